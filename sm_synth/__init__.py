@@ -1,0 +1,26 @@
+"""One regression model out of many published ones, as a statsmodels extension."""
+
+from sm_synth import datasets
+from sm_synth.errors import InputError
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.predictors import coef_cov
+from sm_synth.evidence.read import read_studies
+from sm_synth.evidence.read_moments import read_moments
+from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.study import Study
+from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Moments",
+    "SlopeMeta",
+    "SlopeMetaResults",
+    "Studies",
+    "Study",
+    "coef_cov",
+    "datasets",
+    "read_moments",
+    "read_studies",
+]

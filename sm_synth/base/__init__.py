@@ -1,0 +1,1 @@
+"""The statsmodels contract, once: model, results, prediction, summary and storage."""

@@ -1,0 +1,103 @@
+"""What every model shares."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import Model
+
+from sm_synth.design.names import INTERCEPT
+from sm_synth.design.rows import as_frame
+from sm_synth.errors import InputError, listing, warn
+from sm_synth.numerics.linalg import Array, Mask
+
+NEW_ROWS = "the new rows"
+
+
+class SynthModel(Model):  # type: ignore[misc]
+    """A statsmodels model whose ``endog`` is the published estimates.
+
+    Parameters
+    ----------
+    endog : ndarray, (n,)
+    exog : ndarray, (n, p)
+    names, terms : sequence of str
+        Each parameter's name, and that of the formula term that it belongs to.
+    outcome, formula : str or None
+    """
+
+    def __init__(
+        self,
+        endog: Array,
+        exog: Array,
+        *,
+        names: Sequence[str],
+        terms: Sequence[str],
+        outcome: str | None,
+        formula: str | None,
+    ) -> None:
+        super().__init__(endog, exog, hasconst=False)
+        self.data.xnames = list(names)
+        self.data.ynames = outcome or "y"
+        self.k_constant = int(INTERCEPT in terms)
+        self.formula = formula
+        self._terms = list(terms)
+
+    @property
+    def _slopes(self) -> Mask:
+        """Which parameters are neither the intercept nor a shift in it."""
+        return np.array([term.partition("@")[0] != INTERCEPT for term in self._terms])
+
+    def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return what multiplies the parameters, and what the random effects, in new rows."""
+        raise NotImplementedError
+
+    def _observed(self, frame: pd.DataFrame) -> Array:
+        """Return the outcome of new rows, on the scale of the predictions."""
+        raise NotImplementedError
+
+    def _new_rows(self, exog: object) -> tuple[pd.Index[Any], Array, Array]:
+        """Return the index and `_matrices` of new rows. A row that has no value is NaN."""
+        if exog is None:
+            raise InputError("There are no rows to predict for. Pass a DataFrame of new rows.")
+        frame = as_frame(exog, "The new rows")
+        X, Z = self._matrices(frame)
+        undefined = ~np.isfinite(X).all(axis=1)
+        if (invalid := undefined & ~np.isnan(X).all(axis=1)).any():
+            names = np.array(self.exog_names)[~np.isfinite(X[invalid]).all(axis=0)]
+            warn(
+                f"The term {listing(names)} is undefined or infinite in the row "
+                f"{listing(frame.index.to_numpy()[invalid])}, so the prediction there is NaN."
+            )
+        X[undefined] = Z[undefined] = np.nan
+        return frame.index, X, Z
+
+    def predict(self, params: ArrayLike, exog: Any = None) -> Array:
+        """Return the mean of new rows at given parameter values.
+
+        Parameters
+        ----------
+        params : Series or array
+            A Series is matched by label.
+        exog : DataFrame or dict
+            The variables of the formula.
+
+        Returns
+        -------
+        ndarray
+        """
+        if isinstance(params, pd.Series):
+            params = params.reindex(self.exog_names)
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(self.exog_names),) or np.isnan(values).any():
+            raise InputError(f"params must hold a value for each of {listing(self.exog_names)}.")
+        return self._new_rows(exog)[1] @ values
+
+    def _remove_data(self) -> None:
+        """Forget the stacked data. A model that holds individuals' rows drops them too."""
+        self.endog = self.exog = self.data.endog = self.data.exog = None
+        self.data.orig_endog = self.data.orig_exog = None

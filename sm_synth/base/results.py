@@ -1,0 +1,456 @@
+"""What every result shares: labelled estimates, tests, predictions, summaries and saving."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, TypeVar, overload
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Results
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from sm_synth.base import storage, validation
+from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.model import SynthModel
+from sm_synth.base.prediction import PredictionResults
+from sm_synth.base.summary import Report, Section, Summary, Summary2
+from sm_synth.design.constraints import linear_constraint
+from sm_synth.design.rows import as_frame
+from sm_synth.errors import InputError, choice, listing, significance
+from sm_synth.numerics.linalg import Array
+
+Self = TypeVar("Self", bound="SynthResults")
+
+
+class SynthResults(Results):  # type: ignore[misc]
+    """A fitted model, labelled with pandas.
+
+    Attributes
+    ----------
+    params : Series
+    converged : bool
+    notes : list of str
+        Every assumption that was filled in, as printed under the summary.
+    nobs, df_resid, df_model : float
+    """
+
+    #: The name under which results of this class are saved. It can never change.
+    _kind: ClassVar[str]
+    _title: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            storage.BUILDERS[cls._kind] = cls._from_record
+
+    def __init__(
+        self,
+        model: SynthModel,
+        inference: Inference,
+        *,
+        nobs: float,
+        df_resid: float,
+        converged: bool,
+        notes: Iterable[str],
+    ) -> None:
+        self._inference = inference
+        self._names = pd.Index(model.exog_names)
+        super().__init__(model, self._labelled(inference.params))
+        self._cache: dict[str, Any] = {}
+        self.nobs, self.df_resid = nobs, df_resid
+        self.df_model = len(self._names) - model.k_constant
+        self.converged = bool(converged)
+        self.notes = list(notes)
+
+    def _labelled(self, values: Array) -> pd.Series[float]:
+        return pd.Series(np.atleast_1d(values), index=self._names, copy=True)
+
+    def _each(self) -> ContrastResults:
+        p = len(self._names)
+        return self._inference.t_test(np.eye(p), np.zeros(p))
+
+    @property
+    def cov_type(self) -> str:
+        """How the covariance of `params` was estimated."""
+        return self._inference.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F, or the normal and chi-squared."""
+        return self._inference.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._inference = replace(self._inference, use_t=bool(value))
+
+    @property
+    def bse(self) -> pd.Series[float]:
+        """The standard errors of `params`."""
+        return self._labelled(np.sqrt(self._inference.cov.diagonal()))
+
+    @property
+    def tvalues(self) -> pd.Series[float]:
+        """`params` over `bse`."""
+        return self._labelled(self._each().statistic)
+
+    @property
+    def pvalues(self) -> pd.Series[float]:
+        """The two-sided p-values of `params`."""
+        return self._labelled(self._each().pvalue)
+
+    @property
+    def df_params(self) -> pd.Series[float]:
+        """The degrees of freedom behind each p-value: Satterthwaite's under CR2, inf for z."""
+        return self._labelled(self._inference.row_df(np.eye(len(self._names))))
+
+    @property
+    def qb(self) -> QTest:
+        """The Wald test that every parameter is zero."""
+        return self._all_zero(np.eye(len(self._names)))
+
+    @property
+    def qb_slopes(self) -> QTest:
+        """The Wald test that every parameter is zero, the intercept aside."""
+        return self._all_zero(np.eye(len(self._names))[self.model._slopes])
+
+    def _all_zero(self, contrasts: Array) -> QTest:
+        return self._inference.q_test(contrasts, np.zeros(len(contrasts)))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        return pd.DataFrame(self._each().conf_int(significance(alpha)), index=self._names)
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """Return the covariance of the parameters.
+
+        Parameters
+        ----------
+        r_matrix : array, optional
+            Gives the covariance of ``r_matrix @ params`` instead, as an array.
+        column : name, position or a list of them, optional
+            Gives that part of the matrix.
+
+        Returns
+        -------
+        DataFrame
+        """
+        cov = self._inference.cov
+        if r_matrix is not None:
+            contrasts, _ = linear_constraint(r_matrix, self.model.exog_names)
+            return contrasts @ cov @ contrasts.T
+        frame = pd.DataFrame(cov, index=self._names, columns=self._names, copy=True)
+        if column is None:
+            return frame
+        by_position = np.asarray(column).dtype.kind in "iu"
+        return frame.iloc[column, column] if by_position else frame.loc[column, column]
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"ses = 2, minority = 0"``, a matrix ``R``, or ``(R, q)``.
+        use_t : bool, optional
+            Overrides the fit's `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._inference.t_test(*linear_constraint(r_matrix, self.model.exog_names), use_t)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use F or chi-squared; the default follows `use_t`. Under CR2, F is
+            the small-sample HTZ test.
+        scalar : bool
+            Whether the statistic is a number or a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        constraint = linear_constraint(r_matrix, self.model.exog_names)
+        return self._inference.wald_test(*constraint, use_f, scalar)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear hypotheses jointly against the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, with all of its columns jointly.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            Each adds a joint test of the terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms, rows = self.model._terms, np.eye(len(self._names))
+        tests = [(term, rows[np.array(terms) == term]) for term in dict.fromkeys(terms)]
+        tests = [test for test in tests if len(test[1]) > skip_single]
+        for text in combine_terms or ():
+            if not any(chosen := [text in term for term in terms]):
+                raise InputError(f"No term contains {text!r}: {listing(dict.fromkeys(terms), 20)}.")
+            tests.append((text, rows[chosen]))
+        tests += extra_constraints or ()
+
+        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        table = []
+        for _, hypothesis in tests:
+            test = self.wald_test(hypothesis, scalar=scalar)
+            # statsmodels keeps a chi-squared test's degrees of freedom in df_denom.
+            df = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
+            table.append([test.statistic, test.pvalue, *df])
+        frame = pd.DataFrame(table, index=[name for name, _ in tests], columns=columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    @overload
+    def predict(
+        self, exog: Any = ..., *, se: Literal[False] = ..., which: str = ..., alpha: float = ...
+    ) -> pd.Series[float]: ...
+
+    @overload
+    def predict(
+        self, exog: Any = ..., *, se: Literal[True], which: str = ..., alpha: float = ...
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self, exog: Any = None, *, se: bool = False, which: str = "mean", alpha: float = 0.05
+    ) -> pd.Series[float] | pd.DataFrame:
+        """Predict the mean outcome of new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            The variables of the formula, and any moderators. A row with a missing value
+            predicts NaN.
+        se : bool
+            Whether to add standard errors and intervals.
+        which : {"mean", "linear"}
+            The response scale or the link scale.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `se`, the table of ``get_prediction(exog).summary_frame()``.
+        """
+        if se:
+            return self.get_prediction(exog, which=which).summary_frame(alpha)
+        choice("which", which, ("mean", "linear"))
+        index, X, _ = self.model._new_rows(exog)
+        return pd.Series(X @ self._inference.params, index=index)
+
+    def get_prediction(self, exog: Any = None, *, which: str = "mean") -> PredictionResults:
+        """Predict the mean outcome of new rows, with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            As in `predict`.
+        which : {"mean", "linear"}
+            The response scale or the link scale.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        choice("which", which, ("mean", "linear"))
+        index, X, Z = self.model._new_rows(exog)
+        variance, df = self._inference.variance(X), self._inference.row_df(np.nan_to_num(X))
+        intervals = {"mean": (variance, df), **self._wider_intervals(Z, variance, df)}
+        return PredictionResults(X @ self._inference.params, intervals, index)
+
+    def _wider_intervals(
+        self, Z: Array, variance: Array, df: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        """Return the variance and degrees of freedom of ``study`` or ``obs`` intervals."""
+        return {}
+
+    def validate(self, data: Any) -> pd.Series[float]:
+        """Measure how well the model predicts rows whose outcome is known.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The outcome and the variables of the formula. Incomplete rows are not counted.
+
+        Returns
+        -------
+        Series
+            ``n``, ``mse``, ``bias`` (predicted less observed) and ``correlation``.
+        """
+        frame = as_frame(data, "data")
+        return validation.validate(self.model._observed(frame), self.predict(frame).to_numpy())
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Return the summary's heading, beyond the outcome and the model's name."""
+        raise NotImplementedError
+
+    def _sections(self) -> list[Section]:
+        """Return the tables that follow the coefficients."""
+        raise NotImplementedError
+
+    def _report(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> Report:
+        if xname is not None and len(xname) != len(self._names):
+            raise InputError(f"xname must have {len(self._names)} names, not {len(xname)}.")
+        facts = [
+            ("Dep. Variable:", yname or self.model.endog_names),
+            ("Model:", type(self.model).__name__),
+            *self._facts(),
+        ]
+        table = pd.concat(
+            [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1
+        )
+        letter = "t" if self.use_t else "z"
+        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limits])
+        if self.use_t and self._inference.cr2 is not None:
+            table["df"] = self.df_params
+        if xname is not None:
+            table.index = pd.Index(xname)
+        return Report(title or self._title, facts, table, self._sections(), self.notes)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit, with its notes.
+
+        Parameters
+        ----------
+        yname : str, optional
+        xname : list of str, optional
+            Names to print for the outcome and the parameters.
+        title : str, optional
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return Summary(self._report(yname, xname, title, alpha))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
+        """Summarise the fit in tables that are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str, optional
+            For the coefficients, such as ``"%.2f"``. The default keeps small values visible.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return Summary2(self._report(yname, xname, title, alpha), float_format)
+
+    def _to_record(self) -> storage.Record:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_record(cls: type[Self], record: storage.Record) -> Self:
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.restore, (storage.encode(self._kind, self._to_record()),)
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Save the result as plain data, which any later release can open.
+
+        Parameters
+        ----------
+        fname : path or open binary file
+            A write that fails leaves an existing file whole.
+        remove_data : bool
+            Whether to call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        storage.write(self, fname)
+
+    @classmethod
+    def load(cls: type[Self], fname: storage.File) -> Self:
+        """Open a saved result. Unlike ``pickle.load``, this runs no code from the file.
+
+        Parameters
+        ----------
+        fname : path or open binary file
+
+        Returns
+        -------
+        results
+        """
+        result = storage.read(fname)
+        if not isinstance(result, cls):
+            raise InputError(f"The file holds a {type(result).__name__}, not a {cls.__name__}.")
+        return result
+
+    def remove_data(self) -> None:
+        """Drop every individual's row, and the model's ``endog`` and ``exog``.
+
+        The studies' published figures stay, so summaries, tests and predictions still work.
+        """
+        self.model._remove_data()

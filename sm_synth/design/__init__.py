@@ -1,0 +1,1 @@
+"""All use of patsy: formulas, term names, designs, and the guard on text from files."""

@@ -1,0 +1,141 @@
+"""Rewriting a factor so that it gives the same value for a row in any company.
+
+``center(x)`` becomes ``x - 51.2``, and ``bs(x, df=4)`` gets its knots. The result is
+text, which a saved result can hold and the guard can check.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from sm_synth.design import code as syntax
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError
+
+
+def _written(value: Any) -> ast.expr:
+    return syntax.expression(repr(np.asarray(value).tolist()))
+
+
+def inline(code: str, names: Mapping[str, Any] | None, columns: Collection[str] | None) -> str:
+    """Write the caller's constants into `code`, as in ``bs(x, knots=my_knots)``.
+
+    With `columns` None there are no data yet to tell a constant from a variable, and only
+    a call's options count as constants.
+    """
+    if not names:
+        return code
+    options = {
+        name.id
+        for node in ast.walk(syntax.expression(code))
+        if isinstance(node, ast.Call) and syntax.called(node) not in syntax.NUMPY_FUNCTIONS
+        for option in (
+            *(word.value for word in node.keywords),
+            *node.args[syntax.called(node) not in syntax.CONTRASTS :],
+        )
+        for name in ast.walk(option)
+        if isinstance(name, ast.Name)
+    }
+
+    def constant(name: str) -> ast.expr | None:
+        value = names.get(name)
+        if name in (columns or ()):
+            return None
+        if name in options and isinstance(value, list | tuple | np.ndarray):
+            return _written(value)
+        if isinstance(value, int | float | str | np.generic):
+            return _written(value) if name in options or columns is not None else None
+        return None
+
+    return ast.unparse(syntax.substitute(code, constant))
+
+
+def depends_on_data(code: str) -> bool:
+    """Say whether a row's value depends on the other rows, as in ``center(x)``."""
+    return any(_learns(node) for node in ast.walk(syntax.expression(code)))
+
+
+def _learns(node: ast.AST) -> bool:
+    name = syntax.called(node)
+    if not isinstance(node, ast.Call) or name not in syntax.SPLINES:
+        return name in syntax.SCALINGS
+    given = {word.arg: word.value for word in node.keywords}
+    if syntax.literal(given.get("constraints")) == "center":
+        return True
+    has_df = len(node.args) > 1 or "df" in given
+    bounded = {"lower_bound", "upper_bound"} <= given.keys()
+    return name != "te" and not (bounded and ("knots" in given or not has_df))
+
+
+def freeze(code: str, rows: Rows) -> str:
+    """Write into `code` whatever it learns from `rows`."""
+    return ast.unparse(_Freezer(rows).visit(syntax.expression(code)))
+
+
+class _Freezer(ast.NodeTransformer):
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def _value(self, node: ast.expr) -> Any:
+        return self.rows.evaluate(ast.unparse(node))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = syntax.called(node)
+        if name in ("Q", "has"):
+            return node
+        self.generic_visit(node)
+        if name == "C" or name in syntax.CONTRASTS:
+            return node
+        value = self._value(node)
+        transform = getattr(
+            self.rows.functions.get(name or ""), "__patsy_stateful_transform__", None
+        )
+        if transform and name not in syntax.SCALINGS | syntax.SPLINES:
+            raise InputError(
+                f"The state of the transform {name!r} cannot be kept. "
+                "Compute its columns first, and name them in the formula."
+            )
+        if transform and _learns(node):
+            return self._with_state(node, str(name), transform(), value)
+        summary = np.ndim(value) == 0 or len(value) != len(self.rows)
+        if summary and np.asarray(value).dtype.kind in "bifu":  # x.mean(), np.quantile(x, p)
+            return _written(value)
+        return node
+
+    def _with_state(self, node: ast.Call, name: str, transform: Any, value: Any) -> ast.expr:
+        def given(option: ast.expr) -> Any:
+            return self._value(option) if (text := syntax.literal(option)) is None else text
+
+        args = [given(arg) for arg in node.args]
+        options = {str(word.arg): given(word.value) for word in node.keywords}
+        x = ast.unparse(node.args[0])
+        if name in syntax.SCALINGS:
+            options.update(zip(("center", "rescale", "ddof"), args[1:], strict=False))
+            data = np.asarray(args[0], dtype=float)
+            shift = float(data.mean()) if options.get("center", True) else 0.0
+            if name == "center" or not options.get("rescale", True):
+                return syntax.expression(f"({x}) - {shift!r}")
+            spread = float(data.std(ddof=options.get("ddof", 0)))
+            return syntax.expression(f"(({x}) - {shift!r}) / {spread or 1.0!r}")
+
+        transform.memorize_chunk(*args, **options)
+        transform.memorize_finish()
+        state: dict[str, Any] = {}
+        if name != "te":
+            ends = transform._degree + 1 if name == "bs" else 1
+            knots = transform._all_knots
+            state = {"knots": knots[ends:-ends], "lower_bound": knots[0], "upper_bound": knots[-1]}
+        if name == "bs":
+            state["degree"] = transform._degree
+            state["include_intercept"] = np.shape(value)[1] == len(knots) - ends
+        elif transform._constraints is not None:
+            state["constraints"] = transform._constraints
+        return ast.Call(
+            node.func,
+            node.args if name == "te" else node.args[:1],
+            [ast.keyword(word, _written(option)) for word, option in state.items()],
+        )

@@ -1,0 +1,125 @@
+"""The design of a formula on rows of data, with the columns that patsy would give."""
+
+from __future__ import annotations
+
+import ast
+import itertools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from sm_synth.design import code as syntax
+from sm_synth.design.formula import Factor, Formula, own_functions
+from sm_synth.design.freeze import freeze, inline
+from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.names import level_name
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError, listing
+
+
+def variables_of(formula: Formula, columns: Collection[str]) -> list[str]:
+    """List the variables that `formula` needs from a table that has `columns`."""
+    functions = {**syntax.FUNCTIONS, **(own_functions(formula) or {})}
+    codes = (inline(factor.code, formula.names, columns) for factor in formula.factors)
+    return list(dict.fromkeys(name for code in codes for name in syntax.variables(code, functions)))
+
+
+def rows_for(formula: Formula, frame: pd.DataFrame, what: str) -> tuple[dict[Factor, str], Rows]:
+    """Return each factor's code with the caller's constants in it, and the rows to use."""
+    columns = list(frame.columns)
+    codes = {factor: inline(factor.code, formula.names, columns) for factor in formula.factors}
+    return codes, Rows(frame, variables_of(formula, columns), own_functions(formula), what)
+
+
+def design_from_rows(
+    formula: Formula,
+    frame: pd.DataFrame,
+    what: str,
+    references: Mapping[str, str | None] | None = None,
+) -> tuple[Design, Rows]:
+    """Learn levels, centres and knots from the complete rows of `frame`.
+
+    Parameters
+    ----------
+    formula : Formula
+    frame : DataFrame
+    what : str
+        How errors name the frame.
+    references : mapping, optional
+        By key, factors that are categorical, with the reference level if one is known.
+    """
+    codes, rows = rows_for(formula, frame, what)
+    if not len(rows):
+        raise InputError(f"No row of {what} has every variable of the formula.")
+    codes = {factor: freeze(code, rows) for factor, code in codes.items()}
+    data = {f.name: _for_patsy(f, code, rows, references or {}) for f, code in codes.items()}
+    terms = [patsy.Term([patsy.LookupFactor(f.name) for f in t.factors]) for t in formula.terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [terms], lambda: iter([data]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise InputError(f"The formula cannot be applied to {what}: {error.message}.") from None
+
+    sources: list[Source] = []
+    position = {}
+    for factor, code in codes.items():
+        categories = info.factor_infos[patsy.LookupFactor(factor.name)].categories
+        levels = None if categories is None else tuple(map(level_name, categories))
+        position[factor.name] = len(sources)
+        sources.append(Source(factor.name, code, levels))
+
+    columns: list[Column] = []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            options = [
+                [(position[factor.name()], share) for share in _shares(factor, subterm, info)]
+                for factor in subterm.factors
+            ]
+            # patsy runs through the first factor's columns fastest.
+            for shares in itertools.product(*options[::-1]):
+                columns.append(Column(info.column_names[len(columns)], term.name(), shares[::-1]))
+    return Design(tuple(sources), tuple(columns), own_functions(formula)), rows
+
+
+def _shares(factor: Any, subterm: Any, info: Any) -> list[Any]:
+    if factor in subterm.contrast_matrices:
+        return [tuple(column) for column in subterm.contrast_matrices[factor].matrix.T.tolist()]
+    return list(range(info.factor_infos[factor].num_columns))
+
+
+def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, str | None]) -> Any:
+    """Return a factor's values, marked as categorical where they are."""
+    values = rows.evaluate(code)
+    coding = syntax.Categorical.of(syntax.expression(code))
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        values = pd.Categorical(values).remove_unused_categories()
+    elif coding is None and factor.key not in references:
+        return np.asarray(values)
+
+    contrast = levels = None
+    if coding is not None:
+        levels = syntax.literal(coding.levels)
+        if coding.contrast is not None:
+            contrast = rows.evaluate(ast.unparse(coding.contrast))
+    if levels is None:
+        levels = pd.Categorical(values).categories.tolist()
+    if (reference := references.get(factor.key)) is not None:
+        names = [level_name(level) for level in levels]
+        if reference not in names:
+            raise InputError(
+                f"The level {reference!r} of {factor.name!r} is absent from {rows.what}, "
+                f"which has {listing(names, 12)}."
+            )
+        contrast = patsy.Treatment(levels[names.index(reference)])
+    return patsy.builtins.C(np.asarray(values), contrast, levels)
+
+
+def levels_in(factor: Factor, formula: Formula, frame: pd.DataFrame, what: str) -> list[str]:
+    """List the levels that one factor of `formula` takes in `frame`."""
+    codes, rows = rows_for(formula.only(factor), frame, what)
+    found = pd.Categorical(rows.evaluate(codes[factor])).remove_unused_categories()
+    return [level_name(level) for level in found.categories]

@@ -1,0 +1,202 @@
+"""A design as plain data: enough to turn new rows into a model matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design import code as syntax
+from sm_synth.design.names import level_name, level_order, nearly_equal
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError, listing, warn
+from sm_synth.numerics.linalg import Array, Index
+
+_TRUTH = {"True": "1", "False": "0", "1": "True", "0": "False"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """How to compute one factor.
+
+    Attributes
+    ----------
+    name, code : str
+        The factor as the formula has it, and with its centres and knots written in.
+    levels : tuple of str or None
+        A categorical factor's levels.
+    unnamed_reference : bool
+        Whether it has one more level, its reference, that nothing has named.
+    obstacle : str or None
+        Why the factor cannot be computed for new rows.
+    """
+
+    name: str
+    code: str
+    levels: tuple[str, ...] | None = None
+    unnamed_reference: bool = False
+    obstacle: str | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column of the model matrix: a product with one share from each of its factors.
+
+    A share is a factor's position in the design, and either which of its numeric columns
+    to take (None if it has just one) or the value at each of its levels.
+    """
+
+    name: str
+    term: str
+    shares: tuple[tuple[int, int | tuple[float, ...] | None], ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of a model matrix, and the factors that they are made from.
+
+    `functions` are the caller's own; None marks a design from a file, which is guarded.
+    """
+
+    sources: tuple[Source, ...]
+    columns: tuple[Column, ...]
+    functions: Mapping[str, Any] | None = field(default=None, compare=False)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return [column.name for column in self.columns]
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that the design reads."""
+        functions = {**syntax.FUNCTIONS, **(self.functions or {})}
+        return [name for s in self.sources for name in syntax.variables(s.code, functions)]
+
+    def matrix(self, frame: pd.DataFrame, what: str) -> Array:
+        """Return the model matrix, with NaN throughout any row that lacks a value."""
+        for source in self.sources:
+            if source.obstacle:
+                raise InputError(f"The term {source.name!r} cannot be computed: {source.obstacle}")
+        rows = Rows(frame, self.variables, self.functions, what)
+        out = np.full((len(frame), len(self.columns)), np.nan)
+        if len(rows):
+            out[rows.complete] = self.on(rows)
+        return out
+
+    def on(self, rows: Rows) -> Array:
+        """Return the model matrix of complete rows."""
+        values = [
+            _numbers(source, rows) if source.levels is None else _level_codes(source, rows)
+            for source in self.sources
+        ]
+        out = np.ones((len(rows), len(self.columns)))
+        with np.errstate(all="ignore"):
+            for j, column in enumerate(self.columns):
+                for index, share in column.shares:
+                    value = values[index]
+                    if isinstance(share, tuple):
+                        out[:, j] *= np.array([*share, 0.0])[value.astype(np.intp)]
+                    elif value.shape[1] == 1 if share is None else share < value.shape[1]:
+                        out[:, j] *= value[:, share or 0]
+                    else:
+                        raise InputError(
+                            f"The coefficient {column.name!r} is not one of the "
+                            f"{value.shape[1]} columns of {self.sources[index].name!r}."
+                        )
+        return out
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the design as plain data."""
+        return {
+            "factors": [
+                {
+                    "name": source.name,
+                    "code": source.code,
+                    "levels": source.levels,
+                    "unnamed_reference": source.unnamed_reference,
+                    "obstacle": source.obstacle or self._lost_functions(source),
+                }
+                for source in self.sources
+            ],
+            "columns": [{"name": c.name, "term": c.term, "shares": c.shares} for c in self.columns],
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Design:
+        """Rebuild a design from `to_record`. Its code is guarded from here on."""
+
+        def fixed(value: Any) -> Any:
+            return (
+                tuple(fixed(item) for item in value) if isinstance(value, list | tuple) else value
+            )
+
+        return cls(
+            tuple(
+                Source(
+                    f["name"], f["code"], fixed(f["levels"]), f["unnamed_reference"], f["obstacle"]
+                )
+                for f in record["factors"]
+            ),
+            tuple(Column(c["name"], c["term"], fixed(c["shares"])) for c in record["columns"]),
+        )
+
+    def _lost_functions(self, source: Source) -> str | None:
+        lost = sorted(syntax.names_in(source.code) & (self.functions or {}).keys())
+        if not lost:
+            return None
+        return (
+            f"it calls {listing(lost)} from the program that fitted it, and a saved result "
+            "holds no code. Fit the model again to predict."
+        )
+
+
+def _one_a_row(source: Source, rows: Rows) -> Any:
+    value = rows.evaluate(source.code)
+    if np.ndim(value) not in (1, 2) or len(value) != len(rows):
+        raise InputError(f"The term {source.name!r} does not give one value for each row.")
+    return value
+
+
+def _numbers(source: Source, rows: Rows) -> Array:
+    value = np.asarray(_one_a_row(source, rows))
+    if value.dtype.kind not in "bifu":
+        raise InputError(
+            f"The term {source.name!r} needs numbers, but in {rows.what} it holds "
+            f"{listing(pd.unique(value.ravel()), 3)}."
+        )
+    return value.astype(float).reshape(len(rows), -1)
+
+
+def _level_codes(source: Source, rows: Rows) -> Index:
+    """Return each row's position in the levels; the unnamed reference comes after them."""
+    levels = source.levels or ()
+    codes, found = pd.factorize(np.asarray(_one_a_row(source, rows)).ravel(), use_na_sentinel=False)
+    position = {level: i for i, level in enumerate(levels)}
+    position = {_TRUTH[name]: i for name, i in position.items() if name in _TRUTH} | position
+    names = [level_name(value) for value in found]
+    if unknown := sorted({name for name in names if name not in position}):
+        _check_unknown(source, unknown, rows.what)
+    return np.array([position.get(name, len(levels)) for name in names], dtype=np.intp)[codes]
+
+
+def _check_unknown(source: Source, unknown: list[str], what: str) -> None:
+    """Let one unknown level pass as the reference, where no study named that."""
+    levels = source.levels or ()
+    start = f"In {what}, {source.name!r} has the level {listing(unknown)}"
+    if close := [level for level in levels if any(nearly_equal(level, u) for u in unknown)]:
+        raise InputError(f"{start}, which the model lacks. Did you mean {listing(close)}?")
+    if not source.unnamed_reference:
+        raise InputError(f"{start}, but the model has only {listing(levels, 12)}.")
+    advice = "Name the reference level in the formula, as in C(g, Treatment('level'))."
+    if len(unknown) > 1:
+        raise InputError(
+            f"{start}. The studies report {listing(levels, 12)}, and only one other level "
+            f"can be their reference. {advice}"
+        )
+    if level_order(unknown[0]) > min(map(level_order, levels)):
+        # Software takes the first level by default, so a later one may be a new level.
+        warn(f"{start}, which no study reports. It is taken as their reference level. {advice}")

@@ -1,0 +1,71 @@
+"""The package's error, and the wording that its messages share."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+
+class InputError(ValueError):
+    """The input is ambiguous or impossible. The message says where, and why."""
+
+
+def refuse(problems: Iterable[str]) -> None:
+    """Raise one error that lists all of `problems`, if there are any."""
+    lines = list(dict.fromkeys(problems))
+    if len(lines) == 1:
+        raise InputError(lines[0])
+    if lines:
+        raise InputError("\n- ".join([f"{len(lines)} problems in the input:", *lines]))
+
+
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
+    """Warn at the caller's own line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int | None = 6) -> str:
+    """Quote and join names, counting those past the first `most`."""
+    quoted = [repr(str(name)) for name in names]
+    if most is not None and len(quoted) > most + 1:
+        return f"{', '.join(quoted[:most])} and {len(quoted) - most} more"
+    return ", ".join(quoted)
+
+
+def counted(number: int, singular: str, plural: str | None = None) -> str:
+    """Write ``1 row`` or ``2 rows``."""
+    return f"{number} {singular if number == 1 else plural or singular + 's'}"
+
+
+def studies_named(names: Collection[object]) -> str:
+    """Write ``study 'a'`` or ``studies 'a', 'b'``."""
+    return f"{'study' if len(names) == 1 else 'studies'} {listing(names, 3)}"
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return the option that `value` names, in any letter case."""
+    for option in options:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise InputError(f"{name}={value!r} is not one of {listing(options, None)}.")
+
+
+def positive_integer(name: str, value: object) -> int:
+    """Return `value`, which must be a whole number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name}={value!r} must be a whole number above zero.")
+    return int(value)
+
+
+def significance(alpha: object) -> float:
+    """Return `alpha`, which must lie strictly between 0 and 1."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise InputError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives a 95% interval.")
+    return float(alpha)

@@ -1,0 +1,1 @@
+"""What the papers printed: regressions and summary statistics, and the reading of them."""

@@ -1,0 +1,127 @@
+"""What must hold of any reported regression, wherever it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sm_synth.design.names import parse_label, term_of
+from sm_synth.errors import InputError
+from sm_synth.evidence.rounding import rounding_error
+from sm_synth.evidence.table import Table, place
+from sm_synth.numerics.linalg import correlation, outer, positive_definite, transpose
+
+CHECK_PAPER = "Check the row against the paper."
+
+
+def checked(table: Table) -> tuple[Table, list[str]]:
+    """Return the table with symmetric covariances, and its faults."""
+    table, asymmetries = _symmetric(table)
+    faults = [*_numbers(table), *_repeats(table), *_against_formula(table), *asymmetries]
+    return table, faults + list(_indefinite(table))
+
+
+def _numbers(table: Table) -> Iterator[str]:
+    for row in np.flatnonzero(~np.isfinite(table.coef)):
+        yield f"{table.where(row)}: the estimate {table.coef[row]} is not finite. {CHECK_PAPER}"
+    variance = table.variance
+    for row in np.flatnonzero((variance <= 0) | np.isinf(table.cov).any(axis=1)):
+        yield (
+            f"{table.where(row)}: the variance {variance[row]:g} must be above zero, and its "
+            f"covariances finite. {CHECK_PAPER}"
+        )
+    n, events, mse = table.nobs, table.events, table.mse
+    for wrong, name, values, rule in (
+        ((n <= 0) | np.isinf(n), "n", n, "finite and above zero"),
+        ((mse <= 0) | np.isinf(mse), "mse", mse, "finite and above zero"),
+        ((events < 0) | np.isinf(events), "events", events, "finite and not negative"),
+    ):
+        for i in np.flatnonzero(wrong):
+            where = place(table.name[i], None, table.origin[table.start[i]])
+            yield f"{where}: {name} is {values[i]:g}, but must be {rule}."
+
+
+def _repeats(table: Table) -> Iterator[str]:
+    codes: dict[object, int] = {}
+    key = np.array([codes.setdefault(key, len(codes)) for key in table.keys])
+    cell = table.owner * len(codes) + key[table.term]
+    _, first, group = np.unique(cell, return_index=True, return_inverse=True)
+    for row in np.flatnonzero(first[group] != np.arange(len(cell))):
+        other = table.origin[first[group[row]]]
+        yield (
+            f"{table.where(row)}: the term appears twice in one regression"
+            f"{'' if other is None else f' (also in row {other})'}, and these estimates are not "
+            "independent. Keep one; if they come from separate samples, name those apart."
+        )
+    for code, label in enumerate(table.labels):
+        if len(term_of(table.keys[code])) < len(parse_label(label).parts):
+            for row in np.flatnonzero(table.term == code):
+                yield f"{table.where(row)}: a factor appears twice. Write a square as I(x ** 2)."
+
+
+def _against_formula(table: Table) -> Iterator[str]:
+    first, group = table.patterns
+    for pattern, i in enumerate(first):
+        if table.formula[i] is None:
+            continue
+        members = np.flatnonzero(group == pattern)
+        try:
+            terms = {frozenset(map(str.lower, term.key)) for term in table.model(i).terms}
+        except InputError as error:
+            for j in members:
+                where = place(table.name[j], None, table.origin[table.start[j]])
+                yield f"{where}: the formula {table.formula[i][:80]!r} is refused: {error}"
+            continue
+        for code in table.term[table.rows_of(i)]:
+            if frozenset(map(str.lower, term_of(table.keys[code]))) not in terms:
+                for row in np.flatnonzero((table.term == code) & (group[table.owner] == pattern)):
+                    yield (
+                        f"{table.where(row)}: the term is not in the study's formula "
+                        f"{table.formula[i]!r}, which must hold its whole model."
+                    )
+
+
+def _symmetric(table: Table) -> tuple[Table, list[str]]:
+    """Mirror a triangle, and average two halves that agree to within rounding."""
+    blocks, real = table.blocks()
+    mirror = transpose(blocks)
+    sd = np.sqrt(np.abs(blocks.diagonal(axis1=1, axis2=2)))
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(blocks - mirror)
+        suspects = np.argwhere(np.tril(gap > 1e-6 * outer(sd)))
+        merged = np.where(np.isnan(gap), np.fmin(blocks, mirror), blocks / 2 + mirror / 2)
+    faults = []
+    for i, a, b in suspects:
+        pair = np.array([blocks[i, a, b], blocks[i, b, a]])
+        if gap[i, a, b] > min(1.001 * rounding_error(pair).sum(), 0.05 * sd[i, a] * sd[i, b]):
+            other = table.labels[table.term[table.start[i] + b]]
+            faults.append(
+                f"{table.where(table.start[i] + a)}: its covariance with {other!r} is "
+                f"{pair[0]:g} here and {pair[1]:g} in that term's row, so the matrix is not "
+                f"symmetric. {CHECK_PAPER}"
+            )
+    return replace(table, cov=merged[real]), faults
+
+
+def _indefinite(table: Table) -> Iterator[str]:
+    blocks, real = table.blocks()
+    blocks = np.where(outer(real), blocks, np.eye(real.shape[1]))
+    variances = blocks.diagonal(axis1=1, axis2=2)
+    usable: Any = ((variances > 0) & ~np.isinf(blocks).any(axis=2)).all(axis=1)
+    corr = correlation(np.where(usable[:, None, None], blocks, np.eye(real.shape[1])))
+    size = np.nan_to_num(np.abs(corr - np.eye(real.shape[1])))
+    whole = ~np.isnan(corr).any(axis=(1, 2))
+    wrong = size.max(axis=(1, 2)) >= 1
+    wrong[whole] = ~positive_definite(corr[whole])
+    for i in np.flatnonzero(wrong):
+        a, b = np.unravel_index(size[i].argmax(), size[i].shape)
+        terms = [table.labels[table.term[table.start[i] + j]] for j in (a, b)]
+        yield (
+            f"{place(table.name[i], None, table.origin[table.start[i] + a])}: its covariance "
+            f"matrix is not positive definite, so no regression can have produced it. The largest "
+            f"correlation is {corr[i, a, b]:.3g}, between {terms[0]!r} and {terms[1]!r}. Check the "
+            "matrix against the paper, or give standard errors alone."
+        )

@@ -1,0 +1,64 @@
+"""Checking a symmetric matrix that is labelled by variable."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, listing, refuse
+from sm_synth.evidence import cells
+from sm_synth.numerics.linalg import Array, outer
+
+
+def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tuple[list[str], Array]:
+    """Return the names and values of a full or triangular matrix, matched by label.
+
+    The names may be the index or a first column. `diagonal` fills gaps in the diagonal.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"{what} must be a DataFrame with the variables' names on both axes, "
+            f"not a {type(frame).__name__}."
+        )
+    if frame.shape[1] == frame.shape[0] + 1:
+        frame = frame.set_index(frame.columns[0])
+    names, header = ([str(name).strip() for name in axis] for axis in frame.axes)
+    if not names or sorted(names) != sorted(header) or len(set(names)) < len(names):
+        raise InputError(
+            f"{what} must name the same variables, once each, in its rows "
+            f"({listing(names, 12)}) and its columns ({listing(header, 12)})."
+        )
+    read = [cells.numbers(frame.iloc[:, header.index(name)]) for name in names]
+    refuse(
+        f"In {what}, the entry for {names[i]!r} and {names[j]!r} is not a number."
+        for j, (_, other) in enumerate(read)
+        for i in other
+    )
+    values = np.column_stack([column for column, _ in read])
+    np.fill_diagonal(values, np.where(np.isnan(values.diagonal()), diagonal, values.diagonal()))
+    values = np.where(np.isnan(values), values.T, values)
+    refuse(
+        f"In {what}, the entry for {names[i]!r} and {names[j]!r} is missing or infinite."
+        for i, j in np.argwhere(np.tril(~np.isfinite(values + values.T)))
+    )
+    tolerance = 1e-8 * outer(np.sqrt(np.abs(values.diagonal())))
+    refuse(
+        f"{what} is not symmetric: {names[i]!r} with {names[j]!r} is {values[i, j]:g} on one "
+        f"side of the diagonal and {values[j, i]:g} on the other."
+        for i, j in np.argwhere(np.tril(np.abs(values - values.T) > tolerance))
+    )
+    return names, (values + values.T) / 2
+
+
+def correlation_matrix(frame: object, what: str) -> tuple[list[str], Array]:
+    """Like `symmetric_matrix`, for correlations. They need not be positive definite."""
+    names, values = symmetric_matrix(frame, what, diagonal=1.0)
+    refuse(
+        f"In {what}, the correlation of {names[i]!r} with {names[j]!r} is {values[i, j]:.6g}, "
+        f"but must {'be 1' if i == j else 'lie between -1 and 1'}."
+        for i, j in np.argwhere(
+            np.tril(np.abs(values) > 1 + 1e-8) | np.diag(values.diagonal() < 1 - 1e-8)
+        )
+    )
+    np.fill_diagonal(values, 1.0)
+    return names, np.clip(values, -1.0, 1.0)

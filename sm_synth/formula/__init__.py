@@ -1,0 +1,1 @@
+"""The formula interface; see `sm_synth.formula.api`."""

@@ -1,0 +1,6 @@
+"""Meta-analysis of regression slopes."""
+
+from sm_synth.models.slope_meta.model import SlopeMeta
+from sm_synth.models.slope_meta.results import SlopeMetaResults
+
+__all__ = ["SlopeMeta", "SlopeMetaResults"]

@@ -1,0 +1,171 @@
+"""The seven estimators of SlopeMeta."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sm_synth.base.inference import Inference
+from sm_synth.errors import InputError, choice, positive_integer, refuse
+from sm_synth.evidence.table import place
+from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.blocks import Blocks
+from sm_synth.numerics.linalg import Array, Mask, outer
+from sm_synth.numerics.method_of_moments import fit_moments
+from sm_synth.numerics.riley import fit_riley
+from sm_synth.numerics.robust import CR2
+
+METHODS = {
+    "reml": "REML",
+    "ml": "ML",
+    "mm": "moments",
+    "riley": "Riley (REML)",
+    "fixed": "fixed (GLS)",
+    "wls": "fixed (WLS)",
+    "pooled_mse": "pooled MSE",
+}
+MAX_UNSTRUCTURED = 40
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``fit``, checked."""
+
+    method: str
+    structure: str
+    cov_type: str
+    use_t: bool
+    maxiter: int
+
+    @classmethod
+    def of(
+        cls, method: object, structure: object, cov_type: object, use_t: object, maxiter: object
+    ) -> Options:
+        """Check the arguments, and fill in the default of `use_t`."""
+        method = choice("method", method, METHODS)
+        cov_type = choice("cov_type", cov_type, ("model", "observed", "CR2"))
+        if (method, cov_type) == ("mm", "observed"):
+            raise InputError("cov_type='observed' needs a likelihood, and method='mm' has none.")
+        if use_t is not None and not isinstance(use_t, bool | np.bool_):
+            raise InputError(f"use_t={use_t!r} must be True, False or None.")
+        return cls(
+            method,
+            choice("structure", structure, ("unstructured", "diagonal")),
+            cov_type,
+            cov_type == "CR2" or method == "pooled_mse" if use_t is None else bool(use_t),
+            positive_integer("maxiter", maxiter),
+        )
+
+    @property
+    def random(self) -> bool:
+        """Whether the coefficients vary between studies."""
+        return self.method in ("reml", "ml", "mm", "riley")
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the likelihood is the restricted one."""
+        return self.method in ("reml", "riley")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit in arrays.
+
+    Attributes
+    ----------
+    blocks : Blocks
+        With the within-study covariances that the method uses.
+    free : ndarray of bool, (q, q)
+        The entries of the between-study covariance that were estimated.
+    between : BetweenFit
+    rotated : bool
+        Whether the moment estimator had negative eigenvalues to remove.
+    overall_corr : ndarray or None
+        Riley's ``R``.
+    """
+
+    blocks: Blocks
+    free: Mask
+    between: BetweenFit
+    rotated: bool = False
+    overall_corr: Array | None = None
+
+
+def error_df(problem: Problem) -> Array:
+    """Return each study's residual degrees of freedom, checking what `pooled_mse` needs."""
+    df = problem.nobs - problem.model_size
+    refuse(
+        f"{place(problem.studies[i], None, None)}: method='pooled_mse' needs its mse, and an n "
+        f"above its {problem.model_size[i]:g} coefficients."
+        for i in np.flatnonzero(~(df > 0) | np.isnan(problem.mse))
+    )
+    return df
+
+
+def pooled_mse(problem: Problem) -> float:
+    """Average the residual mean squares over their degrees of freedom."""
+    return float(np.average(problem.mse, weights=error_df(problem)))
+
+
+def blocks_for(problem: Problem, method: str) -> Blocks:
+    """Return the blocks with the within-study covariances that `method` uses."""
+    blocks = problem.blocks
+    if method == "wls":
+        return replace(blocks, V=blocks.V * np.eye(blocks.V.shape[1]))
+    if method == "pooled_mse":
+        scaled = blocks.V * (pooled_mse(problem) / problem.mse)[:, None, None]
+        return replace(blocks, V=np.where(outer(blocks.seen), scaled, blocks.V))
+    return blocks
+
+
+def spare_studies(problem: Problem) -> Array:
+    """Count, for each column, the studies that report it less its parameters."""
+    return problem.blocks.seen.sum(axis=0) - np.bincount(problem.parameters.column)
+
+
+def estimate(problem: Problem, options: Options) -> Estimate:
+    """Fit the coefficients and the between-study covariance."""
+    blocks, q = blocks_for(problem, options.method), problem.y.shape[1]
+    if not options.random:
+        return Estimate(blocks, np.zeros((q, q), dtype=bool), fit_fixed(blocks))
+    if options.structure == "unstructured" and q > MAX_UNSTRUCTURED:
+        raise InputError(
+            f"structure='unstructured' takes at most {MAX_UNSTRUCTURED} terms, and there are {q}. "
+            "Use structure='diagonal'."
+        )
+    varies = spare_studies(problem) > 0
+    together = blocks.seen.T @ blocks.seen if options.structure == "unstructured" else np.eye(q) > 0
+    free = outer(varies) & together
+    if options.method == "mm":
+        between, rotated = fit_moments(blocks, free)
+        return Estimate(blocks, free, between, rotated=rotated)
+    if options.method != "riley":
+        reml = options.method == "reml"
+        return Estimate(
+            blocks, free, fit_likelihood(blocks, free, reml=reml, maxiter=options.maxiter)
+        )
+
+    apart = blocks_for(problem, "wls")
+    between = fit_likelihood(apart, np.diag(varies), reml=True, maxiter=options.maxiter)
+    if free.sum() == free.trace():  # with R = I, that is the whole fit
+        return Estimate(blocks, free, between, overall_corr=np.eye(q))
+    between, corr = fit_riley(apart, free, between.omega.diagonal(), maxiter=options.maxiter)
+    return Estimate(blocks, free, between, overall_corr=corr)
+
+
+def inference_for(problem: Problem, options: Options, fitted: Estimate) -> Inference:
+    """Attach the covariance and degrees of freedom that `options` ask for."""
+    fit, cr2 = fitted.between.fit, None
+    cov = fit.cov
+    if options.cov_type == "CR2":
+        cr2 = CR2.of(fit)
+        cov = cr2.cov
+    elif options.cov_type == "observed":
+        assert fitted.between.observed_cov is not None  # Options refuses the one without
+        cov = fitted.between.observed_cov()
+    df = error_df(problem).sum() if options.method == "pooled_mse" else fitted.blocks.df_resid
+    if options.use_t and cr2 is None and df <= 0:
+        raise InputError("use_t=True needs more reported coefficients than parameters.")
+    return Inference(fit.params, cov, options.cov_type, options.use_t, float(df), cr2)

@@ -1,0 +1,212 @@
+"""The SlopeMeta model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.model import NEW_ROWS, SynthModel
+from sm_synth.design.formula import (
+    Formula,
+    caller_names,
+    formula_from_code,
+    formula_from_labels,
+)
+from sm_synth.design.names import INTERCEPT, parse_label
+from sm_synth.errors import InputError, warn
+from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.read import StudyData, as_studies
+from sm_synth.evidence.table import Table
+from sm_synth.models.slope_meta.estimate import Options
+from sm_synth.models.slope_meta.problem import Problem, prepare
+from sm_synth.models.slope_meta.results import SlopeMetaResults
+from sm_synth.numerics.linalg import Array
+
+
+class SlopeMeta(SynthModel):
+    r"""Multivariate meta-analysis of regression coefficients.
+
+    Study :math:`i` reports
+
+    .. math:: b_i \sim N(W_i \beta,\; V_i + Z_i \Omega Z_i')
+
+    where :math:`Z_i` picks the terms that it reports, :math:`W_i` adds the moderators,
+    :math:`V_i` is its own covariance and :math:`\Omega` the between-study covariance.
+
+    Parameters
+    ----------
+    data : Studies, list of Study, path, open file or DataFrame
+    terms : list of str, optional
+        The terms to pool, such as ``["Intercept", "age"]``. The default is every
+        reported term. `from_formula` takes a formula instead.
+    moderators : str or dict, optional
+        A one-sided formula in the table's other columns, for every term, or a dict of them
+        by term. In it, ``has("x")`` is 1 for a study whose model held ``x``.
+    within_corr : float or DataFrame, optional
+        The correlation among a study's coefficients, where it reports no covariances.
+    predictor_corr : DataFrame or Moments, optional
+        The predictors' correlations, from which those of the slopes follow. The intercept
+        needs `Moments` with means and standard deviations.
+    reference : DataFrame, optional
+        Rows from the population of interest, from which the predictors' moments follow.
+        With none of these three, the unknown correlations are zero.
+
+    References
+    ----------
+    Becker and Wu (2007). The synthesis of regression slopes in meta-analysis.
+    *Statistical Science* 22, 414-429.
+
+    Examples
+    --------
+    >>> import sm_synth as sy
+    >>> schools = sy.datasets.load("hsb_schools")
+    >>> res = sy.SlopeMeta.from_formula("math ~ ses + minority", schools).fit()
+    >>> round(float(res.params["ses"]), 3)
+    2.042
+    """
+
+    def __init__(
+        self,
+        data: StudyData,
+        terms: Sequence[str] | None = None,
+        *,
+        moderators: str | Mapping[str, str] | None = None,
+        within_corr: float | pd.DataFrame | None = None,
+        predictor_corr: pd.DataFrame | Moments | None = None,
+        reference: pd.DataFrame | None = None,
+    ) -> None:
+        studies = as_studies(data)
+        formula = _formula_of(terms, studies._table)
+        covariances = (within_corr, predictor_corr, reference)
+        self._hold(prepare(None, formula, studies, caller_names(), moderators, *covariances))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: StudyData,
+        *,
+        moderators: str | Mapping[str, str] | None = None,
+        within_corr: float | pd.DataFrame | None = None,
+        predictor_corr: pd.DataFrame | Moments | None = None,
+        reference: pd.DataFrame | None = None,
+    ) -> SlopeMeta:
+        """Make the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            The regression to pool, such as ``"math ~ ses + C(sex) + np.log(income)"``.
+        data : Studies, list of Study, path, open file or DataFrame
+        moderators, within_corr, predictor_corr, reference
+            As for `SlopeMeta`.
+
+        Returns
+        -------
+        SlopeMeta
+        """
+        scope = caller_names()
+        parsed = formula_from_code(formula, scope)
+        covariances = (within_corr, predictor_corr, reference)
+        return cls._of(prepare(formula, parsed, as_studies(data), scope, moderators, *covariances))
+
+    @classmethod
+    def _of(cls, problem: Problem) -> SlopeMeta:
+        model = cls.__new__(cls)
+        model._hold(problem)
+        return model
+
+    def _hold(self, problem: Problem) -> None:
+        self._problem = problem
+        blocks = problem.blocks
+        super().__init__(
+            blocks.y[blocks.seen],
+            blocks.W[blocks.seen],
+            names=problem.parameters.names,
+            terms=problem.parameters.terms,
+            outcome=" + ".join(problem.outcome.names) or None,
+            formula=problem.formula,
+        )
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        structure: str = "unstructured",
+        cov_type: str = "model",
+        use_t: bool | None = None,
+        maxiter: int = 200,
+    ) -> SlopeMetaResults:
+        """Estimate the pooled coefficients.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "mm", "riley", "fixed", "wls", "pooled_mse"}
+            The first four let the coefficients vary between studies: restricted or full
+            maximum likelihood, the method of moments, and Riley's overall correlation.
+            ``fixed`` is GLS, ``wls`` ignores the within-study covariances, and
+            ``pooled_mse`` equals OLS on the studies' stacked rows.
+        structure : {"unstructured", "diagonal"}
+            Of the between-study covariance.
+        cov_type : {"model", "observed", "CR2"}
+            ``observed`` inverts the joint information of the coefficients and variances.
+            ``CR2`` is the bias-reduced sandwich with Satterthwaite degrees of freedom: the
+            choice with few studies, or with covariances that were filled in.
+        use_t : bool, optional
+            Whether to use t and F. The default is True for ``CR2`` and ``pooled_mse`` only.
+        maxiter : int
+            The most Newton steps from each starting value.
+
+        Returns
+        -------
+        SlopeMetaResults
+        """
+        return SlopeMetaResults._fit(self, Options.of(method, structure, cov_type, use_t, maxiter))
+
+    def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        problem = self._problem
+        if problem.intercept == "unreported":
+            raise InputError(
+                "No study reports an intercept, so the level of the outcome is not known and it "
+                "cannot be predicted. For the difference that some change makes, use t_test."
+            )
+        if problem.intercept == "left out":
+            warn("The studies' intercept is not in the model, so these predictions leave it out.")
+        Z = problem.design.matrix(frame, NEW_ROWS)
+        features = problem.parameters.features(frame, NEW_ROWS)
+        features[np.isnan(features).any(axis=1)] = np.nan
+        with np.errstate(invalid="ignore"):
+            return Z[:, problem.parameters.column] * features, Z
+
+    def _observed(self, frame: pd.DataFrame) -> Array:
+        if len(self._problem.outcome.columns) != 1:
+            raise InputError("validate needs a formula with one outcome, such as 'y ~ x'.")
+        if not self._problem.linear:
+            raise InputError(
+                "These studies report ratios or events, so the predictions are on the scale of "
+                "their link, which SlopeMeta does not know. They cannot be set against outcomes."
+            )
+        return self._problem.outcome.matrix(frame, "data")[:, 0]
+
+
+def _formula_of(terms: Sequence[str] | None, table: Table) -> Formula:
+    """Return the model that has `terms`, or else every reported term."""
+    if terms is not None:
+        if isinstance(terms, str) or not all(isinstance(term, str) for term in terms):
+            raise InputError("terms is a list of names. For a formula, use SlopeMeta.from_formula.")
+        return formula_from_labels(map(parse_label, terms))
+    spelling = Spelling.of(table)
+    labels = [parse_label(label) for label in (INTERCEPT, *table.labels)]
+    written = {
+        part.factor: code
+        for label in labels[::-1]
+        for code, part in zip(label.codes, label.parts, strict=True)
+    }
+    respelled = (
+        ":".join(written[spelling.factor(part.factor)] for part in label.parts) or INTERCEPT
+        for label in labels
+    )
+    return formula_from_labels(map(parse_label, respelled))

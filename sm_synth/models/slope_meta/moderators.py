@@ -1,0 +1,195 @@
+"""Letting the coefficients depend on features of the studies."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design import code as syntax
+from sm_synth.design.formula import Formula, formula_from_code
+from sm_synth.design.from_rows import design_from_rows, variables_of
+from sm_synth.design.matrix import Design
+from sm_synth.design.names import INTERCEPT, parse_label, term_of
+from sm_synth.errors import InputError, listing, refuse
+from sm_synth.evidence.table import Table, one_value, place
+from sm_synth.models.slope_meta.align import Aligned
+from sm_synth.numerics.linalg import Array, Index, Mask
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Each parameter multiplies one pooled column by one feature of the study.
+
+    Attributes
+    ----------
+    names, terms : list of str, (p,)
+    column : ndarray, (p,)
+        The pooled column that each parameter belongs to.
+    feature : ndarray, (p,)
+        Which column of `designs`, side by side, it multiplies. -1 is the constant 1.
+    values : ndarray, (k, p)
+        That feature in each study.
+    designs : list of Design
+    holds : dict
+        The value of each ``has()`` for the model of the formula itself.
+    """
+
+    names: list[str]
+    terms: list[str]
+    column: Index
+    feature: Index
+    values: Array
+    designs: list[Design]
+    holds: dict[str, float]
+
+    def features(self, frame: pd.DataFrame, what: str) -> Array:
+        """Return each parameter's feature in new rows, (n, p)."""
+        frame = frame.assign(**self.holds) if self.holds else frame
+        matrices = [design.matrix(frame, what) for design in self.designs]
+        return np.column_stack([*matrices, np.ones(len(frame))])[:, self.feature]
+
+
+def parameters_for(
+    aligned: Aligned, moderators: object, scope: Mapping[str, Any]
+) -> tuple[Parameters, list[str]]:
+    """List the parameters: the pooled columns, then ``column@feature`` for each feature."""
+    columns, seen = aligned.design.columns, aligned.seen
+    plain = np.ones(len(columns), dtype=bool)
+    designs: list[Design] = []
+    holds: dict[str, float] = {}
+    matrices, notes = [], []
+    moderated: list[tuple[Any, int, str, str]] = []
+    for text, chosen in _formulas(aligned, moderators).items():
+        formula = formula_from_code(text, scope)
+        if formula.response:
+            raise InputError(f"A moderator formula has no outcome: write {text!r} from its '~' on.")
+        asked = _asked(formula)
+        holds |= {syntax.has_variable(term): float(aligned.formula.holds(term)) for term in asked}
+        design, matrix = _design(formula, asked, aligned.table, seen[:, chosen].any(axis=1))
+        plain[chosen] = INTERCEPT in design.names
+        first = sum(len(earlier.columns) for earlier in designs)
+        for f, feature in enumerate(design.columns):
+            for j in np.flatnonzero(chosen) if feature.name != INTERCEPT else ():
+                name = f"{columns[j].name}@{feature.name}"
+                implied = (matrix[seen[:, j], f] == 1).all() and chosen.sum() > 1
+                if (
+                    implied
+                    and syntax.quoted(syntax.parse(feature.name), "has")
+                    and not seen[:, j].all()
+                ):
+                    notes.append(f"There is no {name!r}: it is 1 wherever that term is reported.")
+                else:
+                    moderated.append((j, first + f, name, f"{columns[j].term}@{feature.term}"))
+        designs.append(design)
+        matrices.append(matrix)
+    if holds:
+        notes.append(
+            "predict is for the model of the formula, where "
+            + " and ".join(f"{name} is {value:g}" for name, value in holds.items())
+            + "."
+        )
+
+    listed = [(j, -1, columns[j].name, columns[j].term) for j in np.flatnonzero(plain)] + moderated
+    if bare := {c.name for c in columns} - {columns[j].name for j, *_ in listed}:
+        raise InputError(f"The moderator formula leaves no parameter for {listing(sorted(bare))}.")
+    column, feature_of, names, terms = map(list, zip(*listed, strict=True))
+    values = np.column_stack([*matrices, np.ones(len(seen))])[:, feature_of]
+    parameters = Parameters(
+        names, terms, np.array(column), np.array(feature_of), values, designs, holds
+    )
+    return parameters, notes
+
+
+def _formulas(aligned: Aligned, moderators: object) -> dict[Any, Mask]:
+    """Return each moderator formula, with the pooled columns that it applies to."""
+    if moderators is None:
+        return {}
+    if isinstance(moderators, str):
+        return {moderators: np.ones(len(aligned.keys), dtype=bool)}
+    if not isinstance(moderators, Mapping) or not all(
+        isinstance(t, str) for t in moderators.values()
+    ):
+        raise InputError("moderators is a formula such as '~ year', or a dict of them by term.")
+    formulas: dict[Any, Mask] = {}
+    for name, text in moderators.items():
+        wanted = aligned.spelling.key(parse_label(str(name)).key)
+        whole_term = all(part.kind == "plain" for part in wanted)
+        chosen = np.array(
+            [
+                term_of(key) == term_of(wanted) if whole_term else key == wanted
+                for key in aligned.keys
+            ]
+        )
+        if not chosen.any():
+            raise InputError(
+                f"moderators names {name!r}, but the terms are {listing(aligned.design.names, 20)}."
+            )
+        if any((chosen & earlier).any() for earlier in formulas.values()):
+            raise InputError(f"moderators gives {name!r} more than one formula.")
+        formulas[text] = formulas.get(text, False) | chosen
+    return formulas
+
+
+def _asked(formula: Formula) -> list[str]:
+    """List the terms that `formula` asks about with ``has``."""
+    terms = []
+    for factor in formula.factors:
+        for node in ast.walk(syntax.expression(factor.code)):
+            if syntax.called(node) == "has":
+                if (term := syntax.quoted(node, "has")) is None:
+                    raise InputError(
+                        f"has takes one term in quotes, as in has('age'): {factor.name}."
+                    )
+                terms.append(term)
+    return terms
+
+
+def _design(formula: Formula, asked: list[str], table: Table, used: Any) -> tuple[Design, Array]:
+    """Return the design and its values, which are NaN in the studies that are not `used`."""
+    first, group = table.patterns
+    known = {
+        syntax.has_variable(term): np.array([table.model(i).holds(term) for i in first], float)[
+            group
+        ]
+        for term in asked
+    }
+    known |= {"n": table.nobs, "events": table.events, "mse": table.mse}
+    faults, columns = [], {}
+    for name in variables_of(formula, [*table.extras, *known]):
+        if name in table.extras:
+            source, clashes = one_value(table.extras[name], table.owner, len(table))
+            known[name] = table.extras[name].take(source, allow_fill=True)
+            faults += [
+                f"{table.where(row)}: the moderator {name!r} is {table.extras[name][row]} here "
+                f"and {known[name][table.owner[row]]} elsewhere, but must be constant in a study."
+                for row in clashes[used[table.owner[clashes]]]
+            ]
+        elif name not in known:
+            raise InputError(
+                f"The moderator {name!r} is not a column of the table, "
+                f"which offers {listing(table.extras, 20) or 'none'}."
+            )
+        columns[name] = known[name]
+        faults += [
+            f"{place(table.name[i], None, table.origin[table.start[i]])}: the moderator {name!r} "
+            "is missing. Fill it in, or leave the study out."
+            for i in np.flatnonzero(pd.isna(known[name]) & used)
+        ]
+    refuse(faults)
+
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))[used]
+    design, rows = design_from_rows(formula, frame, "the studies' moderators")
+    if silent := {term.name for term in formula.terms} - {column.term for column in design.columns}:
+        raise InputError(f"The moderator {listing(sorted(silent))} is the same in every study.")
+    matrix = np.full((len(table), len(design.columns)), np.nan)
+    matrix[used] = design.on(rows)
+    refuse(
+        f"{place(table.name[i], None, None)}: the moderator {design.names[j]!r} is not finite."
+        for i, j in np.argwhere(~np.isfinite(matrix) & used[:, None])
+    )
+    return design, matrix

@@ -1,0 +1,196 @@
+"""ML and REML estimates of the between-study covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sm_synth.numerics.blocks import Blocks, GLSFit, gls
+from sm_synth.numerics.likelihood import Deviance, Penalty, Point
+from sm_synth.numerics.linalg import Array, Mask, transpose, with_zeros
+from sm_synth.numerics.newton import Minimum, minimise
+
+#: A share of the total variance below this counts as none.
+NEGLIGIBLE = 1e-8
+_SAME_OPTIMUM = 1e-6
+_RESTARTS_IF_MULTIMODAL = 60
+
+
+@dataclass(frozen=True)
+class BetweenFit:
+    """An estimate of the between-study covariance, and the GLS fit that goes with it.
+
+    Attributes
+    ----------
+    omega : ndarray, (q, q)
+    fit : GLSFit
+    converged : bool
+    iterations : int
+    observed_cov : callable or None
+        Computes the coefficients' block, (p, p), of the inverse joint information.
+    multimodal : bool
+        Whether the search met more than one local maximum.
+    """
+
+    omega: Array
+    fit: GLSFit
+    converged: bool = True
+    iterations: int = 0
+    observed_cov: Callable[[], Array] | None = None
+    multimodal: bool = False
+
+
+def fit_fixed(blocks: Blocks) -> BetweenFit:
+    """Fit with ``Omega = 0``."""
+    fit = gls(blocks)
+    q = blocks.Z.shape[2]
+    return BetweenFit(np.zeros((q, q)), fit, observed_cov=lambda: fit.cov)
+
+
+def fit_likelihood(blocks: Blocks, free: Mask, *, reml: bool, maxiter: int) -> BetweenFit:
+    """Maximise the likelihood over positive semidefinite ``Omega``.
+
+    Parameters
+    ----------
+    blocks : Blocks
+    free : ndarray of bool, (q, q)
+        The entries of ``Omega`` to estimate. The others are zero.
+    reml : bool
+    maxiter : int
+        The most Newton steps in one descent.
+    """
+    varies = np.flatnonzero(free.diagonal())
+    if len(varies) == 0:
+        return fit_fixed(blocks)
+    inner = np.ix_(varies, varies)
+    deviance = Deviance(
+        replace(blocks, Z=blocks.Z[:, :, varies]), reml, diagonal=free[inner].sum() == len(varies)
+    )
+    best, multimodal = _search(deviance, free[inner], maxiter)
+
+    omega = np.zeros(free.shape)
+    omega[inner] = with_zeros(best.minimum.point.omega, free[inner])
+    none = omega.diagonal() * _mean_precision(gls(blocks)) < NEGLIGIBLE**2
+    omega[none] = omega[:, none] = 0.0
+    return BetweenFit(
+        omega,
+        gls(blocks, blocks.total(omega)),
+        best.minimum.converged,
+        best.minimum.iterations,
+        lambda: best.deviance.observed_cov(best.minimum.point),
+        multimodal,
+    )
+
+
+def rank(omega: Array, fit: GLSFit) -> int:
+    """Count the directions in which ``Omega`` is a visible share of the total variance."""
+    root = np.linalg.qr(fit.Z.reshape(-1, len(omega)), mode="r") / np.sqrt(len(fit.Z))
+    return int((np.linalg.eigvalsh(root @ omega @ root.T) > NEGLIGIBLE).sum())
+
+
+def _mean_precision(fit: GLSFit) -> Array:
+    return (fit.Z**2).sum(axis=1).mean(axis=0)
+
+
+@dataclass(frozen=True)
+class _Descent:
+    """A minimum, with the objective that it minimises."""
+
+    deviance: Deviance
+    minimum: Minimum[Point]
+
+    @property
+    def value(self) -> float:
+        return self.minimum.point.value
+
+
+def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, bool]:
+    """Descend from several starts, since few studies can give several local optima."""
+    first = deviance.at(_first_start(deviance))
+    best = _descend(deviance, free, first, maxiter)
+    if not best.minimum.converged:
+        return best, False
+
+    rng = np.random.default_rng(0)  # the same data always give the same fit
+    wanted, tried, multimodal = _restarts_wanted(deviance, best.minimum.point), 0, False
+    while tried < wanted:
+        start = deviance.at(_restart(deviance, best.minimum.point, tried, rng))
+        found = _descend(deviance, free, start, maxiter)
+        tried += 1
+        if found.minimum.converged and abs(found.value - best.value) > _SAME_OPTIMUM:
+            multimodal = True
+            wanted = max(wanted, _RESTARTS_IF_MULTIMODAL)
+            if found.value < best.value:
+                best = found
+                wanted = max(wanted, tried + _RESTARTS_IF_MULTIMODAL // 2)
+    return best, multimodal
+
+
+def _first_start(deviance: Deviance) -> Array:
+    """Start above the optimum, at the spread of the studies' own estimates."""
+    q = deviance.blocks.Z.shape[2]
+    zero = deviance.at(np.zeros((q, q)))
+    basis, _ = deviance.axes(zero)
+    Z = zero.fit.Z @ basis
+    own = np.linalg.solve(
+        transpose(Z) @ Z + 1e-3 * np.eye(q), transpose(Z) @ zero.fit.resid[:, :, None]
+    )[:, :, 0]
+    spread = own.T @ own / len(own) + 0.1 * np.eye(q)
+    return basis @ np.linalg.cholesky(np.diag(spread.diagonal()) if deviance.diagonal else spread)
+
+
+def _restarts_wanted(deviance: Deviance, point: Point) -> int:
+    """Look hardest where rival optima occur: on the boundary, with few studies."""
+    _, size = deviance.axes(point)
+    q = len(size)
+    reports = (deviance.blocks.Z != 0).any(axis=1).astype(float)
+    fewest = (reports.sum(axis=0) if deviance.diagonal else reports.T @ reports).min()
+    if fewest >= 12 * q:
+        return 1
+    return 3 if size.min() > 0.3 else 3 + 3 * (q - 1) + q * q // 2
+
+
+def _restart(deviance: Deviance, best: Point, turn: int, rng: np.random.Generator) -> Array:
+    """Propose a factor: near zero, or with other signs, another direction or other sizes."""
+    basis, size = deviance.axes(best)
+    q = len(size)
+    if turn == 0:
+        return 0.01 * basis
+    sizes = 10 ** rng.uniform(-1.5, 0.5, size=(q, 1))
+    if deviance.diagonal:
+        return sizes * basis
+    noise = basis @ rng.normal(size=(q, q))
+    if turn % 3 == 1:
+        return noise * (np.arange(q) == 0)
+    if turn % 3 == 2:
+        return rng.choice([-1.0, 1.0], size=(q, 1)) * best.factor + 0.03 * noise
+    return sizes * noise / np.sqrt(q)
+
+
+def _descend(deviance: Deviance, free: Mask, start: Point, maxiter: int) -> _Descent:
+    """Minimise from one start, holding the entries outside `free` at zero."""
+    if deviance.diagonal or free.all():
+        return _Descent(deviance, minimise(start, deviance.expand, maxiter))
+
+    rows, cols = np.nonzero(np.tril(~free))
+    factor, iterations = start.factor, 0
+    sd = np.linalg.norm(deviance.axes(start)[0], axis=1)
+    penalty = Penalty(rows, cols, sd[rows] * sd[cols], np.zeros(len(rows)), len(start.fit.Z))
+    for _ in range(40):
+        held = replace(deviance, penalty=penalty)
+        minimum = minimise(held.at(factor), held.expand, maxiter)
+        factor, iterations = minimum.point.factor, iterations + minimum.iterations
+        violation = penalty.violation(factor)
+        met = np.abs(violation).max() < 1e-9
+        if met or not minimum.converged:
+            break
+        weight = min(10 * penalty.weight, 1e7)
+        penalty = replace(penalty, multiplier=penalty.slope(factor), weight=weight)
+    # The observed information must see the zeros as fixed, so stiffen the penalty.
+    stiff = replace(penalty, multiplier=penalty.slope(factor) - 1e7 * violation, weight=1e7)
+    return _Descent(
+        replace(deviance, penalty=stiff),
+        Minimum(minimum.point, bool(minimum.converged and met), iterations),
+    )

@@ -1,0 +1,139 @@
+"""Generalised least squares on independent blocks, batched over studies.
+
+Study ``i`` contributes ``y_i = W_i b + Z_i u_i + e_i`` with ``cov(e_i) = V_i`` and
+``cov(u_i) = Omega``. Shapes use ``k`` studies, ``m`` rows a study, ``p`` coefficients
+and ``q`` random effects. A row that a study lacks is zero in ``y``, ``W`` and ``Z``
+and the identity in ``V``, so it adds nothing to any sum or determinant.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from sm_synth.numerics.linalg import Array, forward_solve, transpose
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The arrays of one problem, padded to a common number of rows.
+
+    Attributes
+    ----------
+    y : ndarray, (k, m)
+    W : ndarray, (k, m, p)
+    Z : ndarray, (k, m, q)
+    V : ndarray, (k, m, m)
+    seen : ndarray of bool, (k, m)
+        False on padding.
+    """
+
+    y: Array
+    W: Array
+    Z: Array
+    V: Array
+    seen: NDArray[np.bool_]
+
+    @classmethod
+    def padded(cls, y: Array, W: Array, Z: Array, V: Array, seen: NDArray[Any]) -> Blocks:
+        """Build blocks from arrays that hold anything at all where `seen` is false."""
+        rows = seen[:, :, None]
+        return cls(
+            y=np.where(seen, y, 0.0),
+            W=np.where(rows, W, 0.0),
+            Z=np.where(rows, Z, 0.0),
+            V=np.where(rows & seen[:, None, :], V, np.eye(seen.shape[1])),
+            seen=seen,
+        )
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less coefficients."""
+        return int(self.seen.sum()) - self.W.shape[2]
+
+    def total(self, omega: Array) -> Array:
+        """Return ``V_i + Z_i Omega Z_i'``, (k, m, m)."""
+        return self.V + self.Z @ omega @ transpose(self.Z)
+
+
+@dataclass(frozen=True)
+class GLSFit:
+    """A GLS fit, in coordinates where every block has the identity as covariance.
+
+    Attributes
+    ----------
+    params : ndarray, (p,)
+    root : ndarray, (p, p)
+        The covariance of `params` is ``root @ root.T``.
+    chol : ndarray, (k, m, m)
+        Cholesky factors of the blocks' covariances.
+    basis : ndarray, (k, m, p)
+        The whitened ``W @ root``. Stacked, its columns are orthonormal.
+    resid : ndarray, (k, m)
+        Whitened residuals.
+    Z : ndarray, (k, m, q)
+        The whitened ``Z``.
+    n_rows : int
+    """
+
+    params: Array
+    root: Array
+    chol: Array
+    basis: Array
+    resid: Array
+    Z: Array
+    n_rows: int
+
+    @property
+    def cov(self) -> Array:
+        """``(W' Sigma^-1 W)^-1``, (p, p)."""
+        return self.root @ self.root.T
+
+    @property
+    def rss(self) -> float:
+        """``r' Sigma^-1 r``: QE, when the fit has no random effects."""
+        return float(np.vdot(self.resid, self.resid))
+
+    def deviance(self, reml: bool = False) -> float:
+        """Return minus twice the normal log-likelihood, full or restricted."""
+        log_det = 2 * np.log(self.chol.diagonal(axis1=1, axis2=2)).sum()
+        n = self.n_rows
+        if reml:
+            log_det -= 2 * np.log(np.abs(self.root.diagonal())).sum()
+            n -= len(self.params)
+        return float(n * np.log(2 * np.pi) + log_det + self.rss)
+
+    def random_effects(self, omega: Array) -> Array:
+        """Return the predictions ``Omega Z_i' Sigma_i^-1 r_i`` of ``u_i``, (k, q)."""
+        return (self.resid[:, None, :] @ self.Z)[:, 0] @ omega
+
+
+def gls(blocks: Blocks, total: Array | None = None) -> GLSFit:
+    """Fit by GLS with block covariances `total`, (k, m, m), or else ``blocks.V``.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a block's covariance is not positive definite.
+    """
+    k, m, p = blocks.W.shape
+    chol = np.linalg.cholesky(blocks.V if total is None else total)
+    white = forward_solve(chol, np.concatenate([blocks.W, blocks.y[..., None], blocks.Z], axis=2))
+    y = white[:, :, p].ravel()
+    # QR, since normal equations lose the digits of a moderator such as year squared.
+    basis, upper = np.linalg.qr(white[:, :, :p].reshape(k * m, p))
+    root = lapack.dtrtri(upper)[0]
+    projected = y @ basis
+    return GLSFit(
+        params=root @ projected,
+        root=root,
+        chol=chol,
+        basis=basis.reshape(k, m, p),
+        resid=(y - basis @ projected).reshape(k, m),
+        Z=white[:, :, p + 1 :],
+        n_rows=int(blocks.seen.sum()),
+    )

@@ -1,0 +1,81 @@
+"""Small matrix routines whose answers do not depend on the units of the rows."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[np.bool_]
+Index: TypeAlias = NDArray[np.intp]
+Position: TypeAlias = int | np.integer[Any]
+
+#: An eigenvalue of a correlation matrix below this counts as zero.
+SINGULAR = 1e-13
+
+
+def transpose(matrices: Array) -> Array:
+    """Swap the last two axes."""
+    return matrices.swapaxes(-1, -2)
+
+
+def outer(vectors: Array) -> Array:
+    """Return each vector's outer product with itself: (..., m) to (..., m, m)."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def forward_solve(lower: Array, rhs: Array) -> Array:
+    """Solve ``lower_i x_i = rhs_i`` for triangular (k, m, m) and (k, m, n)."""
+    out = rhs / lower.diagonal(axis1=1, axis2=2)[:, :, None]
+    for j in range(1, lower.shape[1]):
+        out[:, j] -= (lower[:, j : j + 1, :j] @ out[:, :j])[:, 0] / lower[:, j, j, None]
+    return out
+
+
+def correlation(cov: Array) -> Array:
+    """Scale (..., m, m) to a unit diagonal; a row with no variance stays zero."""
+    sd = np.sqrt(np.maximum(cov.diagonal(axis1=-2, axis2=-1), 0.0))
+    return cov / outer(np.where(sd > 0, sd, np.inf))
+
+
+def positive_definite(cov: Array) -> Mask:
+    """Say which of the matrices (..., m, m) are positive definite."""
+    return np.linalg.eigvalsh(correlation(cov))[..., 0] > SINGULAR
+
+
+def with_zeros(cov: Array, free: Mask) -> Array:
+    """Zero `cov`, (q, q), outside `free`, and shrink what is left until it is a covariance."""
+    cov = np.where(free, cov, 0.0)
+    shortfall = max(0.0, -np.linalg.eigvalsh(correlation(cov))[0])
+    return (cov + shortfall * np.diag(cov.diagonal())) / (1 + shortfall)
+
+
+def _unit_triangle(matrix: Array) -> Array:
+    """Reduce (n, p) to at most p rows, with columns of length 1 and the same angles."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.asarray(np.linalg.qr(matrix / np.where(norms > 0, norms, 1.0), mode="r"))
+
+
+def dependent_columns(matrix: Array) -> list[int]:
+    """List the columns of (n, p) that are combinations of the columns before them."""
+    reduced = _unit_triangle(matrix)
+    basis = np.empty((len(reduced), 0))
+    dependent = []
+    for j, column in enumerate(reduced.T):
+        for _ in range(2):  # the second pass restores orthogonality lost to rounding
+            column = column - basis @ (column @ basis)
+        length = np.linalg.norm(column)
+        if length < 1e-10:
+            dependent.append(j)
+        else:
+            basis = np.column_stack([basis, column / length])
+    return dependent
+
+
+def estimable(matrix: Array) -> Mask:
+    """Say which columns of (n, p) take no part in any linear dependence among them."""
+    reduced = _unit_triangle(matrix)
+    _, size, axes = np.linalg.svd(reduced)
+    return np.linalg.norm(axes[(size > 1e-10).sum() :], axis=0) < 1e-6

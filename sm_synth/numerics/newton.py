@@ -1,0 +1,104 @@
+"""A damped Newton minimiser whose coordinates may change at every step.
+
+SciPy's minimisers need one fixed parameter vector. Covariance matrices converge in far
+fewer steps, and converge on the boundary, when each step is taken in a basis fitted to
+the current point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array
+
+
+class _Valued(Protocol):
+    @property
+    def value(self) -> float: ...
+
+
+Point = TypeVar("Point", bound=_Valued)
+
+# Steps and curvatures are in coordinates where 1 is a large move.
+_LONGEST_STEP = 2.0
+_ESCAPE_STEP = 0.25
+_FLAT = 1e-7
+# Twice the fall that a full step promises: the goal, and what is enough once rounding
+# error hides any further fall.
+_GOAL = 1e-10
+_ENOUGH = 1e-5
+
+
+@dataclass(frozen=True)
+class Expansion(Generic[Point]):
+    """The objective near a point.
+
+    Attributes
+    ----------
+    gradient : ndarray, (n,)
+    hessian : ndarray, (n, n)
+    move : callable
+        Takes a step, (n,), to the point that it reaches, or None outside the domain.
+    """
+
+    gradient: Array
+    hessian: Array
+    move: Callable[[Array], Point | None]
+
+
+@dataclass(frozen=True)
+class Minimum(Generic[Point]):
+    """Where a search ended."""
+
+    point: Point
+    converged: bool
+    iterations: int
+
+
+def minimise(
+    point: Point, expand: Callable[[Point], Expansion[Point]], maxiter: int
+) -> Minimum[Point]:
+    """Descend from `point` to a local minimum, passing through saddle points."""
+    for iteration in range(1, maxiter + 1):
+        local = expand(point)
+        step, promise = _newton_step(local.gradient, local.hessian)
+        if promise < _GOAL:
+            last = local.move(step)
+            if last is not None and last.value <= point.value + _ENOUGH:
+                point = last
+            return Minimum(point, True, iteration)
+        for length in 0.5 ** np.arange(30):
+            trial = local.move(length * step)
+            if trial is not None and trial.value < point.value + 1e-4 * length * (
+                local.gradient @ step
+            ):
+                point = trial
+                break
+        else:
+            return Minimum(point, promise < _ENOUGH, iteration)
+    return Minimum(point, False, maxiter)
+
+
+def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
+    """Return a downhill step, and twice the fall that the quadratic model promises."""
+    curvature, axes = np.linalg.eigh(hessian)
+    slope = gradient @ axes
+    size = np.minimum(np.abs(slope) / np.maximum(np.abs(curvature), _FLAT), _LONGEST_STEP)
+    promise = np.abs(slope) @ size
+    if curvature[0] < -_FLAT:
+        # A variance at zero has no gradient in its square root, even if it should grow.
+        size[0] = max(size[0], _ESCAPE_STEP)
+        promise -= curvature[0] * _ESCAPE_STEP**2
+    size *= _LONGEST_STEP / max(float(np.linalg.norm(size)), _LONGEST_STEP)
+    return axes @ np.where(slope > 0, -size, size), float(promise)
+
+
+def inverse_curvature(hessian: Array) -> Array:
+    """Invert a Hessian, (n, n), over the directions in which it curves upwards."""
+    curvature, axes = np.linalg.eigh(hessian)
+    curved = curvature > _FLAT
+    return axes[:, curved] / curvature[curved] @ axes[:, curved].T
