@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sm_synth.numerics.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.likelihood import Deviance, Penalty, Point
-from sm_synth.numerics.linalg import Array, Mask, transpose, with_zeros
+from sm_synth.numerics.linalg import Array, Mask, outer, transpose, whitener, with_zeros
 from sm_synth.numerics.newton import Minimum, minimise
 
 #: A share of the total variance below this counts as none.
@@ -70,28 +70,29 @@ def fit_likelihood(blocks: Blocks, free: Mask, *, reml: bool, maxiter: int) -> B
     )
     best, multimodal = _search(deviance, free[inner], maxiter)
 
+    point = best.minimum.point
+    visible = point.omega.diagonal() * (point.fit.Z**2).sum(axis=1).mean(axis=0) > NEGLIGIBLE
     omega = np.zeros(free.shape)
-    omega[inner] = with_zeros(best.minimum.point.omega, free[inner])
-    none = omega.diagonal() * _mean_precision(gls(blocks)) < NEGLIGIBLE**2
-    omega[none] = omega[:, none] = 0.0
+    omega[inner] = with_zeros(point.omega, free[inner] & outer(visible), _total_sd(deviance, point))
     return BetweenFit(
         omega,
         gls(blocks, blocks.total(omega)),
         best.minimum.converged,
         best.minimum.iterations,
-        lambda: best.deviance.observed_cov(best.minimum.point),
+        lambda: best.deviance.observed_cov(point),
         multimodal,
     )
 
 
 def rank(omega: Array, fit: GLSFit) -> int:
     """Count the directions in which ``Omega`` is a visible share of the total variance."""
-    root = np.linalg.qr(fit.Z.reshape(-1, len(omega)), mode="r") / np.sqrt(len(fit.Z))
+    root, _ = whitener(fit.Z.reshape(-1, len(omega)) / np.sqrt(len(fit.Z)))
     return int((np.linalg.eigvalsh(root @ omega @ root.T) > NEGLIGIBLE).sum())
 
 
-def _mean_precision(fit: GLSFit) -> Array:
-    return (fit.Z**2).sum(axis=1).mean(axis=0)
+def _total_sd(deviance: Deviance, point: Point) -> Array:
+    """Return each term's typical standard deviation, within and between studies together."""
+    return np.linalg.norm(deviance.axes(point)[0], axis=1)
 
 
 @dataclass(frozen=True)
@@ -113,11 +114,10 @@ def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, boo
     if not best.minimum.converged:
         return best, False
 
-    rng = np.random.default_rng(0)  # the same data always give the same fit
+    starts = _restarts(deviance, first, lambda: best.minimum.point)
     wanted, tried, multimodal = _restarts_wanted(deviance, best.minimum.point), 0, False
     while tried < wanted:
-        start = deviance.at(_restart(deviance, best.minimum.point, tried, rng))
-        found = _descend(deviance, free, start, maxiter)
+        found = _descend(deviance, free, deviance.at(next(starts)), maxiter)
         tried += 1
         if found.minimum.converged and abs(found.value - best.value) > _SAME_OPTIMUM:
             multimodal = True
@@ -149,24 +149,28 @@ def _restarts_wanted(deviance: Deviance, point: Point) -> int:
     fewest = (reports.sum(axis=0) if deviance.diagonal else reports.T @ reports).min()
     if fewest >= 12 * q:
         return 1
-    return 3 if size.min() > 0.3 else 3 + 3 * (q - 1) + q * q // 2
+    return 3 if size.min() > 0.3 else 1 + q * (q + 1) // 2 + q
 
 
-def _restart(deviance: Deviance, best: Point, turn: int, rng: np.random.Generator) -> Array:
-    """Propose a factor: near zero, or with other signs, another direction or other sizes."""
-    basis, size = deviance.axes(best)
-    q = len(size)
-    if turn == 0:
-        return 0.01 * basis
-    sizes = 10 ** rng.uniform(-1.5, 0.5, size=(q, 1))
-    if deviance.diagonal:
-        return sizes * basis
-    noise = basis @ rng.normal(size=(q, q))
-    if turn % 3 == 1:
-        return noise * (np.arange(q) == 0)
-    if turn % 3 == 2:
-        return rng.choice([-1.0, 1.0], size=(q, 1)) * best.factor + 0.03 * noise
-    return sizes * noise / np.sqrt(q)
+def _restarts(deviance: Deviance, first: Point, best: Callable[[], Point]) -> Iterator[Array]:
+    """Propose factors: one near zero, then at random around the data and the best point."""
+    rng = np.random.default_rng(0)  # the same data always give the same fit
+    q, spread = len(first.factor), np.linalg.norm(first.factor, axis=1, keepdims=True)
+
+    def sizes(rows: int) -> Array:
+        return 10 ** rng.uniform(-1.5, 0.5, size=(rows, 1))
+
+    def noise() -> Array:
+        return np.eye(q) if deviance.diagonal else rng.normal(size=(q, q))
+
+    yield 0.05 * deviance.axes(deviance.at(np.zeros((q, q))))[0]
+    while True:
+        yield spread * sizes(q) * noise()
+        if not deviance.diagonal:
+            basis, _ = deviance.axes(best())
+            yield rng.choice([-1.0, 1.0], size=(q, 1)) * best().factor + 0.03 * basis @ noise()
+            yield spread * sizes(1) * noise()
+            yield basis @ noise() * (np.arange(q) == 0)
 
 
 def _descend(deviance: Deviance, free: Mask, start: Point, maxiter: int) -> _Descent:
@@ -176,7 +180,7 @@ def _descend(deviance: Deviance, free: Mask, start: Point, maxiter: int) -> _Des
 
     rows, cols = np.nonzero(np.tril(~free))
     factor, iterations = start.factor, 0
-    sd = np.linalg.norm(deviance.axes(start)[0], axis=1)
+    sd = _total_sd(deviance, start)
     penalty = Penalty(rows, cols, sd[rows] * sd[cols], np.zeros(len(rows)), len(start.fit.Z))
     for _ in range(40):
         held = replace(deviance, penalty=penalty)

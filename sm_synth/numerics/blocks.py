@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
-from sm_synth.numerics.linalg import Array, forward_solve, transpose
+from sm_synth.numerics.linalg import Array, forward_solve, transpose, whitener
 
 
 @dataclass(frozen=True)
@@ -125,9 +124,11 @@ def gls(blocks: Blocks, total: Array | None = None) -> GLSFit:
     white = forward_solve(chol, np.concatenate([blocks.W, blocks.y[..., None], blocks.Z], axis=2))
     y = white[:, :, p].ravel()
     # QR, since normal equations lose the digits of a moderator such as year squared.
-    basis, upper = np.linalg.qr(white[:, :, :p].reshape(k * m, p))
-    root = lapack.dtrtri(upper)[0]
+    design = white[:, :, :p].reshape(k * m, p)
+    _, root = whitener(design)
+    basis = design @ root
     projected = y @ basis
+    projected += (y - basis @ projected) @ basis  # a second pass, for a large mean
     return GLSFit(
         params=root @ projected,
         root=root,

@@ -9,12 +9,13 @@ coordinates nothing depends on units, and an optimum of low rank is an ordinary 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from sm_synth.numerics.blocks import Blocks, GLSFit, gls
-from sm_synth.numerics.linalg import Array, Index, outer, transpose
+from sm_synth.numerics.linalg import Array, Index, outer, transpose, whitener
 from sm_synth.numerics.newton import Expansion, inverse_curvature
 
 
@@ -84,9 +85,9 @@ class Deviance:
         if self.diagonal:
             root = np.linalg.norm(stacked, axis=0)
             return np.diag(1 / root), root * np.linalg.norm(point.factor, axis=1)
-        root = np.linalg.qr(stacked, mode="r")
-        rotation, size, _ = np.linalg.svd(root @ point.factor)
-        return lapack.dtrtri(root)[0] @ rotation, size
+        root, inverse = whitener(stacked)
+        rotation, size, _, _ = lapack.dgesvd(root @ point.factor)
+        return inverse @ rotation, size
 
     def expand(self, point: Point) -> Expansion[Point]:
         """Return the gradient and Hessian in ``D``."""
@@ -106,8 +107,7 @@ class Deviance:
         Each is a sum over studies of products of ``G``, ``F`` and ``u`` below.
         """
         basis, size = self.axes(point)
-        q = len(size)
-        a, b = (np.arange(q), np.arange(q)) if self.diagonal else np.tril_indices(q)
+        a, b = _directions(len(size), self.diagonal)
 
         Z = point.fit.Z @ basis
         G = transpose(Z) @ Z  # Z' Sigma^-1 Z
@@ -154,6 +154,12 @@ class Deviance:
             return 4 * (M * G).sum(axis=0)
         rows = self._paired(M, G, a, b)
         return rows[:, a, b] + rows[:, b, a]
+
+
+@cache
+def _directions(q: int, diagonal: bool) -> tuple[Index, ...]:
+    """Return the row and column of each entry of ``D``."""
+    return np.nonzero(np.eye(q) if diagonal else np.tri(q))
 
 
 def _sum_of_products(left: Array, right: Array) -> Array:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -45,11 +47,28 @@ def positive_definite(cov: Array) -> Mask:
     return np.linalg.eigvalsh(correlation(cov))[..., 0] > SINGULAR
 
 
-def with_zeros(cov: Array, free: Mask) -> Array:
-    """Zero `cov`, (q, q), outside `free`, and shrink what is left until it is a covariance."""
+def with_zeros(cov: Array, free: Mask, unit: Array) -> Array:
+    """Zero `cov`, (q, q), outside `free`, and raise its variances until it is a covariance.
+
+    Each positive variance grows by the same multiple of its ``unit ** 2``.
+    """
     cov = np.where(free, cov, 0.0)
-    shortfall = max(0.0, -np.linalg.eigvalsh(correlation(cov))[0])
-    return (cov + shortfall * np.diag(cov.diagonal())) / (1 + shortfall)
+    unit = np.where(cov.diagonal() > 0, unit, np.inf)
+    shortfall = max(0.0, -np.linalg.eigvalsh(cov / outer(unit))[0])
+    return cov + shortfall * np.diag(np.where(np.isfinite(unit), unit, 0.0) ** 2)
+
+
+def whitener(matrix: Array) -> tuple[Array, Array]:
+    """Return ``R`` and its inverse, (p, p), from the QR decomposition of (n, p), n >= p."""
+    # LAPACK is called directly, as NumPy's checks cost more than these small problems.
+    packed = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
+    upper = packed * _upper_triangle(len(packed))
+    return upper, lapack.dtrtri(upper)[0]
+
+
+@cache
+def _upper_triangle(size: int) -> Mask:
+    return np.tri(size, dtype=bool).T
 
 
 def _unit_triangle(matrix: Array) -> Array:

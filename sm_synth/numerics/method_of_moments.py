@@ -38,7 +38,8 @@ def fit_moments(blocks: Blocks, free: Mask) -> tuple[BetweenFit, bool]:
             rotated = bool(np.linalg.eigvalsh(omega)[0] < -1e-14 * np.abs(omega).max())
             omega = omega * outer(unit)
         if rotated:
-            omega = with_zeros(_positive_part(omega), free)
+            omega = _positive_part(omega)
+            omega = with_zeros(omega, free, np.sqrt(omega.diagonal()))
     return BetweenFit(omega, gls(blocks, blocks.total(omega))), rotated
 
 
