@@ -97,7 +97,7 @@ def load(name: str) -> pd.DataFrame:
         A new copy at each call.
     """
     with (resources.files(__name__) / f"{choice('name', name, _TABLES)}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def describe(name: str) -> str:

@@ -158,7 +158,7 @@ def _workbook(content: bytes, sheet: str | int | None) -> pd.DataFrame:
                 raise InputError(f"Choose one of the sheets {listing(names, None)} with sheet=.")
             if sheet is not None and sheet not in [*names, *range(len(names))]:
                 raise InputError(f"There is no sheet {sheet!r}, only {listing(names, None)}.")
-            cells = book.parse(sheet or 0, header=None, dtype=np.object_, na_filter=False)
+            cells = pd.read_excel(book, sheet or 0, header=None, dtype=np.object_, na_filter=False)
     except ImportError:
         raise InputError("Reading xlsx needs openpyxl: pip install openpyxl") from None
     except InputError:

@@ -42,7 +42,7 @@ class Converted:
 
 
 def convert(
-    columns: Mapping[str, Array], stated: Mask, where: Callable[[Position], str]
+    columns: Mapping[str, Array], stated: Mask, faulty: Mask, where: Callable[[Position], str]
 ) -> Converted:
     """Convert every row.
 
@@ -52,20 +52,26 @@ def convert(
         The numeric columns by role, with the diagonal of the covariances under ``cov``.
     stated : ndarray of bool
         Rows that say something of their precision that is no number, such as ``p<0.001``.
+    faulty : ndarray of bool
+        Rows that were refused already.
     where : callable
         Names a row.
     """
     with np.errstate(all="ignore"):
-        return _Converter(columns, stated, where).run()
+        return _Converter(columns, stated, faulty, where).run()
 
 
 class _Converter:
     def __init__(
-        self, columns: Mapping[str, Array], stated: Mask, where: Callable[[Position], str]
+        self,
+        columns: Mapping[str, Array],
+        stated: Mask,
+        faulty: Mask,
+        where: Callable[[Position], str],
     ):
         self.columns, self.stated, self.where = columns, stated, where
         self.absent = np.full(len(stated), np.nan)
-        self.faulty = np.zeros(len(stated), dtype=bool)
+        self.faulty = faulty.copy()
         self.faults: list[str] = []
         self.doubts: list[str] = []
         self.notes: list[str] = []

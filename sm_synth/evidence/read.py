@@ -86,6 +86,7 @@ class _Reader:
         self.roles = headers.find_roles(self.header, headers.COEFFICIENT_TABLE)
         self._check_header()
         self.faults: list[str] = []
+        self.unreadable = np.zeros(len(sheet.origin), dtype=bool)
         self.study, self.label = self._text("study"), self._text("term")
         self.formula = self._text("formula", names=False)
 
@@ -124,7 +125,7 @@ class _Reader:
         covariances, column_of = self._covariances(labels)
         if covariances.shape[1] > 1:
             numbers["cov"] = covariances[np.arange(len(term)), column_of[term]]
-        values = convert(numbers, bounded, self.where)
+        values = convert(numbers, bounded, self.unreadable, self.where)
         self.faults += values.faults
         totals = {r: self._once(numbers, r, regression, k) for r in ("n", "events", "mse")}
 
@@ -236,6 +237,7 @@ class _Reader:
             text = str(column.iloc[row]).strip()
             excused[row] = True
             if not (rows_to_excuse and rows_to_excuse.fullmatch(text)):
+                self.unreadable[row] = True
                 self.faults.append(
                     f"{self.where(row)}: {text[:40]!r} under {self.header[position]!r} is not a "
                     "plain number such as -0.42."

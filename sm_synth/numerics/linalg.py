@@ -60,9 +60,10 @@ def with_zeros(cov: Array, free: Mask, unit: Array) -> Array:
 
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """Return ``R`` and its inverse, (p, p), from the QR decomposition of (n, p), n >= p."""
-    # LAPACK is called directly, as NumPy's checks cost more than these small problems.
-    packed = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
-    upper = packed * _upper_triangle(len(packed))
+    if matrix.size < 2000:  # NumPy's checks cost more than so small a problem
+        upper = lapack.dgeqrf(matrix)[0][: matrix.shape[1]] * _upper_triangle(matrix.shape[1])
+    else:  # SciPy's own pool of threads would compete with NumPy's
+        upper = np.asarray(np.linalg.qr(matrix, mode="r"))
     return upper, lapack.dtrtri(upper)[0]
 
 

@@ -1,0 +1,60 @@
+"""The fits that the generic suite runs over. Every model adds its own here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+import sm_synth as sy
+import sm_synth.formula.api as syf
+from tests.support import group_fits, people
+
+RICH = "y ~ C(g) + np.log(w) + I(x ** 2) + x:h + x"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A fit, new rows with the outcome, and the extra intervals that it predicts."""
+
+    fit: Callable
+    rows: Callable[[], pd.DataFrame]
+    intervals: tuple[str, ...] = ()
+
+
+def pupils():
+    return pd.DataFrame(
+        {
+            "ses": [-1.0, 0.2, 1.5, 0.0],
+            "minority": [1, 0, 0, 1],
+            "sector": ["public", "catholic", "public", "catholic"],
+            "math": [7.0, 15.0, 14.0, 13.0],
+        },
+        index=list("wxyz"),
+    )
+
+
+def schools(moderators=None, **options):
+    def fit():
+        table = sy.datasets.load("hsb_schools")
+        return syf.slope_meta("math ~ ses + minority", table, moderators=moderators).fit(**options)
+
+    return fit
+
+
+def rich(**options):
+    return lambda: syf.slope_meta(RICH, group_fits(RICH, people(900, groups=9))).fit(**options)
+
+
+def new_people():
+    return people(12, seed=5)
+
+
+CASES = {
+    "SlopeMeta reml": Case(schools(), pupils, ("study",)),
+    "SlopeMeta fixed, t": Case(schools(method="fixed", use_t=True), pupils),
+    "SlopeMeta mm": Case(schools(method="mm"), pupils, ("study",)),
+    "SlopeMeta riley": Case(schools(method="riley", cov_type="observed"), pupils, ("study",)),
+    "SlopeMeta CR2, moderators": Case(schools("~ sector", cov_type="CR2"), pupils, ("study",)),
+    "SlopeMeta ml, rich": Case(rich(method="ml", structure="diagonal"), new_people, ("study",)),
+    "SlopeMeta pooled_mse, rich": Case(rich(method="pooled_mse"), new_people, ("obs",)),
+}

@@ -1,0 +1,115 @@
+import io
+import json
+import os
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import sm_synth as sy
+from sm_synth.base import storage
+from tests.base.cases import schools
+from tests.support import DATA, people, refused, typed
+
+SAVED = sorted((DATA / "saved").glob("*.pickle"))
+
+
+def text_of(res):
+    return res.__reduce__()[1][0]
+
+
+def test_every_format_version_and_model_has_a_saved_file():
+    versions = range(1, storage.FORMAT_VERSION + 1)
+    assert {path.stem for path in SAVED} >= {
+        f"{kind}.format{version}" for kind in storage.BUILDERS for version in versions
+    }
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_released_file_still_opens(path):
+    # Each was saved under statsmodels 0.14 with pandas 2, beside what it gave there.
+    then = json.loads(path.with_suffix(".json").read_text())
+    res = storage.read(path)
+    assert res.params.to_dict() == then["params"]
+    assert_allclose(res.pvalues, then["pvalues"])
+    assert res.notes == then["notes"]
+    predicted = res.predict(pd.DataFrame(then["rows"]), se=True)
+    assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
+    assert "Notes:" in str(res.summary())
+
+
+def test_an_opened_result_can_be_fitted_again():
+    opened = pickle.loads(pickle.dumps(schools()()))
+    assert_allclose(opened.model.fit("fixed").params, schools(method="fixed")().params)
+
+
+def test_reference_rows_are_never_saved_and_can_be_edited_afterwards():
+    def fit(rows):
+        table = typed("study,term,coef,se\nA,Intercept,1,.2\nA,center(x),2,.3")
+        return sy.SlopeMeta.from_formula("y ~ center(x)", table, reference=rows).fit()
+
+    rows = people(5000)
+    res, centre = fit(rows), rows.x.mean()
+    rows["x"] = 0.0
+    assert abs(len(text_of(res)) - len(text_of(fit(people(50))))) < 100
+    assert_allclose(pickle.loads(pickle.dumps(res)).predict({"x": 5}), 1 + 2 * (5 - centre))
+
+
+def test_a_users_function_is_not_saved_and_predict_says_so():
+    def log(x):  # not the built-in one
+        return np.log10(x)
+
+    study = sy.Study("A", {"Intercept": 1, "log(x)": 2}, bse=[1, 1])
+    res = sy.SlopeMeta.from_formula("y ~ log(x)", [study]).fit()
+    assert_allclose(res.predict({"x": 100}), 5)
+    opened = pickle.loads(pickle.dumps(res))
+    assert str(opened.summary()) == str(res.summary())
+    with refused("'log'", "holds no code"):
+        opened.predict({"x": 100})
+
+
+def test_code_in_a_saved_result_is_guarded(tmp_path):
+    record = json.loads(text_of(schools()()))
+    record["problem"]["design"]["factors"][0]["code"] = f"open({str(tmp_path / 'x')!r}, 'w')"
+    with refused("not a function that a file may call"):
+        storage.restore(json.dumps(record)).predict({"ses": 0, "minority": 0})
+    assert not list(tmp_path.iterdir())
+
+
+def test_load_runs_nothing_else(tmp_path):
+    class Other:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    with refused("not a saved sm_synth result"):
+        sy.SlopeMetaResults.load(io.BytesIO(pickle.dumps(Other())))
+    assert not list(tmp_path.iterdir())
+
+
+def test_damaged_foreign_and_later_files_are_named():
+    res = schools()()
+    with refused("damaged"):
+        res.load(io.BytesIO(pickle.dumps(res)[:500]))
+    with refused("holds a list"):
+        res.load(io.BytesIO(pickle.dumps([1])))
+    with refused("damaged"):
+        storage.restore(text_of(res).replace('"inference"', '"other"'))
+    with refused("later release"):
+        storage.restore(json.dumps({**json.loads(text_of(res)), "format": 99}))
+
+
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "fit.pickle"
+    path.write_bytes(b"old")
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*fit\.pickle"):
+        schools()().save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == b"old"

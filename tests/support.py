@@ -1,0 +1,81 @@
+"""Helpers that several test modules use."""
+
+import contextlib
+import io
+import json
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import sm_synth as sy
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+
+
+def expected(name):
+    """Return a file of values from papers and peers; each names its source."""
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def typed(text):
+    """Return CSV text as an open file."""
+    return io.StringIO(textwrap.dedent(text).strip() + "\n")
+
+
+@contextlib.contextmanager
+def refused(*words):
+    """Expect an InputError whose message holds each of `words`."""
+    with pytest.raises(sy.InputError) as caught:
+        yield
+    for word in words:
+        assert word in str(caught.value)
+
+
+def noted(result, *words):
+    """Say whether one note holds all of `words`."""
+    return any(all(word in note for word in words) for note in result.notes)
+
+
+def people(n=600, seed=0, groups=4):
+    """Draw rows with numeric and categorical predictors, in several groups."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "x": rng.normal(3, 1, n),
+            "g": rng.choice(["a", "b", "c"], n),
+            "h": rng.choice(["no", "yes"], n),
+            "code": rng.choice([1, 2, 10], n),
+            "group": np.arange(n) % groups,
+        }
+    )
+    frame["w"] = np.exp(0.3 * frame.x + rng.normal(0, 0.4, n))
+    frame["y"] = 1 + frame.x + np.log(frame.w) + (frame.g == "b") + rng.normal(size=n)
+    return frame
+
+
+def group_fits(formula, frame):
+    """Fit `formula` by OLS in each group, as a list of Study."""
+    return [
+        sy.Study.from_results(smf.ols(formula, rows).fit(), f"group {name}")
+        for name, rows in frame.groupby("group")
+    ]
+
+
+def random_studies(seed, k=12, terms=("Intercept", "a", "b"), gaps=0.15, tau=0.5):
+    """Draw a coefficient table with covariances, a moderator, and some terms left out."""
+    rng = np.random.default_rng(seed)
+    studies = []
+    for i in range(k):
+        X = rng.normal(size=(len(terms) + 8, len(terms)))
+        cov = pd.DataFrame(np.linalg.inv(X.T @ X), terms, terms)
+        noise = np.linalg.cholesky(cov) @ rng.normal(size=len(terms))
+        params = pd.Series(1 + tau * rng.normal(size=len(terms)) + noise, terms)
+        reported = [j == 0 or i < 3 or rng.random() >= gaps for j in range(len(terms))]
+        options = {"nobs": 40 + i, "mse": rng.uniform(1, 2), "moderators": {"dose": rng.normal()}}
+        studies.append(sy.Study(f"Study{i + 1}", params[reported], cov=cov, **options))
+    return sy.Studies(studies).to_frame()
