@@ -115,9 +115,10 @@ def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, boo
         return best, False
 
     starts = _restarts(deviance, first, lambda: best.minimum.point)
+    known = _same_basin(deviance, best.minimum.point)
     wanted, tried, multimodal = _restarts_wanted(deviance, best.minimum.point), 0, False
     while tried < wanted:
-        found = _descend(deviance, free, deviance.at(next(starts)), maxiter)
+        found = _descend(deviance, free, deviance.at(next(starts)), maxiter, known)
         tried += 1
         if found.minimum.converged and abs(found.value - best.value) > _SAME_OPTIMUM:
             multimodal = True
@@ -126,6 +127,20 @@ def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, boo
                 best = found
                 wanted = max(wanted, tried + _RESTARTS_IF_MULTIMODAL // 2)
     return best, multimodal
+
+
+def _same_basin(deviance: Deviance, optimum: Point) -> Callable[[Point], bool]:
+    """Return a test of whether a descent is about to find `optimum` again."""
+    basis, size = deviance.axes(optimum)
+    to_axes, there = np.linalg.inv(basis), np.diag(size**2)
+
+    def near(point: Point) -> bool:
+        if not 0 <= point.value - optimum.value < 0.1:
+            return False
+        factor = to_axes @ point.factor
+        return bool(np.abs(factor @ factor.T - there).max() < 0.03)
+
+    return near
 
 
 def _first_start(deviance: Deviance) -> Array:
@@ -149,7 +164,8 @@ def _restarts_wanted(deviance: Deviance, point: Point) -> int:
     fewest = (reports.sum(axis=0) if deviance.diagonal else reports.T @ reports).min()
     if fewest >= 12 * q:
         return 1
-    return 3 if size.min() > 0.3 else 1 + q * (q + 1) // 2 + q
+    most = 3 if size.min() > 0.3 else 1 + q + q * (q + 1) // 2
+    return max(3, int(most * min(1.0, 3.5 * q / max(fewest, 1))))
 
 
 def _restarts(deviance: Deviance, first: Point, best: Callable[[], Point]) -> Iterator[Array]:
@@ -173,10 +189,16 @@ def _restarts(deviance: Deviance, first: Point, best: Callable[[], Point]) -> It
             yield basis @ noise() * (np.arange(q) == 0)
 
 
-def _descend(deviance: Deviance, free: Mask, start: Point, maxiter: int) -> _Descent:
+def _descend(
+    deviance: Deviance,
+    free: Mask,
+    start: Point,
+    maxiter: int,
+    give_up: Callable[[Point], bool] = lambda point: False,
+) -> _Descent:
     """Minimise from one start, holding the entries outside `free` at zero."""
     if deviance.diagonal or free.all():
-        return _Descent(deviance, minimise(start, deviance.expand, maxiter))
+        return _Descent(deviance, minimise(start, deviance.expand, maxiter, give_up))
 
     rows, cols = np.nonzero(np.tril(~free))
     factor, iterations = start.factor, 0

@@ -60,10 +60,15 @@ class Minimum(Generic[Point]):
 
 
 def minimise(
-    point: Point, expand: Callable[[Point], Expansion[Point]], maxiter: int
+    point: Point,
+    expand: Callable[[Point], Expansion[Point]],
+    maxiter: int,
+    give_up: Callable[[Point], bool] = lambda point: False,
 ) -> Minimum[Point]:
     """Descend from `point` to a local minimum, passing through saddle points."""
     for iteration in range(1, maxiter + 1):
+        if give_up(point):
+            return Minimum(point, False, iteration)
         local = expand(point)
         step, promise = _newton_step(local.gradient, local.hessian)
         if promise < _GOAL:

@@ -83,12 +83,17 @@ def test_the_optimum_and_observed_information_equal_scipys(reml, zero):
     ours = fit_likelihood(blocks, free, reml=reml, maxiter=100)
     # One of these problems has two maxima, so SciPy also starts near ours.
     factors = (np.eye(3), np.linalg.cholesky(ours.omega + 0.01 * np.eye(3)))
-    found = [optimize.minimize(joint, np.r_[ours.fit.params, L[np.tril(free)]]) for L in factors]
+    found = [
+        optimize.minimize(joint, np.r_[ours.fit.params, L[np.tril(free)]], jac="3-point")
+        for L in factors
+    ]
     best = min(found, key=lambda result: result.fun)
     assert ours.converged
     assert_allclose(ours.omega, lower(best.x[3:], free), atol=1e-4)
     assert_allclose(
-        ours.observed_cov(), np.linalg.inv(approx_hess3(best.x, joint))[:3, :3], atol=1e-6
+        ours.observed_cov(),
+        np.linalg.inv(approx_hess3(best.x, joint, epsilon=5e-4))[:3, :3],
+        atol=1e-6,
     )
 
 
