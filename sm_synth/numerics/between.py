@@ -214,9 +214,4 @@ def _descend(
             break
         weight = min(10 * penalty.weight, 1e7)
         penalty = replace(penalty, multiplier=penalty.slope(factor), weight=weight)
-    # The observed information must see the zeros as fixed, so stiffen the penalty.
-    stiff = replace(penalty, multiplier=penalty.slope(factor) - 1e7 * violation, weight=1e7)
-    return _Descent(
-        replace(deviance, penalty=stiff),
-        Minimum(minimum.point, bool(minimum.converged and met), iterations),
-    )
+    return _Descent(held, Minimum(minimum.point, bool(minimum.converged and met), iterations))

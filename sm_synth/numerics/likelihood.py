@@ -51,6 +51,11 @@ class Penalty:
         """Return ``c``."""
         return (factor[self.rows] * factor[self.cols]).sum(axis=1) / self.scale
 
+    def jacobian(self, basis: Array) -> Array:
+        """Return the change in ``c`` along ``basis (E_ab + E_ba) basis'``, indexed (c, a, b)."""
+        half = basis[self.rows, :, None] * basis[self.cols, None, :]
+        return (half + transpose(half)) / self.scale[:, None, None]
+
     def slope(self, factor: Array) -> Array:
         """Return the derivative in ``c``, which is also the next multiplier."""
         return self.multiplier + self.weight * self.violation(factor)
@@ -96,8 +101,14 @@ class Deviance:
     def observed_cov(self, point: Point) -> Array:
         """Return the coefficients' block, (p, p), of the inverse joint information."""
         local, drift = self._expand(point)
-        drift = drift @ point.fit.root.T
-        return point.fit.cov + 2 * drift.T @ inverse_curvature(local.hessian) @ drift
+        drift, hessian = drift @ point.fit.root.T, local.hessian
+        if self.penalty is not None:  # keep to the steps that leave the zeros alone
+            basis, size = self.axes(point)
+            a, b = _directions(len(size), self.diagonal)
+            _, strength, steps = np.linalg.svd(self.penalty.jacobian(basis)[:, a, b] * size[b])
+            steps = steps[(strength > 1e-7).sum() :]
+            drift, hessian = steps @ drift, steps @ hessian @ steps.T
+        return point.fit.cov + 2 * drift.T @ inverse_curvature(hessian) @ drift
 
     def _expand(self, point: Point) -> tuple[Expansion[Point], Array]:
         """Also return how the whitened coefficients move with ``D``, (n, p).
@@ -122,8 +133,7 @@ class Deviance:
             leverage = self._paired(F, F, a, b).reshape(len(a), -1)
             hessian -= leverage @ leverage.T
         if self.penalty is not None:
-            held = basis[self.penalty.rows, :, None] * basis[self.penalty.cols, None, :]
-            held = (held + transpose(held)) / self.penalty.scale[:, None, None]
+            held = self.penalty.jacobian(basis)
             score += np.tensordot(self.penalty.slope(point.factor), held, 1) / 2
             hessian += self.penalty.weight * held[:, a, b].T @ held[:, a, b]
 
