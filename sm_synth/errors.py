@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 
@@ -62,6 +63,15 @@ def positive_integer(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name}={value!r} must be a whole number above zero.")
     return int(value)
+
+
+def flag(name: str, value: object, default: bool | None = None) -> bool:
+    """Return `value`, which must be True or False; None takes the `default` if there is one."""
+    if value is None and default is not None:
+        return default
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}={value!r} must be True or False.")
+    return bool(value)
 
 
 def significance(alpha: object) -> float:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,11 @@ from statsmodels.base.model import Model
 from sm_synth.design.names import INTERCEPT
 from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, listing, warn
+from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 
 NEW_ROWS = "the new rows"
+Self = TypeVar("Self", bound="SynthModel")
 
 
 class SynthModel(Model):  # type: ignore[misc]
@@ -28,7 +30,30 @@ class SynthModel(Model):  # type: ignore[misc]
     names, terms : sequence of str
         Each parameter's name, and that of the formula term that it belongs to.
     outcome, formula : str or None
+    link : str
     """
+
+    #: All that a fit needs, as plain data, and its class.
+    _problem: Any
+    _problem_type: ClassVar[Any]
+
+    @classmethod
+    def _of(cls: type[Self], problem: Any) -> Self:
+        model = cls.__new__(cls)
+        model._hold(problem)
+        return model
+
+    @classmethod
+    def _restore(cls: type[Self], record: Mapping[str, Any]) -> Self:
+        """Rebuild the model of a saved result."""
+        model = cls._of(cls._problem_type.from_record(record["problem"]))
+        if record["data_removed"]:
+            model._remove_data()
+        return model
+
+    def _hold(self, problem: Any) -> None:
+        """Keep `problem`, and initialise the statsmodels model from it."""
+        raise NotImplementedError
 
     def __init__(
         self,
@@ -39,6 +64,7 @@ class SynthModel(Model):  # type: ignore[misc]
         terms: Sequence[str],
         outcome: str | None,
         formula: str | None,
+        link: str = "identity",
     ) -> None:
         super().__init__(endog, exog, hasconst=False)
         self.data.xnames = list(names)
@@ -46,6 +72,7 @@ class SynthModel(Model):  # type: ignore[misc]
         self.k_constant = int(INTERCEPT in terms)
         self.formula = formula
         self._terms = list(terms)
+        self._family = FAMILIES[link]
 
     @property
     def _slopes(self) -> Mask:
@@ -95,7 +122,7 @@ class SynthModel(Model):  # type: ignore[misc]
         values = np.asarray(params, dtype=float)
         if values.shape != (len(self.exog_names),) or np.isnan(values).any():
             raise InputError(f"params must hold a value for each of {listing(self.exog_names)}.")
-        return self._new_rows(exog)[1] @ values
+        return self._family.mean(self._new_rows(exog)[1] @ values)
 
     def _remove_data(self) -> None:
         """Forget the stacked data. A model that holds individuals' rows drops them too."""

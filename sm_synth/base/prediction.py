@@ -10,6 +10,7 @@ import pandas as pd
 
 from sm_synth.base.inference import critical_value
 from sm_synth.errors import InputError
+from sm_synth.numerics.families import Family
 from sm_synth.numerics.linalg import Array
 
 
@@ -25,14 +26,15 @@ class PredictionResults:
 
     def __init__(
         self,
-        mean: Array,
+        linear: Array,
         intervals: Mapping[str, tuple[Array, Array]],
         row_labels: pd.Index[Any],
+        family: Family,
     ) -> None:
-        """Take the variance and degrees of freedom of each kind of interval, ``mean`` first."""
-        self._intervals = intervals
-        self.predicted_mean = mean
-        self.se_mean = np.sqrt(intervals["mean"][0])
+        """Take the variance and degrees of freedom of each interval, on the link scale."""
+        self._linear, self._intervals, self._family = linear, intervals, family
+        self.predicted_mean = family.mean(linear)
+        self.se_mean = family.slope(linear) * np.sqrt(intervals["mean"][0])
         self.row_labels = row_labels
 
     @property
@@ -48,7 +50,7 @@ class PredictionResults:
     def _limits(self, kind: str, alpha: float) -> Array:
         variance, df = self._intervals[kind]
         half = critical_value(alpha, df) * np.sqrt(variance)
-        return np.column_stack([self.predicted_mean - half, self.predicted_mean + half])
+        return self._family.mean(np.column_stack([self._linear - half, self._linear + half]))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return the lower and upper limits of each row's interval.

@@ -15,10 +15,11 @@ from sm_synth.base import storage, validation
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.summary import Report, Section, Summary, Summary2
+from sm_synth.base.summary import Report, Section, Summary, Summary2, tests_section
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, choice, listing, significance
+from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 
 Self = TypeVar("Self", bound="SynthResults")
@@ -284,9 +285,13 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         if se:
             return self.get_prediction(exog, which=which).summary_frame(alpha)
-        choice("which", which, ("mean", "linear"))
+        scale = self._scale(which)
         index, X, _ = self.model._new_rows(exog)
-        return pd.Series(X @ self._inference.params, index=index)
+        return pd.Series(scale.mean(X @ self._inference.params), index=index)
+
+    def _scale(self, which: str) -> Family:
+        linear = choice("which", which, ("mean", "linear")) == "linear"
+        return FAMILIES["identity"] if linear else self.model._family
 
     def get_prediction(self, exog: Any = None, *, which: str = "mean") -> PredictionResults:
         """Predict the mean outcome of new rows, with standard errors and intervals.
@@ -302,11 +307,11 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         PredictionResults
         """
-        choice("which", which, ("mean", "linear"))
+        scale = self._scale(which)
         index, X, Z = self.model._new_rows(exog)
         variance, df = self._inference.variance(X), self._inference.row_df(np.nan_to_num(X))
         intervals = {"mean": (variance, df), **self._wider_intervals(Z, variance, df)}
-        return PredictionResults(X @ self._inference.params, intervals, index)
+        return PredictionResults(X @ self._inference.params, intervals, index, scale)
 
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array
@@ -325,10 +330,16 @@ class SynthResults(Results):  # type: ignore[misc]
         Returns
         -------
         Series
-            ``n``, ``mse``, ``bias`` (predicted less observed) and ``correlation``.
+            ``n``, ``mse``, ``bias`` (predicted less observed) and ``correlation``. For a
+            binary outcome, ``n``, ``auc``, ``brier``, ``hosmer_lemeshow`` (ten groups) with
+            ``hosmer_lemeshow_pvalue``, ``calibration_slope`` and ``calibration_intercept``.
         """
+        measure = validation.of_risks if self.model._family.binary else validation.of_means
+        return measure(*self._observed_and_predicted(data))
+
+    def _observed_and_predicted(self, data: Any) -> tuple[Array, Array]:
         frame = as_frame(data, "data")
-        return validation.validate(self.model._observed(frame), self.predict(frame).to_numpy())
+        return validation.complete(self.model._observed(frame), self.predict(frame).to_numpy())
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the summary's heading, beyond the outcome and the model's name."""
@@ -336,7 +347,13 @@ class SynthResults(Results):  # type: ignore[misc]
 
     def _sections(self) -> list[Section]:
         """Return the tables that follow the coefficients."""
-        raise NotImplementedError
+        return [tests_section(self._qb_tests())]
+
+    def _qb_tests(self) -> dict[str, QTest]:
+        tests = {"QB: all coefficients are 0": self.qb}
+        if 0 < self.model._slopes.sum() < len(self._names):
+            tests["QB: all slopes are 0"] = self.qb_slopes
+        return tests
 
     def _report(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
@@ -407,8 +424,12 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
 
-    def _to_record(self) -> storage.Record:
-        raise NotImplementedError
+    def _to_record(self) -> dict[str, Any]:
+        return {
+            "problem": self.model._problem.to_record(),
+            "inference": self._inference.to_record(),
+            "data_removed": self.model.endog is None,
+        }
 
     @classmethod
     def _from_record(cls: type[Self], record: storage.Record) -> Self:

@@ -6,6 +6,7 @@ The pickle lets ``pickle.load`` and ``statsmodels.api.load`` open a saved result
 
 from __future__ import annotations
 
+import base64
 import json
 import os
 import pickle
@@ -20,6 +21,7 @@ import numpy as np
 from sm_synth.errors import InputError
 
 FORMAT_VERSION = 1
+_TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
@@ -52,17 +54,18 @@ def restore(text: str) -> Any:
 def _plain(value: object) -> Any:
     if isinstance(value, np.ndarray):
         kind = {"b": "bool", "f": "float"}.get(value.dtype.kind, "int")
-        return {"array": kind, "shape": value.shape, "values": value.ravel().tolist()}
+        text = base64.b64encode(value.astype(_TYPES[kind]).tobytes()).decode()
+        return {"array": kind, "shape": value.shape, "base64": text}
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a {type(value).__name__} is not plain data")
 
 
 def _array(mapping: dict[str, Any]) -> Any:
-    if mapping.keys() != {"array", "shape", "values"}:
+    if mapping.keys() != {"array", "shape", "base64"}:
         return mapping
-    kind = {"bool": np.bool_, "float": np.float64, "int": np.intp}[mapping["array"]]
-    return np.array(mapping["values"], dtype=kind).reshape(mapping["shape"])
+    values = np.frombuffer(base64.b64decode(mapping["base64"]), _TYPES[mapping["array"]])
+    return values.astype(mapping["array"]).reshape(mapping["shape"])
 
 
 def write(result: object, file: File) -> None:

@@ -9,7 +9,15 @@ import numpy as np
 
 from sm_synth.numerics.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.likelihood import Deviance, Penalty, Point
-from sm_synth.numerics.linalg import Array, Mask, outer, transpose, whitener, with_zeros
+from sm_synth.numerics.linalg import (
+    Array,
+    Mask,
+    correlation,
+    outer,
+    transpose,
+    whitener,
+    with_zeros,
+)
 from sm_synth.numerics.newton import Minimum, minimise
 
 #: A share of the total variance below this counts as none.
@@ -49,7 +57,15 @@ def fit_fixed(blocks: Blocks) -> BetweenFit:
     return BetweenFit(np.zeros((q, q)), fit, observed_cov=lambda: fit.cov)
 
 
-def fit_likelihood(blocks: Blocks, free: Mask, *, reml: bool, maxiter: int) -> BetweenFit:
+def fit_likelihood(
+    blocks: Blocks,
+    free: Mask,
+    *,
+    reml: bool,
+    maxiter: int,
+    near: Array | None = None,
+    search: bool = True,
+) -> BetweenFit:
     """Maximise the likelihood over positive semidefinite ``Omega``.
 
     Parameters
@@ -60,6 +76,10 @@ def fit_likelihood(blocks: Blocks, free: Mask, *, reml: bool, maxiter: int) -> B
     reml : bool
     maxiter : int
         The most Newton steps in one descent.
+    near : ndarray, (q, q), optional
+        An estimate from similar blocks, to start from.
+    search : bool
+        Whether to look for other maxima than the first.
     """
     varies = np.flatnonzero(free.diagonal())
     if len(varies) == 0:
@@ -68,7 +88,11 @@ def fit_likelihood(blocks: Blocks, free: Mask, *, reml: bool, maxiter: int) -> B
     deviance = Deviance(
         replace(blocks, Z=blocks.Z[:, :, varies]), reml, diagonal=free[inner].sum() == len(varies)
     )
-    best, multimodal = _search(deviance, free[inner], maxiter)
+    wide = _first_start(deviance)
+    start = deviance.at(wide) if near is None else _at(deviance, near[inner])
+    best, multimodal = _descend(deviance, free[inner], start, maxiter), False
+    if search and best.minimum.converged:
+        best, multimodal = _search(deviance, free[inner], best, wide, maxiter)
 
     point = best.minimum.point
     visible = point.omega.diagonal() * (point.fit.Z**2).sum(axis=1).mean(axis=0) > NEGLIGIBLE
@@ -107,14 +131,11 @@ class _Descent:
         return self.minimum.point.value
 
 
-def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, bool]:
-    """Descend from several starts, since few studies can give several local optima."""
-    first = deviance.at(_first_start(deviance))
-    best = _descend(deviance, free, first, maxiter)
-    if not best.minimum.converged:
-        return best, False
-
-    starts = _restarts(deviance, first, lambda: best.minimum.point)
+def _search(
+    deviance: Deviance, free: Mask, best: _Descent, wide: Array, maxiter: int
+) -> tuple[_Descent, bool]:
+    """Descend from further starts, since few studies can give several local optima."""
+    starts = _restarts(deviance, wide, lambda: best.minimum.point)
     known = _same_basin(deviance, best.minimum.point)
     wanted, tried, multimodal = _restarts_wanted(deviance, best.minimum.point), 0, False
     while tried < wanted:
@@ -127,6 +148,14 @@ def _search(deviance: Deviance, free: Mask, maxiter: int) -> tuple[_Descent, boo
                 best = found
                 wanted = max(wanted, tried + _RESTARTS_IF_MULTIMODAL // 2)
     return best, multimodal
+
+
+def _at(deviance: Deviance, omega: Array) -> Point:
+    sd = np.sqrt(omega.diagonal())
+    if deviance.diagonal:
+        return deviance.at(np.diag(sd))
+    values, vectors = np.linalg.eigh(correlation(omega))
+    return deviance.at(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 def _same_basin(deviance: Deviance, optimum: Point) -> Callable[[Point], bool]:
@@ -168,10 +197,10 @@ def _restarts_wanted(deviance: Deviance, point: Point) -> int:
     return max(3, int(most * min(1.0, 3.5 * q / max(fewest, 1))))
 
 
-def _restarts(deviance: Deviance, first: Point, best: Callable[[], Point]) -> Iterator[Array]:
+def _restarts(deviance: Deviance, wide: Array, best: Callable[[], Point]) -> Iterator[Array]:
     """Propose factors: one near zero, then at random around the data and the best point."""
     rng = np.random.default_rng(0)  # the same data always give the same fit
-    q, spread = len(first.factor), np.linalg.norm(first.factor, axis=1, keepdims=True)
+    q, spread = len(wide), np.linalg.norm(wide, axis=1, keepdims=True)
 
     def sizes(rows: int) -> Array:
         return 10 ** rng.uniform(-1.5, 0.5, size=(rows, 1))

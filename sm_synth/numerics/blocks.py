@@ -29,6 +29,8 @@ class Blocks:
     V : ndarray, (k, m, m)
     seen : ndarray of bool, (k, m)
         False on padding.
+    shared : int
+        How many leading columns of `W` are errors that the studies share; see `sharing`.
     """
 
     y: Array
@@ -36,6 +38,7 @@ class Blocks:
     Z: Array
     V: Array
     seen: NDArray[np.bool_]
+    shared: int = 0
 
     @classmethod
     def padded(cls, y: Array, W: Array, Z: Array, V: Array, seen: NDArray[Any]) -> Blocks:
@@ -47,6 +50,25 @@ class Blocks:
             Z=np.where(rows, Z, 0.0),
             V=np.where(rows & seen[:, None, :], V, np.eye(seen.shape[1])),
             seen=seen,
+        )
+
+    def sharing(self, loading: Array) -> Blocks:
+        """Add ``loading_i v`` to every block, for (k, m, r) and one draw ``v ~ N(0, I)``.
+
+        This couples the studies and forms no matrix across them: ``v`` joins the
+        coefficients, in front, and its distribution joins as further blocks, behind.
+        """
+        (_, m, p), r = self.W.shape, loading.shape[2]
+        extra = -(-r // m)
+        prior = np.eye(extra * m, r + p) * (np.arange(extra * m) < r)[:, None]
+        W = np.concatenate([loading * self.seen[:, :, None], self.W], axis=2)
+        return Blocks(
+            y=np.concatenate([self.y, np.zeros((extra, m))]),
+            W=np.concatenate([W, prior.reshape(extra, m, r + p)]),
+            Z=np.concatenate([self.Z, np.zeros((extra, *self.Z.shape[1:]))]),
+            V=np.concatenate([self.V, np.broadcast_to(np.eye(m), (extra, m, m))]),
+            seen=np.concatenate([self.seen, (np.arange(extra * m) < r).reshape(extra, m)]),
+            shared=r,
         )
 
     @property
@@ -76,7 +98,7 @@ class GLSFit:
         Whitened residuals.
     Z : ndarray, (k, m, q)
         The whitened ``Z``.
-    n_rows : int
+    n_rows, shared : int
     """
 
     params: Array
@@ -86,6 +108,7 @@ class GLSFit:
     resid: Array
     Z: Array
     n_rows: int
+    shared: int
 
     @property
     def cov(self) -> Array:
@@ -100,11 +123,18 @@ class GLSFit:
     def deviance(self, reml: bool = False) -> float:
         """Return minus twice the normal log-likelihood, full or restricted."""
         log_det = 2 * np.log(self.chol.diagonal(axis1=1, axis2=2)).sum()
-        n = self.n_rows
-        if reml:
-            log_det -= 2 * np.log(np.abs(self.root.diagonal())).sum()
-            n -= len(self.params)
-        return float(n * np.log(2 * np.pi) + log_det + self.rss)
+        count = self.integrated(reml)
+        log_det -= 2 * np.log(np.abs(self.root.diagonal()[:count])).sum()
+        return float((self.n_rows - count) * np.log(2 * np.pi) + log_det + self.rss)
+
+    def integrated(self, reml: bool) -> int:
+        """Count the leading coefficients that the likelihood integrates out."""
+        return len(self.params) if reml else self.shared
+
+    def weighted_resid(self) -> Array:
+        """Return ``Sigma^-1 r``, (k, m)."""
+        flipped = transpose(self.chol)[:, ::-1, ::-1]
+        return forward_solve(flipped, self.resid[:, ::-1, None])[:, ::-1, 0]
 
     def random_effects(self, omega: Array) -> Array:
         """Return the predictions ``Omega Z_i' Sigma_i^-1 r_i`` of ``u_i``, (k, q)."""
@@ -137,4 +167,5 @@ def gls(blocks: Blocks, total: Array | None = None) -> GLSFit:
         resid=(y - basis @ projected).reshape(k, m),
         Z=white[:, :, p + 1 :],
         n_rows=int(blocks.seen.sum()),
+        shared=blocks.shared,
     )

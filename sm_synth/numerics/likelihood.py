@@ -124,13 +124,14 @@ class Deviance:
         G = transpose(Z) @ Z  # Z' Sigma^-1 Z
         F = transpose(Z) @ point.fit.basis  # Z' Sigma^-1 W, in whitened coefficients
         u = point.fit.resid[:, None, :] @ Z  # r' Sigma^-1 Z
-        explained = outer(u[:, 0]) + (F @ transpose(F) if self.reml else 0.0)
+        out = F[:, :, : point.fit.integrated(self.reml)]
+        explained = outer(u[:, 0]) + out @ transpose(out)
 
         score = (G - explained).sum(axis=0)
         drift = self._paired(transpose(u), F, a, b)[:, 0]
         hessian = self._traces(2 * explained - G, G, a, b) - 2 * drift @ drift.T
-        if self.reml:
-            leverage = self._paired(F, F, a, b).reshape(len(a), -1)
+        if out.size:
+            leverage = self._paired(out, out, a, b).reshape(len(a), -1)
             hessian -= leverage @ leverage.T
         if self.penalty is not None:
             held = self.penalty.jacobian(basis)

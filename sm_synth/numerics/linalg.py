@@ -78,7 +78,7 @@ def _unit_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix / np.where(norms > 0, norms, 1.0), mode="r"))
 
 
-def dependent_columns(matrix: Array) -> list[int]:
+def dependent_columns(matrix: Array, tolerance: float = 1e-10) -> list[int]:
     """List the columns of (n, p) that are combinations of the columns before them."""
     reduced = _unit_triangle(matrix)
     basis = np.empty((len(reduced), 0))
@@ -87,15 +87,15 @@ def dependent_columns(matrix: Array) -> list[int]:
         for _ in range(2):  # the second pass restores orthogonality lost to rounding
             column = column - basis @ (column @ basis)
         length = np.linalg.norm(column)
-        if length < 1e-10:
+        if length < tolerance:
             dependent.append(j)
         else:
             basis = np.column_stack([basis, column / length])
     return dependent
 
 
-def estimable(matrix: Array) -> Mask:
+def estimable(matrix: Array, tolerance: float = 1e-10) -> Mask:
     """Say which columns of (n, p) take no part in any linear dependence among them."""
     reduced = _unit_triangle(matrix)
     _, size, axes = np.linalg.svd(reduced)
-    return np.linalg.norm(axes[(size > 1e-10).sum() :], axis=0) < 1e-6
+    return np.linalg.norm(axes[(size > tolerance).sum() :], axis=0) < 1e-6

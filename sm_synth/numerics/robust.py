@@ -18,14 +18,14 @@ _CELLS_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True)
 class CR2:
-    """The CR2 covariance of a GLS fit.
+    """The CR2 covariance of the last ``p`` of a GLS fit's ``P`` coefficients.
 
     Attributes
     ----------
     cov : ndarray, (p, p)
     root : ndarray, (p, p)
         A square root of the model-based covariance.
-    cross : ndarray, (k, p, p)
+    cross : ndarray, (k, P, p)
         ``X_i' A_i X_i`` for the orthonormal design ``X`` and adjustments ``A_i``.
     square : ndarray, (k, p, p)
         ``X_i' A_i^2 X_i``.
@@ -41,17 +41,23 @@ class CR2:
     unchecked: Array
 
     @classmethod
-    def of(cls, fit: GLSFit) -> CR2:
-        """Compute the sandwich for `fit`."""
-        leverage, axes = np.linalg.eigh(fit.basis @ transpose(fit.basis))
+    def of(cls, fit: GLSFit, studies: int | None = None, p: int = 0, *, adjust: bool = True) -> CR2:
+        """Compute the sandwich, or without `adjust` the plain one.
+
+        Blocks past the first `studies` hold a known distribution, which keeps its
+        model-based variance. A `p` of 0 means every coefficient.
+        """
+        basis, root = fit.basis[:studies], fit.root[-p:, -p:]
+        leverage, axes = np.linalg.eigh(basis @ transpose(basis))
         alone = leverage > 1 - 1e-10
-        X = transpose(axes) @ fit.basis
-        adjusted = X / np.sqrt(np.where(alone, np.inf, 1 - leverage))[:, :, None]
-        scores = (fit.resid[:, None, :] @ axes @ adjusted)[:, 0] @ fit.root.T
-        own = X[alone] @ fit.root.T
+        X = transpose(axes) @ basis
+        adjusted = X[:, :, -p:] / np.sqrt(np.where(alone, np.inf, 1 - adjust * leverage))[..., None]
+        scores = (fit.resid[:studies, None, :] @ axes @ adjusted)[:, 0] @ root.T
+        own = X[alone][:, -p:] @ root.T
+        known = fit.basis[len(basis) :, :, -p:].reshape(-1, len(root)) @ root.T
         return cls(
-            cov=scores.T @ scores + own.T @ own,
-            root=fit.root,
+            cov=scores.T @ scores + own.T @ own + known.T @ known,
+            root=root,
             cross=transpose(X) @ adjusted,
             square=transpose(adjusted) @ adjusted,
             unchecked=own.T @ own,
@@ -62,10 +68,10 @@ class CR2:
         white = contrasts @ self.root
         length = np.linalg.norm(white, axis=1, keepdims=True)
         white = white / np.where(length > 0, length, 1.0)
-        pieces = 1 + len(white) * self.cross[:, 0].size // _CELLS_AT_ONCE
+        pieces = 1 + len(white) * self.cross[:, :, 0].size // _CELLS_AT_ONCE
         spread = []
         for rows in np.array_split(white, pieces):
-            h = rows @ self.cross
+            h = rows @ transpose(self.cross)
             own = ((rows @ self.square) * rows).sum(axis=2)
             between = h.transpose(1, 2, 0) @ h.transpose(1, 0, 2)
             spread.append(

@@ -7,66 +7,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sm_synth.base.inference import Inference
-from sm_synth.errors import InputError, choice, positive_integer, refuse
+from sm_synth.base.influence import Refitted
+from sm_synth.base.meta import METHODS, Options, check_unstructured
+from sm_synth.errors import InputError, choice, flag, positive_integer, refuse
 from sm_synth.evidence.table import place
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
-from sm_synth.numerics.blocks import Blocks
-from sm_synth.numerics.linalg import Array, Mask, outer
+from sm_synth.numerics.blocks import Blocks, gls
+from sm_synth.numerics.linalg import Array, Mask, estimable, outer
 from sm_synth.numerics.method_of_moments import fit_moments
 from sm_synth.numerics.riley import fit_riley
 from sm_synth.numerics.robust import CR2
 
-METHODS = {
-    "reml": "REML",
-    "ml": "ML",
-    "mm": "moments",
-    "riley": "Riley (REML)",
-    "fixed": "fixed (GLS)",
-    "wls": "fixed (WLS)",
-    "pooled_mse": "pooled MSE",
-}
-MAX_UNSTRUCTURED = 40
 
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of ``fit``, checked."""
-
-    method: str
-    structure: str
-    cov_type: str
-    use_t: bool
-    maxiter: int
-
-    @classmethod
-    def of(
-        cls, method: object, structure: object, cov_type: object, use_t: object, maxiter: object
-    ) -> Options:
-        """Check the arguments, and fill in the default of `use_t`."""
-        method = choice("method", method, METHODS)
-        cov_type = choice("cov_type", cov_type, ("model", "observed", "CR2"))
-        if (method, cov_type) == ("mm", "observed"):
-            raise InputError("cov_type='observed' needs a likelihood, and method='mm' has none.")
-        if use_t is not None and not isinstance(use_t, bool | np.bool_):
-            raise InputError(f"use_t={use_t!r} must be True, False or None.")
-        return cls(
-            method,
-            choice("structure", structure, ("unstructured", "diagonal")),
-            cov_type,
-            cov_type == "CR2" or method == "pooled_mse" if use_t is None else bool(use_t),
-            positive_integer("maxiter", maxiter),
-        )
-
-    @property
-    def random(self) -> bool:
-        """Whether the coefficients vary between studies."""
-        return self.method in ("reml", "ml", "mm", "riley")
-
-    @property
-    def restricted(self) -> bool:
-        """Whether the likelihood is the restricted one."""
-        return self.method in ("reml", "riley")
+def options_of(
+    method: object, structure: object, cov_type: object, use_t: object, maxiter: object
+) -> Options:
+    """Check the arguments of ``fit``, and fill in the default of `use_t`."""
+    method = choice("method", method, METHODS)
+    cov_type = choice("cov_type", cov_type, ("model", "observed", "CR2"))
+    if (method, cov_type) == ("mm", "observed"):
+        raise InputError("cov_type='observed' needs a likelihood, and method='mm' has none.")
+    return Options(
+        method,
+        choice("structure", structure, ("unstructured", "diagonal")),
+        cov_type,
+        flag("use_t", use_t, cov_type == "CR2" or method == "pooled_mse"),
+        positive_integer("maxiter", maxiter),
+    )
 
 
 @dataclass(frozen=True)
@@ -125,16 +93,13 @@ def spare_studies(problem: Problem) -> Array:
     return problem.blocks.seen.sum(axis=0) - np.bincount(problem.parameters.column)
 
 
-def estimate(problem: Problem, options: Options) -> Estimate:
-    """Fit the coefficients and the between-study covariance."""
+def estimate(problem: Problem, options: Options, near: Array | None = None) -> Estimate:
+    """Fit the coefficients and the between-study covariance, which may be `near` a known one."""
     blocks, q = blocks_for(problem, options.method), problem.y.shape[1]
     if not options.random:
         return Estimate(blocks, np.zeros((q, q), dtype=bool), fit_fixed(blocks))
-    if options.structure == "unstructured" and q > MAX_UNSTRUCTURED:
-        raise InputError(
-            f"structure='unstructured' takes at most {MAX_UNSTRUCTURED} terms, and there are {q}. "
-            "Use structure='diagonal'."
-        )
+    if options.structure == "unstructured":
+        check_unstructured(q)
     varies = spare_studies(problem) > 0
     together = blocks.seen.T @ blocks.seen if options.structure == "unstructured" else np.eye(q) > 0
     free = outer(varies) & together
@@ -144,7 +109,9 @@ def estimate(problem: Problem, options: Options) -> Estimate:
     if options.method != "riley":
         reml = options.method == "reml"
         return Estimate(
-            blocks, free, fit_likelihood(blocks, free, reml=reml, maxiter=options.maxiter)
+            blocks,
+            free,
+            fit_likelihood(blocks, free, reml=reml, maxiter=options.maxiter, near=near),
         )
 
     apart = blocks_for(problem, "wls")
@@ -163,9 +130,23 @@ def inference_for(problem: Problem, options: Options, fitted: Estimate) -> Infer
         cr2 = CR2.of(fit)
         cov = cr2.cov
     elif options.cov_type == "observed":
-        assert fitted.between.observed_cov is not None  # Options refuses the one without
+        assert fitted.between.observed_cov is not None  # options_of refuses the one without
         cov = fitted.between.observed_cov()
     df = error_df(problem).sum() if options.method == "pooled_mse" else fitted.blocks.df_resid
     if options.use_t and cr2 is None and df <= 0:
         raise InputError("use_t=True needs more reported coefficients than parameters.")
     return Inference(fit.params, cov, options.cov_type, options.use_t, float(df), cr2)
+
+
+def without_study(problem: Problem, options: Options, omega: Array, study: int) -> Refitted:
+    """Fit the model again without one study. `omega` is that of the whole fit."""
+    p = len(problem.parameters.names)
+    others = np.arange(len(problem.studies)) != study
+    rest = problem.subset(others, np.ones(p, dtype=bool))
+    kept = ~np.isin(np.arange(p), rest.unidentified())
+    fitted = estimate(problem.subset(others, kept), options, omega if kept.all() else None)
+    params = np.full(p, np.nan)
+    params[kept] = fitted.between.fit.params
+    if not kept.all():  # once a reference level is gone, the others stand for something else
+        params[~estimable(rest.blocks.W.reshape(-1, p))] = np.nan
+    return Refitted(params, gls(fitted.blocks).rss, fitted.between.converged)

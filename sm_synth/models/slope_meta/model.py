@@ -20,7 +20,7 @@ from sm_synth.evidence.matching import Spelling
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.evidence.table import Table
-from sm_synth.models.slope_meta.estimate import Options
+from sm_synth.models.slope_meta.estimate import options_of
 from sm_synth.models.slope_meta.problem import Problem, prepare
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Array
@@ -68,6 +68,9 @@ class SlopeMeta(SynthModel):
     2.042
     """
 
+    _problem: Problem
+    _problem_type = Problem
+
     def __init__(
         self,
         data: StudyData,
@@ -112,12 +115,6 @@ class SlopeMeta(SynthModel):
         parsed = formula_from_code(formula, scope)
         covariances = (within_corr, predictor_corr, reference)
         return cls._of(prepare(formula, parsed, as_studies(data), scope, moderators, *covariances))
-
-    @classmethod
-    def _of(cls, problem: Problem) -> SlopeMeta:
-        model = cls.__new__(cls)
-        model._hold(problem)
-        return model
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
@@ -164,7 +161,9 @@ class SlopeMeta(SynthModel):
         -------
         SlopeMetaResults
         """
-        return SlopeMetaResults._fit(self, Options.of(method, structure, cov_type, use_t, maxiter))
+        return SlopeMetaResults._of_fit(
+            self, options_of(method, structure, cov_type, use_t, maxiter)
+        )
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         problem = self._problem

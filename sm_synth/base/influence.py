@@ -1,0 +1,85 @@
+"""Refitting a model without each study."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_synth.base.progress import with_progress
+from sm_synth.errors import InputError, listing, studies_named, warn
+from sm_synth.numerics.linalg import Array, correlation
+
+
+class Refitted(NamedTuple):
+    """A fit without one study. A parameter that is lost with it is NaN."""
+
+    params: Array
+    qe: float
+    converged: bool
+
+
+class Refit(NamedTuple):
+    """A picklable function from a study's position to the fit without it, and the whole fit."""
+
+    without: Callable[[int], Refitted]
+    params: Array
+    model_cov: Array
+
+
+_Fits: TypeAlias = Iterable[Refitted]
+
+
+def leave_one_out(
+    refit: Refit,
+    studies: Sequence[str],
+    names: list[str],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Tabulate the parameters, QE and Cook's distance without each study."""
+    index = pd.Index(studies, name="study")
+    if len(index) < 2:
+        raise InputError("leave_one_out needs at least two studies.")
+    running = _run(refit.without, len(index), n_jobs)
+    fits = list(with_progress(running, len(index), "Leaving out studies", progress))
+    params = np.array([fit.params for fit in fits])
+
+    shifts = (params - refit.params) / np.sqrt(refit.model_cov.diagonal())
+    corr, lost = correlation(refit.model_cov), np.isnan(params)
+    distance = [
+        shift[known] @ np.linalg.solve(corr[np.ix_(known, known)], shift[known])
+        if known.any()
+        else np.nan
+        for shift, known in zip(shifts, ~lost, strict=True)
+    ]
+    if failed := [name for name, fit in zip(index, fits, strict=True) if not fit.converged]:
+        warn(f"The fit without {studies_named(failed)} did not converge.", ConvergenceWarning)
+    if lost.any():
+        warn(
+            f"{listing(np.array(names)[lost.any(axis=0)])} cannot be estimated without "
+            f"{studies_named(index.to_numpy()[lost.any(axis=1)])}, and is NaN there."
+        )
+    table = np.column_stack([params, [fit.qe for fit in fits], distance])
+    return pd.DataFrame(table, index=index, columns=[*names, "qe", "cooks_distance"])
+
+
+def _run(without: Callable[[int], Refitted], count: int, n_jobs: int | None) -> _Fits:
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise InputError(f"n_jobs={n_jobs!r} must be a whole number other than 0.")
+    # Only a program that imported joblib can have configured a backend.
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        return map(without, range(count))
+    try:
+        from joblib import Parallel, delayed
+    except ImportError:
+        raise ImportError("n_jobs needs joblib: pip install joblib") from None
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # this backend returns everything at the end
+        parallel = Parallel(n_jobs)
+    return parallel(delayed(without)(i) for i in range(count))

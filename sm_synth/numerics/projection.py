@@ -1,0 +1,205 @@
+"""What a study with its own design would estimate, if the full model were true.
+
+Designs are stored transposed, (columns, rows), so that each column is contiguous.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_synth.numerics.families import Family
+from sm_synth.numerics.linalg import Array, Index, outer
+
+#: The factor ``c`` for which ``expit(x)`` is close to ``Phi(c x)``.
+LOGIT_TO_PROBIT = 16 * np.sqrt(3) / (15 * np.pi)
+_ROWS_AT_ONCE = 8192
+
+
+class DivergedError(ArithmeticError):
+    """A fit has no finite solution. `column` is the one that was running away fastest."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column
+
+
+def _chunks(n: int) -> list[slice]:
+    """Split rows so that a design's share of them stays in the processor's cache."""
+    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE)]
+
+
+def _solve(matrix: Array, rhs: Array) -> Array:
+    """Solve a positive definite system in units that give it a diagonal of ones."""
+    unit = np.sqrt(matrix.diagonal())
+    return (np.linalg.solve(matrix / outer(unit), (rhs.T / unit).T).T / unit).T
+
+
+@dataclass(frozen=True)
+class Population:
+    """The reference rows, as every column that any model uses.
+
+    Attributes
+    ----------
+    columns : ndarray, (c, n)
+    gram : ndarray, (c, c)
+        ``columns @ columns.T``.
+    full : ndarray, (p,)
+        The columns of the full model.
+    family : Family
+    """
+
+    columns: Array
+    gram: Array
+    full: Index
+    family: Family
+
+    def linear(self, model: Index, coef: Array) -> Array:
+        """Return the linear predictor, (n,), of the model that has these columns."""
+        pieces = _chunks(self.columns.shape[1])
+        return np.concatenate([coef @ self.columns[model, rows] for rows in pieces])
+
+    def regress(self, model: Index) -> Array:
+        """Return the OLS coefficients, (m, p), of the full model's columns on `model`."""
+        return _solve(self.gram[np.ix_(model, model)], self.gram[np.ix_(model, self.full)])
+
+    def information(self, model: Index, coef: Array) -> Array:
+        """Return the Fisher information, (m, m), of a model at `coef`, for a scale of 1."""
+        total = np.zeros((len(model), len(model)))
+        for rows in _chunks(self.columns.shape[1]):
+            Z = self.columns[model, rows]
+            eta = coef @ Z
+            total += Z * (self.family.slope(eta) * self.family.gain(eta)) @ Z.T
+        return total
+
+    def fit(self, model: Index, y: Array, start: Array | None = None) -> tuple[Array, Array]:
+        """Solve the family's score equation for the response `y`, (n,), by Newton's method.
+
+        Returns the coefficients, (m,), and minus the derivative of the score, (m, m).
+        """
+        gram = self.gram[np.ix_(model, model)]
+        if start is None:
+            start = _solve(gram, (self.columns @ self.family.start(y))[model])
+        coef, step = start, np.zeros(len(model))
+        # Under separation the linear predictor grows by about 1 a step, for ever.
+        for _ in range(30):
+            score, curvature = np.zeros(len(model)), np.zeros(gram.shape)
+            with np.errstate(all="ignore"):
+                for rows in _chunks(len(y)):
+                    Z = self.columns[model, rows]
+                    residual, weight = self.family.score(coef @ Z, y[rows])
+                    score += Z @ residual
+                    curvature += Z * weight @ Z.T
+                try:
+                    proposed = _solve(curvature, score)
+                except np.linalg.LinAlgError:
+                    break
+                if not np.isfinite(proposed).all():
+                    break
+                step, size = proposed, np.sqrt(abs(proposed @ gram @ proposed) / len(y))
+                if size < 1e-7 or type(self.family) is Family:
+                    return coef + step, curvature
+                coef = coef + (step if size < 0.1 else self._damped(model, y, coef, step))
+        spread = self.columns[model].std(axis=1)
+        raise DivergedError(int(np.argmax(np.abs(step) * np.maximum(spread, 1e-6))))
+
+    def _damped(self, model: Index, y: Array, coef: Array, step: Array) -> Array:
+        eta, change = self.linear(model, coef), self.linear(model, step)
+        before = self.family.loss(eta, y)
+        for length in 0.5 ** np.arange(40):
+            if self.family.loss(eta + length * change, y) <= before + 1e-12 * abs(before):
+                break
+        return length * step
+
+
+@dataclass(frozen=True)
+class Projected:
+    """One model's view of the full model.
+
+    Attributes
+    ----------
+    coef : ndarray, (m,)
+        ``g(beta)``.
+    jacobian : ndarray, (m, p)
+    influence : callable or None
+        Takes a slice of the reference rows to their shares, (m, rows), of the error in
+        `coef`. None if `coef` does not depend on the rows.
+    """
+
+    coef: Array
+    jacobian: Array
+    influence: Callable[[slice], Array] | None
+
+
+def project_exactly(
+    population: Population, model: Index, beta: Array, start: Array | None = None
+) -> Projected:
+    """Fit `model` to the full model's means, from `start` if there is a good guess."""
+    if set(population.full) <= set(model):
+        jacobian = (model[:, None] == population.full).astype(float)
+        return Projected(jacobian @ beta, jacobian, None)
+    family, columns = population.family, population.columns
+    eta = population.linear(population.full, beta)
+    if start is None:
+        start = population.regress(model) @ beta
+    coef, curvature = population.fit(model, family.mean(eta), start)
+
+    cross = np.zeros((len(model), len(beta)))
+    for rows in _chunks(len(eta)):
+        Z = columns[model, rows]
+        cross += (
+            Z * (family.gain(coef @ Z) * family.slope(eta[rows])) @ columns[population.full, rows].T
+        )
+    inverse = _solve(curvature, np.eye(len(model)))
+
+    def influence(rows: slice) -> Array:
+        Z, mean = columns[model, rows], family.mean(beta @ columns[population.full, rows])
+        return inverse @ Z * family.score(coef @ Z, mean)[0]
+
+    return Projected(coef, inverse @ cross, influence)
+
+
+def project_by_probit(population: Population, model: Index, beta: Array, c: float) -> Projected:
+    """Use the closed form for normal omitted covariates (Yoneoka et al. 2015, equation 4).
+
+    ``g = A beta / sqrt(1 + c^2 beta' S beta)``, where ``A`` regresses the full model's
+    columns on the study's, and ``S`` is the covariance of what that leaves.
+    """
+    gram, full, n = population.gram, population.full, population.columns.shape[1]
+    A = population.regress(model)
+    S = (gram[np.ix_(full, full)] - gram[np.ix_(full, model)] @ A) / n
+    variance = max(float(beta @ S @ beta), 0.0)
+    shrink = 1 / np.sqrt(1 + c**2 * variance)
+    inverse = _solve(gram[np.ix_(model, model)], np.eye(len(model)))
+    pull = c**2 * shrink**3 * A @ beta
+
+    def influence(rows: slice) -> Array:
+        Z = population.columns[model, rows]
+        left = beta @ population.columns[full, rows] - A @ beta @ Z
+        return shrink * inverse @ Z * left - np.outer(pull, left**2 - variance) / (2 * n)
+
+    jacobian = shrink * A - np.outer(pull, S @ beta)
+    return Projected(shrink * A @ beta, jacobian, None if set(full) <= set(model) else influence)
+
+
+def reference_error_root(projected: Sequence[Projected], n: int) -> Array:
+    """Return a square root, (t, r), of ``U'U``: the covariance of the stacked projections.
+
+    Its rows follow `projected`. It is the error of using ``n`` rows as the population.
+    """
+    active = np.concatenate([[each.influence is not None] * len(each.coef) for each in projected])
+    influences = [each.influence for each in projected if each.influence is not None]
+    if not influences:
+        return np.zeros((len(active), 0))
+    cov = np.zeros((active.sum(), active.sum()))
+    for rows in _chunks(n):
+        U = np.concatenate([influence(rows) for influence in influences])
+        cov += U @ U.T
+    unit = np.sqrt(cov.diagonal())
+    values, vectors = np.linalg.eigh(cov / outer(np.where(unit > 0, unit, 1.0)))
+    kept = values > 1e-10
+    root = np.zeros((len(active), kept.sum()))
+    root[active] = unit[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    return root
