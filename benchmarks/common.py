@@ -2,6 +2,7 @@
 
 import os
 import platform
+import resource
 import statistics
 import sys
 import time
@@ -10,6 +11,9 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+from scipy import special
+
+MEANS = {"logit": special.expit, "log": np.exp}
 
 
 def coefficient_table(y, cov, names=None):
@@ -35,6 +39,34 @@ def regressions(rng, k, q, tau=0.2):
     return 1 + (np.linalg.cholesky(cov + omega) @ rng.normal(size=(k, q, 1)))[:, :, 0], cov, omega
 
 
+def glm(X, y, link):
+    """Fit a canonical GLM plainly. Return coefficients and covariance, or None if it fails."""
+    if link == "identity":
+        inverse = np.linalg.inv(X.T @ X)
+        coef = inverse @ (X.T @ y)
+        return coef, inverse * ((y - X @ coef) ** 2).sum() / (len(y) - len(coef))
+    coef = np.zeros(X.shape[1])
+    for _ in range(25):
+        mean = MEANS[link](X @ coef)
+        weight = mean * (1 - mean) if link == "logit" else mean
+        try:
+            cov = np.linalg.inv(X.T * weight @ X)
+        except np.linalg.LinAlgError:
+            break
+        step = cov @ (X.T @ (y - mean))
+        coef = coef + step
+        if np.abs(step).max() < 1e-8:
+            return coef, cov
+    return None
+
+
+def outcome(rng, eta, link):
+    """Draw outcomes with the linear predictor eta."""
+    if link == "identity":
+        return eta + rng.normal(size=len(eta))
+    return rng.poisson(np.exp(eta)) if link == "log" else rng.binomial(1, special.expit(eta))
+
+
 def timed(function, seconds=1.0):
     """Return the median time of calls that last about `seconds` in all, and the last value."""
     times = []
@@ -43,6 +75,12 @@ def timed(function, seconds=1.0):
         value = function()
         times.append(time.perf_counter() - start)
     return statistics.median(times), value
+
+
+def peak_megabytes():
+    """Return the most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def in_parallel(function, items):

@@ -5,14 +5,12 @@ get their arrays ready made, and metafor is timed inside R, dense or sparse, whi
 faster. Needs R with metafor, and `pip install pimeta mixmetapy`.
 """
 
-import resource
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import coefficient_table, finish, regressions, timed
+from common import coefficient_table, finish, peak_megabytes, regressions, timed
 from scipy.linalg import block_diag
 
 import sm_synth as sy
@@ -84,8 +82,7 @@ def growth():
     for k in (1_000, 10_000):
         table = coefficient_table(*regressions(np.random.default_rng(0), k, 8)[:2])
         seconds[k], _ = timed(lambda table=table: ours(table, 8), 5)
-    unit = 1 if sys.platform == "darwin" else 1024
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    megabytes = peak_megabytes()
     ratio = seconds[10_000] / seconds[1_000]
     print(
         f"8 terms: 1,000 studies {seconds[1_000]:.3f} s, 10,000 studies {seconds[10_000]:.3f} s, "

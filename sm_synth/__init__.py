@@ -8,12 +8,16 @@ from sm_synth.evidence.read import read_studies
 from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
+from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
 from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GNLS",
+    "GNLSResults",
     "InputError",
+    "LogitGNLS",
     "Moments",
     "SlopeMeta",
     "SlopeMetaResults",

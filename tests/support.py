@@ -9,12 +9,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import sm_synth as sy
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
+STATSMODELS_FAMILIES = {
+    "identity": sm.families.Gaussian(),
+    "log": sm.families.Poisson(),
+    "logit": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+}
 
 
 def expected(name):

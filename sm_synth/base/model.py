@@ -85,7 +85,9 @@ class SynthModel(Model):  # type: ignore[misc]
 
     def _observed(self, frame: pd.DataFrame) -> Array:
         """Return the outcome of new rows, on the scale of the predictions."""
-        raise NotImplementedError
+        if len(self._problem.outcome.columns) != 1:
+            raise InputError("This needs a model with one named outcome, as in 'y ~ x'.")
+        return self._problem.outcome.matrix(frame, "data")[:, 0]
 
     def _new_rows(self, exog: object) -> tuple[pd.Index[Any], Array, Array]:
         """Return the index and `_matrices` of new rows. A row that has no value is NaN."""

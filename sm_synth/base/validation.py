@@ -60,7 +60,7 @@ def _calibration(observed: Array, logit: Array) -> tuple[float, float]:
     columns, both = np.vstack([np.ones(len(logit)), logit]), np.arange(2)
     try:
         if np.ptp(logit) > 0:
-            rows = Population(columns, columns @ columns.T, both, FAMILIES["logit"])
+            rows = Population.of(columns, both, FAMILIES["logit"])
             return rows.fit(both, observed, np.zeros(2))[0][1], intercept
     except DivergedError:
         warn("The predictions separate the outcomes, so the calibration slope is not finite.")

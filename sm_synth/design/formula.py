@@ -78,6 +78,11 @@ class Formula:
         """Return the formula with one term for each of `factors`, and nothing else."""
         return Formula((), tuple(Term((factor,)) for factor in factors), self.names)
 
+    @property
+    def outcome_only(self) -> Formula:
+        """The formula whose terms are the factors of the left-hand side."""
+        return self.only(*(factor for term in self.response for factor in term.factors))
+
     def holds(self, name: str) -> bool:
         """Say whether the model has this term, or a term that uses this variable."""
         wanted = frozenset(part.factor.lower() for part in parse_label(name).parts)
@@ -146,6 +151,22 @@ def formula_from_labels(labels: Iterable[Label]) -> Formula:
         term = Term(tuple(factors[part.factor] for part in label.parts))
         terms.setdefault(term.key, term)
     return Formula((), tuple(terms.values()))
+
+
+def term_list(terms: object) -> list[Label]:
+    """Read the `terms` argument of a constructor."""
+    if isinstance(terms, Iterable) and not isinstance(terms, str):
+        names = list(terms)
+        if all(isinstance(name, str) for name in names):
+            return [parse_label(name) for name in names]
+    raise InputError("terms is a list of names, such as ['age', 'bmi']. Or use from_formula.")
+
+
+def formula_from_terms(outcome: object, terms: object) -> Formula:
+    """Return the model of `outcome`, a name or a list of them, on an intercept and `terms`."""
+    left = term_list([outcome] if isinstance(outcome, str) else outcome or [])
+    right = formula_from_labels([parse_label(INTERCEPT), *term_list(terms)])
+    return Formula(formula_from_labels(left).terms, right.terms)
 
 
 def own_functions(formula: Formula) -> dict[str, Any] | None:

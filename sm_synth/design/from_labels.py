@@ -13,8 +13,8 @@ from patsy.contrasts import code_contrast_matrix
 
 from sm_synth.design import code as syntax
 from sm_synth.design.formula import Factor, Formula, Term, own_functions
-from sm_synth.design.freeze import depends_on_data, freeze, inline
-from sm_synth.design.from_rows import rows_for
+from sm_synth.design.freeze import depends_on_data, inline
+from sm_synth.design.from_rows import frozen_code, rows_for
 from sm_synth.design.matrix import Column, Design, Source
 from sm_synth.design.names import INTERCEPT, Key, Part, level_order, stated_levels, term_of
 from sm_synth.design.rows import Rows
@@ -107,8 +107,7 @@ def _source(
             )
             notes.append(f"{learned}: pooling it assumes that the studies used the same ones.")
         else:
-            codes, learning = rows_for(formula.only(factor), rows, "reference")
-            code = freeze(codes[factor], learning)
+            code = frozen_code(factor, formula, rows_for(formula.only(factor), rows, "reference"))
             notes.append(f"{learned}: all studies are assumed to have used those of reference.")
 
     coding = syntax.Categorical.of(syntax.expression(code))
@@ -154,7 +153,7 @@ def _contrast(
 
 def outcome_design(formula: Formula) -> Design:
     """Make one column for each factor on the left-hand side of `formula`."""
-    factors = [factor for term in formula.response for factor in term.factors]
+    factors = formula.outcome_only.factors
     codes = [inline(factor.code, formula.names, None) for factor in factors]
     obstacle = "it takes its centre or scale from the studies' own data."
     return Design(

@@ -27,34 +27,28 @@ def variables_of(formula: Formula, columns: Collection[str]) -> list[str]:
     return list(dict.fromkeys(name for code in codes for name in syntax.variables(code, functions)))
 
 
-def rows_for(formula: Formula, frame: pd.DataFrame, what: str) -> tuple[dict[Factor, str], Rows]:
-    """Return each factor's code with the caller's constants in it, and the rows to use."""
-    columns = list(frame.columns)
-    codes = {factor: inline(factor.code, formula.names, columns) for factor in formula.factors}
-    return codes, Rows(frame, variables_of(formula, columns), own_functions(formula), what)
+def rows_for(formula: Formula, frame: pd.DataFrame, what: str) -> Rows:
+    """Return the rows of `frame` that have every variable of `formula`."""
+    return Rows(frame, variables_of(formula, list(frame.columns)), own_functions(formula), what)
+
+
+def frozen_code(factor: Factor, formula: Formula, rows: Rows) -> str:
+    """Write the caller's constants, and whatever it learns from `rows`, into a factor."""
+    return freeze(inline(factor.code, formula.names, rows.header), rows)
 
 
 def design_from_rows(
-    formula: Formula,
-    frame: pd.DataFrame,
-    what: str,
-    references: Mapping[str, str | None] | None = None,
-) -> tuple[Design, Rows]:
-    """Learn levels, centres and knots from the complete rows of `frame`.
+    formula: Formula, rows: Rows, references: Mapping[str, str | None] | None = None
+) -> Design:
+    """Learn levels, centres and knots from `rows`.
 
-    Parameters
-    ----------
-    formula : Formula
-    frame : DataFrame
-    what : str
-        How errors name the frame.
-    references : mapping, optional
-        By key, factors that are categorical, with the reference level if one is known.
+    `references` names, by key, factors that are categorical, with the reference level of
+    each if one is known.
     """
-    codes, rows = rows_for(formula, frame, what)
+    what = rows.what
     if not len(rows):
         raise InputError(f"No row of {what} has every variable of the formula.")
-    codes = {factor: freeze(code, rows) for factor, code in codes.items()}
+    codes = {factor: frozen_code(factor, formula, rows) for factor in formula.factors}
     data = {f.name: _for_patsy(f, code, rows, references or {}) for f, code in codes.items()}
     terms = [patsy.Term([patsy.LookupFactor(f.name) for f in t.factors]) for t in formula.terms]
     try:
@@ -82,7 +76,7 @@ def design_from_rows(
             # patsy runs through the first factor's columns fastest.
             for shares in itertools.product(*options[::-1]):
                 columns.append(Column(info.column_names[len(columns)], term.name(), shares[::-1]))
-    return Design(tuple(sources), tuple(columns), own_functions(formula)), rows
+    return Design(tuple(sources), tuple(columns), own_functions(formula))
 
 
 def _shares(factor: Any, subterm: Any, info: Any) -> list[Any]:
@@ -118,8 +112,7 @@ def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, s
     return patsy.builtins.C(np.asarray(values), contrast, levels)
 
 
-def levels_in(factor: Factor, formula: Formula, frame: pd.DataFrame, what: str) -> list[str]:
-    """List the levels that one factor of `formula` takes in `frame`."""
-    codes, rows = rows_for(formula.only(factor), frame, what)
-    found = pd.Categorical(rows.evaluate(codes[factor])).remove_unused_categories()
-    return [level_name(level) for level in found.categories]
+def levels_in(factor: Factor, formula: Formula, rows: Rows) -> list[str]:
+    """List the levels that one factor of `formula` takes in `rows`."""
+    values = rows.evaluate(inline(factor.code, formula.names, rows.header))
+    return [level_name(v) for v in pd.Categorical(values).remove_unused_categories().categories]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple, TypeAlias
@@ -42,6 +43,12 @@ Key: TypeAlias = tuple[Part, ...]
 def term_of(key: Key) -> frozenset[str]:
     """Return the factors of the term that a coefficient belongs to."""
     return frozenset(part.factor for part in key)
+
+
+def selects(name: Key, keys: Iterable[Key]) -> list[bool]:
+    """Mark the coefficients that a name stands for: all of a term's, or just its own."""
+    whole_term = all(part.kind == "plain" for part in name)
+    return [term_of(key) == term_of(name) if whole_term else key == name for key in keys]
 
 
 def spell(key: Key) -> str:

@@ -69,16 +69,23 @@ class Rows:
         if twice := [name for name in names if header.count(name) > 1]:
             raise InputError(f"There is more than one column {listing(twice)} in {what}.")
         self.complete: Mask = np.asarray(frame[names].notna().all(axis=1), dtype=bool)
-        self.what = what
+        self.what, self.header = what, header
+        self._values: dict[str, Any] = {}
+        self._count = int(self.complete.sum())
         self.functions = {**syntax.FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
         self._columns = {name: _plain(frame[name][self.complete]) for name in names}
 
     def __len__(self) -> int:
-        return int(self.complete.sum())
+        return self._count
 
     def evaluate(self, code: str) -> Any:
         """Compute an expression. ``C(x, ...)`` gives the values of ``x``."""
+        if code not in self._values:
+            self._values[code] = self._compute(code)
+        return self._values[code]
+
+    def _compute(self, code: str) -> Any:
         if not self._trusted:
             try:
                 guard.check_code(code)

@@ -5,7 +5,7 @@ Designs are stored transposed, (columns, rows), so that each column is contiguou
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from sm_synth.numerics.linalg import Array, Index, outer
 #: The factor ``c`` for which ``expit(x)`` is close to ``Phi(c x)``.
 LOGIT_TO_PROBIT = 16 * np.sqrt(3) / (15 * np.pi)
 _ROWS_AT_ONCE = 8192
+_MOST_LEVERAGE = 0.9
 
 
 class DivergedError(ArithmeticError):
@@ -55,6 +56,18 @@ class Population:
     gram: Array
     full: Index
     family: Family
+
+    @classmethod
+    def of(cls, columns: Array, full: Index, family: Family) -> Population:
+        """Hold `columns`, (c, n)."""
+        return cls(columns, columns @ columns.T, full, family)
+
+    def triangle(self) -> Array:
+        """Reduce the rows to at most ``c``, with the same sums of products."""
+        reduced = np.zeros((0, len(self.columns)))
+        for rows in _chunks(self.columns.shape[1]):
+            reduced = np.asarray(np.linalg.qr(np.vstack([reduced, self.columns[:, rows].T]), "r"))
+        return reduced
 
     def linear(self, model: Index, coef: Array) -> Array:
         """Return the linear predictor, (n,), of the model that has these columns."""
@@ -156,7 +169,12 @@ def project_exactly(
 
     def influence(rows: slice) -> Array:
         Z, mean = columns[model, rows], family.mean(beta @ columns[population.full, rows])
-        return inverse @ Z * family.score(coef @ Z, mean)[0]
+        residual, weight = family.score(coef @ Z, mean)
+        pull = inverse @ Z
+        # A row hides its own residual, so take the change from leaving it out. Without
+        # this, 95% intervals for counts cover under 90% with a few hundred rows.
+        leverage = np.minimum(weight * np.einsum("mn,mn->n", pull, Z), _MOST_LEVERAGE)
+        return pull * (residual / (1 - leverage))
 
     return Projected(coef, inverse @ cross, influence)
 
@@ -184,22 +202,47 @@ def project_by_probit(population: Population, model: Index, beta: Array, c: floa
     return Projected(shrink * A @ beta, jacobian, None if set(full) <= set(model) else influence)
 
 
-def reference_error_root(projected: Sequence[Projected], n: int) -> Array:
-    """Return a square root, (t, r), of ``U'U``: the covariance of the stacked projections.
+class SampleError:
+    """The error of taking ``n`` rows for the population, in projections laid end to end.
 
-    Its rows follow `projected`. It is the error of using ``n`` rows as the population.
+    Its covariance is ``U'U``, where each row of ``U`` is one reference row's influence.
+
+    Attributes
+    ----------
+    root : ndarray, (t, r)
+        The error is ``root @ v``, with ``v`` standard normal.
     """
-    active = np.concatenate([[each.influence is not None] * len(each.coef) for each in projected])
-    influences = [each.influence for each in projected if each.influence is not None]
-    if not influences:
-        return np.zeros((len(active), 0))
-    cov = np.zeros((active.sum(), active.sum()))
-    for rows in _chunks(n):
-        U = np.concatenate([influence(rows) for influence in influences])
-        cov += U @ U.T
-    unit = np.sqrt(cov.diagonal())
-    values, vectors = np.linalg.eigh(cov / outer(np.where(unit > 0, unit, 1.0)))
-    kept = values > 1e-10
-    root = np.zeros((len(active), kept.sum()))
-    root[active] = unit[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    return root
+
+    def __init__(self, projected: Sequence[Projected], n: int) -> None:
+        self._influences = [each.influence for each in projected if each.influence is not None]
+        self._n = n if self._influences else 0
+        active = np.concatenate([[p.influence is not None] * len(p.coef) for p in projected])
+        cov = np.zeros((active.sum(), active.sum()))
+        for U in self._rows():
+            cov += U @ U.T
+        unit = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
+        values, vectors = np.linalg.eigh(cov / outer(unit))
+        size, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
+        self.root = np.zeros((len(active), len(size)))
+        self.root[active] = unit[:, None] * vectors * size
+        self._to_v = (vectors / size).T / unit
+
+    def _rows(self) -> Iterator[Array]:
+        for rows in _chunks(self._n):
+            yield np.concatenate([influence(rows) for influence in self._influences])
+
+    def overfitting(self, cov: Array) -> Array:
+        """Return what to add to the covariance of the last ``p`` coefficients of a fit.
+
+        `cov`, (r + p, r + p), is that of ``v`` and those coefficients. Weights made from the
+        same rows play down the very rows that matter most, so each row's influence is
+        replaced by the change from leaving it out of the weights as well.
+        """
+        r = len(self._to_v)
+        learned = self._to_v.T @ (np.eye(r) - cov[:r, :r]) @ self._to_v
+        effect, extra = cov[r:, :r] @ self._to_v, np.zeros((len(cov) - r,) * 2)
+        for U in self._rows():
+            leverage = np.minimum(np.einsum("tn,tn->n", learned @ U, U), _MOST_LEVERAGE)
+            moves = effect @ U
+            extra += moves * ((1 - leverage) ** -2 - 1) @ moves.T
+        return extra

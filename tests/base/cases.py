@@ -49,7 +49,33 @@ def new_people():
     return people(12, seed=5)
 
 
+def adults():
+    return sy.datasets.load("nhanes").query("part == 1").head(60)
+
+
+def diabetes(intercepts="common", **options):
+    def fit():
+        return syf.logit_gnls(
+            "diabetes ~ age + bmi + np.log(hdl) + C(sex)",
+            sy.datasets.load("nhanes_logit_models"),
+            reference=sy.datasets.load("nhanes").query("part == 0"),
+            intercepts=intercepts,
+        ).fit(**options)
+
+    return fit
+
+
+def linear_gnls():
+    studies = group_fits("y ~ x + g", people(seed=1))
+    return syf.gnls(RICH, studies, reference=people()).fit(use_t=True)
+
+
 CASES = {
+    "LogitGNLS": Case(diabetes(), adults),
+    "LogitGNLS reml, CR2": Case(
+        diabetes("study", method="reml", cov_type="CR2"), adults, ("study",)
+    ),
+    "GNLS, rich": Case(linear_gnls, new_people, ("obs",)),
     "SlopeMeta reml": Case(schools(), pupils, ("study",)),
     "SlopeMeta fixed, t": Case(schools(method="fixed", use_t=True), pupils),
     "SlopeMeta mm": Case(schools(method="mm"), pupils, ("study",)),

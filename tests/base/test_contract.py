@@ -204,6 +204,9 @@ def test_validate_compares_predictions_with_outcomes(res, rows):
     error = predicted - observed
     wanted = [len(rows), (error**2).mean(), error.mean(), stats.pearsonr(observed, predicted)[0]]
     found = res.validate(rows)
+    if "auc" in found:  # test_validation checks the rest
+        assert_allclose(found[["n", "brier"]], wanted[:2])
+        return
     assert list(found.index) == ["n", "mse", "bias", "correlation"]
     assert_allclose(found, wanted)
 

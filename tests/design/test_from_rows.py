@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sm_synth.design.formula import formula_from_code
-from sm_synth.design.from_rows import design_from_rows
+from sm_synth.design.from_rows import design_from_rows, rows_for
 from sm_synth.design.matrix import Design
 from tests.support import people, refused
 
@@ -15,7 +15,8 @@ CUT = 3
 
 
 def design_of(text, rows, **names):
-    return design_from_rows(formula_from_code(text, {**globals(), **names}), rows, "rows")[0]
+    formula = formula_from_code(text, {**globals(), **names})
+    return design_from_rows(formula, rows_for(formula, rows, "rows"))
 
 
 @pytest.mark.parametrize(

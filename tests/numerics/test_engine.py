@@ -152,3 +152,26 @@ def test_cr2_and_its_degrees_of_freedom_equal_the_dense_definitions():
     gram = np.einsum("isn,jtn->stij", unit, unit)
     spread = np.einsum("stij,tsij->", gram, gram) + np.einsum("ssij,ttij->", gram, gram)
     assert_allclose(cr2.hotelling_df(contrasts), 2 * 3 / spread)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_shared_error_equals_a_dense_covariance(reml):
+    blocks, omega = problem(4), np.diag([0.5, 0.1, 2.0])
+    loading = np.random.default_rng(0).normal(size=(*blocks.y.shape, 6))
+    coupled = blocks.sharing(loading)
+    fit, (y, W, total) = gls(coupled, coupled.total(omega)), dense(blocks, omega)
+    total += loading[blocks.seen] @ loading[blocks.seen].T
+    information = W.T @ np.linalg.solve(total, W)
+    params = np.linalg.solve(information, W.T @ np.linalg.solve(total, y))
+    assert_allclose(fit.params[6:], params)
+    assert_allclose(fit.cov[6:, 6:], np.linalg.inv(information))
+    assert_allclose(fit.weighted_resid()[:14][blocks.seen], np.linalg.solve(total, y - W @ params))
+    value = -2 * stats.multivariate_normal(W @ params, total).logpdf(y)
+    value += reml * (np.linalg.slogdet(information)[1] - 3 * np.log(2 * np.pi))
+    assert_allclose(fit.deviance(reml), value)
+    assert coupled.df_resid == blocks.df_resid
+
+    deviance = Deviance(coupled, reml, False)
+    local = deviance.expand(deviance.at(np.sqrt(omega)))
+    numeric = approx_hess3(np.zeros(6), lambda step: local.move(step).value, epsilon=1e-4)
+    assert_allclose(local.hessian, numeric, atol=1e-4)

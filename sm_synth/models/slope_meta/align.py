@@ -13,6 +13,7 @@ from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import Key, spell, term_of
 from sm_synth.errors import listing, refuse, studies_named, warn
+from sm_synth.evidence.comparability import check_independent, outcome_notes
 from sm_synth.evidence.headers import RATIOS
 from sm_synth.evidence.matching import Spelling, check_match
 from sm_synth.evidence.table import Table, place
@@ -51,7 +52,7 @@ class Aligned:
 
 def align(formula: Formula, table: Table, rows: pd.DataFrame | None) -> Aligned:
     """Match every reported coefficient to `formula`. `rows` are the reference rows."""
-    _check_independent(table)
+    check_independent(table)
     spelling = Spelling.of(table, (factor.key for factor in formula.factors))
     check_match(formula, table, spelling)
     wanted = {term.key for term in formula.terms}
@@ -109,15 +110,6 @@ def align(formula: Formula, table: Table, rows: pd.DataFrame | None) -> Aligned:
     )
 
 
-def _check_independent(table: Table) -> None:
-    repeated = pd.Index(table.name, dtype=object).duplicated()
-    refuse(
-        f"{table.where(table.start[i])}: this is a second model from one study, and the two are "
-        "not independent. Keep one; if they come from separate samples, name those apart."
-        for i in np.flatnonzero(repeated)
-    )
-
-
 def _converted(
     table: Table, keys: list[Key], spelling: Spelling, levels: Levels, wanted: set[frozenset[str]]
 ) -> Iterator[tuple[int, tuple[list[Key], Array, Array]]]:
@@ -156,18 +148,7 @@ def _comparability(formula: Formula, table: Table, spelling: Spelling) -> Iterat
             "is the method that estimates one full model from such studies."
         )
 
-    def outcomes(formulas: list[Formula]) -> dict[str, str | None]:
-        keys = (sorted(key for term in f.response for key in term.key) for f in formulas)
-        return {str(k).lower(): f.outcome for k, f in zip(keys, formulas, strict=True) if k}
-
-    theirs = outcomes(models)
-    if len(theirs) > 1:
-        named = listing(sorted(map(str, theirs.values())))
-        warn(note := f"The studies name different outcomes, {named}. They are pooled as one.")
-        yield note
-    elif theirs and len(outcomes([formula, *models])) > 1:
-        yield f"The studies' outcome {listing(theirs.values())} is taken to be {formula.outcome!r}."
-
+    yield from outcome_notes(formula, models)
     if ratios := sorted(RATIOS[measure] for measure in set(table.measure) - {None}):
         note = f"Estimates and predictions are on the log scale of the {' and the '.join(ratios)}."
         if len(ratios) > 1:

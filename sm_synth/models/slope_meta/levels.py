@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.formula import Factor, Formula
-from sm_synth.design.from_rows import levels_in
+from sm_synth.design.from_rows import levels_in, rows_for
 from sm_synth.design.names import (
     Key,
     Part,
     level_order,
     nearly_equal,
-    parse_label,
     stated_levels,
     stated_reference,
     term_of,
 )
 from sm_synth.errors import InputError, listing, refuse, studies_named, warn
+from sm_synth.evidence.levels import levels_by_study
 from sm_synth.evidence.matching import Spelling
 from sm_synth.evidence.table import Table, place
 from sm_synth.numerics.linalg import Array
@@ -57,60 +57,15 @@ def settle_levels(
     for factor in {f.key: f for f in formula.factors if f.key in compared}.values():
         listed = stated_levels(factor.code)[0]
         if rows is not None and not listed:
-            listed = levels_in(factor, formula, rows, "reference")
+            listed = levels_in(factor, formula, rows_for(formula.only(factor), rows, "reference"))
         _settle(factor, listed, table, spelling, levels)
     return levels
-
-
-def _gather(
-    factor: str, table: Table, spelling: Spelling
-) -> tuple[dict[int, set[str]], dict[int, str], set[str]]:
-    """Return each study's reported levels and stated reference, and any other levels seen."""
-    reported: dict[int, set[str]] = {}
-    codes: dict[int, set[str]] = {}
-    stated: dict[int, set[str | None]] = {}
-    others = set()
-    for term, text in enumerate(table.labels):
-        label = parse_label(text)
-        alone = sum(part.kind == "contrast" for part in label.parts) == 1
-        for code, part in zip(label.codes, label.parts, strict=True):
-            if spelling.factor(part.factor) != factor or not part.level:
-                continue
-            level = spelling.level(factor, part.level)
-            others.add(level)
-            for row in np.flatnonzero(table.term == term) if part.kind == "contrast" else ():
-                i = int(table.owner[row])
-                reported.setdefault(i, set()).add(level)
-                codes.setdefault(i, set()).add(code)
-                stated.setdefault(i, set()).add(table.reference_level[row] if alone else None)
-
-    own, faults = {}, []
-    for i in range(len(table)):
-        written = table.model(i).factors if table.formula[i] else []
-        levels = reported.get(i, set())
-        spelled = codes.get(i, set()) | {
-            f.code for f in written if spelling.factor(f.key) == factor
-        }
-        found = stated.get(i, set()) | {stated_reference(code, levels) for code in spelled}
-        if levels in ({"True"}, {"False"}):
-            found |= {"True", "False"} - levels
-        names = sorted({spelling.level(factor, level) for level in found if level is not None})
-        if len(names) > 1 or levels.intersection(names):
-            faults.append(
-                f"{place(table.name[i], factor, None)}: it gives {listing(names)} as the reference "
-                f"level and reports {listing(sorted(levels))}. There is one reference level, "
-                "and it has no coefficient."
-            )
-        elif names:
-            own[i] = names[0]
-    refuse(faults)
-    return reported, own, others
 
 
 def _settle(
     factor: Factor, listed: list[str], table: Table, spelling: Spelling, levels: Levels
 ) -> None:
-    reported, own, known = _gather(factor.key, table, spelling)
+    reported, own, known = levels_by_study(factor.key, table, spelling)
     estimated = set().union(*reported.values())
     _check_spelling(factor, reported, own, table)
     target = stated_reference(factor.code, estimated)

@@ -13,6 +13,7 @@ from sm_synth.design.formula import (
     caller_names,
     formula_from_code,
     formula_from_labels,
+    term_list,
 )
 from sm_synth.design.names import INTERCEPT, parse_label
 from sm_synth.errors import InputError, warn
@@ -181,22 +182,18 @@ class SlopeMeta(SynthModel):
             return Z[:, problem.parameters.column] * features, Z
 
     def _observed(self, frame: pd.DataFrame) -> Array:
-        if len(self._problem.outcome.columns) != 1:
-            raise InputError("validate needs a formula with one outcome, such as 'y ~ x'.")
         if not self._problem.linear:
             raise InputError(
                 "These studies report ratios or events, so the predictions are on the scale of "
                 "their link, which SlopeMeta does not know. They cannot be set against outcomes."
             )
-        return self._problem.outcome.matrix(frame, "data")[:, 0]
+        return super()._observed(frame)
 
 
 def _formula_of(terms: Sequence[str] | None, table: Table) -> Formula:
     """Return the model that has `terms`, or else every reported term."""
     if terms is not None:
-        if isinstance(terms, str) or not all(isinstance(term, str) for term in terms):
-            raise InputError("terms is a list of names. For a formula, use SlopeMeta.from_formula.")
-        return formula_from_labels(map(parse_label, terms))
+        return formula_from_labels(term_list(terms))
     spelling = Spelling.of(table)
     labels = [parse_label(label) for label in (INTERCEPT, *table.labels)]
     written = {

@@ -12,9 +12,9 @@ import pandas as pd
 
 from sm_synth.design import code as syntax
 from sm_synth.design.formula import Formula, formula_from_code
-from sm_synth.design.from_rows import design_from_rows, variables_of
+from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import INTERCEPT, parse_label, term_of
+from sm_synth.design.names import INTERCEPT, parse_label, selects
 from sm_synth.errors import InputError, listing, refuse
 from sm_synth.evidence.table import Table, one_value, place
 from sm_synth.models.slope_meta.align import Aligned
@@ -118,13 +118,7 @@ def _formulas(aligned: Aligned, moderators: object) -> dict[Any, Mask]:
     formulas: dict[Any, Mask] = {}
     for name, text in moderators.items():
         wanted = aligned.spelling.key(parse_label(str(name)).key)
-        whole_term = all(part.kind == "plain" for part in wanted)
-        chosen = np.array(
-            [
-                term_of(key) == term_of(wanted) if whole_term else key == wanted
-                for key in aligned.keys
-            ]
-        )
+        chosen = np.array(selects(wanted, aligned.keys))
         if not chosen.any():
             raise InputError(
                 f"moderators names {name!r}, but the terms are {listing(aligned.design.names, 20)}."
@@ -183,7 +177,8 @@ def _design(formula: Formula, asked: list[str], table: Table, used: Any) -> tupl
     refuse(faults)
 
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))[used]
-    design, rows = design_from_rows(formula, frame, "the studies' moderators")
+    rows = rows_for(formula, frame, "the studies' moderators")
+    design = design_from_rows(formula, rows)
     if silent := {term.name for term in formula.terms} - {column.term for column in design.columns}:
         raise InputError(f"The moderator {listing(sorted(silent))} is the same in every study.")
     matrix = np.full((len(table), len(design.columns)), np.nan)

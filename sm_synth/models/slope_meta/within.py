@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.design import guard
 from sm_synth.design.formula import Factor, Formula, Term
-from sm_synth.design.from_rows import design_from_rows, levels_in
+from sm_synth.design.from_rows import design_from_rows, levels_in, rows_for
 from sm_synth.design.names import parse_label, spell, term_of
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.moments import Moments
@@ -166,14 +166,14 @@ def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[in
     terms = (Term(tuple(map(adopted, term.factors))) for term in table.model(i).terms)
     model = Formula((), tuple(terms), aligned.formula.names)
     parts = {p for term in table.term[table.rows_of(i)] for p in spelling.key(table.keys[term])}
-    references = dict(aligned.references)
+    rows, references = rows_for(model, reference, "reference"), dict(aligned.references)
     for factor in model.factors:
         own = {p.level for p in parts if p.factor == factor.key and p.kind in ("contrast", "level")}
         if own and factor.key not in references:
-            others = [v for v in levels_in(factor, model, reference, "reference") if v not in own]
+            others = [v for v in levels_in(factor, model, rows) if v not in own]
             references[factor.key] = others[0] if others else None
 
-    design, rows = design_from_rows(model, reference, "reference", references)
+    design = design_from_rows(model, rows, references)
     dropped.append(len(reference) - len(rows))
     keys = [spelling.key(parse_label(name).key) for name in design.names]
     X = design.on(rows)[:, [bool(key) for key in keys]]

@@ -1,0 +1,85 @@
+"""How well the studies agree with the full model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from sm_synth.base.inference import QTest
+from sm_synth.base.storage import Record
+from sm_synth.models.gnls.estimate import Estimate
+from sm_synth.models.gnls.linearise import Linearised, first_order_design
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.numerics.blocks import Blocks, gls
+from sm_synth.numerics.linalg import Array, dependent_columns
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What needs the reference rows to compute, kept so that it outlives them.
+
+    Attributes
+    ----------
+    tests : list of QTest
+        QE, QE of the slopes, and then that of each column.
+    study_qe, baselines : ndarray, (k,)
+        Each study's part of QE, and its baseline less the model's.
+    fitted, se : ndarray, (k, m)
+    """
+
+    tests: list[QTest]
+    study_qe: Array
+    baselines: Array
+    fitted: Array
+    se: Array
+
+    @classmethod
+    def of(cls, problem: Problem, fitted: Estimate) -> Diagnostics:
+        """Compute the tests from the fixed-effect fit, and the rest from the final one."""
+        at, fit, k = fitted.fixed.at, fitted.fixed.between.fit, len(problem.studies)
+        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, at)]
+        tests += [_of_column(problem, at, column) for column in problem.models[0]]
+        resid = at.resid - at.apart.W @ fit.params[fit.shared :]
+        return cls(
+            tests,
+            study_qe=(resid * fit.weighted_resid()[:k]).sum(axis=1),
+            baselines=problem.offsets @ fitted.final.theta[: problem.offsets.shape[1]],
+            fitted=fitted.final.at.fitted,
+            se=np.sqrt(fitted.final.at.cov.diagonal(axis1=1, axis2=2)),
+        )
+
+    def to_record(self) -> Record:
+        """Return the diagnostics as plain data."""
+        return asdict(self)
+
+    @classmethod
+    def from_record(cls, record: Record) -> Diagnostics:
+        """Rebuild the diagnostics from `to_record`."""
+        return cls(**{**record, "tests": [QTest(**test) for test in record["tests"]]})
+
+
+def _test(blocks: Blocks, loading: Array) -> QTest:
+    if not blocks.W.shape[2] or blocks.df_resid <= 0:
+        return QTest.chi2(0.0, 0)
+    return QTest.chi2(gls(blocks.sharing(loading)).rss, blocks.df_resid)
+
+
+def _of_slopes(problem: Problem, at: Linearised) -> QTest:
+    """Refit the linearised slopes without the intercept rows, the baselines held still."""
+    blocks, rows = at.apart, problem.column > 0
+    design = first_order_design(problem)[rows[problem.seen]]
+    kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
+    slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)
+    return _test(slopes, at.loading)
+
+
+def _of_column(problem: Problem, at: Linearised, column: int) -> QTest:
+    """Test whether the residuals of one term agree, among the studies that report it."""
+    rows = np.nonzero(problem.column == column)
+    if column == 0 and problem.intercepts == "study":
+        return QTest.chi2(0.0, 0)
+    variance = at.apart.V.diagonal(axis1=1, axis2=2)[rows]
+    ones = np.ones((len(variance), 1, 1))
+    blocks = Blocks(at.resid[rows][:, None], ones, ones, variance[:, None, None], ones[:, 0] > 0)
+    return _test(blocks, at.loading[rows][:, None])

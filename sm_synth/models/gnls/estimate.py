@@ -1,0 +1,160 @@
+"""Damped Gauss-Newton for GNLS, with weights that follow the estimate to a fixed point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sm_synth.base.influence import Refitted
+from sm_synth.base.meta import Options
+from sm_synth.errors import InputError
+from sm_synth.models.gnls.linearise import Linearised, Views, identified
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.blocks import Blocks, GLSFit
+from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
+
+# In standard errors.
+_LAST_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``fit``. `varies`, (p,), marks the terms asked to vary."""
+
+    options: Options
+    reference_error: bool
+    varies: Mask
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the iteration ended. The coefficients of `between` are one last, tiny step."""
+
+    at: Linearised
+    between: BetweenFit
+    converged: bool
+
+    @property
+    def theta(self) -> Array:
+        """The baseline offsets, and then the coefficients."""
+        fit = self.between.fit
+        return self.at.theta + self.converged * fit.params[fit.shared :]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The fixed-effect solution, the one asked for, and the variances that it estimated."""
+
+    fixed: Solution
+    final: Solution
+    free: Mask
+
+
+def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
+    """Fit the full model, from the coefficients `start` if given."""
+    options, p = settings.options, len(problem.constant)
+    theta = np.append(
+        np.zeros(problem.offsets.shape[1]), _start(problem) if start is None else start
+    )
+    first = Linearised.at(Views(problem), theta, settings.reference_error)
+    fixed = _iterate(first, lambda blocks, last: fit_fixed(blocks), options.maxiter)
+    if not options.random:
+        return Estimate(fixed, fixed, np.zeros((p, p), dtype=bool))
+
+    free = _free(fixed, settings)
+
+    def weigh(blocks: Blocks, last: BetweenFit | None) -> BetweenFit:
+        reml, near = options.restricted, last.omega if last else None
+        found = fit_likelihood(
+            blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
+        )
+        return replace(found, multimodal=(last or found).multimodal)
+
+    final = _iterate(fixed.at, weigh, options.maxiter)
+    return Estimate(fixed, replace(final, converged=final.converged and fixed.converged), free)
+
+
+def _start(problem: Problem) -> Array:
+    """Start from the reference's own fit, or else from no effects."""
+    p = len(problem.constant)
+    return problem.y[-1, :p] if problem.includes_reference else np.zeros(p)
+
+
+def _free(fixed: Solution, settings: Settings) -> Mask:
+    """Choose the entries of the between-study covariance that the residuals can inform."""
+    fit = fixed.between.fit
+    total = (fit.Z**2).sum(axis=(0, 1))
+    left = total - ((transpose(fit.Z) @ fit.basis) ** 2).sum(axis=(0, 2))
+    varies = settings.varies & (left > 1e-6 * total)
+    if settings.options.structure != "unstructured":
+        return np.diag(varies)
+    touches = (fit.Z != 0).any(axis=1)
+    return outer(varies) & (touches.T @ touches)
+
+
+def _distance(fit: GLSFit, resid: Array) -> float:
+    """Return ``r' Sigma^-1 r`` under the weights of `fit`."""
+    white = forward_solve(fit.chol[: len(resid)], resid[:, :, None])[:, :, 0]
+    shared = np.tensordot(white, fit.basis[: len(resid), :, : fit.shared])
+    return float(np.vdot(white, white) - shared @ shared)
+
+
+def _iterate(
+    at: Linearised, weigh: Callable[[Blocks, BetweenFit | None], BetweenFit], maxiter: int
+) -> Solution:
+    between, length = weigh(at.blocks, None), 1.0
+    previous: Array | None = None
+    for iteration in range(1, maxiter + 1):
+        fit = between.fit
+        root, step = fit.root[fit.shared :, fit.shared :], fit.params[fit.shared :]
+        size = solve_triangular(root, step, check_finite=False)
+        if np.linalg.norm(size) < _LAST_STEP:
+            return Solution(at, between, between.converged)
+        if iteration == maxiter:
+            break
+        if previous is not None:
+            # Moving weights can make full steps swing to and fro; the secant rule damps that.
+            before = solve_triangular(root, previous, check_finite=False)
+            length = float(
+                np.clip(length / max(1 - size @ before / (before @ before), 1e-3), 0.1, 1)
+            )
+        found = _line_search(at, fit, length * step)
+        if found is None:
+            break
+        try:
+            between = weigh(found.blocks, between)
+        except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
+            break
+        at, previous = found, step
+    return Solution(at, between, False)
+
+
+def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
+    """Halve `step` until the distance under the present weights does not grow."""
+    now = _distance(fit, at.resid)
+    for length in 0.5 ** np.arange(25):
+        try:
+            with np.errstate(all="ignore"):
+                trial = Linearised.at(at.views, at.theta + length * step, at.reference_error, at)
+                if _distance(fit, trial.resid) <= now + 1e-8 * (1 + now):
+                    return trial
+        except InputError:  # too far out to project
+            continue
+    return None
+
+
+def without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
+    """Fit the model again without one study, from the whole fit's coefficients."""
+    rest, p = problem.without(study), len(start)
+    if not identified(rest).all():
+        # Every projection depends on the lost coefficient, so none of the others is safe.
+        return Refitted(np.full(p, np.nan), np.nan, True)
+    fitted = estimate(rest, settings, start)
+    params = fitted.final.theta[-p:]
+    if problem.intercepts == "study" and rest.includes_reference != problem.includes_reference:
+        params[problem.constant] = np.nan  # that was the reference's own baseline
+    return Refitted(params, fitted.fixed.between.fit.rss, fitted.final.converged)

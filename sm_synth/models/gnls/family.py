@@ -1,0 +1,46 @@
+"""Which families GNLS takes, and which reported ratios go with each."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_synth.errors import InputError, refuse
+from sm_synth.evidence.headers import RATIOS
+from sm_synth.evidence.table import Table
+
+_LINKS = {
+    ("Gaussian", "identity"),
+    ("Binomial", "logit"),
+    ("Binomial", "probit"),
+    ("Poisson", "log"),
+}
+_RATIO = {"logit": "or", "log": "rr"}
+
+
+def link_of(family: object) -> str:
+    """Name the link of a statsmodels family; None stands for the Gaussian."""
+    if family is None:
+        return "identity"
+    name, link = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+    if (name, link) not in _LINKS:
+        given = f"{name} with the {link} link" if hasattr(family, "link") else repr(family)
+        raise InputError(
+            f"family {given} is not supported. Pass one of sm.families.Gaussian(), "
+            "sm.families.Binomial() with the logit or probit link, and sm.families.Poisson()."
+        )
+    return link
+
+
+def check_ratios(table: Table, link: str) -> None:
+    """Refuse ratios that are not coefficients under `link`."""
+    reasons = {
+        "hr": "GNLS has no model of survival times. SlopeMeta pools log hazard ratios",
+        "or": "that needs LogitGNLS",
+        "rr": "that needs the Poisson family",
+    }
+    wrong = np.flatnonzero([m is not None and m != _RATIO.get(link) for m in table.measure])
+    refuse(
+        f"{table.where(row)}: its {RATIOS[table.measure[row]]} is not a coefficient under the "
+        f"{link} link; {reasons[table.measure[row]]}."
+        for row in wrong[np.unique(table.owner[wrong], return_index=True)[1]]
+    )
