@@ -75,6 +75,8 @@ if __name__ == "__main__":
     table = (100 * table.groupby(keys, sort=False).mean()).round(1)
     print(table.to_string())
     default, reml = (table.xs(name, level="fit") for name in ("default", "reml"))
+    # The targets are for omission in each family, and for cut-offs in logistic studies.
+    default = default.drop([("cut", "identity"), ("cut", "log")])
     finish(
         {
             "default intervals cover 93% to 97%": default[TERMS].stack().between(93, 97).all(),

@@ -9,7 +9,10 @@ from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
+from sm_synth.models.moment_ols import MomentOLS, MomentOLSResults
+from sm_synth.models.pooled_correlations import PooledCorrelations, pool_correlations
 from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
+from sm_synth.models.synthesis import Synthesis, SynthesisResults
 
 __version__ = "0.1.0"
 
@@ -18,13 +21,19 @@ __all__ = [
     "GNLSResults",
     "InputError",
     "LogitGNLS",
+    "MomentOLS",
+    "MomentOLSResults",
     "Moments",
+    "PooledCorrelations",
     "SlopeMeta",
     "SlopeMetaResults",
     "Studies",
     "Study",
+    "Synthesis",
+    "SynthesisResults",
     "coef_cov",
     "datasets",
+    "pool_correlations",
     "read_moments",
     "read_studies",
 ]

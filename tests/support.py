@@ -73,6 +73,11 @@ def group_fits(formula, frame):
     ]
 
 
+def simple_regressions(rows, formulas, name="A"):
+    """Fit each formula by OLS, as a list of Study under one name."""
+    return [sy.Study.from_results(smf.ols(formula, rows).fit(), name) for formula in formulas]
+
+
 def random_studies(seed, k=12, terms=("Intercept", "a", "b"), gaps=0.15, tau=0.5):
     """Draw a coefficient table with covariances, a moderator, and some terms left out."""
     rng = np.random.default_rng(seed)

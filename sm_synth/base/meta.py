@@ -27,7 +27,8 @@ METHODS = {
     "pooled_mse": "pooled MSE",
 }
 MAX_UNSTRUCTURED = 40
-_CORRELATIONS_SHOWN = 6
+# Characters of correlations that fit in a summary; cov_re has them all.
+_WIDEST = 64
 
 
 def check_unstructured(terms: int) -> None:
@@ -233,11 +234,11 @@ class MetaResults(SynthResults):
         frame = pd.DataFrame({"studies": self._reporting(), "I2 (%)": 100 * self.i2}, index=names)
         if self._options.random:
             frame["std dev"] = sd = np.sqrt(omega.diagonal())
-            if self.structure == "unstructured" and len(names) <= _CORRELATIONS_SHOWN:
+            if self.structure == "unstructured" and sum(len(n) + 7 for n in names) <= _WIDEST:
                 corr = np.where(np.tril(np.outer(sd, sd) > 0, -1), correlation(omega), np.nan)
                 for j, name in enumerate(names[:-1]):
                     frame[f"corr {name}"] = corr[:, j]
-        formats = ["%d", "%.1f", None, *["%.3f"] * _CORRELATIONS_SHOWN]
+        formats = ["%d", "%.1f", None, *["%.3f"] * len(names)]
         return [tests_section(tests | self._qb_tests()), Section("Between studies", frame, formats)]
 
     def _to_record(self) -> dict[str, Any]:

@@ -55,10 +55,26 @@ class SynthModel(Model):  # type: ignore[misc]
         """Keep `problem`, and initialise the statsmodels model from it."""
         raise NotImplementedError
 
+    def _hold_design(
+        self, problem: Any, endog: Array, exog: Array | None, link: str = "identity"
+    ) -> None:
+        """Hold a problem whose parameters are the columns of its design."""
+        self._problem = problem
+        SynthModel.__init__(
+            self,
+            endog,
+            exog,
+            names=problem.design.names,
+            terms=[column.term for column in problem.design.columns],
+            outcome=" + ".join(problem.outcome.names) or None,
+            formula=problem.formula,
+            link=link,
+        )
+
     def __init__(
         self,
         endog: Array,
-        exog: Array,
+        exog: Array | None,
         *,
         names: Sequence[str],
         terms: Sequence[str],
@@ -81,7 +97,8 @@ class SynthModel(Model):  # type: ignore[misc]
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Return what multiplies the parameters, and what the random effects, in new rows."""
-        raise NotImplementedError
+        X = self._problem.design.matrix(frame, NEW_ROWS)
+        return X, X
 
     def _observed(self, frame: pd.DataFrame) -> Array:
         """Return the outcome of new rows, on the scale of the predictions."""

@@ -13,11 +13,13 @@ import pickle
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, cast
 
 import numpy as np
 
+from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 
 FORMAT_VERSION = 1
@@ -28,6 +30,21 @@ File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 #: How to rebuild each kind of result. A model's results class adds itself.
 BUILDERS: dict[str, Callable[[Record], Any]] = {}
+
+
+class PlainProblem:
+    """A dataclass of plain data and designs. Its field names are keys of the saved format."""
+
+    def to_record(self) -> Record:
+        """Return the fields as plain data."""
+        values = {field.name: getattr(self, field.name) for field in fields(cast(Any, self))}
+        return {k: v.to_record() if isinstance(v, Design) else v for k, v in values.items()}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Any:
+        """Rebuild the fields from `to_record`."""
+        designs = {name: Design.from_record(record[name]) for name in ("outcome", "design")}
+        return cls(**{**record, **designs})
 
 
 def encode(kind: str, record: Record) -> str:

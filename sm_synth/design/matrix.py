@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,13 @@ class Design:
         """The variables that the design reads."""
         functions = {**syntax.FUNCTIONS, **(self.functions or {})}
         return [name for s in self.sources for name in syntax.variables(s.code, functions)]
+
+    def only(self, column: int) -> Design:
+        """Return the design of one column, with just the factors that it needs."""
+        own = self.columns[column]
+        shares = tuple(enumerate(share for _, share in own.shares))
+        sources = tuple(self.sources[index] for index, _ in own.shares)
+        return Design(sources, (replace(own, shares=shares),), self.functions)
 
     def matrix(self, frame: pd.DataFrame, what: str) -> Array:
         """Return the model matrix, with NaN throughout any row that lacks a value."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,23 @@ import pandas as pd
 from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.matrices import correlation_matrix, symmetric_matrix
-from sm_synth.numerics.linalg import Array, correlation, outer
+from sm_synth.numerics.linalg import Array, Index, correlation, outer
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The covariance of the pooled correlations ``corr[a, b]``, and its degrees of freedom."""
+
+    a: Index
+    b: Index
+    cov: Array
+    df: float
+
+    def of_pairs(self, a: Index, b: Index) -> Array:
+        """Return the covariance of some pairs, each in either order."""
+        position = {frozenset(pair): t for t, pair in enumerate(zip(self.a, self.b, strict=True))}
+        index = [position[frozenset(pair)] for pair in zip(a, b, strict=True)]
+        return self.cov[np.ix_(index, index)]
 
 
 class Moments:
@@ -33,7 +50,7 @@ class Moments:
     The matrix need not be positive definite here. A model that needs it to be says so.
     """
 
-    __slots__ = ("_corr", "_mean", "_names", "_nobs", "_notes", "_sd")
+    __slots__ = ("_corr", "_mean", "_names", "_nobs", "_notes", "_sd", "_uncertainty")
     _names: list[str]
     _nobs: float
     _corr: Array
@@ -73,6 +90,7 @@ class Moments:
         self._mean = _by_variable(mean, names, "mean")
         self._nobs = int(nobs) if nobs == int(nobs) else float(nobs)
         self._notes: tuple[str, ...] = ()
+        self._uncertainty: Uncertainty | None = None
 
     @classmethod
     def from_data(cls, frame: pd.DataFrame) -> Moments:

@@ -1,10 +1,14 @@
 """Each model's ``from_formula`` under a short name, as in ``statsmodels.formula.api``."""
 
 from sm_synth.models.gnls import GNLS, LogitGNLS
+from sm_synth.models.moment_ols import MomentOLS
 from sm_synth.models.slope_meta import SlopeMeta
+from sm_synth.models.synthesis import Synthesis
 
 slope_meta = SlopeMeta.from_formula
 gnls = GNLS.from_formula
 logit_gnls = LogitGNLS.from_formula
+synthesis = Synthesis.from_formula
+moment_ols = MomentOLS.from_formula
 
-__all__ = ["gnls", "logit_gnls", "slope_meta"]
+__all__ = ["gnls", "logit_gnls", "moment_ols", "slope_meta", "synthesis"]

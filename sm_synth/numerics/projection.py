@@ -232,17 +232,15 @@ class SampleError:
             yield np.concatenate([influence(rows) for influence in self._influences])
 
     def overfitting(self, cov: Array) -> Array:
-        """Return what to add to the covariance of the last ``p`` coefficients of a fit.
+        """Return what to add to the covariance of ``v``, given its `cov`, (r, r), after a fit.
 
-        `cov`, (r + p, r + p), is that of ``v`` and those coefficients. Weights made from the
-        same rows play down the very rows that matter most, so each row's influence is
-        replaced by the change from leaving it out of the weights as well.
+        Weights made from the same rows play down the very rows that matter most. So each
+        row's influence is replaced by the change from leaving it out of the weights too.
         """
-        r = len(self._to_v)
-        learned = self._to_v.T @ (np.eye(r) - cov[:r, :r]) @ self._to_v
-        effect, extra = cov[r:, :r] @ self._to_v, np.zeros((len(cov) - r,) * 2)
+        learned, extra = np.eye(len(cov)) - cov, np.zeros(cov.shape)
         for U in self._rows():
-            leverage = np.minimum(np.einsum("tn,tn->n", learned @ U, U), _MOST_LEVERAGE)
-            moves = effect @ U
-            extra += moves * ((1 - leverage) ** -2 - 1) @ moves.T
+            v = self._to_v @ U
+            leverage = np.minimum(np.einsum("rn,rn->n", learned @ v, v), _MOST_LEVERAGE)
+            v *= np.sqrt(np.maximum((1 - leverage) ** -2 - 1, 0.0))
+            extra += v @ v.T
         return extra

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import group_fits, people
+from tests.support import group_fits, people, simple_regressions
 
 RICH = "y ~ C(g) + np.log(w) + I(x ** 2) + x:h + x"
 
@@ -70,7 +71,32 @@ def linear_gnls():
     return syf.gnls(RICH, studies, reference=people()).fit(use_t=True)
 
 
+def synthesis(**options):
+    def fit():
+        simple = sy.datasets.load("nhanes_simple_regressions")
+        return syf.synthesis("sbp ~ age + bmi + chol + hdl", simple).fit(**options)
+
+    return fit
+
+
+def rich_synthesis():
+    terms = ["C(h)", "np.log(w)", "I(x ** 2)", "x:w"]
+    studies = simple_regressions(people(seed=1), [f"y ~ {term}" for term in terms])
+    return syf.synthesis("y ~ " + " + ".join(terms), studies, reference=people()).fit(use_t=True)
+
+
+def moment_ols():
+    rows = people()
+    columns = {"np.log(w)": np.log(rows.w), "g[T.b]": rows.g == "b", "g[T.c]": rows.g == "c"}
+    moments = sy.Moments.from_data(rows[["y", "x"]].assign(**columns))
+    return syf.moment_ols("y ~ x + np.log(w) + C(g)", moments).fit()
+
+
 CASES = {
+    "Synthesis": Case(synthesis(), adults),
+    "Synthesis shr": Case(synthesis(method="shr"), adults),
+    "Synthesis, rich": Case(rich_synthesis, new_people),
+    "MomentOLS": Case(moment_ols, new_people, ("obs",)),
     "LogitGNLS": Case(diabetes(), adults),
     "LogitGNLS reml, CR2": Case(
         diabetes("study", method="reml", cov_type="CR2"), adults, ("study",)

@@ -38,7 +38,7 @@ def test_a_released_file_still_opens(path):
     assert res.notes == then["notes"]
     predicted = res.predict(pd.DataFrame(then["rows"]), se=True)
     assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
-    assert "Notes:" in str(res.summary())
+    assert all(name in str(res.summary()) for name in then["params"])
 
 
 def test_an_opened_result_can_be_fitted_again():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -69,15 +69,11 @@ class _Pool:
 
     def add(self, design: Design) -> Index:
         found = []
-        for column in design.columns:
+        for j, column in enumerate(design.columns):
             sources = [(design.sources[index], share) for index, share in column.shares]
             key = frozenset((s.code, s.levels, share or 0) for s, share in sources)
             if key not in self.position:
-                alone = Design(
-                    tuple(source for source, _ in sources),
-                    (replace(column, shares=tuple(enumerate(share for _, share in sources))),),
-                )
-                values = alone.on(self.rows)[:, 0]
+                values = design.only(j).on(self.rows)[:, 0]
                 if not np.isfinite(values).all():
                     raise InputError(
                         f"the term {column.name!r} is not finite in every row of reference."

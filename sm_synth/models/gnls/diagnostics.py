@@ -8,8 +8,8 @@ import numpy as np
 
 from sm_synth.base.inference import QTest
 from sm_synth.base.storage import Record
-from sm_synth.models.gnls.estimate import Estimate
-from sm_synth.models.gnls.linearise import Linearised, first_order_design
+from sm_synth.models.gnls.estimate import Estimate, Solution
+from sm_synth.models.gnls.linearise import first_order_design
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics.blocks import Blocks, gls
 from sm_synth.numerics.linalg import Array, dependent_columns
@@ -37,9 +37,9 @@ class Diagnostics:
     @classmethod
     def of(cls, problem: Problem, fitted: Estimate) -> Diagnostics:
         """Compute the tests from the fixed-effect fit, and the rest from the final one."""
-        at, fit, k = fitted.fixed.at, fitted.fixed.between.fit, len(problem.studies)
-        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, at)]
-        tests += [_of_column(problem, at, column) for column in problem.models[0]]
+        at, fit, k = fitted.fixed.at, fitted.fixed.test_fit, len(problem.studies)
+        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fitted.fixed)]
+        tests += [_of_column(problem, fitted.fixed, column) for column in problem.models[0]]
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
         return cls(
             tests,
@@ -65,21 +65,21 @@ def _test(blocks: Blocks, loading: Array) -> QTest:
     return QTest.chi2(gls(blocks.sharing(loading)).rss, blocks.df_resid)
 
 
-def _of_slopes(problem: Problem, at: Linearised) -> QTest:
+def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     """Refit the linearised slopes without the intercept rows, the baselines held still."""
-    blocks, rows = at.apart, problem.column > 0
+    blocks, rows = fixed.at.apart, problem.column > 0
     design = first_order_design(problem)[rows[problem.seen]]
     kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
     slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)
-    return _test(slopes, at.loading)
+    return _test(slopes, fixed.test_loading)
 
 
-def _of_column(problem: Problem, at: Linearised, column: int) -> QTest:
+def _of_column(problem: Problem, fixed: Solution, column: int) -> QTest:
     """Test whether the residuals of one term agree, among the studies that report it."""
-    rows = np.nonzero(problem.column == column)
+    at, rows = fixed.at, np.nonzero(problem.column == column)
     if column == 0 and problem.intercepts == "study":
         return QTest.chi2(0.0, 0)
     variance = at.apart.V.diagonal(axis1=1, axis2=2)[rows]
     ones = np.ones((len(variance), 1, 1))
     blocks = Blocks(at.resid[rows][:, None], ones, ones, variance[:, None, None], ones[:, 0] > 0)
-    return _test(blocks, at.loading[rows][:, None])
+    return _test(blocks, fixed.test_loading[rows][:, None])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,7 +15,7 @@ from sm_synth.errors import InputError
 from sm_synth.models.gnls.linearise import Linearised, Views, identified
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
-from sm_synth.numerics.blocks import Blocks, GLSFit
+from sm_synth.numerics.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 
 # In standard errors.
@@ -43,6 +44,29 @@ class Solution:
         """The baseline offsets, and then the coefficients."""
         fit = self.between.fit
         return self.at.theta + self.converged * fit.params[fit.shared :]
+
+    @cached_property
+    def _overfitting(self) -> Array:
+        r = self.between.fit.shared
+        return self.at.sample_error.overfitting(self.between.fit.cov[:r, :r])
+
+    @property
+    def extra_cov(self) -> Array:
+        """What making the weights from the reference rows adds to the covariance of `theta`."""
+        r = self.between.fit.shared
+        effect = self.between.fit.cov[r:, :r]
+        return effect @ self._overfitting @ effect.T
+
+    @cached_property
+    def test_loading(self) -> Array:
+        """The loading of the reference error with the same allowance, for QE."""
+        extra = self._overfitting
+        return self.at.loading @ np.linalg.cholesky(np.eye(len(extra)) + extra)
+
+    @cached_property
+    def test_fit(self) -> GLSFit:
+        """The fixed-effect fit whose residual sum of squares is QE."""
+        return gls(self.at.apart.sharing(self.test_loading))
 
 
 @dataclass(frozen=True)
@@ -157,4 +181,4 @@ def without_study(problem: Problem, settings: Settings, start: Array, study: int
     params = fitted.final.theta[-p:]
     if problem.intercepts == "study" and rest.includes_reference != problem.includes_reference:
         params[problem.constant] = np.nan  # that was the reference's own baseline
-    return Refitted(params, fitted.fixed.between.fit.rss, fitted.final.converged)
+    return Refitted(params, fitted.fixed.test_fit.rss, fitted.final.converged)

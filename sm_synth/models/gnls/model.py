@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.meta import Options, check_unstructured
-from sm_synth.base.model import NEW_ROWS, SynthModel
+from sm_synth.base.model import SynthModel
 from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
 from sm_synth.design.names import parse_label, selects
 from sm_synth.errors import InputError, choice, flag, listing, positive_integer
@@ -20,7 +20,7 @@ from sm_synth.models.gnls.family import link_of
 from sm_synth.models.gnls.prepare import prepare
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.results import GNLSResults
-from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.numerics.linalg import Mask
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -123,16 +123,8 @@ class GNLS(SynthModel):
         return cls._fixed_link
 
     def _hold(self, problem: Problem) -> None:
-        self._problem = problem
-        super().__init__(
-            problem.y[problem.seen],
-            (problem.column[problem.seen][:, None] == problem.models[0]).astype(float),
-            names=problem.design.names,
-            terms=[column.term for column in problem.design.columns],
-            outcome=" + ".join(problem.outcome.names) or None,
-            formula=problem.formula,
-            link=problem.link,
-        )
+        reports = problem.column[problem.seen][:, None] == problem.models[0]
+        self._hold_design(problem, problem.y[problem.seen], reports.astype(float), problem.link)
 
     def fit(
         self,
@@ -198,10 +190,6 @@ class GNLS(SynthModel):
                 )
             chosen |= found
         return chosen
-
-    def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        X = self._problem.design.matrix(frame, NEW_ROWS)
-        return X, X
 
     def _remove_data(self) -> None:
         super()._remove_data()

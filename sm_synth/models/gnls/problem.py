@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.base.storage import Record
+from sm_synth.base.storage import PlainProblem
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 from sm_synth.numerics.families import FAMILIES
@@ -18,7 +18,7 @@ EVENTS = "events / n"
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(PlainProblem):
     """``k`` studies of at most ``m`` rows, and the ``p`` columns of the full model.
 
     Attributes
@@ -120,28 +120,5 @@ class Problem:
             includes_reference=self.includes_reference and bool(kept[-1]),
         )
 
-    def to_record(self) -> Record:
-        """Return the problem as plain data."""
-        return {
-            **{name: getattr(self, name) for name in _PLAIN},
-            "outcome": self.outcome.to_record(),
-            "design": self.design.to_record(),
-        }
 
-    @classmethod
-    def from_record(cls, record: Record) -> Problem:
-        """Rebuild the problem from `to_record`."""
-        return cls(
-            **{name: record[name] for name in _PLAIN},
-            outcome=Design.from_record(record["outcome"]),
-            design=Design.from_record(record["design"]),
-        )
-
-
-# These are keys of the saved format: renaming a field needs a migration.
 _BY_STUDY = ("model", "column", "y", "cov", "nobs", "mse", "own_baseline")
-_PLAIN = (
-    *_BY_STUDY,
-    *("formula", "link", "projection", "intercepts", "columns", "names", "reference_rows"),
-    *("models", "studies", "labels", "includes_reference", "residual_variance", "notes"),
-)

@@ -87,8 +87,7 @@ class GNLSResults(MetaResults):
         if options.cov_type != "model":
             sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
             cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
-        joint = np.r_[: between.fit.shared, -p:0]
-        cov = cov + fitted.final.at.sample_error.overfitting(between.fit.cov[np.ix_(joint, joint)])
+        cov = cov + fitted.final.extra_cov[-p:, -p:]
         if options.use_t and cr2 is None and df <= 0:
             raise InputError("use_t=True needs more reported coefficients than parameters.")
         inference = Inference(

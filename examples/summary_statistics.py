@@ -1,0 +1,11 @@
+"""Fit a regression to a paper's table of means, standard deviations and correlations."""
+
+import sm_synth as sy
+
+pima = sy.read_moments(sy.datasets.load("pima_moments"))
+res = sy.MomentOLS.from_formula("glucose ~ dbp + triceps + insulin + bmi + age", pima).fit()
+print(res.summary())
+
+woman = {"dbp": 70, "triceps": 20, "insulin": 80, "bmi": 35, "age": 50}
+print(f"\nGlucose at {woman}:")
+print(res.predict(woman, se=True).round(1).to_string(index=False))

@@ -1,0 +1,243 @@
+"""The Synthesis model and its results."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.inference import Inference
+from sm_synth.base.model import SynthModel
+from sm_synth.base.results import SynthResults
+from sm_synth.base.storage import Record
+from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.names import INTERCEPT
+from sm_synth.errors import InputError, choice, flag, warn
+from sm_synth.evidence.files import Source
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.read import StudyData, as_studies
+from sm_synth.models.synthesis.estimate import (
+    POOLS,
+    estimate,
+    has_intercept,
+    without_intercept,
+)
+from sm_synth.models.synthesis.problem import Problem, prepare
+from sm_synth.numerics.linalg import Array
+
+_METHODS = {"zhou": "Zhou et al.", "shr": "Samsa, Hu, Root"}
+
+
+def _problem(
+    text: str | None, formula: Formula, data: StudyData, reference: object, moments: object
+) -> Problem:
+    problem = prepare(text, formula, as_studies(data), reference, moments)
+    return problem if has_intercept(problem) else without_intercept(problem)
+
+
+class Synthesis(SynthModel):
+    r"""A multiple regression from simple regressions.
+
+    The slopes :math:`\gamma` of the outcome on each predictor alone, and the matrix
+    :math:`M` of the predictors' slopes on each other, give the multiple regression by
+
+    .. math:: M \beta = \gamma
+
+    Parameters
+    ----------
+    data : Studies, list of Study, path, open file or DataFrame
+        Simple regressions, each with its ``formula`` and ``n``. Those under one study's
+        name are taken to share their rows.
+    terms : list of str
+        The predictors. `from_formula` takes a formula instead.
+    outcome : str
+    reference : DataFrame, optional
+    moments : Moments, PooledCorrelations, path, open file or DataFrame, optional
+        These two, in this order, supply the pairs of predictors that `data` lacks.
+
+    Examples
+    --------
+    >>> import sm_synth as sy
+    >>> simple = sy.datasets.load("nhanes_simple_regressions")
+    >>> res = sy.Synthesis.from_formula("sbp ~ age + bmi + chol + hdl", simple).fit()
+    >>> round(float(res.params["bmi"]), 3)
+    0.335
+    """
+
+    _problem: Problem
+    _problem_type = Problem
+
+    def __init__(
+        self,
+        data: StudyData,
+        terms: Sequence[str],
+        *,
+        outcome: str,
+        reference: pd.DataFrame | None = None,
+        moments: Moments | Source | None = None,
+    ) -> None:
+        self._hold(_problem(None, formula_from_terms(outcome, terms), data, reference, moments))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: StudyData,
+        *,
+        reference: pd.DataFrame | None = None,
+        moments: Moments | Source | None = None,
+    ) -> Synthesis:
+        """Make the model from a patsy formula, each of whose terms is one column.
+
+        Parameters
+        ----------
+        formula : str
+        data : Studies, list of Study, path, open file or DataFrame
+        reference, moments
+            As for `Synthesis`.
+
+        Returns
+        -------
+        Synthesis
+        """
+        parsed = formula_from_code(formula, caller_names())
+        return cls._of(_problem(formula, parsed, data, reference, moments))
+
+    def _hold(self, problem: Problem) -> None:
+        self._hold_design(problem, problem.value, None)
+
+    def fit(
+        self,
+        method: str = "zhou",
+        *,
+        pool: str = "nobs",
+        intercept: str = "weighted",
+        cov_type: str = "model",
+        use_t: bool | None = None,
+    ) -> SynthesisResults:
+        """Estimate the multiple regression.
+
+        Parameters
+        ----------
+        method : {"zhou", "shr"}
+            ``shr`` works from the predictors' correlations, standard deviations and means.
+        pool : {"nobs", "inverse_variance", "mean", "median", "min", "max"}
+            How repeats of one regression are combined. The last three take their standard
+            errors from a seeded parametric bootstrap.
+        intercept : {"weighted", "first"}
+            Under ``zhou`` each predictor gives an equation for the intercept: average them
+            by inverse variance, or take the first in the formula.
+        cov_type : {"model", "paper"}
+            ``paper`` takes every coefficient of the outcome's regressions as independent,
+            which they are not.
+        use_t : bool, optional
+            Whether to use t and F, on the smallest study's degrees of freedom.
+
+        Returns
+        -------
+        SynthesisResults
+        """
+        problem = self._problem
+        options = {
+            "method": choice("method", method, _METHODS),
+            "pool": choice("pool", pool, POOLS),
+            "intercept": choice("intercept", intercept, ("weighted", "first")),
+        }
+        cov_type = choice("cov_type", cov_type, ("model", "paper"))
+        fitted = estimate(problem, cov_type=cov_type, **options)
+        computed = [INTERCEPT, *problem.variables[1:]][-len(fitted.params) :]
+        if len(computed) < len(self.exog_names):
+            raise InputError("method='shr' needs the means. Give reference or moments.")
+        order = [computed.index(name) for name in self.exog_names]
+        notes = problem.notes + fitted.notes
+        if cov_type == "paper":
+            notes.append(
+                "cov_type='paper' ignores how intercepts depend on slopes, so the intervals of the "
+                "intercept and of predictions are wrong unless the predictors have means of zero."
+            )
+        df = float(np.nanmin(np.append(problem.nobs, 1e9)) - 2)
+        inference = Inference(
+            fitted.params[order],
+            fitted.cov[np.ix_(order, order)],
+            cov_type,
+            flag("use_t", use_t, False),
+            df,
+        )
+        return SynthesisResults(self, inference, options, fitted.by_equation, notes)
+
+    def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        if not self.k_constant:
+            raise InputError("The inputs give no intercept, so the outcome cannot be predicted.")
+        return super()._matrices(frame)
+
+
+class SynthesisResults(SynthResults):
+    """A fitted `Synthesis`.
+
+    Attributes
+    ----------
+    params : Series
+    method, pool : str
+    k_studies : int
+    nobs : int
+        The number of regressions that were used.
+    df_resid : float
+        That of the smallest study.
+    notes : list of str
+    """
+
+    _kind = "Synthesis"
+    _title = "Synthesis of simple regressions"
+
+    def __init__(
+        self,
+        model: Synthesis,
+        inference: Inference,
+        options: dict[str, str],
+        by_equation: dict[str, float],
+        notes: list[str],
+    ) -> None:
+        nobs = model._problem.regressions
+        super().__init__(
+            model, inference, nobs=nobs, df_resid=inference.df, converged=True, notes=notes
+        )
+        self._options, self._by_equation = options, by_equation
+        self.method, self.pool = options["method"], options["pool"]
+        self.k_studies = model._problem.studies
+
+    @property
+    def intercept_by_equation(self) -> pd.Series[float]:
+        """The intercept that each predictor's equation gives, where it has all its inputs."""
+        names = [name for name in self.model.exog_names if name in self._by_equation]
+        return pd.Series(self._by_equation, dtype=float)[names]
+
+    def _wider_intervals(
+        self, Z: Array, variance: Array, df: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        if not self.model._problem.centred:
+            warn(
+                "The standard errors of these predictions are unreliable: the predictors' means "
+                "are not known. Give the covariances, reference or moments."
+            )
+        return {}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Method:", _METHODS[self.method]),
+            ("Covariance Type:", self.cov_type),
+            ("No. Studies:", str(self.k_studies)),
+            ("No. Regressions:", str(self.nobs)),
+            ("Repeats Pooled by:", self.pool),
+            ("Intercept:", self._options["intercept"] if self._by_equation else "from the means"),
+        ][: None if self.model.k_constant else -1]
+
+    def _to_record(self) -> dict[str, Any]:
+        own = {"options": self._options, "by_equation": self._by_equation, "notes": self.notes}
+        return super()._to_record() | own
+
+    @classmethod
+    def _from_record(cls, record: Record) -> SynthesisResults:
+        model, inference = Synthesis._restore(record), Inference.from_record(record["inference"])
+        return cls(model, inference, record["options"], record["by_equation"], record["notes"])

@@ -1,0 +1,145 @@
+"""A table's simple regressions, as relations between the model's variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_synth.design.formula import Formula, Term
+from sm_synth.design.names import Key, Part, factor_key, nearly_equal, spell, term_of
+from sm_synth.errors import InputError, counted, listing, refuse
+from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.table import Objects, Table
+from sm_synth.evidence.variables import one_outcome
+from sm_synth.numerics.linalg import Array, Index
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """``t`` regressions of the variable `j` on the variable `i`; 0 is the outcome.
+
+    Each array is (t,), and NaN where a figure is not reported. `dependence` is the
+    correlation of the intercept with the slope.
+    """
+
+    study: Objects
+    where: list[str]
+    i: Index
+    j: Index
+    slope: Array
+    slope_se: Array
+    intercept: Array
+    intercept_se: Array
+    dependence: Array
+    nobs: Array
+    mse: Array
+
+    @property
+    def variance_ratio(self) -> Array:
+        """``var(j) / var(i)`` in each regression's own sample."""
+        return self.slope**2 + (self.nobs - 2) * self.slope_se**2
+
+    @property
+    def corr(self) -> Array:
+        """The correlation in each regression's own sample: ``r^2 = t^2 / (t^2 + n - 2)``."""
+        return self.slope / np.sqrt(self.variance_ratio)
+
+
+def read_regressions(formula: Formula, table: Table) -> tuple[list[Key], Regressions, list[str]]:
+    """Return the predictors' keys, sorted, the regressions among them, and notes."""
+    outcome, terms = one_outcome(formula), [term for term in formula.terms if term.factors]
+    if len(terms) == len(formula.terms) or not terms or outcome.key in {t.key for t in terms}:
+        raise InputError("Synthesis needs an intercept and predictors other than the outcome.")
+    spelling = Spelling.of(table, (key for term in (outcome, *terms) for key in term.key))
+    keys = [spelling.key(key) for key in table.keys]
+    predictors = _predictor_keys(terms, keys)
+    position = {term_of(key): j for j, key in enumerate(predictors, 1)}
+    as_outcome = {name: j for j, key in enumerate(predictors, 1) for name in _as_outcome(key)}
+    position[outcome.key] = as_outcome[outcome.key] = 0
+
+    found, faults, unused, seen = [], [], [], set()
+    for t in range(len(table)):
+        model, rows = table.model(t), np.arange(len(table.term))[table.rows_of(t)]
+        slopes = [row for row in rows if keys[table.term[row]]]
+        constant = [row for row in rows if not keys[table.term[row]]]
+        where = table.where((slopes or constant)[0])
+        if (
+            len(slopes) != 1
+            or sorted(len(term.factors) > 0 for term in model.terms) != [False, True]
+            or len(model.response) > 1
+        ):
+            faults.append(
+                f"{where}: this is not a simple regression, with an intercept and one reported "
+                "slope. Give each regression its own formula; for adjusted models, use GNLS."
+            )
+            continue
+        left = spelling.term(model.response[0]) if model.response else outcome.key
+        i, j = position.get(term_of(keys[table.term[slopes[0]]])), as_outcome.get(left)
+        if i is None or j is None or i == j:
+            unused.append(table.formula[t] or table.labels[table.term[slopes[0]]])
+            names = [*left, *term_of(keys[table.term[slopes[0]]])]
+            known = [key for term in (outcome, *terms) for key in term.key]
+            faults += [
+                f"{where}: the formula has no {name!r}. Did you mean {other!r}?"
+                for name in names
+                for other in known
+                if name not in known and other not in names and nearly_equal(name, other)
+            ]
+            continue
+        if (table.name[t], i, j) in seen:
+            faults.append(
+                f"{where}: the study has this regression twice, and they are not independent."
+            )
+        seen.add((table.name[t], i, j))
+        faults += [
+            f"{table.where(r)}: there is no standard error."
+            for r in rows
+            if np.isnan(table.variance[r])
+        ]
+        if table.nobs[t] <= 2:
+            faults.append(f"{where}: n must be above 2.")
+        if table.measure[slopes[0]]:
+            faults.append(f"{where}: Synthesis is for linear regressions. For ratios, use GNLS.")
+        b, a = slopes[0], constant[0] if constant else slopes[0]
+        se = np.sqrt(table.variance[[b, a]])
+        intercept = [table.coef[a], se[1], table.cov[b, table.position[a]] / se.prod()]
+        figures = [table.coef[b], se[0], *(intercept if constant else [np.nan] * 3)]
+        found.append((table.name[t], i, j, where, *figures, table.nobs[t], table.mse[t]))
+    refuse(faults)
+
+    notes = []
+    if unused:
+        notes.append(
+            f"{counted(len(unused), 'regression')} of other variables not used: {listing(unused)}."
+        )
+    if any(text is None for text in table.formula):
+        notes.append(f"A regression with no formula is taken to have the outcome {outcome.name!r}.")
+    found.sort(key=lambda row: row[:3])
+    cells = np.array(found, dtype=object).reshape(-1, 11).T
+    i, j = cells[1:3].astype(np.intp)
+    return predictors, Regressions(cells[0], list(cells[3]), i, j, *cells[4:].astype(float)), notes
+
+
+def _predictor_keys(terms: list[Term], keys: list[Key]) -> list[Key]:
+    """Give each term the one coefficient that the table reports for it."""
+    found, faults = [], []
+    for term in terms:
+        own = sorted({key for key in keys if term_of(key) == term.key})
+        if len(own) > 1:
+            faults.append(
+                f"The term {term.name!r} is reported as {listing(map(spell, own))}, but Synthesis "
+                "takes one column for a term, coded alike in every study."
+            )
+        found.append(own[0] if own else tuple(sorted(map(Part, term.key))))
+    refuse(faults)
+    return sorted(found)
+
+
+def _as_outcome(key: Key) -> list[frozenset[str]]:
+    """List the ways to write a predictor on the left of a formula."""
+    if len(key) > 1 or not key[0].level:
+        return [term_of(key)]
+    factor, _, level = key[0]
+    indicator = frozenset([factor_key(f"{factor} == {level!r}")])
+    return [term_of(key), indicator] if level in ("True", "1") else [indicator]

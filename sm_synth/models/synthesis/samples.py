@@ -1,0 +1,103 @@
+"""Reference rows and moments, as further sources of the predictors' relations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.formula import Formula
+from sm_synth.design.matrix import Design
+from sm_synth.design.names import Key, Part, parse_label
+from sm_synth.errors import InputError, counted, listing
+from sm_synth.evidence.impossible import why_impossible
+from sm_synth.evidence.moments import Moments, Uncertainty
+from sm_synth.evidence.read_moments import read_moments
+from sm_synth.evidence.variables import variables_for
+from sm_synth.numerics.linalg import Array, Index, positive_definite
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What one sample says of some of the model's variables.
+
+    Attributes
+    ----------
+    name : str
+    variables : ndarray
+        Which, in ascending order.
+    corr : ndarray
+    mean, sd : ndarray
+        NaN if they are not known.
+    nobs : float
+    rows : ndarray or None
+    pooled : Uncertainty or None
+        Of a pooled `corr`, with `index` the variables' positions in it.
+    """
+
+    name: str
+    variables: Index
+    corr: Array
+    mean: Array
+    sd: Array
+    nobs: float
+    notes: list[str]
+    rows: Array | None = None
+    pooled: Uncertainty | None = None
+    index: Index | None = None
+
+
+def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sample:
+    """Evaluate each variable, a column of a design, that the reference rows can give."""
+    values = {}
+    for j, (design, column) in enumerate(designs):
+        alone = design.only(column)
+        if set(alone.variables) <= set(frame.columns):
+            values[j] = alone.matrix(frame, "reference")[:, 0]
+    complete = ~np.isnan([value for j, value in values.items() if j] or [np.ones(len(frame))]).any(
+        axis=0
+    )
+    # The outcome only helps with dependence, so it costs no rows.
+    kept = [j for j, value in values.items() if j or not np.isnan(value[complete]).any()]
+    names = [designs[j][0].names[designs[j][1]] for j in kept]
+    if not any(kept) or complete.sum() <= len(kept) + 1:
+        raise InputError("reference has too few complete rows of the formula's predictors.")
+    rows = np.column_stack([values[j][complete] for j in kept])
+    if (wrong := np.isinf(rows).any(axis=0) | (np.ptp(np.nan_to_num(rows), axis=0) == 0)).any():
+        raise InputError(
+            f"The term {listing(np.array(names)[wrong])} is constant or infinite in reference."
+        )
+    corr = np.atleast_2d(np.corrcoef(rows, rowvar=False))
+    if not positive_definite(corr):
+        raise InputError(f"In reference: {why_impossible(corr, names)}")
+    dropped = len(frame) - len(rows)
+    notes = [f"{counted(dropped, 'reference row')} with a missing value dropped."] * bool(dropped)
+    mean, sd = rows.mean(axis=0), rows.std(axis=0, ddof=1)
+    return Sample("reference", np.array(kept), corr, mean, sd, len(rows), notes, rows)
+
+
+def sample_of_moments(data: Any, formula: Formula, predictors: list[Key]) -> Sample:
+    """Pick the model's variables out of `Moments`."""
+    moments = data if isinstance(data, Moments) else read_moments(data)
+    found: dict[Key, int] = {}
+    for term in (*formula.response, *formula.terms):
+        found |= variables_for(term, moments._names)
+
+    def position(key: Key) -> int | None:
+        as_number = tuple(Part(p.factor) if p.level in ("True", "1") else p for p in key)
+        return found.get(key, found.get(as_number))
+
+    keys = [parse_label(formula.response[0].name).key, *predictors]
+    kept = [j for j, key in enumerate(keys) if position(key) is not None]
+    if not any(kept):
+        raise InputError(f"moments has none of the predictors, only {listing(moments._names, 12)}.")
+    index = np.array([position(keys[j]) for j in kept])
+    mean, sd = (
+        np.full(len(kept), np.nan) if v is None else v[index] for v in (moments._mean, moments._sd)
+    )
+    corr = moments._corr[np.ix_(index, index)]
+    notes = [f"In moments: {note}" for note in moments.notes]
+    sample = Sample("moments", np.array(kept), corr, mean, sd, moments.nobs, notes)
+    return replace(sample, pooled=moments._uncertainty, index=index)
