@@ -9,6 +9,11 @@ from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
+from sm_synth.models.hierarchical import (
+    HierarchicalBayes,
+    HierarchicalBayesResults,
+    HierarchicalPrior,
+)
 from sm_synth.models.moment_ols import MomentOLS, MomentOLSResults
 from sm_synth.models.pooled_correlations import PooledCorrelations, pool_correlations
 from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
@@ -19,6 +24,9 @@ __version__ = "0.1.0"
 __all__ = [
     "GNLS",
     "GNLSResults",
+    "HierarchicalBayes",
+    "HierarchicalBayesResults",
+    "HierarchicalPrior",
     "InputError",
     "LogitGNLS",
     "MomentOLS",

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -30,6 +32,15 @@ def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def optional(module: str, feature: str) -> Any:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise ImportError(f"{feature} needs {package}: pip install {package}") from None
 
 
 def listing(names: Iterable[object], most: int | None = 6) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.progress import with_progress
-from sm_synth.errors import InputError, listing, studies_named, warn
+from sm_synth.errors import InputError, listing, optional, studies_named, warn
 from sm_synth.numerics.linalg import Array, correlation
 
 
@@ -74,12 +74,9 @@ def _run(without: Callable[[int], Refitted], count: int, n_jobs: int | None) -> 
     # Only a program that imported joblib can have configured a backend.
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
         return map(without, range(count))
+    joblib = optional("joblib", "n_jobs")
     try:
-        from joblib import Parallel, delayed
-    except ImportError:
-        raise ImportError("n_jobs needs joblib: pip install joblib") from None
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # this backend returns everything at the end
-        parallel = Parallel(n_jobs)
-    return parallel(delayed(without)(i) for i in range(count))
+        parallel = joblib.Parallel(n_jobs)
+    return parallel(joblib.delayed(without)(i) for i in range(count))

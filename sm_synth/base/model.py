@@ -114,7 +114,7 @@ class SynthModel(Model):  # type: ignore[misc]
         X, Z = self._matrices(frame)
         undefined = ~np.isfinite(X).all(axis=1)
         if (invalid := undefined & ~np.isnan(X).all(axis=1)).any():
-            names = np.array(self.exog_names)[~np.isfinite(X[invalid]).all(axis=0)]
+            names = np.array(self.exog_names[: X.shape[1]])[~np.isfinite(X[invalid]).all(axis=0)]
             warn(
                 f"The term {listing(names)} is undefined or infinite in the row "
                 f"{listing(frame.index.to_numpy()[invalid])}, so the prediction there is NaN."
@@ -141,7 +141,10 @@ class SynthModel(Model):  # type: ignore[misc]
         values = np.asarray(params, dtype=float)
         if values.shape != (len(self.exog_names),) or np.isnan(values).any():
             raise InputError(f"params must hold a value for each of {listing(self.exog_names)}.")
-        return self._family.mean(self._new_rows(exog)[1] @ values)
+        return self._family.mean(self._linear(self._new_rows(exog)[1], values))
+
+    def _linear(self, X: Array, params: Array) -> Array:
+        return X @ params
 
     def _remove_data(self) -> None:
         """Forget the stacked data. A model that holds individuals' rows drops them too."""

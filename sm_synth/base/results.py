@@ -15,7 +15,7 @@ from sm_synth.base import storage, validation
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.summary import Report, Section, Summary, Summary2, tests_section
+from sm_synth.base.summary import Report, Section, Summary, Summary2, limit_names, tests_section
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, choice, listing, significance
@@ -319,13 +319,15 @@ class SynthResults(Results):  # type: ignore[misc]
         """Return the variance and degrees of freedom of ``study`` or ``obs`` intervals."""
         return {}
 
-    def validate(self, data: Any) -> pd.Series[float]:
+    def validate(self, data: Any, *, response: str | None = None) -> pd.Series[float]:
         """Measure how well the model predicts rows whose outcome is known.
 
         Parameters
         ----------
         data : DataFrame
             The outcome and the variables of the formula. Incomplete rows are not counted.
+        response : str, optional
+            Which outcome, if the model has several.
 
         Returns
         -------
@@ -335,11 +337,18 @@ class SynthResults(Results):  # type: ignore[misc]
             ``hosmer_lemeshow_pvalue``, ``calibration_slope`` and ``calibration_intercept``.
         """
         measure = validation.of_risks if self.model._family.binary else validation.of_means
-        return measure(*self._observed_and_predicted(data))
+        return measure(*self._pairs(data, response))
 
-    def _observed_and_predicted(self, data: Any) -> tuple[Array, Array]:
-        frame = as_frame(data, "data")
-        return validation.complete(self.model._observed(frame), self.predict(frame).to_numpy())
+    def _pairs(self, data: Any, response: str | None) -> tuple[Array, Array]:
+        """Return the outcomes and predictions of the complete rows."""
+        return validation.complete(*self._observed_and_predicted(as_frame(data, "data"), response))
+
+    def _observed_and_predicted(
+        self, frame: pd.DataFrame, response: str | None
+    ) -> tuple[Array, Array]:
+        if response is not None:
+            choice("response", response, [self.model.endog_names])
+        return self.model._observed(frame), self.predict(frame).to_numpy()
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the summary's heading, beyond the outcome and the model's name."""
@@ -365,17 +374,18 @@ class SynthResults(Results):  # type: ignore[misc]
             ("Model:", type(self.model).__name__),
             *self._facts(),
         ]
-        table = pd.concat(
-            [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1
-        )
-        letter = "t" if self.use_t else "z"
-        limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limits])
+        coefficients = self._coefficients(significance(alpha))
+        if xname is not None:
+            coefficients.frame.index = pd.Index(xname)
+        return Report(title or self._title, facts, coefficients, self._sections(), self.notes)
+
+    def _coefficients(self, alpha: float) -> Section:
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        table, letter = pd.concat(columns, axis=1), "t" if self.use_t else "z"
+        table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)])
         if self.use_t and self._inference.cr2 is not None:
             table["df"] = self.df_params
-        if xname is not None:
-            table.index = pd.Index(xname)
-        return Report(title or self._title, facts, table, self._sections(), self.notes)
+        return Section("", table, [None, None, "%.3f", "%.3f", None, None, "%.1f"])
 
     def summary(
         self,

@@ -41,6 +41,11 @@ def _cell(value: float, form: str | None) -> str:
     return number(value) if form is None or 1e9 < abs(value) < np.inf else form % value
 
 
+def limit_names(alpha: float) -> list[str]:
+    """Head the two columns of an interval, as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def tests_section(tests: Mapping[str, QTest]) -> Section:
     """Tabulate QE, QB and the like."""
     frame = pd.DataFrame(
@@ -60,7 +65,7 @@ class Report:
 
     title: str
     facts: Sequence[tuple[str, str]]
-    coefficients: pd.DataFrame
+    coefficients: Section
     sections: Sequence[Section]
     notes: Sequence[str]
 
@@ -72,8 +77,8 @@ class Report:
 
     def tables(self, float_format: str | None = None) -> list[Table]:
         """Format the facts, the coefficients and the sections."""
-        formats = [float_format] * 2 + ["%.3f"] * 2 + [float_format] * 2 + ["%.1f"]
-        sections = [Section("", self.coefficients, formats), *self.sections]
+        formats = [form or float_format for form in self.coefficients.formats]
+        sections = [Section("", self.coefficients.frame, formats), *self.sections]
         top = Table(self.fact_rows(), title=self.title, aligns="lrlr")
         return [top, *(section.table() for section in sections)]
 
@@ -139,7 +144,9 @@ class Summary2(_Printing, summary2.Summary):  # type: ignore[misc]
         self._formatted = report.tables(float_format)
         self.add_title(report.title)
         self.add_array(report.fact_rows())
-        self.add_df(report.coefficients.rename(columns={"coef": "Coef.", "std err": "Std.Err."}))
+        self.add_df(
+            report.coefficients.frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+        )
         for section in report.sections:
             self.add_df(section.frame)
         self.extra_txt = report.note_lines()

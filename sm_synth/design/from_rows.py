@@ -38,25 +38,28 @@ def frozen_code(factor: Factor, formula: Formula, rows: Rows) -> str:
 
 
 def design_from_rows(
-    formula: Formula, rows: Rows, references: Mapping[str, str | None] | None = None
+    formula: Formula,
+    rows: Rows | Mapping[Factor, Rows],
+    references: Mapping[str, str | None] | None = None,
 ) -> Design:
-    """Learn levels, centres and knots from `rows`.
+    """Learn levels, centres and knots from `rows`, which may be other ones for each factor.
 
     `references` names, by key, factors that are categorical, with the reference level of
     each if one is known.
     """
-    what = rows.what
-    if not len(rows):
-        raise InputError(f"No row of {what} has every variable of the formula.")
-    codes = {factor: frozen_code(factor, formula, rows) for factor in formula.factors}
-    data = {f.name: _for_patsy(f, code, rows, references or {}) for f, code in codes.items()}
+    if isinstance(rows, Rows):
+        if not len(rows):
+            raise InputError(f"No row of {rows.what} has every variable of the formula.")
+        rows = dict.fromkeys(formula.factors, rows)
+    codes = {factor: frozen_code(factor, formula, rows[factor]) for factor in formula.factors}
+    data = {f.name: _for_patsy(f, code, rows[f], references or {}) for f, code in codes.items()}
     terms = [patsy.Term([patsy.LookupFactor(f.name) for f in t.factors]) for t in formula.terms]
     try:
         (info,) = patsy.design_matrix_builders(
             [terms], lambda: iter([data]), patsy.EvalEnvironment([])
         )
     except patsy.PatsyError as error:
-        raise InputError(f"The formula cannot be applied to {what}: {error.message}.") from None
+        raise InputError(f"The formula cannot be applied to the data: {error.message}.") from None
 
     sources: list[Source] = []
     position = {}

@@ -1,6 +1,7 @@
 """Each model's ``from_formula`` under a short name, as in ``statsmodels.formula.api``."""
 
 from sm_synth.models.gnls import GNLS, LogitGNLS
+from sm_synth.models.hierarchical import HierarchicalBayes
 from sm_synth.models.moment_ols import MomentOLS
 from sm_synth.models.slope_meta import SlopeMeta
 from sm_synth.models.synthesis import Synthesis
@@ -10,5 +11,6 @@ gnls = GNLS.from_formula
 logit_gnls = LogitGNLS.from_formula
 synthesis = Synthesis.from_formula
 moment_ols = MomentOLS.from_formula
+hierarchical_bayes = HierarchicalBayes.from_formula
 
-__all__ = ["gnls", "logit_gnls", "moment_ols", "slope_meta", "synthesis"]
+__all__ = ["gnls", "hierarchical_bayes", "logit_gnls", "moment_ols", "slope_meta", "synthesis"]

@@ -92,7 +92,15 @@ def moment_ols():
     return syf.moment_ols("y ~ x + np.log(w) + C(g)", moments).fit()
 
 
+def hierarchical_bayes():
+    rows = people()
+    rows.loc[rows.group == 0, "w"] = np.nan
+    model = syf.hierarchical_bayes("y ~ C(g) + center(x) + np.log(w)", rows, groups="group")
+    return model.fit(800, warmup=300, seed=0, progress=False)
+
+
 CASES = {
+    "HierarchicalBayes": Case(hierarchical_bayes, new_people, ("study", "obs")),
     "Synthesis": Case(synthesis(), adults),
     "Synthesis shr": Case(synthesis(method="shr"), adults),
     "Synthesis, rich": Case(rich_synthesis, new_people),

@@ -62,6 +62,10 @@ def test_errors_pvalues_and_intervals_agree(res):
     assert_allclose(res.tvalues, res.params / res.bse)
     law = stats.t(res.df_params) if res.use_t else stats.norm()
     assert_allclose(res.pvalues, 2 * law.sf(res.tvalues.abs()))
+    if res.cov_type == "posterior":
+        quantiles = np.quantile(res.draws["params"], [0.05, 0.95], axis=(0, 1))
+        assert_allclose(res.conf_int(0.1), quantiles.T)
+        return
     half = law.ppf(0.95) * res.bse
     assert_allclose(res.conf_int(0.1), np.column_stack([res.params - half, res.params + half]))
 
@@ -87,7 +91,8 @@ def test_a_hypothesis_can_name_any_parameter(res):
 def test_t_test_of_every_row_is_the_coefficient_table(res):
     test = res.t_test(np.eye(len(res.params)))
     assert_allclose(test.pvalue, res.pvalues)
-    assert_allclose(test.summary_frame().iloc[:, -2:], res.conf_int())
+    if res.cov_type != "posterior":  # whose intervals are quantiles
+        assert_allclose(test.summary_frame().iloc[:, -2:], res.conf_int())
     assert "coef" in str(test)
 
 
@@ -131,11 +136,12 @@ def test_summaries_print_every_parameter_and_note(res):
     assert isinstance(res.summary2(), summary2.Summary)
     for printed in (res.summary(), res.summary2()):
         text = " ".join(str(printed).split())
-        for part in (*res.params.index, *res.notes, "QB", res.model.endog_names):
+        for part in (*res.params.index, *res.notes, res.model.endog_names):
             assert "".join(part.split()) in text.replace(" ", "")
         assert "<table" in printed._repr_html_()
         assert r"\begin{tabular}" in printed.as_latex()
-    assert_allclose(res.summary2().tables[1]["Coef."], res.params)
+    assert ("post. mean" if res.cov_type == "posterior" else "QB") in text
+    assert_allclose(res.summary2().tables[1].iloc[:, 0], res.params)
     printed = [float(row[1]) for row in res.summary().tables[1].data[1:]]
     assert_allclose(printed, res.params, rtol=5e-3)
     assert "[0.05" in str(res.summary(alpha=0.1))

@@ -1,0 +1,326 @@
+"""The results of HierarchicalBayes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_synth.base.inference import Inference
+from sm_synth.base.prediction import PredictionResults
+from sm_synth.base.results import SynthResults
+from sm_synth.base.storage import Record
+from sm_synth.base.summary import Section, limit_names
+from sm_synth.design.names import level_name
+from sm_synth.errors import InputError, choice, listing, optional, significance, warn
+from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
+from sm_synth.numerics import mcmc
+from sm_synth.numerics.linalg import Array
+
+if TYPE_CHECKING:
+    from sm_synth.models.hierarchical.model import HierarchicalBayes
+
+_WORST_R_HAT = 1.01
+_FEWEST_EFFECTIVE = 400
+
+
+def _quantiles(draws: Array, alpha: float) -> Array:
+    """Return the limits, (..., 2), over the two leading axes of `draws`."""
+    tail = significance(alpha) / 2
+    return np.moveaxis(np.quantile(draws, [tail, 1 - tail], axis=(0, 1)), 0, -1)
+
+
+class HierarchicalBayesResults(SynthResults):
+    """The posterior of a `HierarchicalBayes`.
+
+    `params`, `bse` and `cov_params` are the posterior mean, standard deviation and covariance
+    of the overall coefficients. `pvalues` and the Wald tests approximate that posterior by a
+    normal distribution; `conf_int` and the predictions do not.
+
+    Attributes
+    ----------
+    params : Series
+    k_studies : int
+    nobs : int
+        The rows of all studies.
+    converged : bool
+        Whether every R-hat is below 1.01 and every bulk effective size above 400.
+    notes : list of str
+    """
+
+    _kind = "HierarchicalBayes"
+    _title = "Hierarchical Bayes regression"
+
+    def __init__(
+        self, model: HierarchicalBayes, kept: dict[str, Array], converged: bool, notes: list[str]
+    ) -> None:
+        self._problem, self._kept = model._problem, kept
+        flat = kept["params"].reshape(-1, len(model.exog_names))
+        n = int(self._problem.n.sum())
+        df = max(n - len(self._problem.design.columns), 1)
+        inference = Inference(flat.mean(axis=0), np.cov(flat, rowvar=False), "posterior", False, df)
+        super().__init__(model, inference, nobs=n, df_resid=df, converged=converged, notes=notes)
+        self.k_studies = len(self._problem.studies)
+
+    @classmethod
+    def _of_draws(
+        cls, model: HierarchicalBayes, kept: dict[str, Array]
+    ) -> HierarchicalBayesResults:
+        problem = model._problem
+        notes = [
+            "The variables are assumed to be jointly normal within each study.",
+            *problem.notes,
+        ]
+        if weak := [name for name in "mMgGaD" if name not in problem.prior]:
+            notes.append(f"The prior's {', '.join(weak)}: weak defaults on the data's own scale.")
+        res = cls(model, kept, True, notes)
+        table = res.diagnostics
+        poor = ~((table["r_hat"] < _WORST_R_HAT) & (table["ess_bulk"] > _FEWEST_EFFECTIVE))
+        if poor.any():
+            note = (
+                f"The chains have not converged for {listing(table.index[poor])}: R-hat reaches "
+                f"{table['r_hat'].max():.3f}, and the effective sample size falls to "
+                f"{table['ess_bulk'].min():.0f}. Raise draws and warmup."
+            )
+            warn(note, ConvergenceWarning)
+            res.converged, res.notes = False, [note, *notes]
+        return res
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """The draws, as read-only arrays whose leading axes are chain and draw.
+
+        ``params`` follows `params`, and ``study_params`` is by study and parameter. ``B`` is
+        the overall slopes by response and predictor. ``mu``, ``Sigma`` and ``Gamma`` are the
+        paper's starred quantities, by variable with the responses first; ``w`` is its ``w``.
+        """
+        kept, lead = self._kept, self._kept["w"].shape
+        views = {name: kept[name].view() for name in ("mu", "Sigma", "Gamma", "w")}
+        views["params"], views["B"] = kept["params"].reshape(*lead, -1), kept["params"][..., 1:]
+        views["study_params"] = kept["study_params"].reshape(*lead, self.k_studies + 1, -1)[
+            :, :, :-1
+        ]
+        for view in views.values():
+            view.flags.writeable = False
+        return views
+
+    def _traces(self) -> dict[str, Array]:
+        """Return the chains of each parameter, and of ``w`` if it is learned."""
+        traces = dict(
+            zip(self.model.exog_names, np.moveaxis(self.draws["params"], 2, 0), strict=True)
+        )
+        return traces if "w" in self._problem.prior else {**traces, "alikeness w": self._kept["w"]}
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        measures = {"r_hat": mcmc.r_hat, "ess_bulk": mcmc.bulk_size, "ess_tail": mcmc.tail_size}
+        rows = {
+            name: [f(trace) for f in measures.values()] for name, trace in self._traces().items()
+        }
+        return pd.DataFrame(rows, index=list(measures)).T
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """``r_hat``, ``ess_bulk`` and ``ess_tail`` of each parameter, and of a learned ``w``."""
+        return self._diagnostics.copy()
+
+    @property
+    def study_params(self) -> pd.DataFrame:
+        """The posterior mean of each study's own coefficients in the full model."""
+        index = pd.Index(self._problem.studies, name="study")
+        return pd.DataFrame(self.draws["study_params"].mean(axis=(0, 1)), index, self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return posterior intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability outside, half in each tail.
+
+        Returns
+        -------
+        DataFrame
+            The lower quantile in column 0 and the upper in column 1.
+        """
+        return pd.DataFrame(_quantiles(self.draws["params"], alpha), index=self._names)
+
+    def study_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return posterior intervals for each study's own coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by study and term, with the columns of `conf_int`.
+        """
+        index = pd.MultiIndex.from_product(
+            [self._problem.studies, self._names], names=["study", "term"]
+        )
+        return pd.DataFrame(_quantiles(self.draws["study_params"], alpha).reshape(-1, 2), index)
+
+    def predict(  # type: ignore[override]
+        self,
+        exog: Any = None,
+        *,
+        se: bool = False,
+        which: str = "mean",
+        alpha: float = 0.05,
+        study: object = None,
+        response: str | None = None,
+    ) -> Any:
+        """Predict the mean response of new rows.
+
+        Parameters
+        ----------
+        exog, se, which, alpha
+            As for every result.
+        study, response
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Series or DataFrame
+            With several responses and none chosen, they stand side by side.
+        """
+        responses = self._problem.outcome.names
+        if response is None and len(responses) > 1:
+            options: dict[str, Any] = {"se": se, "which": which, "alpha": alpha, "study": study}
+            return pd.concat(
+                {y: self.predict(exog, response=y, **options) for y in responses}, axis=1
+            )
+        found = self.get_prediction(exog, which=which, study=study, response=response)
+        return (
+            found.summary_frame(alpha) if se else pd.Series(found.predicted_mean, found.row_labels)
+        )
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        study: object = None,
+        response: str | None = None,
+    ) -> PredictionResults:
+        """Return the posterior of the mean response of new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+        which : {"mean", "linear"}
+            These are the same here.
+        study : str, optional
+            Predict for this study, with ``obs_ci`` for a new observation in it. The default
+            is the population, with ``study_ci`` for the mean in a new study and ``obs_ci``
+            for an observation in that new study.
+        response : str, optional
+            Needed if there are several.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        self._scale(which)
+        studies, y = self._problem.studies, self._response(response)
+        if study is not None and level_name(study) not in studies:
+            raise InputError(f"There is no study {study!r}, only {listing(studies, 20)}.")
+        s = -1 if study is None else studies.index(level_name(study))
+        index, X, _ = self.model._new_rows(exog)
+        own = self._kept["study_params"][:, :, s, y].reshape(-1, X.shape[1])
+        observation = own.copy()
+        noise = np.random.default_rng(0).standard_normal(len(own))
+        observation[:, 0] += noise * np.sqrt(self._kept["study_scale"][:, :, s, y].ravel())
+        draws = {"mean": own, "obs": observation}
+        if study is None:
+            overall = self._kept["params"][:, :, y].reshape(own.shape)
+            draws = {"mean": overall, "study": own, "obs": observation}
+        return PosteriorPredictionResults(X, draws, index)
+
+    def _response(self, response: str | None) -> int:
+        responses = self._problem.outcome.names
+        if response is None and len(responses) == 1:
+            return 0
+        return responses.index(choice("response", response, responses))
+
+    def _observed_and_predicted(
+        self, frame: pd.DataFrame, response: str | None
+    ) -> tuple[Array, Array]:
+        observed = self._problem.outcome.only(self._response(response)).matrix(frame, "data")
+        return observed[:, 0], self.get_prediction(frame, response=response).predicted_mean
+
+    def to_arviz(self) -> Any:
+        """Return `draws` as the posterior of an ArviZ object, with named dimensions.
+
+        Returns
+        -------
+        arviz.InferenceData, or the DataTree that replaces it from ArviZ 1.0
+        """
+        arviz, problem = optional("arviz", "to_arviz"), self._problem
+        variables = problem.outcome.names + problem.design.names[1:]
+        coords = {"term": self.model.exog_names, "study": problem.studies}
+        coords |= {"response": problem.outcome.names, "predictor": problem.design.names[1:]}
+        coords |= {"variable": variables, "other_variable": variables}
+        dims = {"params": ["term"], "study_params": ["study", "term"], "mu": ["variable"]}
+        dims |= {name: ["variable", "other_variable"] for name in ("Sigma", "Gamma")}
+        dims["B"] = ["response", "predictor"]
+        posterior = {name: values.copy() for name, values in self.draws.items()}
+        if "w" in problem.prior:
+            del posterior["w"]
+        given = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
+        return arviz.from_dict(given, coords=coords, dims=dims)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        (chains, draws), w = self._kept["w"].shape, self._problem.prior.get("w")
+        return [
+            ("Method:", "MCMC"),
+            ("Converged:", "Yes" if self.converged else "No"),
+            ("No. Studies:", str(self.k_studies)),
+            ("No. Observations:", str(self.nobs)),
+            ("Chains x Draws:", f"{chains} x {draws}"),
+            ("Alikeness w:", "learned" if w is None else f"{w:g}"),
+        ]
+
+    def _coefficients(self, alpha: float) -> Section:
+        mixing = self._diagnostics.iloc[: len(self._names), :2]
+        table = pd.concat([self.params, self.bse, self.conf_int(alpha), mixing], axis=1)
+        table.columns = pd.Index(["post. mean", "post. sd", *limit_names(alpha), "R-hat", "ESS"])
+        return Section("", table, [*[None] * 4, "%.3f", "%.0f"])
+
+    def _sections(self) -> list[Section]:
+        problem, seen = self._problem, ~np.isnan(self._problem.mean)
+        between = np.sqrt(np.median(self._kept["Gamma"].diagonal(axis1=2, axis2=3), axis=(0, 1)))
+        frame = pd.DataFrame(
+            {
+                "studies": seen.sum(axis=0),
+                "rows": problem.n @ seen,
+                "post. mean": self._kept["mu"].mean(axis=(0, 1)),
+                "sd of study means": between,
+            },
+            index=problem.outcome.names + problem.design.names[1:],
+        )
+        sections = [Section("Variables", frame, ["%d", "%d", None, None])]
+        if "w" not in problem.prior:
+            w = self._kept["w"]
+            row = [np.median(w), *_quantiles(w, 0.05), *self._diagnostics.iloc[-1, :2]]
+            names = ["post. median", *limit_names(0.05), "R-hat", "ESS"]
+            frame = pd.DataFrame([row], ["w"], names)
+            sections.append(Section("Alikeness", frame, [*["%.1f"] * 3, "%.3f", "%.0f"]))
+        return sections
+
+    def _to_record(self) -> dict[str, Any]:
+        own = {"draws": self._kept, "converged": self.converged, "notes": self.notes}
+        return super()._to_record() | own
+
+    @classmethod
+    def _from_record(cls, record: Record) -> HierarchicalBayesResults:
+        from sm_synth.models.hierarchical.model import HierarchicalBayes  # it imports this module
+
+        model = HierarchicalBayes._restore(record)
+        return cls(model, record["draws"], record["converged"], record["notes"])

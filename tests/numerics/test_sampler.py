@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.tools.numdiff import approx_fprime
+
+from sm_synth.numerics import hierarchy, mcmc
+from sm_synth.numerics.collapsed import Collapsed, Hamiltonian
+from sm_synth.numerics.hierarchy import Prior, Summaries, from_prior
+from sm_synth.numerics.sampler import sweep
+
+SEEN = np.array([[1, 1, 1], [1, 0, 1], [0, 1, 1], [0, 1, 0]], dtype=bool)
+N = np.array([4.0, 2.0, 3.0, 1.0])
+FIXED = Prior(
+    3.0, np.array([1.0, 0, -1]), np.eye(3), 5.0, 4 * np.eye(3), 6.0, 0.4 + 0.6 * np.eye(3), False
+)
+LEARNED = replace(FIXED, w=None, relative=True, log_w=(2.0, 0.7))
+
+
+def simulate(state, rng):
+    """Draw each study's rows, and keep the summaries of the variables that it has."""
+    noise = rng.standard_normal((*state.study_mu.shape, 4))
+    rows = state.study_mu[..., None] + np.linalg.solve(state.study_root, noise)
+    real = (np.arange(4) < N[:, None, None]) * SEEN[:, :, None]
+    mean = (rows * real).sum(axis=3) / N[:, None]
+    centred = (rows - mean[..., None]) * real
+    return Summaries(N, mean, centred @ centred.swapaxes(2, 3), SEEN)
+
+
+def features(state):
+    covariances = np.linalg.inv(state.study_root.swapaxes(2, 3) @ state.study_root)
+    parts = (state.mu, state.gamma, state.sigma, state.w, state.study_mu, covariances)
+    return np.column_stack([part.reshape(len(state.w), -1) for part in parts])
+
+
+def geweke(prior):
+    """Return the smallest p-value, times their number, of the sampler against the prior.
+
+    Alternating a sweep with fresh data leaves the prior as it is (Geweke 2004).
+    """
+    rng = np.random.default_rng(0)
+    state = from_prior(prior, 1500, len(N), rng)
+    for _ in range(12):
+        data = simulate(state, rng)
+        moves = (
+            Hamiltonian(Collapsed(data, prior), np.full(7, 0.25), 0.5) if prior.w is None else None
+        )
+        state = sweep(state, data, prior, rng, moves)
+    ours, theirs = features(state), features(from_prior(prior, 20_000, len(N), rng))
+    return stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() * ours.shape[1]
+
+
+@pytest.mark.parametrize("prior", [FIXED, LEARNED, replace(LEARNED, relative=False)])
+def test_the_joint_distribution(prior):
+    assert geweke(prior) > 0.01
+
+
+def test_the_printed_degrees_of_freedom_fail_that_test(monkeypatch):
+    monkeypatch.setattr(hierarchy, "scale_df", lambda a, studies, w, d: a + studies * w)
+    assert geweke(FIXED) < 1e-10
+
+
+def test_the_prior_is_scipys():
+    state = from_prior(FIXED, 5000, 1, np.random.default_rng(0))
+    sigma = stats.wishart(FIXED.a, FIXED.D).rvs(5000, random_state=1)
+    gamma = stats.invwishart(FIXED.g + 2, FIXED.G).rvs(5000, random_state=2)
+    # Given Sigma*, a study's precision is Wishart on w + d - 1 degrees of freedom.
+    white = state.study_root[:, 0] @ np.linalg.cholesky(state.sigma)
+    precision = stats.wishart(FIXED.w + 2, np.eye(3)).rvs(5000, random_state=3)
+    ours = np.hstack([state.sigma, state.gamma, white.swapaxes(1, 2) @ white]).reshape(5000, -1)
+    theirs = np.hstack([sigma, gamma, precision]).reshape(5000, -1)
+    assert stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() * 27 > 0.01
+
+
+@pytest.mark.parametrize("prior", [FIXED, LEARNED, replace(LEARNED, relative=False)])
+def test_the_collapsed_gradient_equals_finite_differences(prior):
+    rng = np.random.default_rng(0)
+    state = from_prior(prior, 1, len(N), rng)
+    target = Collapsed(simulate(state, rng), prior)
+    x, offsets = target.position(state), target.offsets(state)
+    numeric = approx_fprime(x[0], lambda x: target.evaluate(x[None], offsets)[0][0], centered=True)
+    assert_allclose(target.evaluate(x, offsets)[1][0], numeric, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("rho", "shift"), [(0.0, 0.0), (0.8, 0.0), (0.5, 0.4)])
+def test_diagnostics_equal_arviz(rho, shift):
+    import arviz
+
+    draws = np.random.default_rng(0).standard_t(5, size=(4, 1000))
+    for t in range(1, 1000):
+        draws[:, t] += rho * draws[:, t - 1]
+    draws[0] += shift
+    assert_allclose(mcmc.r_hat(draws), arviz.rhat(draws), rtol=1e-6)
+    assert_allclose(mcmc.bulk_size(draws), arviz.ess(draws, method="bulk"), rtol=0.02)
+    assert_allclose(
+        mcmc.tail_size(draws), arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rtol=0.02
+    )
