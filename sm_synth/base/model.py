@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
 from sm_synth.design.names import INTERCEPT
-from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, listing, warn
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 
@@ -110,7 +110,7 @@ class SynthModel(Model):  # type: ignore[misc]
         """Return the index and `_matrices` of new rows. A row that has no value is NaN."""
         if exog is None:
             raise InputError("There are no rows to predict for. Pass a DataFrame of new rows.")
-        frame = as_frame(exog, "The new rows")
+        frame = read_rows(exog, "The new rows")
         X, Z = self._matrices(frame)
         undefined = ~np.isfinite(X).all(axis=1)
         if (invalid := undefined & ~np.isnan(X).all(axis=1)).any():

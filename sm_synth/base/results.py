@@ -17,8 +17,8 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.summary import Report, Section, Summary, Summary2, limit_names, tests_section
 from sm_synth.design.constraints import linear_constraint
-from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, choice, listing, significance
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 
@@ -341,7 +341,7 @@ class SynthResults(Results):  # type: ignore[misc]
 
     def _pairs(self, data: Any, response: str | None) -> tuple[Array, Array]:
         """Return the outcomes and predictions of the complete rows."""
-        return validation.complete(*self._observed_and_predicted(as_frame(data, "data"), response))
+        return validation.complete(*self._observed_and_predicted(read_rows(data, "data"), response))
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None

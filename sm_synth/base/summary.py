@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 
 from sm_synth.base.inference import QTest
-from sm_synth.base.tables import Table, as_csv, latex, number
+from sm_synth.evidence.text_tables import TextTable, as_csv, latex, number
 
 _WIDTH = 78
 
@@ -26,13 +26,13 @@ class Section:
     frame: pd.DataFrame
     formats: Sequence[str | None]
 
-    def table(self) -> Table:
+    def table(self) -> TextTable:
         """Format the numbers. One that does not apply is left blank."""
         rows = [
             [str(name), *map(_cell, values, self.formats)]
             for name, values in zip(self.frame.index, self.frame.to_numpy(dtype=float), strict=True)
         ]
-        return Table(rows, [self.heading, *map(str, self.frame.columns)])
+        return TextTable(rows, [self.heading, *map(str, self.frame.columns)])
 
 
 def _cell(value: float, form: str | None) -> str:
@@ -75,11 +75,11 @@ class Report:
         pairs = itertools.zip_longest(self.facts[:half], self.facts[half:], fillvalue=("", ""))
         return [[*left, *right] for left, right in pairs]
 
-    def tables(self, float_format: str | None = None) -> list[Table]:
+    def tables(self, float_format: str | None = None) -> list[TextTable]:
         """Format the facts, the coefficients and the sections."""
         formats = [form or float_format for form in self.coefficients.formats]
         sections = [Section("", self.coefficients.frame, formats), *self.sections]
-        top = Table(self.fact_rows(), title=self.title, aligns="lrlr")
+        top = TextTable(self.fact_rows(), title=self.title, aligns="lrlr")
         return [top, *(section.table() for section in sections)]
 
     def note_lines(self) -> list[str]:
@@ -91,7 +91,7 @@ class Report:
 class _Printing:
     """Text, HTML, LaTeX and CSV from tables and lines of notes."""
 
-    def _content(self) -> tuple[list[Table], list[str]]:
+    def _content(self) -> tuple[list[TextTable], list[str]]:
         raise NotImplementedError
 
     def as_text(self) -> str:
@@ -132,7 +132,7 @@ class Summary(_Printing, summary.Summary):  # type: ignore[misc]
         self.tables = report.tables()
         self.extra_txt = "\n".join(report.note_lines()) or None
 
-    def _content(self) -> tuple[list[Table], list[str]]:
+    def _content(self) -> tuple[list[TextTable], list[str]]:
         return self.tables, (self.extra_txt or "").splitlines()
 
 
@@ -151,10 +151,10 @@ class Summary2(_Printing, summary2.Summary):  # type: ignore[misc]
             self.add_df(section.frame)
         self.extra_txt = report.note_lines()
 
-    def _content(self) -> tuple[list[Table], list[str]]:
+    def _content(self) -> tuple[list[TextTable], list[str]]:
         self._formatted[0].title = self.title
         added = [
-            Table(
+            TextTable(
                 [
                     [str(name), *map(str, row)]
                     for name, row in zip(t.index, t.to_numpy(), strict=True)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sm_synth.design import code as syntax
-from sm_synth.design.rows import Rows
+from sm_synth.design.rows import Rows, find_column
 from sm_synth.errors import InputError
 
 
@@ -43,7 +43,7 @@ def inline(code: str, names: Mapping[str, Any] | None, columns: Collection[str] 
 
     def constant(name: str) -> ast.expr | None:
         value = names.get(name)
-        if name in (columns or ()):
+        if find_column(columns or (), name) is not None:
             return None
         if name in options and isinstance(value, list | tuple | np.ndarray):
             return _written(value)

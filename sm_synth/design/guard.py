@@ -114,7 +114,7 @@ def _check(node: ast.expr, power_left: float, options: bool = False) -> None:
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         _check(node.right, 1)
         _check(node.left, power_left / _exponent(node, power_left))
-    elif isinstance(node, ast.BinOp) and isinstance(node.op, (*_ARITHMETIC, ast.BitXor)):
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, _ARITHMETIC):
         _check(node.left, power_left)
         _check(node.right, power_left)
     elif isinstance(node, ast.Compare) and all(isinstance(op, _COMPARISONS) for op in node.ops):

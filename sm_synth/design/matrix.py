@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.design import code as syntax
 from sm_synth.design.names import level_name, level_order, nearly_equal
-from sm_synth.design.rows import Rows
+from sm_synth.design.rows import Rows, find_column
 from sm_synth.errors import InputError, listing, warn
 from sm_synth.numerics.linalg import Array, Index
 
@@ -88,6 +88,9 @@ class Design:
         for source in self.sources:
             if source.obstacle:
                 raise InputError(f"The term {source.name!r} cannot be computed: {source.obstacle}")
+        for name in self.variables:
+            if name not in frame.columns and find_column(frame.columns, name) in self.variables:
+                raise InputError(f"The formula needs {name!r} too, which {what} lacks.")
         rows = Rows(frame, self.variables, self.functions, what)
         out = np.full((len(frame), len(self.columns)), np.nan)
         if len(rows):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def as_frame(data: object, what: str) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if not isinstance(data, Mapping):
         raise InputError(
-            f"{what} must be a DataFrame or a dict with a column for each variable, "
+            f"{what} must be a DataFrame, a file or a dict with a column for each variable, "
             f"not {'None' if data is None else 'a ' + type(data).__name__}."
         )
     try:
@@ -33,6 +33,14 @@ def as_frame(data: object, what: str) -> pd.DataFrame:
         return pd.DataFrame([data] if one_row else dict(data))
     except (ValueError, TypeError) as error:
         raise InputError(f"{what} cannot be read as a table: {error}.") from None
+
+
+def find_column(header: Collection[Any], name: str) -> Any:
+    """Return the column called `name`, in another letter case if just one is; else None."""
+    if name in header:
+        return name
+    found = [other for other in header if str(other).strip().lower() == name.lower()]
+    return found[0] if len(found) == 1 else None
 
 
 class Rows:
@@ -61,20 +69,23 @@ class Rows:
         what: str,
     ) -> None:
         names, header = list(dict.fromkeys(variables)), list(frame.columns)
-        if absent := [name for name in names if name not in header]:
+        found = {name: find_column(header, name) for name in names}
+        if absent := [name for name in names if found[name] is None]:
             raise InputError(
                 f"The formula needs {listing(absent, None)}, which is not among the columns of "
                 f"{what}: {listing(header, 20) or 'there are none'}."
             )
-        if twice := [name for name in names if header.count(name) > 1]:
+        if twice := [name for name in names if header.count(found[name]) > 1]:
             raise InputError(f"There is more than one column {listing(twice)} in {what}.")
-        self.complete: Mask = np.asarray(frame[names].notna().all(axis=1), dtype=bool)
+        self.complete: Mask = np.asarray(
+            frame[list(dict.fromkeys(found.values()))].notna().all(axis=1), dtype=bool
+        )
         self.what, self.header = what, header
         self._values: dict[str, Any] = {}
         self._count = int(self.complete.sum())
         self.functions = {**syntax.FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
-        self._columns = {name: _plain(frame[name][self.complete]) for name in names}
+        self._columns = {name: _plain(frame[found[name]][self.complete]) for name in names}
 
     def __len__(self) -> int:
         return self._count
@@ -124,4 +135,4 @@ def _plain(column: pd.Series[Any]) -> pd.Series[Any]:
     if values.dtype.kind in "bifu" or not len(values):
         # Narrow integers would wrap around in I(x ** 2).
         return values.astype("int64") if values.dtype.kind in "iu" else values
-    return values.astype(str).astype(object).astype("category")
+    return values.astype(str).str.strip().astype(object).astype("category")

@@ -63,6 +63,8 @@ def _repeats(table: Table) -> Iterator[str]:
 
 
 def _against_formula(table: Table) -> Iterator[str]:
+    if not any(table.formula):
+        return
     first, group = table.patterns
     for pattern, i in enumerate(first):
         if table.formula[i] is None:

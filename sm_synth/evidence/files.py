@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import io
 import os
-import re
-import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import InputError, counted
+from sm_synth.evidence import limits
+from sm_synth.evidence.cells import tidy
+from sm_synth.evidence.delimited import FOOTNOTE, read_delimited
+from sm_synth.evidence.grid import Expected, Grid, texts_above
 from sm_synth.evidence.table import Objects
+from sm_synth.evidence.workbook import read_workbook
+from sm_synth.numerics.linalg import Array, Index
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
-
-MAX_BYTES = 200_000_000
-MAX_ROWS = 1_000_000
-# What a spreadsheet would run, after any apostrophes that already protect it.
-_RUNS = re.compile(r"'*[=+\-@\t\r]")
-
-
-def protect(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run."""
-    return "'" + text if _RUNS.match(text) else text
-
-
-def _unprotect(text: str) -> str:
-    return text[1:] if text[:1] == "'" and _RUNS.match(text) else text
 
 
 @dataclass(frozen=True)
@@ -40,129 +29,125 @@ class Sheet:
     Attributes
     ----------
     header : list of str
+        ``""`` for a column without one.
     columns : list of Series
     origin : ndarray
         Each row's number in its file, or label in its DataFrame.
     from_file : bool
         Whether the cells are as typed, with no types of the caller's choosing.
+    captions : list of str
+        The titles above the table and the footnotes below it.
+    notes : list of str
     """
 
     header: list[str]
     columns: list[pd.Series[Any]]
     origin: Objects
     from_file: bool
+    captions: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
-def read_sheet(source: Source, sheet: str | int | None = None) -> Sheet:
-    """Read a DataFrame, a CSV or TSV file in UTF-8, or a sheet of an xlsx workbook."""
+def read_sheet(source: Source, sheet: str | int | None, expected: Expected) -> Sheet:
+    """Read a DataFrame, a CSV or TSV file, or a sheet of an xlsx workbook."""
     content = None if isinstance(source, pd.DataFrame) else _content(source)
-    workbook = isinstance(content, bytes) and content.startswith(b"PK\x03\x04")
-    if sheet is not None and not workbook:
+    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+        return _from_grid(read_workbook(content, sheet, expected))
+    if sheet is not None:
         raise InputError(f"sheet={sheet!r} applies only to an xlsx workbook.")
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     assert content is not None
-    cells = _workbook(content, sheet) if isinstance(content, bytes) and workbook else _text(content)
-    _check_rows(len(cells) - 1)
-    cells = cells[(cells != "").any(axis=1)]
-    if cells.empty:
-        raise InputError("The file is empty.")
-    return Sheet(
-        header=[str(name).strip() for name in cells.iloc[0]],
-        columns=[column.iloc[1:] for _, column in cells.items()],
-        origin=(cells.index[1:] + 1).to_numpy(dtype=object),
-        from_file=True,
-    )
-
-
-def _check_rows(count: int) -> None:
-    if count > MAX_ROWS:
-        raise InputError(f"The table has more than {MAX_ROWS:,} rows, which is the limit.")
-
-
-def _check_bytes(count: int) -> None:
-    if count > MAX_BYTES:
-        raise InputError(f"The file holds more than {MAX_BYTES // 10**6} MB, which is the limit.")
-
-
-def _from_frame(frame: pd.DataFrame) -> Sheet:
-    _check_rows(len(frame))
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    return Sheet(
-        header=[str(name).strip() for name in frame.columns],
-        columns=[column for _, column in frame.items()],
-        origin=frame.index.to_numpy(dtype=object, copy=True),
-        from_file=False,
-    )
+    return _from_grid(read_delimited(content, expected))
 
 
 def _content(source: object) -> str | bytes:
     try:
         if isinstance(source, str | os.PathLike):
             path = Path(source).expanduser()
-            _check_bytes(path.stat().st_size)
+            limits.check_bytes(path.stat().st_size)
             with path.open("rb") as file:
-                content = file.read(MAX_BYTES + 1)
+                content = file.read(limits.MAX_BYTES + 1)
         elif hasattr(source, "read"):
-            content = source.read(MAX_BYTES + 1)
+            start = source.tell() if hasattr(source, "buffer") and source.seekable() else None  # type: ignore[attr-defined]
+            try:
+                content = source.read(limits.MAX_BYTES + 1)
+            except UnicodeError:  # it was opened as text, in an encoding that it does not have
+                if start != 0:
+                    raise
+                source.seek(0)  # type: ignore[attr-defined]
+                content = source.buffer.read(limits.MAX_BYTES + 1)  # type: ignore[attr-defined]
         else:
             raise InputError(
                 f"A table is a path, an open file or a DataFrame, not a {type(source).__name__}."
             )
-    except OSError as error:
-        raise InputError(f"{str(source)[:200]!r} cannot be read: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        raise InputError(f"The file is not in {error.encoding}. Pass its path instead.") from None
-    _check_bytes(len(content))
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{str(source)[:200]!r} cannot be read: {cause}.") from None
+    limits.check_bytes(len(content))
     return content
 
 
-def _text(content: str | bytes) -> pd.DataFrame:
-    try:
-        text = content if isinstance(content, str) else content.decode()
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError("The file is not UTF-8 text. Save it as 'CSV UTF-8' or as xlsx.")
-    text = text.removeprefix("\ufeff")
-    body = text.lstrip("\r\n")
-    try:
-        cells = pd.read_csv(
-            io.StringIO(body),
-            sep=max(",;\t", key=body[:100_000].partition("\n")[0].count),
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            nrows=MAX_ROWS + 2,
-        )
-    except pd.errors.EmptyDataError:
-        raise InputError("The file is empty.") from None
-    except pd.errors.ParserError as error:
-        raise InputError(
-            f"The file is not one table under one header row ({str(error).strip()}). "
-            "A cell that holds the separator needs quotes around it."
-        ) from None
-    cells.index += text[: len(text) - len(body)].count("\n")
-    return cells.apply(lambda column: column.map(_unprotect)) if "'" in text else cells
+def _from_frame(frame: pd.DataFrame) -> Sheet:
+    limits.check_shape(*frame.shape)
+    header = [tidy(str(name)) for name in frame.columns]
+    header = ["" if name.startswith("Unnamed: ") else name for name in header]
+    columns = [column for _, column in frame.items()]
+    if not isinstance(frame.index, pd.RangeIndex):
+        # An index of names is a column too, as in statsmodels' own tables.
+        for level in reversed(range(frame.index.nlevels)):
+            labels = frame.index.get_level_values(level)
+            name = "" if labels.name is None else str(labels.name)
+            if name not in header if name else labels.dtype.kind == "O":
+                header, columns = [name, *header], [labels.to_series(), *columns]
+    return Sheet(header, columns, frame.index.to_numpy(dtype=object, copy=True), from_file=False)
 
 
-def _workbook(content: bytes, sheet: str | int | None) -> pd.DataFrame:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _check_bytes(sum(member.file_size for member in archive.infolist()))
-        with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
-            names = book.sheet_names
-            if sheet is None and len(names) > 1:
-                raise InputError(f"Choose one of the sheets {listing(names, None)} with sheet=.")
-            if sheet is not None and sheet not in [*names, *range(len(names))]:
-                raise InputError(f"There is no sheet {sheet!r}, only {listing(names, None)}.")
-            cells = pd.read_excel(book, sheet or 0, header=None, dtype=np.object_, na_filter=False)
-    except ImportError:
-        raise InputError("Reading xlsx needs openpyxl: pip install openpyxl") from None
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in zipfile, XML or openpyxl
-        raise InputError(f"The file cannot be read as an xlsx workbook: {error}") from None
-    return pd.DataFrame(cells)
+def _rows_like(columns: list[Array], wanted: list[str]) -> Index:
+    """Find the rows that equal `wanted`. Each column narrows the search, floats first."""
+    rows = np.arange(len(columns[0]))
+    for column, text in sorted(zip(columns, wanted, strict=True), key=lambda c: c[0].dtype == "O"):
+        if column.dtype == "O":
+            rows = rows[[str(cell).strip() == text for cell in column[rows].tolist()]]
+        else:
+            rows = rows[np.isnan(column[rows]) & (not text)]
+    return rows
+
+
+def _from_grid(grid: Grid) -> Sheet:
+    header, columns = [name.strip() for name in grid.header], grid.columns
+    kept = np.ones(len(columns[0]), dtype=bool)
+    kept[_rows_like(columns, [""] * len(header))] = False
+    repeats = _rows_like(columns, header)
+    kept[repeats] = False
+
+    below: list[str] = []
+    for row in np.flatnonzero(kept)[::-1]:
+        filled = texts_above([[c[row]] for c in columns if pd.notna(c[row])])
+        marked = FOOTNOTE.match(filled[0]) and not any(map(_is_number, filled))
+        if not (marked or (len(filled) == 1 < len(header) and len(filled[0].split()) > 2)):
+            break
+        below.insert(0, " ".join(filled))
+        kept[row] = False
+    notes = list(grid.notes)
+    for lines, where in ((grid.above, "above"), (below, "below")):
+        if lines:
+            notes.append(
+                f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
+            )
+    if len(repeats):
+        notes.append(f"{counted(len(repeats), 'repeat')} of the header skipped.")
+    return Sheet(
+        header=[tidy(name) for name in header],
+        columns=[pd.Series(c[kept], dtype=c.dtype, copy=False) for c in columns],
+        origin=(np.flatnonzero(kept) + grid.first_row + 1).astype(object),
+        from_file=True,
+        captions=grid.above + below,
+        notes=notes,
+    )
+
+
+def _is_number(text: str) -> bool:
+    return text.lstrip("+-").replace(".", "").replace(",", "").isdigit()

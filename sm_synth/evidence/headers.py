@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
-from sm_synth.errors import InputError, listing, refuse
+from sm_synth.errors import InputError, listing
 
 RATIOS = {"or": "odds ratio", "rr": "risk ratio", "hr": "hazard ratio"}
 
@@ -13,36 +14,67 @@ RATIOS = {"or": "odds ratio", "rr": "risk ratio", "hr": "hazard ratio"}
 COEFFICIENT_TABLE = {
     "study": "",
     "term": "parm",
-    "coef": "estimate coefficient",
-    "or": "oddsratio",
-    "rr": "riskratio relativerisk rateratio irr",
-    "hr": "hazardratio",
+    "coef": "estimate coefficient coeff",
+    "or": "oddsratio aor adjustedor",
+    "rr": "riskratio relativerisk rateratio irr adjustedrr",
+    "hr": "hazardratio ahr adjustedhr",
     "se": "stderr stderror standarderror bse",
     "var": "variance",
-    "ci_lower": "conflow min95 [0.025",
-    "ci_upper": "confhigh max95 0.975]",
+    "ci_lower": "conflow lowerci cilow lcl lci lower95ci 95cilower",
+    "ci_upper": "confhigh upperci cihigh ucl uci upper95ci 95ciupper",
     "ci_level": "",
-    "t": "statistic tvalue",
-    "z": "zvalue",
-    "p": "pvalue p>|t| p>|z| pr(>|t|) pr(>|z|)",
+    "t": "statistic tvalue tstat tstatistic",
+    "z": "zvalue zstat",
+    "p": "pvalue pval p>|t| p>|z| pr(>|t|) pr(>|z|)",
     "df": "dof",
     "formula": "",
     "per": "",
     "reference_level": "",
-    "n": "nobs",
+    "n": "nobs samplesize",
     "events": "",
     "mse": "",
 }
+#: Names that stand for a role only if no other column has it.
+WEAK = {
+    "term": "variable predictor covariate parameter",
+    "coef": "b beta \u03b2",
+    "ci_lower": "lower ll",
+    "ci_upper": "upper ul",
+}
 _COVARIANCE = re.compile(r"cov\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
+# Limits that state their level: parmest's min95, statsmodels' [0.025, and R's 2.5 %.
+_LIMIT = re.compile(r"(min|max)(\d\d)|\[(0[.,]\d+)|(0[.,]\d+)\]|(\d\d?(?:[.,]\d+)?)%")
+
+
+def _limit(header: str) -> tuple[str, float] | None:
+    """Return which limit a header names, and the level of its interval."""
+    if not (found := _LIMIT.fullmatch("".join(header.lower().split()))):
+        return None
+    if found[1]:
+        return "ci_lower" if found[1] == "min" else "ci_upper", float(found[2]) / 100
+    tail = float((found[3] or found[4] or found[5]).replace(",", ".")) / (100 if found[5] else 1)
+    level = round(abs(1 - 2 * tail), 6)
+    return ("ci_lower" if tail < 0.5 else "ci_upper", level) if level >= 0.6 else None
+
+
+def interval_level(header: str) -> float | None:
+    """Return the level that the header of an interval's limit states, if it does."""
+    return limit[1] if (limit := _limit(header)) else None
+
+
+@lru_cache(maxsize=16)
+def _spellings(roles: tuple[tuple[str, str], ...]) -> dict[str, str]:
+    return {
+        form: name for name, others in roles for form in (name.replace("_", ""), *others.split())
+    }
 
 
 def role(header: str, roles: Mapping[str, str]) -> str | None:
     """Return what a header stands for, without regard to case, spaces and punctuation."""
-    forms = {"".join(header.lower().split()), re.sub(r"[\W_]", "", header.lower())}
-    for name, others in roles.items():
-        if not forms.isdisjoint((name.replace("_", ""), *others.split())):
-            return name
-    return None
+    if "ci_level" in roles and (limit := _limit(header)):
+        return limit[0]
+    known, lower = _spellings(tuple(roles.items())), header.lower()
+    return known.get("".join(lower.split())) or known.get(re.sub(r"[\W_]", "", lower))
 
 
 def covariance_term(header: str) -> str | None:
@@ -51,33 +83,18 @@ def covariance_term(header: str) -> str | None:
     return found[1].strip() if found else None
 
 
-def find_roles(header: Sequence[str], roles: Mapping[str, str]) -> dict[str, int]:
-    """Return the position of each column that has a role."""
-    found: dict[str, int] = {}
-    faults = []
-    for position, name in enumerate(header):
-        meaning = role(name, roles)
-        if meaning is not None and found.setdefault(meaning, position) != position:
-            faults.append(
-                f"The columns {header[found[meaning]]!r} and {name!r} both stand for "
-                f"{meaning!r}. Remove or rename one."
-            )
-        elif meaning is None and name and header.index(name) != position:
-            faults.append(f"There is more than one column {name!r}. Remove or rename one.")
-    refuse(faults)
-    return found
-
-
-def renamed(header: Sequence[str], columns: Mapping[str, str] | None) -> list[str]:
-    """Apply ``{header in the table: its meaning}``."""
-    if columns is None:
-        return list(header)
-    if not isinstance(columns, Mapping):
+def renames(columns: Mapping[str, str] | None) -> dict[str, str]:
+    """Check ``{header in the table: its meaning}``, and put its keys in lower case."""
+    if not isinstance(columns, Mapping | None):
         raise InputError("columns maps the table's headers to ours, as in {'Author': 'study'}.")
-    names = {str(old).strip(): str(new) for old, new in columns.items()}
-    if absent := [old for old in names if old not in header]:
+    return {str(old).strip().lower(): str(new) for old, new in (columns or {}).items()}
+
+
+def renamed(header: Sequence[str], names: Mapping[str, str]) -> list[str]:
+    """Apply the result of `renames`."""
+    if absent := [old for old in names if old not in map(str.lower, header)]:
         raise InputError(
             f"columns names {listing(absent)}, but the table has {listing(header, 30)}. "
             "It maps the table's headers to ours, as in {'Author': 'study'}."
         )
-    return [names.get(name, name) for name in header]
+    return [names.get(name.lower(), name) for name in header]

@@ -23,12 +23,17 @@ def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tupl
     if frame.shape[1] == frame.shape[0] + 1:
         frame = frame.set_index(frame.columns[0])
     names, header = ([str(name).strip() for name in axis] for axis in frame.axes)
+    if sorted(names) != sorted(header):  # perhaps in another letter case
+        header = [{name.lower(): name for name in names}.get(text.lower(), text) for text in header]
     if not names or sorted(names) != sorted(header) or len(set(names)) < len(names):
         raise InputError(
             f"{what} must name the same variables, once each, in its rows "
             f"({listing(names, 12)}) and its columns ({listing(header, 12)})."
         )
-    read = [cells.numbers(frame.iloc[:, header.index(name)]) for name in names]
+    columns = [frame.iloc[:, header.index(name)] for name in names]
+    read = [
+        cells.numbers(column, style) for style in [cells.Style.of(columns)] for column in columns
+    ]
     refuse(
         f"In {what}, the entry for {names[i]!r} and {names[j]!r} is not a number."
         for j, (_, other) in enumerate(read)

@@ -15,8 +15,9 @@ from sm_synth.evidence.rounding import rounding_error
 from sm_synth.evidence.table import Objects
 from sm_synth.numerics.linalg import Array, Mask, Position
 
-# Papers mix normal and t quantiles, so even exact figures may differ by this much.
+# Two routes to a standard error clash only if they differ by more than this.
 _SLACK = 1.05
+_FEWEST_DF = 8
 _FORMS = {
     "cov": "the covariance matrix",
     "var": "the variance",
@@ -30,11 +31,12 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class Converted:
-    """Each row's estimate and variance, before `per` is applied; NaN where there is none."""
+    """Each row's estimate for one unit, and its variance for `per` units; NaN if there is none."""
 
     coef: Array
     variance: Array
     measure: Objects
+    conversion: Objects
     per: Array
     faults: list[str]
     doubts: list[str]
@@ -125,7 +127,30 @@ class _Converter:
             )
         # A refused row gets harmless values, so that later checks do not report it again.
         coef[self.faulty], variance[self.faulty] = 0.0, np.inf
-        return Converted(coef, variance, self.measure, per, self.faults, self.doubts, self.notes)
+        conversion = self._conversion(used, per)
+        return Converted(
+            coef / per,
+            variance,
+            self.measure,
+            conversion,
+            per,
+            self.faults,
+            self.doubts,
+            self.notes,
+        )
+
+    def _conversion(self, used: Objects, per: Array) -> Objects:
+        """Say in a few words what was done to each row."""
+        words = np.full(len(per), "", dtype=object)
+        for name in RATIOS.keys() & self.columns.keys():
+            words[~np.isnan(self[name]) & np.isnan(self["coef"])] = f", log of {name.upper()}"
+        for form in ("ci", "t", "z", "p"):
+            words[used == form] += f", se from {_FORMS[form]}"
+        for row in np.flatnonzero(per != 1):
+            words[row] += f", divided by {per[row]:g}"
+        changed = words != ""
+        words[changed] = [text[2:] for text in words[changed]]
+        return words
 
     def _check_ranges(self) -> None:
         words = {"se": "standard error", "var": "variance", "cov": "variance", **RATIOS}
@@ -195,8 +220,9 @@ class _Converter:
                 f"symmetric about {printed[row]:g} on its scale. {question}"
             )
 
-    def _quantile(self, tail: Array) -> Array:
-        df = self["df"]
+    def _quantile(self, tail: Array, push: int) -> Array:
+        # At its lowest, a figure with no df may have come from t in a small sample.
+        df = np.where(np.isnan(self["df"]) & (push < 0), _FEWEST_DF, self["df"])
         return -np.where(np.isfinite(df), special.stdtrit(df, tail), special.ndtri(tail))
 
     def _standard_error(self, form: str, coef: Array, push: int = 0) -> Array:
@@ -211,13 +237,13 @@ class _Converter:
         if form == "ci":
             low, high = self["ci_lower"], self["ci_upper"]
             width = self._scaled(high) - self._scaled(low) + moved(low) + moved(high)
-            return width / (2 * self._quantile((1 - self._level()) / 2))
+            return width / (2 * self._quantile((1 - self._level()) / 2, push))
         value, shift = np.abs(self[form]), push * error(self[form])
         if form == "se":
             return value + shift
         if form in ("cov", "var"):
             return np.sqrt(np.maximum(value + shift, 0.0))
-        t = self._quantile(np.clip(value + shift, 0, 1) / 2) if form == "p" else value - shift
+        t = self._quantile(np.clip(value + shift, 0, 1) / 2, push) if form == "p" else value - shift
         return (np.abs(coef) + moved(self._printed())) / np.maximum(t, 0.0)
 
     def _check_agreement(

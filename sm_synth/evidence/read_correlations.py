@@ -10,14 +10,20 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, refuse
-from sm_synth.evidence import cells, headers
-from sm_synth.evidence.files import read_sheet
+from sm_synth.evidence import limits
+from sm_synth.evidence.fields import Fields, open_table
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value, place
 from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import Array, positive_definite
 
-_ROLES = {"study": "", "n": "nobs ni", "var1": "", "var2": "", "r": "ri corr correlation"}
+_ROLES = {
+    "study": "",
+    "n": "nobs ni samplesize",
+    "var1": "",
+    "var2": "",
+    "r": "ri corr correlation",
+}
 
 
 @dataclass(frozen=True)
@@ -65,38 +71,33 @@ def _of_moments(data: Mapping[Any, Any]) -> Correlations:
 
 
 def _of_table(source: Any, sheet: str | int | None) -> Correlations:
-    table = read_sheet(source, sheet)
-    roles = headers.find_roles(table.header, _ROLES)
-    if absent := [name for name in _ROLES if name not in roles]:
-        raise InputError(
-            f"The table has no column {listing(absent)}, only {listing(table.header, 20)}."
-        )
-    study, first, second = (
-        cells.texts(table.columns[roles[r]], names=True) for r in ("study", "var1", "var2")
-    )
-    (r, bad_r), (n, bad_n) = (cells.numbers(table.columns[roles[role]]) for role in ("r", "n"))
+    fields = Fields(open_table(source, sheet, _ROLES), _ROLES)
+    fields.require(*_ROLES)
+    study, first, second = fields.studies(), fields.text("var1"), fields.text("var2")
+    # Spellings that differ in letter case alone are one name.
+    for columns in ([study], [first, second]):
+        spelled = {name.lower(): name for column in columns for name in column[::-1] if name}
+        for column in columns:
+            column[:] = [name and spelled[name.lower()] for name in column]
+    (r, bad_r), (n, bad_n) = fields.numbers("r"), fields.numbers("n")
 
     def where(row: Any) -> str:
-        return place(study[row], f"{first[row]} with {second[row]}", table.origin[row])
+        return place(study[row], f"{first[row]} with {second[row]}", fields.sheet.origin[row])
 
     unnamed = pd.isna(study) | pd.isna(first) | pd.isna(second)
-    refuse(
-        [
-            *(f"{where(row)}: r or n is not a number." for row in sorted({*bad_r, *bad_n})),
-            *(
-                f"{where(row)}: a name is missing."
-                for row in np.flatnonzero(unnamed & ~np.isnan(r))
-            ),
-        ]
-    )
+    faults = [f"{where(row)}: {cause}" for row, cause in (*bad_r.items(), *bad_n.items())]
+    faults += [
+        f"{where(row)}: a name is missing." for row in np.flatnonzero(unnamed & ~np.isnan(r))
+    ]
     rows = np.flatnonzero(~unnamed & ~np.isnan(r) & ~((first == second) & (r == 1)))
     if not len(rows):
-        raise InputError("No row of the table has a correlation.")
+        refuse(faults or ["No row of the table has a correlation."])
     studies = pd.Index(pd.unique(study[rows]), dtype=object)
     codes, variables = pd.factorize(np.column_stack([first, second])[rows].ravel())
     owner = studies.get_indexer(pd.Index(study, dtype=object))
     source_row, clashes = one_value(np.where(owner >= 0, n, np.nan), owner, len(studies))
-    faults = [f"{where(row)}: n differs from that in the study's other rows." for row in clashes]
+    limits.check_shape(len(studies), len(variables) ** 2 // 2 or 1)
+    faults += [f"{where(row)}: n differs from that in the study's other rows." for row in clashes]
 
     corr = np.tile(np.where(np.eye(len(variables)), 1.0, np.nan), (len(studies), 1, 1))
     for row, (a, b) in zip(rows, codes.reshape(-1, 2), strict=True):
@@ -107,6 +108,8 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
         corr[owner[row], a, b] = corr[owner[row], b, a] = r[row]
     refuse(faults)
     skipped = int((np.isnan(r) & ~unnamed).sum())
-    notes = [f"{counted(skipped, 'row')} with no correlation skipped."] * bool(skipped)
+    notes = fields.notes + [f"{counted(skipped, 'row')} with no correlation skipped."] * bool(
+        skipped
+    )
     nobs = np.where(source_row >= 0, n[source_row], np.nan)
     return Correlations(list(studies), list(variables), corr, nobs, notes)

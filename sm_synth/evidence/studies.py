@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import html
 import os
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import IO, Any, overload
 
@@ -10,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.files import protect
+from sm_synth.evidence.delimited import protect
 from sm_synth.evidence.headers import RATIOS
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
+from sm_synth.evidence.view import overview
 
 
 class Studies(Sequence[Study]):
     """A read-only sequence of `Study`, as `read_studies` returns.
 
-    Index it by position, by slice or by a study's name.
+    Index it by position, by slice or by a study's name. Printing it shows which study
+    reports which term, and what was converted.
 
     Parameters
     ----------
@@ -79,7 +83,14 @@ class Studies(Sequence[Study]):
         return hash(tuple(self._table.name))
 
     def __repr__(self) -> str:
-        return f"<Studies: {counted(len(self), 'regression')} of {listing(self._table.labels, 12)}>"
+        table, lines = overview(self._table, self._notes)
+        width = max(table.width, 78)
+        wrapped = (textwrap.fill(line, width, subsequent_indent="    ") for line in lines)
+        return "\n".join([table.as_text(), *wrapped])
+
+    def _repr_html_(self) -> str:
+        table, lines = overview(self._table, self._notes)
+        return table.as_html() + "".join(f"\n<p>{html.escape(line)}</p>" for line in lines)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the coefficient table, which `read_studies` reads back equal.

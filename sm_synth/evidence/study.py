@@ -95,6 +95,7 @@ class Study:
                 coef=_floats([value for _, value in params.items()], f"{where}: params", (m,)),
                 cov=_covariance(name, labels, bse, cov),
                 measure=objects([None] * m),
+                conversion=objects([""] * m),
                 reference_level=objects(_levels_by_row(keys, reference_levels or {}, where)),
                 origin=objects([None] * m),
                 extras=_extras(moderators, m, where),
@@ -228,26 +229,31 @@ class Study:
         }
 
     def __eq__(self, other: object) -> bool:
+        """Compare the evidence, to nine digits.
+
+        A kind of ratio or a reference level that only one of the two states is no difference.
+        """
         if not isinstance(other, Study):
             return NotImplemented
-        (facts, numbers), (other_facts, other_numbers) = self._content(), other._content()
-        # A variance that was written as a standard error may lose its last bit.
-        return facts == other_facts and np.allclose(
-            numbers, other_numbers, rtol=1e-13, atol=0, equal_nan=True
+        (facts, stated, numbers), theirs = self._content(), other._content()
+        return (
+            facts == theirs[0]
+            and all(a == b or None in (a, b) for a, b in zip(stated, theirs[1], strict=True))
+            and np.allclose(numbers, theirs[2], rtol=2e-9, atol=0, equal_nan=True)
         )
 
     def __hash__(self) -> int:
         return hash(self.name)
 
-    def _content(self) -> tuple[Any, Array]:
+    def _content(self) -> tuple[Any, list[Any], Array]:
         table = self._table
         rows = sorted(range(len(table.term)), key=lambda row: table.keys[table.term[row]])
-        facts = (
-            (self.name, self.formula, self.moderators, self.reference_levels),
-            [(table.keys[table.term[row]], table.measure[row]) for row in rows],
+        keys, cov = [table.keys[term] for term in table.term[rows]], table.cov[np.ix_(rows, rows)]
+        return (
+            (self.name, self.formula, self.moderators, keys),
+            [*table.measure[rows], *table.reference_level[rows]],
+            np.concatenate([table.coef[rows], cov.ravel(), table.nobs, table.events, table.mse]),
         )
-        cov = table.cov[np.ix_(rows, rows)].ravel()
-        return facts, np.concatenate([table.coef[rows], cov, table.nobs, table.events, table.mse])
 
     def __repr__(self) -> str:
         return f"<Study {self.name!r}: {', '.join(self._labels)}>"

@@ -47,6 +47,8 @@ class Table:
         The covariance of a row with each row of its own regression.
     measure : ndarray, (n,)
         ``or``, ``rr`` or ``hr`` where `coef` is the logarithm of such a ratio.
+    conversion : ndarray, (n,)
+        What reading converted in each row, in a few words; empty if nothing.
     reference_level : ndarray, (n,)
         The level that a categorical term's row is compared with.
     origin : ndarray, (n,)
@@ -66,6 +68,7 @@ class Table:
     coef: Array
     cov: Array
     measure: Objects
+    conversion: Objects
     reference_level: Objects
     origin: Objects
     extras: Mapping[str, Any]
@@ -173,7 +176,7 @@ class Table:
 
 
 _BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "size")
-_BY_ROW = ("coef", "measure", "reference_level", "origin")
+_BY_ROW = ("coef", "measure", "conversion", "reference_level", "origin")
 
 
 def _stack_column(tables: Sequence[Table], name: str) -> Any:

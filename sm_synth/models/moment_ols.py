@@ -14,7 +14,6 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import PlainProblem, Record
 from sm_synth.base.summary import Section
-from sm_synth.base.tables import number
 from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.matrix import Design
@@ -24,6 +23,7 @@ from sm_synth.evidence.files import Source
 from sm_synth.evidence.impossible import why_impossible
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.read_moments import read_moments
+from sm_synth.evidence.text_tables import number
 from sm_synth.evidence.variables import one_outcome, reference_levels, require_variables
 from sm_synth.numerics import correlations
 from sm_synth.numerics.linalg import Array, outer, positive_definite

@@ -44,7 +44,12 @@ def correlation(cov: Array) -> Array:
 
 def positive_definite(cov: Array) -> Mask:
     """Say which of the matrices (..., m, m) are positive definite."""
-    return np.linalg.eigvalsh(correlation(cov))[..., 0] > SINGULAR
+    corr = correlation(cov)
+    try:  # the usual answer, at a fifth of the cost
+        factor = np.linalg.cholesky(corr - SINGULAR * np.eye(corr.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(np.nan_to_num(corr, nan=2.0))[..., 0] > SINGULAR
+    return np.isfinite(factor[..., -1, -1])
 
 
 def with_zeros(cov: Array, free: Mask, unit: Array) -> Array:

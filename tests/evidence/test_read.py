@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
-from sm_synth.evidence import files
+from sm_synth.evidence import limits
 from tests.support import noted, random_studies, refused, typed
 
 TABLES = [name for name in sy.datasets.names() if "term" in sy.datasets.load(name)]
@@ -127,7 +127,10 @@ def test_a_workbook_equals_its_frame(tmp_path):
         pd.DataFrame({"remarks": ["none"]}).to_excel(book, sheet_name="about")
         table.to_excel(book, sheet_name="table", index=False)
     assert sy.read_studies(path, sheet="table") == sy.read_studies(table)
-    with refused("'about', 'table'"):
+    assert noted(sy.read_studies(path), "sheet 'table'")
+    with pd.ExcelWriter(path, mode="a") as book:
+        table.to_excel(book, sheet_name="copy", index=False)
+    with refused("'table', 'copy'"):
         sy.read_studies(path)
     with refused("no sheet 'tabel'"):
         sy.read_studies(path, sheet="tabel")
@@ -148,7 +151,7 @@ def test_values_of_the_whole_regression_are_needed_once():
         ("coef,se", "1,inf", "must be finite"),
         ("coef,se", "1,", "no standard error"),
         ("coef,se", ",1", "no estimate"),
-        ("coef,se", "1_0,1", "not a plain number"),
+        ("coef,se", "1_0,1", "not a number"),
         ("coef,var", "1,0", "variance 0"),
         ("or,se", "0,0.1", "odds ratio 0"),
         ("rr,se", "-1.2,0.1", "risk ratio -1.2"),
@@ -187,10 +190,10 @@ def test_a_bad_row_is_named(header, cells, cause):
         ("se\nA,a:b,1,1\nA,b:a,2,1", ["'A'", "row 3", "row 2", "not independent"]),
         ("se,n\nA,a,1,1,10\nA,b,1,1,20", ["'A'", "n is 20 here and 10 in row 2"]),
         ("se,n\nA,a,1,1,-5", ["'A'", "n is -5"]),
-        ("se,formula\nA,a,1,1,y ~ a\nA,b,1,1,y ~ b\nA,c,1,1,", ["row 4", "several formulas"]),
-        ("se\nA,a,1,1\n,b,1,1", ["row 3", "study is missing"]),
+        ("se,formula\nA,c,1,1,\nA,a,1,1,y ~ a\nA,b,1,1,y ~ b", ["row 2", "several formulas"]),
+        ("se\n,b,1,1\nA,a,1,1", ["row 2", "study is missing"]),
         ("se,Std.Err.\nA,a,1,1,1", ["'se' and 'Std.Err.'"]),
-        ("se\nA,a,1,1,5", ["not one table"]),
+        ("se\nA,a,1,1,5", ["Row 2", "5 cells"]),
         ("se", ["no rows"]),
     ],
 )
@@ -207,7 +210,7 @@ def test_one_error_lists_every_bad_row():
 def test_what_is_not_a_table_is_named(tmp_path):
     with refused("no column 'study'", "'author'"):
         read("author,term,coef,se\nA,x,1,1")
-    with refused("'Writer'"):
+    with refused("'writer'"):
         read("author,term,coef,se\nA,x,1,1", columns={"Writer": "study"})
     with refused("absent.csv", "No such file"):
         sy.read_studies(tmp_path / "absent.csv")
@@ -220,10 +223,10 @@ def test_what_is_not_a_table_is_named(tmp_path):
 
 
 def test_the_limits_on_size_hold(monkeypatch):
-    monkeypatch.setattr(files, "MAX_ROWS", 1)
+    monkeypatch.setattr(limits, "MAX_ROWS", 1)
     with refused("rows", "limit"):
         read("study,term,coef,se\nA,x,1,1\nB,x,1,1")
-    monkeypatch.setattr(files, "MAX_BYTES", 10)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10)
     with refused("MB", "limit"):
         read("study,term,coef,se\nA,x,1,1")
 

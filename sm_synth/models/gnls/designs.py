@@ -17,7 +17,7 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, levels_in, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import INTERCEPT, Key, Part, nearly_equal, parse_label
-from sm_synth.design.rows import Rows
+from sm_synth.design.rows import Rows, find_column
 from sm_synth.errors import InputError, counted, listing, refuse, studies_named
 from sm_synth.evidence.comparability import outcome_notes
 from sm_synth.evidence.levels import levels_by_study
@@ -162,7 +162,7 @@ def _study_formulas(
                 "bs(age, knots=[40, 60], lower_bound=20, upper_bound=80)."
             )
         for name in variables_of(formula.only(factor), header):
-            if name not in header:
+            if find_column(header, name) is None:
                 close = [other for other in header if nearly_equal(str(other), name)]
                 raise InputError(
                     f"its model needs the variable {name!r}, which reference lacks."
@@ -192,7 +192,8 @@ def _complete_rows(
     if len(formula.outcome_only.terms) > 1:
         raise InputError(f"GNLS has one outcome, not {formula.outcome!r}.")
     needed = variables_of(formula.outcome_only, header)
-    observed = bool(needed) and all(n in header and np.any(reference[n].notna()) for n in needed)
+    columns = [find_column(header, name) for name in needed]
+    observed = bool(needed) and all(c is not None and np.any(reference[c].notna()) for c in columns)
     variables = [name for own in (formula, *theirs) for name in variables_of(own, header)]
     rows = Rows(reference, variables + needed * observed, own_functions(formula), "reference")
     notes = []

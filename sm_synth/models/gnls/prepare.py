@@ -9,9 +9,9 @@ import numpy as np
 
 from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
-from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, choice, counted, flag, listing, refuse, studies_named
 from sm_synth.evidence.comparability import check_independent
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table, place
 from sm_synth.models.gnls.borrow import borrow
@@ -40,7 +40,7 @@ def prepare(
     table = studies._table
     check_independent(table)
     check_ratios(table, link)
-    designs = designs_on(formula, table, as_frame(reference, "reference"))
+    designs = designs_on(formula, table, read_rows(reference, "reference"))
     population = Population.of(designs.columns, designs.models[0], FAMILIES[link])
     refuse(_degenerate(population, designs, table, projection))
     if designs.outcome is not None:

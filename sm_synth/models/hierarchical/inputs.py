@@ -14,9 +14,11 @@ from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import Key, Part, level_name, level_order, spell
-from sm_synth.design.rows import as_frame
+from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, refuse, studies_named, warn
+from sm_synth.evidence import cells
 from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.evidence.table import place
 from sm_synth.evidence.variables import variables_for
 from sm_synth.numerics.correlations import at_fault
@@ -54,7 +56,7 @@ def summarise(formula: Formula, data: Any, groups: object) -> Inputs:
             raise InputError("A dict of Moments names its studies already. Leave out groups.")
         found = _of_moments(formula, data)
     else:
-        found = _of_rows(formula, as_frame(data, "data"), groups)
+        found = _of_rows(formula, read_rows(data, "data"), groups)
 
     names, seen, notes = np.array(found.variables), ~np.isnan(found.mean), found.notes
     if not (anywhere := seen.any(axis=0)).all():
@@ -101,11 +103,12 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
     columns += [design.only(j) for j in range(1, len(design.columns))]
     values = np.column_stack([column.matrix(frame, "data") for column in columns])
     for column, own in zip(columns, values.T, strict=True):
-        if (wrong := frame[column.variables].notna().all(axis=1) & ~np.isfinite(own)).any():
+        complete = Rows(frame, column.variables, None, "data").complete
+        if (wrong := complete & ~np.isfinite(own)).any():
             where = place(frame[groups][wrong].iloc[0], column.names[0], frame.index[wrong][0])
             raise InputError(f"{where}: the value is undefined or infinite.")
 
-    codes, labels = pd.factorize(frame[groups])
+    codes, labels = pd.factorize(cells.texts(frame[groups], names=True))
     n, mean = np.zeros(len(labels)), np.full((len(labels), len(columns)), np.nan)
     scatter = outer(mean)
     order = np.argsort(codes, kind="stable")

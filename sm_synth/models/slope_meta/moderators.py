@@ -15,7 +15,9 @@ from sm_synth.design.formula import Formula, formula_from_code
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import INTERCEPT, parse_label, selects
+from sm_synth.design.rows import find_column
 from sm_synth.errors import InputError, listing, refuse
+from sm_synth.evidence import cells
 from sm_synth.evidence.table import Table, one_value, place
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array, Index, Mask
@@ -143,6 +145,33 @@ def _asked(formula: Formula) -> list[str]:
     return terms
 
 
+def _mistyped(name: str, values: Any, formula: Formula, table: Table, used: Any) -> list[str]:
+    """Find the slips that would make extra levels: a word among numbers, or two spellings."""
+    texts = {value: i for i, value in enumerate(values) if isinstance(value, str) and used[i]}
+    words = [text for text in texts if not cells.Numeral.of(text)]
+    spelled = {text.lower(): text for text in texts}
+    causes = {
+        t: f"is also spelled {spelled[t.lower()]!r}" for t in texts if spelled[t.lower()] != t
+    }
+    coded = any(
+        f.name.startswith("C(") and name in syntax.variables(f.code) for f in formula.factors
+    )
+    if (
+        2 * len(words) < len(texts)
+        and not coded
+        and not isinstance(values.dtype, pd.CategoricalDtype)
+    ):
+        doubtful = words or [t for t in texts if "," in t] or texts
+        causes |= dict.fromkeys(
+            doubtful, f"is no plain number, as others are. For levels, write C({name})"
+        )
+    return [
+        f"{place(table.name[texts[text]], None, table.origin[table.start[texts[text]]])}: "
+        f"the moderator {name!r} is {text!r}, which {cause}."
+        for text, cause in causes.items()
+    ]
+
+
 def _design(formula: Formula, asked: list[str], table: Table, used: Any) -> tuple[Design, Array]:
     """Return the design and its values, which are NaN in the studies that are not `used`."""
     first, group = table.patterns
@@ -155,11 +184,13 @@ def _design(formula: Formula, asked: list[str], table: Table, used: Any) -> tupl
     known |= {"n": table.nobs, "events": table.events, "mse": table.mse}
     faults, columns = [], {}
     for name in variables_of(formula, [*table.extras, *known]):
-        if name in table.extras:
-            source, clashes = one_value(table.extras[name], table.owner, len(table))
-            known[name] = table.extras[name].take(source, allow_fill=True)
+        if (header := find_column(table.extras, name)) is not None:
+            values = table.extras[header]
+            source, clashes = one_value(values, table.owner, len(table))
+            known[name] = values.take(source, allow_fill=True)
+            faults += _mistyped(name, known[name], formula, table, used)
             faults += [
-                f"{table.where(row)}: the moderator {name!r} is {table.extras[name][row]} here "
+                f"{table.where(row)}: the moderator {name!r} is {values[row]} here "
                 f"and {known[name][table.owner[row]]} elsewhere, but must be constant in a study."
                 for row in clashes[used[table.owner[clashes]]]
             ]

@@ -14,8 +14,8 @@ from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import INTERCEPT, term_of
-from sm_synth.design.rows import as_frame
 from sm_synth.errors import refuse
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.align import align
@@ -152,7 +152,7 @@ def prepare(
     reference: object,
 ) -> Problem:
     """Turn labelled evidence into a problem, refusing whatever cannot be fitted."""
-    rows = None if reference is None else as_frame(reference, "reference")
+    rows = None if reference is None else read_rows(reference, "reference")
     aligned = align(formula, studies._table, rows)
     within = fill_covariances(aligned, within_corr, predictor_corr, rows)
     parameters, moderator_notes = parameters_for(aligned, moderators, scope)

@@ -11,9 +11,9 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta import MetaFit, MetaResults, Options
 from sm_synth.base.storage import Record
-from sm_synth.base.tables import number
 from sm_synth.design.names import INTERCEPT
 from sm_synth.errors import warn
+from sm_synth.evidence.text_tables import number
 from sm_synth.models.slope_meta.estimate import (
     blocks_for,
     error_df,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -49,7 +49,7 @@ def fill_covariances(
     if within_corr is not None:
         rule = _from_within_corr(aligned, within_corr)
     elif predictor_corr is not None:
-        predictors = Predictors.of(predictor_corr, "predictor_corr")
+        predictors = _respelled(Predictors.of(predictor_corr, "predictor_corr"), aligned)
         rule = lambda i: _from_predictors(aligned, i, predictors)  # noqa: E731
     elif reference is not None:
         rule = lambda i: _from_predictors(aligned, i, _on_rows(aligned, i, reference, dropped))  # noqa: E731
@@ -96,6 +96,12 @@ def fill_covariances(
     return Within(cov, bool(guessed[:, intercept].any()), notes)
 
 
+def _respelled(matrix: Predictors, aligned: Aligned) -> Predictors:
+    """Match a matrix's labels in another letter case, where only one reading exists."""
+    keys = [aligned.spelling.key(key) for key in matrix.keys]
+    return replace(matrix, keys=keys) if len(set(keys)) == len(keys) else matrix
+
+
 def _apply(rule: Rule, aligned: Aligned, studies: np.ndarray) -> Array:
     """Apply `rule` once for each distinct model, and name the studies where it fails."""
     rho = np.full(aligned.cov.shape, np.nan)
@@ -124,7 +130,7 @@ def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
             "within_corr is a number, or a DataFrame labelled by term. Correlations among "
             "predictors, such as Moments, go to predictor_corr."
         )
-    matrix = Predictors.of(within_corr, "within_corr")
+    matrix = _respelled(Predictors.of(within_corr, "within_corr"), aligned)
 
     def rule(i: int) -> Array:
         keys = [key for key, own in zip(aligned.keys, seen[i], strict=True) if own]

@@ -11,7 +11,7 @@ from sm_synth.models.synthesis.samples import Sample
 from sm_synth.numerics.linalg import Array, outer, positive_definite
 from sm_synth.numerics.synthesis import graph_solver
 
-_CHANCE = 3.5  # standard errors
+_CHANCE = 5.0  # standard errors by normal theory, which are too small for skewed variables
 
 
 def working_correlations(found: Regressions, samples: list[Sample], d: int) -> tuple[Array, Array]:

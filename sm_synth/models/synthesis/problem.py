@@ -14,10 +14,10 @@ from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import levels_in, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import Key
-from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.levels import levels_by_study
 from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.read_rows import read_rows
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
 from sm_synth.evidence.variables import reference_levels
@@ -84,7 +84,7 @@ def prepare(
 ) -> Problem:
     """Gather the estimates, refusing whatever is missing or impossible."""
     predictors, found, notes = read_regressions(formula, studies._table)
-    frame = None if reference is None else as_frame(reference, "reference")
+    frame = None if reference is None else read_rows(reference, "reference")
     references = _references(formula, predictors, studies._table, frame)
     labelled = design_from_labels(formula, [(), *predictors], references, frame)
     columns = [labelled.keys.index(key) for key in predictors]
@@ -213,7 +213,7 @@ def _of_study(
             root = found.intercept_se[t] / se  # of the predictor's mean square
             spread = root * np.sqrt((1 - dependence**2) / n)
             estimates.append(_Estimate(MEAN, i, i, -dependence * root, n, spread))
-        ratio = slope**2 + (n - 2) * se**2
+        ratio = found.variance_ratio[t]
         left = 1 - slope**2 / ratio
         if (j, i) not in reported:
             estimates.append(_Estimate(SLOPE, j, i, slope / ratio, n, se / ratio))
@@ -289,7 +289,10 @@ def _assumptions(
             notes.append("With no standard deviations in moments, their ratios come from t and n.")
     reported = set(zip(found.study, found.i, found.j, strict=True))
     if single := sum(bool(j) and (study, j, i) not in reported for study, i, j in reported):
-        notes.append(f"The reverse of {counted(single, 'regression')} follows from its t and n.")
+        notes.append(
+            f"The reverse of {counted(single, 'regression')} follows from t and n, "
+            "which takes classical standard errors, not robust ones."
+        )
     if any(len(group) > 1 for group in groups):
         notes.append(
             "Regressions of one study are taken to share their rows. Their dependence follows "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,10 +36,21 @@ class Regressions:
     nobs: Array
     mse: Array
 
-    @property
+    @cached_property
     def variance_ratio(self) -> Array:
-        """``var(j) / var(i)`` in each regression's own sample."""
-        return self.slope**2 + (self.nobs - 2) * self.slope_se**2
+        """``var(j) / var(i)`` in each regression's own sample.
+
+        From t it needs classical standard errors. So where the study has the reverse
+        regression too, and both slopes are far from zero, it is their ratio.
+        """
+        slopes = dict(zip(zip(self.study, self.i, self.j, strict=True), self.slope, strict=True))
+        reverse = [slopes.get(key, np.nan) for key in zip(self.study, self.j, self.i, strict=True)]
+        square = self.slope * reverse
+        clear = (np.abs(self.slope) > 4 * self.slope_se) & (square > 0) & (square < 1)
+        from_t = self.slope**2 + (self.nobs - 2) * self.slope_se**2
+        return np.where(
+            clear & ~np.isnan(self.nobs), self.slope**2 / np.where(clear, square, 1), from_t
+        )
 
     @property
     def corr(self) -> Array:

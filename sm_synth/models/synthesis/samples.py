@@ -11,6 +11,7 @@ import pandas as pd
 from sm_synth.design.formula import Formula
 from sm_synth.design.matrix import Design
 from sm_synth.design.names import Key, Part, parse_label
+from sm_synth.design.rows import find_column
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.impossible import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
@@ -54,7 +55,7 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
     values = {}
     for j, (design, column) in enumerate(designs):
         alone = design.only(column)
-        if set(alone.variables) <= set(frame.columns):
+        if all(find_column(frame.columns, name) is not None for name in alone.variables):
             values[j] = alone.matrix(frame, "reference")[:, 0]
     complete = ~np.isnan([value for j, value in values.items() if j] or [np.ones(len(frame))]).any(
         axis=0

@@ -128,7 +128,7 @@ def test_a_prediction_warns_under_wls(hsb):
         ({"reference": people().assign(w=lambda f: 2 * f.x)}, ["'A'", "'w'", "collinear"]),
         ({"reference": people().drop(columns="w")}, ["'A'", "'w'", "reference"]),
         ({"reference": people().assign(w=np.nan)}, ["'A'", "No row"]),
-        ({"reference": "rows.csv"}, ["DataFrame"]),
+        ({"reference": [1, 2]}, ["DataFrame"]),
     ],
 )
 def test_what_cannot_give_a_covariance_is_named(options, words):

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
-from sm_synth.evidence.files import protect
+from sm_synth.evidence.delimited import protect
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -54,7 +54,7 @@ def number(value: float) -> str:
     return f"{value:.{decimals}f}"
 
 
-class Table(SimpleTable):  # type: ignore[misc]
+class TextTable(SimpleTable):  # type: ignore[misc]
     """A statsmodels table whose first column holds names.
 
     Parameters
