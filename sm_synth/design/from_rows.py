@@ -90,8 +90,10 @@ def _shares(factor: Any, subterm: Any, info: Any) -> list[Any]:
 
 def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, str | None]) -> Any:
     """Return a factor's values, marked as categorical where they are."""
-    values = rows.evaluate(code)
+    values = rows.each(code, factor.name)
     coding = syntax.Categorical.of(syntax.expression(code))
+    if np.ndim(values) > 1 and (coding or factor.key in references):
+        raise InputError(f"The term {factor.name!r} has several columns, so it has no levels.")
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         values = pd.Categorical(values).remove_unused_categories()
     elif coding is None and factor.key not in references:
@@ -117,5 +119,5 @@ def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, s
 
 def levels_in(factor: Factor, formula: Formula, rows: Rows) -> list[str]:
     """List the levels that one factor of `formula` takes in `rows`."""
-    values = rows.evaluate(inline(factor.code, formula.names, rows.header))
+    values = rows.each(inline(factor.code, formula.names, rows.header), factor.name)
     return [level_name(v) for v in pd.Categorical(values).remove_unused_categories().categories]

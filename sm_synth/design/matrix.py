@@ -164,15 +164,8 @@ class Design:
         )
 
 
-def _one_a_row(source: Source, rows: Rows) -> Any:
-    value = rows.evaluate(source.code)
-    if np.ndim(value) not in (1, 2) or len(value) != len(rows):
-        raise InputError(f"The term {source.name!r} does not give one value for each row.")
-    return value
-
-
 def _numbers(source: Source, rows: Rows) -> Array:
-    value = np.asarray(_one_a_row(source, rows))
+    value = np.asarray(rows.each(source.code, source.name))
     if value.dtype.kind not in "bifu":
         raise InputError(
             f"The term {source.name!r} needs numbers, but in {rows.what} it holds "
@@ -184,7 +177,9 @@ def _numbers(source: Source, rows: Rows) -> Array:
 def _level_codes(source: Source, rows: Rows) -> Index:
     """Return each row's position in the levels; the unnamed reference comes after them."""
     levels = source.levels or ()
-    codes, found = pd.factorize(np.asarray(_one_a_row(source, rows)).ravel(), use_na_sentinel=False)
+    codes, found = pd.factorize(
+        np.asarray(rows.each(source.code, source.name)).ravel(), use_na_sentinel=False
+    )
     position = {level: i for i, level in enumerate(levels)}
     position = {_TRUTH[name]: i for name, i in position.items() if name in _TRUTH} | position
     names = [level_name(value) for value in found]

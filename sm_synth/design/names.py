@@ -72,7 +72,7 @@ class Label:
 @lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label:
     """Take a label such as ``C(g)[T.b]:np.log(x)`` apart. Nothing is evaluated."""
-    if text.strip().lower() in _INTERCEPTS:
+    if text.strip(" .:*").lower() in _INTERCEPTS:
         return Label((), ())
     pieces = _split(text.strip())
     return Label(tuple(code for code, _ in pieces), tuple(_part(*piece) for piece in pieces))
@@ -111,7 +111,7 @@ def _part(code: str, suffix: str) -> Part:
     coding, inside = syntax.Categorical.of(node), suffix[1:-1].strip()
     if coding is not None and not coding.treatment:
         return Part(factor, "column", suffix)
-    if inside.startswith("T."):
+    if inside.startswith("T.") and inside[2:].strip():
         return Part(factor, "contrast", level_name(inside[2:]))
     if inside.isdigit() and isinstance(node, ast.Call) and syntax.called(node) not in ("C", "Q"):
         return Part(factor, "column", f"[{inside}]")

@@ -96,6 +96,13 @@ class Rows:
             self._values[code] = self._compute(code)
         return self._values[code]
 
+    def each(self, code: str, name: str) -> Any:
+        """Compute the factor `name`, which must give one value, or several, for each row."""
+        value = self.evaluate(code)
+        if np.ndim(value) not in (1, 2) or len(value) != len(self):
+            raise InputError(f"The term {name!r} does not give one value for each row.")
+        return value
+
     def _compute(self, code: str) -> Any:
         if not self._trusted:
             try:

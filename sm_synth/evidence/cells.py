@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -14,9 +15,10 @@ import pandas as pd
 from sm_synth.evidence.table import Objects, objects
 from sm_synth.numerics.linalg import Array, Index
 
-_SPACES = {
+_LOOK_ALIKES = {
     **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "),
-    **dict.fromkeys(map(ord, "\u200b\ufeff\xad")),
+    **dict.fromkeys(map(ord, "\u200b\ufeff\xad"), ""),
+    **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)},
 }
 DASHES = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
 _NOT_REPORTED = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "nr", "n.r.", "not reported"}
@@ -34,8 +36,10 @@ _LONGEST = 60
 
 
 def tidy(text: str) -> str:
-    """Trim text, and make the spaces that only look alike the same."""
-    return text.strip() if text.isascii() else text.translate(_SPACES).strip()
+    """Trim text, and make the spaces, accents and wide letters that look alike the same."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_LOOK_ALIKES))
+    return text.strip()
 
 
 def not_reported(text: str) -> bool:

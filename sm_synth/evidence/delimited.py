@@ -21,6 +21,8 @@ from sm_synth.numerics.linalg import Array
 FOOTNOTE = re.compile(r"\s*((notes?|sources?|abbreviations?)\s*[:.]|[*†‡#])", re.IGNORECASE)
 # What a spreadsheet would run, after any apostrophes that already protect it.
 _RUNS = re.compile(r"'*\s*[=+\-@\t\r]")
+_STRAY = re.compile("[\udc80-\udcff]")
+_WIDE = re.compile("[^\x00-\x7f\udc80-\udcff]")
 _LONG = 100_000  # characters
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -44,16 +46,18 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:40]:  # UTF-16 with no mark
         encoding = "utf-16-le" if content[:40].index(b"\0") % 2 else "utf-16-be"
-    try:
+    with contextlib.suppress(UnicodeError):
         return content.decode(encoding or "utf-8"), []
-    except UnicodeDecodeError:
-        if encoding is None:
-            try:
-                return content.decode("cp1252"), [
-                    "The file is not UTF-8, and is read as Windows-1252."
-                ]
-            except UnicodeDecodeError:
-                pass
+    if encoding in (None, "utf-8"):
+        with contextlib.suppress(UnicodeError):
+            text, note = content.decode(errors="surrogateescape"), "is read as Windows-1252"
+            # Text pasted between files can leave a few such bytes among good UTF-8.
+            if len(_STRAY.findall(text)) > len(_WIDE.findall(text)):
+                text = content.decode("cp1252")
+            else:
+                text = _STRAY.sub(lambda found: bytes([ord(found[0]) & 255]).decode("cp1252"), text)
+                note = "its stray bytes are read as Windows-1252"
+            return text, [f"The file is not UTF-8, and {note}."]
     return "\0", []
 
 

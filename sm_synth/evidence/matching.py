@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,18 @@ def check_match(formula: Formula, table: Table, spelling: Spelling) -> None:
     keys = [spelling.key(key) for key in table.keys]
     refuse([*_unreported(formula, table, keys), *_mixed_codings(formula, table, keys)])
     refuse(_near_misses(formula, table, keys))
+
+
+def one_spelling(names: Iterable[str], together: Iterable[Collection[str]]) -> None:
+    """Refuse names that differ in punctuation alone, unless some group holds both."""
+    seen: dict[str, str] = {}
+    groups = list(together)
+    refuse(
+        f"{name!r} and {other!r} look like one name. Spell them alike, or rename one."
+        for name in names
+        if (other := seen.setdefault(re.sub(r"[\s_,*]|\.(?!\d)", "", name.lower()), name)) != name
+        and not any(name in group and other in group for group in groups)
+    )
 
 
 def _written(term: frozenset[str]) -> str:

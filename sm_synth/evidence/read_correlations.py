@@ -12,6 +12,7 @@ import pandas as pd
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import limits
 from sm_synth.evidence.fields import Fields, open_table
+from sm_synth.evidence.matching import one_spelling
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value, place
 from sm_synth.numerics.correlations import at_fault
@@ -94,6 +95,7 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
         refuse(faults or ["No row of the table has a correlation."])
     studies = pd.Index(pd.unique(study[rows]), dtype=object)
     codes, variables = pd.factorize(np.column_stack([first, second])[rows].ravel())
+    one_spelling(variables, ({first[row], second[row]} for row in rows))
     owner = studies.get_indexer(pd.Index(study, dtype=object))
     source_row, clashes = one_value(np.where(owner >= 0, n, np.nan), owner, len(studies))
     limits.check_shape(len(studies), len(variables) ** 2 // 2 or 1)

@@ -238,6 +238,27 @@ def test_a_slip_in_a_moderator_does_not_become_a_level():
         sy.SlopeMeta(typed(table.format("Rural", "rural", "NA", "NA")), moderators="v")
 
 
+def test_look_alikes_are_one_name_or_are_refused():
+    text = "study,term,coef,se\nC\xf4te,a,1,1\nCo\u0302te,\uff42,\uff11,1\n"
+    studies = sy.read_studies(io.BytesIO(text.encode() + b"C\xf4te,c,1,1"))
+    assert [(s.name, s.params.to_dict()) for s in studies] == [("C\xf4te", dict.fromkeys("abc", 1))]
+    with refused("'age' and 'age.'"):
+        sy.SlopeMeta(typed("study,term,coef,se\nA,age,1,1\nB,age.,1,1"))
+    with refused("'conf.' and 'conf'"):
+        sy.pool_correlations(typed("study,n,var1,var2,r\nA,50,a,conf,.1\nB,50,a,conf.,.1"))
+
+
+@pytest.mark.parametrize(
+    "term", ["C(9999)", "knots=[T.]:", "C(bs(x, lower_bound=-9, upper_bound=9, knots=[]))"]
+)
+def test_terms_that_a_fuzzer_found(term):
+    table = pd.DataFrame({"study": "A", "term": ["const", term], "coef": 1, "se": 1})
+    with refused():
+        syf.gnls("y ~ x", table, reference=people())
+    with refused():
+        sy.SlopeMeta(table).fit().predict(people())
+
+
 def test_the_view_shows_who_reports_what_and_what_was_converted():
     text = str(sy.read_studies(DATA / "typed" / "odds_ratios.csv"))
     assert "0.0482 (0.0082) [1]" in text

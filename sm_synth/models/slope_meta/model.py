@@ -17,7 +17,7 @@ from sm_synth.design.formula import (
 )
 from sm_synth.design.names import INTERCEPT, parse_label
 from sm_synth.errors import InputError, warn
-from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.matching import Spelling, one_spelling
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.evidence.table import Table
@@ -201,6 +201,9 @@ def _formula_of(terms: Sequence[str] | None, table: Table) -> Formula:
         for label in labels[::-1]
         for code, part in zip(label.codes, label.parts, strict=True)
     }
+    by_study = (table.term[table.rows_of(i)] for i in table.patterns[0])
+    together = ({p.factor for t in own for p in spelling.key(table.keys[t])} for own in by_study)
+    one_spelling(dict.fromkeys(map(spelling.factor, written)), together)
     respelled = (
         ":".join(written[spelling.factor(part.factor)] for part in label.parts) or INTERCEPT
         for label in labels

@@ -61,7 +61,7 @@ def test_the_reference_alone_is_logit(name, nhanes, cohort):
         [res.params, res.bse], [list(entry[k].values()) for k in ("params", "bse")], rtol=1e-6
     )
     theirs = smf.glm(FORMULA, rows, family=STATSMODELS_FAMILIES["logit"]).fit(tol=1e-12)
-    wanted = theirs.get_prediction(rows.head()).summary_frame()
+    wanted = theirs.get_prediction(rows.head()).summary_frame().set_axis(rows.index[:5])
     assert_frame_equal(res.predict(rows.head(), se=True), wanted, rtol=1e-5)
 
 
