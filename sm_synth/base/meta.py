@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.figures import Forest, Panel, chosen
+from sm_synth.base.inference import Inference, QTest, critical_value
 from sm_synth.base.influence import Refit, leave_one_out
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.summary import Section, tests_section
-from sm_synth.errors import InputError
+from sm_synth.design.names import INTERCEPT
+from sm_synth.errors import InputError, optional
 from sm_synth.numerics.linalg import Array, correlation
 
 METHODS = {
@@ -175,14 +178,16 @@ class MetaResults(SynthResults):
         index = pd.Index(self._studies, name="study")
         return pd.DataFrame(self._study_means() + self._fit.effects, index, self._columns)
 
-    def _new_study(
-        self, Z: Array, variance: Array, df: Array, moderators: int = 0
-    ) -> dict[str, tuple[Array, Array]]:
+    def _moderators(self) -> int:
+        """Count the most moderator parameters that any term has."""
+        return 0
+
+    def _new_study(self, Z: Array, variance: Array, df: Array) -> dict[str, tuple[Array, Array]]:
         """Widen an interval for the mean to one for the mean in a new study."""
         if not self._options.random:
             return {}
         # The between-study variance is itself estimated: t on k - 2, as for one effect.
-        spare = max(self.k_studies - 2 - moderators, 1)
+        spare = max(self.k_studies - 2 - self._moderators(), 1)
         between = np.maximum(((Z @ self._fit.omega) * Z).sum(axis=1), 0.0)
         return {"study": (variance + between, np.minimum(df, spare))}
 
@@ -207,6 +212,128 @@ class MetaResults(SynthResults):
             covariance. A parameter that cannot be estimated without the study is NaN.
         """
         return leave_one_out(self._refit(), self._studies, self.model.exog_names, n_jobs, progress)
+
+    def _ratios_refused(self) -> str | None:
+        """Say why the coefficients are not logarithms of ratios, if they are known not to be."""
+        raise NotImplementedError
+
+    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+        """List each reported term with the studies' estimates, errors and fitted values, (k,)."""
+        raise NotImplementedError
+
+    def _pooled_label(self) -> str:
+        raise NotImplementedError
+
+    def ratios(
+        self, alpha: float = 0.05, *, per: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Return the slopes of a logistic or Poisson model as odds or rate ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
+        per : dict, optional
+            The units that a term's ratio is for, such as ``{"age": 10}``. The default is 1.
+
+        Returns
+        -------
+        DataFrame
+            ``ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` and ``per``, for every
+            parameter but the intercept.
+        """
+        if reason := self._ratios_refused():
+            raise InputError(reason)
+        units = np.ones(len(self._names))
+        for term, amount in (per or {}).items():
+            if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
+                raise InputError(
+                    f"per gives {term!r} {amount!r} units, which must be a number other than 0."
+                )
+            units[chosen(term, self.model.exog_names)] = amount
+        lower, upper = np.sort(self.conf_int(alpha).to_numpy() * units[:, None]).T
+        logs = {"ratio": self.params * units, "ci_lower": lower, "ci_upper": upper}
+        table = pd.DataFrame(logs).drop(index=INTERCEPT, errors="ignore").apply(np.exp)
+        return table.assign(pvalue=self.pvalues, per=self._labelled(units))
+
+    def plot_forest(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        ratios: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot with a panel for each term.
+
+        A study that lacks a term leaves a gap. Below the studies stand the pooled diamond
+        and, with random effects, the interval for a new study. Circles mark what the model
+        implies for each study, where that differs among them.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The default is every reported term; with `ratios`, all but the intercept.
+        ratios : bool
+            Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        alpha : float
+            One less the intervals' coverage.
+        ax : matplotlib Axes or a list of them, optional
+            One for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from sm_synth.graphics.forest import plot_forest
+
+        if ratios and (reason := self._ratios_refused()):
+            raise InputError(reason)
+        reported = self._by_study()
+        if ratios and terms is None:
+            reported = [row for row in reported if row[0] != INTERCEPT] or reported
+        z, panels = critical_value(alpha, np.inf) * np.array([0, -1, 1]), []
+        for j in chosen(terms, [row[0] for row in reported]):
+            term, estimate, se, fitted = reported[j]
+            studies = estimate[:, None] + se[:, None] * z
+            panels.append(Panel(term, studies, self._summaries(term, alpha), fitted))
+        return plot_forest(Forest(self._studies, panels, f"{100 * (1 - alpha):g}% CI"), ax, ratios)
+
+    def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
+        """Return the pooled estimate of one column, and its interval in a new study."""
+        if term not in self._names or term not in self._columns:
+            return {}
+        X, Z = (
+            1.0 * (np.array([names]) == term) for names in (self.model.exog_names, self._columns)
+        )
+        pooled = self._inference.variance(X), self._inference.row_df(X)
+        rows = {self._pooled_label(): pooled}
+        for own in self._new_study(Z, *pooled).values():
+            rows["New study"] = own
+        return {
+            name: self.params[term] + critical_value(alpha, df) * np.sqrt(variance) * [0, -1, 1]
+            for name, (variance, df) in rows.items()
+        }
+
+    def plot_influence(
+        self, *, n_jobs: int | None = None, progress: bool | None = None, ax: Any = None
+    ) -> Any:
+        """Rank the studies by Cook's distance, and show the 30 largest at most.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As in `leave_one_out`.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from sm_synth.graphics.checks import plot_influence
+
+        optional("matplotlib", "Plotting")  # before the refits, which may be long
+        return plot_influence(self.leave_one_out(n_jobs=n_jobs, progress=progress).iloc[:, -1], ax)
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Method:", METHODS[self.method])]

@@ -17,7 +17,7 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.summary import Report, Section, Summary, Summary2, limit_names, tests_section
 from sm_synth.design.constraints import linear_constraint
-from sm_synth.errors import InputError, choice, listing, significance
+from sm_synth.errors import InputError, choice, listing, positive_integer, significance
 from sm_synth.evidence.read_rows import read_rows
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
@@ -338,6 +338,28 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         measure = validation.of_risks if self.model._family.binary else validation.of_means
         return measure(*self._pairs(data, response))
+
+    def plot_calibration(
+        self, data: Any, *, groups: int = 10, response: str | None = None, ax: Any = None
+    ) -> Any:
+        """Plot observed against predicted outcomes, in groups by the prediction.
+
+        Parameters
+        ----------
+        data, response
+            As in `validate`.
+        groups : int
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from sm_synth.graphics.checks import plot_calibration
+
+        outcome, binary = response or self.model.endog_names, self.model._family.binary
+        groups = positive_integer("groups", groups)
+        return plot_calibration(*self._pairs(data, response), outcome, binary, groups, ax)
 
     def _pairs(self, data: Any, response: str | None) -> tuple[Array, Array]:
         """Return the outcomes and predictions of the complete rows."""

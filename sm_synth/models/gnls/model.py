@@ -9,18 +9,17 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.figures import chosen
 from sm_synth.base.meta import Options, check_unstructured
 from sm_synth.base.model import SynthModel
 from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
-from sm_synth.design.names import parse_label, selects
-from sm_synth.errors import InputError, choice, flag, listing, positive_integer
+from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.family import link_of
 from sm_synth.models.gnls.prepare import prepare
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.results import GNLSResults
-from sm_synth.numerics.linalg import Mask
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -164,7 +163,8 @@ class GNLS(SynthModel):
         if isinstance(structure, str) or not isinstance(structure, Sequence):
             structure = choice("structure", structure, ("diagonal", "unstructured"))
         else:
-            varies, structure = self._named(structure), "diagonal"
+            varies = np.isin(np.arange(len(varies)), chosen(structure, self.exog_names))
+            structure = "diagonal"
         options = Options(
             choice("method", method, ("fixed", "reml", "ml")),
             structure,
@@ -178,18 +178,6 @@ class GNLS(SynthModel):
             varies &= ~self._problem.constant
         settings = Settings(options, flag("reference_error", reference_error), varies)
         return GNLSResults._of_fit(self, settings)
-
-    def _named(self, names: Sequence[str]) -> Mask:
-        """Mark the columns that `names` stand for, each a term or one of its columns."""
-        keys = [parse_label(name).key for name in self.exog_names]
-        chosen = np.zeros(len(keys), dtype=bool)
-        for name in names:
-            if not any(found := selects(parse_label(str(name)).key, keys)):
-                raise InputError(
-                    f"structure names {name!r}, but the terms are {listing(self.exog_names, 20)}."
-                )
-            chosen |= found
-        return chosen
 
     def _remove_data(self) -> None:
         super()._remove_data()

@@ -158,15 +158,37 @@ class GNLSResults(MetaResults):
         cov = estimate(self._problem, self._settings, params).final.between.fit.cov[-p:, -p:]
         return Refit(partial(without_study, self._problem, self._settings, params), params, cov)
 
+    def _new_study(self, Z: Array, variance: Array, df: Array) -> dict[str, tuple[Array, Array]]:
+        problem = self._problem
+        if problem.intercepts == "study":
+            # The baselines are fixed effects here, but a new study would have its own.
+            baselines = self._diagnostics.baselines[problem.own_baseline]
+            baselines = np.append(baselines, [0.0] * problem.includes_reference)
+            spread = (baselines**2).sum() / max(len(baselines) - 1, 1)
+            variance = variance + spread * (Z @ problem.constant) ** 2
+        return super()._new_study(Z, variance, df)
+
+    def _ratios_refused(self) -> str | None:
+        link = self._problem.link
+        return None if link in ("logit", "log") else f"Under the {link} link there are no ratios."
+
+    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+        problem, own, found = self._problem, self._diagnostics, []
+        reported = problem.seen & (problem.model == problem.model[:, :1])  # not events / n
+        for column in dict.fromkeys([*problem.models[0], *problem.column[reported]]):
+            figures = np.full((3, self.k_studies), np.nan)
+            study, row = np.nonzero(reported & (problem.column == column))
+            figures[:, study] = [values[study, row] for values in (problem.y, own.se, own.fitted)]
+            found.append((problem.names[column], figures[0], figures[1], figures[2]))
+        return found
+
+    def _pooled_label(self) -> str:
+        return "Full model"
+
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array
     ) -> dict[str, tuple[Array, Array]]:
         problem = self._problem
-        if problem.intercepts == "study" and self._options.random:
-            # The baselines are fixed effects here, but a new study would have its own.
-            baselines = self._diagnostics.baselines[problem.own_baseline]
-            baselines = np.append(baselines, [0.0] * problem.includes_reference)
-            variance = variance + (baselines**2).sum() / max(len(baselines) - 1, 1)
         if self._options.random or np.isnan(problem.residual_variance):
             return self._new_study(Z, variance, df)
         spare = problem.reference_rows - len(self._names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from sm_synth.base.figures import Forest, Panel, chosen
 from sm_synth.base.inference import Inference
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import SynthResults
@@ -254,6 +256,61 @@ class HierarchicalBayesResults(SynthResults):
     ) -> tuple[Array, Array]:
         observed = self._problem.outcome.only(self._response(response)).matrix(frame, "data")
         return observed[:, 0], self.get_prediction(frame, response=response).predicted_mean
+
+    def plot_posterior(
+        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot each study's coefficients above the overall ones, a new study's and the prior's.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The default is every parameter.
+        alpha : float
+            The probability outside the intervals.
+        ax : matplotlib Axes or a list of them, optional
+            One for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from sm_synth.graphics.forest import plot_forest
+
+        def figures(draws: Array) -> Array:
+            draws = draws.reshape(*draws.shape[:-2], -1)
+            return np.concatenate(
+                [draws.mean(axis=(0, 1))[..., None], _quantiles(draws, alpha)], -1
+            )
+
+        names, kept = self.model.exog_names, self._kept
+        studies = figures(kept["study_params"])
+        rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
+        rows["Prior"] = figures(kept["prior_params"][None])
+        panels = [
+            Panel(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
+            for j in chosen(terms, names)
+        ]
+        interval = f"{100 * (1 - alpha):g}% posterior"
+        return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratios=False)
+
+    def plot_trace(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Plot the chains of each parameter, and of ``w`` if it is learned.
+
+        Parameters
+        ----------
+        terms, ax
+            As in `plot_posterior`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from sm_synth.graphics.checks import plot_trace
+
+        traces = list(self._traces().items())
+        picked = dict(traces[j] for j in chosen(terms, [name for name, _ in traces]))
+        return plot_trace(picked, self._diagnostics, ax)
 
     def to_arviz(self) -> Any:
         """Return `draws` as the posterior of an ArviZ object, with named dimensions.

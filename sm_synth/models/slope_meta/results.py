@@ -159,7 +159,24 @@ class SlopeMetaResults(MetaResults):
             )
         if self.method == "pooled_mse":
             return {"obs": (variance + self.scale, df)}
-        return self._new_study(Z, variance, df, np.bincount(problem.parameters.column).max() - 1)
+        return self._new_study(Z, variance, df)
+
+    def _moderators(self) -> int:
+        return int(np.bincount(self._problem.parameters.column).max()) - 1
+
+    def _ratios_refused(self) -> str | None:
+        if self._problem.linear and not np.isnan(self._problem.mse).all():
+            return "These studies give an mse, so they are linear regressions and have no ratios."
+        return None
+
+    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+        problem = self._problem
+        se = np.sqrt(problem.cov.diagonal(axis1=1, axis2=2))
+        means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
+        return list(zip(self._columns, problem.y.T, se.T, means.T, strict=True))
+
+    def _pooled_label(self) -> str:
+        return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"
 
     def _facts(self) -> list[tuple[str, str]]:
         if self.method != "pooled_mse":

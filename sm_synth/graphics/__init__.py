@@ -1,0 +1,1 @@
+"""Figures from results. matplotlib is optional, and is imported only to draw."""

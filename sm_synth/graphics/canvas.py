@@ -1,0 +1,55 @@
+"""Axes to draw on, and the look that the figures share."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from sm_synth.errors import InputError, optional
+
+INK, ACCENT, SECOND, FAINT = "#222222", "#0072B2", "#D55E00", "#999999"
+FONT = 8
+_LONGEST_NAME = 42
+
+
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """Return a figure and `count` axes: the caller's, or new ones in a figure of `size` inches."""
+    if ax is None:
+        pyplot = optional("matplotlib.pyplot", "Plotting")
+        rows = -(-count // columns)
+        figure, grid = pyplot.subplots(
+            rows, columns, figsize=size, layout="constrained", squeeze=False
+        )
+        axes = list(grid.flat)
+        for spare in axes[count:]:
+            spare.remove()
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) != count or not all(hasattr(own, "plot") for own in axes):
+            raise InputError(
+                f"This figure has {count} panels, so ax must hold {count} matplotlib axes. "
+                "Choose fewer panels with terms=."
+            )
+        figure = axes[0].figure
+    for own in axes[:count]:
+        own.spines[["top", "right"]].set_visible(False)
+        own.tick_params(labelsize=FONT)
+    return figure, axes[:count]
+
+
+def shown(name: str, width: int | None = None) -> str:
+    """Return a name as plain text, shortened in the middle or else wrapped to `width`."""
+    name = " ".join(name.split())
+    if width is not None:
+        name = textwrap.fill(name, width, max_lines=3, placeholder="...")
+    elif len(name) > _LONGEST_NAME:  # the end often holds the year that tells names apart
+        name = f"{name[: _LONGEST_NAME - 15]}...{name[-12:]}"
+    return name.replace("$", r"\$")
+
+
+def row_layout(rows: int) -> tuple[float, float]:
+    """Return the inches for a row of a list of studies, and a font size that fits it."""
+    height = float(np.clip(9 / rows, 0.075, 0.21))
+    return height, min(FONT, 64 * height)
