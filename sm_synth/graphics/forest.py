@@ -127,7 +127,7 @@ def _draw(ax: Any, panel: Panel, below: dict[str, float], weight: float, ratios:
 
 def _estimate_text(values: Array) -> str:
     """Write an estimate and its limits, with digits enough to tell them apart."""
-    decimals = 1 - np.floor(np.log10(np.abs(values[1:] - values[0]).min() or 1.0))
+    decimals = 1 - np.floor(np.log10(np.ptp(values) or 1.0))
     style = f".{int(max(decimals, 0))}f" if -4 < decimals < 7 else ".2e"
     return "{} [{}, {}]".format(*(format(value, style) for value in values))
 

@@ -21,6 +21,7 @@ class Family:
 
     title = "Gaussian"
     binary = False
+    canonical = True
 
     def mean(self, eta: Array) -> Array:
         """Return ``h(eta)``."""
@@ -101,6 +102,8 @@ class _Logit(Family):
 
 
 class _Probit(_Logit):
+    canonical = False
+
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta)
 

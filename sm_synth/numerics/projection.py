@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -146,37 +147,69 @@ class Projected:
     influence: Callable[[slice], Array] | None
 
 
-def project_exactly(
-    population: Population, model: Index, beta: Array, start: Array | None = None
-) -> Projected:
-    """Fit `model` to the full model's means, from `start` if there is a good guess."""
-    if set(population.full) <= set(model):
-        jacobian = (model[:, None] == population.full).astype(float)
-        return Projected(jacobian @ beta, jacobian, None)
-    family, columns = population.family, population.columns
-    eta = population.linear(population.full, beta)
-    if start is None:
-        start = population.regress(model) @ beta
-    coef, curvature = population.fit(model, family.mean(eta), start)
+class ExactProjector:
+    """Fits models to the full model's means at `beta`, and shares the work between them.
 
-    cross = np.zeros((len(model), len(beta)))
-    for rows in _chunks(len(eta)):
-        Z = columns[model, rows]
-        cross += (
-            Z * (family.gain(coef @ Z) * family.slope(eta[rows])) @ columns[population.full, rows].T
-        )
-    inverse = _solve(curvature, np.eye(len(model)))
+    `many` says that most columns will be asked for, so that it pays to treat them at once.
+    """
 
-    def influence(rows: slice) -> Array:
-        Z, mean = columns[model, rows], family.mean(beta @ columns[population.full, rows])
-        residual, weight = family.score(coef @ Z, mean)
-        pull = inverse @ Z
-        # A row hides its own residual, so take the change from leaving it out. Without
-        # this, 95% intervals for counts cover under 90% with a few hundred rows.
-        leverage = np.minimum(weight * np.einsum("mn,mn->n", pull, Z), _MOST_LEVERAGE)
-        return pull * (residual / (1 - leverage))
+    def __init__(self, population: Population, beta: Array, many: bool = False) -> None:
+        self.population, self.beta = population, beta
+        self._at_once = many and population.family.canonical
+        family, columns, full = population.family, population.columns, population.full
 
-    return Projected(coef, inverse @ cross, influence)
+        # Influences are read a chunk at a time, for all models. They must not hold every row.
+        @lru_cache(maxsize=1)
+        def mean(start: int, stop: int) -> Array:
+            return family.mean(beta @ columns[full, start:stop])
+
+        self._mean_of = mean
+
+    @cached_property
+    def _eta(self) -> Array:
+        return self.population.linear(self.population.full, self.beta)
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self.population.family.mean(self._eta)
+
+    def _cross(self, model: Index | slice, coef: Array | None = None) -> Array:
+        """Return the derivative of a model's score in `beta`, (m, p)."""
+        population, family, total = self.population, self.population.family, np.zeros(1)
+        for rows in _chunks(len(self._eta)):
+            Z, weight = population.columns[model, rows], family.slope(self._eta[rows])
+            if coef is not None:
+                weight *= family.gain(coef @ Z)
+            total = total + Z @ (population.columns[population.full, rows] * weight).T
+        return total
+
+    @cached_property
+    def _canonical_cross(self) -> Array:
+        return self._cross(slice(None))
+
+    def project(self, model: Index, start: Array | None = None) -> Projected:
+        """Fit `model`, from `start` if there is a good guess."""
+        population, mean_of = self.population, self._mean_of
+        if set(population.full) <= set(model):
+            jacobian = (model[:, None] == population.full).astype(float)
+            return Projected(jacobian @ self.beta, jacobian, None)
+        if start is None:
+            start = population.regress(model) @ self.beta
+        coef, curvature = population.fit(model, self._mean, start)
+        cross = self._canonical_cross[model] if self._at_once else self._cross(model, coef)
+        inverse = _solve(curvature, np.eye(len(model)))
+
+        def influence(rows: slice) -> Array:
+            Z = population.columns[model, rows]
+            residual, weight = population.family.score(coef @ Z, mean_of(rows.start, rows.stop))
+            pull = inverse @ Z
+            # A row hides its own residual, so take the change from leaving it out. Without
+            # this, 95% intervals for counts cover under 90% with a few hundred rows.
+            leverage = np.minimum(weight * np.einsum("mn,mn->n", pull, Z), _MOST_LEVERAGE)
+            pull *= residual / (1 - leverage)
+            return pull
+
+        return Projected(coef, inverse @ cross, influence)
 
 
 def project_by_probit(population: Population, model: Index, beta: Array, c: float) -> Projected:
@@ -237,10 +270,11 @@ class SampleError:
         Weights made from the same rows play down the very rows that matter most. So each
         row's influence is replaced by the change from leaving it out of the weights too.
         """
-        learned, extra = np.eye(len(cov)) - cov, np.zeros(cov.shape)
+        learned, axes = np.linalg.eigh(np.eye(len(cov)) - cov)
+        to_axes, extra = axes.T @ self._to_v, np.zeros(cov.shape)
         for U in self._rows():
-            v = self._to_v @ U
-            leverage = np.minimum(np.einsum("rn,rn->n", learned @ v, v), _MOST_LEVERAGE)
+            v = to_axes @ U
+            leverage = np.minimum(learned @ v**2, _MOST_LEVERAGE)
             v *= np.sqrt(np.maximum((1 - leverage) ** -2 - 1, 0.0))
             extra += v @ v.T
-        return extra
+        return axes @ extra @ axes.T

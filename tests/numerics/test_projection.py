@@ -8,10 +8,10 @@ from sm_synth.numerics import projection
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.projection import (
     LOGIT_TO_PROBIT,
+    ExactProjector,
     Population,
     SampleError,
     project_by_probit,
-    project_exactly,
 )
 from tests.support import STATSMODELS_FAMILIES
 
@@ -26,6 +26,10 @@ def population(link, n=400, seed=0):
 
 def closed_form(rows, model, beta):
     return project_by_probit(rows, model, beta, LOGIT_TO_PROBIT)
+
+
+def project_exactly(rows, model, beta):
+    return ExactProjector(rows, beta, many=True).project(model)
 
 
 CASES = [*((link, project_exactly, CUT) for link in FAMILIES), ("logit", closed_form, OMIT)]

@@ -132,11 +132,14 @@ def _iterate(
 ) -> Solution:
     between, length = weigh(at.blocks, None), 1.0
     previous: Array | None = None
+    last = 0.0
     for iteration in range(1, maxiter + 1):
         fit = between.fit
         root, step = fit.root[fit.shared :, fit.shared :], fit.params[fit.shared :]
         size = solve_triangular(root, step, check_finite=False)
-        if np.linalg.norm(size) < _LAST_STEP:
+        # This step is still taken, so it is enough that the one after it would be negligible.
+        now = float(np.linalg.norm(size))
+        if now < _LAST_STEP or (now < 100 * _LAST_STEP and now**2 < last * _LAST_STEP):
             return Solution(at, between, between.converged)
         if iteration == maxiter:
             break
@@ -153,7 +156,7 @@ def _iterate(
             between = weigh(found.blocks, between)
         except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
             break
-        at, previous = found, step
+        at, previous, last = found, step, now
     return Solution(at, between, False)
 
 

@@ -14,7 +14,7 @@ from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics import projection
 from sm_synth.numerics.blocks import Blocks
 from sm_synth.numerics.linalg import Array, Index, Mask, estimable, transpose
-from sm_synth.numerics.projection import DivergedError, Projected, SampleError
+from sm_synth.numerics.projection import DivergedError, ExactProjector, Projected, SampleError
 
 _DEPENDENT = 1e-7
 
@@ -72,13 +72,16 @@ class Linearised:
         problem, betas, projected = views.problem, views.betas(theta), []
         moves = betas if near is None else betas - views.betas(near.theta)
         c = projection.LOGIT_TO_PROBIT if problem.link == "logit" else 1.0
+        exact = ExactProjector(problem.population, betas[0], many=not problem.own_baseline.any())
         for j, (model, beta) in enumerate(zip(views.models, betas, strict=True)):
             if problem.projection == "probit":
                 projected.append(projection.project_by_probit(problem.population, model, beta, c))
                 continue
             start = near.projected[j].coef + near.projected[j].jacobian @ moves[j] if near else None
+            if (beta != exact.beta).any():
+                exact = ExactProjector(problem.population, beta)
             try:
-                projected.append(projection.project_exactly(problem.population, model, beta, start))
+                projected.append(exact.project(model, start))
             except DivergedError as error:
                 where = place(
                     problem.studies[views.study[j]], problem.names[model[error.column]], None

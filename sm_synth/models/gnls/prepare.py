@@ -90,7 +90,9 @@ def prepare(
     if designs.outcome is not None:
 
         def lender(study: int) -> tuple[Array, float]:
-            return _fit_outcome(population, designs, model[study, 0], problem.studies[study])[1:]
+            near = problem.y[-1, : len(population.full)] if included else None
+            index, name = model[study, 0], problem.studies[study]
+            return _fit_outcome(population, designs, index, name, near)[1:]
 
         problem = replace(problem, cov=borrow(problem, model[:, 0], lender))
     check_identified(problem)
@@ -153,14 +155,18 @@ def _check_outcome(outcome: Array, link: str, formula: Formula) -> None:
 
 
 def _fit_outcome(
-    population: Population, designs: Designs, index: int, study: str
+    population: Population, designs: Designs, index: int, study: str, near: Array | None = None
 ) -> tuple[Array, Array, float]:
-    """Fit one model to the reference's outcome: its coefficients, information and scale."""
+    """Fit one model to the reference's outcome: its coefficients, information and scale.
+
+    `near` is the full model's own fit, from which a good start follows.
+    """
     model, outcome = designs.models[index], designs.outcome
     assert outcome is not None
     advice = "Drop the outcome column to use the covariates alone."
     try:
-        coef, _ = population.fit(model, outcome)
+        start = None if near is None else population.regress(model) @ near
+        coef, _ = population.fit(model, outcome, start)
     except DivergedError as error:
         raise InputError(
             f"{place(study, designs.names[model[error.column]], None)}: its model has no finite "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sm_synth.base.storage import PlainProblem
-from sm_synth.design.matrix import Design
+from sm_synth.models.hierarchical.inputs import Inputs
 from sm_synth.numerics.hierarchy import Prior, Summaries
 from sm_synth.numerics.linalg import Array, outer
 
@@ -20,18 +20,11 @@ def _rounded(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Problem(PlainProblem):
-    """The fields of `Inputs`, and the hyperparameters that the user gave."""
+class Problem(Inputs, PlainProblem):
+    """The inputs, and the hyperparameters that the user gave."""
 
     formula: str | None
-    outcome: Design
-    design: Design
-    studies: list[str]
-    n: Array
-    mean: Array
-    scatter: Array
     prior: dict[str, Any]
-    notes: list[str]
 
     @cached_property
     def centre(self) -> Array:

@@ -166,6 +166,8 @@ def estimate(problem: Problem, method: str, pool: str, intercept: str, cov_type:
         notes.append(
             f"Standard errors are root mean square errors in {DRAWS} seeded bootstrap draws."
         )
+        if pool != "median":
+            notes.append(f"pool={pool!r} is biased by design, and its intervals may undercover.")
     names = [problem.variables[j] for j in plan.stars]
     return Estimate(combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes)
 

@@ -278,7 +278,9 @@ def _assumptions(
     centred: bool,
 ) -> list[str]:
     notes = [
-        "Every input is assumed to describe one population, in which the relations are linear."
+        "Every input is assumed to describe one population, in which the relations are linear.",
+        "The reported standard errors are taken as right. Classical ones are too small if the "
+        "predictors are skewed, and so are these.",
     ]
     for sample, pairs in zip(samples, supplies, strict=True):
         notes.append(
