@@ -13,6 +13,8 @@ published = sy.read_studies(sy.datasets.load("nhanes_logit_models"))
 
 res = sy.LogitGNLS.from_formula(FORMULA, published, reference=cohort).fit()
 print(res.summary())
+print("\nOdds ratios:")
+print(res.ratios(per={"age": 10, "sbp": 10, "hdl": 10}).round(3))
 print("\nWhat each study reported, and what the full model says that it should have:")
 print(res.study_fit.round(3).to_string())
 

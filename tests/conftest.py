@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib import pyplot
 
 import sm_synth as sy
 
@@ -12,6 +13,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+pyplot.switch_backend("Agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 
 import pytest
 
@@ -30,6 +31,7 @@ def test_an_example_prints_a_summary(path, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in blocks(page, "python"):

@@ -2,7 +2,6 @@
 
 import sys
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,14 +12,7 @@ from scipy import stats
 import sm_synth as sy
 from tests.base import cases
 
-matplotlib.use("Agg")
 LONG = "The Northern Consortium for Longitudinal Studies of $5 and $\\x{ Science Achievement, 2019b"
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")
