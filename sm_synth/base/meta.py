@@ -178,18 +178,16 @@ class MetaResults(SynthResults):
         index = pd.Index(self._studies, name="study")
         return pd.DataFrame(self._study_means() + self._fit.effects, index, self._columns)
 
-    def _moderators(self) -> int:
-        """Count the most moderator parameters that any term has."""
-        return 0
+    def _new_study_df(self, Z: Array) -> Array | float:
+        """Return degrees of freedom that allow for the between-study variance being estimated."""
+        return max(self.k_studies - 2, 1)
 
     def _new_study(self, Z: Array, variance: Array, df: Array) -> dict[str, tuple[Array, Array]]:
         """Widen an interval for the mean to one for the mean in a new study."""
         if not self._options.random:
             return {}
-        # The between-study variance is itself estimated: t on k - 2, as for one effect.
-        spare = max(self.k_studies - 2 - self._moderators(), 1)
         between = np.maximum(((Z @ self._fit.omega) * Z).sum(axis=1), 0.0)
-        return {"study": (variance + between, np.minimum(df, spare))}
+        return {"study": (variance + between, np.minimum(df, self._new_study_df(Z)))}
 
     def leave_one_out(
         self, *, n_jobs: int | None = None, progress: bool | None = None

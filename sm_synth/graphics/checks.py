@@ -50,7 +50,7 @@ def plot_calibration(
     own.plot(span, span, color=INK, lw=0.7, ls="--")
     own.vlines(x, np.minimum(limits[0], y), np.maximum(limits[1], y), ACCENT, lw=1)
     own.plot(x, y, "o", color=ACCENT, ms=4, clip_on=False)
-    own.text(0.04, 0.97, text.format(**figures), transform=own.transAxes, va="top", fontsize=FONT)
+    own.text(0.98, 0.03, text.format(**figures), transform=own.transAxes, ha="right", fontsize=FONT)
     own.set(xlim=span, ylim=span, aspect="equal")
     name = shown(outcome)
     own.set_xlabel(f"Predicted {'risk of ' * binary}{name}", fontsize=FONT)

@@ -161,8 +161,15 @@ class SlopeMetaResults(MetaResults):
             return {"obs": (variance + self.scale, df)}
         return self._new_study(Z, variance, df)
 
-    def _moderators(self) -> int:
-        return int(np.bincount(self._problem.parameters.column).max()) - 1
+    def _new_study_df(self, Z: Array) -> Array:
+        # A term's variance rests on the studies that report it. So each term has its own
+        # degrees of freedom, and a row takes their harmonic mean by share of its variance.
+        problem = self._problem
+        own = np.maximum(self._reporting() - 1 - np.bincount(problem.parameters.column), 1)
+        within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
+        share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
+        share[~share.any(axis=1)] = 1.0
+        return share.sum(axis=1) / (share @ (1 / own))
 
     def _ratios_refused(self) -> str | None:
         if self._problem.linear and not np.isnan(self._problem.mse).all():

@@ -131,12 +131,22 @@ def test_a_centred_moderator_keeps_its_centre():
 
 
 def test_the_new_study_interval_adds_cov_re_on_k_less_2_degrees_of_freedom():
-    res, x = sy.SlopeMeta(random_studies(4)).fit(), np.array([1, 2, -1])
+    res, x = sy.SlopeMeta(random_studies(4, gaps=0)).fit(), np.array([1, 2, -1])
     row = res.predict({"a": 2, "b": -1}, se=True, alpha=0.1).iloc[0]
     half = stats.t.ppf(0.95, 12 - 2) * np.sqrt(x @ (res.cov_params() + res.cov_re) @ x)
     assert_allclose(
         [row.study_ci_lower, row.study_ci_upper], x @ res.params + np.array([-half, half])
     )
+
+
+def test_the_new_study_interval_of_a_rare_term_rests_on_the_studies_that_have_it():
+    table = random_studies(4, gaps=0).query("term != 'Intercept'")
+    table = table[(table.term != "b") | table.study.isin(table.study.unique()[:5])]
+    res = sy.SlopeMeta.from_formula("y ~ 0 + a + b", table).fit()
+    rows = res.predict({"a": [1, 0, 0], "b": [0, 1, 0]}, se=True)
+    sd = np.sqrt(np.diag(res.cov_params() + res.cov_re))
+    half = stats.t.ppf(0.975, [12 - 2, 5 - 2]) * sd
+    assert_allclose(rows.study_ci_upper - rows["mean"], [*half, 0])
 
 
 def test_leave_one_out_refits_and_reports_a_lost_term():
