@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -47,7 +47,7 @@ def chosen(terms: str | Sequence[str] | None, names: Sequence[str]) -> list[int]
     if terms is None:
         return list(range(len(names)))
     keys, found = [parse_label(name).key for name in names], []
-    for term in [terms] if isinstance(terms, str) else terms:
+    for term in terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]:
         if not any(marks := selects(parse_label(str(term)).key, keys)):
             raise InputError(f"There is no term {term!r}, only {listing(names, 20)}.")
         found += np.flatnonzero(marks).tolist()

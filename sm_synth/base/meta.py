@@ -242,8 +242,10 @@ class MetaResults(SynthResults):
         """
         if reason := self._ratios_refused():
             raise InputError(reason)
+        if not isinstance(per, Mapping | pd.Series | None):
+            raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
         units = np.ones(len(self._names))
-        for term, amount in (per or {}).items():
+        for term, amount in () if per is None else per.items():
             if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
                 raise InputError(
                     f"per gives {term!r} {amount!r} units, which must be a number other than 0."

@@ -151,6 +151,8 @@ def test_ratios_are_the_exponents_in_the_units_asked(diabetes):
     ("call", "message"),
     [
         (lambda res: res.plot_forest("sess"), "no term 'sess'"),
+        (lambda res: res.plot_forest(1), "no term 1"),
+        (lambda res: cases.diabetes()().ratios(per=10), "units by term"),
         (lambda res: res.plot_forest(ax=pyplot.gca()), "3 panels"),
         (lambda res: res.plot_forest(alpha=95), "alpha"),
         (lambda res: res.plot_forest(ratios=True), "no ratios"),

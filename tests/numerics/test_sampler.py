@@ -35,6 +35,11 @@ def features(state):
     return np.column_stack([part.reshape(len(state.w), -1) for part in parts])
 
 
+def bonferroni_p(ours, theirs):
+    pairs = zip(ours.T, theirs.T, strict=True)
+    return min(stats.ks_2samp(*pair, method="asymp").pvalue for pair in pairs) * ours.shape[1]
+
+
 def geweke(prior):
     """Return the smallest p-value, times their number, of the sampler against the prior.
 
@@ -49,7 +54,7 @@ def geweke(prior):
         )
         state = sweep(state, data, prior, rng, moves)
     ours, theirs = features(state), features(from_prior(prior, 20_000, len(N), rng))
-    return stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() * ours.shape[1]
+    return bonferroni_p(ours, theirs)
 
 
 @pytest.mark.parametrize("prior", [FIXED, LEARNED, replace(LEARNED, relative=False)])
@@ -71,7 +76,7 @@ def test_the_prior_is_scipys():
     precision = stats.wishart(FIXED.w + 2, np.eye(3)).rvs(5000, random_state=3)
     ours = np.hstack([state.sigma, state.gamma, white.swapaxes(1, 2) @ white]).reshape(5000, -1)
     theirs = np.hstack([sigma, gamma, precision]).reshape(5000, -1)
-    assert stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() * 27 > 0.01
+    assert bonferroni_p(ours, theirs) > 0.01
 
 
 @pytest.mark.parametrize("prior", [FIXED, LEARNED, replace(LEARNED, relative=False)])

@@ -187,7 +187,13 @@ class SlopeMeta(SynthModel):
                 "These studies report ratios or events, so the predictions are on the scale of "
                 "their link, which SlopeMeta does not know. They cannot be set against outcomes."
             )
-        return super()._observed(frame)
+        observed = super()._observed(frame)
+        if np.isnan(self._problem.mse).all() and set(observed[~np.isnan(observed)]) == {0, 1}:
+            warn(
+                "The outcome is 0 or 1, but SlopeMeta predicts on the scale of the coefficients. "
+                "If these are logistic models, the comparison means nothing: use LogitGNLS."
+            )
+        return observed
 
 
 def _formula_of(terms: Sequence[str] | None, table: Table) -> Formula:

@@ -245,3 +245,13 @@ def test_what_a_method_needs_is_named(hsb):
 def test_a_bad_option_is_named(options, word, hsb):
     with refused(word):
         sy.SlopeMeta(hsb).fit(**options)
+
+
+def test_log_odds_are_not_passed_off_as_risks(nhanes):
+    table = sy.datasets.load("nhanes_logit_models").query("study == 'part 1'")
+    with pytest.warns(ValueWarning, match="use LogitGNLS"):
+        syf.slope_meta("diabetes ~ age + bmi", table).fit("fixed").validate(nhanes)
+    res = syf.slope_meta("diabetes ~ age + bmi", table.assign(events=90)).fit("fixed")
+    assert noted(res, "log odds")
+    with refused("scale of their link"):
+        res.validate(nhanes)
