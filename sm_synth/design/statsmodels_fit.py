@@ -7,6 +7,13 @@ from typing import Any
 
 from sm_synth.design.names import factor_key, level_name, parse_label
 
+_LINKS = {
+    "Logit": "logit",
+    "Probit": "probit",
+    "CountModel": "log",
+    "PHReg": "hazard",
+}
+
 
 def reference_levels_of(model: Any, labels: Iterable[str]) -> dict[str, str]:
     """Return, by key, the level that each treatment-coded factor is compared with."""
@@ -27,3 +34,10 @@ def reference_levels_of(model: Any, labels: Iterable[str]) -> dict[str, str]:
         if reported and len(others) == 1:
             references[key] = others.pop()
     return references
+
+
+def link_name_of(model: Any) -> str | None:
+    """Return a model's link in lower case, ``"hazard"`` for a Cox model, or None if unknown."""
+    if hasattr(model, "family"):
+        return type(model.family.link).__name__.lower()
+    return next((_LINKS[c.__name__] for c in type(model).__mro__ if c.__name__ in _LINKS), None)

@@ -65,7 +65,7 @@ def read_moments(
         count -= 1
     rows, below = list(range(count)), range(count, len(names))
     fields = Fields(table, _ROLES, "variable", {columns[i] for i in rows} - {None})
-    fields.require("variable")
+    fields.require("variable", advice=" For individuals' rows, use Moments.from_data.")
     faults = [
         f"Row {table.origin[i]}: the variable's name is missing or repeats an earlier one."
         for i in rows

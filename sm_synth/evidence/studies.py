@@ -102,10 +102,11 @@ class Studies(Sequence[Study]):
             scale. A column that no study fills is left out.
         """
         table = self._table
+        logs = np.where(np.abs(table.coef) < 700, table.coef, np.nan)  # exp must be finite
         optional: dict[str, Any] = {
             "se": np.sqrt(table.variance),
             # The ratio stands beside its logarithm to say which kind of ratio that is.
-            **{r: np.exp(np.where(table.measure == r, table.coef, np.nan)) for r in RATIOS},
+            **{r: np.exp(np.where(table.measure == r, logs, np.nan)) for r in RATIOS},
             "formula": table.formula[table.owner],
             "reference_level": table.reference_level,
             "n": table.nobs[table.owner],

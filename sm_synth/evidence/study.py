@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_synth.design.names import INTERCEPT, Key, factor_key, level_name, parse_label
-from sm_synth.design.statsmodels_fit import reference_levels_of
+from sm_synth.design.statsmodels_fit import link_name_of, reference_levels_of
 from sm_synth.errors import InputError, listing, refuse, warn
 from sm_synth.evidence import headers
 from sm_synth.evidence.checks import checked
@@ -142,13 +143,11 @@ class Study:
                 f"{where}: its columns {listing(labels)} are collinear or constant, so their "
                 "coefficients are not identified. Fit it again without the redundant terms."
             )
-        family = type(getattr(model, "family", None)).__name__
-        binary = type(model).__name__ in ("Logit", "Probit") or family == "Binomial"
-        linear = hasattr(results, "mse_resid") or (
-            family == "Gaussian" and type(model.family.link).__name__.lower() == "identity"
-        )
+        family, link = type(getattr(model, "family", None)).__name__, link_name_of(model)
+        binary = link in ("logit", "probit") or family == "Binomial"
+        linear = hasattr(results, "mse_resid") or (family, link) == ("Gaussian", "identity")
         formula = getattr(model, "formula", None)
-        return cls(
+        study = cls(
             name,
             pd.Series(np.asarray(results.params)[:p], index=labels),
             cov=np.asarray(results.cov_params())[:p, :p],
@@ -159,6 +158,11 @@ class Study:
             moderators=moderators,
             reference_levels=reference_levels_of(model, labels),
         )
+        # So that a model on another scale refuses it, as it would a table of these ratios.
+        ratio = {"logit": "or", "log": "rr", "hazard": "hr"}.get(str(link))
+        if family in ("Gaussian", "Gamma", "InverseGaussian", "Tweedie"):
+            ratio = None
+        return cls._of(replace(study._table, measure=objects([ratio] * p)))
 
     @property
     def name(self) -> str:

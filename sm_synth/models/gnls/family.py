@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sm_synth.errors import InputError, refuse
+from sm_synth.errors import InputError, refuse, studies_named, warn
 from sm_synth.evidence.headers import RATIOS
 from sm_synth.evidence.table import Table
+from sm_synth.numerics.linalg import Array
 
 _LINKS = {
     ("Gaussian", "identity"),
@@ -44,3 +47,17 @@ def check_ratios(table: Table, link: str) -> None:
         f"{link} link; {reasons[table.measure[row]]}."
         for row in wrong[np.unique(table.owner[wrong], return_index=True)[1]]
     )
+
+
+def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:
+    """Warn where plain coefficients look as if they came from another family."""
+    linear = ~np.isnan(table.mse)
+    binary = ~np.isnan(table.events) | (outcome is not None and np.isin(outcome, (0, 1)).all())
+    if link == "identity":
+        doubted, doubt = binary & ~linear, "the outcome is binary. Logistic models need LogitGNLS"
+    else:
+        doubted, doubt = linear, "an mse marks a linear regression"
+    if doubted.any():
+        named = studies_named(table.name[doubted])
+        warn(note := f"The {link} link is assumed for {named}, but {doubt}.")
+        yield note

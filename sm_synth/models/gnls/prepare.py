@@ -16,7 +16,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table, place
 from sm_synth.models.gnls.borrow import borrow
 from sm_synth.models.gnls.designs import Designs, designs_on
-from sm_synth.models.gnls.family import check_ratios
+from sm_synth.models.gnls.family import check_ratios, link_notes
 from sm_synth.models.gnls.linearise import check_identified
 from sm_synth.models.gnls.problem import EVENTS, Problem
 from sm_synth.numerics.families import FAMILIES
@@ -83,6 +83,7 @@ def prepare(
         residual_variance=np.nan,
         notes=[*studies.notes, *designs.notes, *_borrowing_notes(table, designs, link)],
     )
+    problem.notes.extend(link_notes(table, link, designs.outcome))
     if included:
         problem = _with_own_fit(problem, population, designs)
     if intercepts == "study":

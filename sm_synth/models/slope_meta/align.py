@@ -154,3 +154,9 @@ def _comparability(formula: Formula, table: Table, spelling: Spelling) -> Iterat
         if len(ratios) > 1:
             warn(note := note + " These kinds of ratio differ, but are pooled as one.")
         yield note
+    elif not np.isnan(table.events).all():
+        yield "Predictions are on the scale of the coefficients, such as log odds, and not risks."
+    if ratios and (linear := ~np.isnan(table.mse)).any():
+        note = f"An mse marks {studies_named(table.name[linear])} as linear, yet there are ratios."
+        warn(note := note + " Slopes and log ratios are pooled as one.")
+        yield note

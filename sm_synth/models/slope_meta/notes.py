@@ -22,8 +22,6 @@ def fit_notes(
     if not between.converged:
         yield meta_notes.not_converged(_advice(options, fitted))
     yield from problem.notes
-    if not problem.linear and problem.intercept != "unreported":
-        yield "Predictions are on the scale of the coefficients, such as log odds, and not risks."
     yield from _of_method(problem, options.method)
     if fitted.rotated:
         yield (

@@ -111,8 +111,8 @@ def read_regressions(formula: Formula, table: Table) -> tuple[list[Key], Regress
         ]
         if table.nobs[t] <= 2:
             faults.append(f"{where}: n must be above 2.")
-        if table.measure[slopes[0]]:
-            faults.append(f"{where}: Synthesis is for linear regressions. For ratios, use GNLS.")
+        if table.measure[slopes[0]] or (table.events[t] >= 0 and np.isnan(table.mse[t])):
+            faults.append(f"{where}: Synthesis is for linear regressions. For others, use GNLS.")
         b, a = slopes[0], constant[0] if constant else slopes[0]
         se = np.sqrt(table.variance[[b, a]])
         intercept = [table.coef[a], se[1], table.cov[b, table.position[a]] / se.prod()]

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
@@ -176,3 +177,28 @@ def test_after_remove_data_a_file_holds_no_row_and_does_not_grow():
     assert abs(len(pickle.dumps(large)) - len(pickle.dumps(small))) < 200
     with refused("remove_data"):
         large.leave_one_out()
+
+
+def test_coefficients_from_another_family_are_caught(rows):
+    with pytest.warns(ValueWarning, match="Logistic models need LogitGNLS"):
+        assert noted(syf.gnls("y ~ x + w", typed(TABLE), reference=rows).fit(), "'Lee'", "binary")
+    ols = [sy.Study.from_results(smf.ols("y ~ x", rows).fit(), "A")]
+    with pytest.warns(ValueWarning, match="mse marks a linear regression"):
+        syf.logit_gnls("y ~ x + w", ols, reference=rows)
+    logit = [sy.Study.from_results(smf.logit("y ~ x", rows).fit(disp=False), "B")]
+    with refused("'B'", "needs LogitGNLS"):
+        syf.gnls("y ~ x + w", logit, reference=rows)
+    with refused("'B'", "linear regressions"):
+        syf.synthesis("y ~ x", logit)
+    with pytest.warns(ValueWarning, match="Slopes and log ratios"):
+        syf.slope_meta("y ~ x", ols + logit)
+    for fit in (smf.poisson("y ~ x", rows).fit(disp=False), smf.phreg("w ~ x", rows).fit()):
+        with refused("'C'", "not a coefficient under the logit link"):
+            syf.logit_gnls("y ~ x + w", [sy.Study.from_results(fit, "C")], reference=rows)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e9])
+def test_a_logistic_fit_reads_back_equal(rows, unit):
+    fit = smf.glm("y ~ x", rows.assign(x=rows.x * unit), family=sm.families.Binomial()).fit()
+    studies = sy.Studies([sy.Study.from_results(fit, "A")])
+    assert sy.read_studies(typed(studies.to_csv())) == studies
