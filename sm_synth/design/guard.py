@@ -18,6 +18,7 @@ from sm_synth.errors import InputError
 MAX_CHARACTERS = 2_000
 MAX_COLUMNS = 500
 MAX_EXPONENT = 100
+MAX_DEPTH = 100
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -48,10 +49,12 @@ def check_expansion(formula: str) -> None:
 
 def check_code(code: str) -> None:
     """Refuse an expression outside the fixed grammar."""
-    try:
-        _check(syntax.expression(code), MAX_EXPONENT)
-    except RecursionError:
-        raise InputError("it is nested too deeply.") from None
+    tree = syntax.expression(code)
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH):  # how deep Python itself can go depends on its version
+        if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
+            return _check(tree, MAX_EXPONENT)
+    raise InputError(f"it is nested more than {MAX_DEPTH} deep.")
 
 
 def check_label_code(code: str) -> None:

@@ -84,11 +84,12 @@ def test_ordinary_terms_pass(code):
         ("y ~ bs(a, df=30):bs(b, df=30)", "500 columns"),
         ("y ~ " + "+".join("x" * 990), "500"),
         ("y ~ I(" + "-" * 1900 + "x)", ""),
+        ("y ~ I(" + "-" * 150 + "x)", "100 deep"),
         ("y ~ (x", "cannot be read"),
         ("y ~ x +", "cannot be read"),
         ("y ~ 'x", "cannot be read"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_formula_past_a_limit_or_broken_is_refused(formula, cause):
     with refused(cause):

@@ -115,6 +115,15 @@ def test_calibration_plots_the_means_of_tenths(diabetes):
     assert f"AUC {diabetes.validate(people).auc:.3f}" in ax.texts[0].get_text()
 
 
+def test_calibration_of_a_continuous_outcome_has_t_intervals(nhanes):
+    res = cases.synthesis()()
+    groups = nhanes.sbp.groupby(pd.qcut(res.predict(nhanes), 4), observed=True)
+    (ax,) = res.plot_calibration(nhanes, groups=4).axes
+    limits = np.array(ax.collections[-1].get_segments())[:, :, 1].T
+    expected = stats.t.interval(0.95, groups.size() - 1, groups.mean(), groups.sem())
+    np.testing.assert_allclose(limits, expected)
+
+
 def test_influence_ranks_the_studies(diabetes):
     distance = diabetes.leave_one_out().cooks_distance.sort_values(ascending=False)
     (ax,) = diabetes.plot_influence().axes
