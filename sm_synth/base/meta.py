@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.figures import Forest, Panel, chosen
+from sm_synth.base.figures import Forest, Panel
 from sm_synth.base.inference import Inference, QTest, critical_value
 from sm_synth.base.influence import Refit, leave_one_out
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.summary import Section, tests_section
-from sm_synth.design.names import INTERCEPT
+from sm_synth.design.names import INTERCEPT, chosen
 from sm_synth.errors import InputError, optional
 from sm_synth.numerics.linalg import Array, correlation
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple, TypeAlias
 
 from sm_synth.design import code as syntax
+from sm_synth.errors import InputError, listing
 
 INTERCEPT = "Intercept"
 _INTERCEPTS = {"intercept", "(intercept)", "_cons", "const", "constant", "(constant)"}
@@ -76,6 +77,21 @@ def parse_label(text: str) -> Label:
         return Label((), ())
     pieces = _split(text.strip())
     return Label(tuple(code for code, _ in pieces), tuple(_part(*piece) for piece in pieces))
+
+
+def chosen(terms: str | Sequence[str] | None, names: Sequence[str]) -> list[int]:
+    """Return the positions in `names` that `terms` stand for; all of them for None."""
+    if terms is None:
+        return list(range(len(names)))
+    keys = [parse_label(name).key for name in names]
+    found: list[int] = []
+    for term in terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]:
+        if not any(marks := selects(parse_label(str(term)).key, keys)):
+            raise InputError(f"There is no term {term!r}, only {listing(names, 20)}.")
+        found += [j for j, marked in enumerate(marks) if marked]
+    if not found:
+        raise InputError(f"No term is named. Choose among {listing(names, 20)}.")
+    return list(dict.fromkeys(found))
 
 
 def _split(text: str) -> list[tuple[str, str]]:

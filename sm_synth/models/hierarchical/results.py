@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sm_synth.base.figures import Forest, Panel, chosen
+from sm_synth.base.figures import Forest, Panel
 from sm_synth.base.inference import Inference
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
 from sm_synth.base.summary import Section, limit_names
-from sm_synth.design.names import level_name
+from sm_synth.design.names import chosen, level_name
 from sm_synth.errors import InputError, choice, listing, optional, significance, warn
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.numerics import mcmc
@@ -320,7 +320,7 @@ class HierarchicalBayesResults(SynthResults):
         arviz.InferenceData, or the DataTree that replaces it from ArviZ 1.0
         """
         arviz, problem = optional("arviz", "to_arviz"), self._problem
-        variables = problem.outcome.names + problem.design.names[1:]
+        variables = problem.variables
         coords = {"term": self.model.exog_names, "study": problem.studies}
         coords |= {"response": problem.outcome.names, "predictor": problem.design.names[1:]}
         coords |= {"variable": variables, "other_variable": variables}
@@ -360,7 +360,7 @@ class HierarchicalBayesResults(SynthResults):
                 "post. mean": self._kept["mu"].mean(axis=(0, 1)),
                 "sd of study means": between,
             },
-            index=problem.outcome.names + problem.design.names[1:],
+            index=problem.variables,
         )
         sections = [Section("Variables", frame, ["%d", "%d", None, None])]
         if "w" not in problem.prior:

@@ -20,6 +20,7 @@ from sm_synth.models.slope_meta.estimate import (
     estimate,
     inference_for,
     pooled_mse,
+    spare_studies,
     without_study,
 )
 from sm_synth.models.slope_meta.notes import fit_notes
@@ -165,7 +166,7 @@ class SlopeMetaResults(MetaResults):
         # A term's variance rests on the studies that report it. So each term has its own
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
-        own = np.maximum(self._reporting() - 1 - np.bincount(problem.parameters.column), 1)
+        own = np.maximum(spare_studies(problem) - 1, 1)
         within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
