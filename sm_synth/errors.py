@@ -7,6 +7,7 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,17 @@ def refuse(problems: Iterable[str]) -> None:
         raise InputError("\n- ".join([f"{len(lines)} problems in the input:", *lines]))
 
 
+def outside_caller() -> tuple[FrameType | None, int]:
+    """Return the nearest frame outside the package, and how many calls up from here it is."""
+    frame, calls = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, calls = frame.f_back, calls + 1
+    return frame, calls
+
+
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=outside_caller()[1])
 
 
 def optional(module: str, feature: str) -> Any:

@@ -19,6 +19,7 @@ from sm_synth.base.summary import Section, tests_section
 from sm_synth.design.names import INTERCEPT, chosen
 from sm_synth.errors import InputError, optional
 from sm_synth.numerics.linalg import Array, correlation
+from sm_synth.numerics.robust import CR2
 
 METHODS = {
     "reml": "REML",
@@ -63,6 +64,12 @@ class Options:
     def restricted(self) -> bool:
         """Whether the likelihood is the restricted one."""
         return self.method in ("reml", "riley")
+
+    def inference(self, params: Array, cov: Array, df: float, cr2: CR2 | None) -> Inference:
+        """Attach the distribution that was asked for, if there are degrees of freedom for it."""
+        if self.use_t and cr2 is None and df <= 0:
+            raise InputError("use_t=True needs more reported coefficients than parameters.")
+        return Inference(params, cov, self.cov_type, self.use_t, float(df), cr2)
 
 
 @dataclass(frozen=True)

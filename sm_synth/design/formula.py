@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import inspect
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ import patsy
 from sm_synth.design import code as syntax
 from sm_synth.design import guard
 from sm_synth.design.names import INTERCEPT, Label, factor_key, parse_label
-from sm_synth.errors import InputError
+from sm_synth.errors import InputError, outside_caller
 
 
 class Factor(NamedTuple):
@@ -95,9 +94,7 @@ class Formula:
 
 def caller_names() -> Mapping[str, Any]:
     """Return the names in scope at the nearest call from outside this package."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "sm_synth":
-        frame = frame.f_back
+    frame, _ = outside_caller()
     return {**frame.f_globals, **frame.f_locals} if frame else {}
 
 

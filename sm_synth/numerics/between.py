@@ -14,6 +14,7 @@ from sm_synth.numerics.linalg import (
     Mask,
     correlation,
     outer,
+    psd_root,
     transpose,
     whitener,
     with_zeros,
@@ -35,7 +36,6 @@ class BetweenFit:
     omega : ndarray, (q, q)
     fit : GLSFit
     converged : bool
-    iterations : int
     observed_cov : callable or None
         Computes the coefficients' block, (p, p), of the inverse joint information.
     multimodal : bool
@@ -45,7 +45,6 @@ class BetweenFit:
     omega: Array
     fit: GLSFit
     converged: bool = True
-    iterations: int = 0
     observed_cov: Callable[[], Array] | None = None
     multimodal: bool = False
 
@@ -102,7 +101,6 @@ def fit_likelihood(
         omega,
         gls(blocks, blocks.total(omega)),
         best.minimum.converged,
-        best.minimum.iterations,
         lambda: best.deviance.observed_cov(point),
         multimodal,
     )
@@ -154,8 +152,7 @@ def _at(deviance: Deviance, omega: Array) -> Point:
     sd = np.sqrt(omega.diagonal())
     if deviance.diagonal:
         return deviance.at(np.diag(sd))
-    values, vectors = np.linalg.eigh(correlation(omega))
-    return deviance.at(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
+    return deviance.at(sd[:, None] * psd_root(correlation(omega)))
 
 
 def _same_basin(deviance: Deviance, optimum: Point) -> Callable[[Point], bool]:
@@ -230,17 +227,17 @@ def _descend(
         return _Descent(deviance, minimise(start, deviance.expand, maxiter, give_up))
 
     rows, cols = np.nonzero(np.tril(~free))
-    factor, iterations = start.factor, 0
+    factor = start.factor
     sd = _total_sd(deviance, start)
     penalty = Penalty(rows, cols, sd[rows] * sd[cols], np.zeros(len(rows)), len(start.fit.Z))
     for _ in range(40):
         held = replace(deviance, penalty=penalty)
         minimum = minimise(held.at(factor), held.expand, maxiter)
-        factor, iterations = minimum.point.factor, iterations + minimum.iterations
+        factor = minimum.point.factor
         violation = penalty.violation(factor)
         met = np.abs(violation).max() < 1e-9
         if met or not minimum.converged:
             break
         weight = min(10 * penalty.weight, 1e7)
         penalty = replace(penalty, multiplier=penalty.slope(factor), weight=weight)
-    return _Descent(held, Minimum(minimum.point, bool(minimum.converged and met), iterations))
+    return _Descent(held, Minimum(minimum.point, bool(minimum.converged and met)))

@@ -52,6 +52,23 @@ def positive_definite(cov: Array) -> Mask:
     return np.isfinite(factor[..., -1, -1])
 
 
+def psd_root(matrix: Array) -> Array:
+    """Return ``F``, (m, m), where ``F F'`` is `matrix` with its negative eigenvalues at zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def solve_scaled(matrix: Array, rhs: Array) -> Array:
+    """Solve a positive definite system in units that give it a diagonal of ones."""
+    unit = np.sqrt(matrix.diagonal())
+    return (np.linalg.solve(matrix / outer(unit), (rhs.T / unit).T).T / unit).T
+
+
+def inverse_scaled(matrix: Array) -> Array:
+    """Invert a positive definite matrix, (m, m), as `solve_scaled` would."""
+    return solve_scaled(matrix, np.eye(len(matrix)))
+
+
 def with_zeros(cov: Array, free: Mask, unit: Array) -> Array:
     """Zero `cov`, (q, q), outside `free`, and raise its variances until it is a covariance.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_synth.numerics.between import BetweenFit
 from sm_synth.numerics.blocks import Blocks, GLSFit, gls
-from sm_synth.numerics.linalg import Array, Mask, outer, transpose, with_zeros
+from sm_synth.numerics.linalg import Array, Mask, outer, psd_root, transpose, with_zeros
 
 
 def fit_moments(blocks: Blocks, free: Mask) -> tuple[BetweenFit, bool]:
@@ -73,6 +73,5 @@ def _positive_part(matrix: Array) -> Array:
     """Set the negative eigenvalues to zero."""
     # With the large rows first, LAPACK keeps the digits of the small ones.
     order = np.argsort(-np.abs(matrix).max(axis=0), kind="stable")
-    values, vectors = np.linalg.eigh(matrix[np.ix_(order, order)])
-    root = (vectors * np.sqrt(np.maximum(values, 0.0)))[np.argsort(order)]
+    root = psd_root(matrix[np.ix_(order, order)])[np.argsort(order)]
     return root @ root.T

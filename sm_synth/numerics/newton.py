@@ -56,7 +56,6 @@ class Minimum(Generic[Point]):
 
     point: Point
     converged: bool
-    iterations: int
 
 
 def minimise(
@@ -66,16 +65,16 @@ def minimise(
     give_up: Callable[[Point], bool] = lambda point: False,
 ) -> Minimum[Point]:
     """Descend from `point` to a local minimum, passing through saddle points."""
-    for iteration in range(1, maxiter + 1):
+    for _ in range(maxiter):
         if give_up(point):
-            return Minimum(point, False, iteration)
+            return Minimum(point, False)
         local = expand(point)
         step, promise = _newton_step(local.gradient, local.hessian)
         if promise < _GOAL:
             last = local.move(step)
             if last is not None and last.value <= point.value + _ENOUGH:
                 point = last
-            return Minimum(point, True, iteration)
+            return Minimum(point, True)
         for length in 0.5 ** np.arange(30):
             trial = local.move(length * step)
             if trial is not None and trial.value < point.value + 1e-4 * length * (
@@ -84,8 +83,8 @@ def minimise(
                 point = trial
                 break
         else:
-            return Minimum(point, promise < _ENOUGH, iteration)
-    return Minimum(point, False, maxiter)
+            return Minimum(point, promise < _ENOUGH)
+    return Minimum(point, False)
 
 
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, float]:

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from sm_synth.numerics.families import Family
-from sm_synth.numerics.linalg import Array, Index, outer
+from sm_synth.numerics.linalg import Array, Index, inverse_scaled, outer, solve_scaled
 
 #: The factor ``c`` for which ``expit(x)`` is close to ``Phi(c x)``.
 LOGIT_TO_PROBIT = 16 * np.sqrt(3) / (15 * np.pi)
@@ -31,12 +31,6 @@ class DivergedError(ArithmeticError):
 def _chunks(n: int) -> list[slice]:
     """Split rows so that a design's share of them stays in the processor's cache."""
     return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n, _ROWS_AT_ONCE)]
-
-
-def _solve(matrix: Array, rhs: Array) -> Array:
-    """Solve a positive definite system in units that give it a diagonal of ones."""
-    unit = np.sqrt(matrix.diagonal())
-    return (np.linalg.solve(matrix / outer(unit), (rhs.T / unit).T).T / unit).T
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ class Population:
 
     def regress(self, model: Index) -> Array:
         """Return the OLS coefficients, (m, p), of the full model's columns on `model`."""
-        return _solve(self.gram[np.ix_(model, model)], self.gram[np.ix_(model, self.full)])
+        return solve_scaled(self.gram[np.ix_(model, model)], self.gram[np.ix_(model, self.full)])
 
     def information(self, model: Index, coef: Array) -> Array:
         """Return the Fisher information, (m, m), of a model at `coef`, for a scale of 1."""
@@ -95,7 +89,7 @@ class Population:
         """
         gram = self.gram[np.ix_(model, model)]
         if start is None:
-            start = _solve(gram, (self.columns @ self.family.start(y))[model])
+            start = solve_scaled(gram, (self.columns @ self.family.start(y))[model])
         coef, step = start, np.zeros(len(model))
         # Under separation the linear predictor grows by about 1 a step, for ever.
         for _ in range(30):
@@ -107,7 +101,7 @@ class Population:
                     score += Z @ residual
                     curvature += Z * weight @ Z.T
                 try:
-                    proposed = _solve(curvature, score)
+                    proposed = solve_scaled(curvature, score)
                 except np.linalg.LinAlgError:
                     break
                 if not np.isfinite(proposed).all():
@@ -197,7 +191,7 @@ class ExactProjector:
             start = population.regress(model) @ self.beta
         coef, curvature = population.fit(model, self._mean, start)
         cross = self._canonical_cross[model] if self._at_once else self._cross(model, coef)
-        inverse = _solve(curvature, np.eye(len(model)))
+        inverse = inverse_scaled(curvature)
 
         def influence(rows: slice) -> Array:
             Z = population.columns[model, rows]
@@ -223,7 +217,7 @@ def project_by_probit(population: Population, model: Index, beta: Array, c: floa
     S = (gram[np.ix_(full, full)] - gram[np.ix_(full, model)] @ A) / n
     variance = max(float(beta @ S @ beta), 0.0)
     shrink = 1 / np.sqrt(1 + c**2 * variance)
-    inverse = _solve(gram[np.ix_(model, model)], np.eye(len(model)))
+    inverse = inverse_scaled(gram[np.ix_(model, model)])
     pull = c**2 * shrink**3 * A @ beta
 
     def influence(rows: slice) -> Array:

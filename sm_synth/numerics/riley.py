@@ -119,7 +119,6 @@ def fit_riley(
         point.corr * outer(psi),
         point.fit,
         minimum.converged,
-        minimum.iterations,
         lambda: deviance.observed_cov(point),
     )
     return fit, point.corr

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_synth.numerics.linalg import Array, Index, Mask, outer, transpose
+from sm_synth.numerics.linalg import Array, Index, Mask, outer, psd_root, transpose
 
 SLOPE, INTERCEPT, CORR, RATIO, MEAN = range(5)
 
@@ -61,8 +61,7 @@ def feature_root(rows: Array) -> tuple[Array, Array]:
         products = (white[:, a] * white[:, b] - (a == b)) / np.where(a == b, np.sqrt(2), 1)
         features = np.hstack([white, products])
         cov += features.T @ features
-    values, vectors = np.linalg.eigh(cov / len(z))
-    return corr, vectors * np.sqrt(np.maximum(values, 0.0))
+    return corr, psd_root(cov / len(z))
 
 
 def graph_solver(i: Index, j: Index, slope: Array, weight: Array, d: int) -> tuple[Array, Array]:

@@ -9,7 +9,14 @@ import numpy as np
 from sm_synth.errors import refuse
 from sm_synth.evidence.table import place
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.numerics.linalg import Array, Index, correlation, outer, positive_definite
+from sm_synth.numerics.linalg import (
+    Array,
+    Index,
+    correlation,
+    inverse_scaled,
+    outer,
+    positive_definite,
+)
 
 
 def borrow(problem: Problem, group: Index, lender: Callable[[int], tuple[Array, float]]) -> Array:
@@ -28,8 +35,7 @@ def borrow(problem: Problem, group: Index, lender: Callable[[int], tuple[Array, 
     for own in np.unique(group[lacking]):
         studies = np.flatnonzero(lacking & (group == own))
         information, scale = lender(studies[0])
-        sd = np.sqrt(information.diagonal())
-        inverse = np.linalg.inv(information / outer(sd)) / outer(sd)
+        inverse = inverse_scaled(information)
         slot = np.where(
             problem.model[studies] == problem.model[studies, :1], problem.slot[studies], 0
         )

@@ -20,7 +20,7 @@ from sm_synth.models.gnls.family import check_ratios, link_notes
 from sm_synth.models.gnls.linearise import check_identified
 from sm_synth.models.gnls.problem import EVENTS, Problem
 from sm_synth.numerics.families import FAMILIES
-from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer
+from sm_synth.numerics.linalg import Array, Mask, dependent_columns, inverse_scaled, outer
 from sm_synth.numerics.projection import DivergedError, Population
 
 
@@ -188,9 +188,9 @@ def _fit_outcome(
 def _with_own_fit(problem: Problem, population: Population, designs: Designs) -> Problem:
     """Fill the last study with the full model's fit to the reference's outcome."""
     coef, information, scale = _fit_outcome(population, designs, 0, problem.studies[-1])
-    p, sd = len(coef), np.sqrt(information.diagonal())
+    p = len(coef)
     problem.model[-1, :p], problem.column[-1, :p], problem.y[-1, :p] = 0, population.full, coef
-    problem.cov[-1, :p, :p] = scale * np.linalg.inv(information / outer(sd)) / outer(sd)
+    problem.cov[-1, :p, :p] = scale * inverse_scaled(information)
     return replace(
         problem,
         labels=[*problem.labels, problem.design.names],

@@ -15,7 +15,6 @@ from sm_synth.base.influence import Refit
 from sm_synth.base.meta import MetaFit, MetaResults, Options
 from sm_synth.base.storage import Record
 from sm_synth.base.summary import Section
-from sm_synth.errors import InputError
 from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Estimate, Settings, estimate, without_study
 from sm_synth.models.gnls.problem import Problem
@@ -88,11 +87,7 @@ class GNLSResults(MetaResults):
             sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
             cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
         cov = cov + fitted.final.extra_cov[-p:, -p:]
-        if options.use_t and cr2 is None and df <= 0:
-            raise InputError("use_t=True needs more reported coefficients than parameters.")
-        inference = Inference(
-            fitted.final.theta[-p:], cov, options.cov_type, options.use_t, float(df), cr2
-        )
+        inference = options.inference(fitted.final.theta[-p:], cov, df, cr2)
         diagnostics = Diagnostics.of(problem, fitted)
         fit = MetaFit(
             omega=between.omega,

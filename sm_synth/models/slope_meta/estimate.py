@@ -133,9 +133,7 @@ def inference_for(problem: Problem, options: Options, fitted: Estimate) -> Infer
         assert fitted.between.observed_cov is not None  # options_of refuses the one without
         cov = fitted.between.observed_cov()
     df = error_df(problem).sum() if options.method == "pooled_mse" else fitted.blocks.df_resid
-    if options.use_t and cr2 is None and df <= 0:
-        raise InputError("use_t=True needs more reported coefficients than parameters.")
-    return Inference(fit.params, cov, options.cov_type, options.use_t, float(df), cr2)
+    return options.inference(fit.params, cov, df, cr2)
 
 
 def without_study(problem: Problem, options: Options, omega: Array, study: int) -> Refitted:

@@ -122,9 +122,10 @@ def _delta(jacobian: Array, loadings: list[Array]) -> Array:
 
 def has_intercept(problem: Problem) -> bool:
     """Say whether the inputs determine an intercept."""
-    return len(estimate(problem, "zhou", "mean", "weighted", "model").params) == len(
-        problem.variables
-    )
+    layout = _Cells(problem)
+    cells = layout.total(layout.weights(problem, "mean") * problem.value)
+    values, _ = _solve(cells, _plan(problem, cells, layout.total(layout.se**-2), "zhou"))
+    return len(values) >= len(problem.variables)
 
 
 def estimate(problem: Problem, method: str, pool: str, intercept: str, cov_type: str) -> Estimate:

@@ -25,7 +25,7 @@ from sm_synth.models.synthesis.population import check_possible, shifts, working
 from sm_synth.models.synthesis.regressions import Regressions, read_regressions
 from sm_synth.models.synthesis.samples import Sample, sample_of_moments, sample_of_rows
 from sm_synth.numerics.correlations import clipped
-from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.numerics.linalg import Array, Index, Mask, psd_root
 from sm_synth.numerics.synthesis import (
     CORR,
     INTERCEPT,
@@ -262,8 +262,7 @@ def _of_sample(sample: Sample, pairs: Mask) -> tuple[list[_Estimate], Array]:
     estimates = [e for e in estimates if not np.isnan(e.value + e.se)]
     if sample.pooled is not None and sample.index is not None:
         a, b = (sample.index[[ours.index(e[end]) for e in estimates]] for end in (1, 2))
-        values, vectors = np.linalg.eigh(sample.pooled.of_pairs(a, b))
-        return estimates, vectors * np.sqrt(np.maximum(values, 0.0))
+        return estimates, psd_root(sample.pooled.of_pairs(a, b))
     root = None if sample.rows is None else feature_root(sample.rows)[1]
     loading = _influences(estimates, sample.variables, clipped(sample.corr), root)
     return estimates, loading * np.array([e.se for e in estimates])[:, None] / np.sqrt(n - 1)
