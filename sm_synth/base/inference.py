@@ -13,12 +13,9 @@ import numpy as np
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
-from sm_synth.base.storage import Record
 from sm_synth.errors import InputError, significance, warn
 from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_columns
 from sm_synth.numerics.robust import CR2
-
-_CR2_FIELDS = ("cov", "root", "cross", "square", "unchecked")
 
 
 @dataclass(frozen=True)
@@ -155,20 +152,3 @@ class Inference:
             raise InputError("The constraints contradict each other.")
         warn(f"Only {len(kept)} of the {len(contrasts)} constraints are independent.")
         return contrasts[kept], values[kept]
-
-    def to_record(self) -> Record:
-        """Return the estimates as plain data."""
-        return {
-            "params": self.params,
-            "cov": self.cov,
-            "cov_type": self.cov_type,
-            "use_t": self.use_t,
-            "df": self.df,
-            "cr2": self.cr2 and {name: getattr(self.cr2, name) for name in _CR2_FIELDS},
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Inference:
-        """Rebuild the estimates from `to_record`."""
-        cr2 = record["cr2"] and CR2(*(record["cr2"][name] for name in _CR2_FIELDS))
-        return cls(**{**record, "cr2": cr2})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -44,7 +44,6 @@ def check_unstructured(terms: int) -> None:
         )
 
 
-# The fields of these two classes are keys of the saved format.
 @dataclass(frozen=True)
 class Options:
     """The arguments of ``fit``, checked."""
@@ -374,10 +373,3 @@ class MetaResults(SynthResults):
                     frame[f"corr {name}"] = corr[:, j]
         formats = ["%d", "%.1f", None, *["%.3f"] * len(names)]
         return [tests_section(tests | self._qb_tests()), Section("Between studies", frame, formats)]
-
-    def _to_record(self) -> dict[str, Any]:
-        return {
-            **super()._to_record(),
-            "options": asdict(self._options),
-            "fit": {**asdict(self._fit), "notes": self.notes},
-        }

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,22 +33,13 @@ class SynthModel(Model):  # type: ignore[misc]
     link : str
     """
 
-    #: All that a fit needs, as plain data, and its class.
+    #: All that a fit needs, as plain data.
     _problem: Any
-    _problem_type: ClassVar[Any]
 
     @classmethod
     def _of(cls: type[Self], problem: Any) -> Self:
         model = cls.__new__(cls)
         model._hold(problem)
-        return model
-
-    @classmethod
-    def _restore(cls: type[Self], record: Mapping[str, Any]) -> Self:
-        """Rebuild the model of a saved result."""
-        model = cls._of(cls._problem_type.from_record(record["problem"]))
-        if record["data_removed"]:
-            model._remove_data()
         return model
 
     def _hold(self, problem: Any) -> None:

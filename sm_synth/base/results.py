@@ -41,10 +41,6 @@ class SynthResults(Results):  # type: ignore[misc]
     _kind: ClassVar[str]
     _title: ClassVar[str]
 
-    def __init_subclass__(cls) -> None:
-        if "_kind" in vars(cls):
-            storage.BUILDERS[cls._kind] = cls._from_record
-
     def __init__(
         self,
         model: SynthModel,
@@ -456,19 +452,8 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
 
-    def _to_record(self) -> dict[str, Any]:
-        return {
-            "problem": self.model._problem.to_record(),
-            "inference": self._inference.to_record(),
-            "data_removed": self.model.endog is None,
-        }
-
-    @classmethod
-    def _from_record(cls: type[Self], record: storage.Record) -> Self:
-        raise NotImplementedError
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.encode(self._kind, self._to_record()),)
+        return storage.restore, (storage.encode(self._kind, self),)
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
         """Save the result as plain data, which any later release can open.

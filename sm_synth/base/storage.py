@@ -1,7 +1,8 @@
 """Saved results: JSON under a format number, inside a pickle that calls one function.
 
 The pickle lets ``pickle.load`` and ``statsmodels.api.load`` open a saved result. It names
-`restore` in this module, so neither may ever move or be renamed.
+`restore` in this module, so neither may ever move or be renamed. Each model's ``codec.py``
+says what is written, and how a record of each earlier format becomes one of the next.
 """
 
 from __future__ import annotations
@@ -13,13 +14,12 @@ import pickle
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, TypeAlias, cast
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 
 FORMAT_VERSION = 1
@@ -28,43 +28,54 @@ _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 Record: TypeAlias = Mapping[str, Any]
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-#: How to rebuild each kind of result. A model's results class adds itself.
-BUILDERS: dict[str, Callable[[Record], Any]] = {}
+
+@dataclass(frozen=True)
+class Codec:
+    """How one kind of result is saved.
+
+    Attributes
+    ----------
+    write : callable
+        Takes a result to a record of the present format.
+    read : callable
+        Takes such a record back to a result.
+    upgrades : mapping
+        By format, the function that takes a record to the next format. A format that has
+        none differs from the next in nothing that this kind of result holds.
+    """
+
+    write: Callable[[Any], Record]
+    read: Callable[[Record], Any]
+    upgrades: Mapping[int, Callable[[Record], Record]] = field(default_factory=dict)
 
 
-class PlainProblem:
-    """A dataclass of plain data and designs. Its field names are keys of the saved format."""
-
-    def to_record(self) -> Record:
-        """Return the fields as plain data."""
-        values = {field.name: getattr(self, field.name) for field in fields(cast(Any, self))}
-        return {k: v.to_record() if isinstance(v, Design) else v for k, v in values.items()}
-
-    @classmethod
-    def from_record(cls, record: Record) -> Any:
-        """Rebuild the fields from `to_record`."""
-        designs = {name: Design.from_record(record[name]) for name in ("outcome", "design")}
-        return cls(**{**record, **designs})
+#: By the name under which a kind of result is saved. Each model adds its own.
+CODECS: dict[str, Codec] = {}
 
 
-def encode(kind: str, record: Record) -> str:
-    """Write a result's record as the text that `restore` takes."""
-    return json.dumps({"format": FORMAT_VERSION, "kind": kind, **record}, default=_plain)
+def encode(kind: str, result: object) -> str:
+    """Write a result as the text that `restore` takes."""
+    record = {"format": FORMAT_VERSION, "kind": kind, **CODECS[kind].write(result)}
+    return json.dumps(record, default=_plain)
 
 
 def restore(text: str) -> Any:
-    """Rebuild a result from the text of `encode`."""
+    """Rebuild a result from the text that this release, or an earlier one, wrote."""
     try:
         record = json.loads(text, object_hook=_array)
-        if record["format"] > FORMAT_VERSION or record["kind"] not in BUILDERS:
+        if record["format"] > FORMAT_VERSION or record["kind"] not in CODECS:
             raise InputError(
                 f"This result ({record['kind']}, format {record['format']}) was saved by a later "
                 "release of sm_synth. Upgrade to open it."
             )
-        return BUILDERS[record["kind"]](record)
+        codec = CODECS[record["kind"]]
+        for version in sorted(codec.upgrades):
+            if version >= record["format"]:
+                record = codec.upgrades[version](record)
+        return codec.read(record)
     except InputError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The saved result is damaged ({error!r}).") from None
 
 

@@ -119,49 +119,19 @@ class Design:
                         )
         return out
 
-    def to_record(self) -> dict[str, Any]:
-        """Return the design as plain data."""
-        return {
-            "factors": [
-                {
-                    "name": source.name,
-                    "code": source.code,
-                    "levels": source.levels,
-                    "unnamed_reference": source.unnamed_reference,
-                    "obstacle": source.obstacle or self._lost_functions(source),
-                }
-                for source in self.sources
-            ],
-            "columns": [{"name": c.name, "term": c.term, "shares": c.shares} for c in self.columns],
-        }
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Design:
-        """Rebuild a design from `to_record`. Its code is guarded from here on."""
-
-        def fixed(value: Any) -> Any:
-            return (
-                tuple(fixed(item) for item in value) if isinstance(value, list | tuple) else value
+    def without_functions(self) -> Design:
+        """Return the design as a file holds it, with none of the caller's own functions."""
+        sources = []
+        for source in self.sources:
+            lost = sorted(syntax.names_in(source.code) & (self.functions or {}).keys())
+            obstacle = (
+                f"it calls {listing(lost)} from the program that fitted it, and a saved result "
+                "holds no code. Fit the model again to predict."
             )
-
-        return cls(
-            tuple(
-                Source(
-                    f["name"], f["code"], fixed(f["levels"]), f["unnamed_reference"], f["obstacle"]
-                )
-                for f in record["factors"]
-            ),
-            tuple(Column(c["name"], c["term"], fixed(c["shares"])) for c in record["columns"]),
-        )
-
-    def _lost_functions(self, source: Source) -> str | None:
-        lost = sorted(syntax.names_in(source.code) & (self.functions or {}).keys())
-        if not lost:
-            return None
-        return (
-            f"it calls {listing(lost)} from the program that fitted it, and a saved result "
-            "holds no code. Fit the model again to predict."
-        )
+            sources.append(
+                replace(source, obstacle=source.obstacle or obstacle) if lost else source
+            )
+        return Design(tuple(sources), self.columns)
 
 
 def _numbers(source: Source, rows: Rows) -> Array:

@@ -24,7 +24,7 @@ def text_of(res):
 def test_every_format_version_and_model_has_a_saved_file():
     versions = range(1, storage.FORMAT_VERSION + 1)
     assert {path.stem for path in SAVED} >= {
-        f"{kind}.format{version}" for kind in storage.BUILDERS for version in versions
+        f"{kind}.format{version}" for kind in storage.CODECS for version in versions
     }
 
 

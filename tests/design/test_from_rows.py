@@ -5,9 +5,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
+from sm_synth.base.records import DESIGN
 from sm_synth.design.formula import formula_from_code
 from sm_synth.design.from_rows import design_from_rows, rows_for
-from sm_synth.design.matrix import Design
 from tests.support import people, refused
 
 KNOTS = [2.5, 3.5]
@@ -38,8 +38,8 @@ def design_of(text, rows, **names):
 def test_a_saved_design_gives_patsys_matrix_on_other_rows(formula):
     rows = people(200)
     theirs = patsy.dmatrix(formula, rows)
-    record = json.loads(json.dumps(design_of(formula, rows).to_record()))
-    ours = Design.from_record(record)
+    record = json.loads(json.dumps(DESIGN.write(design_of(formula, rows))))
+    ours = DESIGN.read(record)
     assert ours.names == theirs.design_info.column_names
     assert_allclose(ours.matrix(rows.iloc[5:9], "rows"), theirs[5:9], atol=1e-12)
 

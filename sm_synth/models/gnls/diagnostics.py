@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from sm_synth.base.inference import QTest
-from sm_synth.base.storage import Record
 from sm_synth.models.gnls.estimate import Estimate, Solution
 from sm_synth.models.gnls.linearise import first_order_design
 from sm_synth.models.gnls.problem import Problem
@@ -48,15 +47,6 @@ class Diagnostics:
             fitted=fitted.final.at.fitted,
             se=np.sqrt(fitted.final.at.cov.diagonal(axis1=1, axis2=2)),
         )
-
-    def to_record(self) -> Record:
-        """Return the diagnostics as plain data."""
-        return asdict(self)
-
-    @classmethod
-    def from_record(cls, record: Record) -> Diagnostics:
-        """Rebuild the diagnostics from `to_record`."""
-        return cls(**{**record, "tests": [QTest(**test) for test in record["tests"]]})
 
 
 def _test(blocks: Blocks, loading: Array) -> QTest:

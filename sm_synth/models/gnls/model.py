@@ -64,7 +64,6 @@ class GNLS(SynthModel):
     """
 
     _problem: Problem
-    _problem_type = Problem
     _fixed_link: ClassVar[str | None] = None
 
     def __init__(

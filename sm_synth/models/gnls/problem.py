@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.base.storage import PlainProblem
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 from sm_synth.numerics.families import FAMILIES
@@ -18,7 +17,7 @@ EVENTS = "events / n"
 
 
 @dataclass(frozen=True)
-class Problem(PlainProblem):
+class Problem:
     """``k`` studies of at most ``m`` rows, and the ``p`` columns of the full model.
 
     Attributes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +11,14 @@ import pandas as pd
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta import MetaFit, MetaResults, Options
-from sm_synth.base.storage import Record
+from sm_synth.base.meta import MetaFit, MetaResults
+from sm_synth.base.model import SynthModel
 from sm_synth.base.summary import Section
 from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Estimate, Settings, estimate, without_study
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.robust import CR2
-
-if TYPE_CHECKING:
-    from sm_synth.models.gnls.model import GNLS
 
 _STUDIES_SHOWN = 10
 
@@ -53,7 +49,7 @@ class GNLSResults(MetaResults):
 
     def __init__(
         self,
-        model: GNLS,
+        model: SynthModel,
         inference: Inference,
         settings: Settings,
         fit: MetaFit,
@@ -78,7 +74,7 @@ class GNLSResults(MetaResults):
         return self.model._problem  # remove_data replaces it
 
     @classmethod
-    def _of_fit(cls, model: GNLS, settings: Settings) -> GNLSResults:
+    def _of_fit(cls, model: SynthModel, settings: Settings) -> GNLSResults:
         problem, options = model._problem, settings.options
         fitted = estimate(problem, settings)
         between, (k, p) = fitted.final.between, (len(problem.studies), len(problem.constant))
@@ -217,27 +213,6 @@ class GNLSResults(MetaResults):
         if len(frame) > _STUDIES_SHOWN:
             frame, heading = frame.nlargest(_STUDIES_SHOWN, "QE"), "Studies that agree least"
         return [*super()._sections(), Section(heading, frame, ["%d", "%.3f", "%.1f"])]
-
-    def _to_record(self) -> dict[str, Any]:
-        return {
-            **super()._to_record(),
-            "model": "LogitGNLS" if self.model._fixed_link else "GNLS",
-            "reference_error": self.reference_error,
-            "varies": self._settings.varies,
-            "diagnostics": self._diagnostics.to_record(),
-        }
-
-    @classmethod
-    def _from_record(cls, record: Record) -> GNLSResults:
-        from sm_synth.models.gnls.model import GNLS, LogitGNLS  # it imports this module
-
-        return cls(
-            (LogitGNLS if record["model"] == "LogitGNLS" else GNLS)._restore(record),
-            Inference.from_record(record["inference"]),
-            Settings(Options(**record["options"]), record["reference_error"], record["varies"]),
-            MetaFit(**record["fit"]),
-            Diagnostics.from_record(record["diagnostics"]),
-        )
 
 
 def _notes(

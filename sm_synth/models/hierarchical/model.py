@@ -57,7 +57,6 @@ class HierarchicalBayes(SynthModel):
     """
 
     _problem: Problem
-    _problem_type = Problem
 
     def __init__(
         self,

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.base.storage import PlainProblem
 from sm_synth.models.hierarchical.inputs import Inputs
 from sm_synth.numerics.hierarchy import Prior, Summaries
 from sm_synth.numerics.linalg import Array, outer
@@ -20,7 +19,7 @@ def _rounded(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Problem(Inputs, PlainProblem):
+class Problem(Inputs):
     """The inputs, and the hyperparameters that the user gave."""
 
     formula: str | None

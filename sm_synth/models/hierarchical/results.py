@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.figures import Forest, Panel
 from sm_synth.base.inference import Inference
+from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import SynthResults
-from sm_synth.base.storage import Record
 from sm_synth.base.summary import Section, limit_names
 from sm_synth.design.names import chosen, level_name
 from sm_synth.errors import InputError, choice, listing, optional, significance, warn
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.numerics import mcmc
 from sm_synth.numerics.linalg import Array
-
-if TYPE_CHECKING:
-    from sm_synth.models.hierarchical.model import HierarchicalBayes
 
 _WORST_R_HAT = 1.01
 _FEWEST_EFFECTIVE = 400
@@ -57,7 +54,7 @@ class HierarchicalBayesResults(SynthResults):
     _title = "Hierarchical Bayes regression"
 
     def __init__(
-        self, model: HierarchicalBayes, kept: dict[str, Array], converged: bool, notes: list[str]
+        self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[str]
     ) -> None:
         self._problem, self._kept = model._problem, kept
         flat = kept["params"].reshape(-1, len(model.exog_names))
@@ -68,9 +65,7 @@ class HierarchicalBayesResults(SynthResults):
         self.k_studies = len(self._problem.studies)
 
     @classmethod
-    def _of_draws(
-        cls, model: HierarchicalBayes, kept: dict[str, Array]
-    ) -> HierarchicalBayesResults:
+    def _of_draws(cls, model: SynthModel, kept: dict[str, Array]) -> HierarchicalBayesResults:
         problem = model._problem
         notes = [
             "The variables are assumed to be jointly normal within each study.",
@@ -370,14 +365,3 @@ class HierarchicalBayesResults(SynthResults):
             frame = pd.DataFrame([row], ["w"], names)
             sections.append(Section("Alikeness", frame, [*["%.1f"] * 3, "%.3f", "%.0f"]))
         return sections
-
-    def _to_record(self) -> dict[str, Any]:
-        own = {"draws": self._kept, "converged": self.converged, "notes": self.notes}
-        return super()._to_record() | own
-
-    @classmethod
-    def _from_record(cls, record: Record) -> HierarchicalBayesResults:
-        from sm_synth.models.hierarchical.model import HierarchicalBayes  # it imports this module
-
-        model = HierarchicalBayes._restore(record)
-        return cls(model, record["draws"], record["converged"], record["notes"])

@@ -1,6 +1,7 @@
 """Meta-analysis of regression slopes."""
 
+from sm_synth.models.slope_meta import codec
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 
-__all__ = ["SlopeMeta", "SlopeMetaResults"]
+__all__ = ["SlopeMeta", "SlopeMetaResults", "codec"]

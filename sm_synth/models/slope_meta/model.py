@@ -70,7 +70,6 @@ class SlopeMeta(SynthModel):
     """
 
     _problem: Problem
-    _problem_type = Problem
 
     def __init__(
         self,

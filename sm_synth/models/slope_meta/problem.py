@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.base.storage import Record
 from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.matrix import Design
@@ -107,38 +106,6 @@ class Problem:
             mse=self.mse[studies],
             model_size=self.model_size[studies],
         )
-
-    def to_record(self) -> Record:
-        """Return the problem as plain data."""
-        own = self.parameters
-        return {
-            **{name: getattr(self, name) for name in _PLAIN},
-            "outcome": self.outcome.to_record(),
-            "design": self.design.to_record(),
-            "parameters": {name: getattr(own, name) for name in _PLAIN_PARAMETERS},
-            "moderators": [design.to_record() for design in own.designs],
-        }
-
-    @classmethod
-    def from_record(cls, record: Record) -> Problem:
-        """Rebuild the problem from `to_record`."""
-        return cls(
-            **{name: record[name] for name in _PLAIN},
-            outcome=Design.from_record(record["outcome"]),
-            design=Design.from_record(record["design"]),
-            parameters=Parameters(
-                **{name: record["parameters"][name] for name in _PLAIN_PARAMETERS},
-                designs=[Design.from_record(design) for design in record["moderators"]],
-            ),
-        )
-
-
-# These are keys of the saved format: renaming a field needs a migration.
-_PLAIN = (
-    *("formula", "studies", "y", "cov", "nobs", "mse", "model_size"),
-    *("intercept", "linear", "notes", "covariance_notes"),
-)
-_PLAIN_PARAMETERS = ("names", "terms", "column", "feature", "values", "holds")
 
 
 def prepare(

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta import MetaFit, MetaResults, Options
-from sm_synth.base.storage import Record
+from sm_synth.base.model import SynthModel
 from sm_synth.design.names import INTERCEPT
 from sm_synth.errors import warn
 from sm_synth.evidence.text_tables import number
@@ -27,9 +26,6 @@ from sm_synth.models.slope_meta.notes import fit_notes
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.blocks import Blocks, gls
 from sm_synth.numerics.linalg import Array
-
-if TYPE_CHECKING:
-    from sm_synth.models.slope_meta.model import SlopeMeta
 
 
 def _qe(blocks: Blocks) -> QTest:
@@ -59,7 +55,7 @@ class SlopeMetaResults(MetaResults):
     _title = "Meta-analysis of regression slopes"
 
     def __init__(
-        self, model: SlopeMeta, inference: Inference, options: Options, fit: MetaFit
+        self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
     ) -> None:
         self._problem = problem = model._problem
         super().__init__(
@@ -74,7 +70,7 @@ class SlopeMetaResults(MetaResults):
         )
 
     @classmethod
-    def _of_fit(cls, model: SlopeMeta, options: Options) -> SlopeMetaResults:
+    def _of_fit(cls, model: SynthModel, options: Options) -> SlopeMetaResults:
         problem = model._problem
         fitted = estimate(problem, options)
         inference, between = inference_for(problem, options, fitted), fitted.between
@@ -196,14 +192,3 @@ class SlopeMetaResults(MetaResults):
             ("Hartley's Fmax:", number(self.hartley_fmax)),
             ("Cochran's C:", number(self.cochran_c)),
         ]
-
-    @classmethod
-    def _from_record(cls, record: Record) -> SlopeMetaResults:
-        from sm_synth.models.slope_meta.model import SlopeMeta  # it imports this module
-
-        return cls(
-            SlopeMeta._restore(record),
-            Inference.from_record(record["inference"]),
-            Options(**record["options"]),
-            MetaFit(**record["fit"]),
-        )

@@ -1,20 +1,17 @@
-"""The Synthesis model and its results."""
+"""The Synthesis model."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import SynthResults
-from sm_synth.base.storage import Record
 from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
 from sm_synth.design.names import INTERCEPT
-from sm_synth.errors import InputError, choice, flag, warn
+from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.files import Source
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.read import StudyData, as_studies
@@ -25,9 +22,8 @@ from sm_synth.models.synthesis.estimate import (
     without_intercept,
 )
 from sm_synth.models.synthesis.problem import Problem, prepare
+from sm_synth.models.synthesis.results import METHODS, SynthesisResults
 from sm_synth.numerics.linalg import Array
-
-_METHODS = {"zhou": "Zhou et al.", "shr": "Samsa, Hu, Root"}
 
 
 def _problem(
@@ -67,7 +63,6 @@ class Synthesis(SynthModel):
     """
 
     _problem: Problem
-    _problem_type = Problem
 
     def __init__(
         self,
@@ -141,7 +136,7 @@ class Synthesis(SynthModel):
         """
         problem = self._problem
         options = {
-            "method": choice("method", method, _METHODS),
+            "method": choice("method", method, METHODS),
             "pool": choice("pool", pool, POOLS),
             "intercept": choice("intercept", intercept, ("weighted", "first")),
         }
@@ -171,73 +166,3 @@ class Synthesis(SynthModel):
         if not self.k_constant:
             raise InputError("The inputs give no intercept, so the outcome cannot be predicted.")
         return super()._matrices(frame)
-
-
-class SynthesisResults(SynthResults):
-    """A fitted `Synthesis`.
-
-    Attributes
-    ----------
-    params : Series
-    method, pool : str
-    k_studies : int
-    nobs : int
-        The number of regressions that were used.
-    df_resid : float
-        That of the smallest study.
-    notes : list of str
-    """
-
-    _kind = "Synthesis"
-    _title = "Synthesis of simple regressions"
-
-    def __init__(
-        self,
-        model: Synthesis,
-        inference: Inference,
-        options: dict[str, str],
-        by_equation: dict[str, float],
-        notes: list[str],
-    ) -> None:
-        nobs = model._problem.regressions
-        super().__init__(
-            model, inference, nobs=nobs, df_resid=inference.df, converged=True, notes=notes
-        )
-        self._options, self._by_equation = options, by_equation
-        self.method, self.pool = options["method"], options["pool"]
-        self.k_studies = model._problem.studies
-
-    @property
-    def intercept_by_equation(self) -> pd.Series[float]:
-        """The intercept that each predictor's equation gives, where it has all its inputs."""
-        names = [name for name in self.model.exog_names if name in self._by_equation]
-        return pd.Series(self._by_equation, dtype=float)[names]
-
-    def _wider_intervals(
-        self, Z: Array, variance: Array, df: Array
-    ) -> dict[str, tuple[Array, Array]]:
-        if not self.model._problem.centred:
-            warn(
-                "The standard errors of these predictions are unreliable: the predictors' means "
-                "are not known. Give the covariances, reference or moments."
-            )
-        return {}
-
-    def _facts(self) -> list[tuple[str, str]]:
-        return [
-            ("Method:", _METHODS[self.method]),
-            ("Covariance Type:", self.cov_type),
-            ("No. Studies:", str(self.k_studies)),
-            ("No. Regressions:", str(self.nobs)),
-            ("Repeats Pooled by:", self.pool),
-            ("Intercept:", self._options["intercept"] if self._by_equation else "from the means"),
-        ][: None if self.model.k_constant else -1]
-
-    def _to_record(self) -> dict[str, Any]:
-        own = {"options": self._options, "by_equation": self._by_equation, "notes": self.notes}
-        return super()._to_record() | own
-
-    @classmethod
-    def _from_record(cls, record: Record) -> SynthesisResults:
-        model, inference = Synthesis._restore(record), Inference.from_record(record["inference"])
-        return cls(model, inference, record["options"], record["by_equation"], record["notes"])

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_synth.base.storage import PlainProblem
 from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import levels_in, rows_for, variables_of
@@ -38,7 +37,7 @@ from sm_synth.numerics.synthesis import (
 
 
 @dataclass(frozen=True)
-class Problem(PlainProblem):
+class Problem:
     """``t`` estimates of cells (see `sm_synth.numerics.synthesis`), sample by sample.
 
     Attributes

@@ -1,0 +1,124 @@
+"""The saved keys of what every model shares, and the means to list a model's own.
+
+Nothing is saved because it happens to be a field: each key is written out in a `Layout`. So a
+field can be renamed or added freely, and only a change to a layout is a change of format.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.meta import MetaFit, MetaResults, Options
+from sm_synth.base.model import SynthModel
+from sm_synth.base.results import SynthResults
+from sm_synth.base.storage import Record
+from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.numerics.robust import CR2
+
+
+class Layout:
+    """The keys under which an object is saved.
+
+    Parameters
+    ----------
+    build : callable
+        Makes the object from its attributes, as keywords.
+    plain : str
+        The keys, separated by spaces, whose values are plain data. ``key=attribute`` saves an
+        attribute under another name.
+    **nested : Layout
+        The keys whose values have a layout of their own. Each may be None, or a list.
+    """
+
+    def __init__(self, build: Callable[..., Any], plain: str, **nested: Layout) -> None:
+        self._build, self._nested = build, nested
+        pairs = (word.partition("=") for word in (*plain.split(), *nested))
+        self._attributes = {key: attribute or key for key, _, attribute in pairs}
+
+    def write(self, value: Any) -> Record:
+        """Return the record of `value`."""
+        return {
+            key: _each(self._nested[key].write, own) if key in self._nested else own
+            for key, attribute in self._attributes.items()
+            for own in [getattr(value, attribute)]
+        }
+
+    def read(self, record: Record, **others: Any) -> Any:
+        """Build the object from its record, and from attributes that are saved elsewhere."""
+        values = {
+            attribute: _each(self._nested[key].read, own) if key in self._nested else own
+            for key, attribute in self._attributes.items()
+            for own in [record[key]]
+        }
+        return self._build(**values, **others)
+
+
+def _each(function: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [function(item) for item in value]
+    return None if value is None else function(value)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _frozen(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Build with tuples, which JSON has turned into lists."""
+    return lambda **values: build(**{name: _tuples(value) for name, value in values.items()})
+
+
+class _DesignLayout(Layout):
+    """A design is saved with no function in it, and its code is guarded once it is read."""
+
+    def __init__(self) -> None:
+        self._source = Layout(_frozen(Source), "name code levels unnamed_reference obstacle")
+        self._column = Layout(_frozen(Column), "name term shares")
+
+    def write(self, value: Design) -> Record:
+        return {
+            "factors": [self._source.write(s) for s in value.without_functions().sources],
+            "columns": [self._column.write(column) for column in value.columns],
+        }
+
+    def read(self, record: Record, **others: Any) -> Design:
+        sources = tuple(map(self._source.read, record["factors"]))
+        return Design(sources, tuple(map(self._column.read, record["columns"])))
+
+
+DESIGN = _DesignLayout()
+Q_TEST = Layout(QTest, "statistic df pvalue df_denom")
+INFERENCE = Layout(
+    Inference, "params cov cov_type use_t df", cr2=Layout(CR2, "cov root cross square unchecked")
+)
+OPTIONS = Layout(Options, "method structure cov_type use_t maxiter")
+META_FIT = Layout(MetaFit, "omega effects llf variance_parameters converged notes")
+
+
+def write_result(result: SynthResults, problem: Record) -> Record:
+    """Return the keys that every result has."""
+    return {
+        "problem": problem,
+        "inference": INFERENCE.write(result._inference),
+        "data_removed": result.model.endog is None,
+    }
+
+
+def write_meta_result(result: MetaResults, problem: Record) -> Record:
+    """Return the keys that every fit across studies has."""
+    return {
+        **write_result(result, problem),
+        "options": OPTIONS.write(result._options),
+        "fit": META_FIT.write(replace(result._fit, notes=result.notes)),
+    }
+
+
+def read_model(kind: type[SynthModel], problem: object, record: Record) -> Any:
+    """Rebuild the model of a saved result."""
+    model = kind._of(problem)
+    if record["data_removed"]:
+        model._remove_data()
+    return model

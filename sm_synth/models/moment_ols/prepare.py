@@ -1,0 +1,61 @@
+"""From labelled moments to a MomentOLS problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from sm_synth.design.formula import Formula
+from sm_synth.design.from_labels import design_from_labels, outcome_design
+from sm_synth.errors import InputError, listing
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.read_moments import read_moments
+from sm_synth.evidence.variables import one_outcome, reference_levels, require_variables
+from sm_synth.models.moment_ols.problem import Problem
+
+
+def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
+    """Pick the formula's variables out of the moments."""
+    moments = data if isinstance(data, Moments) else read_moments(data)
+    names, terms = moments._names, [term for term in formula.terms if term.factors]
+    outcome = require_variables([one_outcome(formula)], names, "the moments")
+    predictors = require_variables(terms, names, "the moments")
+    if len(outcome) != 1 or not predictors or outcome.keys() & predictors.keys():
+        raise InputError("The model needs one outcome, and at least one other variable.")
+
+    centred, notes = len(terms) < len(formula.terms), moments.notes
+    located = moments._mean is not None and moments._sd is not None
+    if moments._sd is None:
+        centred = True
+        notes.append("With correlations alone, the slopes are standardised and have no intercept.")
+    elif not located and not centred:
+        raise InputError("A model through the origin needs the means.")
+    elif not located:
+        notes.append("With no means, there is no intercept.")
+    keys = [*[()] * (centred and located), *predictors]
+    labelled = design_from_labels(formula, keys, reference_levels(formula, keys), None)
+    index = np.array([*outcome.values(), *(predictors[key] for key in labelled.keys if key)])
+    corr = moments._corr[np.ix_(index, index)]
+    if len(gaps := np.argwhere(np.triu(np.isnan(corr)))):
+        pairs = listing(f"{names[index[a]]} with {names[index[b]]}" for a, b in gaps)
+        raise InputError(f"No study correlates {pairs}.")
+    if moments.nobs <= len(predictors) + centred:
+        raise InputError(f"nobs={moments.nobs} is too few for {len(predictors)} predictors.")
+    pooled = moments._uncertainty
+    return Problem(
+        formula=text,
+        outcome=outcome_design(formula),
+        design=labelled.design,
+        variables=[names[j] for j in index],
+        corr=corr,
+        mean=None if moments._mean is None or not located else moments._mean[index],
+        sd=None if moments._sd is None else moments._sd[index],
+        nobs=moments.nobs,
+        corr_cov=pooled.of_pairs(*index[np.array(np.triu_indices(len(index), 1))])
+        if pooled
+        else None,
+        pooled_df=pooled.df if pooled else np.inf,
+        centred=centred,
+        notes=notes,
+    )

@@ -1,0 +1,51 @@
+"""How SlopeMeta results are saved."""
+
+from __future__ import annotations
+
+from sm_synth.base.records import (
+    DESIGN,
+    INFERENCE,
+    META_FIT,
+    OPTIONS,
+    Layout,
+    read_model,
+    write_meta_result,
+)
+from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.models.slope_meta.model import SlopeMeta
+from sm_synth.models.slope_meta.moderators import Parameters
+from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.results import SlopeMetaResults
+
+_PROBLEM = Layout(
+    Problem,
+    "formula studies y cov nobs mse model_size intercept linear notes covariance_notes",
+    outcome=DESIGN,
+    design=DESIGN,
+)
+_PARAMETERS = Layout(Parameters, "names terms column feature values holds")
+
+
+def _write(result: SlopeMetaResults) -> Record:
+    parameters = result._problem.parameters
+    problem = {
+        **_PROBLEM.write(result._problem),
+        "parameters": _PARAMETERS.write(parameters),
+        "moderators": [DESIGN.write(design) for design in parameters.designs],
+    }
+    return write_meta_result(result, problem)
+
+
+def _read(record: Record) -> SlopeMetaResults:
+    problem = record["problem"]
+    designs = [DESIGN.read(design) for design in problem["moderators"]]
+    parameters = _PARAMETERS.read(problem["parameters"], designs=designs)
+    return SlopeMetaResults(
+        read_model(SlopeMeta, _PROBLEM.read(problem, parameters=parameters), record),
+        INFERENCE.read(record["inference"]),
+        OPTIONS.read(record["options"]),
+        META_FIT.read(record["fit"]),
+    )
+
+
+CODECS["SlopeMeta"] = Codec(_write, _read)

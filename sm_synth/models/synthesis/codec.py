@@ -1,0 +1,39 @@
+"""How Synthesis results are saved."""
+
+from __future__ import annotations
+
+from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, write_result
+from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.models.synthesis.model import Synthesis
+from sm_synth.models.synthesis.problem import Problem
+from sm_synth.models.synthesis.results import SynthesisResults
+
+_PROBLEM = Layout(
+    Problem,
+    "formula variables cell value nobs loadings studies regressions centred notes",
+    outcome=DESIGN,
+    design=DESIGN,
+)
+
+
+def _write(result: SynthesisResults) -> Record:
+    return {
+        **write_result(result, _PROBLEM.write(result.model._problem)),
+        "options": result._options,
+        "by_equation": result._by_equation,
+        "notes": result.notes,
+    }
+
+
+def _read(record: Record) -> SynthesisResults:
+    model = read_model(Synthesis, _PROBLEM.read(record["problem"]), record)
+    return SynthesisResults(
+        model,
+        INFERENCE.read(record["inference"]),
+        record["options"],
+        record["by_equation"],
+        record["notes"],
+    )
+
+
+CODECS["Synthesis"] = Codec(_write, _read)

@@ -1,0 +1,74 @@
+"""The results of Synthesis."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from sm_synth.base.inference import Inference
+from sm_synth.base.model import SynthModel
+from sm_synth.base.results import SynthResults
+from sm_synth.errors import warn
+from sm_synth.numerics.linalg import Array
+
+METHODS = {"zhou": "Zhou et al.", "shr": "Samsa, Hu, Root"}
+
+
+class SynthesisResults(SynthResults):
+    """A fitted `Synthesis`.
+
+    Attributes
+    ----------
+    params : Series
+    method, pool : str
+    k_studies : int
+    nobs : int
+        The number of regressions that were used.
+    df_resid : float
+        That of the smallest study.
+    notes : list of str
+    """
+
+    _kind = "Synthesis"
+    _title = "Synthesis of simple regressions"
+
+    def __init__(
+        self,
+        model: SynthModel,
+        inference: Inference,
+        options: dict[str, str],
+        by_equation: dict[str, float],
+        notes: list[str],
+    ) -> None:
+        nobs = model._problem.regressions
+        super().__init__(
+            model, inference, nobs=nobs, df_resid=inference.df, converged=True, notes=notes
+        )
+        self._options, self._by_equation = options, by_equation
+        self.method, self.pool = options["method"], options["pool"]
+        self.k_studies = model._problem.studies
+
+    @property
+    def intercept_by_equation(self) -> pd.Series[float]:
+        """The intercept that each predictor's equation gives, where it has all its inputs."""
+        names = [name for name in self.model.exog_names if name in self._by_equation]
+        return pd.Series(self._by_equation, dtype=float)[names]
+
+    def _wider_intervals(
+        self, Z: Array, variance: Array, df: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        if not self.model._problem.centred:
+            warn(
+                "The standard errors of these predictions are unreliable: the predictors' means "
+                "are not known. Give the covariances, reference or moments."
+            )
+        return {}
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Method:", METHODS[self.method]),
+            ("Covariance Type:", self.cov_type),
+            ("No. Studies:", str(self.k_studies)),
+            ("No. Regressions:", str(self.nobs)),
+            ("Repeats Pooled by:", self.pool),
+            ("Intercept:", self._options["intercept"] if self._by_equation else "from the means"),
+        ][: None if self.model.k_constant else -1]
