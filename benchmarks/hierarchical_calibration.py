@@ -14,8 +14,8 @@ import pandas as pd
 from common import finish, in_parallel
 from scipy import stats
 
-from sm_synth.numerics.hierarchy import Prior, Summaries
-from sm_synth.numerics.sampler import sample
+from sm_synth.numerics.bayes.hierarchy import Prior, Summaries
+from sm_synth.numerics.bayes.sampler import sample
 
 N = np.array([40, 15, 8, 6, 4, 2])
 SEEN = np.array([[1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1], [1, 1, 1], [1, 1, 1]], dtype=bool)

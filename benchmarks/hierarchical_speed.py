@@ -9,7 +9,7 @@ from common import finish, timed
 from scipy import stats
 
 import sm_synth as sy
-from sm_synth.numerics.mcmc import bulk_size
+from sm_synth.numerics.bayes.mcmc import bulk_size
 
 SIZES = [16, 8, 4, 7, 4, 4, 4, 10, 6, 6, 3, 2]
 COV = np.array([[0.5, 0.3, -0.1], [0.3, 0.3, -0.15], [-0.1, -0.15, 0.3]])

@@ -4,8 +4,6 @@ from sm_synth import datasets
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import coef_cov
-from sm_synth.evidence.read import read_studies
-from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
@@ -18,6 +16,8 @@ from sm_synth.models.moment_ols import MomentOLS, MomentOLSResults
 from sm_synth.models.pooled_correlations import PooledCorrelations, pool_correlations
 from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
 from sm_synth.models.synthesis import Synthesis, SynthesisResults
+from sm_synth.readers.coefficients import read_studies
+from sm_synth.readers.moments import read_moments
 
 __version__ = "0.1.0"
 

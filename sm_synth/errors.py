@@ -96,3 +96,10 @@ def significance(alpha: object) -> float:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise InputError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives a 95% interval.")
     return float(alpha)
+
+
+def place(study: object, term: object, row: object) -> str:
+    """Say where a fault lies, as every error about a table begins."""
+    named = [f"{kind} {str(n)[:80]!r}" for kind, n in (("study", study), ("term", term)) if n]
+    text = ", ".join(named) + ("" if row is None else f" (row {row})" if named else f"row {row}")
+    return text[:1].upper() + text[1:]

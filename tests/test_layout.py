@@ -1,6 +1,7 @@
-"""Imports point down the layers only."""
+"""Imports point down the layers only, and no module imports itself by way of others."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -11,38 +12,46 @@ from tests.support import ROOT
 LAYERS = [
     "__init__",
     "formula",
-    "graphics",
     "models",
     "base",
+    "report",
+    "readers",
     "evidence",
     "design",
+    "terms",
+    "text",
     "numerics",
     "datasets",
     "errors",
 ]
-MODULES = sorted(path.relative_to(ROOT) for path in (ROOT / "sm_synth").rglob("*.py"))
+PATHS = sorted(path.relative_to(ROOT) for path in (ROOT / "sm_synth").rglob("*.py"))
+MODULES = {".".join(p.with_suffix("").parts).removesuffix(".__init__"): p for p in PATHS}
 
 
-def imports(node, within=None):
-    """Yield each imported name in parts, with the function that imports it."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.Import):
-            yield from ((alias.name.split("."), within) for alias in child.names)
-        elif isinstance(child, ast.ImportFrom):
-            yield from (([*child.module.split("."), alias.name], within) for alias in child.names)
-        else:
-            yield from imports(child, child.name if isinstance(child, ast.FunctionDef) else within)
+def imports(path):
+    """Yield each imported module, even one inside a function or for type checking only."""
+    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in MODULES else node.module
 
 
-@pytest.mark.parametrize("path", MODULES, ids=str)
-def test_imports(path):
+@pytest.mark.parametrize("path", PATHS, ids=str)
+def test_imports_point_down(path):
     layer = path.parts[1].removesuffix(".py")
-    for (top, *rest), within in imports(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
-        # A result's plot methods are the one upward call, made late.
-        if top == "sm_synth" and not (rest[0] == "graphics" and str(within).startswith("plot_")):
-            assert LAYERS.index(rest[0]) >= LAYERS.index(layer)
+    for top, *rest in (name.split(".") for name in imports(path)):
+        assert top != "sm_synth" or LAYERS.index(rest[0]) >= LAYERS.index(layer)
         assert top != "patsy" or layer == "design"
         assert top != "pandas" or layer != "numerics"
+
+
+def test_no_import_is_circular():
+    graph = {name: MODULES.keys() & imports(path) for name, path in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
 def test_importing_the_package_loads_no_optional_dependency():

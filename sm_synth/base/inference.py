@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from sm_synth.errors import InputError, significance, warn
 from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_columns
-from sm_synth.numerics.robust import CR2
+from sm_synth.numerics.mixed.robust import CR2
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.meta import Options
+from sm_synth.base.meta_results import Options
 from sm_synth.errors import counted, listing, warn
-from sm_synth.numerics.between import BetweenFit, rank
 from sm_synth.numerics.linalg import Array, Mask, outer
+from sm_synth.numerics.mixed.between import BetweenFit, rank
 
 # Below this many studies, normal intervals cover noticeably less than they say.
 _FEW_STUDIES = 30

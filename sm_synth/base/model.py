@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
-from sm_synth.design.names import INTERCEPT
 from sm_synth.errors import InputError, listing, warn
-from sm_synth.evidence.read_rows import read_rows
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.readers.rows import read_rows
+from sm_synth.terms.labels import INTERCEPT
 
 NEW_ROWS = "the new rows"
 Self = TypeVar("Self", bound="SynthModel")

@@ -11,12 +11,12 @@ from dataclasses import replace
 from typing import Any
 
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.meta import MetaFit, MetaResults, Options
+from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
 from sm_synth.design.matrix import Column, Design, Source
-from sm_synth.numerics.robust import CR2
+from sm_synth.numerics.mixed.robust import CR2
 
 
 class Layout:

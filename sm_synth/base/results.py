@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeVar, overload
 
@@ -15,14 +15,28 @@ from sm_synth.base import storage, validation
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.summary import Report, Section, Summary, Summary2, limit_names, tests_section
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.errors import InputError, choice, listing, positive_integer, significance
-from sm_synth.evidence.read_rows import read_rows
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
+from sm_synth.readers.rows import read_rows
+from sm_synth.report.calibration import plot_calibration
+from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
 
 Self = TypeVar("Self", bound="SynthResults")
+
+
+def tests_section(tests: Mapping[str, QTest]) -> Section:
+    """Tabulate QE, QB and the like."""
+    frame = pd.DataFrame(
+        [(test.statistic, test.df, test.df_denom, test.pvalue) for test in tests.values()],
+        index=list(tests),
+        columns=["statistic", "df", "df denom", "p-value"],
+        dtype=float,
+    )
+    if frame["df denom"].isna().all():
+        return Section("Test", frame.drop(columns="df denom"), ["%.3f", "%d", "%.3f"])
+    return Section("Test", frame, ["%.3f", "%d", "%.1f", "%.3f"])
 
 
 class SynthResults(Results):  # type: ignore[misc]
@@ -351,11 +365,12 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         matplotlib.figure.Figure
         """
-        from sm_synth.graphics.checks import plot_calibration
-
         outcome, binary = response or self.model.endog_names, self.model._family.binary
         groups = positive_integer("groups", groups)
-        return plot_calibration(*self._pairs(data, response), outcome, binary, groups, ax)
+        observed, predicted = self._pairs(data, response)
+        figures = (validation.of_risks if binary else validation.of_means)(observed, predicted)
+        group = validation.risk_groups(predicted, groups)
+        return plot_calibration(observed, predicted, group, figures, outcome, binary, ax)
 
     def _pairs(self, data: Any, response: str | None) -> tuple[Array, Array]:
         """Return the outcomes and predictions of the complete rows."""

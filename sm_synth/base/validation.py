@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from sm_synth.errors import InputError, counted, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.projection import DivergedError, Population
+from sm_synth.numerics.projection.glm import DivergedError, Population
 
 
 def complete(observed: Array, predicted: Array) -> tuple[Array, Array]:

@@ -1,1 +1,1 @@
-"""All use of patsy: formulas, term names, designs, and the guard on text from files."""
+"""All use of patsy: formulas, designs, their frozen state, and the guard on text from files."""

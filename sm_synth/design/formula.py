@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import patsy
 
-from sm_synth.design import code as syntax
 from sm_synth.design import guard
-from sm_synth.design.names import INTERCEPT, Label, factor_key, parse_label
+from sm_synth.design.rows import FUNCTIONS
 from sm_synth.errors import InputError, outside_caller
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import INTERCEPT, Label, factor_key, parse_label
 
 
 class Factor(NamedTuple):
@@ -182,7 +183,7 @@ def own_functions(formula: Formula) -> dict[str, Any] | None:
         for name, value in formula.names.items()
         if (isinstance(value, ModuleType) or (callable(value) and name in heads))
         and name not in ("C", "Q", "has")
-        and value is not syntax.FUNCTIONS.get(name)
+        and value is not FUNCTIONS.get(name)
     }
 
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.design import code as syntax
 from sm_synth.design.rows import Rows, find_column
 from sm_synth.errors import InputError
+from sm_synth.terms import syntax
 
 
 def _written(value: Any) -> ast.expr:

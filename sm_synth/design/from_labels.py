@@ -11,14 +11,14 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from sm_synth.design import code as syntax
 from sm_synth.design.formula import Factor, Formula, Term, own_functions
 from sm_synth.design.freeze import depends_on_data, inline
 from sm_synth.design.from_rows import frozen_code, rows_for
 from sm_synth.design.matrix import Column, Design, Source
-from sm_synth.design.names import INTERCEPT, Key, Part, level_order, stated_levels, term_of
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import INTERCEPT, Key, Part, level_order, stated_levels, term_of
 
 
 @dataclass(frozen=True)

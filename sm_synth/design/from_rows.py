@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sm_synth.design import code as syntax
 from sm_synth.design.formula import Factor, Formula, own_functions
 from sm_synth.design.freeze import freeze, inline
 from sm_synth.design.matrix import Column, Design, Source
-from sm_synth.design.names import level_name
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import level_name
 
 
 def variables_of(formula: Formula, columns: Collection[str]) -> list[str]:
     """List the variables that `formula` needs from a table that has `columns`."""
-    functions = {**syntax.FUNCTIONS, **(own_functions(formula) or {})}
+    functions = {*syntax.BUILT_IN, *(own_functions(formula) or ())}
     codes = (inline(factor.code, formula.names, columns) for factor in formula.factors)
     return list(dict.fromkeys(name for code in codes for name in syntax.variables(code, functions)))
 

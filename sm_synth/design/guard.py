@@ -12,8 +12,8 @@ import math
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
 
-from sm_synth.design import code as syntax
 from sm_synth.errors import InputError
+from sm_synth.terms import syntax
 
 MAX_CHARACTERS = 2_000
 MAX_COLUMNS = 500
@@ -22,7 +22,7 @@ MAX_DEPTH = 100
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_CALLABLE = {*syntax.FUNCTIONS, "C", "Q", "has"} - syntax.NUMPY
+_CALLABLE = {*syntax.BUILT_IN, "C", "Q", "has"} - syntax.NUMPY
 # Text and lists grow when multiplied, so only functions that never return them take them.
 _TAKE_OPTIONS = {"C", *syntax.CONTRASTS, *syntax.SPLINES}
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design import code as syntax
-from sm_synth.design.names import level_name, level_order, nearly_equal
 from sm_synth.design.rows import Rows, find_column
 from sm_synth.errors import InputError, listing, warn
 from sm_synth.numerics.linalg import Array, Index
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import level_name, level_order, nearly_equal
 
 _TRUTH = {"True": "1", "False": "0", "1": "True", "0": "False"}
 
@@ -73,7 +73,7 @@ class Design:
     @property
     def variables(self) -> list[str]:
         """The variables that the design reads."""
-        functions = {**syntax.FUNCTIONS, **(self.functions or {})}
+        functions = {*syntax.BUILT_IN, *(self.functions or ())}
         return [name for s in self.sources for name in syntax.variables(s.code, functions)]
 
     def only(self, column: int) -> Design:

@@ -8,11 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from sm_synth.design import code as syntax
 from sm_synth.design import guard
 from sm_synth.errors import InputError, listing
 from sm_synth.numerics.linalg import Mask
+from sm_synth.terms import syntax
+
+FUNCTIONS: Mapping[str, Any] = {
+    name: np
+    if name in syntax.NUMPY
+    else getattr(np if name in syntax.NUMPY_FUNCTIONS else patsy.builtins, name)
+    for name in syntax.BUILT_IN
+}
 
 
 def as_frame(data: object, what: str) -> pd.DataFrame:
@@ -83,7 +91,7 @@ class Rows:
         self.what, self.header = what, header
         self._values: dict[str, Any] = {}
         self._count = int(self.complete.sum())
-        self.functions = {**syntax.FUNCTIONS, **(functions or {})}
+        self.functions = {**FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
         self._columns = {name: _plain(frame[found[name]][self.complete]) for name in names}
 

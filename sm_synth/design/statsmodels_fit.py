@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from sm_synth.design.names import factor_key, level_name, parse_label
+from sm_synth.terms.labels import factor_key, level_name, parse_label
 
 _LINKS = {
     "Logit": "logit",

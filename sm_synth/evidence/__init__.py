@@ -1,1 +1,1 @@
-"""What the papers printed: regressions and summary statistics, and the reading of them."""
+"""What is known, in memory: Study, Studies and Moments, and the one builder behind them."""

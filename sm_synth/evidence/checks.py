@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.design.names import parse_label, term_of
-from sm_synth.errors import InputError
-from sm_synth.evidence.rounding import rounding_error
-from sm_synth.evidence.table import Table, place
+from sm_synth.errors import InputError, place
+from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import correlation, outer, positive_definite, transpose
+from sm_synth.numerics.rounding import rounding_error
+from sm_synth.terms.labels import parse_label, term_of
 
 CHECK_PAPER = "Check the row against the paper."
 

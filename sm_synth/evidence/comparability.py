@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from sm_synth.design import code as syntax
 from sm_synth.design.formula import Formula
 from sm_synth.errors import listing, refuse, warn
 from sm_synth.evidence.table import Table
+from sm_synth.terms import syntax
 
 
 def check_independent(table: Table) -> None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.design.names import parse_label, stated_reference
-from sm_synth.errors import listing, refuse
+from sm_synth.errors import listing, place, refuse
 from sm_synth.evidence.matching import Spelling
-from sm_synth.evidence.table import Table, place
+from sm_synth.evidence.table import Table
+from sm_synth.terms.labels import parse_label, stated_reference
 
 
 def levels_by_study(

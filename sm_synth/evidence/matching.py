@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_synth.design.formula import Formula, Term
-from sm_synth.design.names import Key, Part, nearly_equal, term_of
 from sm_synth.errors import listing, refuse
 from sm_synth.evidence.table import Table
+from sm_synth.terms.labels import Key, Part, nearly_equal, term_of
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
-"""Checking a symmetric matrix that is labelled by variable."""
+"""Checking a labelled covariance or correlation matrix, and saying why one is impossible."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, listing, refuse
-from sm_synth.evidence import cells
-from sm_synth.numerics.linalg import Array, outer
+from sm_synth.numerics.correlations import at_fault
+from sm_synth.numerics.linalg import Array, outer, positive_definite
+from sm_synth.text import cells
 
 
 def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tuple[list[str], Array]:
@@ -67,3 +70,19 @@ def correlation_matrix(frame: object, what: str) -> tuple[list[str], Array]:
     )
     np.fill_diagonal(values, 1.0)
     return names, np.clip(values, -1.0, 1.0)
+
+
+def why_impossible(corr: Array, names: Sequence[str]) -> str:
+    """Describe a matrix that is not positive definite, whose first variable is the outcome."""
+    predictors_fail = not positive_definite(corr[1:, 1:])
+    index = np.arange(predictors_fail, len(corr))
+    index = index[at_fault(corr[np.ix_(index, index)])]
+    part = corr[np.ix_(index, index)]
+    start = f"The correlations of {listing((names[int(j)] for j in index), 12)}"
+    if np.linalg.eigvalsh(part)[0] > -1e-8:
+        return f"{start} are collinear: the matrix is not positive definite."
+    implied = ""
+    if not predictors_fail:
+        rsquared = corr[0, 1:] @ np.linalg.solve(corr[1:, 1:], corr[1:, 0])
+        implied = f", and implies an R-squared of {rsquared:.3g}"
+    return f"{start} cannot come from one population: the matrix is not positive definite{implied}."

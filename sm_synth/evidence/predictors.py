@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_synth.design.names import Key, parse_label, spell
 from sm_synth.errors import InputError, listing, refuse
 from sm_synth.evidence.matrices import correlation_matrix
 from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.coefficients import coefficient_correlation
 from sm_synth.numerics.linalg import Array, outer, positive_definite
+from sm_synth.terms.labels import Key, parse_label, spell
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.delimited import protect
-from sm_synth.evidence.headers import RATIOS
+from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
-from sm_synth.evidence.view import overview
+from sm_synth.text.escaping import protect
 
 
 class Studies(Sequence[Study]):

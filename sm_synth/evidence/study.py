@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_synth.design.names import INTERCEPT, Key, factor_key, level_name, parse_label
 from sm_synth.design.statsmodels_fit import link_name_of, reference_levels_of
-from sm_synth.errors import InputError, listing, refuse, warn
-from sm_synth.evidence import headers
+from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.evidence import columns as headers
 from sm_synth.evidence.checks import checked
-from sm_synth.evidence.table import Table, objects, place
+from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array, dependent_columns
+from sm_synth.terms.labels import INTERCEPT, Key, factor_key, level_name, parse_label
+from sm_synth.text.cells import objects
 
 _NO_LABELS = "must be a Series or a dict, labelled by term"
 

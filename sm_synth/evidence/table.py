@@ -5,29 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sm_synth.design.formula import Formula, Term, formula_from_labels, formula_from_study
-from sm_synth.design.names import Key, parse_label
+from sm_synth.errors import place
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
-
-Objects: TypeAlias = NDArray[np.object_]
-
-
-def objects(values: Sequence[Any]) -> Objects:
-    """Put any values, even tuples, into a flat array."""
-    return np.fromiter(values, dtype=object, count=len(values))
-
-
-def place(study: object, term: object, row: object) -> str:
-    """Say where a fault lies, as every error about a table begins."""
-    named = [f"{kind} {str(n)[:80]!r}" for kind, n in (("study", study), ("term", term)) if n]
-    text = ", ".join(named) + ("" if row is None else f" (row {row})" if named else f"row {row}")
-    return text[:1].upper() + text[1:]
+from sm_synth.terms.labels import Key, parse_label
+from sm_synth.text.cells import Objects
 
 
 @dataclass(frozen=True)

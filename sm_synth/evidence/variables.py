@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from sm_synth.design.formula import Formula, Term
-from sm_synth.design.names import Key, nearly_equal, parse_label, stated_reference, term_of
 from sm_synth.errors import InputError, listing, refuse
+from sm_synth.terms.labels import Key, nearly_equal, parse_label, stated_reference, term_of
 
 
 def variables_for(term: Term, names: Sequence[str]) -> dict[Key, int]:

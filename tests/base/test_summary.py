@@ -4,7 +4,7 @@ import io
 import pytest
 
 import sm_synth as sy
-from sm_synth.evidence.text_tables import number
+from sm_synth.text.tables import number
 
 NAMES = ["<script>", "=1+1", "a_b{", "x, y"]
 

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
-from sm_synth.numerics.between import fit_likelihood
-from sm_synth.numerics.blocks import Blocks, gls
-from sm_synth.numerics.likelihood import Deviance, Penalty
-from sm_synth.numerics.method_of_moments import _solve
-from sm_synth.numerics.robust import CR2
+from sm_synth.numerics.mixed.between import fit_likelihood
+from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.numerics.mixed.likelihood import Deviance, Penalty
+from sm_synth.numerics.mixed.method_of_moments import _solve
+from sm_synth.numerics.mixed.robust import CR2
 
 
 def problem(seed=0, k=14, m=4, p=3, q=3):

@@ -4,9 +4,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
-from sm_synth.numerics import projection
 from sm_synth.numerics.families import FAMILIES
-from sm_synth.numerics.projection import (
+from sm_synth.numerics.projection import glm as projection
+from sm_synth.numerics.projection.glm import (
     LOGIT_TO_PROBIT,
     ExactProjector,
     Population,

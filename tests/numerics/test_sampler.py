@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
-from sm_synth.numerics import hierarchy, mcmc
-from sm_synth.numerics.collapsed import Collapsed, Hamiltonian
-from sm_synth.numerics.hierarchy import Prior, Summaries, from_prior
-from sm_synth.numerics.sampler import sweep
+from sm_synth.numerics.bayes import hierarchy, mcmc
+from sm_synth.numerics.bayes.collapsed import Collapsed, Hamiltonian
+from sm_synth.numerics.bayes.hierarchy import Prior, Summaries, from_prior
+from sm_synth.numerics.bayes.sampler import sweep
 
 SEEN = np.array([[1, 1, 1], [1, 0, 1], [0, 1, 1], [0, 1, 0]], dtype=bool)
 N = np.array([4.0, 2.0, 3.0, 1.0])

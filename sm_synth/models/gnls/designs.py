@@ -9,21 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sm_synth.design import code as syntax
 from sm_synth.design import guard
 from sm_synth.design.formula import Factor, Formula, Term, own_functions
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, levels_in, variables_of
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import INTERCEPT, Key, Part, nearly_equal, parse_label
 from sm_synth.design.rows import Rows, find_column
-from sm_synth.errors import InputError, counted, listing, refuse, studies_named
+from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import outcome_notes
 from sm_synth.evidence.levels import levels_by_study
 from sm_synth.evidence.matching import Spelling
-from sm_synth.evidence.table import Table, place
+from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array, Index
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import INTERCEPT, Key, Part, nearly_equal, parse_label
 
 #: By factor, the levels that each study reports and the reference that it states.
 _Levels = dict[str, tuple[dict[int, set[str]], dict[int, str]]]

@@ -10,8 +10,8 @@ from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.estimate import Estimate, Solution
 from sm_synth.models.gnls.linearise import first_order_design
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.numerics.blocks import Blocks, gls
 from sm_synth.numerics.linalg import Array, dependent_columns
+from sm_synth.numerics.mixed.blocks import Blocks, gls
 
 
 @dataclass(frozen=True)

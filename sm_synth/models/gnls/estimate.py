@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sm_synth.base.influence import Refitted
-from sm_synth.base.meta import Options
+from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.linearise import Linearised, Views, identified
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
-from sm_synth.numerics.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
+from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
 
 # In standard errors.
 _LAST_STEP = 1e-6

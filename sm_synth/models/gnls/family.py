@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sm_synth.errors import InputError, refuse, studies_named, warn
-from sm_synth.evidence.headers import RATIOS
+from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
 

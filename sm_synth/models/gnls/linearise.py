@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.errors import InputError, listing
-from sm_synth.evidence.table import place
-from sm_synth.models.gnls.borrow import borrow
+from sm_synth.errors import InputError, listing, place
+from sm_synth.models.gnls.borrowed_covariances import borrow
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.numerics import projection
-from sm_synth.numerics.blocks import Blocks
 from sm_synth.numerics.linalg import Array, Index, Mask, estimable, transpose
-from sm_synth.numerics.projection import DivergedError, ExactProjector, Projected, SampleError
+from sm_synth.numerics.mixed.blocks import Blocks
+from sm_synth.numerics.projection import glm as projection
+from sm_synth.numerics.projection.glm import DivergedError, ExactProjector, Projected, SampleError
 
 _DEPENDENT = 1e-7
 
@@ -147,7 +146,7 @@ class Linearised:
 
     @cached_property
     def blocks(self) -> Blocks:
-        """`apart`, coupled by `loading`."""
+        """The studies' blocks, with the reference sample's error as shared random effects."""
         return self.apart.sharing(self.loading)
 
 

@@ -9,17 +9,17 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.meta import Options, check_unstructured
+from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import SynthModel
 from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
-from sm_synth.design.names import chosen
 from sm_synth.errors import InputError, choice, flag, positive_integer
-from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.family import link_of
 from sm_synth.models.gnls.prepare import prepare
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.results import GNLSResults
+from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.terms.labels import chosen
 
 Self = TypeVar("Self", bound="GNLS")
 

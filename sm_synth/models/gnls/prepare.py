@@ -9,19 +9,19 @@ import numpy as np
 
 from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
-from sm_synth.errors import InputError, choice, counted, flag, listing, refuse, studies_named
+from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import check_independent
-from sm_synth.evidence.read_rows import read_rows
 from sm_synth.evidence.studies import Studies
-from sm_synth.evidence.table import Table, place
-from sm_synth.models.gnls.borrow import borrow
+from sm_synth.evidence.table import Table
+from sm_synth.models.gnls.borrowed_covariances import borrow
 from sm_synth.models.gnls.designs import Designs, designs_on
 from sm_synth.models.gnls.family import check_ratios, link_notes
 from sm_synth.models.gnls.linearise import check_identified
 from sm_synth.models.gnls.problem import EVENTS, Problem
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns, inverse_scaled, outer
-from sm_synth.numerics.projection import DivergedError, Population
+from sm_synth.numerics.projection.glm import DivergedError, Population
+from sm_synth.readers.rows import read_rows
 
 
 def prepare(
@@ -58,7 +58,7 @@ def prepare(
     cov = np.zeros((*shape, shape[1]))
     cov[(*at, slice(table.cov.shape[1]))] = table.cov
     cov = np.where(outer(model >= 0), cov, np.eye(shape[1]))
-    name = "reference" + " rows" * ("reference" in table.name)
+    name = "reference rows" if "reference" in table.name else "reference"
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),

@@ -11,7 +11,7 @@ from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Index, Mask
-from sm_synth.numerics.projection import Population
+from sm_synth.numerics.projection.glm import Population
 
 EVENTS = "events / n"
 

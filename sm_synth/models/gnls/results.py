@@ -11,14 +11,14 @@ import pandas as pd
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta import MetaFit, MetaResults
+from sm_synth.base.meta_results import MetaFit, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.summary import Section
 from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Estimate, Settings, estimate, without_study
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.robust import CR2
+from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.report.summary import Section
 
 _STUDIES_SHOWN = 10
 

@@ -9,28 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.model import SynthModel
-from sm_synth.base.progress import with_progress
-from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, positive_integer
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.hierarchical.inputs import summarise
+from sm_synth.models.hierarchical.estimate import estimate
+from sm_synth.models.hierarchical.prepare import prepare
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Problem
 from sm_synth.models.hierarchical.results import HierarchicalBayesResults
-from sm_synth.numerics import hierarchy, sampler
-from sm_synth.numerics.linalg import Array, Mask, outer
-
-_PRIOR_DRAWS = 1000
-
-
-def _prepare(
-    text: str | None, formula: Formula, data: Any, groups: object, prior: object
-) -> Problem:
-    if not isinstance(prior, HierarchicalPrior | None):
-        raise InputError(f"prior must be a HierarchicalPrior, not a {type(prior).__name__}.")
-    inputs = summarise(formula, data, groups)
-    given = {} if prior is None else prior._given(inputs.variables)
-    return Problem(formula=text, prior=given, **vars(inputs))
+from sm_synth.numerics.linalg import Array, Mask
 
 
 class HierarchicalBayes(SynthModel):
@@ -67,7 +54,7 @@ class HierarchicalBayes(SynthModel):
         groups: str | None = None,
         prior: HierarchicalPrior | None = None,
     ) -> None:
-        self._hold(_prepare(None, formula_from_terms(outcome, terms), data, groups, prior))
+        self._hold(prepare(None, formula_from_terms(outcome, terms), data, groups, prior))
 
     @classmethod
     def from_formula(
@@ -92,7 +79,7 @@ class HierarchicalBayes(SynthModel):
         HierarchicalBayes
         """
         parsed = formula_from_code(formula, caller_names())
-        return cls._of(_prepare(formula, parsed, data, groups, prior))
+        return cls._of(prepare(formula, parsed, data, groups, prior))
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
@@ -149,29 +136,8 @@ class HierarchicalBayes(SynthModel):
             raise InputError(
                 f"seed={seed!r} must be a whole number from 0, or a Generator."
             ) from None
-        problem, (data, prior) = self._problem, self._problem.standard()
-        responses = len(problem.outcome.columns)
-        try:
-            kept = sampler.sample(
-                data,
-                prior,
-                responses,
-                draws=draws,
-                warmup=warmup if warmup == 0 else positive_integer("warmup", warmup),
-                chains=positive_integer("chains", chains),
-                rng=rng,
-                watch=lambda sweeps: with_progress(sweeps, len(sweeps), "Sampling", progress),
-            )
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "The sampler met a singular covariance. Look for a variable that is an exact "
-                "combination of others, or a prior far from the scale of the data."
-            ) from None
-        kept["prior_params"] = hierarchy.prior_coefficients(prior, responses, _PRIOR_DRAWS, rng)
-        for name in ("params", "study_params", "prior_params"):
-            problem.coefficients(kept[name])
-        kept["mu"] = problem.centre + problem.unit * kept["mu"]
-        kept["study_scale"] *= problem.unit[:responses] ** 2
-        for name in ("Gamma", "Sigma"):
-            kept[name] *= outer(problem.unit)
+        warmup = warmup if warmup == 0 else positive_integer("warmup", warmup)
+        kept = estimate(
+            self._problem, draws, warmup, positive_integer("chains", chains), rng, progress
+        )
         return HierarchicalBayesResults._of_draws(self, kept)

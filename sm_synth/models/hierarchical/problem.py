@@ -8,14 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.models.hierarchical.inputs import Inputs
-from sm_synth.numerics.hierarchy import Prior, Summaries
+from sm_synth.design.matrix import Design
+from sm_synth.numerics.bayes.hierarchy import Prior, Summaries
 from sm_synth.numerics.linalg import Array, outer
 
 
 def _rounded(values: Array) -> Array:
     """Drop rounding error, so that rows, moments and any units give a seed the same draws."""
     return np.round(np.nan_to_num(values), 10)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """``s`` studies of ``d`` variables, responses first. A variable that a study lacks is NaN."""
+
+    outcome: Design
+    design: Design
+    studies: list[str]
+    n: Array
+    mean: Array
+    scatter: Array
+    notes: list[str]
+
+    @property
+    def variables(self) -> list[str]:
+        """The responses, and then the predictors."""
+        return self.outcome.names + self.design.names[1:]
 
 
 @dataclass(frozen=True)

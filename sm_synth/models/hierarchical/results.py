@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sm_synth.base.figures import Forest, Panel
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import SynthResults
-from sm_synth.base.summary import Section, limit_names
-from sm_synth.design.names import chosen, level_name
 from sm_synth.errors import InputError, choice, listing, optional, significance, warn
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
-from sm_synth.numerics import mcmc
+from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
+from sm_synth.report.forest import Forest, Panel, plot_forest
+from sm_synth.report.summary import Section, limit_names
+from sm_synth.report.trace import plot_trace
+from sm_synth.terms.labels import chosen, level_name
 
 _WORST_R_HAT = 1.01
 _FEWEST_EFFECTIVE = 400
@@ -270,7 +271,6 @@ class HierarchicalBayesResults(SynthResults):
         -------
         matplotlib.figure.Figure
         """
-        from sm_synth.graphics.forest import plot_forest
 
         def figures(draws: Array) -> Array:
             draws = draws.reshape(*draws.shape[:-2], -1)
@@ -301,8 +301,6 @@ class HierarchicalBayesResults(SynthResults):
         -------
         matplotlib.figure.Figure
         """
-        from sm_synth.graphics.checks import plot_trace
-
         traces = list(self._traces().items())
         picked = dict(traces[j] for j in chosen(terms, [name for name, _ in traces]))
         return plot_trace(picked, self._diagnostics, ax)

@@ -10,9 +10,9 @@ from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.variables import one_outcome, reference_levels, require_variables
 from sm_synth.models.moment_ols.problem import Problem
+from sm_synth.readers.moments import read_moments
 
 
 def prepare(text: str | None, formula: Formula, data: Any) -> Problem:

@@ -8,11 +8,11 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
-from sm_synth.base.summary import Section
-from sm_synth.design.names import INTERCEPT
-from sm_synth.evidence.text_tables import number
 from sm_synth.models.moment_ols.estimate import sums_of_squares
 from sm_synth.numerics.linalg import Array
+from sm_synth.report.summary import Section
+from sm_synth.terms.labels import INTERCEPT
+from sm_synth.text.tables import number
 
 
 class MomentOLSResults(SynthResults):

@@ -11,14 +11,14 @@ import pandas as pd
 from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import Key, spell, term_of
-from sm_synth.errors import listing, refuse, studies_named, warn
+from sm_synth.errors import listing, place, refuse, studies_named, warn
+from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.comparability import check_independent, outcome_notes
-from sm_synth.evidence.headers import RATIOS
 from sm_synth.evidence.matching import Spelling, check_match
-from sm_synth.evidence.table import Table, place
+from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.levels import Levels, change_reference, settle_levels
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.terms.labels import Key, spell, term_of
 
 
 @dataclass(frozen=True)

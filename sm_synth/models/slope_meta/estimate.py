@@ -8,16 +8,15 @@ import numpy as np
 
 from sm_synth.base.inference import Inference
 from sm_synth.base.influence import Refitted
-from sm_synth.base.meta import METHODS, Options, check_unstructured
-from sm_synth.errors import InputError, choice, flag, positive_integer, refuse
-from sm_synth.evidence.table import place
+from sm_synth.base.meta_results import METHODS, Options, check_unstructured
+from sm_synth.errors import InputError, choice, flag, place, positive_integer, refuse
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.numerics.between import BetweenFit, fit_fixed, fit_likelihood
-from sm_synth.numerics.blocks import Blocks, gls
 from sm_synth.numerics.linalg import Array, Mask, estimable, outer
-from sm_synth.numerics.method_of_moments import fit_moments
-from sm_synth.numerics.riley import fit_riley
-from sm_synth.numerics.robust import CR2
+from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.numerics.mixed.method_of_moments import fit_moments
+from sm_synth.numerics.mixed.riley import fit_riley
+from sm_synth.numerics.mixed.robust import CR2
 
 
 def options_of(

@@ -12,7 +12,12 @@ import pandas as pd
 
 from sm_synth.design.formula import Factor, Formula
 from sm_synth.design.from_rows import levels_in, rows_for
-from sm_synth.design.names import (
+from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
+from sm_synth.evidence.levels import levels_by_study
+from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.table import Table
+from sm_synth.numerics.linalg import Array
+from sm_synth.terms.labels import (
     Key,
     Part,
     level_order,
@@ -21,11 +26,6 @@ from sm_synth.design.names import (
     stated_reference,
     term_of,
 )
-from sm_synth.errors import InputError, listing, refuse, studies_named, warn
-from sm_synth.evidence.levels import levels_by_study
-from sm_synth.evidence.matching import Spelling
-from sm_synth.evidence.table import Table, place
-from sm_synth.numerics.linalg import Array
 
 _UNNAMED = ""
 _HOW_TO_SAY = "Say which in a reference_level column."

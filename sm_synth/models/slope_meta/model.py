@@ -15,16 +15,17 @@ from sm_synth.design.formula import (
     formula_from_labels,
     term_list,
 )
-from sm_synth.design.names import INTERCEPT, parse_label
 from sm_synth.errors import InputError, warn
 from sm_synth.evidence.matching import Spelling, one_spelling
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.estimate import options_of
-from sm_synth.models.slope_meta.problem import Problem, prepare
+from sm_synth.models.slope_meta.prepare import prepare
+from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Array
+from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.terms.labels import INTERCEPT, parse_label
 
 
 class SlopeMeta(SynthModel):

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design import code as syntax
 from sm_synth.design.formula import Formula, formula_from_code
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import INTERCEPT, parse_label, selects
 from sm_synth.design.rows import find_column
-from sm_synth.errors import InputError, listing, refuse
-from sm_synth.evidence import cells
-from sm_synth.evidence.table import Table, one_value, place
+from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.terms import syntax
+from sm_synth.terms.labels import INTERCEPT, parse_label, selects
+from sm_synth.text import cells
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.meta import Options
+from sm_synth.base.meta_results import Options
 from sm_synth.models.slope_meta.estimate import Estimate
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.numerics.riley import UNSTABLE
+from sm_synth.numerics.mixed.riley import UNSTABLE
 
 
 def fit_notes(

@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from sm_synth.design.formula import Formula
-from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import INTERCEPT, term_of
-from sm_synth.errors import refuse
-from sm_synth.evidence.read_rows import read_rows
-from sm_synth.evidence.studies import Studies
-from sm_synth.evidence.table import Table
-from sm_synth.models.slope_meta.align import align
-from sm_synth.models.slope_meta.moderators import Parameters, parameters_for
-from sm_synth.models.slope_meta.within import fill_covariances
-from sm_synth.numerics.blocks import Blocks
+from sm_synth.models.slope_meta.moderators import Parameters
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns
+from sm_synth.numerics.mixed.blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -106,62 +95,3 @@ class Problem:
             mse=self.mse[studies],
             model_size=self.model_size[studies],
         )
-
-
-def prepare(
-    text: str | None,
-    formula: Formula,
-    studies: Studies,
-    scope: Mapping[str, Any],
-    moderators: object,
-    within_corr: object,
-    predictor_corr: object,
-    reference: object,
-) -> Problem:
-    """Turn labelled evidence into a problem, refusing whatever cannot be fitted."""
-    rows = None if reference is None else read_rows(reference, "reference")
-    aligned = align(formula, studies._table, rows)
-    within = fill_covariances(aligned, within_corr, predictor_corr, rows)
-    parameters, moderator_notes = parameters_for(aligned, moderators, scope)
-    table = aligned.table
-    if INTERCEPT in aligned.design.names:
-        intercept = "uncorrelated" if within.intercept_guessed else "pooled"
-    elif () in table.keys:
-        intercept = "left out"
-    else:
-        intercept = "unreported" if any(not term.factors for term in formula.terms) else "none"
-
-    problem = Problem(
-        formula=text,
-        outcome=outcome_design(formula),
-        design=aligned.design,
-        parameters=parameters,
-        studies=list(table.name),
-        y=aligned.y,
-        cov=within.cov,
-        nobs=table.nobs,
-        mse=table.mse,
-        model_size=_model_sizes(table),
-        intercept=intercept,
-        linear=not any(table.measure) and bool(np.isnan(table.events).all()),
-        notes=[*studies.notes, *aligned.notes, *moderator_notes],
-        covariance_notes=within.notes,
-    )
-    refuse(
-        f"The parameter {parameters.names[j]!r} is not identified: among the "
-        f"{aligned.seen[:, parameters.column[j]].sum()} studies that report "
-        f"{aligned.design.names[parameters.column[j]]!r}, its moderator is constant or a "
-        "combination of the others. Give moderators by term, as a dict."
-        for j in problem.unidentified()
-    )
-    return problem
-
-
-def _model_sizes(table: Table) -> Array:
-    """Count each study's coefficients: those it reports, and one for each other term."""
-    first, group = table.patterns
-    sizes = []
-    for i in first:
-        reported = {term_of(table.keys[term]) for term in table.term[table.rows_of(i)]}
-        sizes.append(table.size[i] + len(table.model(i).terms) - len(reported))
-    return np.array(sizes, dtype=float)[group]

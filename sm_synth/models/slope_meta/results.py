@@ -8,11 +8,9 @@ import numpy as np
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta import MetaFit, MetaResults, Options
+from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
-from sm_synth.design.names import INTERCEPT
 from sm_synth.errors import warn
-from sm_synth.evidence.text_tables import number
 from sm_synth.models.slope_meta.estimate import (
     blocks_for,
     error_df,
@@ -24,8 +22,10 @@ from sm_synth.models.slope_meta.estimate import (
 )
 from sm_synth.models.slope_meta.notes import fit_notes
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.numerics.blocks import Blocks, gls
 from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.terms.labels import INTERCEPT
+from sm_synth.text.tables import number
 
 
 def _qe(blocks: Blocks) -> QTest:

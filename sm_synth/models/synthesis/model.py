@@ -10,20 +10,21 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
-from sm_synth.design.names import INTERCEPT
 from sm_synth.errors import InputError, choice, flag
-from sm_synth.evidence.files import Source
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.read import StudyData, as_studies
 from sm_synth.models.synthesis.estimate import (
     POOLS,
     estimate,
     has_intercept,
     without_intercept,
 )
-from sm_synth.models.synthesis.problem import Problem, prepare
+from sm_synth.models.synthesis.prepare import prepare
+from sm_synth.models.synthesis.problem import Problem
 from sm_synth.models.synthesis.results import METHODS, SynthesisResults
 from sm_synth.numerics.linalg import Array
+from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.sheets.files import Source
+from sm_synth.terms.labels import INTERCEPT
 
 
 def _problem(

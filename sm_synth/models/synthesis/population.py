@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sm_synth.errors import InputError, refuse
-from sm_synth.evidence.impossible import why_impossible
+from sm_synth.evidence.matrices import why_impossible
 from sm_synth.models.synthesis.regressions import Regressions
 from sm_synth.models.synthesis.samples import Sample
 from sm_synth.numerics.linalg import Array, outer, positive_definite

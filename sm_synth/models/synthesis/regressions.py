@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.design.formula import Formula, Term
-from sm_synth.design.names import Key, Part, factor_key, nearly_equal, spell, term_of
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.matching import Spelling
-from sm_synth.evidence.table import Objects, Table
+from sm_synth.evidence.table import Table
 from sm_synth.evidence.variables import one_outcome
 from sm_synth.numerics.linalg import Array, Index
+from sm_synth.terms.labels import Key, Part, factor_key, nearly_equal, spell, term_of
+from sm_synth.text.cells import Objects
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import pandas as pd
 
 from sm_synth.design.formula import Formula
 from sm_synth.design.matrix import Design
-from sm_synth.design.names import Key, Part, parse_label
 from sm_synth.design.rows import find_column
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.impossible import why_impossible
+from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
-from sm_synth.evidence.read_moments import read_moments
 from sm_synth.evidence.variables import variables_for
 from sm_synth.numerics.linalg import Array, Index, positive_definite
+from sm_synth.readers.moments import read_moments
+from sm_synth.terms.labels import Key, Part, parse_label
 
 
 @dataclass(frozen=True)

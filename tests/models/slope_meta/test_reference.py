@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_synth as sy
-from sm_synth.numerics.blocks import gls
+from sm_synth.numerics.mixed.blocks import gls
 from tests.support import expected, noted
 
 REFERENCE = expected("slope_meta")

@@ -1,0 +1,372 @@
+"""What the results of SlopeMeta and GNLS share: heterogeneity, likelihood and influence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.inference import Inference, QTest, critical_value
+from sm_synth.base.influence import Refit, leave_one_out
+from sm_synth.base.model import SynthModel
+from sm_synth.base.results import SynthResults, tests_section
+from sm_synth.errors import InputError, optional
+from sm_synth.numerics.linalg import Array, correlation
+from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.report.forest import Forest, Panel, plot_forest
+from sm_synth.report.influence import plot_influence
+from sm_synth.report.summary import Section
+from sm_synth.terms.labels import INTERCEPT, chosen
+
+METHODS = {
+    "reml": "REML",
+    "ml": "ML",
+    "mm": "moments",
+    "riley": "Riley (REML)",
+    "fixed": "fixed (GLS)",
+    "wls": "fixed (WLS)",
+    "pooled_mse": "pooled MSE",
+}
+MAX_UNSTRUCTURED = 40
+# Characters of correlations that fit in a summary; cov_re has them all.
+_WIDEST = 64
+
+
+def check_unstructured(terms: int) -> None:
+    """Refuse an unstructured covariance that is too large to estimate."""
+    if terms > MAX_UNSTRUCTURED:
+        raise InputError(
+            f"structure='unstructured' takes at most {MAX_UNSTRUCTURED} terms, and there are "
+            f"{terms}. Use structure='diagonal'."
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``fit``, checked."""
+
+    method: str
+    structure: str
+    cov_type: str
+    use_t: bool
+    maxiter: int
+
+    @property
+    def random(self) -> bool:
+        """Whether the coefficients vary between studies."""
+        return self.method in ("reml", "ml", "mm", "riley")
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the likelihood is the restricted one."""
+        return self.method in ("reml", "riley")
+
+    def inference(self, params: Array, cov: Array, df: float, cr2: CR2 | None) -> Inference:
+        """Attach the distribution that was asked for, if there are degrees of freedom for it."""
+        if self.use_t and cr2 is None and df <= 0:
+            raise InputError("use_t=True needs more reported coefficients than parameters.")
+        return Inference(params, cov, self.cov_type, self.use_t, float(df), cr2)
+
+
+@dataclass(frozen=True)
+class MetaFit:
+    """What a fit found, beyond the coefficients.
+
+    `omega`, (q, q), is the between-study covariance, and `effects`, (k, q), are the studies'
+    predicted departures from the model.
+    """
+
+    omega: Array
+    effects: Array
+    llf: float
+    variance_parameters: int
+    converged: bool
+    notes: list[str]
+
+
+class MetaResults(SynthResults):
+    """A model fitted to the coefficients of several studies.
+
+    Attributes
+    ----------
+    method, structure : str
+    k_studies : int
+    llf : float
+        The normal log-likelihood of the reported coefficients, restricted under REML.
+    """
+
+    def __init__(
+        self,
+        model: SynthModel,
+        inference: Inference,
+        options: Options,
+        fit: MetaFit,
+        *,
+        studies: Sequence[str],
+        columns: Sequence[str],
+        nobs: int,
+        df_resid: int,
+    ) -> None:
+        super().__init__(
+            model, inference, nobs=nobs, df_resid=df_resid, converged=fit.converged, notes=fit.notes
+        )
+        self._options, self._fit = options, fit
+        self._studies, self._columns = list(studies), list(columns)
+        self.method, self.structure = options.method, options.structure
+        self.k_studies, self.llf = len(studies), fit.llf
+
+    @property
+    def qe(self) -> QTest:
+        """The test of homogeneity: the weighted residual sum of squares of the fixed fit."""
+        raise NotImplementedError
+
+    @property
+    def qe_slopes(self) -> QTest:
+        """`qe` of a fit without the intercept rows."""
+        raise NotImplementedError
+
+    def _qe_by_column(self) -> list[QTest]:
+        raise NotImplementedError
+
+    def _reporting(self) -> Array:
+        """Count the studies that report each column."""
+        raise NotImplementedError
+
+    def _study_means(self) -> Array:
+        """Return each study's coefficients under the model, (k, q)."""
+        raise NotImplementedError
+
+    def _refit(self) -> Refit:
+        """Return a function that fits the model without one study, or with all."""
+        raise NotImplementedError
+
+    @property
+    def _size(self) -> float:
+        return self.nobs - self.df_resid + self._fit.variance_parameters
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 d``, where ``d`` counts coefficients and variance parameters."""
+        return -2 * self.llf + 2 * self._size
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + d log(n)``, where ``n`` is `nobs`, or `df_resid` under REML."""
+        n = self.df_resid if self._options.restricted else self.nobs
+        return -2 * self.llf + self._size * float(np.log(n)) if n else np.nan
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The between-study covariance of the coefficients; zero in a fixed-effect fit."""
+        return pd.DataFrame(self._fit.omega, index=self._columns, columns=self._columns, copy=True)
+
+    @property
+    def i2(self) -> pd.Series[float]:
+        """For each term, the share of its variation that lies between studies, from 0 to 1.
+
+        This is ``(Q - df) / Q`` for the Q of the studies that report the term, and NaN
+        where ``df`` is 0.
+        """
+        shares = [
+            1 - t.df / max(t.statistic, t.df) if t.df else np.nan for t in self._qe_by_column()
+        ]
+        return pd.Series(shares, index=self._columns, name="i2")
+
+    @property
+    def study_params(self) -> pd.DataFrame:
+        """Each study's own coefficients, shrunk towards the model (the BLUPs).
+
+        A term that a study lacks is predicted from the terms that it has.
+        """
+        index = pd.Index(self._studies, name="study")
+        return pd.DataFrame(self._study_means() + self._fit.effects, index, self._columns)
+
+    def _new_study_df(self, Z: Array) -> Array | float:
+        """Return degrees of freedom that allow for the between-study variance being estimated."""
+        return max(self.k_studies - 2, 1)
+
+    def _new_study(self, Z: Array, variance: Array, df: Array) -> dict[str, tuple[Array, Array]]:
+        """Widen an interval for the mean to one for the mean in a new study."""
+        if not self._options.random:
+            return {}
+        between = np.maximum(((Z @ self._fit.omega) * Z).sum(axis=1), 0.0)
+        return {"study": (variance + between, np.minimum(df, self._new_study_df(Z)))}
+
+    def leave_one_out(
+        self, *, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Fit the model again without each study in turn.
+
+        Parameters
+        ----------
+        n_jobs : int, optional
+            Fits to run at once through joblib; -1 uses every core. The default runs them
+            one by one, unless ``joblib.parallel_config`` says otherwise.
+        progress : bool, optional
+            Whether to show a progress bar, which needs tqdm. By default a long run does.
+
+        Returns
+        -------
+        DataFrame
+            A row for each study left out: the parameters, ``qe``, and ``cooks_distance``,
+            the squared shift of the parameters in the metric of their model-based
+            covariance. A parameter that cannot be estimated without the study is NaN.
+        """
+        return leave_one_out(self._refit(), self._studies, self.model.exog_names, n_jobs, progress)
+
+    def _ratios_refused(self) -> str | None:
+        """Say why the coefficients are not logarithms of ratios, if they are known not to be."""
+        raise NotImplementedError
+
+    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+        """List each reported term with the studies' estimates, errors and fitted values, (k,)."""
+        raise NotImplementedError
+
+    def _pooled_label(self) -> str:
+        raise NotImplementedError
+
+    def ratios(
+        self, alpha: float = 0.05, *, per: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """Return the slopes of a logistic or Poisson model as odds or rate ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
+        per : dict, optional
+            The units that a term's ratio is for, such as ``{"age": 10}``. The default is 1.
+
+        Returns
+        -------
+        DataFrame
+            ``ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` and ``per``, for every
+            parameter but the intercept.
+        """
+        if reason := self._ratios_refused():
+            raise InputError(reason)
+        if not isinstance(per, Mapping | pd.Series | None):
+            raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
+        units = np.ones(len(self._names))
+        for term, amount in () if per is None else per.items():
+            if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
+                raise InputError(
+                    f"per gives {term!r} {amount!r} units, which must be a number other than 0."
+                )
+            units[chosen(term, self.model.exog_names)] = amount
+        lower, upper = np.sort(self.conf_int(alpha).to_numpy() * units[:, None]).T
+        logs = {"ratio": self.params * units, "ci_lower": lower, "ci_upper": upper}
+        table = pd.DataFrame(logs).drop(index=INTERCEPT, errors="ignore").apply(np.exp)
+        return table.assign(pvalue=self.pvalues, per=self._labelled(units))
+
+    def plot_forest(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        ratios: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot with a panel for each term.
+
+        A study that lacks a term leaves a gap. Below the studies stand the pooled diamond
+        and, with random effects, the interval for a new study. Circles mark what the model
+        implies for each study, where that differs among them.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The default is every reported term; with `ratios`, all but the intercept.
+        ratios : bool
+            Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        alpha : float
+            One less the intervals' coverage.
+        ax : matplotlib Axes or a list of them, optional
+            One for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if ratios and (reason := self._ratios_refused()):
+            raise InputError(reason)
+        reported = self._by_study()
+        if ratios and terms is None:
+            reported = [row for row in reported if row[0] != INTERCEPT] or reported
+        z, panels = critical_value(alpha, np.inf) * np.array([0, -1, 1]), []
+        for j in chosen(terms, [row[0] for row in reported]):
+            term, estimate, se, fitted = reported[j]
+            studies = estimate[:, None] + se[:, None] * z
+            panels.append(Panel(term, studies, self._summaries(term, alpha), fitted))
+        return plot_forest(Forest(self._studies, panels, f"{100 * (1 - alpha):g}% CI"), ax, ratios)
+
+    def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
+        """Return the pooled estimate of one column, and its interval in a new study."""
+        if term not in self._names or term not in self._columns:
+            return {}
+        X, Z = (
+            1.0 * (np.array([names]) == term) for names in (self.model.exog_names, self._columns)
+        )
+        pooled = self._inference.variance(X), self._inference.row_df(X)
+        rows = {self._pooled_label(): pooled}
+        for own in self._new_study(Z, *pooled).values():
+            rows["New study"] = own
+        return {
+            name: self.params[term] + critical_value(alpha, df) * np.sqrt(variance) * [0, -1, 1]
+            for name, (variance, df) in rows.items()
+        }
+
+    def plot_influence(
+        self, *, n_jobs: int | None = None, progress: bool | None = None, ax: Any = None
+    ) -> Any:
+        """Rank the studies by Cook's distance, and show the 30 largest at most.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As in `leave_one_out`.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        optional("matplotlib", "Plotting")  # before the refits, which may be long
+        return plot_influence(self.leave_one_out(n_jobs=n_jobs, progress=progress).iloc[:, -1], ax)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = [("Method:", METHODS[self.method])]
+        if self._options.random:
+            facts.append(("Structure:", self.structure))
+        return [
+            *facts,
+            ("Covariance Type:", self.cov_type),
+            ("Converged:", "Yes" if self.converged else "No"),
+            ("No. Studies:", str(self.k_studies)),
+            ("No. Coefficients:", str(self.nobs)),
+            ("Df Residuals:", str(self.df_resid)),
+        ]
+
+    def _likelihood_facts(self) -> list[tuple[str, str]]:
+        likelihood = "REML Log-Likelihood:" if self._options.restricted else "Log-Likelihood:"
+        figures = {likelihood: self.llf, "AIC:": self.aic, "BIC:": self.bic}
+        return [(name, f"{value:.3f}") for name, value in figures.items() if np.isfinite(value)]
+
+    def _sections(self) -> list[Section]:
+        tests = {"QE: the studies agree": self.qe}
+        if len(self._qb_tests()) > 1:
+            tests["QE: the slopes agree"] = self.qe_slopes
+        names, omega = self._columns, self._fit.omega
+        frame = pd.DataFrame({"studies": self._reporting(), "I2 (%)": 100 * self.i2}, index=names)
+        if self._options.random:
+            frame["std dev"] = sd = np.sqrt(omega.diagonal())
+            if self.structure == "unstructured" and sum(len(n) + 7 for n in names) <= _WIDEST:
+                corr = np.where(np.tril(np.outer(sd, sd) > 0, -1), correlation(omega), np.nan)
+                for j, name in enumerate(names[:-1]):
+                    frame[f"corr {name}"] = corr[:, j]
+        formats = ["%d", "%.1f", None, *["%.3f"] * len(names)]
+        return [tests_section(tests | self._qb_tests()), Section("Between studies", frame, formats)]

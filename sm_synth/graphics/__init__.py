@@ -1,1 +1,0 @@
-"""Figures from results. matplotlib is optional, and is imported only to draw."""

@@ -1,0 +1,180 @@
+"""Rows or moments, reduced to each study's n, means and sums of products."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.formula import Formula
+from sm_synth.design.from_labels import design_from_labels, outcome_design
+from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.variables import variables_for
+from sm_synth.models.hierarchical.prior import HierarchicalPrior
+from sm_synth.models.hierarchical.problem import Inputs, Problem
+from sm_synth.numerics.correlations import at_fault
+from sm_synth.numerics.linalg import outer
+from sm_synth.readers.rows import read_rows
+from sm_synth.terms.labels import Key, Part, level_name, level_order, spell
+from sm_synth.text import cells
+
+
+def prepare(
+    text: str | None, formula: Formula, data: Any, groups: object, prior: object
+) -> Problem:
+    """Reduce the data, and check the prior against its variables."""
+    if not isinstance(prior, HierarchicalPrior | None):
+        raise InputError(f"prior must be a HierarchicalPrior, not a {type(prior).__name__}.")
+    inputs = summarise(formula, data, groups)
+    given = {} if prior is None else prior._given(inputs.variables)
+    return Problem(formula=text, prior=given, **vars(inputs))
+
+
+def summarise(formula: Formula, data: Any, groups: object) -> Inputs:
+    """Reduce the data, and check that every variable can be learned."""
+    if not formula.response or any(len(term.factors) != 1 for term in formula.response):
+        raise InputError("The formula needs one or more responses, as in 'y1 + y2 ~ x'.")
+    if len(formula.terms) < 2 or all(term.factors for term in formula.terms):
+        raise InputError("HierarchicalBayes needs an intercept and at least one predictor.")
+    if both := {term.key for term in formula.response} & {term.key for term in formula.terms}:
+        raise InputError(f"{listing(set().union(*both))} is on both sides of the formula.")
+    if isinstance(data, Mapping) and any(isinstance(value, Moments) for value in data.values()):
+        if groups is not None:
+            raise InputError("A dict of Moments names its studies already. Leave out groups.")
+        found = _of_moments(formula, data)
+    else:
+        found = _of_rows(formula, read_rows(data, "data"), groups)
+
+    names, seen, notes = np.array(found.variables), ~np.isnan(found.mean), found.notes
+    if not (anywhere := seen.any(axis=0)).all():
+        raise InputError(f"No study has the variable {listing(names[~anywhere])}.")
+    if not (varies := np.nansum(found.scatter.diagonal(axis1=1, axis2=2), axis=0) > 0).all():
+        raise InputError(
+            f"The variable {listing(names[~varies])} varies within no study, so it has no slope."
+        )
+    if not (useful := np.asarray(seen.any(axis=1))).all():
+        left = np.array(found.studies)[~useful]
+        notes.append(f"Left out, with no complete row of any variable: {studies_named(left)}.")
+    if len(apart := np.argwhere(np.triu(~(seen.T @ seen)))):
+        pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
+        warn(note := f"No study has {pairs} together, so the prior alone informs their relation.")
+        notes.append(note)
+    if not seen[useful].all():
+        notes.append("Whether a study has a variable is assumed to be unrelated to its values.")
+    # Sorted, so that a seed gives the same draws whatever the order of the input.
+    kept = sorted(np.flatnonzero(useful), key=lambda i: level_order(found.studies[i]))
+    studies = [found.studies[i] for i in kept]
+    return replace(
+        found, studies=studies, n=found.n[kept], mean=found.mean[kept], scatter=found.scatter[kept]
+    )
+
+
+def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
+    if not isinstance(groups, str) or list(frame).count(groups) != 1:
+        raise InputError(
+            f"groups must name the column that says which study a row is from, one of "
+            f"{listing(frame.columns, 20)}. Or pass a dict of Moments by study."
+        )
+    # Each factor learns from every row that has it: no row need have them all.
+    factors = [*formula.outcome_only.factors, *formula.factors]
+    rows = {factor: rows_for(formula.only(factor), frame, "data") for factor in factors}
+    if absent := [factor.name for factor in factors if not len(rows[factor])]:
+        raise InputError(f"No study has the variable {listing(absent)}.")
+    design, outcome = design_from_rows(formula, rows), outcome_design(formula)
+    frozen = (
+        replace(source, code=frozen_code(factor, formula, rows[factor]), obstacle=None)
+        for source, factor in zip(outcome.sources, factors, strict=False)
+    )
+    outcome = replace(outcome, sources=tuple(frozen))
+    columns = [outcome.only(j) for j in range(len(outcome.columns))]
+    columns += [design.only(j) for j in range(1, len(design.columns))]
+    values = np.column_stack([column.matrix(frame, "data") for column in columns])
+    for column, own in zip(columns, values.T, strict=True):
+        complete = Rows(frame, column.variables, None, "data").complete
+        if (wrong := complete & ~np.isfinite(own)).any():
+            where = place(frame[groups][wrong].iloc[0], column.names[0], frame.index[wrong][0])
+            raise InputError(f"{where}: the value is undefined or infinite.")
+
+    codes, labels = pd.factorize(cells.texts(frame[groups], names=True))
+    n, mean = np.zeros(len(labels)), np.full((len(labels), len(columns)), np.nan)
+    scatter = outer(mean)
+    order = np.argsort(codes, kind="stable")
+    for i, members in enumerate(
+        np.split(order, np.searchsorted(codes[order], range(len(labels))))[1:]
+    ):
+        has = ~np.isnan(values[members]).all(axis=0)
+        own = values[np.ix_(members, has)]
+        own = own[~np.isnan(own).any(axis=1)]
+        if own.size:
+            moved = own - own[0]  # so that a constant has no spread at all
+            moved -= moved.mean(axis=0)
+            n[i], mean[i, has], scatter[i][np.ix_(has, has)] = (
+                len(own),
+                own.mean(axis=0),
+                moved.T @ moved,
+            )
+    notes = []
+    if dropped := len(frame) - int(n.sum()):
+        notes.append(
+            f"{counted(dropped, 'row')} dropped, for lacking a study or a variable that the "
+            "study's other rows have."
+        )
+    if coded := [source.name for source in design.sources if source.levels]:
+        notes.append(
+            f"The indicators of {listing(coded)} are modelled as normal, which they are not."
+        )
+    return Inputs(outcome, design, [level_name(label) for label in labels], n, mean, scatter, notes)
+
+
+def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
+    terms = [term for term in (*formula.response, *formula.terms) if term.factors]
+    faults = [
+        f"{place(name, None, None)}: it must be Moments with means and standard deviations."
+        for name, moments in data.items()
+        if not isinstance(moments, Moments) or moments._mean is None or moments._sd is None
+    ]
+    refuse(faults)
+    keys: dict[frozenset[str], Key] = {
+        term.key: tuple(sorted(map(Part, term.key))) for term in terms
+    }
+    positions = [
+        {key: j for term in terms for key, j in variables_for(term, moments._names).items()}
+        for moments in data.values()
+    ]
+    coded = [term.name for term in terms if any(f.name.startswith("C(") for f in term.factors)]
+    coded += [spell(key) for own in positions for key in own if key not in keys.values()]
+    if coded:
+        raise InputError(
+            f"Moments cannot give the categorical term {listing(dict.fromkeys(coded))}. Pass rows "
+            "with groups=, or list a 0/1 variable under a plain name."
+        )
+    labelled = design_from_labels(
+        formula, [(), *(keys[t.key] for t in formula.terms if t.factors)], {}, None
+    )
+    wanted = [keys[term.key] for term in formula.response] + labelled.keys[1:]
+
+    mean = np.full((len(data), len(wanted)), np.nan)
+    scatter, notes = outer(mean), list(labelled.notes)
+    for i, ((name, moments), own) in enumerate(zip(data.items(), positions, strict=True)):
+        has, index = [key in own for key in wanted], [own[key] for key in wanted if key in own]
+        corr = moments._corr[np.ix_(index, index)]
+        # With fewer rows than variables, the matrix is singular by right.
+        if index and np.linalg.eigvalsh(corr)[0] < -1e-8:
+            named = listing(moments._names[index[j]] for j in at_fault(corr))
+            faults.append(
+                f"{place(name, None, None)}: its matrix is not positive definite: the correlations "
+                f"of {named} cannot come from one sample."
+            )
+        mean[i, has] = moments._mean[index]
+        scatter[i][np.ix_(has, has)] = (moments.nobs - 1) * corr * outer(moments._sd[index])
+        notes += [f"In {str(name)!r}: {note}" for note in moments.notes]
+    refuse(faults)
+    n = np.array([moments.nobs for moments in data.values()], dtype=float)
+    names = [level_name(name) for name in data]
+    return Inputs(outcome_design(formula), labelled.design, names, n, mean, scatter, notes)

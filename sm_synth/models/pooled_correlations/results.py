@@ -1,0 +1,69 @@
+"""A pooled correlation matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_synth.base.inference import QTest
+from sm_synth.evidence.moments import Moments, Uncertainty
+from sm_synth.models.slope_meta.results import SlopeMetaResults
+from sm_synth.numerics.linalg import Index
+from sm_synth.report.summary import Summary
+
+
+class PooledCorrelations(Moments):
+    """A pooled correlation matrix, which serves wherever `Moments` does.
+
+    `MomentOLS` and `Synthesis` carry its uncertainty forward. ``corr`` is NaN for a pair
+    that no study reports, and ``nobs`` is the studies' total.
+
+    Attributes
+    ----------
+    results : SlopeMetaResults
+        The meta-analysis, with a parameter ``r(a, b)`` for each pair. It has the standard
+        errors, ``cov_re``, ``i2``, the forest plot and the rest.
+    """
+
+    __slots__ = ("results",)
+
+    def __init__(
+        self,
+        results: SlopeMetaResults,
+        variables: list[str],
+        pairs: tuple[Index, Index],
+        nobs: float,
+    ) -> None:
+        self.results = results
+        corr = np.where(np.eye(len(variables)), 1.0, np.nan)
+        corr[pairs] = corr[pairs[::-1]] = results.params.to_numpy()
+        self._names, self._corr, self._nobs = variables, corr, int(nobs)
+        self._mean = self._sd = None
+        self._notes = tuple(f"In pooling: {note}" for note in results.notes)
+        df = (
+            results.k_studies - 1 if results.method != "fixed" and results.k_studies > 1 else np.inf
+        )
+        self._uncertainty = Uncertainty(*pairs, results.cov_params().to_numpy(), df)
+
+    @property
+    def qe(self) -> QTest:
+        """The test that the studies share one matrix."""
+        return self.results.qe
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged."""
+        return self.results.converged
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the pooled correlations.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return self.results.summary("correlation", title="Pooled correlations", alpha=alpha)

@@ -1,0 +1,194 @@
+"""Filling in the within-study covariances that the papers did not print."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design import guard
+from sm_synth.design.formula import Factor, Formula, Term
+from sm_synth.design.from_rows import design_from_rows, levels_in, rows_for
+from sm_synth.errors import InputError, counted, listing, place, refuse
+from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.predictors import Predictors
+from sm_synth.models.slope_meta.align import Aligned
+from sm_synth.numerics.linalg import Array, correlation, outer, positive_definite
+from sm_synth.terms.labels import parse_label, spell, term_of
+
+#: Takes a study to the correlations of its pooled coefficients, NaN where unknown.
+Rule = Callable[[int], Array]
+
+
+@dataclass(frozen=True)
+class Within:
+    """Complete covariances, (k, q, q), NaN only in the rows that a study lacks.
+
+    `intercept_guessed` says that some intercept was taken to be uncorrelated with slopes.
+    """
+
+    cov: Array
+    intercept_guessed: bool
+    notes: list[str]
+
+
+def fill_covariances(
+    aligned: Aligned, within_corr: object, predictor_corr: object, reference: pd.DataFrame | None
+) -> Within:
+    """Give each unknown covariance the value ``se_j se_k rho_jk``."""
+    options = {"within_corr": within_corr, "predictor_corr": predictor_corr, "reference": reference}
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{listing(given)} each fill in the same correlations. Give only one.")
+    dropped: list[int] = []
+    rule: Rule | None = None
+    if within_corr is not None:
+        rule = _from_within_corr(aligned, within_corr)
+    elif predictor_corr is not None:
+        predictors = _respelled(Predictors.of(predictor_corr, "predictor_corr"), aligned)
+        rule = lambda i: _from_predictors(aligned, i, predictors)  # noqa: E731
+    elif reference is not None:
+        rule = lambda i: _from_predictors(aligned, i, _on_rows(aligned, i, reference, dropped))  # noqa: E731
+
+    pairs = outer(aligned.seen)
+    unknown = pairs & np.isnan(aligned.cov)
+    lacking = np.flatnonzero(unknown.any(axis=(1, 2)))
+    if not len(lacking):
+        notes = [f"Every study reports its covariances, so none comes from {g}." for g in given]
+        return Within(aligned.cov, False, notes)
+
+    rho = np.full(aligned.cov.shape, np.nan) if rule is None else _apply(rule, aligned, lacking)
+    guessed = unknown & np.isnan(rho)
+    se = np.sqrt(aligned.cov.diagonal(axis1=1, axis2=2))
+    cov = np.where(unknown, np.nan_to_num(rho) * outer(se), aligned.cov)
+    source = f"within_corr={within_corr}" if isinstance(within_corr, Real) else "".join(given)
+    whole = np.where(pairs, cov, np.eye(len(aligned.keys)))[lacking]
+    refuse(
+        f"{place(aligned.table.name[i], None, None)}: with its unknown correlations "
+        f"{'taken from ' + source if given else 'set to zero'}, the covariance matrix of "
+        f"{listing(np.array(aligned.design.names)[aligned.seen[i]])} is not positive definite."
+        for i in lacking[~positive_definite(whole)]
+    )
+
+    who = f"Covariances are missing in {len(lacking)} of {counted(len(cov), 'study', 'studies')}"
+    notes = [
+        f"{who}; their correlations are filled in from {source}."
+        if given
+        else f"{who}; their correlations are assumed to be zero. To fill them in, pass "
+        "within_corr, predictor_corr or reference."
+    ]
+    if given and guessed.any():
+        need = "Intercept row" if within_corr is not None else "means and standard deviations"
+        notes.append(
+            f"As {source} has no {need}, the intercept is assumed uncorrelated with the slopes."
+        )
+    if any(dropped):
+        notes.append(
+            f"Up to {counted(max(dropped), 'reference row')} with a missing value dropped."
+        )
+    if isinstance(predictor_corr, Moments):
+        notes += [f"In predictor_corr: {note}" for note in predictor_corr.notes]
+    intercept = [not key for key in aligned.keys]
+    return Within(cov, bool(guessed[:, intercept].any()), notes)
+
+
+def _respelled(matrix: Predictors, aligned: Aligned) -> Predictors:
+    """Match a matrix's labels in another letter case, where only one reading exists."""
+    keys = [aligned.spelling.key(key) for key in matrix.keys]
+    return replace(matrix, keys=keys) if len(set(keys)) == len(keys) else matrix
+
+
+def _apply(rule: Rule, aligned: Aligned, studies: np.ndarray) -> Array:
+    """Apply `rule` once for each distinct model, and name the studies where it fails."""
+    rho = np.full(aligned.cov.shape, np.nan)
+    seen, group = aligned.seen, aligned.table.patterns[1]
+    members: dict[object, list[int]] = {}
+    for i in studies:
+        members.setdefault((group[i], seen[i].tobytes()), []).append(i)
+    faults = []
+    for alike in members.values():
+        try:
+            rho[np.ix_(alike, seen[alike[0]], seen[alike[0]])] = rule(alike[0])
+        except InputError as error:
+            faults += [f"{place(aligned.table.name[i], None, None)}: {error}" for i in alike]
+    refuse(faults)
+    return rho
+
+
+def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
+    seen = aligned.seen
+    if isinstance(within_corr, Real):
+        if not -1 < (rho := float(within_corr)) < 1:
+            raise InputError(f"within_corr={within_corr} must lie strictly between -1 and 1.")
+        return lambda i: np.full((seen[i].sum(),) * 2, rho)
+    if not isinstance(within_corr, pd.DataFrame):
+        raise InputError(
+            "within_corr is a number, or a DataFrame labelled by term. Correlations among "
+            "predictors, such as Moments, go to predictor_corr."
+        )
+    matrix = _respelled(Predictors.of(within_corr, "within_corr"), aligned)
+
+    def rule(i: int) -> Array:
+        keys = [key for key, own in zip(aligned.keys, seen[i], strict=True) if own]
+        known = [j for j, key in enumerate(keys) if key or key in matrix.keys]
+        index = matrix.index([keys[j] for j in known])
+        rho = np.full((len(keys),) * 2, np.nan)
+        rho[np.ix_(known, known)] = matrix.corr[np.ix_(index, index)]
+        return rho
+
+    return rule
+
+
+def _from_predictors(aligned: Aligned, i: int, predictors: Predictors) -> Array:
+    """Invert the correlations of this study's own predictors, printed or not."""
+    terms = {aligned.spelling.term(term): term for term in aligned.table.model(i).terms}
+    wanted = [key for key, own in zip(aligned.keys, aligned.seen[i], strict=True) if own]
+    predictors.index([key for key in wanted if key])
+    model = [key for key in predictors.keys if key and term_of(key) in terms]
+    covered = {term_of(key) for key in model}
+    if absent := [term.name for key, term in terms.items() if key and key not in covered]:
+        raise InputError(
+            f"its model holds {listing(absent)}, which {predictors.what} lacks. Every adjuster "
+            "changes the correlations of the slopes: add it, or use within_corr."
+        )
+    return predictors.coefficient_correlation(model, wanted, intercept=frozenset() in terms)
+
+
+def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[int]) -> Predictors:
+    """Compute a study's predictors on the reference rows, coded as in the pooled model."""
+    table, spelling = aligned.table, aligned.spelling
+    ours = {factor.key: factor for factor in aligned.formula.factors}
+
+    def adopted(factor: Factor) -> Factor:
+        if spelling.factor(factor.key) in ours:
+            return ours[spelling.factor(factor.key)]
+        guard.check_code(factor.code)
+        return factor
+
+    terms = (Term(tuple(map(adopted, term.factors))) for term in table.model(i).terms)
+    model = Formula((), tuple(terms), aligned.formula.names)
+    parts = {p for term in table.term[table.rows_of(i)] for p in spelling.key(table.keys[term])}
+    rows, references = rows_for(model, reference, "reference"), dict(aligned.references)
+    for factor in model.factors:
+        own = {p.level for p in parts if p.factor == factor.key and p.kind in ("contrast", "level")}
+        if own and factor.key not in references:
+            others = [v for v in levels_in(factor, model, rows) if v not in own]
+            references[factor.key] = others[0] if others else None
+
+    design = design_from_rows(model, rows, references)
+    dropped.append(len(reference) - len(rows))
+    keys = [spelling.key(parse_label(name).key) for name in design.names]
+    X = design.on(rows)[:, [bool(key) for key in keys]]
+    keys = [key for key in keys if key]
+    for key, column in zip(keys, X.T, strict=True):
+        if not np.isfinite(column).all():
+            raise InputError(f"the term {spell(key)!r} is not finite in every row of reference.")
+        if np.ptp(column) == 0:
+            raise InputError(f"the term {spell(key)!r} is constant in reference.")
+    centred = X - X.mean(axis=0)
+    return Predictors(
+        keys, correlation(centred.T @ centred), X.mean(axis=0) / X.std(axis=0), "reference"
+    )

@@ -1,0 +1,279 @@
+"""Every input of a synthesis as an estimate of one cell, with its share of its sample's error."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sm_synth.design.formula import Formula
+from sm_synth.design.from_labels import design_from_labels, outcome_design
+from sm_synth.design.from_rows import levels_in, rows_for, variables_of
+from sm_synth.errors import InputError, counted, listing
+from sm_synth.evidence.levels import levels_by_study
+from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.table import Table
+from sm_synth.evidence.variables import reference_levels
+from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
+from sm_synth.models.synthesis.problem import Problem
+from sm_synth.models.synthesis.regressions import Regressions, read_regressions
+from sm_synth.models.synthesis.samples import Sample, sample_of_moments, sample_of_rows
+from sm_synth.numerics.correlations import clipped
+from sm_synth.numerics.linalg import Array, Index, Mask, psd_root
+from sm_synth.numerics.synthesis import (
+    CORR,
+    INTERCEPT,
+    MEAN,
+    RATIO,
+    SLOPE,
+    feature_root,
+    influences,
+)
+from sm_synth.readers.rows import read_rows
+from sm_synth.terms.labels import Key
+
+
+class _Estimate(NamedTuple):
+    kind: int
+    i: int
+    j: int
+    value: float
+    nobs: float
+    se: float = np.nan
+    shift: float = 0.0
+
+
+def prepare(
+    text: str | None, formula: Formula, studies: Studies, reference: object, moments: object
+) -> Problem:
+    """Gather the estimates, refusing whatever is missing or impossible."""
+    predictors, found, notes = read_regressions(formula, studies._table)
+    frame = None if reference is None else read_rows(reference, "reference")
+    references = _references(formula, predictors, studies._table, frame)
+    labelled = design_from_labels(formula, [(), *predictors], references, frame)
+    columns = [labelled.keys.index(key) for key in predictors]
+    names = [str(formula.outcome), *(labelled.design.names[c] for c in columns)]
+    outcome, d = outcome_design(formula), len(names)
+
+    samples = []
+    if frame is not None:
+        samples.append(
+            sample_of_rows(frame, [(outcome, 0), *((labelled.design, c) for c in columns)])
+        )
+    if moments is not None:
+        samples.append(sample_of_moments(moments, formula, predictors))
+    supplies = _supplies(found, samples, names)
+    corr, behind = working_correlations(found, samples, d)
+    notes = [*studies.notes, *notes, *labelled.notes, *(n for s in samples for n in s.notes)]
+    notes += check_possible(found, corr, behind, names)
+    shift, rough = shifts(found, samples, d)
+    centred = not (np.isnan(shift) & ~np.isnan(found.intercept)).any()
+
+    rows = samples[0] if frame is not None else None
+    located = {j for s in samples for j in s.variables[~np.isnan(s.mean + s.sd)]}
+    groups = [list(t) for _, t in itertools.groupby(range(len(found.i)), found.study.__getitem__)]
+    parts = [_of_study(found, group, corr, np.nan_to_num(shift), rows, located) for group in groups]
+    parts += [_of_sample(sample, pairs) for sample, pairs in zip(samples, supplies, strict=True)]
+    estimates = [estimate for own, _ in parts for estimate in own]
+
+    notes += _assumptions(found, groups, samples, supplies, rough, centred)
+    return Problem(
+        formula=text,
+        outcome=outcome,
+        design=labelled.design,
+        variables=names,
+        cell=np.array([estimate[:3] for estimate in estimates]).T,
+        value=np.array([estimate.value for estimate in estimates]),
+        nobs=np.array([estimate.nobs for estimate in estimates], dtype=float),
+        loadings=[loading for _, loading in parts],
+        studies=len(groups),
+        regressions=len(found.i),
+        centred=centred,
+        notes=notes,
+    )
+
+
+def _references(
+    formula: Formula, predictors: list[Key], table: Table, frame: Any
+) -> dict[str, str | None]:
+    """Name the other level of each binary predictor, if anything does."""
+    references = reference_levels(formula, predictors)
+    for factor in formula.factors:
+        if references.get(factor.key, "") is None:
+            _, stated, reported = levels_by_study(
+                factor.key, table, Spelling.of(table, [factor.key])
+            )
+            others, alone = set(stated.values()), formula.only(factor)
+            if frame is not None and set(variables_of(alone, list(frame))) <= set(frame.columns):
+                others |= (
+                    set(levels_in(factor, formula, rows_for(alone, frame, "reference"))) - reported
+                )
+            if len(others) > 1:
+                raise InputError(
+                    f"The term {factor.name!r} must be binary, but has the levels "
+                    f"{listing(sorted(others | reported))}."
+                )
+            references[factor.key] = next(iter(others), None)
+    return references
+
+
+def _supplies(found: Regressions, samples: list[Sample], names: list[str]) -> list[Mask]:
+    """Return the pairs that each sample supplies: those that nothing before it has."""
+    d = len(names)
+    forward = np.eye(d, dtype=bool)
+    forward[found.i, found.j] = True
+    sized = ~np.isnan(found.nobs)
+    forward[found.j[sized], found.i[sized]] = True
+    have = forward & forward.T
+    have[0] = have[:, 0] = forward[:, 0]
+    supplies = []
+    for sample in samples:
+        pairs = np.zeros((d, d), dtype=bool)
+        pairs[np.ix_(sample.variables, sample.variables)] = ~np.isnan(sample.corr)
+        pairs[0] = pairs[:, 0] = False
+        supplies.append(pairs & ~have)
+        have = have | pairs
+    if len(missing := np.argwhere(np.triu(~have))):
+        wanted = [
+            f"{names[a]} ~ {names[b]}"
+            + " (has one direction, but no n)" * bool(forward[a, b] | forward[b, a])
+            for a, b in missing
+        ]
+        raise InputError(
+            f"The synthesis lacks {counted(len(wanted), 'pair')}. Look for these regressions: "
+            f"{listing(wanted, 60)}. Between predictors either direction will do, and so will "
+            "reference or moments."
+        )
+    return supplies
+
+
+def _of_study(
+    found: Regressions,
+    group: list[int],
+    corr: Array,
+    shift: Array,
+    rows: Sample | None,
+    located: set[int],
+) -> tuple[list[_Estimate], Array]:
+    """Return one study's estimates, with those that its t values imply, and their errors.
+
+    A reported covariance also gives the mean of a predictor that is not `located` already.
+    """
+    located = set(located)
+    reported = {(found.i[t], found.j[t]) for t in group}
+    estimates, done = [], set()
+    for t in group:
+        i, j, n = int(found.i[t]), int(found.j[t]), found.nobs[t]
+        slope, se = found.slope[t], found.slope_se[t]
+        estimates.append(_Estimate(SLOPE, i, j, slope, n, se))
+        if not np.isnan(found.intercept[t]):
+            figures = (found.intercept[t], n, found.intercept_se[t], shift[t])
+            estimates.append(_Estimate(INTERCEPT, i, j, *figures))
+        if np.isnan(n) or (j, i) in done:
+            continue
+        done.add((i, j))
+        if i not in located and not np.isnan(dependence := found.dependence[t]):
+            located.add(i)
+            root = found.intercept_se[t] / se  # of the predictor's mean square
+            spread = root * np.sqrt((1 - dependence**2) / n)
+            estimates.append(_Estimate(MEAN, i, i, -dependence * root, n, spread))
+        ratio = found.variance_ratio[t]
+        left = 1 - slope**2 / ratio
+        if (j, i) not in reported:
+            estimates.append(_Estimate(SLOPE, j, i, slope / ratio, n, se / ratio))
+        pair, spread = (min(i, j), max(i, j)), np.sqrt(left / (n - 2))
+        estimates.append(_Estimate(CORR, *pair, slope / np.sqrt(ratio), n, np.sqrt(left) * spread))
+        estimates.append(_Estimate(RATIO, *pair, np.sign(j - i) * np.log(ratio) / 2, n, spread))
+
+    variables = np.unique(list(reported))
+    own, root = corr[np.ix_(variables, variables)], None
+    if len(group) > 1 and rows and rows.rows is not None and set(variables) <= set(rows.variables):
+        own, root = feature_root(rows.rows[:, np.searchsorted(rows.variables, variables)])
+    elif len(group) > 1 and np.isnan(own).any():
+        raise InputError(
+            f"{found.where[group[0]]}: the regressions of one study are dependent, and allowing "
+            "for that needs their n."
+        )
+    loading = _influences(estimates, variables, clipped(np.nan_to_num(own)), root)
+    se = np.array([estimate.se for estimate in estimates])
+    return estimates, loading * (se / np.linalg.norm(loading, axis=1))[:, None]
+
+
+def _influences(
+    estimates: list[_Estimate], variables: Index, corr: Array, root: Array | None
+) -> Array:
+    kind, i, j = np.array([estimate[:3] for estimate in estimates], dtype=np.intp).reshape(-1, 3).T
+    shift = np.array([estimate.shift for estimate in estimates])
+    found = influences(
+        corr, kind, np.searchsorted(variables, i), np.searchsorted(variables, j), shift
+    )
+    return found if root is None else found @ root
+
+
+def _of_sample(sample: Sample, pairs: Mask) -> tuple[list[_Estimate], Array]:
+    """Return a sample's means and its estimates for `pairs`. Here `se` holds their unit."""
+    n, mean, sd, ours = sample.nobs, sample.mean, sample.sd, sample.variables.tolist()
+    estimates = [_Estimate(MEAN, j, j, mean[a], n, sd[a]) for a, j in enumerate(ours)]
+    for a, b in np.argwhere(pairs[np.ix_(ours, ours)]):
+        i, j, slope = ours[a], ours[b], sample.corr[a, b] * sd[b] / sd[a]
+        estimates += [
+            _Estimate(SLOPE, i, j, slope, n, sd[b] / sd[a]),
+            _Estimate(INTERCEPT, i, j, mean[b] - slope * mean[a], n, sd[b], mean[a] / sd[a]),
+        ]
+        if i < j:
+            estimates.append(_Estimate(CORR, i, j, sample.corr[a, b], n, 1.0))
+            estimates.append(_Estimate(RATIO, i, j, np.log(sd[b] / sd[a]), n, 1.0))
+    estimates = [e for e in estimates if not np.isnan(e.value + e.se)]
+    if sample.pooled is not None and sample.index is not None:
+        a, b = (sample.index[[ours.index(e[end]) for e in estimates]] for end in (1, 2))
+        return estimates, psd_root(sample.pooled.of_pairs(a, b))
+    root = None if sample.rows is None else feature_root(sample.rows)[1]
+    loading = _influences(estimates, sample.variables, clipped(sample.corr), root)
+    return estimates, loading * np.array([e.se for e in estimates])[:, None] / np.sqrt(n - 1)
+
+
+def _assumptions(
+    found: Regressions,
+    groups: list[list[int]],
+    samples: list[Sample],
+    supplies: list[Mask],
+    rough: bool,
+    centred: bool,
+) -> list[str]:
+    notes = [
+        "Every input is assumed to describe one population, in which the relations are linear.",
+        "The reported standard errors are taken as right. Classical ones are too small if the "
+        "predictors are skewed, and so are these.",
+    ]
+    for sample, pairs in zip(samples, supplies, strict=True):
+        notes.append(
+            f"{sample.name} supplies {counted(pairs.sum() // 2, 'pair')} of predictors that the "
+            "table lacks, and counts as a sample apart from the studies."
+        )
+        if np.isnan(sample.sd).any() and pairs.any():
+            notes.append("With no standard deviations in moments, their ratios come from t and n.")
+    reported = set(zip(found.study, found.i, found.j, strict=True))
+    if single := sum(bool(j) and (study, j, i) not in reported for study, i, j in reported):
+        notes.append(
+            f"The reverse of {counted(single, 'regression')} follows from t and n, "
+            "which takes classical standard errors, not robust ones."
+        )
+    if any(len(group) > 1 for group in groups):
+        notes.append(
+            "Regressions of one study are taken to share their rows. Their dependence follows "
+            "normal theory, unless reference has all their variables."
+        )
+    advice = "Give mse, the covariances, reference or moments."
+    if not centred:
+        notes.append(
+            "Some predictor's mean or spread is not known, so intercepts are assumed uncorrelated "
+            f"with slopes. Intervals of the intercept and of predictions are unreliable. {advice}"
+        )
+    elif rough:
+        notes.append(
+            "The predictors' spread is only roughly known, and so are the standard errors of "
+            f"predictions near their means. {advice}"
+        )
+    return notes

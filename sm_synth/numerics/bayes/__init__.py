@@ -1,0 +1,1 @@
+"""The hierarchical normal model, its sampler, and the diagnostics of its chains."""

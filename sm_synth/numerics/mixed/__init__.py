@@ -1,0 +1,1 @@
+"""The mixed model of independent blocks, on which every fit across studies runs."""

@@ -1,0 +1,60 @@
+"""Observed against predicted outcomes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sm_synth.numerics.linalg import Array, Index
+from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, panels, shown
+
+_MOST_POINTS = 5000
+
+
+def plot_calibration(
+    observed: Array,
+    predicted: Array,
+    group: Index,
+    figures: pd.Series[float],
+    outcome: str,
+    binary: bool,
+    ax: Any,
+) -> Any:
+    """Set the mean outcome of each group of predictions against their mean.
+
+    `group` is each row's group, and `figures` are those of ``validate``.
+    """
+    figure, (own,) = panels(ax, 1, 1, (3.6, 3.6))
+    size = np.bincount(group)
+    x, y = np.bincount(group, predicted) / size, np.bincount(group, observed) / size
+    if binary:
+        text = "n = {n:,.0f}\nAUC {auc:.3f}\nSlope {calibration_slope:.2f}\n"
+        text += "Intercept {calibration_intercept:.2f}"
+        # Jeffreys' interval stays inside 0 to 1, and has a width where a group has no event.
+        limits = special.betaincinv(y * size + 0.5, (1 - y) * size + 0.5, [[0.025], [0.975]])
+        span = (0.0, min(1.0, 1.05 * max(limits.max(), x.max())))
+    else:
+        text = "n = {n:,.0f}\nMSE {mse:.3g}\nBias {bias:.3g}\nCorrelation {correlation:.2f}"
+        df = np.where(size > 1, size - 1, np.nan)
+        se = np.sqrt(np.bincount(group, (observed - y[group]) ** 2) / df / size)
+        limits = y + np.outer([-1, 1], np.nan_to_num(special.stdtrit(df, 0.975) * se))
+        some = slice(None, None, 1 + len(observed) // _MOST_POINTS)
+        own.scatter(predicted[some], observed[some], 4, FAINT, alpha=0.4, lw=0, rasterized=True)
+        low, high = np.quantile(observed, [0.01, 0.99])
+        low, high = (
+            min(low, predicted.min(), limits.min()),
+            max(high, predicted.max(), limits.max()),
+        )
+        span = (low - 0.03 * (high - low), high + 0.03 * (high - low))
+    own.plot(span, span, color=INK, lw=0.7, ls="--")
+    own.vlines(x, np.minimum(limits[0], y), np.maximum(limits[1], y), ACCENT, lw=1)
+    own.plot(x, y, "o", color=ACCENT, ms=4, clip_on=False)
+    own.text(0.98, 0.03, text.format(**figures), transform=own.transAxes, ha="right", fontsize=FONT)
+    own.set(xlim=span, ylim=span, aspect="equal")
+    name = shown(outcome)
+    own.set_xlabel(f"Predicted {'risk of ' * binary}{name}", fontsize=FONT)
+    own.set_ylabel(f"Observed {'share' if binary else name} (95% CI of groups)", fontsize=FONT)
+    return figure

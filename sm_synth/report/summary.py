@@ -1,0 +1,153 @@
+"""The two kinds of statsmodels summary, with one layout for every model."""
+
+from __future__ import annotations
+
+import html
+import itertools
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+
+from sm_synth.text.escaping import latex
+from sm_synth.text.tables import TextTable, as_csv, number
+
+_WIDTH = 78
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table of numbers under a heading. A format of None is that of `number`."""
+
+    heading: str
+    frame: pd.DataFrame
+    formats: Sequence[str | None]
+
+    def table(self) -> TextTable:
+        """Format the numbers. One that does not apply is left blank."""
+        rows = [
+            [str(name), *map(_cell, values, self.formats)]
+            for name, values in zip(self.frame.index, self.frame.to_numpy(dtype=float), strict=True)
+        ]
+        return TextTable(rows, [self.heading, *map(str, self.frame.columns)])
+
+
+def _cell(value: float, form: str | None) -> str:
+    if np.isnan(value):
+        return ""
+    return number(value) if form is None or 1e9 < abs(value) < np.inf else form % value
+
+
+def limit_names(alpha: float) -> list[str]:
+    """Head the two columns of an interval, as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Everything that a summary prints."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]
+    coefficients: Section
+    sections: Sequence[Section]
+    notes: Sequence[str]
+
+    def fact_rows(self) -> list[list[str]]:
+        """Lay the facts out in two columns."""
+        half = (len(self.facts) + 1) // 2
+        pairs = itertools.zip_longest(self.facts[:half], self.facts[half:], fillvalue=("", ""))
+        return [[*left, *right] for left, right in pairs]
+
+    def tables(self, float_format: str | None = None) -> list[TextTable]:
+        """Format the facts, the coefficients and the sections."""
+        formats = [form or float_format for form in self.coefficients.formats]
+        sections = [Section("", self.coefficients.frame, formats), *self.sections]
+        top = TextTable(self.fact_rows(), title=self.title, aligns="lrlr")
+        return [top, *(section.table() for section in sections)]
+
+    def note_lines(self) -> list[str]:
+        """Return the notes, numbered."""
+        numbered = [f"[{i}] {note}" for i, note in enumerate(self.notes, 1)]
+        return ["Notes:", *numbered] if numbered else []
+
+
+class _Printing:
+    """Text, HTML, LaTeX and CSV from tables and lines of notes."""
+
+    def _content(self) -> tuple[list[TextTable], list[str]]:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Return the summary as text."""
+        tables, notes = self._content()
+        width = max(_WIDTH, *(getattr(table, "least_width", 0) for table in tables[:2]))
+        for table in tables:
+            table.width = width
+        texts = [table.as_text() for table in tables]
+        # Neighbours share a rule.
+        lines = [text.rpartition("\n")[0] for text in texts[:-1]] + texts[-1:]
+        wrapped = [textwrap.fill(note, width, subsequent_indent="    ") for note in notes]
+        return "\n".join([*lines, *[""] * bool(notes), *wrapped])
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        tables, notes = self._content()
+        text = "<br/>\n".join(map(html.escape, notes))
+        return "\n".join([*(table.as_html() for table in tables), f"<p>{text}</p>" * bool(notes)])
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as LaTeX, for the booktabs package."""
+        tables, notes = self._content()
+        mark = [rf"\label{{{label}}}"] if label else []
+        return "\n\n".join([*mark, *(t.as_latex_tabular() for t in tables), *map(latex, notes)])
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        tables, notes = self._content()
+        return "\n\n".join([*(table.as_csv() for table in tables), as_csv([[n] for n in notes])])
+
+
+class Summary(_Printing, summary.Summary):  # type: ignore[misc]
+    """What ``summary()`` returns. ``tables[1]`` holds the coefficients."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self.tables = report.tables()
+        self.extra_txt = "\n".join(report.note_lines()) or None
+
+    def _content(self) -> tuple[list[TextTable], list[str]]:
+        return self.tables, (self.extra_txt or "").splitlines()
+
+
+class Summary2(_Printing, summary2.Summary):  # type: ignore[misc]
+    """What ``summary2()`` returns. Its ``tables`` are DataFrames."""
+
+    def __init__(self, report: Report, float_format: str | None) -> None:
+        super().__init__()
+        self._formatted = report.tables(float_format)
+        self.add_title(report.title)
+        self.add_array(report.fact_rows())
+        self.add_df(
+            report.coefficients.frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+        )
+        for section in report.sections:
+            self.add_df(section.frame)
+        self.extra_txt = report.note_lines()
+
+    def _content(self) -> tuple[list[TextTable], list[str]]:
+        self._formatted[0].title = self.title
+        added = [
+            TextTable(
+                [
+                    [str(name), *map(str, row)]
+                    for name, row in zip(t.index, t.to_numpy(), strict=True)
+                ],
+                ["", *map(str, t.columns)],
+            )
+            for t in self.tables[len(self._formatted) :]
+        ]
+        return self._formatted + added, self.extra_txt

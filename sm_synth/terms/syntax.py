@@ -1,0 +1,157 @@
+"""The Python expression inside a formula's factor: its syntax, variables and functions."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from sm_synth.errors import InputError
+
+_NUMPY_NAMES = (
+    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power reciprocal abs absolute sign "
+    "floor ceil round sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh "
+    "minimum maximum clip where"
+)
+NUMPY_FUNCTIONS = frozenset(_NUMPY_NAMES.split())
+CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
+SPLINES = frozenset({"bs", "cr", "cc", "te"})
+SCALINGS = frozenset({"center", "standardize", "scale"})
+NUMPY = frozenset({"np", "numpy"})
+#: What a formula may call without the user's help. ``C``, ``Q`` and ``has`` are syntax here.
+BUILT_IN = frozenset({"I", *NUMPY_FUNCTIONS, *CONTRASTS, *SPLINES, *SCALINGS, *NUMPY})
+
+
+def parse(code: str) -> ast.expr | None:
+    """Return the syntax tree of `code`, or None if it is not an expression."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a label such as "2nd" is not meant as Python
+            return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
+
+
+def expression(code: str) -> ast.expr:
+    """Return the syntax tree of `code`, which must be an expression."""
+    node = parse(code)
+    if node is None:
+        raise InputError(
+            f"{code!r} cannot be read as part of a formula. "
+            f"If it is one variable's name, write Q({code!r})."
+        )
+    return node
+
+
+def called(node: ast.AST | None) -> str | None:
+    """Name the function that `node` calls, without ``np.``."""
+    if not isinstance(node, ast.Call):
+        return None
+    func = node.func
+    if isinstance(func, ast.Attribute) and isinstance(func.value, ast.Name):
+        return func.attr if func.value.id in NUMPY and func.attr in NUMPY_FUNCTIONS else None
+    return func.id if isinstance(func, ast.Name) else None
+
+
+def quoted(node: ast.AST | None, function: str) -> str | None:
+    """Return ``x`` from ``function("x")``."""
+    if isinstance(node, ast.Call) and called(node) == function and len(node.args) == 1:
+        argument = node.args[0]
+        if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
+            return argument.value
+    return None
+
+
+def has_variable(term: str) -> str:
+    """Name the column that ``has(term)`` reads."""
+    return f"has({term!r})"
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """The arguments of ``C(data, contrast, levels)``."""
+
+    data: ast.expr
+    contrast: ast.expr | None
+    levels: ast.expr | None
+
+    @classmethod
+    def of(cls, node: ast.AST | None) -> Categorical | None:
+        """Take a call of ``C`` apart; None for any other expression."""
+        if not isinstance(node, ast.Call) or called(node) != "C" or not node.args:
+            return None
+        given: dict[str | None, ast.expr] = {word.arg: word.value for word in node.keywords}
+        given.update(zip(("contrast", "levels"), node.args[1:], strict=False))
+        return cls(node.args[0], given.get("contrast"), given.get("levels"))
+
+    @property
+    def treatment(self) -> bool:
+        """Whether each level is compared with one reference level."""
+        if isinstance(self.contrast, ast.Name):
+            return self.contrast.id == "Treatment"
+        return self.contrast is None or called(self.contrast) == "Treatment"
+
+    @property
+    def reference(self) -> Any:
+        """The literal in ``Treatment(reference)``, or None."""
+        if not isinstance(self.contrast, ast.Call) or not self.treatment:
+            return None
+        given = [*self.contrast.args, *(word.value for word in self.contrast.keywords)]
+        return literal(given[0]) if given else None
+
+
+def literal(node: ast.expr | None) -> Any:
+    """Return the value that `node` spells out, or None."""
+    try:
+        return None if node is None else ast.literal_eval(node)
+    except (ValueError, TypeError):
+        return None
+
+
+class _Variables(ast.NodeTransformer):
+    """Hand each use of a variable to `replace`, leaving functions and modules alone."""
+
+    def __init__(self, functions: Collection[str], replace: Callable[[str], ast.expr | None]):
+        self.functions = functions
+        self.replace = replace
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return node if node.id in CONTRASTS else self.replace(node.id) or node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id in self.functions:
+            return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if (name := quoted(node, "Q")) is not None:
+            return self.replace(name) or node
+        if (term := quoted(node, "has")) is not None:
+            return self.replace(has_variable(term)) or node
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(word) for word in node.keywords]
+        return node
+
+
+def substitute(
+    code: str, replace: Callable[[str], ast.expr | None], functions: Collection[str] = BUILT_IN
+) -> ast.expr:
+    """Parse `code`, and put ``replace(name)``, unless it is None, for each variable."""
+    node: ast.expr = _Variables(functions, replace).visit(expression(code))
+    return node
+
+
+def variables(code: str, functions: Collection[str] = BUILT_IN) -> list[str]:
+    """List the variables that `code` reads."""
+    found: dict[str, None] = {}
+    substitute(code, found.setdefault, functions)
+    return list(found)
+
+
+def names_in(code: str) -> set[str]:
+    """Return every bare name in `code`: its variables, functions and modules."""
+    return {node.id for node in ast.walk(expression(code)) if isinstance(node, ast.Name)}

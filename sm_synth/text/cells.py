@@ -1,0 +1,220 @@
+"""Cells as text and as numbers, in the forms that papers print and people type."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sm_synth.numerics.linalg import Array, Index
+
+Objects: TypeAlias = NDArray[np.object_]
+
+_LOOK_ALIKES = {
+    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " "),
+    **dict.fromkeys(map(ord, "\u200b\ufeff\xad"), ""),
+    **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)},
+}
+DASHES = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
+_NOT_REPORTED = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "nr", "n.r.", "not reported"}
+_NOT_REPORTED |= {".", "...", "\u2026"}
+STARS = "*\u2217\u2020\u2021\xa7 "
+_NUMBER = re.compile(
+    r"([+-]?) ?(\d[\d.,' \u2019]*|[.,]\d+)"
+    r"(?:e([+-]?\d{1,3})| ?[x\xd7] ?10(?:\^|(?=-))([+-]?\d{1,3}))?",
+    re.ASCII | re.IGNORECASE,
+)
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"([1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
+_DECIMAL = re.compile(r"(\d*)(?:([.,])(\d*))?")
+_LONGEST = 60
+
+
+def objects(values: Sequence[Any]) -> Objects:
+    """Put any values, even tuples, into a flat array."""
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def tidy(text: str) -> str:
+    """Trim text, and make the spaces, accents and wide letters that look alike the same."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_LOOK_ALIKES))
+    return text.strip()
+
+
+def not_reported(text: str) -> bool:
+    """Say whether trimmed text marks a value as missing: ``NR``, ``NA``, a dash."""
+    return text.lower() in _NOT_REPORTED or not text.translate(DASHES).strip("-")
+
+
+def distinct(column: pd.Series[Any]) -> tuple[Index, list[Any]]:
+    """Return codes and the distinct cells. The last is ``""``, and stands for a missing cell."""
+    values = column.to_numpy(dtype=object)
+    try:
+        codes, found = pd.factorize(values)
+    except (TypeError, ValueError):  # a list or a dict in a cell
+        codes, found = pd.factorize(objects([str(value) for value in values]))
+    return codes, [*found, ""]
+
+
+def texts(column: pd.Series[Any], *, names: bool = False) -> Objects:
+    """Return trimmed text, with None for an empty cell.
+
+    With `names`, ``NA`` and the like are names and not marks of a missing value.
+    """
+    codes, found = distinct(column)
+    # A missing cell turns the labels 1, 2 into 1.0, 2.0.
+    found = [tidy(v) if isinstance(v, str) else str(v).removesuffix(".0") for v in found]
+    return objects([t if t and (names or not not_reported(t)) else None for t in found])[codes]
+
+
+@dataclass(frozen=True)
+class Numeral:
+    """A number as written. With a `mark` of ``?``, as in ``1,204``, it could be either."""
+
+    sign: str
+    whole: str
+    mark: str
+    fraction: str
+    exponent: str
+    separator: str = ""
+
+    @classmethod
+    def of(cls, text: str) -> Numeral | None:
+        """Take a number apart, ignoring significance stars; None if `text` is not one."""
+        text = text.translate(DASHES).replace("\xb7", ".").rstrip(STARS).lstrip()
+        if len(text) > _LONGEST or not (found := _NUMBER.fullmatch(text)):
+            return None
+        sign, body, exponent = found[1], found[2].rstrip(), found[3] or found[4] or ""
+        if _EITHER.fullmatch(body) and not exponent:
+            return cls(sign, body[:-4], "?", body[-3:], "", body[-4])
+        if parts := _DECIMAL.fullmatch(body):
+            if parts[2] == "," and not parts[3]:
+                return None
+            return cls(sign, parts[1], parts[2] or "", parts[3] or "", exponent)
+        if parts := _GROUPED.fullmatch(body):
+            return cls(
+                sign, parts[1].replace(parts[2], ""), parts[3] or "", parts[4] or "", exponent
+            )
+        return None
+
+    def value(self, grouped: bool = False) -> float:
+        """Return the number, with an open mark as a decimal one or else between thousands."""
+        point = "" if grouped else "."
+        return float(f"{self.sign}0{self.whole}{point}{self.fraction}e{self.exponent or 0}")
+
+
+@dataclass(frozen=True)
+class Style:
+    """Which decimal marks a table's other numbers show beyond doubt."""
+
+    comma: bool = False
+    point: bool = True
+
+    @classmethod
+    def of(cls, columns: Iterable[pd.Series[Any]]) -> Style:
+        """Look through the columns that hold numbers."""
+        typed = [column for column in columns if column.dtype.kind == "O"]
+        if not any("," in _joined(column.to_numpy(dtype=object)) for column in typed):
+            return cls()
+        cells = (cell for column in typed for cell in distinct(column)[1] if isinstance(cell, str))
+        marks = {numeral.mark for cell in cells if (numeral := Numeral.of(tidy(cell)))}
+        return cls("," in marks, "." in marks)
+
+    def resolve(self, numeral: Numeral, count: bool) -> float | None:
+        """Return the value of `numeral`, or None if it stays ambiguous."""
+        if numeral.mark != "?":
+            return numeral.value()
+        decimal = self.comma and not self.point if numeral.separator == "," else not self.comma
+        if not count:
+            return numeral.value() if decimal else None
+        if not decimal or (numeral.separator == "," and numeral.fraction != "000"):
+            return numeral.value(grouped=True)
+        return numeral.value() if (numeral.separator, numeral.fraction) == (".", "000") else None
+
+
+def _joined(values: Objects) -> str:
+    try:
+        return "".join(values)
+    except TypeError:
+        return "".join(value for value in values if isinstance(value, str))
+
+
+def numbers(
+    column: pd.Series[Any], style: Style | None = None, *, count: bool = False
+) -> tuple[Array, dict[int, str]]:
+    """Return the numbers, NaN where there is none, and why some rows have none.
+
+    Each reason starts with the cell's text. In a `count`, ``1,204`` is over a thousand.
+    """
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True), {}
+    style = style or Style.of([column])
+    if not style.comma and (plain := _plain(column.to_numpy(dtype=object), count)) is not None:
+        return plain, {}
+    codes, found = distinct(column)
+    read = [_number(cell, style, count) for cell in found]
+    values = np.array([np.nan if isinstance(value, str) else value for value in read])
+    rows = np.flatnonzero(np.array([isinstance(value, str) for value in read])[codes])
+    return values[codes], {int(row): str(read[codes[row]]) for row in rows}
+
+
+def _plain(values: Objects, count: bool) -> Array | None:
+    """Convert a column of clean text in one step, or return None."""
+    try:
+        text = "".join(values)
+        if "_" in text or not text.isascii() or (count and "." in text):
+            return None
+        return np.where(values == "", "nan", values).astype(float)
+    except (TypeError, ValueError):
+        return None
+
+
+def _number(cell: Any, style: Style, count: bool) -> float | str:
+    if isinstance(cell, Real) and not isinstance(cell, bool):
+        return float(cell) if abs(cell) < 1e308 else np.inf  # type: ignore[operator]
+    text = tidy(str(cell))
+    if not_reported(text):
+        return np.nan
+    if (word := text.translate(DASHES).lower()).lstrip("+-") in ("inf", "infinity", "\u221e"):
+        return -np.inf if word[0] == "-" else np.inf
+    shown = repr(text[:40])
+    if (numeral := Numeral.of(text)) is None:
+        if re.fullmatch(r"[^()\[\]]*[(\[][^()\[\]]*\d[^()\[\]]*[)\]]\W*", text):
+            return (
+                f"{shown} has brackets, which could hold a standard error, a t or an interval. "
+                "Say which in the header, as in 'coef (se)' or 'OR (95% CI)'"
+            )
+        return f"{shown} is not a number"
+    value = style.resolve(numeral, count)
+    if value is None:
+        return (
+            f"{shown} is ambiguous: it could be {numeral.value():g} or "
+            f"{numeral.value(grouped=True):g}. Write it without a mark between thousands, and "
+            "use one decimal mark throughout"
+        )
+    return value
+
+
+def typed(column: pd.Series[Any], style: Style, from_file: bool) -> Any:
+    """Return a column as numbers, truth values or text, whichever it holds throughout."""
+    if not from_file and (
+        column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype)
+    ):
+        return column.array.copy()
+    values, other = numbers(column, style)
+    if not other:
+        whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+        return pd.Series(values.astype(np.int64) if whole else values).array
+    text = texts(column)
+    if {cell.lower() for cell in set(text) if cell} <= {"true", "false"}:
+        return pd.array([cell and cell.lower() == "true" for cell in text], dtype="boolean")
+    # Among words, NA may be North America.
+    return pd.Series(texts(column, names=True), dtype=object).array
