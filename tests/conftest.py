@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from matplotlib import pyplot
 
 import sm_synth as sy
@@ -10,6 +10,8 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=25,
+    # Shrinking a failure that fits models takes minutes.
+    phases=[Phase.explicit, Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -91,3 +91,13 @@ def random_studies(seed, k=12, terms=("Intercept", "a", "b"), gaps=0.15, tau=0.5
         options = {"nobs": 40 + i, "mse": rng.uniform(1, 2), "moderators": {"dose": rng.normal()}}
         studies.append(sy.Study(f"Study{i + 1}", params[reported], cov=cov, **options))
     return sy.Studies(studies).to_frame()
+
+
+#: Five studies' log odds ratios, and their standard errors.
+FIVE = ([1.10, 0.85, 1.35, 0.60, 1.00], [0.25, 0.20, 0.35, 0.15, 0.30])
+
+
+def assert_five(res, name=None):
+    """Check a fit of `FIVE` against metafor's rma(yi, sei = sei, method = "REML")."""
+    assert [*res.params, *res.bse] == pytest.approx([0.8927, 0.1309], abs=1e-4)
+    assert name is None or list(res.params.index) == [name]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.report.forest import Forest, Panel, plot_forest
 from sm_synth.report.influence import plot_influence
 from sm_synth.report.summary import Section
-from sm_synth.terms.labels import INTERCEPT, chosen
+from sm_synth.terms.labels import INTERCEPT, Key
+from sm_synth.terms.matching import select
 
 METHODS = {
     "reml": "REML",
@@ -86,6 +87,16 @@ class MetaFit:
     variance_parameters: int
     converged: bool
     notes: list[str]
+
+
+class ByStudy(NamedTuple):
+    """One coefficient, with each study's estimate, standard error and fitted value, (k,)."""
+
+    name: str
+    key: Key
+    estimate: Array
+    se: Array
+    fitted: Array
 
 
 class MetaResults(SynthResults):
@@ -222,8 +233,8 @@ class MetaResults(SynthResults):
         """Say why the coefficients are not logarithms of ratios, if they are known not to be."""
         raise NotImplementedError
 
-    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
-        """List each reported term with the studies' estimates, errors and fitted values, (k,)."""
+    def _by_study(self) -> list[ByStudy]:
+        """List each reported coefficient with its figures in every study."""
         raise NotImplementedError
 
     def _pooled_label(self) -> str:
@@ -257,7 +268,7 @@ class MetaResults(SynthResults):
                 raise InputError(
                     f"per gives {term!r} {amount!r} units, which must be a number other than 0."
                 )
-            units[chosen(term, self.model.exog_names)] = amount
+            units[self.model._select(term)] = amount
         lower, upper = np.sort(self.conf_int(alpha).to_numpy() * units[:, None]).T
         logs = {"ratio": self.params * units, "ci_lower": lower, "ci_upper": upper}
         table = pd.DataFrame(logs).drop(index=INTERCEPT, errors="ignore").apply(np.exp)
@@ -296,10 +307,11 @@ class MetaResults(SynthResults):
             raise InputError(reason)
         reported = self._by_study()
         if ratios and terms is None:
-            reported = [row for row in reported if row[0] != INTERCEPT] or reported
+            reported = [row for row in reported if row.key] or reported
         z, panels = critical_value(alpha, np.inf) * np.array([0, -1, 1]), []
-        for j in chosen(terms, [row[0] for row in reported]):
-            term, estimate, se, fitted = reported[j]
+        names = [row.name for row in reported]
+        for j in select(terms, names, names, [row.key for row in reported]):
+            term, _, estimate, se, fitted = reported[j]
             studies = estimate[:, None] + se[:, None] * z
             panels.append(Panel(term, studies, self._summaries(term, alpha), fitted))
         return plot_forest(Forest(self._studies, panels, f"{100 * (1 - alpha):g}% CI"), ax, ratios)

@@ -14,7 +14,8 @@ from sm_synth.errors import InputError, listing, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.rows import read_rows
-from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.labels import INTERCEPT, Key
+from sm_synth.terms.matching import select
 
 NEW_ROWS = "the new rows"
 Self = TypeVar("Self", bound="SynthModel")
@@ -29,6 +30,8 @@ class SynthModel(Model):  # type: ignore[misc]
     exog : ndarray, (n, p)
     names, terms : sequence of str
         Each parameter's name, and that of the formula term that it belongs to.
+    keys : sequence of Key or None
+        Each parameter's key, if it is a column of the formula.
     outcome, formula : str or None
     link : str
     """
@@ -57,6 +60,7 @@ class SynthModel(Model):  # type: ignore[misc]
             exog,
             names=problem.design.names,
             terms=[column.term for column in problem.design.columns],
+            keys=problem.design.keys,
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
             link=link,
@@ -69,6 +73,7 @@ class SynthModel(Model):  # type: ignore[misc]
         *,
         names: Sequence[str],
         terms: Sequence[str],
+        keys: Sequence[Key | None],
         outcome: str | None,
         formula: str | None,
         link: str = "identity",
@@ -78,13 +83,17 @@ class SynthModel(Model):  # type: ignore[misc]
         self.data.ynames = outcome or "y"
         self.k_constant = int(INTERCEPT in terms)
         self.formula = formula
-        self._terms = list(terms)
+        self._terms, self._keys = list(terms), list(keys)
         self._family = FAMILIES[link]
 
     @property
     def _slopes(self) -> Mask:
         """Which parameters are neither the intercept nor a shift in it."""
         return np.array([term.partition("@")[0] != INTERCEPT for term in self._terms])
+
+    def _select(self, terms: object) -> list[int]:
+        """Return the parameters that a user's terms stand for; all of them for None."""
+        return select(terms, self.exog_names, self._terms, self._keys)
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Return what multiplies the parameters, and what the random effects, in new rows."""

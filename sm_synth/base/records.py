@@ -6,7 +6,7 @@ field can be renamed or added freely, and only a change to a layout is a change 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
 from sm_synth.design.matrix import Column, Design, Source
 from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.terms.labels import Key, Part, factor_key, parse_label
 
 
 class Layout:
@@ -71,12 +72,21 @@ def _frozen(build: Callable[..., Any]) -> Callable[..., Any]:
     return lambda **values: build(**{name: _tuples(value) for name, value in values.items()})
 
 
+def read_key(parts: Sequence[Sequence[Any]]) -> Key:
+    """Rebuild a coefficient's key from the lists that JSON has made of it."""
+    return tuple(Part(*part) for part in parts)
+
+
+def _column(name: str, term: str, shares: Any, key: Any) -> Column:
+    return Column(name, term, _tuples(shares), read_key(key))
+
+
 class _DesignLayout(Layout):
     """A design is saved with no function in it, and its code is guarded once it is read."""
 
     def __init__(self) -> None:
-        self._source = Layout(_frozen(Source), "name code levels unnamed_reference obstacle")
-        self._column = Layout(_frozen(Column), "name term shares")
+        self._source = Layout(_frozen(Source), "name code key levels unnamed_reference obstacle")
+        self._column = Layout(_column, "name term shares key")
 
     def write(self, value: Design) -> Record:
         return {
@@ -122,3 +132,16 @@ def read_model(kind: type[SynthModel], problem: object, record: Record) -> Any:
     if record["data_removed"]:
         model._remove_data()
     return model
+
+
+def with_keys(record: Any) -> Any:
+    """Take every design in a record from format 1 to 2, in which factors and columns have keys."""
+    if isinstance(record, list):
+        return [with_keys(item) for item in record]
+    if not isinstance(record, dict):
+        return record
+    if record.keys() == {"factors", "columns"}:
+        columns = [{**own, "key": parse_label(own["name"]).key} for own in record["columns"]]
+        factors = [{**own, "key": factor_key(own["name"])} for own in record["factors"]]
+        return {"factors": factors, "columns": columns}
+    return {name: with_keys(value) for name, value in record.items()}

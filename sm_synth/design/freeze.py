@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.design.rows import Rows, find_column
+from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
+from sm_synth.terms.spelling import find
 
 
 def _written(value: Any) -> ast.expr:
@@ -43,7 +44,7 @@ def inline(code: str, names: Mapping[str, Any] | None, columns: Collection[str] 
 
     def constant(name: str) -> ast.expr | None:
         value = names.get(name)
-        if find_column(columns or (), name) is not None:
+        if find(name, columns or ()) is not None:
             return None
         if name in options and isinstance(value, list | tuple | np.ndarray):
             return _written(value)
@@ -100,42 +101,63 @@ class _Freezer(ast.NodeTransformer):
                 "Compute its columns first, and name them in the formula."
             )
         if transform and _learns(node):
-            return self._with_state(node, str(name), transform(), value)
+            return self._with_state(node, str(name), transform())
         summary = np.ndim(value) == 0 or len(value) != len(self.rows)
         if summary and np.asarray(value).dtype.kind in "bifu":  # x.mean(), np.quantile(x, p)
             return _written(value)
         return node
 
-    def _with_state(self, node: ast.Call, name: str, transform: Any, value: Any) -> ast.expr:
+    def _with_state(self, node: ast.Call, name: str, transform: Any) -> ast.expr:
         def given(option: ast.expr) -> Any:
             return self._value(option) if (text := syntax.literal(option)) is None else text
 
         args = [given(arg) for arg in node.args]
         options = {str(word.arg): given(word.value) for word in node.keywords}
-        x = ast.unparse(node.args[0])
-        if name in syntax.SCALINGS:
-            options.update(zip(("center", "rescale", "ddof"), args[1:], strict=False))
-            data = np.asarray(args[0], dtype=float)
-            shift = float(data.mean()) if options.get("center", True) else 0.0
-            if name == "center" or not options.get("rescale", True):
-                return syntax.expression(f"({x}) - {shift!r}")
-            spread = float(data.std(ddof=options.get("ddof", 0)))
-            return syntax.expression(f"(({x}) - {shift!r}) / {spread or 1.0!r}")
-
         transform.memorize_chunk(*args, **options)
         transform.memorize_finish()
-        state: dict[str, Any] = {}
-        if name != "te":
-            ends = transform._degree + 1 if name == "bs" else 1
-            knots = transform._all_knots
-            state = {"knots": knots[ends:-ends], "lower_bound": knots[0], "upper_bound": knots[-1]}
-        if name == "bs":
-            state["degree"] = transform._degree
-            state["include_intercept"] = np.shape(value)[1] == len(knots) - ends
-        elif transform._constraints is not None:
-            state["constraints"] = transform._constraints
-        return ast.Call(
-            node.func,
-            node.args if name == "te" else node.args[:1],
-            [ast.keyword(word, _written(option)) for word, option in state.items()],
-        )
+        return with_state(node, name, transform)
+
+
+def with_state(node: ast.Call, name: str, transform: Any) -> ast.expr:
+    """Write what one of patsy's transforms has learned into its call."""
+    order = (
+        ("center", "rescale", "ddof")
+        if name in syntax.SCALINGS
+        else ("df", "knots", "degree", "include_intercept")
+    )
+    given = dict(zip(order, node.args[1:], strict=False)) | {
+        str(w.arg): w.value for w in node.keywords
+    }
+    options = {word: syntax.literal(value) for word, value in given.items()}
+    if name == "center":
+        return scaled(node, transform._sum / transform._count, None)
+    if name in syntax.SCALINGS:
+        spread = np.sqrt(transform.current_M2 / (transform.current_n - (options.get("ddof") or 0)))
+        shift = transform.current_mean if options.get("center", True) else 0.0
+        return scaled(node, shift, spread if options.get("rescale", True) else None)
+
+    state: dict[str, Any] = {}
+    if name != "te":
+        ends = transform._degree + 1 if name == "bs" else 1
+        knots = transform._all_knots
+        state = {"knots": knots[ends:-ends], "lower_bound": knots[0], "upper_bound": knots[-1]}
+    if name == "bs":
+        state["degree"] = transform._degree
+        state["include_intercept"] = bool(options.get("include_intercept"))
+    elif transform._constraints is not None:
+        state["constraints"] = transform._constraints
+    return ast.Call(
+        node.func,
+        node.args if name == "te" else node.args[:1],
+        [ast.keyword(word, _written(option)) for word, option in state.items()],
+    )
+
+
+def scaled(node: ast.Call, shift: Any, spread: Any) -> ast.expr:
+    """Write a call of ``center`` or ``standardize`` with its constants."""
+    if np.size(shift) != 1 or np.size(spread) != 1:
+        raise InputError(f"{ast.unparse(node)!r} scales several columns at once. Scale each apart.")
+    text = f"({ast.unparse(node.args[0])}) - {float(np.ravel(shift)[0])!r}"
+    if spread is not None:
+        text = f"({text}) / {float(np.ravel(spread)[0]) or 1.0!r}"
+    return syntax.expression(text)

@@ -4,36 +4,35 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from sm_synth.design.formula import Factor, Formula, Term, own_functions
 from sm_synth.design.freeze import depends_on_data, inline
 from sm_synth.design.from_rows import frozen_code, rows_for
 from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import INTERCEPT, Key, Part, level_order, stated_levels, term_of
+from sm_synth.terms.formula import Factor, Formula, Term, owners
+from sm_synth.terms.labels import INTERCEPT, Key, Part
+from sm_synth.terms.levels import UNNAMED, find_levels, level_order
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """A design, the key of each of its columns, and what was assumed to make it."""
+class Labelled(NamedTuple):
+    """A design, and what was assumed to make it."""
 
     design: Design
-    keys: list[Key]
     notes: list[str]
 
 
 def design_from_labels(
     formula: Formula,
     keys: Collection[Key],
-    references: Mapping[str, str | None],
+    references: Mapping[str, str],
     rows: pd.DataFrame | None,
 ) -> Labelled:
     """Make one column for each coefficient in `keys`, named and ordered as patsy would.
@@ -44,40 +43,57 @@ def design_from_labels(
     keys : collection of Key
         The coefficients. Each belongs to a term of `formula`.
     references : mapping
-        By key, the reference level of each factor that has one; None if it has no name.
+        By key, the reference level of each factor that has one, which may be `UNNAMED`.
     rows : DataFrame or None
         Where ``center(x)`` and the like learn their constants.
     """
     parts = sorted({part for key in keys for part in key})
     factors = {f.key: f for f in formula.factors if any(part.factor == f.key for part in parts)}
     notes: list[str] = []
-    sources, shares = [], {}
+    sources, shares, whole = [], {}, {}
     for index, (key, factor) in enumerate(factors.items()):
         own = [part for part in parts if part.factor == key]
         source, values = _source(factor, formula, own, references, rows, notes)
         sources.append(source)
+        if isinstance(values, tuple):  # a coding such as Sum has other columns in full rank
+            full, values = values
+            whole.update({part: (index, value) for part, value in zip(own, full, strict=True)})
         shares.update({part: (index, value) for part, value in zip(own, values, strict=True)})
 
     def position(part: Part) -> Any:
-        index, share = shares[part]
+        index, column = shares[part]
         levels = sources[index].levels or ()
         if part.level in levels:
             return levels.index(part.level), ""
-        return (share, "") if isinstance(share, int) else (0, part.level)
+        return (column, "") if isinstance(column, int) else (0, part.level)
 
-    columns, ordered = [], []
+    def share(part: Part, key: Key) -> Any:
+        """Take a coding's full-rank column if the term has one that only that rank has."""
+        if part not in whole:
+            return shares[part]
+        rest = set(key) - {part}
+        beside = (p for other in keys for p in other if set(other) - {p} == rest and p in whole)
+        full = any(p.factor == part.factor and shares[p][1] is None for p in beside)
+        return whole[part] if full and whole[part][1] is not None else shares[part]
+
+    columns = []
     categorical = {key for key, s in zip(factors, sources, strict=True) if s.levels is not None}
+    belongs = owners(list(keys), {term.key for term in formula.terms})
     for term in _in_patsy_order(formula, categorical):
         written = [
             [part for f in term.factors for part in key if part.factor == f.key]
-            for key in keys
-            if term_of(key) == term.key
+            for key, owner in zip(keys, belongs, strict=True)
+            if owner == term.key
         ]
-        for own in sorted(written, key=lambda own: [position(part) for part in own[::-1]]):
-            name = ":".join(f.name + part.suffix for f, part in zip(term.factors, own, strict=True))
-            columns.append(Column(name or INTERCEPT, term.name, tuple(shares[p] for p in own)))
-            ordered.append(tuple(sorted(own)))
-    return Labelled(Design(tuple(sources), tuple(columns), own_functions(formula)), ordered, notes)
+        names = {factor.key: factor.name for factor in term.factors}
+        for own in sorted(written, key=lambda own: (len(own), [*map(position, own[::-1])])):
+            name = ":".join(names[part.factor] + part.suffix for part in own) or INTERCEPT
+            columns.append(
+                Column(
+                    name, term.name, tuple(share(p, tuple(own)) for p in own), tuple(sorted(own))
+                )
+            )
+    return Labelled(Design(tuple(sources), tuple(columns), own_functions(formula)), notes)
 
 
 def _in_patsy_order(formula: Formula, categorical: set[str]) -> list[Term]:
@@ -92,11 +108,11 @@ def _source(
     factor: Factor,
     formula: Formula,
     parts: list[Part],
-    references: Mapping[str, str | None],
+    references: Mapping[str, str],
     rows: pd.DataFrame | None,
     notes: list[str],
-) -> tuple[Source, list[Any]]:
-    """Return how to compute a factor, and the share of each of its `parts`."""
+) -> tuple[Source, Any]:
+    """Return how to compute a factor, and the share of each of its `parts`, or `_contrast`'s."""
     code, obstacle = inline(factor.code, formula.names, None), None
     if depends_on_data(code):
         learned = f"{factor.name!r} takes its centre, scale or knots from the data at hand"
@@ -110,45 +126,52 @@ def _source(
             code = frozen_code(factor, formula, rows_for(formula.only(factor), rows, "reference"))
             notes.append(f"{learned}: all studies are assumed to have used those of reference.")
 
-    coding = syntax.Categorical.of(syntax.expression(code))
-    listed, _ = stated_levels(code)
+    written = factor._replace(code=code)
+    coding, listed = written.coding, written.listed
     if coding is not None and not coding.treatment:
         if not listed:
             obstacle = "its coding depends on the list of levels. Add levels=[...] to it."
-            return Source(factor.name, code, (), obstacle=obstacle), [()] * len(parts)
-        return Source(factor.name, code, tuple(listed)), _contrast(factor, coding, parts, formula)
+            return Source(factor.name, code, factor.key, (), obstacle=obstacle), [()] * len(parts)
+        return Source(factor.name, code, factor.key, tuple(listed)), _contrast(
+            factor, coding, parts, formula
+        )
     if parts[0].kind in ("plain", "column"):
         shares = [int(part.level[1:-1]) if part.level else None for part in parts]
-        return Source(factor.name, code, obstacle=obstacle), shares
+        return Source(factor.name, code, factor.key, obstacle=obstacle), shares
 
     reference = references.get(factor.key)
     levels = sorted(
         {part.level for part in parts} | ({reference} if reference else set()), key=level_order
     )
-    levels.sort(key=lambda level: listed.index(level) if level in listed else len(listed))
-    unnamed = reference is None and factor.key in references
-    source = Source(factor.name, code, tuple(levels), unnamed, obstacle)
+    rank = {level: i for i, level in enumerate(find_levels(listed, levels))}
+    levels.sort(key=lambda level: rank.get(level, len(listed)))
+    source = Source(factor.name, code, factor.key, tuple(levels), reference == UNNAMED, obstacle)
     return source, [tuple(float(level == part.level) for level in levels) for part in parts]
 
 
 def _contrast(
     factor: Factor, coding: syntax.Categorical, parts: list[Part], formula: Formula
-) -> list[Any]:
-    """Look up the reported columns of a coding such as ``Sum`` or ``Poly``."""
+) -> tuple[list[Any], ...]:
+    """Look up the columns of a coding such as ``Sum``: in full rank, and beside an intercept.
+
+    A column that only one of the two has is None in the other.
+    """
     assert coding.contrast is not None
     no_rows = Rows(pd.DataFrame(), [], own_functions(formula), "the formula")
-    contrast = no_rows.evaluate(ast.unparse(coding.contrast))
-    known: dict[str, list[float]] = {}
-    try:
-        for full in (True, False):
+    contrast, found = no_rows.evaluate(ast.unparse(coding.contrast)), []
+    for full in (True, False):
+        try:
             coded = code_contrast_matrix(full, syntax.literal(coding.levels), contrast)
-            known.update(zip(coded.column_suffixes, coded.matrix.T.tolist(), strict=True))
-    except patsy.PatsyError as error:
-        raise InputError(f"The term {factor.name!r} cannot be coded: {error.message}.") from None
-    for part in parts:
-        if part.level not in known:
+        except patsy.PatsyError as error:
+            raise InputError(
+                f"The term {factor.name!r} cannot be coded: {error.message}."
+            ) from None
+        known = dict(zip(coded.column_suffixes, map(tuple, coded.matrix.T.tolist()), strict=True))
+        found.append([own and known[own] for own in find_levels([p.level for p in parts], known)])
+    for part, *columns in zip(parts, *found, strict=True):
+        if not any(columns):
             raise InputError(f"The term {factor.name!r} has no column {part.level!r}.")
-    return [tuple(known[part.level]) for part in parts]
+    return tuple(found)
 
 
 def outcome_design(formula: Formula) -> Design:
@@ -158,9 +181,11 @@ def outcome_design(formula: Formula) -> Design:
     obstacle = "it takes its centre or scale from the studies' own data."
     return Design(
         tuple(
-            Source(factor.name, code, obstacle=obstacle if depends_on_data(code) else None)
+            Source(
+                factor.name, code, factor.key, obstacle=obstacle if depends_on_data(code) else None
+            )
             for factor, code in zip(factors, codes, strict=True)
         ),
-        tuple(Column(f.name, f.name, ((i, None),)) for i, f in enumerate(factors)),
+        tuple(Column(f.name, f.name, ((i, None),), (Part(f.key),)) for i, f in enumerate(factors)),
         own_functions(formula),
     )

@@ -11,13 +11,20 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sm_synth.design.formula import Factor, Formula, own_functions
+from sm_synth.design import guard
 from sm_synth.design.freeze import freeze, inline
 from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import level_name
+from sm_synth.terms.formula import Factor, Formula, Term
+from sm_synth.terms.labels import Part
+from sm_synth.terms.levels import find_levels, level_name
+from sm_synth.text.cells import objects
+
+# Enough to tell levels from the values of a continuous variable.
+_MOST_LEVELS = 10_000
 
 
 def variables_of(formula: Formula, columns: Collection[str]) -> list[str]:
@@ -67,25 +74,42 @@ def design_from_rows(
         categories = info.factor_infos[patsy.LookupFactor(factor.name)].categories
         levels = None if categories is None else tuple(map(level_name, categories))
         position[factor.name] = len(sources)
-        sources.append(Source(factor.name, code, levels))
+        sources.append(Source(factor.name, code, factor.key, levels))
 
+    named = {factor.name: factor for factor in codes}
     columns: list[Column] = []
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             options = [
-                [(position[factor.name()], share) for share in _shares(factor, subterm, info)]
+                [
+                    (position[factor.name()], share, part)
+                    for share, part in _shares(named[factor.name()], factor, subterm, info)
+                ]
                 for factor in subterm.factors
             ]
             # patsy runs through the first factor's columns fastest.
-            for shares in itertools.product(*options[::-1]):
-                columns.append(Column(info.column_names[len(columns)], term.name(), shares[::-1]))
+            for own in itertools.product(*options[::-1]):
+                shares = tuple((index, share) for index, share, _ in own[::-1])
+                key = tuple(sorted(part for _, _, part in own))
+                columns.append(Column(info.column_names[len(columns)], term.name(), shares, key))
     return Design(tuple(sources), tuple(columns), own_functions(formula))
 
 
-def _shares(factor: Any, subterm: Any, info: Any) -> list[Any]:
-    if factor in subterm.contrast_matrices:
-        return [tuple(column) for column in subterm.contrast_matrices[factor].matrix.T.tolist()]
-    return list(range(info.factor_infos[factor].num_columns))
+def _shares(factor: Factor, theirs: Any, subterm: Any, info: Any) -> list[tuple[Any, Part]]:
+    """Return each of a factor's columns in one of patsy's subterms, and what it stands for."""
+    own = info.factor_infos[theirs]
+    if theirs not in subterm.contrast_matrices:
+        if own.num_columns == 1:
+            return [(0, Part(factor.key))]
+        return [(j, Part(factor.key, "column", f"[{j}]")) for j in range(own.num_columns)]
+    coded = subterm.contrast_matrices[theirs]
+    shares = [tuple(column) for column in coded.matrix.T.tolist()]
+    if factor.coding is not None and not factor.coding.treatment:
+        parts = [Part(factor.key, "column", suffix) for suffix in coded.column_suffixes]
+    else:
+        kind: Any = "level" if len(shares) == len(own.categories) else "contrast"
+        parts = [Part(factor.key, kind, level_name(own.categories[s.index(1)])) for s in shares]
+    return list(zip(shares, parts, strict=True))
 
 
 def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, str | None]) -> Any:
@@ -104,20 +128,73 @@ def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, s
         levels = syntax.literal(coding.levels)
         if coding.contrast is not None:
             contrast = rows.evaluate(ast.unparse(coding.contrast))
-    if levels is None:
-        levels = pd.Categorical(values).categories.tolist()
+    found = pd.Categorical(values)
+    names = [level_name(level) for level in found.categories]
+    if not isinstance(levels, list | tuple):
+        levels, values = found.categories.tolist(), np.asarray(values)
+    else:
+        listed = [level_name(level) for level in levels]
+        matched = find_levels(names, listed)
+        if others := [name for name, own in zip(names, matched, strict=True) if own is None]:
+            raise InputError(
+                f"In {rows.what}, {factor.name!r} has the level {listing(others)}, but its "
+                f"levels are {listing(listed, 12)}."
+            )
+        values = objects([levels[listed.index(str(own))] for own in matched])[found.codes]
+        names = listed
     if (reference := references.get(factor.key)) is not None:
-        names = [level_name(level) for level in levels]
-        if reference not in names:
+        if (own := find_levels([reference], names)[0]) is None:
             raise InputError(
                 f"The level {reference!r} of {factor.name!r} is absent from {rows.what}, "
                 f"which has {listing(names, 12)}."
             )
-        contrast = patsy.Treatment(levels[names.index(reference)])
-    return patsy.builtins.C(np.asarray(values), contrast, levels)
+        contrast = patsy.Treatment(levels[names.index(own)])
+    return patsy.builtins.C(values, contrast, levels)
 
 
-def levels_in(factor: Factor, formula: Formula, rows: Rows) -> list[str]:
-    """List the levels that one factor of `formula` takes in `rows`."""
-    values = rows.each(inline(factor.code, formula.names, rows.header), factor.name)
-    return [level_name(v) for v in pd.Categorical(values).remove_unused_categories().categories]
+def levels_in(factor: Factor, formula: Formula, frame: pd.DataFrame) -> list[str] | None:
+    """List the values that a factor takes in `frame`, or None if it cannot be computed there.
+
+    A factor that is not `formula`'s own comes from a study, and is guarded.
+    """
+    alone = Formula((), (Term((factor,)),), formula.names if factor in formula.factors else None)
+    try:
+        rows = rows_for(alone, frame, "reference")
+        values = rows.each(inline(factor.code, alone.names, rows.header), factor.name)
+    except InputError:  # the model that needs it says why
+        return None
+    if np.ndim(values) > 1:
+        return None
+    levels = pd.Categorical(values).remove_unused_categories().categories
+    return [level_name(level) for level in levels[:_MOST_LEVELS]]
+
+
+def study_model(theirs: Formula, ours: Formula, *, own_coding: bool) -> Formula:
+    """Return a study's model, ready to be computed from the rows that `ours` is for.
+
+    A factor of both takes the code of `ours`, which may call the user's functions. With
+    `own_coding` it keeps the study's contrasts, centre and knots. A study's code is guarded.
+    """
+    known = {factor.key: factor for factor in ours.factors}
+
+    def data(factor: Factor) -> str:
+        return ast.unparse(factor.coding.data) if factor.coding else factor.code
+
+    def adopted(factor: Factor) -> Factor:
+        same, coding = known.get(factor.key), factor.coding
+        if same is not None and not own_coding:
+            return same
+        treated = coding is None or coding.treatment
+        if same is None or not treated or (coding is None and factor.defined):
+            try:
+                guard.check_code(factor.code)
+                same = factor
+            except InputError:
+                if same is None:
+                    raise
+        if not treated:
+            return factor._replace(code=same.code)
+        # The reference level is given apart, in whatever spelling the rows have.
+        return factor._replace(code=f"C({data(same)})" if coding else data(same))
+
+    return Formula((), theirs.with_factors(adopted).terms, ours.names)

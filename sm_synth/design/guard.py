@@ -57,12 +57,6 @@ def check_code(code: str) -> None:
     raise InputError(f"it is nested more than {MAX_DEPTH} deep.")
 
 
-def check_label_code(code: str) -> None:
-    """Like `check_code`, but let text that is not Python pass as a plain name."""
-    if "__" in code or syntax.parse(code) is not None:
-        check_code(code)
-
-
 def spline_columns(code: str) -> int:
     """Return about how many columns a factor that passed `check_code` makes."""
     columns = 1
@@ -125,7 +119,7 @@ def _check(node: ast.expr, power_left: float, options: bool = False) -> None:
             _check(side, power_left, isinstance(side, ast.Constant))
     elif isinstance(node, ast.Call):
         _check_call(node, power_left)
-    else:
+    elif syntax.dotted_name(node) is None:
         why = "reaches an attribute" if isinstance(node, ast.Attribute) else "is not allowed"
         raise _refuse(node, why)
 

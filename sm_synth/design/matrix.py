@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.rows import Rows, find_column
+from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing, warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import level_name, level_order, nearly_equal
-
-_TRUTH = {"True": "1", "False": "0", "1": "True", "0": "False"}
+from sm_synth.terms.labels import Key
+from sm_synth.terms.levels import find_levels, level_name, level_order
+from sm_synth.terms.spelling import find, nearly_equal
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Source:
     ----------
     name, code : str
         The factor as the formula has it, and with its centres and knots written in.
+    key : str
+        What the columns' keys call it.
     levels : tuple of str or None
         A categorical factor's levels.
     unnamed_reference : bool
@@ -36,6 +38,7 @@ class Source:
 
     name: str
     code: str
+    key: str
     levels: tuple[str, ...] | None = None
     unnamed_reference: bool = False
     obstacle: str | None = None
@@ -46,12 +49,14 @@ class Column:
     """One column of the model matrix: a product with one share from each of its factors.
 
     A share is a factor's position in the design, and either which of its numeric columns
-    to take (None if it has just one) or the value at each of its levels.
+    to take (None if it has just one) or the value at each of its levels. `key` says which
+    coefficient the column has, so that nothing need read its name.
     """
 
     name: str
     term: str
     shares: tuple[tuple[int, int | tuple[float, ...] | None], ...]
+    key: Key
 
 
 @dataclass(frozen=True)
@@ -71,10 +76,21 @@ class Design:
         return [column.name for column in self.columns]
 
     @property
+    def keys(self) -> list[Key]:
+        """The columns' coefficients."""
+        return [column.key for column in self.columns]
+
+    @property
     def variables(self) -> list[str]:
         """The variables that the design reads."""
         functions = {*syntax.BUILT_IN, *(self.functions or ())}
         return [name for s in self.sources for name in syntax.variables(s.code, functions)]
+
+    def reference(self, factor: str) -> str | None:
+        """Return the level that a treatment-coded factor's others are compared with."""
+        compared = {p.level for key in self.keys for p in key if p[:2] == (factor, "contrast")}
+        levels = (own.levels or () for own in self.sources if own.key == factor and compared)
+        return next((level for own in levels for level in own if level not in compared), None)
 
     def only(self, column: int) -> Design:
         """Return the design of one column, with just the factors that it needs."""
@@ -89,7 +105,7 @@ class Design:
             if source.obstacle:
                 raise InputError(f"The term {source.name!r} cannot be computed: {source.obstacle}")
         for name in self.variables:
-            if name not in frame.columns and find_column(frame.columns, name) in self.variables:
+            if name not in frame.columns and find(name, list(frame.columns)) in self.variables:
                 raise InputError(f"The formula needs {name!r} too, which {what} lacks.")
         rows = Rows(frame, self.variables, self.functions, what)
         out = np.full((len(frame), len(self.columns)), np.nan)
@@ -150,12 +166,16 @@ def _level_codes(source: Source, rows: Rows) -> Index:
     codes, found = pd.factorize(
         np.asarray(rows.each(source.code, source.name)).ravel(), use_na_sentinel=False
     )
-    position = {level: i for i, level in enumerate(levels)}
-    position = {_TRUTH[name]: i for name, i in position.items() if name in _TRUTH} | position
     names = [level_name(value) for value in found]
-    if unknown := sorted({name for name in names if name not in position}):
+    matched = find_levels(names, levels)
+    if source.unnamed_reference:  # another letter case may then be the reference's own name
+        matched = [
+            None if own and own != name and own.lower() == name.lower() else own
+            for own, name in zip(matched, names, strict=True)
+        ]
+    if unknown := sorted({name for name, own in zip(names, matched, strict=True) if own is None}):
         _check_unknown(source, unknown, rows.what)
-    return np.array([position.get(name, len(levels)) for name in names], dtype=np.intp)[codes]
+    return np.array([(*levels, None).index(own) for own in matched], dtype=np.intp)[codes]
 
 
 def _check_unknown(source: Source, unknown: list[str], what: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sm_synth.design import guard
 from sm_synth.errors import InputError, listing
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
+from sm_synth.terms.spelling import find
 
 FUNCTIONS: Mapping[str, Any] = {
     name: np
@@ -43,14 +44,6 @@ def as_frame(data: object, what: str) -> pd.DataFrame:
         raise InputError(f"{what} cannot be read as a table: {error}.") from None
 
 
-def find_column(header: Collection[Any], name: str) -> Any:
-    """Return the column called `name`, in another letter case if just one is; else None."""
-    if name in header:
-        return name
-    found = [other for other in header if str(other).strip().lower() == name.lower()]
-    return found[0] if len(found) == 1 else None
-
-
 class Rows:
     """The complete rows of some variables, copied out of a frame.
 
@@ -77,7 +70,7 @@ class Rows:
         what: str,
     ) -> None:
         names, header = list(dict.fromkeys(variables)), list(frame.columns)
-        found = {name: find_column(header, name) for name in names}
+        found: dict[str, Any] = {name: find(name, header) for name in names}
         if absent := [name for name in names if found[name] is None]:
             raise InputError(
                 f"The formula needs {listing(absent, None)}, which is not among the columns of "

@@ -1,43 +1,120 @@
-"""What a fitted statsmodels model knows of its own design."""
+"""What a fitted statsmodels model knows of its own design, under patsy or formulaic."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+import ast
+import re
+from typing import Any, NamedTuple
 
-from sm_synth.terms.labels import factor_key, level_name, parse_label
+import numpy as np
+import pandas as pd
+from patsy import PatsyError
+from patsy.contrasts import code_contrast_matrix
 
-_LINKS = {
-    "Logit": "logit",
-    "Probit": "probit",
-    "CountModel": "log",
-    "PHReg": "hazard",
-}
+from sm_synth.design.freeze import depends_on_data, inline, scaled, with_state
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError
+from sm_synth.terms import syntax
+from sm_synth.terms.dialects import respell
+from sm_synth.terms.formula import Factor
+from sm_synth.terms.levels import level_name
+
+_STATEFUL = re.compile(r"_patsy_stobj\d+__(\w+)__")
 
 
-def reference_levels_of(model: Any, labels: Iterable[str]) -> dict[str, str]:
-    """Return, by key, the level that each treatment-coded factor is compared with."""
+class Coded(NamedTuple):
+    """One factor of a fit: its levels, if it has any, and its code with all that it learned."""
+
+    name: str
+    levels: list[Any] | None
+    code: str
+
+
+def factors_of(model: Any) -> list[Coded]:
+    """Return the factors of a model that was made from a formula; none for one of arrays."""
     # statsmodels 0.14 says design_info and 0.15 model_spec, which may be formulaic's.
-    info = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
-    if info is not None and hasattr(info, "factor_infos"):
-        found = {factor.name(): own.categories for factor, own in info.factor_infos.items()}
-    else:
-        states = getattr(info, "encoder_state", {})
-        found = {name: state.get("categories") for name, (_, state) in states.items()}
-
-    parts = {part for label in labels for part in parse_label(label).parts}
-    references = {}
-    for name, categories in found.items():
-        key = factor_key(name)
-        reported = {part.level for part in parts if (part.factor, part.kind) == (key, "contrast")}
-        others = {level_name(level) for level in categories or ()} - reported
-        if reported and len(others) == 1:
-            references[key] = others.pop()
-    return references
+    info: Any = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    if hasattr(info, "factor_infos"):
+        return [_of_patsy(factor.name(), own) for factor, own in info.factor_infos.items()]
+    states = getattr(info, "encoder_state", {})
+    return [_of_formulaic(name, state, info) for name, (_, state) in states.items()]
 
 
-def link_name_of(model: Any) -> str | None:
-    """Return a model's link in lower case, ``"hazard"`` for a Cox model, or None if unknown."""
-    if hasattr(model, "family"):
-        return type(model.family.link).__name__.lower()
-    return next((_LINKS[c.__name__] for c in type(model).__mro__ if c.__name__ in _LINKS), None)
+def _of_patsy(name: str, info: Any) -> Coded:
+    levels = None if info.categories is None else list(info.categories)
+    if name.isidentifier() or "eval_code" not in info.state:
+        return Coded(name, levels, name)
+    tree, scope = syntax.expression(info.state["eval_code"]), info.state["eval_env"].namespace
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)) and respell(name) != name:
+        raise InputError(f"in {name!r}, Python took ^ for an exclusive or. For a power, write **.")
+
+    class Learned(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            self.generic_visit(node)
+            owner = getattr(getattr(node.func, "value", None), "id", "")
+            if not (found := _STATEFUL.fullmatch(owner)):
+                return node
+            node.func = ast.Name(found[1])
+            if found[1] not in syntax.SCALINGS | syntax.SPLINES or not depends_on_data(
+                ast.unparse(node)
+            ):
+                return node
+            return with_state(node, found[1], info.state["transforms"][owner])
+
+    # Only options, such as knots=my_knots, are surely the caller's constants and not columns.
+    constants = {own: scope[own] for own in syntax.names_in(name) if own in scope}
+    tree = syntax.expression(inline(ast.unparse(tree), constants, None))
+    return Coded(name, levels, ast.unparse(Learned().visit(tree)))
+
+
+def _of_formulaic(name: str, state: Any, spec: Any) -> Coded:
+    levels = None if "categories" not in state else list(state["categories"])
+    if (tree := syntax.parse(name)) is None:
+        return Coded(name, levels, name)
+    advice = "Fit it with patsy, which is statsmodels' default."
+    coding = Factor.of(respell(name)).coding
+    if (
+        levels
+        and coding is not None
+        and not coding.treatment
+        and not _as_patsy(name, coding, levels, spec)
+    ):
+        raise InputError(f"formulaic codes {name!r} in another way than patsy does. {advice}")
+
+    class Learned(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            learned, function = spec.transform_state.get(ast.unparse(node)), syntax.called(node)
+            self.generic_visit(node)
+            if function in syntax.SCALINGS and learned is not None:
+                return scaled(node, learned.get("center") or 0.0, learned.get("scale"))
+            if function in {*syntax.SPLINES, "cs", "poly"}:
+                raise InputError(f"formulaic makes other columns of {name!r} than patsy. {advice}")
+            return node
+
+    return Coded(name, levels, ast.unparse(Learned().visit(tree)))
+
+
+def _as_patsy(name: str, coding: syntax.Categorical, levels: list[Any], spec: Any) -> bool:
+    """Say whether formulaic gave a factor the columns, and their names, that patsy would."""
+    assert coding.contrast is not None
+    try:
+        contrast = Rows(pd.DataFrame(), [], None, "the formula").evaluate(
+            ast.unparse(coding.contrast)
+        )
+        ours = code_contrast_matrix(False, levels, contrast)
+        (theirs,) = (own for factor, own in spec.factor_contrasts.items() if str(factor) == name)
+        matrix = np.asarray(theirs.get_coding_matrix(), dtype=float)
+    except (InputError, PatsyError, AttributeError, ValueError):
+        return False
+    pieces = {piece for column in spec.column_names for piece in column.split(":")}
+    named = all(name + suffix in pieces for suffix in ours.column_suffixes)
+    return named and matrix.shape == ours.matrix.shape and np.allclose(matrix, ours.matrix)
+
+
+def with_levels(code: str, levels: list[Any]) -> str:
+    """Write a factor's levels, in order, into its call of ``C``."""
+    plain = [level.item() if isinstance(level, np.generic) else level for level in levels]
+    plain = [own if isinstance(own, str | int | float) else level_name(own) for own in plain]
+    coding = syntax.Categorical.of(tree := syntax.expression(code))
+    arguments = [tree] if coding is None else [coding.data, *filter(None, [coding.contrast])]
+    return f"C({', '.join(map(ast.unparse, arguments))}, levels={plain!r})"

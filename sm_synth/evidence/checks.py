@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from sm_synth.errors import InputError, place
+from sm_synth.evidence.meaning import patterns_of
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import correlation, outer, positive_definite, transpose
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.matching import outside_formula
 
 CHECK_PAPER = "Check the row against the paper."
 
@@ -46,7 +48,8 @@ def _numbers(table: Table) -> Iterator[str]:
 
 def _repeats(table: Table) -> Iterator[str]:
     codes: dict[object, int] = {}
-    key = np.array([codes.setdefault(key, len(codes)) for key in table.keys])
+    labels = [parse_label(text) for text in table.labels]
+    key = np.array([codes.setdefault(label.key, len(codes)) for label in labels])
     cell = table.owner * len(codes) + key[table.term]
     _, first, group = np.unique(cell, return_index=True, return_inverse=True)
     for row in np.flatnonzero(first[group] != np.arange(len(cell))):
@@ -54,36 +57,29 @@ def _repeats(table: Table) -> Iterator[str]:
         yield (
             f"{table.where(row)}: the term appears twice in one regression"
             f"{'' if other is None else f' (also in row {other})'}, and these estimates are not "
-            "independent. Keep one; if they come from separate samples, name those apart."
+            "independent. If they come from several models of one sample, tell those apart in a "
+            "model column; if from separate samples, name the studies apart."
         )
-    for code, label in enumerate(table.labels):
-        if len(term_of(table.keys[code])) < len(parse_label(label).parts):
+    for code, label in enumerate(labels):
+        if len(term_of(label.key)) < len(label.parts):
             for row in np.flatnonzero(table.term == code):
                 yield f"{table.where(row)}: a factor appears twice. Write a square as I(x ** 2)."
 
 
-def _against_formula(table: Table) -> Iterator[str]:
+def _against_formula(table: Table) -> list[str]:
     if not any(table.formula):
-        return
-    first, group = table.patterns
-    for pattern, i in enumerate(first):
-        if table.formula[i] is None:
-            continue
-        members = np.flatnonzero(group == pattern)
-        try:
-            terms = {frozenset(map(str.lower, term.key)) for term in table.model(i).terms}
-        except InputError as error:
-            for j in members:
-                where = place(table.name[j], None, table.origin[table.start[j]])
-                yield f"{where}: the formula {table.formula[i][:80]!r} is refused: {error}"
-            continue
-        for code in table.term[table.rows_of(i)]:
-            if frozenset(map(str.lower, term_of(table.keys[code]))) not in terms:
-                for row in np.flatnonzero((table.term == code) & (group[table.owner] == pattern)):
-                    yield (
-                        f"{table.where(row)}: the term is not in the study's formula "
-                        f"{table.formula[i]!r}, which must hold its whole model."
-                    )
+        return []
+    try:
+        patterns = patterns_of(table)
+    except InputError as error:
+        return [str(error)]
+    return [
+        f"{where}: the term is not in the study's formula {table.formula[members[0]]!r}, which "
+        "must hold its whole model."
+        for own, members in zip(patterns.reported, patterns.members, strict=True)
+        for j in (outside_formula(own.labels, own.formula) if own.formula else ())
+        for where in own.places(j)
+    ]
 
 
 def _symmetric(table: Table) -> tuple[Table, list[str]]:
@@ -113,7 +109,8 @@ def _indefinite(table: Table) -> Iterator[str]:
     blocks = np.where(outer(real), blocks, np.eye(real.shape[1]))
     variances = blocks.diagonal(axis1=1, axis2=2)
     usable: Any = ((variances > 0) & ~np.isinf(blocks).any(axis=2)).all(axis=1)
-    corr = correlation(np.where(usable[:, None, None], blocks, np.eye(real.shape[1])))
+    with np.errstate(over="ignore"):
+        corr = correlation(np.where(usable[:, None, None], blocks, np.eye(real.shape[1])))
     size = np.nan_to_num(np.abs(corr - np.eye(real.shape[1])))
     whole = ~np.isnan(corr).any(axis=(1, 2))
     wrong = size.max(axis=(1, 2)) >= 1

@@ -1,10 +1,11 @@
-"""Which column is which."""
+"""What each header of a table stands for: the columns, and their other spellings."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 from sm_synth.errors import InputError, listing
 
@@ -33,6 +34,8 @@ COEFFICIENT_TABLE = {
     "n": "nobs samplesize",
     "events": "",
     "mse": "",
+    "link_function": "",
+    "offset_type": "",
 }
 #: Names that stand for a role only if no other column has it.
 WEAK = {
@@ -41,9 +44,18 @@ WEAK = {
     "ci_lower": "lower ll",
     "ci_upper": "upper ul",
 }
-_COVARIANCE = re.compile(r"cov\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
+_BRACKETED = re.compile(r"(cov|coding|moderator)\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
 # Limits that state their level: parmest's min95, statsmodels' [0.025, and R's 2.5 %.
 _LIMIT = re.compile(r"(min|max)(\d\d)|\[(0[.,]\d+)|(0[.,]\d+)\]|(\d\d?(?:[.,]\d+)?)%")
+
+
+_INTERVAL = re.compile(
+    r"(?:(\d+(?:[.,]\d+)?) ?%? ?)?"
+    r"(?:c\.?i\.?|cri|conf\.? ?int\.?|confidence (?:interval|limits))(?: ?(\d+) ?%?)?"
+)
+BRACKETS = re.compile(r"([^()\[\]]*?) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:\xb1|\+/-) ?([^()\[\]]*))")
+_LEADING = ("coef", "mean", *RATIOS)
+_INSIDE = ("se", "t", "z", "p", "sd")
 
 
 def _limit(header: str) -> tuple[str, float] | None:
@@ -77,10 +89,18 @@ def role(header: str, roles: Mapping[str, str]) -> str | None:
     return known.get("".join(lower.split())) or known.get(re.sub(r"[\W_]", "", lower))
 
 
-def covariance_term(header: str) -> str | None:
-    """Return ``x`` from the header ``cov[x]``."""
-    found = _COVARIANCE.fullmatch(header)
-    return found[1].strip() if found else None
+def bracketed(kind: str, header: str) -> str | None:
+    """Return ``x`` from a header such as ``cov[x]``, ``coding[x]`` or ``moderator[x]``."""
+    found = _BRACKETED.fullmatch(header)
+    return found[2].strip() if found and found[1].lower() == kind else None
+
+
+def is_reserved(header: str) -> bool:
+    """Say whether a reader could take `header` for one of the coefficient table's own columns."""
+    known = role(header, COEFFICIENT_TABLE) or role(header, WEAK) or _BRACKETED.fullmatch(header)
+    return bool(
+        known or not header or header.startswith("Unnamed: ") or joined(header, COEFFICIENT_TABLE)
+    )
 
 
 def renames(columns: Mapping[str, str] | None) -> dict[str, str]:
@@ -98,3 +118,25 @@ def renamed(header: Sequence[str], names: Mapping[str, str]) -> list[str]:
             "It maps the table's headers to ours, as in {'Author': 'study'}."
         )
     return [names.get(name.lower(), name) for name in header]
+
+
+class Joined(NamedTuple):
+    """What a header promises: a figure in front, if any, and what stands in the brackets."""
+
+    leading: str | None
+    inside: str
+    level: str = ""
+
+
+def joined(header: str, roles: Mapping[str, str]) -> Joined | None:
+    """Read ``coef (se)``, ``OR [90% CI]`` or ``95% CI``; None for any other header."""
+    text = " ".join(header.lower().split())
+    found = BRACKETS.fullmatch(text) if len(text) < 80 else None
+    front, inside = (found[1], found[2] or found[3] or "") if found else ("", text)
+    leading = role(front, roles) or role(front, WEAK)
+    if front and (leading not in _LEADING or leading not in roles):
+        return None
+    if (interval := _INTERVAL.fullmatch(inside)) and "ci_lower" in roles:
+        return Joined(leading, "interval", interval[1] or interval[2] or "")
+    other = role(inside, roles)
+    return Joined(leading, other) if front and other and other in _INSIDE else None

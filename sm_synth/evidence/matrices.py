@@ -10,6 +10,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing, refuse
 from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import Array, outer, positive_definite
+from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
 
@@ -26,8 +27,7 @@ def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tupl
     if frame.shape[1] == frame.shape[0] + 1:
         frame = frame.set_index(frame.columns[0])
     names, header = ([str(name).strip() for name in axis] for axis in frame.axes)
-    if sorted(names) != sorted(header):  # perhaps in another letter case
-        header = [{name.lower(): name for name in names}.get(text.lower(), text) for text in header]
+    header = [find(text, names) or text for text in header]
     if not names or sorted(names) != sorted(header) or len(set(names)) < len(names):
         raise InputError(
             f"{what} must name the same variables, once each, in its rows "

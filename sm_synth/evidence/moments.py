@@ -16,6 +16,7 @@ from sm_synth.evidence.matrices import correlation_matrix, symmetric_matrix
 from sm_synth.numerics.linalg import Array, Index, correlation, outer
 
 
+# Pickles of pooled correlations name this class, its fields and the slots of Moments.
 @dataclass(frozen=True)
 class Uncertainty:
     """The covariance of the pooled correlations ``corr[a, b]``, and its degrees of freedom."""

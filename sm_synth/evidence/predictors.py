@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.coefficients import coefficient_correlation
 from sm_synth.numerics.linalg import Array, outer, positive_definite
 from sm_synth.terms.labels import Key, parse_label, spell
+from sm_synth.terms.matching import find_key
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Predictors:
     corr: Array
     shift: Array | None
     what: str
+    binary: Collection[str] = ()
 
     @classmethod
     def of(cls, source: object, what: str) -> Predictors:
@@ -43,12 +45,13 @@ class Predictors:
 
     def index(self, keys: Sequence[Key]) -> list[int]:
         """Return where each of `keys` stands."""
-        if absent := [spell(key) for key in keys if key not in self.keys]:
+        found = [find_key(key, self.keys, self.binary) for key in keys]
+        if absent := [spell(key) for key, own in zip(keys, found, strict=True) if own is None]:
             raise InputError(
                 f"{self.what} lacks the term {listing(absent)}; "
                 f"it has {listing(map(spell, self.keys), 12)}."
             )
-        return [self.keys.index(key) for key in keys]
+        return [self.keys.index(own) for own in found if own is not None]
 
     def coefficient_correlation(
         self, model: Sequence[Key], wanted: Sequence[Key], intercept: bool = True
@@ -63,7 +66,7 @@ class Predictors:
                 f"the correlation matrix of {listing(map(spell, model), 12)} in {self.what} is "
                 "not positive definite: they are collinear, or no data could give these values."
             )
-        rows = [[(), *model].index(key) for key in wanted]
+        rows = [1 + index.index(self.index([key])[0]) if key else 0 for key in wanted]
         return coefficient_correlation(corr, shift, intercept)[np.ix_(rows, rows)]
 
 

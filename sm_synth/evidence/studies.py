@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.columns import RATIOS, is_reserved
 from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
+from sm_synth.terms.labels import parse_label
+from sm_synth.text import cells
+from sm_synth.text.cells import objects
 from sm_synth.text.escaping import protect
 
 
@@ -112,6 +115,8 @@ class Studies(Sequence[Study]):
             "n": table.nobs[table.owner],
             "events": table.events[table.owner],
             "mse": table.mse[table.owner],
+            "link_function": table.link[table.owner],
+            "offset_type": table.offset[table.owner],
         }
         columns = {
             "study": table.name[table.owner],
@@ -119,14 +124,16 @@ class Studies(Sequence[Study]):
             "coef": table.coef,
             **{name: values for name, values in optional.items() if pd.notna(values).any()},
             **_covariance_columns(table),
-            **table.extras,
+            **_coding_columns(table),
+            **_moderator_columns(table),
         }
         return pd.DataFrame(columns, copy=True)
 
     def to_csv(self, path: str | os.PathLike[str] | IO[str] | None = None) -> str | None:
         """Write the table of `to_frame` as UTF-8 CSV, which `read_studies` reads back equal.
 
-        Text that a spreadsheet would run, such as ``=1+1``, gets a leading apostrophe.
+        Text that a spreadsheet would run, such as ``=1+1``, gets a leading apostrophe, and so
+        does a moderator such as ``007`` that would be read as a number.
 
         Parameters
         ----------
@@ -138,6 +145,9 @@ class Studies(Sequence[Study]):
             The text, if there is no `path`.
         """
         frame = self.to_frame()
+        for header, values in _moderator_columns(self._table).items():
+            if cells.looks_typed(values):
+                frame[header] = [cells.as_text(value) for value in values]
         for name, column in frame.items():
             if column.dtype.kind == "O":
                 frame[name] = [protect(v) if isinstance(v, str) else v for v in column]
@@ -148,10 +158,29 @@ def _covariance_columns(table: Table) -> dict[str, Any]:
     row, position = np.nonzero(~np.isnan(table.cov))
     if (position == table.position[row]).all():
         return {}
-    headers = {key: f"cov[{label}]" for key, label in zip(table.keys, table.labels, strict=True)}
-    column = np.array([list(headers).index(key) for key in table.keys])
+    keys = [parse_label(label).key for label in table.labels]
+    headers = {key: f"cov[{label}]" for key, label in zip(keys, table.labels, strict=True)}
+    column = np.array([list(headers).index(key) for key in keys])
     wide = np.full((len(table.term), len(headers)), np.nan)
     wide[row, column[table.term[table.start[table.owner[row]] + position]]] = table.cov[
         row, position
     ]
     return dict(zip(headers.values(), wide.T, strict=True))
+
+
+def _coding_columns(table: Table) -> dict[str, Any]:
+    names = dict.fromkeys(name for own in table.coding for name, _ in own or ())
+    return {
+        f"coding[{name}]": objects([dict(own or ()).get(name) for own in table.coding])[table.owner]
+        for name in names
+    }
+
+
+def _moderator_columns(table: Table) -> dict[str, Any]:
+    """Name and type the other columns so that a reader takes them for what they are."""
+    return {
+        f"moderator[{name}]" if is_reserved(name) else name: pd.Categorical(values)
+        if cells.looks_typed(values)
+        else values
+        for name, values in table.extras.items()
+    }

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_synth.design.statsmodels_fit import link_name_of, reference_levels_of
+from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, listing, place, refuse, warn
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.checks import checked
+from sm_synth.evidence.builder import Draft, Figures
+from sm_synth.evidence.fitted_model import describe
 from sm_synth.evidence.table import Table
-from sm_synth.numerics.linalg import Array, dependent_columns
-from sm_synth.terms.labels import INTERCEPT, Key, factor_key, level_name, parse_label
-from sm_synth.text.cells import objects
+from sm_synth.numerics.linalg import Array
+from sm_synth.terms.context import Vocabulary
+from sm_synth.terms.formula import Factor
+from sm_synth.terms.labels import factor_key, parse_label, with_level
+from sm_synth.terms.levels import level_name
+from sm_synth.terms.matching import find_key
+from sm_synth.terms.spelling import find
+from sm_synth.text import cells
+from sm_synth.text.cells import Objects, objects
 
 _NO_LABELS = "must be a Series or a dict, labelled by term"
 
@@ -29,7 +36,7 @@ class Study:
     ----------
     name : str
     params : Series or dict
-        The coefficients by term. Ratios must be logged first.
+        The coefficients by term, with labels as in a table. Ratios must be logged first.
     bse : Series or dict, optional
         Their standard errors. A plain array follows the order of `params`.
     cov : DataFrame, optional
@@ -44,6 +51,20 @@ class Study:
     reference_levels : dict, optional
         The level that each categorical variable is compared with, such as
         ``{"smoke": "never"}``.
+    level : dict, optional
+        The category of a term whose label names none, such as ``{"sex": "male"}``.
+    model : str, optional
+        Which of the study's regressions this is.
+    design : str, optional
+        ``cohort`` or ``case-control``.
+    link : str, optional
+        ``identity``, ``logit``, ``probit``, ``cloglog``, ``log`` or ``cox``. Another family is
+        written with its link, as in ``gamma-log``.
+    offset : {"exposure", "offset"}, optional
+        Whether the regression had one.
+    coding : dict, optional
+        The code of a factor whose name does not say it all, such as
+        ``{"center(age)": "I(age - 51.2)"}``.
 
     Examples
     --------
@@ -67,44 +88,50 @@ class Study:
         moderators: Mapping[str, Any] | None = None,
         events: float | None = None,
         reference_levels: Mapping[str, Any] | None = None,
+        level: Mapping[str, Any] | None = None,
+        model: str | None = None,
+        design: str | None = None,
+        link: str | None = None,
+        offset: str | None = None,
+        coding: Mapping[str, str] | None = None,
     ) -> None:
         if name is None or not str(name).strip():
             raise InputError("A study needs a name.")
-        name = str(name).strip()
+        name = cells.tidy(str(name))
         where = place(name, None, None)
         if not isinstance(params, pd.Series | Mapping) or not len(params):
             raise InputError(f"{where}: params {_NO_LABELS}, with at least one coefficient.")
         if not all(isinstance(label, str) and label.strip() for label in params.keys()):  # noqa: SIM118
             raise InputError(f"{where}: params {_NO_LABELS}; its labels are not names.")
-        if formula is not None and not isinstance(formula, str):
-            raise InputError(f"{where}: formula must be text such as 'y ~ x1 + x2'.")
-        labels = [
-            label.strip() if parse_label(label).key else INTERCEPT
-            for label in map(str, params.keys())
-        ]
-        keys, m = [parse_label(label).key for label in labels], len(labels)
+        labels, m = [cells.tidy(str(label)) for label in params.keys()], len(params)  # noqa: SIM118
+        coef = _floats([value for _, value in params.items()], f"{where}: params", (m,))
         totals = _floats([nobs, events, mse], f"{where}: nobs, events and mse", (3,))
-        table, faults = checked(
-            Table(
-                name=objects([name]),
-                formula=objects([(formula and formula.strip()) or None]),
-                nobs=totals[:1],
-                events=totals[1:2],
-                mse=totals[2:],
-                size=np.array([m]),
-                labels=tuple(labels),
-                term=np.arange(m),
-                coef=_floats([value for _, value in params.items()], f"{where}: params", (m,)),
-                cov=_covariance(name, labels, bse, cov),
-                measure=objects([None] * m),
-                conversion=objects([""] * m),
-                reference_level=objects(_levels_by_row(keys, reference_levels or {}, where)),
-                origin=objects([None] * m),
-                extras=_extras(moderators, m, where),
-            )
+        matrix = _covariance(name, labels, bse, cov)
+        variance = matrix.diagonal()
+
+        text = _text_columns(
+            where, m, coding, formula=formula, link_function=link, offset_type=offset
         )
-        refuse(faults)
-        self._table = table
+        text["reference_level"] = _levels_by_row(labels, reference_levels or {}, where)
+        if level is not None:
+            labels = _with_levels(labels, level, where)
+        draft = Draft(objects([name] * m), objects(labels), objects([None] * m))
+        extras = _extras(moderators, {"model": model, "design": design}, m, where)
+        draft.arrange(text, extras, neutral=(np.nan_to_num(coef) == 0) & ~(variance > 0))
+        for row in np.flatnonzero(np.isnan(coef) & ~draft.reference):
+            draft.fault(row, "the estimate nan is not finite.")
+        given = {
+            role: np.full(m, total)
+            for role, total in zip(("n", "events", "mse"), totals, strict=True)
+            if not np.isnan(total)
+        }
+        nothing = objects([None] * m), objects([""] * m)
+        self._table = draft.build(Figures(coef, variance, matrix, np.arange(m), given, *nothing))
+        if len(self._table) > 1:
+            draft.fault(
+                0, f"each variable of the model {model!r} is a regression. Give a Study for each."
+            )
+        refuse(draft.faults)
 
     @classmethod
     def _of(cls, table: Table) -> Study:
@@ -114,9 +141,14 @@ class Study:
 
     @classmethod
     def from_results(
-        cls, results: Any, name: str, *, moderators: Mapping[str, Any] | None = None
+        cls,
+        results: Any,
+        name: str,
+        *,
+        moderators: Mapping[str, Any] | None = None,
+        event: object = None,
     ) -> Study:
-        """Take the coefficients, covariance, formula and sizes of a statsmodels fit.
+        """Take a statsmodels fit: its coefficients, covariance, formula, coding, link and sizes.
 
         Parameters
         ----------
@@ -125,45 +157,21 @@ class Study:
         name : str
         moderators : dict, optional
             Features of the study.
+        event : str or bool, optional
+            The level of a binomial outcome that is the event. statsmodels models the first
+            level of a true-or-false or text outcome; the study has the signs for the event.
 
         Returns
         -------
         Study
+
+        Raises
+        ------
+        InputError
+            For a fit that is not one regression with known precision: a time series, a
+            zero-inflated, hurdle or multinomial model, or a penalised fit.
         """
-        where = place(name, None, None)
-        if not all(hasattr(results, needed) for needed in ("params", "cov_params", "model")):
-            raise InputError(f"{where}: results must be a fitted statsmodels model. Call fit().")
-        if np.ndim(results.params) != 1:
-            raise InputError(f"{where}: a model with several equations is not one regression.")
-        model = results.model
-        # Variances and dispersions follow the coefficients in params.
-        p = len(results.params) if model.exog is None else model.exog.shape[1]
-        labels = list(model.exog_names)[:p]
-        if model.exog is not None and dependent_columns(model.exog):
-            raise InputError(
-                f"{where}: its columns {listing(labels)} are collinear or constant, so their "
-                "coefficients are not identified. Fit it again without the redundant terms."
-            )
-        family, link = type(getattr(model, "family", None)).__name__, link_name_of(model)
-        binary = link in ("logit", "probit") or family == "Binomial"
-        linear = hasattr(results, "mse_resid") or (family, link) == ("Gaussian", "identity")
-        formula = getattr(model, "formula", None)
-        study = cls(
-            name,
-            pd.Series(np.asarray(results.params)[:p], index=labels),
-            cov=np.asarray(results.cov_params())[:p, :p],
-            formula=formula if isinstance(formula, str) else None,
-            nobs=getattr(results, "nobs", None),
-            mse=results.scale if linear else None,
-            events=model.endog.sum() if binary and np.isin(model.endog, (0, 1)).all() else None,
-            moderators=moderators,
-            reference_levels=reference_levels_of(model, labels),
-        )
-        # So that a model on another scale refuses it, as it would a table of these ratios.
-        ratio = {"logit": "or", "log": "rr", "hazard": "hr"}.get(str(link))
-        if family in ("Gaussian", "Gamma", "InverseGaussian", "Tweedie"):
-            ratio = None
-        return cls._of(replace(study._table, measure=objects([ratio] * p)))
+        return cls(name, moderators=moderators, **describe(results, place(name, None, None), event))
 
     @property
     def name(self) -> str:
@@ -225,18 +233,31 @@ class Study:
     @property
     def reference_levels(self) -> dict[str, str]:
         """The reference level of each categorical variable for which one was given."""
-        table = self._table
         return {
-            part.factor: level
-            for term, level in zip(table.term, table.reference_level, strict=True)
-            if level is not None and len(compared := _compared(table.keys[term])) == 1
-            for part in compared
+            variable: level
+            for label, level in zip(self._labels, self._table.reference_level, strict=True)
+            if level is not None and (variable := _compared(label))
         }
+
+    @property
+    def link(self) -> str | None:
+        """The link of the regression, if it is known."""
+        return self._table.link[0]
+
+    @property
+    def offset(self) -> str | None:
+        """``exposure`` or ``offset`` if the regression had one."""
+        return self._table.offset[0]
+
+    @property
+    def coding(self) -> dict[str, str]:
+        """The code of each factor that has a centre, knots or levels of the study's own."""
+        return dict(self._table.coding[0] or ())
 
     def __eq__(self, other: object) -> bool:
         """Compare the evidence, to nine digits.
 
-        A kind of ratio or a reference level that only one of the two states is no difference.
+        A kind of ratio, a link or a reference level that only one states is no difference.
         """
         if not isinstance(other, Study):
             return NotImplemented
@@ -251,12 +272,20 @@ class Study:
         return hash(self.name)
 
     def _content(self) -> tuple[Any, list[Any], Array]:
-        table = self._table
-        rows = sorted(range(len(table.term)), key=lambda row: table.keys[table.term[row]])
-        keys, cov = [table.keys[term] for term in table.term[rows]], table.cov[np.ix_(rows, rows)]
+        table, keys = self._table, [parse_label(label).key for label in self._labels]
+        rows = sorted(range(len(keys)), key=keys.__getitem__)
+        cov, model = (
+            table.cov[np.ix_(rows, rows)],
+            self.formula and formula_from_study(self.formula),
+        )
+        # A file holds a date as text.
+        moderators = {
+            name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")
+            for name, value in self.moderators.items()
+        }
         return (
-            (self.name, self.formula, self.moderators, keys),
-            [*table.measure[rows], *table.reference_level[rows]],
+            (self.name, model, moderators, sorted(keys), self.offset, self.coding),
+            [self.link, *table.measure[rows], *table.reference_level[rows]],
             np.concatenate([table.coef[rows], cov.ravel(), table.nobs, table.events, table.mse]),
         )
 
@@ -270,8 +299,8 @@ def _known(value: float) -> float | None:
 
 def _floats(values: Any, what: str, shape: tuple[int, ...]) -> Array:
     try:
-        cells = np.array(values, dtype=object)
-        floats = np.where(pd.isna(cells), np.nan, cells).astype(float)
+        given = np.array(values, dtype=object)
+        floats = np.where(pd.isna(given), np.nan, given).astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must hold numbers.") from None
     if floats.shape != shape:
@@ -281,12 +310,13 @@ def _floats(values: Any, what: str, shape: tuple[int, ...]) -> Array:
 
 def _order(found: Any, labels: Sequence[str], what: str) -> list[int]:
     """Return where each of `labels` stands among the labels `found`."""
-    keys = [parse_label(str(label)).key for label in found]
-    if absent := [label for label in labels if keys.count(parse_label(label).key) != 1]:
+    keys = [parse_label(cells.tidy(str(label))).key for label in found]
+    own = [find_key(parse_label(label).key, keys) for label in labels]
+    if absent := [label for label, key in zip(labels, own, strict=True) if keys.count(key) != 1]:  # type: ignore[arg-type]
         raise InputError(
             f"{what} must have the label {listing(absent)} once, but has {listing(found, 12)}."
         )
-    return [keys.index(parse_label(label).key) for label in labels]
+    return [keys.index(key) for key in own if key is not None]
 
 
 def _covariance(name: str, labels: list[str], bse: Any, cov: Any) -> Array:
@@ -304,7 +334,9 @@ def _covariance(name: str, labels: list[str], bse: Any, cov: Any) -> Array:
     refuse(
         f"{place(name, labels[j], None)}: the standard error {se[j]:g} must be above zero."
         for j in np.flatnonzero(se <= 0)
+        if not parse_label(labels[j]).omitted
     )
+    se[se <= 0] = np.nan
     variance = matrix.diagonal().copy()
     for j in np.flatnonzero(np.abs(variance / se**2 - 1) > 0.1):
         warn(
@@ -315,33 +347,75 @@ def _covariance(name: str, labels: list[str], bse: Any, cov: Any) -> Array:
     return matrix
 
 
-def _compared(key: Key) -> list[Any]:
-    return [part for part in key if part.kind == "contrast"]
+def _compared(label: str) -> str | None:
+    """Return the variable that a row's reference level is of, if there is just one."""
+    parts = parse_label(label).parts
+    found = [part for part in parts if part.kind == "contrast"]
+    found = found or [part for part in parts if part.kind == "plain" and len(parts) == 1]
+    return found[0].factor if len(found) == 1 else None
 
 
-def _levels_by_row(keys: list[Key], levels: Mapping[str, Any], where: str) -> list[str | None]:
-    by_key = {factor_key(str(name)): level_name(level) for name, level in levels.items()}
-    if unknown := by_key.keys() - {part.factor for key in keys for part in _compared(key)}:
+def _levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> Objects:
+    if not isinstance(levels, Mapping):
+        raise InputError(f"{where}: reference_levels must be a dict, such as {{'smoke': 'never'}}.")
+    if not levels:
+        return objects([None] * len(labels))
+    given = {factor_key(str(name)): level_name(level) for name, level in levels.items()}
+    parsed = [parse_label(label) for label in labels]
+    names = Vocabulary(
+        (Factor.of(f"C({name})") if name.isidentifier() else Factor.of(name) for name in given),
+        parsed,
+    )
+    read = [names.read(label, None)[0] for label in parsed]
+    known = {part.factor for label in read for part in label.parts}
+    if unknown := [name for name in given if find(name, known) is None]:
         raise InputError(
             f"{where}: reference_levels names {listing(sorted(unknown))}, but no term such as "
             f"'{min(unknown)}[T.level]' is reported."
         )
-    return [
-        by_key.get(parts[0].factor) if len(parts) == 1 else None for parts in map(_compared, keys)
-    ]
+    return objects([given.get(find(_compared(label.text) or "", given) or "") for label in read])
 
 
-def _extras(moderators: Mapping[str, Any] | None, m: int, where: str) -> dict[str, Any]:
+def _with_levels(labels: list[str], levels: Mapping[str, Any], where: str) -> list[str]:
+    if not isinstance(levels, Mapping):
+        raise InputError(f"{where}: level must be a dict, such as {{'sex': 'male'}}.")
+    found = list(labels)
+    for j, level in zip(
+        _order(labels, list(map(str, levels)), f"{where}: params"), levels.values(), strict=True
+    ):
+        found[j] = with_level(labels[j], level_name(level))
+    return found
+
+
+def _text_columns(where: str, m: int, coding: object, **given: object) -> dict[str, Objects]:
+    if not isinstance(coding, Mapping | None):
+        raise InputError(f"{where}: coding must be a dict, such as {{'center(x)': 'I(x - 5)'}}.")
+    given |= {f"coding[{name}]": code for name, code in (coding or {}).items()}
+    columns = {}
+    for name, text in given.items():
+        if not isinstance(text, str | None):
+            raise InputError(f"{where}: {name} must be text, not {text!r}.")
+        if text and text.strip():
+            columns[name] = objects([cells.tidy(text)] * m)
+    return columns
+
+
+def _extras(
+    moderators: Mapping[str, Any] | None, columns: Mapping[str, Any], m: int, where: str
+) -> dict[str, Any]:
+    """Return the moderators, and the given `columns` that also serve as such, for every row."""
     if not isinstance(moderators, Mapping | pd.Series | None):
         raise InputError(f"{where}: moderators must be a dict, such as {{'year': 2019}}.")
+    given = {} if moderators is None else {cells.tidy(str(k)): v for k, v in moderators.items()}
     extras = {}
-    for name, value in ({} if moderators is None else moderators).items():
-        if headers.role(str(name), headers.COEFFICIENT_TABLE) or headers.covariance_term(str(name)):
+    for name, value in (given | {k: v for k, v in columns.items() if v is not None}).items():
+        if name in headers.COEFFICIENT_TABLE or headers.bracketed("cov", name):
             raise InputError(
                 f"{where}: a moderator cannot be called {name!r}, which is a column of the "
                 "coefficient table. Rename it."
             )
         if not pd.api.types.is_scalar(value):
             raise InputError(f"{where}: the moderator {name!r} must be a single value.")
-        extras[str(name)] = pd.Series([value] * m).array
+        value = cells.tidy(value) or None if isinstance(value, str) else value
+        extras[name] = pd.Series([value] * m).array
     return extras

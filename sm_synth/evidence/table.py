@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.formula import Formula, Term, formula_from_labels, formula_from_study
-from sm_synth.errors import place
+from sm_synth.errors import place, refuse
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
-from sm_synth.terms.labels import Key, parse_label
-from sm_synth.text.cells import Objects
+from sm_synth.terms.spelling import find
+from sm_synth.text import cells
+from sm_synth.text.cells import Objects, objects
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Table:
     ----------
     name, formula, nobs, events, mse, size : ndarray, (k,)
         For each regression. `size` counts its rows, which lie together.
+    link, offset : ndarray, (k,)
+        One of `sm_synth.evidence.links`, where it is known.
+    coding : ndarray, (k,)
+        Pairs of a factor's name and its code, with the centre, knots or levels written in.
     labels : tuple of str
         The distinct term labels.
     term : ndarray, (n,)
@@ -38,6 +42,8 @@ class Table:
         What reading converted in each row, in a few words; empty if nothing.
     reference_level : ndarray, (n,)
         The level that a categorical term's row is compared with.
+    per_label : ndarray, (n,)
+        The label as it was written and its amount, where that was ``age per 10 years``.
     origin : ndarray, (n,)
         The row's number in its file, or label in its DataFrame.
     extras : mapping of str to array, (n,)
@@ -50,6 +56,9 @@ class Table:
     events: Array
     mse: Array
     size: Index
+    link: Objects
+    offset: Objects
+    coding: Objects
     labels: tuple[str, ...]
     term: Index
     coef: Array
@@ -57,6 +66,7 @@ class Table:
     measure: Objects
     conversion: Objects
     reference_level: Objects
+    per_label: Objects
     origin: Objects
     extras: Mapping[str, Any]
 
@@ -74,6 +84,16 @@ class Table:
         return np.repeat(np.arange(len(self)), self.size)
 
     @cached_property
+    def study(self) -> Index:
+        """Each regression's study. The regressions of one study share their rows."""
+        return pd.factorize(self.name)[0]
+
+    @property
+    def cluster(self) -> Index:
+        """Each regression's independent unit, which is its study."""
+        return self.study
+
+    @cached_property
     def position(self) -> Index:
         """Each row's place within its regression."""
         return np.arange(len(self.term)) - self.start[self.owner]
@@ -82,11 +102,6 @@ class Table:
     def variance(self) -> Array:
         """Each row's variance."""
         return self.cov[np.arange(len(self.term)), self.position]
-
-    @cached_property
-    def keys(self) -> list[Key]:
-        """The key of each of `labels`."""
-        return [parse_label(label).key for label in self.labels]
 
     def rows_of(self, regression: Position) -> slice:
         """Return the rows of one regression."""
@@ -103,27 +118,20 @@ class Table:
         blocks[real] = self.cov
         return blocks, real
 
-    @cached_property
-    def patterns(self) -> tuple[Index, Index]:
-        """Group regressions that have one formula and one set of labels.
+    def column(self, name: str) -> Objects:
+        """Return one of the other columns as text, (n,), with None where it is empty or absent."""
+        return text_column(self.extras, name, len(self.term))
 
-        Returns the first regression of each group, and the group of each regression.
-        """
-        terms = np.full((len(self), self.cov.shape[1]), -1)
-        terms[self.owner, self.position] = self.term
-        terms.sort(axis=1)
-        groups: dict[tuple[Any, bytes], int] = {}
-        keys = zip(self.formula, map(np.ndarray.tobytes, terms), strict=True)
-        group = np.array([groups.setdefault(key, len(groups)) for key in keys], dtype=np.intp)
-        return np.unique(group, return_index=True)[1], group
-
-    def model(self, regression: Position) -> Formula:
-        """Return a regression's whole model: its formula, or its terms and an intercept."""
-        if self.formula[regression] is not None:
-            return formula_from_study(self.formula[regression])
-        labels = [parse_label(self.labels[term]) for term in self.term[self.rows_of(regression)]]
-        terms = formula_from_labels(labels).terms
-        return Formula((), (Term(()), *(term for term in terms if term.factors)))
+    def by_regression(self, name: str) -> Objects:
+        """Return each regression's value of a column such as ``model`` or ``design``, (k,)."""
+        values = self.column(name)
+        source, clashes = one_value(values, self.owner, len(self))
+        refuse(
+            f"{self.where(row)}: {name} is {values[row]!r} here and "
+            f"{values[source[self.owner[row]]]!r} elsewhere in one regression."
+            for row in clashes
+        )
+        return objects([*values, None])[source]
 
     def take(self, regressions: Index) -> Table:
         """Return the table of some regressions."""
@@ -162,8 +170,8 @@ class Table:
         )
 
 
-_BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "size")
-_BY_ROW = ("coef", "measure", "conversion", "reference_level", "origin")
+_BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "size", "link", "offset", "coding")
+_BY_ROW = ("coef", "measure", "conversion", "reference_level", "per_label", "origin")
 
 
 def _stack_column(tables: Sequence[Table], name: str) -> Any:
@@ -185,9 +193,17 @@ def one_value(values: Any, owner: Index, k: int) -> tuple[Index, Index]:
     clashes : ndarray
         The rows whose value differs from their group's.
     """
-    codes = pd.factorize(pd.Series(values))[0]
+    codes = pd.factorize(values)[0]
     given = np.flatnonzero(codes >= 0)
     source = np.full(k, -1, dtype=np.intp)
     groups, first = np.unique(owner[given], return_index=True)
     source[groups] = given[first]
     return source, given[codes[given] != codes[source[owner[given]]]]
+
+
+def text_column(columns: Mapping[str, Any], name: str, size: int) -> Objects:
+    """Return the column called `name`, in any letter case, as text or None."""
+    header = find(name, columns)
+    if header is None:
+        return np.full(size, None, dtype=object)
+    return cells.texts(pd.Series(columns[header]))

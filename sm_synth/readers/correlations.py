@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, place, refuse
-from sm_synth.evidence.matching import one_spelling
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value
 from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets import limits
+from sm_synth.terms.spelling import check_punctuation, unify
 
 _ROLES = {
     "study": "",
@@ -77,9 +77,11 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
     study, first, second = fields.studies(), fields.text("var1"), fields.text("var2")
     # Spellings that differ in letter case alone are one name.
     for columns in ([study], [first, second]):
-        spelled = {name.lower(): name for column in columns for name in column[::-1] if name}
+        spelled = unify(
+            (), [[name] for column in columns[::-1] for name in dict.fromkeys(column) if name]
+        )
         for column in columns:
-            column[:] = [name and spelled[name.lower()] for name in column]
+            column[:] = [name and spelled[name] for name in column]
     (r, bad_r), (n, bad_n) = fields.numbers("r"), fields.numbers("n")
 
     def where(row: Any) -> str:
@@ -95,7 +97,7 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
         refuse(faults or ["No row of the table has a correlation."])
     studies = pd.Index(pd.unique(study[rows]), dtype=object)
     codes, variables = pd.factorize(np.column_stack([first, second])[rows].ravel())
-    one_spelling(variables, ({first[row], second[row]} for row in rows))
+    check_punctuation(variables, ({first[row], second[row]} for row in rows))
     owner = studies.get_indexer(pd.Index(study, dtype=object))
     source_row, clashes = one_value(np.where(owner >= 0, n, np.nan), owner, len(studies))
     limits.check_shape(len(studies), len(variables) ** 2 // 2 or 1)

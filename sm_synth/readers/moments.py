@@ -15,6 +15,7 @@ from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets.files import Sheet, Source
+from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
 
 _ROLES = {
@@ -124,11 +125,11 @@ def _column(
     number = str(int(numbered[1] or numbered[2])) if numbered else str(row + 1)
     as_numbers = [found[1] if (found := _NUMBER.fullmatch(text)) else None for text in header]
     bare = [found[3] if (found := _NUMBERED.fullmatch(text)) else text for text in header]
-    folded = [None if headers.role(text, _ROLES) else text.lower() for text in bare]
+    folded = [None if headers.role(text, _ROLES) else fold(text) for text in bare]
     searches: list[tuple[list[Any], Any]] = [
         (as_numbers, number),
         (bare, name),
-        (folded, str(name).lower()),
+        (folded, fold(name)),
     ]
     for among, wanted in searches:
         if wanted in among:

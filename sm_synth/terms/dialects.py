@@ -1,36 +1,119 @@
-"""Formulas and terms as people type them, respelled as patsy wants them."""
+"""Labels and formulas as R, Stata and people write them, respelled as patsy would."""
 
 from __future__ import annotations
 
 import re
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Collection
+from typing import NamedTuple
 
 from sm_synth.terms import syntax
 
 _FUNCTIONS = {name.lower(): name for name in (*syntax.BUILT_IN, "C", "Q")}
-_FUNCTIONS |= {"ln": "log", "factor": "C", "as.factor": "C"}
+_FUNCTIONS |= {"ln": "log", "factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
 _KEYWORDS = "reference|levels|df|knots|degree|lower_bound|upper_bound|include_intercept|constraints"
 _PIECE = re.compile(
-    rf"""(?P<kept>'[^']*'|"[^"]*"|(?<=\))\^\d+$)
-    |\[t\.(?P<level>[^\]]*)\]
-    |(?<![\w.])(?P<module>np\.|numpy\.)?(?P<function>as\.factor|\w+)\(
-    |\b(?P<keyword>{_KEYWORDS})(?=\s*=[^=])
-    |(?P<sign>\^|\u2212|\s?\xd7\s?)""",
+    rf"""(?P<kept>'[^']*'|"[^"]*")
+    |`(?P<name>[^`]+)`
+    |(?<![\w.])(?P<module>np\.|numpy\.)?
+        (?P<function>as\.factor|contr\.treatment|\w+|(?:ln|log|log2|log10|sqrt)\s)\(
+    |\b(?P<keyword>{_KEYWORDS}|base)(?=\s*=[^=])
+    |(?P<sign>\^(?=\s*[-(\d.])|\u2212)""",
     re.IGNORECASE | re.VERBOSE,
 )
+_RELEVEL = re.compile(
+    r"relevel\((?:(?:as\.)?factor\(([^(),]+)\)|([^(),]+)), ?(?:ref ?= ?)?([^()]+)\)"
+)
+_R_OPTIONS = re.compile(r"\bfactor\(([^(),]+),(?:[^()]|\([^()]*\))*\)")
+_R_FACTOR = re.compile(
+    r"((?:(?:as\.)?factor|relevel|C)\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|`[^`]+`)([^\s.^].*)"
+)
+_R_LOGICAL = re.compile(r"(I\(.*\)|.*[<>=].*?)(TRUE|FALSE)")
+_STATA = re.compile(r"(?:(?:(\d+)(bn|bo|b|o)?|(c|co|o|i))\.)?([^\W\d]\w*)")
+_STATA_IN_FORMULA = re.compile(
+    r"""('[^']*'|"[^"]*")|(?<![\w.])(?:i|ib(\d+))\.([^\W\d]\w*)(?![\w.(])"""
+    r"|(?<![\w.])c\.(\w+)(?=#)|(?<=#)c\.(\w+)|(##?)"
+)
+_SIGNS = {"^": "**", "\u2212": "-", "\xd7": ":"}
+_SIGN_IN_FORMULA = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|\^(?=\s*[-(\d.])|[\u2212\xd7]""")
+_STATA_SQUARE = re.compile(r"(?<![\w.#])c\.(\w+)(##?)c\.\1(?![\w#])")
 
 
-def _respelled(found: re.Match[str]) -> str:
-    if (level := found["level"]) is not None:
-        return f"[T.{level.capitalize() if level.lower() in ('true', 'false') else level}]"
-    if name := _FUNCTIONS.get((found["function"] or "").lower()):
-        return f"{(found['module'] or '').lower()}{name}("
-    if found["sign"]:
-        return {"^": "**", "\u2212": "-"}.get(found["sign"], ":")
-    return found[0].lower() if found["keyword"] else found[0]
+def respell(code: str, own: Collection[str] = ()) -> str:
+    """Write ``LN(x)``, ``factor(g)`` and ``x^2`` as Python, leaving the caller's `own` functions.
+
+    Text that is then still no expression is a name, and stays as it is.
+    """
+
+    def piece(found: re.Match[str]) -> str:
+        function = (found["function"] or "").strip()
+        if function.lower() in _FUNCTIONS and function not in own:
+            return f"{(found['module'] or '').lower()}{_FUNCTIONS[function.lower()]}("
+        if found["name"]:
+            return f"Q({found['name']!r})"
+        if found["sign"]:
+            return "**" if found["sign"] == "^" else "-"
+        word = (found["keyword"] or "").lower()
+        return word.replace("base", "reference") if word and not own else found[0]
+
+    if code.isidentifier():
+        return code
+    text = _RELEVEL.sub(lambda found: f"C({found[1] or found[2]}, Treatment({found[3]}))", code)
+    if "factor" not in own:
+        text = _R_OPTIONS.sub(r"C(\1)", text)
+    text = _PIECE.sub(piece, text)
+    return text if text != code and syntax.is_expression(text) else code
 
 
-@lru_cache(maxsize=4096)
-def respell(text: str) -> str:
-    """Mend the letter case of functions, and read R's ``x^2`` as a power."""
-    return _PIECE.sub(_respelled, text)
+def r_level(text: str) -> tuple[str, str] | None:
+    """Split R's ``factor(race)2`` or ``I(age > 60)TRUE`` into the factor and its level."""
+    found = _R_FACTOR.fullmatch(text) or _R_LOGICAL.fullmatch(text)
+    return (found[1], found[2]) if found and syntax.is_expression(respell(found[1])) else None
+
+
+class Stata(NamedTuple):
+    """A Stata label in patsy's spelling.
+
+    `bases` are the factors whose level here is the reference, and `omitted` says that Stata
+    gives the row no estimate.
+    """
+
+    text: str
+    bases: tuple[str, ...]
+    omitted: bool
+
+
+def from_stata(text: str) -> Stata | None:
+    """Read ``2.race``, ``1b.race``, ``o.age`` or ``c.age#1.sex``; None for any other label."""
+    found = [m for piece in text.split("#") if (m := _STATA.fullmatch(piece.strip()))]
+    if len(found) != text.count("#") + 1 or not any(m[1] or m[3] for m in found):
+        return None
+    if len(found) == 1 and not found[0][1]:  # o.sat or c.peptide may be an R name
+        return Stata(text, (), True) if found[0][3] == "o" else None
+    powers = Counter(
+        m[4] if not m[1] else f"{m[4]}[{'' if m[2] == 'bn' else 'T.'}{m[1]}]" for m in found
+    )
+    return Stata(
+        ":".join(name if power == 1 else f"I({name} ** {power})" for name, power in powers.items()),
+        tuple(m[4] for m in found if m[2] in ("b", "bo")),
+        any(m[2] in ("b", "bo", "o") or m[3] in ("o", "co") for m in found),
+    )
+
+
+def study_formula(text: str) -> str:
+    """Write Stata's ``i.race`` and ``c.a#c.b``, and R's backticks and ``(a + b)^2``, for patsy."""
+
+    def square(found: re.Match[str]) -> str:
+        power = f"I({found[1]} ** 2)"
+        return power if found[2] == "#" else f"{found[1]} + {power}"
+
+    def piece(found: re.Match[str]) -> str:
+        if found[3]:
+            return f"C({found[3]}, Treatment({found[2]}))" if found[2] else f"C({found[3]})"
+        return found[1] or found[4] or found[5] or {"#": ":", "##": "*"}[found[6]]
+
+    def sign(found: re.Match[str]) -> str:
+        return found[1] or (f"Q({found[2]!r})" if found[2] else _SIGNS[found[0]])
+
+    text = _SIGN_IN_FORMULA.sub(sign, text)
+    return _STATA_IN_FORMULA.sub(piece, _STATA_SQUARE.sub(square, text))

@@ -1,21 +1,22 @@
-"""Coefficient labels, and the keys under which their spellings match."""
+"""Taking a coefficient's label apart into variables and levels."""
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple, TypeAlias
 
 from sm_synth.errors import InputError, listing
-from sm_synth.terms import syntax
+from sm_synth.terms import dialects, syntax
+from sm_synth.terms.levels import level_name
+from sm_synth.terms.spelling import fold
 
 INTERCEPT = "Intercept"
 _INTERCEPTS = {"intercept", "(intercept)", "_cons", "const", "constant", "(constant)"}
 _POLYNOMIAL = re.compile(r"(C\(.*\))(\.(?:Constant|Linear|Quadratic|Cubic)|\^\d+)")
-_SUFFIX_END = re.compile(r"\]\s*(?::|$)")
+_SUFFIX_END = re.compile(r"\]\s*(?:[:\xd7]|$)")
 
 
 class Part(NamedTuple):
@@ -28,6 +29,11 @@ class Part(NamedTuple):
     factor: str
     kind: Literal["plain", "contrast", "level", "column"] = "plain"
     level: str = ""
+
+    @property
+    def categorical(self) -> bool:
+        """Whether the part is one level of its factor."""
+        return self.kind in ("contrast", "level")
 
     @property
     def suffix(self) -> str:
@@ -46,12 +52,6 @@ def term_of(key: Key) -> frozenset[str]:
     return frozenset(part.factor for part in key)
 
 
-def selects(name: Key, keys: Iterable[Key]) -> list[bool]:
-    """Mark the coefficients that a name stands for: all of a term's, or just its own."""
-    whole_term = all(part.kind == "plain" for part in name)
-    return [term_of(key) == term_of(name) if whole_term else key == name for key in keys]
-
-
 def spell(key: Key) -> str:
     """Write a key as a label."""
     return ":".join(part.factor + part.suffix for part in key) or INTERCEPT
@@ -59,39 +59,88 @@ def spell(key: Key) -> str:
 
 @dataclass(frozen=True)
 class Label:
-    """A coefficient's label: each factor as written, and the part that it stands for."""
+    """A coefficient's label.
 
+    Attributes
+    ----------
+    text : str
+        In patsy's spelling.
+    codes, parts : tuple
+        Each factor as written, and the part that it stands for.
+    bases : tuple of str
+        The factors whose level is marked as the reference, as in Stata's ``1b.race``.
+    omitted : bool
+        Whether the label says that there is no estimate.
+    """
+
+    text: str
     codes: tuple[str, ...]
     parts: tuple[Part, ...]
+    bases: tuple[str, ...] = ()
+    omitted: bool = False
 
     @property
     def key(self) -> Key:
-        """The same for every spelling of the coefficient."""
+        """The coefficient, whatever the order of its factors."""
         return tuple(sorted(self.parts))
 
 
 @lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label:
     """Take a label such as ``C(g)[T.b]:np.log(x)`` apart. Nothing is evaluated."""
-    if text.strip(" .:*").lower() in _INTERCEPTS:
-        return Label((), ())
-    pieces = _split(text.strip())
-    return Label(tuple(code for code, _ in pieces), tuple(_part(*piece) for piece in pieces))
+    text = text.strip()
+    if fold(text).strip(".:*") in _INTERCEPTS:
+        return Label(INTERCEPT, (), ())
+    stata = dialects.from_stata(text) or dialects.Stata(text, (), False)
+    written = _split(stata.text)
+    pieces = [_respelled(*piece) for piece in written]
+    if pieces == written and "\xd7" not in text:
+        text = stata.text
+    else:
+        text = ":".join(code + suffix for code, suffix in pieces)
+    parts = tuple(_part(*piece) for piece in pieces)
+    return Label(text, tuple(code for code, _ in pieces), parts, stata.bases, stata.omitted)
 
 
-def chosen(terms: str | Sequence[str] | None, names: Sequence[str]) -> list[int]:
-    """Return the positions in `names` that `terms` stand for; all of them for None."""
-    if terms is None:
-        return list(range(len(names)))
-    keys = [parse_label(name).key for name in names]
-    found: list[int] = []
-    for term in terms if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]:
-        if not any(marks := selects(parse_label(str(term)).key, keys)):
-            raise InputError(f"There is no term {term!r}, only {listing(names, 20)}.")
-        found += [j for j, marked in enumerate(marks) if marked]
-    if not found:
-        raise InputError(f"No term is named. Choose among {listing(names, 20)}.")
-    return list(dict.fromkeys(found))
+def with_level(text: str, level: str) -> str:
+    """Give a label its category. In an interaction, that may be one for each factor."""
+    label = parse_label(text)
+    if not label.parts or any(part.level for part in label.parts):
+        return text
+    if len(label.parts) == 1:
+        return f"{text}[T.{level}]"
+    levels = [piece.strip() for piece in re.split(r":|\xd7", level)]
+    if len(levels) != len(label.parts):
+        raise InputError(
+            f"the level {level!r} could belong to any of {listing(label.codes)}. Write it in the "
+            "term, as in 'age:sex[T.male]'."
+        )
+    pairs = zip(label.codes, levels, strict=True)
+    return ":".join(f"{code}[T.{own}]" if own else code for code, own in pairs)
+
+
+def _respelled(code: str, suffix: str) -> tuple[str, str]:
+    if not suffix and (found := dialects.r_level(code)):
+        code, suffix = found[0], f"[T.{found[1]}]"
+    if suffix[:3] in ("[T.", "[t."):
+        level = suffix[3:-1]
+        suffix = f"[T.{level.capitalize() if fold(level) in ('true', 'false') else level}]"
+    return dialects.respell(code), suffix
+
+
+def _part(code: str, suffix: str) -> Part:
+    factor = factor_key(code)
+    if not suffix:
+        return Part(factor)
+    node = syntax.parse(code)
+    coding, inside = syntax.Categorical.of(node), suffix[1:-1].strip()
+    if coding is not None and not coding.treatment:
+        return Part(factor, "column", suffix)
+    if inside.startswith("T.") and inside[2:].strip():
+        return Part(factor, "contrast", level_name(inside[2:]))
+    if inside.isdigit() and isinstance(node, ast.Call) and syntax.called(node) not in ("C", "Q"):
+        return Part(factor, "column", f"[{inside}]")
+    return Part(factor, "level", level_name(inside))
 
 
 def _split(text: str) -> list[tuple[str, str]]:
@@ -105,7 +154,7 @@ def _split(text: str) -> list[tuple[str, str]]:
             quote = char
         elif char in "()":
             depth += 1 if char == "(" else -1
-        elif char == ":" and not depth:
+        elif char in ":\xd7" and not depth:
             pieces.append((text[start:at].strip(), ""))
             start = at + 1
         elif char == "[" and not depth and at > start and (end := _SUFFIX_END.search(text, at)):
@@ -120,35 +169,19 @@ def _split(text: str) -> list[tuple[str, str]]:
     ]
 
 
-def _part(code: str, suffix: str) -> Part:
-    factor, node = factor_key(code), syntax.parse(code)
-    if not suffix:
-        return Part(factor)
-    coding, inside = syntax.Categorical.of(node), suffix[1:-1].strip()
-    if coding is not None and not coding.treatment:
-        return Part(factor, "column", suffix)
-    if inside.startswith("T.") and inside[2:].strip():
-        return Part(factor, "contrast", level_name(inside[2:]))
-    if inside.isdigit() and isinstance(node, ast.Call) and syntax.called(node) not in ("C", "Q"):
-        return Part(factor, "column", f"[{inside}]")
-    return Part(factor, "level", level_name(inside))
-
-
-def level_name(value: object) -> str:
-    """Name a level, so that ``2``, ``2.0`` and ``"2"`` are one."""
-    text = str(value).strip()
-    return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
-
-
 class _Canonical(ast.NodeTransformer):
     """Drop what changes a factor's spelling and not its meaning."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := syntax.quoted(node, "Q")) is not None:
-            return ast.Name(name)
+            return ast.Name(factor_key(name))
         coding, function = syntax.Categorical.of(node), syntax.called(node)
         if coding is not None and coding.treatment:
             return self.visit(coding.data)
+        if coding is not None and coding.contrast is not None:  # its levels are compared apart
+            node = ast.Call(node.func, [coding.data, coding.contrast], [])
+        if function in syntax.CONTRASTS and not node.args and not node.keywords:
+            return ast.Name(function)
         if function == "I" and len(node.args) == 1:
             return self.visit(node.args[0])
         if function is not None:
@@ -168,59 +201,9 @@ class _Canonical(ast.NodeTransformer):
 @lru_cache(maxsize=4096)
 def factor_key(code: str) -> str:
     """Return the same text for ``log(x)`` and ``np.log( x )``, or ``g`` and ``C(g)``."""
-    node = syntax.parse(code)
+    node = None if code.isidentifier() else syntax.parse(dialects.respell(code))
     try:
         text = code if node is None else ast.unparse(_Canonical().visit(node))
     except RecursionError:
         text = code
     return "".join(text.split())
-
-
-def stated_levels(code: str) -> tuple[list[str], object]:
-    """Return the ``levels=`` and the ``Treatment`` reference that a factor spells out."""
-    coding = syntax.Categorical.of(syntax.parse(code))
-    if coding is None:
-        return [], None
-    levels = syntax.literal(coding.levels)
-    names = [level_name(level) for level in levels] if isinstance(levels, list | tuple) else []
-    return names, coding.reference
-
-
-def stated_reference(code: str, reported: frozenset[str] | set[str]) -> str | None:
-    """Return the reference level that a factor names, read as patsy would."""
-    levels, reference = stated_levels(code)
-    if reference is None:
-        return levels[0] if levels else None
-    name = level_name(reference)
-    if type(reference) is int and name not in levels:
-        # patsy takes a whole number that is not a level for a position.
-        if levels:
-            return levels[reference] if -len(levels) <= reference < len(levels) else None
-        if not all(level.lstrip("-").isdigit() for level in reported):
-            return None
-    return name
-
-
-def level_order(level: str) -> tuple[int, float, str]:
-    """Sort levels as patsy does: numbers by value, text by code point."""
-    if re.fullmatch(r"-?\d+(\.\d+)?", level):
-        return 0, float(level), ""
-    return 1, 0.0, level
-
-
-def nearly_equal(first: str, second: str) -> bool:
-    """Say whether two names look like one name and a slip of the keyboard."""
-    a, b = sorted((re.sub(r"[\s_.\-]", "", name.lower()) for name in (first, second)), key=len)
-    if re.findall(r"-?\d+", first) != re.findall(r"-?\d+", second):
-        return False  # x1 and x2 are two variables
-    if a == b:
-        return True
-    if len(a) < 3 or len(b) - len(a) > 1:
-        return False
-    at = next((i for i, char in enumerate(a) if char != b[i]), len(a))
-    if len(a) < len(b):
-        return a[at:] == b[at + 1 :] and b[at].isalpha()
-    swapped = a[at : at + 2] == b[at : at + 2][::-1] and a[at + 2 :] == b[at + 2 :]
-    # sbp and dbp, or group_a and group_b, differ on purpose in a first or last letter.
-    inner = 0 < at < len(a) - 1 and len(a) > 3 and a[at].isalpha() and b[at].isalpha()
-    return swapped or (inner and a[at + 1 :] == b[at + 1 :])

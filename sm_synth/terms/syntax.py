@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import ast
+import builtins
+import keyword
+import re
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -24,8 +27,15 @@ NUMPY = frozenset({"np", "numpy"})
 BUILT_IN = frozenset({"I", *NUMPY_FUNCTIONS, *CONTRASTS, *SPLINES, *SCALINGS, *NUMPY})
 
 
+# After a dot these are Python's own. Any other word there is part of a name, as in ph.ecog.
+_ATTRIBUTE = re.compile(r"(real|imag|values|array|dt|str|T|cat\.codes|__\w+)(\.|$)")
+_QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
+
+
 def parse(code: str) -> ast.expr | None:
     """Return the syntax tree of `code`, or None if it is not an expression."""
+    if "#" in code and "#" in _QUOTED.sub("", code):  # Python would drop the rest as a comment
+        return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a label such as "2nd" is not meant as Python
@@ -62,6 +72,54 @@ def quoted(node: ast.AST | None, function: str) -> str | None:
         if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
             return argument.value
     return None
+
+
+def dotted_name(node: ast.AST, functions: Collection[str] = BUILT_IN) -> str | None:
+    """Return ``ph.ecog`` where that is a variable's name, and not an attribute of something."""
+    words: list[str] = []
+    while isinstance(node, ast.Attribute):
+        words, node = [node.attr, *words], node.value
+    if not words or not isinstance(node, ast.Name) or node.id.startswith("__"):
+        return None
+    python = any(_ATTRIBUTE.match(".".join(words[i:])) for i in range(len(words)))
+    module = node.id in functions and node.id not in BUILT_IN - NUMPY
+    return None if python or module else ".".join([node.id, *words])
+
+
+def is_expression(text: str) -> bool:
+    """Say whether a label is plainly code. ``Age (years)`` and ``HDL-C`` are names."""
+    if text.isidentifier():
+        return text.startswith("__")
+    if (tree := parse(text)) is None:
+        return False
+    if re.search(r"(^|\W)__\w", text):
+        return True
+    if isinstance(tree, ast.Call):
+        return _is_code(tree)
+    power = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Pow)
+    worded = ast.In | ast.NotIn | ast.Is | ast.IsNot  # "time in hospital"
+    return (power or isinstance(tree, ast.Compare)) and all(
+        _is_code(node) if isinstance(node, ast.Call) else not isinstance(node, worded)
+        for node in ast.walk(tree)
+    )
+
+
+def _is_code(call: ast.Call) -> bool:
+    """Tell a call of a function from a name that has its unit in brackets."""
+    name = called(call)
+    if name in BUILT_IN or name in ("C", "Q", "has"):
+        return True
+    first = min(
+        [a.col_offset for a in call.args] + [k.col_offset for k in call.keywords], default=0
+    )
+    spaced = first > (call.func.end_col_offset or 0) + 1
+    return not spaced and (name is None or hasattr(builtins, name))
+
+
+def code_for(text: str) -> str:
+    """Return the code that computes a factor written as `text`."""
+    plain = text.isidentifier() and not keyword.iskeyword(text) and text not in CONTRASTS
+    return text if plain or is_expression(text) else f"Q({text!r})"
 
 
 def has_variable(term: str) -> str:
@@ -121,6 +179,8 @@ class _Variables(ast.NodeTransformer):
         return node if node.id in CONTRASTS else self.replace(node.id) or node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if (name := dotted_name(node, self.functions)) is not None:
+            return self.replace(name) or node
         if isinstance(node.value, ast.Name) and node.value.id in self.functions:
             return node
         return self.generic_visit(node)
@@ -130,7 +190,11 @@ class _Variables(ast.NodeTransformer):
             return self.replace(name) or node
         if (term := quoted(node, "has")) is not None:
             return self.replace(has_variable(term)) or node
-        if not isinstance(node.func, ast.Name):
+        if isinstance(node.func, ast.Attribute):  # a method, or a module's function
+            owner = node.func.value
+            if not (isinstance(owner, ast.Name) and owner.id in self.functions):
+                node.func.value = self.visit(owner)
+        elif not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(word) for word in node.keywords]

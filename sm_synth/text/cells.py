@@ -217,4 +217,26 @@ def typed(column: pd.Series[Any], style: Style, from_file: bool) -> Any:
     if {cell.lower() for cell in set(text) if cell} <= {"true", "false"}:
         return pd.array([cell and cell.lower() == "true" for cell in text], dtype="boolean")
     # Among words, NA may be North America.
-    return pd.Series(texts(column, names=True), dtype=object).array
+    text = texts(column, names=True)
+    if all(cell[:1] == "'" for cell in set(text) if cell):
+        text = objects([cell and cell[1:] for cell in text])
+    return pd.Series(text, dtype=object).array
+
+
+def looks_typed(values: Any) -> bool:
+    """Say whether a column holds only text that `typed` would not leave as it is."""
+    if values.dtype.kind != "O":
+        return False
+    found = [value for value in pd.unique(np.asarray(values, dtype=object)) if not pd.isna(value)]
+    if not found or not all(isinstance(value, str) for value in found):
+        return False
+    column = pd.Series(found, dtype=object)
+    return not all(
+        isinstance(a, str) and a == b
+        for a, b in zip(typed(column, Style.of([column]), True), found, strict=True)
+    )
+
+
+def as_text(value: Any) -> Any:
+    """Mark a cell as text, with a leading apostrophe as in a spreadsheet."""
+    return f"'{value}" if isinstance(value, str) else value

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sm_synth.base.records import DESIGN
-from sm_synth.design.formula import formula_from_code
 from sm_synth.design.from_rows import design_from_rows, rows_for
+from sm_synth.design.parsing import formula_from_code
 from tests.support import people, refused
 
 KNOTS = [2.5, 3.5]

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import sm_synth as sy
-from sm_synth.design.formula import check_formula, check_label
+from sm_synth.design.parsing import check_formula, check_label
 from tests.support import refused
 
 REFUSED = [

@@ -35,7 +35,8 @@ def test_from_results_takes_other_models():
     logit = sy.Study.from_results(smf.logit("d ~ x", rows).fit(disp=0), "A")
     assert (logit.events, logit.mse) == (rows.d.sum(), None)
     arrays = sm.OLS(rows.y.to_numpy(), sm.add_constant(rows.x.to_numpy())).fit()
-    assert list(sy.Study.from_results(arrays, "A").params.index) == ["Intercept", "x1"]
+    with pytest.warns(ValueWarning, match="'x1' match those of other studies by position"):
+        assert list(sy.Study.from_results(arrays, "A").params.index) == ["Intercept", "x1"]
     mixed = smf.mixedlm("y ~ x", rows, groups=rows.g).fit()
     assert_allclose(sy.Study.from_results(mixed, "A").bse, mixed.bse_fe)
 

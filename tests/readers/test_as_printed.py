@@ -227,7 +227,7 @@ def test_a_slip_that_shifts_cells_or_hides_rows_is_refused():
 
 def test_one_error_lists_faults_of_every_kind():
     with refused("5 problems", *(f"(row {row})" for row in range(3, 8))):
-        read("A title\nstudy,term,coef,se\nA,x.real,1,1\nA,,1,1\nB,x,high,1\nB,z,1,0\nB,w,1,")
+        read("A title\nstudy,term,coef,se\nA,x.__class__,1,1\nA,,1,1\nB,x,high,1\nB,z,1,0\nB,w,1,")
 
 
 def test_a_slip_in_a_moderator_does_not_become_a_level():

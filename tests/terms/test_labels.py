@@ -1,6 +1,7 @@
 import pytest
 
-from sm_synth.terms.labels import nearly_equal, parse_label
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.spelling import nearly_equal
 
 
 @pytest.mark.parametrize(

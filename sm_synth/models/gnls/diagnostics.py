@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,8 @@ class Diagnostics:
         QE, QE of the slopes, and then that of each column.
     study_qe, baselines : ndarray, (k,)
         Each study's part of QE, and its baseline less the model's.
-    fitted, se : ndarray, (k, m)
+    fitted, se, shown_se : ndarray, (k, m)
+        The last is for the rows as they are shown.
     """
 
     tests: list[QTest]
@@ -32,13 +34,14 @@ class Diagnostics:
     baselines: Array
     fitted: Array
     se: Array
+    shown_se: Array
 
     @classmethod
     def of(cls, problem: Problem, fitted: Estimate) -> Diagnostics:
         """Compute the tests from the fixed-effect fit, and the rest from the final one."""
         at, fit, k = fitted.fixed.at, fitted.fixed.test_fit, len(problem.studies)
         tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fitted.fixed)]
-        tests += [_of_column(problem, fitted.fixed, column) for column in problem.models[0]]
+        tests += _of_columns(problem, fitted.fixed)
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
         return cls(
             tests,
@@ -46,6 +49,7 @@ class Diagnostics:
             baselines=problem.offsets @ fitted.final.theta[: problem.offsets.shape[1]],
             fitted=fitted.final.at.fitted,
             se=np.sqrt(fitted.final.at.cov.diagonal(axis1=1, axis2=2)),
+            shown_se=np.sqrt(problem.shown_variance(fitted.final.at.cov)),
         )
 
 
@@ -64,12 +68,14 @@ def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     return _test(slopes, fixed.test_loading)
 
 
-def _of_column(problem: Problem, fixed: Solution, column: int) -> QTest:
-    """Test whether the residuals of one term agree, among the studies that report it."""
-    at, rows = fixed.at, np.nonzero(problem.column == column)
-    if column == 0 and problem.intercepts == "study":
-        return QTest.chi2(0.0, 0)
-    variance = at.apart.V.diagonal(axis1=1, axis2=2)[rows]
-    ones = np.ones((len(variance), 1, 1))
-    blocks = Blocks(at.resid[rows][:, None], ones, ones, variance[:, None, None], ones[:, 0] > 0)
-    return _test(blocks, fixed.test_loading[rows][:, None])
+def _of_columns(problem: Problem, fixed: Solution) -> Iterator[QTest]:
+    """Test whether the residuals of each term agree, among the studies that report it."""
+    resid, loading = problem.as_shown(fixed.at.resid), problem.as_shown(fixed.test_loading)
+    variance = problem.shown_variance(fixed.at.apart.V)
+    for j, constant in enumerate(problem.constant):
+        rows = np.nonzero((problem.shown == j) & (not constant or problem.intercepts != "study"))
+        ones = np.ones((len(rows[0]), 1, 1))
+        blocks = Blocks(
+            resid[rows][:, None], ones, ones, variance[rows][:, None, None], ones[:, 0] > 0
+        )
+        yield _test(blocks, loading[rows][:, None])

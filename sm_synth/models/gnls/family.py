@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.errors import InputError, refuse, studies_named, warn
+from sm_synth.errors import InputError, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.links import measure_under
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
 
@@ -34,8 +35,8 @@ def link_of(family: object) -> str:
     return link
 
 
-def check_ratios(table: Table, link: str) -> None:
-    """Refuse ratios that are not coefficients under `link`."""
+def check_links(table: Table, link: str) -> None:
+    """Refuse ratios, links and offsets that do not give coefficients under `link`."""
     reasons = {
         "hr": "GNLS has no model of survival times. SlopeMeta pools log hazard ratios",
         "or": "that needs LogitGNLS",
@@ -47,16 +48,29 @@ def check_ratios(table: Table, link: str) -> None:
         f"{link} link; {reasons[table.measure[row]]}."
         for row in wrong[np.unique(table.owner[wrong], return_index=True)[1]]
     )
+    refuse(
+        f"{place(name, None, None)}: it was fitted with the {own} link, and the full model has the "
+        f"{link} link."
+        for name, own in zip(table.name, table.link, strict=True)
+        if own not in (None, link, "identity")
+        and not (link == "log" and measure_under(own) == "rr")
+    )
+    refuse(
+        f"{place(name, None, None)}: it was fitted with an {own}, and GNLS has none. SlopeMeta "
+        "pools such models."
+        for name, own in zip(table.name, table.offset, strict=True)
+        if own
+    )
 
 
 def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:
     """Warn where plain coefficients look as if they came from another family."""
-    linear = ~np.isnan(table.mse)
+    linear = ~np.isnan(table.mse) | (table.link == "identity")
     binary = ~np.isnan(table.events) | (outcome is not None and np.isin(outcome, (0, 1)).all())
     if link == "identity":
         doubted, doubt = binary & ~linear, "the outcome is binary. Logistic models need LogitGNLS"
     else:
-        doubted, doubt = linear, "an mse marks a linear regression"
+        doubted, doubt = linear, "its link or mse marks a linear regression"
     if doubted.any():
         named = studies_named(table.name[doubted])
         warn(note := f"The {link} link is assumed for {named}, but {doubt}.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import SynthModel
-from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.family import link_of
@@ -19,7 +19,6 @@ from sm_synth.models.gnls.prepare import prepare
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.results import GNLSResults
 from sm_synth.readers.coefficients import StudyData, as_studies
-from sm_synth.terms.labels import chosen
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -162,7 +161,7 @@ class GNLS(SynthModel):
         if isinstance(structure, str) or not isinstance(structure, Sequence):
             structure = choice("structure", structure, ("diagonal", "unstructured"))
         else:
-            varies = np.isin(np.arange(len(varies)), chosen(structure, self.exog_names))
+            varies = np.isin(np.arange(len(varies)), self._select(structure))
             structure = "diagonal"
         options = Options(
             choice("method", method, ("fixed", "reml", "ml")),

@@ -7,21 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import check_independent
+from sm_synth.evidence.meaning import meaning_of
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.borrowed_covariances import borrow
 from sm_synth.models.gnls.designs import Designs, designs_on
-from sm_synth.models.gnls.family import check_ratios, link_notes
+from sm_synth.models.gnls.family import check_links, link_notes
 from sm_synth.models.gnls.linearise import check_identified
 from sm_synth.models.gnls.problem import EVENTS, Problem
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns, inverse_scaled, outer
 from sm_synth.numerics.projection.glm import DivergedError, Population
 from sm_synth.readers.rows import read_rows
+from sm_synth.terms.formula import Formula
 
 
 def prepare(
@@ -39,8 +40,10 @@ def prepare(
     projection = choice("projection", projection, ("exact", "probit"))
     table = studies._table
     check_independent(table)
-    check_ratios(table, link)
-    designs = designs_on(formula, table, read_rows(reference, "reference"))
+    check_links(table, link)
+    frame = read_rows(reference, "reference")
+    meaning = meaning_of(table, formula, frame)
+    table, designs = meaning.table, designs_on(meaning, frame)
     population = Population.of(designs.columns, designs.models[0], FAMILIES[link])
     refuse(_degenerate(population, designs, table, projection))
     if designs.outcome is not None:
@@ -58,6 +61,11 @@ def prepare(
     cov = np.zeros((*shape, shape[1]))
     cov[(*at, slice(table.cov.shape[1]))] = table.cov
     cov = np.where(outer(model >= 0), cov, np.eye(shape[1]))
+    shown, weights = np.full(shape, -1), np.tile(np.eye(shape[1]), (shape[0], 1, 1))
+    shown[at], weights[:k, : table.cov.shape[1], : table.cov.shape[1]] = (
+        designs.shown.row,
+        designs.shown.weights,
+    )
     name = "reference rows" if "reference" in table.name else "reference"
     problem = Problem(
         formula=text,
@@ -74,6 +82,10 @@ def prepare(
         labels=[[table.labels[t] for t in table.term[table.rows_of(i)]] for i in range(k)],
         model=model,
         column=column,
+        shown_names=designs.shown.names,
+        shown_keys=designs.shown.keys,
+        shown=shown,
+        shown_weights=weights,
         y=y,
         cov=cov,
         nobs=np.append(table.nobs, [designs.columns.shape[1]] * included),
@@ -190,6 +202,7 @@ def _with_own_fit(problem: Problem, population: Population, designs: Designs) ->
     coef, information, scale = _fit_outcome(population, designs, 0, problem.studies[-1])
     p = len(coef)
     problem.model[-1, :p], problem.column[-1, :p], problem.y[-1, :p] = 0, population.full, coef
+    problem.shown[-1, :p] = np.arange(p)
     problem.cov[-1, :p, :p] = scale * inverse_scaled(information)
     return replace(
         problem,
@@ -215,7 +228,7 @@ def _give_baselines(problem: Problem, table: Table) -> None:
     for i in np.flatnonzero(placed):
         row, eta = table.size[i], family.link(rate[i : i + 1])
         problem.model[i, row], problem.column[i, row] = len(problem.models) - 1, 0
-        problem.y[i, row] = eta[0]
+        problem.y[i, row], problem.shown[i, row] = eta[0], problem.constant.argmax()
         problem.cov[i, row, row] = 1 / (table.nobs[i] * family.slope(eta) * family.gain(eta))[0]
         problem.labels[i].append(EVENTS)
     problem.own_baseline[:k] = reports | placed

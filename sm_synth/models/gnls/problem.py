@@ -12,6 +12,7 @@ from sm_synth.errors import InputError
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.glm import Population
+from sm_synth.terms.labels import Key
 
 EVENTS = "events / n"
 
@@ -38,6 +39,10 @@ class Problem:
     model, column : ndarray, (k, m)
         The model that a row is a coefficient of, and its column; -1 on padding. The rows
         of a study have one model, except that `EVENTS` has that of the constant alone.
+    shown_names, shown_keys : list
+        The coefficients that summaries and figures show, the full model's first.
+    shown, shown_weights : ndarray, (k, m) and (k, m, m)
+        Which of them each row stands for, and what takes a study's rows to them.
     y : ndarray, (k, m)
     cov : ndarray, (k, m, m)
         NaN where it must be borrowed from the model's information.
@@ -64,6 +69,10 @@ class Problem:
     labels: list[list[str]]
     model: Index
     column: Index
+    shown_names: list[str]
+    shown_keys: list[Key]
+    shown: Index
+    shown_weights: Array
     y: Array
     cov: Array
     nobs: Array
@@ -108,6 +117,14 @@ class Problem:
         offsets = (np.arange(len(self.studies))[:, None] == own).astype(float)
         return offsets if self.includes_reference else offsets[:, :-1] - offsets[:, -1:]
 
+    def as_shown(self, values: Array) -> Array:
+        """Convert each study's rows, (k, m, ...), to the full model's reference levels."""
+        return np.einsum("kab,kb...->ka...", self.shown_weights, values)
+
+    def shown_variance(self, cov: Array) -> Array:
+        """Return the variances of `as_shown`, (k, m), from the rows' covariances."""
+        return (self.as_shown(cov) * self.shown_weights).sum(axis=2)
+
     def without(self, study: int) -> Problem:
         """Leave one study out. The reference rows stay."""
         kept = np.arange(len(self.studies)) != study
@@ -120,4 +137,4 @@ class Problem:
         )
 
 
-_BY_STUDY = ("model", "column", "y", "cov", "nobs", "mse", "own_baseline")
+_BY_STUDY = ("model", "column", "shown", "shown_weights", "y", "cov", "nobs", "mse", "own_baseline")

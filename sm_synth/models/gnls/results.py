@@ -11,7 +11,7 @@ import pandas as pd
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import MetaFit, MetaResults
+from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults
 from sm_synth.base.model import SynthModel
 from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Estimate, Settings, estimate, without_study
@@ -137,7 +137,7 @@ class GNLSResults(MetaResults):
         return self._diagnostics.tests[2:]
 
     def _reporting(self) -> Array:
-        return (self._problem.column[:, :, None] == self._problem.models[0]).sum(axis=(0, 1))
+        return (self._problem.shown[:, :, None] == np.arange(len(self._names))).sum(axis=(0, 1))
 
     def _study_means(self) -> Array:
         return self._inference.params + np.outer(
@@ -163,14 +163,15 @@ class GNLSResults(MetaResults):
         link = self._problem.link
         return None if link in ("logit", "log") else f"Under the {link} link there are no ratios."
 
-    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+    def _by_study(self) -> list[ByStudy]:
         problem, own, found = self._problem, self._diagnostics, []
         reported = problem.seen & (problem.model == problem.model[:, :1])  # not events / n
-        for column in dict.fromkeys([*problem.models[0], *problem.column[reported]]):
+        values = np.array([problem.as_shown(problem.y), own.shown_se, problem.as_shown(own.fitted)])
+        for j in dict.fromkeys([*range(len(self._names)), *problem.shown[reported]]):
             figures = np.full((3, self.k_studies), np.nan)
-            study, row = np.nonzero(reported & (problem.column == column))
-            figures[:, study] = [values[study, row] for values in (problem.y, own.se, own.fitted)]
-            found.append((problem.names[column], figures[0], figures[1], figures[2]))
+            study, row = np.nonzero(reported & (problem.shown == j))
+            figures[:, study] = values[:, study, row]
+            found.append(ByStudy(problem.shown_names[j], problem.shown_keys[j], *figures))
         return found
 
     def _pooled_label(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sm_synth.base.records import DESIGN, Layout, read_model, write_result
+from sm_synth.base.records import DESIGN, Layout, read_model, with_keys, write_result
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.hierarchical.model import HierarchicalBayes
 from sm_synth.models.hierarchical.problem import Problem
@@ -30,4 +30,4 @@ def _read(record: Record) -> HierarchicalBayesResults:
     return HierarchicalBayesResults(model, record["draws"], record["converged"], record["notes"])
 
 
-CODECS["HierarchicalBayes"] = Codec(_write, _read)
+CODECS["HierarchicalBayes"] = Codec(_write, _read, {1: with_keys})

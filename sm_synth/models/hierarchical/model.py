@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.model import SynthModel
-from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, positive_integer
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.hierarchical.estimate import estimate
@@ -90,6 +90,7 @@ class HierarchicalBayes(SynthModel):
             None,
             names=[prefix + column.name for prefix in prefixes for column in columns],
             terms=[prefix + column.term for prefix in prefixes for column in columns],
+            keys=[None if prefix else column.key for prefix in prefixes for column in columns],
             outcome=" + ".join(responses),
             formula=problem.formula,
         )

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.variables import variables_for
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Inputs, Problem
 from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import outer
 from sm_synth.readers.rows import read_rows
-from sm_synth.terms.labels import Key, Part, level_name, level_order, spell
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.labels import Key, Part, spell
+from sm_synth.terms.levels import level_name, level_order
+from sm_synth.terms.matching import variables_for
 from sm_synth.text import cells
 
 
@@ -147,7 +148,7 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
         {key: j for term in terms for key, j in variables_for(term, moments._names).items()}
         for moments in data.values()
     ]
-    coded = [term.name for term in terms if any(f.name.startswith("C(") for f in term.factors)]
+    coded = [term.name for term in terms if any(f.coding for f in term.factors)]
     coded += [spell(key) for own in positions for key in own if key not in keys.values()]
     if coded:
         raise InputError(
@@ -157,7 +158,7 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
     labelled = design_from_labels(
         formula, [(), *(keys[t.key] for t in formula.terms if t.factors)], {}, None
     )
-    wanted = [keys[term.key] for term in formula.response] + labelled.keys[1:]
+    wanted = [keys[term.key] for term in formula.response] + labelled.design.keys[1:]
 
     mean = np.full((len(data), len(wanted)), np.nan)
     scatter, notes = outer(mean), list(labelled.notes)

@@ -21,7 +21,8 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.report.forest import Forest, Panel, plot_forest
 from sm_synth.report.summary import Section, limit_names
 from sm_synth.report.trace import plot_trace
-from sm_synth.terms.labels import chosen, level_name
+from sm_synth.terms.levels import level_name
+from sm_synth.terms.matching import select
 
 _WORST_R_HAT = 1.01
 _FEWEST_EFFECTIVE = 400
@@ -284,7 +285,7 @@ class HierarchicalBayesResults(SynthResults):
         rows["Prior"] = figures(kept["prior_params"][None])
         panels = [
             Panel(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
-            for j in chosen(terms, names)
+            for j in self.model._select(terms)
         ]
         interval = f"{100 * (1 - alpha):g}% posterior"
         return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratios=False)
@@ -302,7 +303,9 @@ class HierarchicalBayesResults(SynthResults):
         matplotlib.figure.Figure
         """
         traces = list(self._traces().items())
-        picked = dict(traces[j] for j in chosen(terms, [name for name, _ in traces]))
+        names = [name for name, _ in traces]
+        groups, keys = [*self.model._terms, names[-1]], [*self.model._keys, None][: len(names)]
+        picked = dict(traces[j] for j in select(terms, names, groups, keys))
         return plot_trace(picked, self._diagnostics, ax)
 
     def to_arviz(self) -> Any:

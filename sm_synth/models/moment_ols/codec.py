@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, write_result
+from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, with_keys, write_result
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.moment_ols.model import MomentOLS
 from sm_synth.models.moment_ols.problem import Problem
@@ -31,4 +31,4 @@ def _read(record: Record) -> MomentOLSResults:
     )
 
 
-CODECS["MomentOLS"] = Codec(_write, _read)
+CODECS["MomentOLS"] = Codec(_write, _read, {1: with_keys})

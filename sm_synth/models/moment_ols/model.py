@@ -9,7 +9,7 @@ import pandas as pd
 
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
-from sm_synth.design.formula import caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments

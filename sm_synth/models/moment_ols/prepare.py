@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.variables import one_outcome, reference_levels, require_variables
 from sm_synth.models.moment_ols.problem import Problem
 from sm_synth.readers.moments import read_moments
+from sm_synth.terms.formula import Formula, one_outcome
+from sm_synth.terms.matching import require_variables
+from sm_synth.terms.references import formula_references
 
 
 def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
@@ -34,8 +35,8 @@ def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
     elif not located:
         notes.append("With no means, there is no intercept.")
     keys = [*[()] * (centred and located), *predictors]
-    labelled = design_from_labels(formula, keys, reference_levels(formula, keys), None)
-    index = np.array([*outcome.values(), *(predictors[key] for key in labelled.keys if key)])
+    labelled = design_from_labels(formula, keys, formula_references(formula, keys), None)
+    index = np.array([*outcome.values(), *(predictors[key] for key in labelled.design.keys if key)])
     corr = moments._corr[np.ix_(index, index)]
     if len(gaps := np.argwhere(np.triu(np.isnan(corr)))):
         pairs = listing(f"{names[index[a]]} with {names[index[b]]}" for a, b in gaps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from sm_synth.base.inference import QTest
 from sm_synth.evidence.moments import Moments, Uncertainty
@@ -43,6 +44,11 @@ class PooledCorrelations(Moments):
             results.k_studies - 1 if results.method != "fixed" and results.k_studies > 1 else np.inf
         )
         self._uncertainty = Uncertainty(*pairs, results.cov_params().to_numpy(), df)
+
+    @classmethod
+    def from_data(cls, frame: pd.DataFrame) -> Moments:
+        """Summarise rows of data, as `Moments.from_data` does. One sample needs no pooling."""
+        return Moments.from_data(frame)
 
     @property
     def qe(self) -> QTest:

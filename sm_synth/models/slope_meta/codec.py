@@ -9,6 +9,7 @@ from sm_synth.base.records import (
     OPTIONS,
     Layout,
     read_model,
+    with_keys,
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
@@ -19,7 +20,7 @@ from sm_synth.models.slope_meta.results import SlopeMetaResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula studies y cov nobs mse model_size intercept linear notes covariance_notes",
+    "formula studies y cov nobs mse model_size intercept linear link notes covariance_notes",
     outcome=DESIGN,
     design=DESIGN,
 )
@@ -48,4 +49,9 @@ def _read(record: Record) -> SlopeMetaResults:
     )
 
 
-CODECS["SlopeMeta"] = Codec(_write, _read)
+def _from_format_1(record: Record) -> Record:
+    record = with_keys(record)
+    return {**record, "problem": {**record["problem"], "link": None}}
+
+
+CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1})

@@ -8,24 +8,16 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.model import NEW_ROWS, SynthModel
-from sm_synth.design.formula import (
-    Formula,
-    caller_names,
-    formula_from_code,
-    formula_from_labels,
-    term_list,
-)
+from sm_synth.design.parsing import caller_names, formula_from_code, term_list
 from sm_synth.errors import InputError, warn
-from sm_synth.evidence.matching import Spelling, one_spelling
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.estimate import options_of
 from sm_synth.models.slope_meta.prepare import prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.coefficients import StudyData, as_studies
-from sm_synth.terms.labels import INTERCEPT, parse_label
+from sm_synth.terms.formula import formula_from_labels
 
 
 class SlopeMeta(SynthModel):
@@ -83,7 +75,7 @@ class SlopeMeta(SynthModel):
         reference: pd.DataFrame | None = None,
     ) -> None:
         studies = as_studies(data)
-        formula = _formula_of(terms, studies._table)
+        formula = None if terms is None else formula_from_labels(term_list(terms))
         covariances = (within_corr, predictor_corr, reference)
         self._hold(prepare(None, formula, studies, caller_names(), moderators, *covariances))
 
@@ -125,6 +117,12 @@ class SlopeMeta(SynthModel):
             blocks.W[blocks.seen],
             names=problem.parameters.names,
             terms=problem.parameters.terms,
+            keys=[
+                problem.design.keys[j] if feature < 0 else None
+                for j, feature in zip(
+                    problem.parameters.column, problem.parameters.feature, strict=True
+                )
+            ],
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
         )
@@ -184,8 +182,8 @@ class SlopeMeta(SynthModel):
     def _observed(self, frame: pd.DataFrame) -> Array:
         if not self._problem.linear:
             raise InputError(
-                "These studies report ratios or events, so the predictions are on the scale of "
-                "their link, which SlopeMeta does not know. They cannot be set against outcomes."
+                "These studies report ratios, events or a link, so the predictions are on the "
+                "scale of their link. They cannot be set against outcomes."
             )
         observed = super()._observed(frame)
         if np.isnan(self._problem.mse).all() and set(observed[~np.isnan(observed)]) == {0, 1}:
@@ -194,24 +192,3 @@ class SlopeMeta(SynthModel):
                 "If these are logistic models, the comparison means nothing: use LogitGNLS."
             )
         return observed
-
-
-def _formula_of(terms: Sequence[str] | None, table: Table) -> Formula:
-    """Return the model that has `terms`, or else every reported term."""
-    if terms is not None:
-        return formula_from_labels(term_list(terms))
-    spelling = Spelling.of(table)
-    labels = [parse_label(label) for label in (INTERCEPT, *table.labels)]
-    written = {
-        part.factor: code
-        for label in labels[::-1]
-        for code, part in zip(label.codes, label.parts, strict=True)
-    }
-    by_study = (table.term[table.rows_of(i)] for i in table.patterns[0])
-    together = ({p.factor for t in own for p in spelling.key(table.keys[t])} for own in by_study)
-    one_spelling(dict.fromkeys(map(spelling.factor, written)), together)
-    respelled = (
-        ":".join(written[spelling.factor(part.factor)] for part in label.parts) or INTERCEPT
-        for label in labels
-    )
-    return formula_from_labels(map(parse_label, respelled))

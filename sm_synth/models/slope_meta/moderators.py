@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.formula import Formula, formula_from_code
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
-from sm_synth.design.rows import find_column
+from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.evidence import level_column
+from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import INTERCEPT, parse_label, selects
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.matching import holds, select
+from sm_synth.terms.spelling import find, unify
 from sm_synth.text import cells
 
 
@@ -63,7 +68,7 @@ def parameters_for(
     columns, seen = aligned.design.columns, aligned.seen
     plain = np.ones(len(columns), dtype=bool)
     designs: list[Design] = []
-    holds: dict[str, float] = {}
+    held: dict[str, float] = {}
     matrices, notes = [], []
     moderated: list[tuple[Any, int, str, str]] = []
     for text, chosen in _formulas(aligned, moderators).items():
@@ -71,28 +76,24 @@ def parameters_for(
         if formula.response:
             raise InputError(f"A moderator formula has no outcome: write {text!r} from its '~' on.")
         asked = _asked(formula)
-        holds |= {syntax.has_variable(term): float(aligned.formula.holds(term)) for term in asked}
-        design, matrix = _design(formula, asked, aligned.table, seen[:, chosen].any(axis=1))
+        held |= {syntax.has_variable(term): float(holds(aligned.formula, term)) for term in asked}
+        design, matrix = _design(formula, asked, aligned.meaning, seen[:, chosen].any(axis=1))
         plain[chosen] = INTERCEPT in design.names
         first = sum(len(earlier.columns) for earlier in designs)
         for f, feature in enumerate(design.columns):
             for j in np.flatnonzero(chosen) if feature.name != INTERCEPT else ():
                 name = f"{columns[j].name}@{feature.name}"
                 implied = (matrix[seen[:, j], f] == 1).all() and chosen.sum() > 1
-                if (
-                    implied
-                    and syntax.quoted(syntax.parse(feature.name), "has")
-                    and not seen[:, j].all()
-                ):
+                if implied and feature.term in asked.values() and not seen[:, j].all():
                     notes.append(f"There is no {name!r}: it is 1 wherever that term is reported.")
                 else:
                     moderated.append((j, first + f, name, f"{columns[j].term}@{feature.term}"))
         designs.append(design)
         matrices.append(matrix)
-    if holds:
+    if held:
         notes.append(
             "predict is for the model of the formula, where "
-            + " and ".join(f"{name} is {value:g}" for name, value in holds.items())
+            + " and ".join(f"{name} is {value:g}" for name, value in held.items())
             + "."
         )
 
@@ -102,7 +103,7 @@ def parameters_for(
     column, feature_of, names, terms = map(list, zip(*listed, strict=True))
     values = np.column_stack([*matrices, np.ones(len(seen))])[:, feature_of]
     parameters = Parameters(
-        names, terms, np.array(column), np.array(feature_of), values, designs, holds
+        names, terms, np.array(column), np.array(feature_of), values, designs, held
     )
     return parameters, notes
 
@@ -112,28 +113,31 @@ def _formulas(aligned: Aligned, moderators: object) -> dict[Any, Mask]:
     if moderators is None:
         return {}
     if isinstance(moderators, str):
-        return {moderators: np.ones(len(aligned.keys), dtype=bool)}
+        return {moderators: np.ones(len(aligned.design.columns), dtype=bool)}
     if not isinstance(moderators, Mapping) or not all(
         isinstance(t, str) for t in moderators.values()
     ):
         raise InputError("moderators is a formula such as '~ year', or a dict of them by term.")
     formulas: dict[Any, Mask] = {}
     for name, text in moderators.items():
-        wanted = aligned.spelling.key(parse_label(str(name)).key)
-        chosen = np.array(selects(wanted, aligned.keys))
-        if not chosen.any():
+        design, chosen = aligned.design, np.zeros(len(aligned.design.columns), dtype=bool)
+        try:
+            chosen[
+                select(str(name), design.names, [c.term for c in design.columns], design.keys)
+            ] = True
+        except InputError:
             raise InputError(
-                f"moderators names {name!r}, but the terms are {listing(aligned.design.names, 20)}."
-            )
+                f"moderators names {name!r}, but the terms are {listing(design.names, 20)}."
+            ) from None
         if any((chosen & earlier).any() for earlier in formulas.values()):
             raise InputError(f"moderators gives {name!r} more than one formula.")
         formulas[text] = formulas.get(text, False) | chosen
     return formulas
 
 
-def _asked(formula: Formula) -> list[str]:
-    """List the terms that `formula` asks about with ``has``."""
-    terms = []
+def _asked(formula: Formula) -> dict[str, str]:
+    """Return the terms that `formula` asks about with ``has``, each with its factor's name."""
+    terms: dict[str, str] = {}
     for factor in formula.factors:
         for node in ast.walk(syntax.expression(factor.code)):
             if syntax.called(node) == "has":
@@ -141,7 +145,11 @@ def _asked(formula: Formula) -> list[str]:
                     raise InputError(
                         f"has takes one term in quotes, as in has('age'): {factor.name}."
                     )
-                terms.append(term)
+                terms[term] = (
+                    factor.name
+                    if ast.unparse(node) == ast.unparse(syntax.expression(factor.code))
+                    else terms.get(term, "")
+                )
     return terms
 
 
@@ -149,13 +157,9 @@ def _mistyped(name: str, values: Any, formula: Formula, table: Table, used: Any)
     """Find the slips that would make extra levels: a word among numbers, or two spellings."""
     texts = {value: i for i, value in enumerate(values) if isinstance(value, str) and used[i]}
     words = [text for text in texts if not cells.Numeral.of(text)]
-    spelled = {text.lower(): text for text in texts}
-    causes = {
-        t: f"is also spelled {spelled[t.lower()]!r}" for t in texts if spelled[t.lower()] != t
-    }
-    coded = any(
-        f.name.startswith("C(") and name in syntax.variables(f.code) for f in formula.factors
-    )
+    spelled = unify((), [[text] for text in reversed(texts)])
+    causes = {t: f"is also spelled {spelled[t]!r}" for t in texts if spelled[t] != t}
+    coded = any(f.coding and name in syntax.variables(f.code) for f in formula.factors)
     if (
         2 * len(words) < len(texts)
         and not coded
@@ -172,19 +176,28 @@ def _mistyped(name: str, values: Any, formula: Formula, table: Table, used: Any)
     ]
 
 
-def _design(formula: Formula, asked: list[str], table: Table, used: Any) -> tuple[Design, Array]:
+def uses_level(moderators: object) -> bool:
+    """Say whether a moderator formula reads the column that may hold categories instead."""
+    texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
+    words = {word for text in texts for word in re.findall(r"\w+", str(text))}
+    return any(find(header, words) for header in level_column.HEADERS)
+
+
+def _design(
+    formula: Formula, asked: Iterable[str], meaning: Meaning, used: Any
+) -> tuple[Design, Array]:
     """Return the design and its values, which are NaN in the studies that are not `used`."""
-    first, group = table.patterns
+    table, models = meaning.table, [own.formula for own in meaning.resolution.regressions]
     known = {
-        syntax.has_variable(term): np.array([table.model(i).holds(term) for i in first], float)[
-            group
+        syntax.has_variable(term): np.array([holds(model, term) for model in models], float)[
+            meaning.patterns.pattern
         ]
         for term in asked
     }
     known |= {"n": table.nobs, "events": table.events, "mse": table.mse}
     faults, columns = [], {}
     for name in variables_of(formula, [*table.extras, *known]):
-        if (header := find_column(table.extras, name)) is not None:
+        if (header := find(name, table.extras)) is not None:
             values = table.extras[header]
             source, clashes = one_value(values, table.owner, len(table))
             known[name] = values.take(source, allow_fill=True)

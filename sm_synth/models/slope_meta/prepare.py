@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
+from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.studies import Studies
-from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.align import align
-from sm_synth.models.slope_meta.moderators import parameters_for
+from sm_synth.models.slope_meta.moderators import parameters_for, uses_level
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
-from sm_synth.terms.labels import INTERCEPT, term_of
+from sm_synth.terms.formula import Formula, owners
+from sm_synth.terms.labels import INTERCEPT
 
 
 def prepare(
     text: str | None,
-    formula: Formula,
+    formula: Formula | None,
     studies: Studies,
     scope: Mapping[str, Any],
     moderators: object,
@@ -33,13 +33,14 @@ def prepare(
 ) -> Problem:
     """Turn labelled evidence into a problem, refusing whatever cannot be fitted."""
     rows = None if reference is None else read_rows(reference, "reference")
-    aligned = align(formula, studies._table, rows)
+    aligned = align(formula, studies._table, rows, levels=not uses_level(moderators))
     within = fill_covariances(aligned, within_corr, predictor_corr, rows)
     parameters, moderator_notes = parameters_for(aligned, moderators, scope)
-    table = aligned.table
+    table, formula = aligned.table, aligned.formula
+    links = set(table.link) - {None}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"
-    elif () in table.keys:
+    elif () in aligned.meaning.keys:
         intercept = "left out"
     else:
         intercept = "unreported" if any(not term.factors for term in formula.terms) else "none"
@@ -54,9 +55,12 @@ def prepare(
         cov=within.cov,
         nobs=table.nobs,
         mse=table.mse,
-        model_size=_model_sizes(table),
+        model_size=_model_sizes(aligned.meaning),
         intercept=intercept,
-        linear=not any(table.measure) and bool(np.isnan(table.events).all()),
+        linear=not any(table.measure)
+        and bool(np.isnan(table.events).all())
+        and links <= {"identity"},
+        link=links.pop() if len(links) == 1 else None,
         notes=[*studies.notes, *aligned.notes, *moderator_notes],
         covariance_notes=within.notes,
     )
@@ -70,11 +74,10 @@ def prepare(
     return problem
 
 
-def _model_sizes(table: Table) -> Array:
+def _model_sizes(meaning: Meaning) -> Array:
     """Count each study's coefficients: those it reports, and one for each other term."""
-    first, group = table.patterns
     sizes = []
-    for i in first:
-        reported = {term_of(table.keys[term]) for term in table.term[table.rows_of(i)]}
-        sizes.append(table.size[i] + len(table.model(i).terms) - len(reported))
-    return np.array(sizes, dtype=float)[group]
+    for own in meaning.resolution.regressions:
+        terms = {term.key for term in own.formula.terms}
+        sizes.append(len(own.keys) + len(terms - set(owners(own.keys, terms))))
+    return np.array(sizes, dtype=float)[meaning.patterns.pattern]

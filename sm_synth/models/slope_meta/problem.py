@@ -34,6 +34,8 @@ class Problem:
         have no intercept: the formula wants one, the studies have one, or neither.
     linear : bool
         False if ratios or events show that the studies' link is not the identity.
+    link : str or None
+        The studies' link, if those that name one agree.
     notes, covariance_notes : list of str
         The second apply only to a method that uses the within-study covariances.
     """
@@ -50,6 +52,7 @@ class Problem:
     model_size: Array
     intercept: str
     linear: bool
+    link: str | None
     notes: list[str]
     covariance_notes: list[str]
 

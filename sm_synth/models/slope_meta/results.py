@@ -8,9 +8,10 @@ import numpy as np
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import MetaFit, MetaResults, Options
+from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import warn
+from sm_synth.evidence.links import gives_ratios
 from sm_synth.models.slope_meta.estimate import (
     blocks_for,
     error_df,
@@ -171,13 +172,15 @@ class SlopeMetaResults(MetaResults):
     def _ratios_refused(self) -> str | None:
         if self._problem.linear and not np.isnan(self._problem.mse).all():
             return "These studies give an mse, so they are linear regressions and have no ratios."
+        if (link := self._problem.link) and not gives_ratios(link):
+            return f"Under the {link} link there are no ratios."
         return None
 
-    def _by_study(self) -> list[tuple[str, Array, Array, Array]]:
+    def _by_study(self) -> list[ByStudy]:
         problem = self._problem
         se = np.sqrt(problem.cov.diagonal(axis1=1, axis2=2))
         means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
-        return list(zip(self._columns, problem.y.T, se.T, means.T, strict=True))
+        return list(map(ByStudy, self._columns, problem.design.keys, problem.y.T, se.T, means.T))
 
     def _pooled_label(self) -> str:
         return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"

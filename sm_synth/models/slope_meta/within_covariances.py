@@ -9,15 +9,15 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from sm_synth.design import guard
-from sm_synth.design.formula import Factor, Formula, Term
-from sm_synth.design.from_rows import design_from_rows, levels_in, rows_for
+from sm_synth.design.from_rows import design_from_rows, rows_for, study_model
 from sm_synth.errors import InputError, counted, listing, place, refuse
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import Predictors
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array, correlation, outer, positive_definite
-from sm_synth.terms.labels import parse_label, spell, term_of
+from sm_synth.terms.formula import owners
+from sm_synth.terms.labels import spell, term_of
+from sm_synth.terms.matching import find_term
 
 #: Takes a study to the correlations of its pooled coefficients, NaN where unknown.
 Rule = Callable[[int], Array]
@@ -48,7 +48,7 @@ def fill_covariances(
     if within_corr is not None:
         rule = _from_within_corr(aligned, within_corr)
     elif predictor_corr is not None:
-        predictors = _respelled(Predictors.of(predictor_corr, "predictor_corr"), aligned)
+        predictors = _matrix(predictor_corr, "predictor_corr", aligned)
         rule = lambda i: _from_predictors(aligned, i, predictors)  # noqa: E731
     elif reference is not None:
         rule = lambda i: _from_predictors(aligned, i, _on_rows(aligned, i, reference, dropped))  # noqa: E731
@@ -65,7 +65,7 @@ def fill_covariances(
     se = np.sqrt(aligned.cov.diagonal(axis1=1, axis2=2))
     cov = np.where(unknown, np.nan_to_num(rho) * outer(se), aligned.cov)
     source = f"within_corr={within_corr}" if isinstance(within_corr, Real) else "".join(given)
-    whole = np.where(pairs, cov, np.eye(len(aligned.keys)))[lacking]
+    whole = np.where(pairs, cov, np.eye(len(aligned.design.keys)))[lacking]
     refuse(
         f"{place(aligned.table.name[i], None, None)}: with its unknown correlations "
         f"{'taken from ' + source if given else 'set to zero'}, the covariance matrix of "
@@ -91,20 +91,18 @@ def fill_covariances(
         )
     if isinstance(predictor_corr, Moments):
         notes += [f"In predictor_corr: {note}" for note in predictor_corr.notes]
-    intercept = [not key for key in aligned.keys]
+    intercept = [not key for key in aligned.design.keys]
     return Within(cov, bool(guessed[:, intercept].any()), notes)
 
 
-def _respelled(matrix: Predictors, aligned: Aligned) -> Predictors:
-    """Match a matrix's labels in another letter case, where only one reading exists."""
-    keys = [aligned.spelling.key(key) for key in matrix.keys]
-    return replace(matrix, keys=keys) if len(set(keys)) == len(keys) else matrix
+def _matrix(source: object, what: str, aligned: Aligned) -> Predictors:
+    return replace(Predictors.of(source, what), binary=aligned.meaning.resolution.binary)
 
 
 def _apply(rule: Rule, aligned: Aligned, studies: np.ndarray) -> Array:
     """Apply `rule` once for each distinct model, and name the studies where it fails."""
     rho = np.full(aligned.cov.shape, np.nan)
-    seen, group = aligned.seen, aligned.table.patterns[1]
+    seen, group = aligned.seen, aligned.meaning.patterns.pattern
     members: dict[object, list[int]] = {}
     for i in studies:
         members.setdefault((group[i], seen[i].tobytes()), []).append(i)
@@ -129,10 +127,10 @@ def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
             "within_corr is a number, or a DataFrame labelled by term. Correlations among "
             "predictors, such as Moments, go to predictor_corr."
         )
-    matrix = _respelled(Predictors.of(within_corr, "within_corr"), aligned)
+    matrix = _matrix(within_corr, "within_corr", aligned)
 
     def rule(i: int) -> Array:
-        keys = [key for key, own in zip(aligned.keys, seen[i], strict=True) if own]
+        keys = [key for key, own in zip(aligned.design.keys, seen[i], strict=True) if own]
         known = [j for j, key in enumerate(keys) if key or key in matrix.keys]
         index = matrix.index([keys[j] for j in known])
         rho = np.full((len(keys),) * 2, np.nan)
@@ -144,11 +142,13 @@ def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
 
 def _from_predictors(aligned: Aligned, i: int, predictors: Predictors) -> Array:
     """Invert the correlations of this study's own predictors, printed or not."""
-    terms = {aligned.spelling.term(term): term for term in aligned.table.model(i).terms}
-    wanted = [key for key, own in zip(aligned.keys, aligned.seen[i], strict=True) if own]
+    terms = {term.key: term for term in aligned.meaning.regression(i).formula.terms}
+    wanted = [key for key, own in zip(aligned.design.keys, aligned.seen[i], strict=True) if own]
     predictors.index([key for key in wanted if key])
-    model = [key for key in predictors.keys if key and term_of(key) in terms]
-    covered = {term_of(key) for key in model}
+    theirs = {find_term(key, set(map(term_of, predictors.keys))): key for key in terms}
+    belongs = owners(predictors.keys, [key for key in theirs if key])
+    model = [key for key, term in zip(predictors.keys, belongs, strict=True) if term]
+    covered = {theirs[term] for term in belongs if term}
     if absent := [term.name for key, term in terms.items() if key and key not in covered]:
         raise InputError(
             f"its model holds {listing(absent)}, which {predictors.what} lacks. Every adjuster "
@@ -159,28 +159,17 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors) -> Array:
 
 def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[int]) -> Predictors:
     """Compute a study's predictors on the reference rows, coded as in the pooled model."""
-    table, spelling = aligned.table, aligned.spelling
-    ours = {factor.key: factor for factor in aligned.formula.factors}
-
-    def adopted(factor: Factor) -> Factor:
-        if spelling.factor(factor.key) in ours:
-            return ours[spelling.factor(factor.key)]
-        guard.check_code(factor.code)
-        return factor
-
-    terms = (Term(tuple(map(adopted, term.factors))) for term in table.model(i).terms)
-    model = Formula((), tuple(terms), aligned.formula.names)
-    parts = {p for term in table.term[table.rows_of(i)] for p in spelling.key(table.keys[term])}
-    rows, references = rows_for(model, reference, "reference"), dict(aligned.references)
-    for factor in model.factors:
-        own = {p.level for p in parts if p.factor == factor.key and p.kind in ("contrast", "level")}
-        if own and factor.key not in references:
-            others = [v for v in levels_in(factor, model, rows) if v not in own]
-            references[factor.key] = others[0] if others else None
-
+    meaning = aligned.meaning
+    own, pattern = meaning.regression(i), meaning.patterns.pattern[i]
+    model = study_model(own.formula, aligned.formula, own_coding=False)
+    references = {
+        **meaning.resolution.references(pattern),
+        **{key: level or None for key, level in aligned.references.items()},
+    }
+    rows = rows_for(model, reference, "reference")
     design = design_from_rows(model, rows, references)
     dropped.append(len(reference) - len(rows))
-    keys = [spelling.key(parse_label(name).key) for name in design.names]
+    keys = design.keys
     X = design.on(rows)[:, [bool(key) for key in keys]]
     keys = [key for key in keys if key]
     for key, column in zip(keys, X.T, strict=True):
@@ -190,5 +179,9 @@ def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[in
             raise InputError(f"the term {spell(key)!r} is constant in reference.")
     centred = X - X.mean(axis=0)
     return Predictors(
-        keys, correlation(centred.T @ centred), X.mean(axis=0) / X.std(axis=0), "reference"
+        keys,
+        correlation(centred.T @ centred),
+        X.mean(axis=0) / X.std(axis=0),
+        "reference",
+        meaning.resolution.binary,
     )

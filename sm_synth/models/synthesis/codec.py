@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, write_result
+from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, with_keys, write_result
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.synthesis.model import Synthesis
 from sm_synth.models.synthesis.problem import Problem
@@ -36,4 +36,4 @@ def _read(record: Record) -> SynthesisResults:
     )
 
 
-CODECS["Synthesis"] = Codec(_write, _read)
+CODECS["Synthesis"] = Codec(_write, _read, {1: with_keys})

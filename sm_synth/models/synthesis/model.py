@@ -9,7 +9,7 @@ import pandas as pd
 
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
-from sm_synth.design.formula import Formula, caller_names, formula_from_code, formula_from_terms
+from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.synthesis.estimate import (
@@ -24,6 +24,7 @@ from sm_synth.models.synthesis.results import METHODS, SynthesisResults
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.sheets.files import Source
+from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import INTERCEPT
 
 

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.from_labels import design_from_labels, outcome_design
-from sm_synth.design.from_rows import levels_in, rows_for, variables_of
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.levels import levels_by_study
-from sm_synth.evidence.matching import Spelling
+from sm_synth.evidence.comparability import common_coding
+from sm_synth.evidence.meaning import meaning_of
 from sm_synth.evidence.studies import Studies
-from sm_synth.evidence.table import Table
-from sm_synth.evidence.variables import reference_levels
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
 from sm_synth.models.synthesis.regressions import Regressions, read_regressions
@@ -32,7 +28,9 @@ from sm_synth.numerics.synthesis import (
     influences,
 )
 from sm_synth.readers.rows import read_rows
-from sm_synth.terms.labels import Key
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.levels import UNNAMED
+from sm_synth.terms.resolver import Resolution
 
 
 class _Estimate(NamedTuple):
@@ -49,11 +47,16 @@ def prepare(
     text: str | None, formula: Formula, studies: Studies, reference: object, moments: object
 ) -> Problem:
     """Gather the estimates, refusing whatever is missing or impossible."""
-    predictors, found, notes = read_regressions(formula, studies._table)
     frame = None if reference is None else read_rows(reference, "reference")
-    references = _references(formula, predictors, studies._table, frame)
-    labelled = design_from_labels(formula, [(), *predictors], references, frame)
-    columns = [labelled.keys.index(key) for key in predictors]
+    meaning = meaning_of(studies._table, formula, frame)
+    notes = meaning.resolution.heed({factor.key for factor in formula.factors})
+    predictors, found, table_notes = read_regressions(meaning)
+    formula, coding_notes = common_coding(meaning.resolution, frame is not None)
+    notes += table_notes + coding_notes
+    labelled = design_from_labels(
+        formula, [(), *predictors], _references(meaning.resolution), frame
+    )
+    columns = [labelled.design.keys.index(key) for key in predictors]
     names = [str(formula.outcome), *(labelled.design.names[c] for c in columns)]
     outcome, d = outcome_design(formula), len(names)
 
@@ -95,27 +98,17 @@ def prepare(
     )
 
 
-def _references(
-    formula: Formula, predictors: list[Key], table: Table, frame: Any
-) -> dict[str, str | None]:
+def _references(resolution: Resolution) -> dict[str, str]:
     """Name the other level of each binary predictor, if anything does."""
-    references = reference_levels(formula, predictors)
-    for factor in formula.factors:
-        if references.get(factor.key, "") is None:
-            _, stated, reported = levels_by_study(
-                factor.key, table, Spelling.of(table, [factor.key])
-            )
-            others, alone = set(stated.values()), formula.only(factor)
-            if frame is not None and set(variables_of(alone, list(frame))) <= set(frame.columns):
-                others |= (
-                    set(levels_in(factor, formula, rows_for(alone, frame, "reference"))) - reported
-                )
-            if len(others) > 1:
+    references = {}
+    for factor in resolution.formula.factors:
+        if (found := resolution.categories.get(factor.key)) and found.reported:
+            if len(levels := set(found.levels) - {UNNAMED}) > 2:
                 raise InputError(
                     f"The term {factor.name!r} must be binary, but has the levels "
-                    f"{listing(sorted(others | reported))}."
+                    f"{listing(sorted(levels))}."
                 )
-            references[factor.key] = next(iter(others), None)
+            references[factor.key] = found.own[min(found.reported)]
     return references
 
 

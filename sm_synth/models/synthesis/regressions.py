@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.design.formula import Formula, Term
 from sm_synth.errors import InputError, counted, listing, refuse
-from sm_synth.evidence.matching import Spelling
-from sm_synth.evidence.table import Table
-from sm_synth.evidence.variables import one_outcome
+from sm_synth.evidence.meaning import Meaning
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.terms.labels import Key, Part, factor_key, nearly_equal, spell, term_of
+from sm_synth.terms.formula import Term, one_outcome
+from sm_synth.terms.labels import Key, Part, spell, term_of
+from sm_synth.terms.matching import as_outcome, find_term
+from sm_synth.terms.spelling import suggestion
 from sm_synth.text.cells import Objects
 
 
@@ -59,23 +59,22 @@ class Regressions:
         return self.slope / np.sqrt(self.variance_ratio)
 
 
-def read_regressions(formula: Formula, table: Table) -> tuple[list[Key], Regressions, list[str]]:
+def read_regressions(meaning: Meaning) -> tuple[list[Key], Regressions, list[str]]:
     """Return the predictors' keys, sorted, the regressions among them, and notes."""
+    table, formula, keys = meaning.table, meaning.resolution.formula, meaning.keys
     outcome, terms = one_outcome(formula), [term for term in formula.terms if term.factors]
     if len(terms) == len(formula.terms) or not terms or outcome.key in {t.key for t in terms}:
         raise InputError("Synthesis needs an intercept and predictors other than the outcome.")
-    spelling = Spelling.of(table, (key for term in (outcome, *terms) for key in term.key))
-    keys = [spelling.key(key) for key in table.keys]
     predictors = _predictor_keys(terms, keys)
     position = {term_of(key): j for j, key in enumerate(predictors, 1)}
-    as_outcome = {name: j for j, key in enumerate(predictors, 1) for name in _as_outcome(key)}
-    position[outcome.key] = as_outcome[outcome.key] = 0
+    on_left = {name: j for j, key in enumerate(predictors, 1) for name in as_outcome(key)}
+    position[outcome.key] = on_left[outcome.key] = 0
 
     found, faults, unused, seen = [], [], [], set()
     for t in range(len(table)):
-        model, rows = table.model(t), np.arange(len(table.term))[table.rows_of(t)]
-        slopes = [row for row in rows if keys[table.term[row]]]
-        constant = [row for row in rows if not keys[table.term[row]]]
+        model, rows = meaning.regression(t).formula, np.arange(len(table.term))[table.rows_of(t)]
+        slopes = [row for row in rows if keys[meaning.key[row]]]
+        constant = [row for row in rows if not keys[meaning.key[row]]]
         where = table.where((slopes or constant)[0])
         if (
             len(slopes) != 1
@@ -87,17 +86,19 @@ def read_regressions(formula: Formula, table: Table) -> tuple[list[Key], Regress
                 "slope. Give each regression its own formula; for adjusted models, use GNLS."
             )
             continue
-        left = spelling.term(model.response[0]) if model.response else outcome.key
-        i, j = position.get(term_of(keys[table.term[slopes[0]]])), as_outcome.get(left)
+        left = model.response[0].key if model.response else outcome.key
+        i, j = (
+            position.get(term_of(keys[meaning.key[slopes[0]]])),
+            on_left.get(find_term(left, on_left) or left),
+        )
         if i is None or j is None or i == j:
             unused.append(table.formula[t] or table.labels[table.term[slopes[0]]])
-            names = [*left, *term_of(keys[table.term[slopes[0]]])]
+            names = [*left, *term_of(keys[meaning.key[slopes[0]]])]
             known = [key for term in (outcome, *terms) for key in term.key]
             faults += [
-                f"{where}: the formula has no {name!r}. Did you mean {other!r}?"
+                f"{where}: the formula has no {name!r}.{close}"
                 for name in names
-                for other in known
-                if name not in known and other not in names and nearly_equal(name, other)
+                if name not in known and (close := suggestion(name, set(known) - set(names)))
             ]
             continue
         if (table.name[t], i, j) in seen:
@@ -112,7 +113,13 @@ def read_regressions(formula: Formula, table: Table) -> tuple[list[Key], Regress
         ]
         if table.nobs[t] <= 2:
             faults.append(f"{where}: n must be above 2.")
-        if table.measure[slopes[0]] or (table.events[t] >= 0 and np.isnan(table.mse[t])):
+        counted_events = table.events[t] >= 0 and np.isnan(table.mse[t]) and not table.link[t]
+        if (
+            table.measure[slopes[0]]
+            or counted_events
+            or table.link[t] not in (None, "identity")
+            or table.offset[t]
+        ):
             faults.append(f"{where}: Synthesis is for linear regressions. For others, use GNLS.")
         b, a = slopes[0], constant[0] if constant else slopes[0]
         se = np.sqrt(table.variance[[b, a]])
@@ -147,12 +154,3 @@ def _predictor_keys(terms: list[Term], keys: list[Key]) -> list[Key]:
         found.append(own[0] if own else tuple(sorted(map(Part, term.key))))
     refuse(faults)
     return sorted(found)
-
-
-def _as_outcome(key: Key) -> list[frozenset[str]]:
-    """List the ways to write a predictor on the left of a formula."""
-    if len(key) > 1 or not key[0].level:
-        return [term_of(key)]
-    factor, _, level = key[0]
-    indicator = frozenset([factor_key(f"{factor} == {level!r}")])
-    return [term_of(key), indicator] if level in ("True", "1") else [indicator]

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.formula import Formula
 from sm_synth.design.matrix import Design
-from sm_synth.design.rows import find_column
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
-from sm_synth.evidence.variables import variables_for
 from sm_synth.numerics.linalg import Array, Index, positive_definite
 from sm_synth.readers.moments import read_moments
-from sm_synth.terms.labels import Key, Part, parse_label
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.labels import Key, Part, term_of
+from sm_synth.terms.matching import find_key, variables_for
+from sm_synth.terms.spelling import find
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
     values = {}
     for j, (design, column) in enumerate(designs):
         alone = design.only(column)
-        if all(find_column(frame.columns, name) is not None for name in alone.variables):
+        if all(find(name, list(frame.columns)) is not None for name in alone.variables):
             values[j] = alone.matrix(frame, "reference")[:, 0]
     complete = ~np.isnan([value for j, value in values.items() if j] or [np.ones(len(frame))]).any(
         axis=0
@@ -87,10 +87,11 @@ def sample_of_moments(data: Any, formula: Formula, predictors: list[Key]) -> Sam
         found |= variables_for(term, moments._names)
 
     def position(key: Key) -> int | None:
-        as_number = tuple(Part(p.factor) if p.level in ("True", "1") else p for p in key)
-        return found.get(key, found.get(as_number))
+        # A variable that has one column is binary.
+        own = find_key(key, found, term_of(key))
+        return None if own is None else found[own]
 
-    keys = [parse_label(formula.response[0].name).key, *predictors]
+    keys = [tuple(sorted(map(Part, formula.response[0].key))), *predictors]
     kept = [j for j, key in enumerate(keys) if position(key) is not None]
     if not any(kept):
         raise InputError(f"moments has none of the predictors, only {listing(moments._names, 12)}.")

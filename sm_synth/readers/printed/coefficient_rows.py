@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.formula import check_formula, check_label
 from sm_synth.design.guard import MAX_CHARACTERS
-from sm_synth.errors import InputError, place
 from sm_synth.evidence import columns as headers
-from sm_synth.numerics.linalg import Array, Mask, Position
+from sm_synth.evidence.builder import UNIT, Draft, split_per
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
-from sm_synth.terms.dialects import respell
+from sm_synth.terms.labels import Key, parse_label
+from sm_synth.terms.matching import find_key
+from sm_synth.terms.spelling import suggestion
 from sm_synth.text import cells
-from sm_synth.text.cells import Objects, objects
 
 _ESTIMATES = ("coef", *headers.RATIOS)
 _PRECISION = ("se", "var", "ci_lower", "ci_upper", "t", "z", "p")
+_TEXT = ("formula", "reference_level", "link_function", "offset_type")
 _REFERENCE = re.compile(
     r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
     r"(?: (?:level|group|category))?[)\]]?",
@@ -28,10 +30,7 @@ _REFERENCE = re.compile(
 _BOUND = re.compile(
     r"(p ?)?[<>\u2264\u2265]=? ?[\d.,\xb7]+(e-?\d+)?[ *]*|n\.?s\.?|\*+", re.IGNORECASE
 )
-# A unit must be words alone. Per SD or per cent is no multiple of the term's own unit.
-_UNIT = r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?"
-_PER = re.compile(rf"(?:per )?(\d[\d.,]*){_UNIT}", re.IGNORECASE)
-_PER_IN_TERM = re.compile(rf"(.+?),? [(\[]?per (\d[\d.,]*){_UNIT}[)\]]?", re.IGNORECASE)
+_PER = re.compile(rf"(?:per )?(\d[\d.,]*){UNIT}", re.IGNORECASE)
 #: Words that may stand around the number in a column.
 _WRAPPED = {
     "p": re.compile(r"p ?= ?(.+)", re.IGNORECASE),
@@ -43,53 +42,54 @@ _WRAPPED = {
 
 
 class PrintedRows:
-    """Each row's names and numbers, and the faults of its cells.
+    """Each row's numbers, beside the draft that holds its names and faults.
 
     Attributes
     ----------
-    study, label, formula : ndarray
-        None where there is none, or where the guard refused it.
+    draft : Draft
     numbers : dict of ndarray
         By role.
-    covariances : dict of ndarray
-        By the term in the header.
-    reference, bounded, faulty : ndarray of bool
-        The rows of reference levels, those whose p is only a bound, and those with a fault.
-    faults : list of str
+    bounded : ndarray of bool
+        The rows whose p is only a bound.
     """
 
     def __init__(self, fields: Fields) -> None:
-        self.fields, self.faults = fields, list[str]()
-        self.faulty: Mask = np.zeros(len(fields), dtype=bool)
-        self.reference, self.bounded = self.faulty.copy(), self.faulty.copy()
-        self.study, self._written = fields.studies(), fields.text("term")
-
-        self.numbers: dict[str, Array] = {}
-        for role in sorted(fields.columns, key=lambda role: role not in _ESTIMATES):
-            if role not in ("study", "term", "formula", "reference_level"):
-                self.numbers[role] = self._read(role)
-        self.covariances = {
-            term: self._read(name, fields.others[name])
-            for name in fields.others
-            if (term := headers.covariance_term(name))
+        self.fields = fields
+        self.draft = draft = Draft(fields.studies(), fields.text("term"), fields.sheet.origin)
+        self.bounded: Mask = np.zeros(len(fields), dtype=bool)
+        self.numbers: dict[str, Array] = {
+            role: self._read(role)
+            for role in sorted(fields.columns, key=lambda role: role not in _ESTIMATES)
+            if role not in ("study", "term", *_TEXT)
         }
-        self._settle_references()
-        self.label = self._guarded(self._without_per(), check_label, "the term")
-        self.formula = self._guarded(
-            fields.text("formula", names=False), check_formula, "its formula"
-        )
-        self._check_names()
+        draft.per = self.numbers.get("per", draft.per)
 
-    def where(self, row: Position) -> str:
-        """Name a row's study, term and origin."""
-        return place(self.study[row], self._written[row], self.fields.sheet.origin[row])
+        text = {
+            role: fields.text(role, role == "reference_level")
+            for role in _TEXT
+            if role in fields.columns
+        }
+        extras, self._covariances = {}, {}
+        for name, column in fields.others.items():
+            if term := headers.bracketed("cov", name):
+                self._covariances[term] = self._read(name, column)
+            elif headers.bracketed("coding", name):
+                text[name] = cells.texts(column)
+            else:
+                own = headers.bracketed("moderator", name) or name
+                extras[own] = cells.typed(column, fields.style, fields.sheet.from_file)
 
-    def fault(self, row: Position, cause: str) -> None:
-        """Record what is wrong with a row."""
-        self.faulty[row] = True
-        self.faults.append(f"{self.where(row)}: {cause}")
+        figures = {
+            role: own for role, own in self.numbers.items() if role in (*_ESTIMATES, *_PRECISION)
+        }
+        draft.arrange(text, extras, neutral=_neutral(figures), style=fields.style, guarded=True)
+        for values in figures.values():
+            values[draft.reference] = np.nan
+        if not np.isnan(draft.per).all():
+            self.numbers["per"] = draft.per
+        self._check_names(np.asarray(~np.isnan(list(figures.values())).all(axis=0)))
 
-    def _read(self, role: str, column: pd.Series[object] | None = None) -> Array:  # type: ignore[type-var]
+    def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = self.fields.numbers(role, column)
         if not causes:
             return values
@@ -103,69 +103,52 @@ class PrintedRows:
         values[rows], left = self.fields.numbers(role, pd.Series(wrapped, dtype=object))
         for i in left:
             if _REFERENCE.fullmatch(texts[i]) and role in (*_ESTIMATES, *_PRECISION):
-                self.reference[rows[i]] = True
+                self.draft.reference[rows[i]] = True
             elif role == "p" and _BOUND.fullmatch(texts[i]):
                 self.bounded[rows[i]] = True
             else:
-                self.fault(rows[i], left[i])
+                self.draft.fault(rows[i], left[i])
         return values
 
-    def _settle_references(self) -> None:
-        """Empty the rows of reference levels, which may print a ratio of 1 or a 0."""
-        for role, values in self.numbers.items():
-            if role in (*_ESTIMATES, *_PRECISION) and self.reference.any():
-                neutral = np.isnan(values) | (values == (role in headers.RATIOS))
-                for row in np.flatnonzero(self.reference & ~neutral & ~self.faulty):
-                    self.fault(
-                        row, f"it is marked as a reference level, but has {role} {values[row]:g}."
-                    )
-                values[self.reference] = np.nan
-
-    def _without_per(self) -> Objects:
-        """Move the ``per 10 years`` of a term's label to the column ``per``."""
-        codes, found = pd.factorize(self._written)
-        split = [
-            _PER_IN_TERM.fullmatch(t) if "per " in t.lower() and len(t) < 200 else None
-            for t in found
-        ]
-        if not any(split):
-            return self._written
-        amounts = pd.Series(objects([*(m[2] if m else "" for m in split), ""])[codes], dtype=object)
-        inside, causes = self.fields.numbers("per", amounts)
-        per = self.numbers.get("per", inside)
-        for i, cause in causes.items():
-            self.fault(i, cause)
-        for row in np.flatnonzero(np.abs(per - inside) > 0):
-            self.fault(row, f"the term says per {inside[row]:g}, and the column per {per[row]:g}.")
-        self.numbers["per"] = np.where(np.isnan(per), inside, per)
-        return objects([*(m[1] if m else t for m, t in zip(split, found, strict=True)), None])[
-            codes
-        ]
-
-    def _guarded(self, texts: Objects, check: Callable[[str], None], what: str) -> Objects:
-        codes, found = pd.factorize(texts)
-        passed, causes = [], {}
-        for code, text in enumerate(found):
-            try:
-                check(text := text if len(text) > MAX_CHARACTERS else respell(text))
-            except InputError as error:
-                causes[code], text = f"{what} is refused: {error}", None
-            passed.append(text)
-        for row in np.flatnonzero(np.isin(codes, list(causes))) if causes else ():
-            self.fault(row, causes[codes[row]])
-        return objects([*passed, None])[codes]
-
-    def _check_names(self) -> None:
+    def _check_names(self, filled: Mask) -> None:
         """Require a study and a term of every row that has a figure of a coefficient."""
-        figures = [
-            self.numbers[role] for role in (*_ESTIMATES, *_PRECISION) if role in self.numbers
+        hint = " If it is called NA, pandas has read that as missing: pass the path instead."
+        for name, values in (("study", self.draft.study), ("term", self.draft.written)):
+            for row in np.flatnonzero(filled & pd.isna(values) & ~self.draft.faulty):
+                self.draft.fault(
+                    row, f"the {name} is missing." + ("" if self.fields.sheet.from_file else hint)
+                )
+
+    def covariance_columns(self) -> tuple[Array, Index]:
+        """Return the ``cov[...]`` columns and an empty one, and which is each row's own."""
+        draft, merged = self.draft, dict[Key, tuple[str, Array]]()
+        for term, values in self._covariances.items():
+            # Studies may spell one term in two ways, and each fill a column of its own.
+            key = parse_label((split_per(term) or [term])[0]).key
+            other, earlier = merged.get(key, (term, values))
+            if (np.abs(earlier - values) > 0).any():
+                draft.faults.append(f"The columns cov[{other}] and cov[{term}] are for one term.")
+            merged[key] = other, np.where(np.isnan(earlier), values, earlier)
+
+        order = {key: i for i, key in enumerate(merged)}
+        found = [find_key(parse_label(label).key, order) for label in draft.labels]
+        unmatched = [label for label, key in zip(draft.labels, found, strict=True) if key is None]
+        draft.faults += [
+            f"The column 'cov[{term}]' names no term of the table.{close}"
+            for key, (term, _) in merged.items()
+            if key not in found and (close := suggestion(term, unmatched))
         ]
-        filled = ~np.isnan(figures).all(axis=0)
-        for name, values in (("study", self.study), ("term", self._written)):
-            for row in np.flatnonzero(filled & pd.isna(values) & ~self.faulty):
-                hint = (
-                    " If it is called NA, pandas has read that as missing: pass the path instead."
-                )
-                self.fault(
-                    row, f"the {name} is missing." + hint * (not self.fields.sheet.from_file)
-                )
+        columns = [*(values for _, values in merged.values()), np.full(len(draft.term), np.nan)]
+        own = [len(order) if key is None else order[key] for key in (*found, None)]
+        return np.column_stack(columns), np.array(own, dtype=np.intp)[draft.term]
+
+
+def _neutral(figures: Mapping[str, Array]) -> Mask:
+    """Mark the rows that print nothing, or what a reference level may: a 0, or a ratio of 1."""
+    allowed = [
+        np.isnan(values)
+        | (values == (role in headers.RATIOS))
+        | ((values == 1) & role.startswith("ci_"))
+        for role, values in figures.items()
+    ]
+    return np.all(allowed, axis=0)

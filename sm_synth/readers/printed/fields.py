@@ -11,13 +11,23 @@ import pandas as pd
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import columns as headers
 from sm_synth.numerics.linalg import Array
-from sm_synth.readers.printed.joined_cells import Joined
+from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet
 from sm_synth.readers.sheets.grid import Expected
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
-_TEXT = ("study", "term", "formula", "reference_level", "variable", "var1", "var2")
+_TEXT = (
+    "study",
+    "term",
+    "formula",
+    "reference_level",
+    "link_function",
+    "offset_type",
+    "variable",
+    "var1",
+    "var2",
+)
 _COUNTS = ("n", "events", "df")
 
 
@@ -32,12 +42,12 @@ def open_table(
 
     def recognise(text: str) -> bool:
         known = headers.role(text, roles) or headers.role(text, headers.WEAK) in roles
-        return bool(known or text.lower() in renames or Joined.of(text, roles))
+        return bool(known or text.lower() in renames or headers.joined(text, roles))
 
     def decimal(text: str) -> bool:
         name = renames.get(text.lower(), text)
         role = headers.role(name, roles)
-        return role not in (None, *_TEXT, *_COUNTS) or bool(headers.covariance_term(name))
+        return role not in (None, *_TEXT, *_COUNTS) or bool(headers.bracketed("cov", name))
 
     table = read_sheet(source, sheet, Expected(recognise, decimal))
     table.header[:] = headers.renamed(table.header, renames)
@@ -76,8 +86,8 @@ class Fields:
         for position, (name, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
             if position in claimed:
                 continue
-            if joined := Joined.of(name, roles):
-                for role, part in joined.split(column).items():
+            if joined := headers.joined(name, roles):
+                for role, part in split(joined, column).items():
                     self._merge(role, name, part)
             elif role := headers.role(name, roles) or "":
                 self._add(role, name, column)

@@ -31,13 +31,12 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class Converted:
-    """Each row's estimate for one unit, and its variance for `per` units; NaN if there is none."""
+    """Each row's estimate and variance, for the units that were printed; NaN if there is none."""
 
     coef: Array
     variance: Array
     measure: Objects
     conversion: Objects
-    per: Array
     faults: list[str]
     doubts: list[str]
     notes: list[str]
@@ -129,11 +128,10 @@ class _Converter:
         coef[self.faulty], variance[self.faulty] = 0.0, np.inf
         conversion = self._conversion(used, per)
         return Converted(
-            coef / per,
+            coef,
             variance,
             self.measure,
             conversion,
-            per,
             self.faults,
             self.doubts,
             self.notes,

@@ -1,0 +1,244 @@
+"""Matching a formula's terms to a table's, and a user's names to a model's coefficients."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+
+from sm_synth.errors import InputError, listing, refuse, warn
+from sm_synth.terms import syntax
+from sm_synth.terms.context import Vocabulary
+from sm_synth.terms.formula import Formula, Term, owners
+from sm_synth.terms.labels import INTERCEPT, Key, Label, Part, factor_key, parse_label, term_of
+from sm_synth.terms.levels import level_key, level_rule, zero_and_one
+from sm_synth.terms.resolver import Regression, Reported, Resolution
+from sm_synth.terms.spelling import find, fold, nearly_equal, suggestion
+
+
+def find_key(key: Key, among: Collection[Key], binary: Collection[str] = ()) -> Key | None:
+    """Return a coefficient as `among` has it, or None if it is absent or has two readings.
+
+    The level 1 of a variable that is `binary`, or is true or false, is the variable itself.
+    """
+    if key in among:
+        return key
+    known = set(map(fold, binary))
+
+    def part_key(part: Part) -> tuple[str, str, str]:
+        factor, level = fold(part.factor), level_key(part.level)
+        if factor in known or zero_and_one([part.level]):
+            level = level_rule(["0", "1"])(part.level)
+            if (part.kind, level) == ("contrast", "1"):
+                return factor, "plain", ""
+        return factor, part.kind, level
+
+    return find(key, among, lambda own: sorted(map(part_key, own)))
+
+
+def find_term(key: frozenset[str], among: Collection[frozenset[str]]) -> frozenset[str] | None:
+    """Return a term as `among` has it, or None if it is absent or has two readings."""
+    return find(key, among, lambda own: set(map(fold, own)))
+
+
+def select(
+    terms: object, names: Sequence[str], groups: Sequence[str], keys: Sequence[Key | None]
+) -> list[int]:
+    """Return the coefficients that a user's `terms` stand for; all of them for None.
+
+    Parameters
+    ----------
+    terms : str, list of str or None
+        Each names a whole term, or one coefficient, in any spelling.
+    names, groups : sequence of str
+        Each coefficient's name, and that of its term.
+    keys : sequence of Key or None
+        None for one that is not a column of the formula, such as a moderator's.
+    """
+    if terms is None:
+        return list(range(len(names)))
+    known = [key for key in keys if key is not None]
+    found: list[int] = []
+    several = isinstance(terms, Iterable) and not isinstance(terms, str)
+    for given in terms if several else [terms]:  # type: ignore[attr-defined]
+        label = parse_label(text := str(given))
+        whole = not any(part.level for part in label.parts)
+        term = find_term(term_of(label.key), set(map(term_of, known))) if whole else None
+        one, name, group = find_key(label.key, known), find(text, names), find(text, groups)
+        own = [
+            j
+            for j, key in enumerate(keys)
+            if names[j] == name
+            or groups[j] == group
+            or (key is not None and (key == one or term_of(key) == term))
+        ]
+        if not own:
+            raise InputError(f"There is no term {given!r}, only {listing(names, 20)}.")
+        found += own
+    if not found:
+        raise InputError(f"No term is named. Choose among {listing(names, 20)}.")
+    return list(dict.fromkeys(found))
+
+
+def holds(formula: Formula, name: str) -> bool:
+    """Say whether a model has this term, or a term that uses this variable."""
+    terms = {term.key for term in formula.terms}
+    terms |= {frozenset([v]) for factor in formula.factors for v in syntax.variables(factor.code)}
+    wanted = term_of(parse_label(name).key)
+    return any(find_term(wanted, [term]) is not None for term in terms)
+
+
+def outside_formula(labels: Sequence[Label], formula: Formula) -> list[int]:
+    """Return the positions of the labels that a regression's own formula does not hold."""
+    names, ours = Vocabulary(formula.factors, labels), {factor.key for factor in formula.factors}
+    keys = [
+        tuple(
+            p._replace(factor=find(p.factor, ours) or p.factor)
+            for p in names.read(label, None)[0].parts
+        )
+        for label in labels
+    ]
+    return [j for j, own in enumerate(owners(keys, {t.key for t in formula.terms})) if own is None]
+
+
+def check_match(resolution: Resolution) -> list[str]:
+    """Refuse a term that nobody reports, a likely misspelling, and a mix of codings.
+
+    Returns notes on the terms that may be the formula's under a longer name.
+    """
+    # Each coefficient, with the first regression and row that report it.
+    first: dict[Key, tuple[Reported, int]] = {}
+    for own in resolution.regressions:
+        for j, key in enumerate(own.keys):
+            first.setdefault(key, (own.reported, j))
+    refuse([*_unreported(resolution.formula, first), *_mixed_codings(resolution.formula, first)])
+    faults, doubts = [], {}
+    for own, j, term in _strangers(resolution):
+        name, wanted = _written(term_of(own.keys[j])), _written(term.key)
+        if nearly_equal(name, wanted):
+            faults += [
+                f"{where}: the formula has no such term. Did you mean {term.name!r}? If it is "
+                "another variable, give the study's model in a formula column."
+                for where in own.reported.places(j)
+            ]
+        elif re.fullmatch(rf"{re.escape(fold(wanted))}(\(.*\)|,.+)", fold(name)):
+            doubts[own.reported.labels[j].text] = term.name
+    refuse(faults)
+    notes = [
+        f"{label!r} is not pooled with {name!r}. If they are one term, spell them alike."
+        for label, name in doubts.items()
+    ]
+    for note in notes:
+        warn(note)
+    return notes
+
+
+def _written(term: frozenset[str]) -> str:
+    return ":".join(sorted(term)) or INTERCEPT
+
+
+def _unreported(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) -> Iterator[str]:
+    labels = [own.labels[j].text for own, j in first.values()]
+    on_offer = dict(zip(map(term_of, first), labels, strict=True))
+    seen: dict[frozenset[str], Term] = {}
+    for term in formula.terms:
+        if seen.setdefault(term.key, term) != term or len(term.key) < len(term.factors):
+            yield f"The formula has {term.name!r} twice, in two spellings."
+        if term.factors and term.key not in on_offer:
+            close = [
+                v for t, v in on_offer.items() if nearly_equal(_written(t), _written(term.key))
+            ]
+            yield (
+                f"No study reports the term {term.name!r}."
+                + (f" Did you mean {listing(close)}?" if close else "")
+                + f" The terms on offer are {listing(labels, 40)}."
+            )
+    if not any(term.key in on_offer for term in formula.terms):
+        yield f"The formula has no term to pool. On offer are {listing(labels, 40)}."
+
+
+def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) -> Iterator[str]:
+    """Find ``g[T.b]`` beside ``g[b]`` or ``g``, whose coefficients mean different things."""
+    wanted = {term.key for term in formula.terms}
+    categorical = {factor.key: factor.name for factor in formula.factors if factor.coding}
+    kinds: dict[object, tuple[str, str]] = {}
+    for key, (own, j) in first.items():
+        for part in key if term_of(key) in wanted else ():
+            family = "level" if part.categorical else part.kind
+            clashes = [
+                other
+                for scope, kind in ((part.factor, family), ((term_of(key), part.factor), part.kind))
+                for other, known in [kinds.setdefault(scope, (own.labels[j].text, kind))]
+                if known != kind
+            ]
+            if clashes:
+                cause = f"{clashes[0]!r} elsewhere codes {part.factor!r} in another way"
+            elif part.kind == "plain" and part.factor in categorical:
+                cause = f"it names no level, but the formula has {categorical[part.factor]!r}"
+            else:
+                continue
+            yield (
+                f"{own.places(j)[0]}: {cause}. Write a level compared with a reference as "
+                f"'{part.factor}[T.level]' throughout."
+            )
+
+
+def _strangers(resolution: Resolution) -> Iterator[tuple[Regression, int, Term]]:
+    """Pair each label outside the formula with the formula's terms that it may stand for."""
+    wanted = {term.key: term for term in resolution.formula.terms}
+    held = [set(map(term_of, own.keys)) for own in resolution.regressions]
+    beside = {
+        term: set().union(*(terms for terms in held if term in terms))
+        for term in set().union(*held) - wanted.keys()
+    }
+    for own in resolution.regressions:
+        for j, key in enumerate(own.keys if own.reported.formula is None else ()):
+            if term_of(key) in beside:  # where a study has both, they are two variables
+                yield from (
+                    (own, j, t) for t in wanted.values() if t.key not in beside[term_of(key)]
+                )
+
+
+def variables_for(term: Term, names: Sequence[str]) -> dict[Key, int]:
+    """Return the position of each listed variable that is a column of `term`, by its key."""
+    keys = [parse_label(name).key for name in names]
+    theirs = find_term(term.key, {term_of(key) for key in keys if key})
+    return {
+        tuple(sorted(p._replace(factor=find(p.factor, term.key) or p.factor) for p in key)): j
+        for j, key in enumerate(keys)
+        if term_of(key) == theirs
+    }
+
+
+def require_variables(terms: Sequence[Term], names: Sequence[str], what: str) -> dict[Key, int]:
+    """Match every term, and refuse one that is not itself a variable."""
+    found: dict[Key, int] = {}
+    faults = []
+    for term in terms:
+        own = variables_for(term, names)
+        coded = {factor.key for factor in term.factors if factor.coding}
+        if own and not any(p.factor in coded and p.kind == "plain" for key in own for p in key):
+            found |= own
+            continue
+        close = suggestion(term.name, names)
+        message = (
+            f"The term {term.name!r} is not among the variables of {what}: {listing(names, 20)}."
+        )
+        if close and not own:
+            message += close
+        elif not term.name.isidentifier():
+            message += (
+                " Moments cannot give a transform, a product or a categorical term, unless it is "
+                "itself a listed variable."
+            )
+        faults.append(message)
+    refuse(faults)
+    return found
+
+
+def as_outcome(key: Key) -> list[frozenset[str]]:
+    """List the ways to write a predictor's column on the left of a formula."""
+    if len(key) > 1 or not key[0].level:
+        return [term_of(key)]
+    factor, _, level = key[0]
+    indicator = frozenset([factor_key(f"{factor} == {level!r}")])
+    return [term_of(key), indicator] if level_key(level) == "1" else [indicator]
