@@ -1,4 +1,9 @@
-"""Fit one regression to seven samples, none of which measured every predictor."""
+"""Fit one regression to seven samples, none of which measured every predictor.
+
+It prints the posterior mean and standard deviation of the slope of age:
+
+    age  0.51  0.02
+"""
 
 import pandas as pd
 import statsmodels.formula.api as smf

@@ -1,4 +1,9 @@
-"""Fit a regression to a paper's table of means, standard deviations and correlations."""
+"""Fit a regression to a paper's table of means, standard deviations and correlations.
+
+It prints the slope of bmi and its standard error:
+
+    bmi  0.7712  0.1443
+"""
 
 import sm_synth as sy
 
