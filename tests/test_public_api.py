@@ -254,7 +254,7 @@ def members(objects):
 
 
 def write_the_data_file():
-    from sm_synth.evidence.headers import COEFFICIENT_TABLE, WEAK  # the release's own layout
+    from sm_synth.evidence.columns import COEFFICIENT_TABLE, WEAK
 
     patterns = {"ci_lower": "min95 [0.025 2.5%", "ci_upper": "max95 0.975] 97.5%"}
     sections = {name: members(objects) for name, objects in owners().items()}

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, listing, place, refuse, warn
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.builder import Draft, Figures
+from sm_synth.evidence.builder import Figures, build
+from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.fitted_model import describe
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
@@ -126,7 +127,7 @@ class Study:
             if not np.isnan(total)
         }
         nothing = objects([None] * m), objects([""] * m)
-        self._table = draft.build(Figures(coef, variance, matrix, np.arange(m), given, *nothing))
+        self._table = build(draft, Figures(coef, variance, matrix, np.arange(m), given, *nothing))
         if len(self._table) > 1:
             draft.fault(
                 0, f"each variable of the model {model!r} is a regression. Give a Study for each."

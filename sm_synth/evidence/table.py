@@ -193,7 +193,7 @@ def one_value(values: Any, owner: Index, k: int) -> tuple[Index, Index]:
     clashes : ndarray
         The rows whose value differs from their group's.
     """
-    codes = pd.factorize(values)[0]
+    codes = pd.factorize(values if isinstance(values, np.ndarray) else pd.Series(values))[0]
     given = np.flatnonzero(codes >= 0)
     source = np.full(k, -1, dtype=np.intp)
     groups, first = np.unique(owner[given], return_index=True)

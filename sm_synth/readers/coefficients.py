@@ -11,7 +11,8 @@ import pandas as pd
 from sm_synth.design.guard import MAX_COLUMNS
 from sm_synth.errors import InputError, counted, listing, place, refuse, warn
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.builder import Draft, Figures
+from sm_synth.evidence.builder import Figures, build
+from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.numerics.linalg import Index
@@ -88,7 +89,8 @@ def _assemble(rows: PrintedRows) -> Studies:
     kept = draft.kept(values.coef)
     _check_size(draft, kept)
     variance = np.where(refused, np.nan, values.variance)
-    table = draft.build(
+    table = build(
+        draft,
         Figures(
             values.coef,
             variance,
@@ -97,7 +99,7 @@ def _assemble(rows: PrintedRows) -> Studies:
             rows.numbers,
             values.measure,
             values.conversion,
-        )
+        ),
     )
     bare = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
     draft.faults += [

@@ -89,7 +89,7 @@ class Variable:
         self._same = level_rule(every)
         # The table's spelling of a level names the parameter.
         table = unify([*groups, self.listed, self.observed, *named], same=self._same)
-        first = unify(groups, same=self._same)
+        first = unify([*groups, *named], same=self._same)
         chosen = {table[level]: own for level, own in first.items() if table[level] == table[own]}
         self._spelled = {level: chosen.get(own, own) for level, own in table.items()}
         self.listed, self.observed = (

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.builder import UNIT, Draft, split_per
+from sm_synth.evidence.draft import UNIT, Draft, split_per
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.terms.labels import Key, parse_label

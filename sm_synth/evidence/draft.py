@@ -1,0 +1,277 @@
+"""The rows of a coefficient table, with their labels read and their regressions found."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.guard import check_length
+from sm_synth.design.parsing import check_formula, check_label
+from sm_synth.errors import InputError, listing, place
+from sm_synth.evidence import grouping, level_column
+from sm_synth.evidence.table import text_column
+from sm_synth.numerics.linalg import Array, Index, Mask, Position
+from sm_synth.terms.formula import Factor
+from sm_synth.terms.labels import parse_label, with_level
+from sm_synth.terms.levels import find_levels, level_name
+from sm_synth.terms.spelling import find, fold
+from sm_synth.text import cells
+from sm_synth.text.cells import Objects, Style, objects
+
+# A unit must be words alone. Per SD or per cent is no multiple of the term's own unit.
+UNIT = r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?"
+_PER_IN_TERM = re.compile(rf"(.+?),? [(\[]?per (\d[\d.,]*){UNIT}[)\]]?", re.IGNORECASE)
+
+
+class Draft:
+    """Rows on their way to a `Table`, with every fault that is found in them.
+
+    Parameters
+    ----------
+    study, written : ndarray, (n,)
+        Each row's study and term, or None.
+    origin : ndarray, (n,)
+
+    Attributes
+    ----------
+    labels, term
+        The distinct labels, and each row's position in them; -1 if it has none.
+    regression : ndarray, (n,)
+    per : ndarray, (n,)
+        The units that each estimate is for, or NaN.
+    reference : ndarray of bool, (n,)
+        The rows of reference levels and omitted terms, which have no estimate.
+    text, extras : dict
+        The columns that `arrange` was given, less those that went into the labels.
+    levels, per_label : ndarray, (n,)
+        As `reference_level` and `per_label` in `Table`.
+    """
+
+    def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
+        self.study, self.written, self.origin = study, written, origin
+        self.faults: list[str] = []
+        self.notes: list[str] = []
+        self.faulty: Mask = np.zeros(len(study), dtype=bool)
+        self.reference: Mask = self.faulty.copy()
+        self.per: Array = np.full(len(study), np.nan)
+
+    def where(self, row: Position) -> str:
+        """Name a row's study, term and origin."""
+        return place(self.study[row], self.written[row], self.origin[row])
+
+    def fault(self, row: Position, cause: str) -> None:
+        """Record what is wrong with a row."""
+        self.faulty[row] = True
+        self.faults.append(f"{self.where(row)}: {cause}")
+
+    def arrange(
+        self,
+        text: Mapping[str, Objects],
+        extras: Mapping[str, Any],
+        *,
+        neutral: Mask,
+        style: Style | None = None,
+        guarded: bool = False,
+    ) -> None:
+        """Read the labels, and group the rows into regressions.
+
+        Parameters
+        ----------
+        text : mapping
+            Any of ``formula``, ``reference_level``, ``link_function``, ``offset_type`` and
+            ``coding[<factor>]``, each with text or None for every row.
+        extras : mapping
+            The other columns.
+        neutral : ndarray of bool
+            The rows whose figures, if any, are those of no effect, as a reference level's are.
+        style : Style, optional
+            The table's decimal mark.
+        guarded : bool
+            Whether to refuse code outside the fixed grammar now, as for a file.
+        """
+        size = len(self.study)
+        self.text = {"formula": objects([None] * size), **text}
+        self.extras = dict(extras)
+        self.levels = text.get("reference_level", objects([None] * size)).copy()
+        if guarded:
+            self.text["formula"] = self._passed(self.text["formula"], check_formula, "its formula")
+
+        label = self._with_categories()
+        label = self._without_per(label, style or Style())
+        label = self._passed(label, check_label if guarded else check_length, "the term")
+        self.labels, self.term, omitted, base = _unified(label)
+        self.reference |= base | (omitted & neutral)
+        for row in np.flatnonzero(self.reference & ~neutral & ~self.faulty):
+            self.fault(
+                row, "it is marked as a reference level, but has an estimate or its precision."
+            )
+
+        self._group()
+        if self.reference.any():
+            self._name_references(label)
+
+    def _passed(self, texts: Objects, check: Callable[[str], None], what: str) -> Objects:
+        """Return `texts`, with None for those that `check` refuses."""
+        for text in dict.fromkeys(filter(None, texts.tolist())):
+            try:
+                check(text)
+            except InputError as error:
+                for row in np.flatnonzero(texts == text):
+                    self.fault(row, f"{what} is refused: {error}")
+                texts = np.where(texts == text, None, texts)  # type: ignore[call-overload]
+        return texts
+
+    def _with_categories(self) -> Objects:
+        """Join each term to its category in the column ``level``."""
+        header = next(
+            filter(None, (find(name, self.extras) for name in level_column.HEADERS)), None
+        )
+        if header is None:
+            return self.written
+        given = text_column(self.extras, header, len(self.study))
+        # A variable is often written once, above its categories.
+        label, every = self.written.copy(), np.arange(len(given))
+        above = np.maximum.accumulate(np.where(pd.isna(label), 0, every))
+        fill = pd.isna(label) & pd.notna(given) & (self.study[above] == self.study)
+        label[fill] = label[above[fill]]
+        compared = self.reference | pd.notna(self.levels)
+        if not level_column.holds_categories(
+            given, label, pd.factorize(self.study)[0] + 1, compared
+        ):
+            return self.written
+        del self.extras[header]
+        self.written = label.copy()
+        for row in np.flatnonzero(pd.notna(given) & pd.notna(label)):
+            own = level_column.category(given[row])
+            self.reference[row] |= own.is_reference
+            if own.versus and self.levels[row] is None:
+                self.levels[row] = own.versus
+            try:
+                label[row] = with_level(label[row], own.level) if own.level else label[row]
+            except InputError as error:
+                self.fault(row, str(error))
+            if own.unit:
+                label[row] = f"{label[row]} {own.unit}"
+        return label
+
+    def _without_per(self, label: Objects, style: Style) -> Objects:
+        """Move the ``per 10 years`` of a label to `per`."""
+        self.per_label, label = objects([None] * len(label)), label.copy()
+        for text in dict.fromkeys(filter(None, label.tolist())):
+            if (found := split_per(text)) is None:
+                continue
+            amount, causes = cells.numbers(pd.Series([found[1]], dtype=object), style)
+            for row in np.flatnonzero(label == text):
+                if causes:
+                    self.fault(row, f"after 'per', {causes[0]}.")
+                elif abs(self.per[row] - amount[0]) > 0:
+                    self.fault(
+                        row,
+                        f"the term says per {amount[0]:g}, and the column per {self.per[row]:g}.",
+                    )
+                elif not amount[0]:
+                    self.fault(row, "per cannot be 0.")
+                else:
+                    self.per[row], self.per_label[row] = amount[0], (text, amount[0])
+                label[row] = found[0]
+        return label
+
+    def _group(self) -> None:
+        """Give each row its regression: one for each model and formula of a study."""
+        model = text_column(self.extras, "model", len(self.study))
+        self.study, merged = grouping.one_name(self.study, self.term, self.text["formula"], model)
+        if merged:
+            self.notes.append(f"{listing(merged)}: read as another spelling of a study.")
+        self.regression = pd.factorize(self.study)[0] + 1
+        for name, values in (("model", model), ("formula", self.text["formula"])):
+            self.regression, filled, unplaced = grouping.divide(self.regression, values)
+            for row in unplaced[~self.faulty[unplaced] & (self.term[unplaced] >= 0)]:
+                self.fault(row, f"the study has several {name}s, and this row names none.")
+            if name == "formula":
+                self.text[name] = filled
+            else:
+                model = filled
+        self.regression = grouping.split_crude(
+            self.regression, model, self.text["formula"], self.labels, self.term
+        )
+
+    def _name_references(self, label: Objects) -> None:
+        """Give each row the reference level that its regression marks."""
+        parts = [[p for p in parse_label(text).parts if p.categorical] for text in self.labels]
+        stated: dict[tuple[int, str], str] = {}
+        for row in np.flatnonzero(self.reference & (self.term >= 0)):
+            own, written = parts[self.term[row]], parse_label(label[row])
+            if written.omitted:
+                own = [part for part in own if part.factor in written.bases]
+            elif not own:
+                self._beside(row, written.text)
+            for factor, _, level in own if len(own) == 1 or written.omitted else ():
+                first = stated.setdefault((self.regression[row], fold(factor)), level)
+                if find_levels([level], [first]) != [first]:
+                    self.fault(
+                        row, f"the regression has more than one reference level of {factor!r}."
+                    )
+        for row in np.flatnonzero((self.term >= 0) & ~self.reference) if stated else ():
+            if len(own := parts[self.term[row]]) == 1 and own[0].kind == "contrast":
+                given = self.levels[row]
+                level = stated.get((self.regression[row], fold(own[0].factor)), given)
+                if given is not None and find_levels([level_name(given)], [level_name(level)]) == [
+                    None
+                ]:
+                    self.fault(
+                        row, f"its reference level is {given!r}, but {level!r} is marked ref."
+                    )
+                self.levels[row] = level
+
+    def _beside(self, row: Position, text: str) -> None:
+        """Take a reference row that names no variable for the reference of the row next to it."""
+        own = np.flatnonzero((self.regression == self.regression[row]) & (self.term >= 0))
+        # Some programs print the reference below its categories.
+        near = own[own < row][-1:] if self.reference[own[-1]] else own[own > row][:1]
+        for other in near[~self.reference[near] & (self.term[near] != self.term[row])]:
+            parts = parse_label(self.labels[self.term[other]]).parts
+            if [part.kind for part in parts] == ["plain"] and self.levels[other] is None:
+                self.levels[other] = text
+
+    def kept(self, coef: Array) -> Index:
+        """Return the rows that have an estimate, regression by regression."""
+        rows = np.flatnonzero(
+            (self.term >= 0) & pd.notna(self.study) & ~np.isnan(coef) & ~self.reference
+        )
+        return rows[np.argsort(self.regression[rows], kind="stable")]
+
+
+def split_per(text: str) -> tuple[str, str] | None:
+    """Split ``age per 10 years`` into the term and the amount."""
+    found = _PER_IN_TERM.fullmatch(text) if "per " in text.lower() and len(text) < 200 else None
+    if found is None or any(found[1].count(a) > found[1].count(b) for a, b in ("()", "[]")):
+        return None
+    return found[1], found[2]
+
+
+def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:
+    """Give the spellings of one coefficient the first one's label.
+
+    Returns the labels, each row's position in them, and the rows that Stata marks as omitted
+    and as a base level.
+    """
+    codes, written = pd.factorize(label)
+    parsed = [parse_label(text) for text in written]
+    labels: dict[object, tuple[int, str]] = {}
+    term = []
+    for own in parsed:
+        # Two spellings that name different levels are different coefficients.
+        factors = [factor for code in own.codes if (factor := Factor.of(code)).coding]
+        stated = sorted(
+            str((f.listed, f.coding.reference))
+            for f in factors
+            if f.coding and (f.listed or f.coding.reference is not None)
+        )
+        term.append(labels.setdefault((own.key, *stated), (len(labels), own.text))[0])
+    base = np.array([*(bool(own.bases) for own in parsed), False])[codes]
+    omitted = np.array([*(own.omitted for own in parsed), False])[codes]
+    return [text for _, text in labels.values()], np.array([*term, -1])[codes], omitted, base
