@@ -15,10 +15,19 @@ _NHANES_FITS = "Fitted to the nhanes table (NCHS, public domain). These are not 
 
 # Each table: what it holds, and whose it is.
 _TABLES = {
+    "assink_recidivism": (
+        "100 standardised mean differences in recidivism from 17 studies, by kind of offence.",
+        "Assink and Wibbelink (2016), as in the R package metadat.",
+    ),
     "berkey_periodontal": (
         "Five trials of periodontal treatment with two outcomes each, probing depth (PD) and "
         "attachment level (AL), and their covariances.",
         "Berkey et al. (1998), as in the R package metadat.",
+    ),
+    "breast_cancer": (
+        "Recurrence-free survival of 2,982 Rotterdam patients, and of 686 in a German trial that "
+        "took node-positive patients only.",
+        "Royston and Altman (2013), as in the R package survival.",
     ),
     "craft_correlations": (
         "Ten correlation matrices of cognitive anxiety, somatic anxiety, self-confidence and "
@@ -48,6 +57,11 @@ _TABLES = {
         "diabetes an HbA1c of 6.5 or more, and part a random split in seven.",
         "US NHANES 2017-2018 (NCHS, public domain), through the Python package nhanes.",
     ),
+    "nhanes_bmi_categories": (
+        "Odds ratios of diabetes by category of BMI in each part of nhanes, each with its own "
+        "cut-offs.",
+        _NHANES_FITS,
+    ),
     "nhanes_logit_models": (
         "Six logistic models of diabetes, each fitted to one part of nhanes with its own "
         "covariates and coding.",
@@ -69,6 +83,10 @@ _TABLES = {
     "pima_working_corr": (
         "A rough correlation matrix of the five predictors in pima_subsets.",
         "Bagos and Adam (2015), section 3.",
+    ),
+    "school_calendars": (
+        "56 effects of a modified school calendar on achievement, in 11 districts.",
+        "Konstantopoulos (2011), as in the R package metadat.",
     ),
 }
 

@@ -18,7 +18,8 @@ from sm_synth.evidence.columns import bracketed
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.links import LINKS, OFFSETS, gives_ratios, link_named, measure_under
 from sm_synth.evidence.table import Table, one_value, text_column
-from sm_synth.numerics.linalg import Array, Index
+from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import find
 from sm_synth.text.cells import Objects, objects
@@ -35,7 +36,7 @@ class Figures(NamedTuple):
         The covariance of two rows of one regression is ``covariances[row, column[other]]``.
     totals : mapping
         The columns ``n``, ``events`` and ``mse``, where they are given.
-    measure, conversion : ndarray, (n,)
+    measure, conversion, robust : ndarray, (n,)
         As in `Table`.
     """
 
@@ -46,6 +47,7 @@ class Figures(NamedTuple):
     totals: Mapping[str, Array]
     measure: Objects
     conversion: Objects
+    robust: Mask
 
 
 def build(draft: Draft, figures: Figures) -> Table:
@@ -112,6 +114,10 @@ def build(draft: Draft, figures: Figures) -> Table:
             coef=figures.coef[kept] / per[kept],
             cov=_covariances(figures, per, kept, size),
             measure=measure,
+            robust=figures.robust[kept],
+            per_sd=draft.per_sd[kept],
+            rounding=_rounding(figures.coef[kept], pd.notna(measure), draft.regression[kept])
+            / np.abs(per[kept]),
             conversion=figures.conversion[kept],
             reference_level=_each(draft.levels[kept], level_name),
             per_label=draft.per_label[kept],
@@ -184,3 +190,16 @@ def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Arra
     cov[np.arange(len(kept)), np.arange(len(kept)) - start] = figures.variance[kept]
     with np.errstate(all="ignore"):
         return cov / per[kept, None] / per[partner]
+
+
+def _rounding(coef: Array, ratio: Mask, regression: Index) -> Array:
+    """Return half the last printed digit of each estimate, on the coefficient's scale."""
+    with np.errstate(all="ignore"):
+        printed = np.round(np.exp(coef), 10)
+        as_ratio = ratio & (rounding_error(printed) > 1e-8)
+        error = rounding_error(np.where(as_ratio, printed, coef))
+    # A number does not show the zero that 1.50 ends in, but its neighbours may.
+    finest = np.full(regression.max() + 1, np.inf)
+    np.minimum.at(finest, regression, error)
+    error = np.clip(finest[regression], error / 100, None) * (error > 1e-8)
+    return np.where(as_ratio, error / np.where(as_ratio, printed, 1.0), error)

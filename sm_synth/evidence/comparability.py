@@ -153,3 +153,12 @@ def _common_levels(ours: Factor, theirs: list[tuple[Factor, Regression]]) -> Fac
     if first is ours or first.coding is None:
         return ours
     return ours._replace(code=with_levels(ours.code, syntax.literal(first.coding.levels)))
+
+
+def check_units(table: Table) -> None:
+    """Refuse estimates per standard deviation, which only `GNLS` can convert."""
+    refuse(
+        f"{table.where(row)}: the estimate is per standard deviation, and that is not known. Put "
+        "the study's SD under per, or use GNLS."
+        for row in np.flatnonzero(table.per_sd)
+    )

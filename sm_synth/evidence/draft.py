@@ -43,6 +43,8 @@ class Draft:
     regression : ndarray, (n,)
     per : ndarray, (n,)
         The units that each estimate is for, or NaN.
+    per_sd : ndarray of bool, (n,)
+        Whether those units are standard deviations.
     reference : ndarray of bool, (n,)
         The rows of reference levels and omitted terms, which have no estimate.
     text, extras : dict
@@ -57,6 +59,7 @@ class Draft:
         self.notes: list[str] = []
         self.faulty: Mask = np.zeros(len(study), dtype=bool)
         self.reference: Mask = self.faulty.copy()
+        self.per_sd: Mask = self.faulty.copy()
         self.per: Array = np.full(len(study), np.nan)
 
     def where(self, row: Position) -> str:
@@ -100,8 +103,10 @@ class Draft:
         if guarded:
             self.text["formula"] = self._passed(self.text["formula"], check_formula, "its formula")
 
-        label = self._with_categories()
-        label = self._without_per(label, style or Style())
+        for name in level_column.HEADERS:
+            if header := find(name, self.extras):
+                self.written = self._with_categories(header)
+        label = self._without_per(self.written, style or Style())
         label = self._passed(label, check_label if guarded else check_length, "the term")
         self.labels, self.term, omitted, base = _unified(label)
         self.reference |= base | (omitted & neutral)
@@ -125,13 +130,8 @@ class Draft:
                 texts = np.where(texts == text, None, texts)  # type: ignore[call-overload]
         return texts
 
-    def _with_categories(self) -> Objects:
-        """Join each term to its category in the column ``level``."""
-        header = next(
-            filter(None, (find(name, self.extras) for name in level_column.HEADERS)), None
-        )
-        if header is None:
-            return self.written
+    def _with_categories(self, header: str) -> Objects:
+        """Join each term to its category in a column such as ``level``."""
         given = text_column(self.extras, header, len(self.study))
         # A variable is often written once, above its categories.
         label, every = self.written.copy(), np.arange(len(given))

@@ -86,12 +86,15 @@ def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
 
     sign, outcome = _direction(model, link, event, where)
     nobs, events = _sizes(results, link, sign)
+    sandwiches = ("hc", "hac", "cluster", "robust", "bias_reduced")
+    robust = str(getattr(results, "cov_type", "")).lower().startswith(sandwiches)
     offsets = [name for name in OFFSETS if np.any(getattr(model, name, None))]
     if np.any(getattr(model, "_offset_exposure", None)):  # it outlives remove_data
         offsets.append("offset")
     return {
         "params": dict(zip(labels, sign * params, strict=True)),
         "cov": cov,
+        "robust_se": np.sqrt(cov.diagonal()) if robust else None,
         "formula": formula,
         "nobs": nobs,
         "events": events,

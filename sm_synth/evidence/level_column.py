@@ -1,4 +1,4 @@
-"""The column ``level``: the category of each row's term, or else a moderator of that name.
+"""The columns ``level`` and ``range``: each row's category, or else a moderator of that name.
 
 It holds categories beyond doubt where it varies within a regression, or goes with a reference
 level. Otherwise it stays a moderator, and a model decides with its formula and rows in hand.
@@ -20,7 +20,7 @@ from sm_synth.terms.levels import usual_level
 from sm_synth.terms.spelling import find
 from sm_synth.text.cells import Objects, objects
 
-HEADERS = ("level", "category")
+HEADERS = ("range", "level", "category")
 _REFERENCE = re.compile(
     r"(?:(.+?)[ ,]*[(\[])?(?:ref\.?|reference|referent|base|baseline)[)\]]?", re.IGNORECASE
 )

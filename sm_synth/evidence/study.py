@@ -54,8 +54,17 @@ class Study:
         ``{"smoke": "never"}``.
     level : dict, optional
         The category of a term whose label names none, such as ``{"sex": "male"}``.
+    range : dict, optional
+        The same for a continuous term, such as ``{"bmi": ">=30"}``. Several ranges of one term
+        are labelled as levels: ``bmi[T.25-30]``.
+    robust_se : Series or dict, optional
+        Robust standard errors, in place of `bse`.
     model : str, optional
         Which of the study's regressions this is.
+    adjusted_for : str, optional
+        The adjusters as a footnote lists them, in place of `formula`.
+    eligibility : str, optional
+        Who could enter the study, such as ``"age >= 45 and male == 1"``.
     design : str, optional
         ``cohort`` or ``case-control``.
     link : str, optional
@@ -90,7 +99,11 @@ class Study:
         events: float | None = None,
         reference_levels: Mapping[str, Any] | None = None,
         level: Mapping[str, Any] | None = None,
+        range: Mapping[str, str] | None = None,
+        robust_se: pd.Series[float] | Mapping[str, float] | ArrayLike | None = None,
         model: str | None = None,
+        adjusted_for: str | None = None,
+        eligibility: str | None = None,
         design: str | None = None,
         link: str | None = None,
         offset: str | None = None,
@@ -107,17 +120,31 @@ class Study:
         labels, m = [cells.tidy(str(label)) for label in params.keys()], len(params)  # noqa: SIM118
         coef = _floats([value for _, value in params.items()], f"{where}: params", (m,))
         totals = _floats([nobs, events, mse], f"{where}: nobs, events and mse", (3,))
-        matrix = _covariance(name, labels, bse, cov)
+        if bse is not None and robust_se is not None:
+            raise InputError(f"{where}: give bse or robust_se, not both.")
+        matrix = _covariance(name, labels, robust_se if bse is None else bse, cov)
+        robust = np.full(m, robust_se is not None)
         variance = matrix.diagonal()
 
         text = _text_columns(
             where, m, coding, formula=formula, link_function=link, offset_type=offset
         )
         text["reference_level"] = _levels_by_row(labels, reference_levels or {}, where)
-        if level is not None:
-            labels = _with_levels(labels, level, where)
+        for categories in (level, range):
+            if categories is not None:
+                labels = _with_levels(labels, categories, where)
         draft = Draft(objects([name] * m), objects(labels), objects([None] * m))
-        extras = _extras(moderators, {"model": model, "design": design}, m, where)
+        extras = _extras(
+            moderators,
+            {
+                "model": model,
+                "adjusted_for": adjusted_for,
+                "eligibility": eligibility,
+                "design": design,
+            },
+            m,
+            where,
+        )
         draft.arrange(text, extras, neutral=(np.nan_to_num(coef) == 0) & ~(variance > 0))
         for row in np.flatnonzero(np.isnan(coef) & ~draft.reference):
             draft.fault(row, "the estimate nan is not finite.")
@@ -127,7 +154,9 @@ class Study:
             if not np.isnan(total)
         }
         nothing = objects([None] * m), objects([""] * m)
-        self._table = build(draft, Figures(coef, variance, matrix, np.arange(m), given, *nothing))
+        self._table = build(
+            draft, Figures(coef, variance, matrix, np.arange(m), given, *nothing, robust)
+        )
         if len(self._table) > 1:
             draft.fault(
                 0, f"each variable of the model {model!r} is a regression. Give a Study for each."

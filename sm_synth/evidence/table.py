@@ -38,6 +38,11 @@ class Table:
         The covariance of a row with each row of its own regression.
     measure : ndarray, (n,)
         ``or``, ``rr`` or ``hr`` where `coef` is the logarithm of such a ratio.
+    robust, per_sd : ndarray of bool, (n,)
+        Whether the standard error is a robust one, and whether the estimate is for one standard
+        deviation of its term, which only the study's population can convert.
+    rounding : ndarray, (n,)
+        How far printing can have moved `coef`: half its last digit, or 0.
     conversion : ndarray, (n,)
         What reading converted in each row, in a few words; empty if nothing.
     reference_level : ndarray, (n,)
@@ -64,6 +69,9 @@ class Table:
     coef: Array
     cov: Array
     measure: Objects
+    robust: Mask
+    per_sd: Mask
+    rounding: Array
     conversion: Objects
     reference_level: Objects
     per_label: Objects
@@ -171,7 +179,17 @@ class Table:
 
 
 _BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "size", "link", "offset", "coding")
-_BY_ROW = ("coef", "measure", "conversion", "reference_level", "per_label", "origin")
+_BY_ROW = (
+    "coef",
+    "measure",
+    "robust",
+    "per_sd",
+    "rounding",
+    "conversion",
+    "reference_level",
+    "per_label",
+    "origin",
+)
 
 
 def _stack_column(tables: Sequence[Table], name: str) -> Any:

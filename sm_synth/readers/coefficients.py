@@ -99,6 +99,7 @@ def _assemble(rows: PrintedRows) -> Studies:
             rows.numbers,
             values.measure,
             values.conversion,
+            np.zeros(len(column), dtype=bool),
         ),
     )
     bare = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])

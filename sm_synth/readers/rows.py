@@ -31,4 +31,6 @@ def read_rows(data: object, what: str) -> pd.DataFrame:
         known = pd.Series(cells.typed(column, style, from_file=True))
         columns.append(known.mask(pd.isna(cells.texts(column))) if causes else known)
     frame = pd.concat(columns, axis=1)
-    return frame.set_axis(sheet.header, axis=1).set_axis(pd.Index(list(sheet.origin)))
+    frame = frame.set_axis(sheet.header, axis=1).set_axis(pd.Index(list(sheet.origin)))
+    frame.attrs["notes"] = sheet.notes
+    return frame

@@ -19,7 +19,7 @@ from sm_synth.terms.levels import (
     zero_and_one,
 )
 from sm_synth.terms.references import Categories, misspelt, settle, written_reference
-from sm_synth.terms.spelling import find, unify
+from sm_synth.terms.spelling import find, fold, unify
 
 
 class Use(NamedTuple):
@@ -89,7 +89,10 @@ class Variable:
         self._same = level_rule(every)
         # The table's spelling of a level names the parameter.
         table = unify([*groups, self.listed, self.observed, *named], same=self._same)
-        first = unify([*groups, *named], same=self._same)
+        printed = {fold(level) for group in groups for level in group}
+        first = unify(
+            [*groups, *(own for own in named if fold(own[0]) in printed)], same=self._same
+        )
         chosen = {table[level]: own for level, own in first.items() if table[level] == table[own]}
         self._spelled = {level: chosen.get(own, own) for level, own in table.items()}
         self.listed, self.observed = (

@@ -1,5 +1,6 @@
 """The fits that the generic suite runs over. Every model adds its own here."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import group_fits, people, simple_regressions
+from tests.support import ROOT, group_fits, people, simple_regressions
 
 RICH = "y ~ C(g) + np.log(w) + I(x ** 2) + x:h + x"
 
@@ -118,3 +119,10 @@ CASES = {
     "SlopeMeta ml, rich": Case(rich(method="ml", structure="diagonal"), new_people, ("study",)),
     "SlopeMeta pooled_mse, rich": Case(rich(method="pooled_mse"), new_people, ("obs",)),
 }
+
+
+def all_cases():
+    """Return these cases, and those in the `cases.py` of any folder of `tests/models`."""
+    folders = sorted(path.parent.name for path in (ROOT / "tests" / "models").glob("*/cases.py"))
+    modules = [importlib.import_module(f"tests.models.{name}.cases") for name in folders]
+    return CASES | {name: case for module in modules for name, case in module.CASES.items()}

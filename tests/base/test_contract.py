@@ -16,8 +16,10 @@ from scipy import stats
 from statsmodels.base.model import Model, Results
 from statsmodels.iolib import summary, summary2
 
-from tests.base.cases import CASES
+from tests.base.cases import all_cases
 from tests.support import refused
+
+CASES = all_cases()
 
 
 @functools.cache

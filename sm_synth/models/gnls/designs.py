@@ -17,6 +17,7 @@ from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, refuse, studies_named, warn
 from sm_synth.evidence.comparability import outcome_notes
 from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.models.gnls.shown import Shown, shown_as_full_model
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import Factor, Formula
@@ -92,7 +93,7 @@ def designs_on(meaning: Meaning, reference: pd.DataFrame) -> Designs:
     formula, notes = resolution.formula, resolution.heed()
     theirs = _study_formulas(resolution, list(reference.columns))
     rows, outcome, row_notes = _complete_rows(formula, theirs, reference)
-    notes += [*row_notes, *outcome_notes(resolution)]
+    notes += [*reference_notes(reference, resolution), *row_notes, *outcome_notes(resolution)]
 
     pool, full = _Pool(rows), design_from_rows(formula, rows)
     if not full.columns:

@@ -13,11 +13,13 @@ from sm_synth.design.matrix import Design
 from sm_synth.errors import listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import (
     check_independent,
+    check_units,
     common_coding,
     outcome_notes,
     scale_notes,
 )
 from sm_synth.evidence.meaning import Meaning, meaning_of
+from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.levels import common_references
 from sm_synth.numerics.linalg import Array, Mask
@@ -68,10 +70,11 @@ def align(
     `rows` are the reference rows, and `levels` is false if ``level`` is a moderator.
     """
     check_independent(table)
+    check_units(table)
     meaning = meaning_of(table, formula, rows, levels=levels)
     formula = meaning.resolution.formula
     notes = meaning.resolution.heed({factor.key for factor in formula.factors})
-    notes += check_match(meaning.resolution)
+    notes += [*check_match(meaning.resolution), *reference_notes(rows, meaning.resolution)]
     wanted = {term.key for term in formula.terms}
 
     used = _pooled(meaning.keys, wanted)[meaning.key]

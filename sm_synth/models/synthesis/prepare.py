@@ -9,8 +9,9 @@ import numpy as np
 
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.errors import InputError, counted, listing
-from sm_synth.evidence.comparability import common_coding
+from sm_synth.evidence.comparability import check_units, common_coding
 from sm_synth.evidence.meaning import meaning_of
+from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
@@ -48,11 +49,12 @@ def prepare(
 ) -> Problem:
     """Gather the estimates, refusing whatever is missing or impossible."""
     frame = None if reference is None else read_rows(reference, "reference")
+    check_units(studies._table)
     meaning = meaning_of(studies._table, formula, frame)
     notes = meaning.resolution.heed({factor.key for factor in formula.factors})
     predictors, found, table_notes = read_regressions(meaning)
     formula, coding_notes = common_coding(meaning.resolution, frame is not None)
-    notes += table_notes + coding_notes
+    notes += table_notes + coding_notes + reference_notes(frame, meaning.resolution)
     labelled = design_from_labels(
         formula, [(), *predictors], _references(meaning.resolution), frame
     )
