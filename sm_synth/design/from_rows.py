@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from sm_synth.design import guard
+from sm_synth.design import cost, guard
 from sm_synth.design.freeze import freeze, inline
 from sm_synth.design.matrix import Column, Design, Source
 from sm_synth.design.parsing import own_functions
@@ -58,8 +58,14 @@ def design_from_rows(
         if not len(rows):
             raise InputError(f"No row of {rows.what} has every variable of the formula.")
         rows = dict.fromkeys(formula.factors, rows)
+    limited, size = cost.is_limited(formula), max(map(len, rows.values()), default=0)
+    if limited:  # splines first, since learning their knots computes them
+        cost.check_columns(formula, {}, size)
     codes = {factor: frozen_code(factor, formula, rows[factor]) for factor in formula.factors}
     data = {f.name: _for_patsy(f, code, rows[f], references or {}) for f, code in codes.items()}
+    if limited:
+        counts = {factor: _count_levels(data[factor.name]) for factor in codes}
+        cost.check_columns(formula, {f: count for f, count in counts.items() if count}, size)
     terms = [patsy.Term([patsy.LookupFactor(f.name) for f in t.factors]) for t in formula.terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -93,6 +99,20 @@ def design_from_rows(
                 key = tuple(sorted(part for _, _, part in own))
                 columns.append(Column(info.column_names[len(columns)], term.name(), shares, key))
     return Design(tuple(sources), tuple(columns), own_functions(formula))
+
+
+def _count_levels(values: Any) -> int:
+    """Count the columns that patsy can make of a factor's levels; 0 if it is numeric."""
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind in "fiu":
+            return 0
+        return 2 if values.dtype.kind == "b" else len(pd.unique(values.ravel()))
+    written = (
+        [len(row) for row in values.contrast if isinstance(row, list | tuple)]
+        if isinstance(values.contrast, list | tuple)
+        else []
+    )
+    return int(max(len(values.levels), *written, 1))
 
 
 def _shares(factor: Factor, theirs: Any, subterm: Any, info: Any) -> list[tuple[Any, Part]]:
@@ -197,4 +217,5 @@ def study_model(theirs: Formula, ours: Formula, *, own_coding: bool) -> Formula:
         # The reference level is given apart, in whatever spelling the rows have.
         return factor._replace(code=f"C({data(same)})" if coding else data(same))
 
-    return Formula((), theirs.with_factors(adopted).terms, ours.names)
+    names = None if ours.names is None else cost.StudyNames(ours.names)
+    return Formula((), theirs.with_factors(adopted).terms, names)

@@ -19,6 +19,8 @@ MAX_CHARACTERS = 2_000
 MAX_COLUMNS = 500
 MAX_EXPONENT = 100
 MAX_DEPTH = 100
+# SciPy's routine for splines writes past its arrays at a degree of about 20.
+MAX_DEGREE = 10
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -53,6 +55,7 @@ def check_code(code: str) -> None:
     level: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):  # how deep Python itself can go depends on its version
         if not (level := [child for node in level for child in ast.iter_child_nodes(node)]):
+            _check_splines(tree)
             return _check(tree, MAX_EXPONENT)
     raise InputError(f"it is nested more than {MAX_DEPTH} deep.")
 
@@ -60,10 +63,21 @@ def check_code(code: str) -> None:
 def spline_columns(code: str) -> int:
     """Return about how many columns a factor that passed `check_code` makes."""
     columns = 1
+    if code.isidentifier():
+        return columns
     for node in ast.walk(syntax.expression(code)):
         if isinstance(node, ast.Call) and syntax.called(node) in syntax.SPLINES - {"te"}:
             columns *= _spline_size(node)
     return columns
+
+
+def _check_splines(node: ast.AST, allowed: bool = True) -> None:
+    """Refuse a spline inside a sum or a function, where its columns could meet every row."""
+    name = syntax.called(node)
+    if name in syntax.SPLINES and not allowed:
+        raise _refuse(node, "has several columns, and so must be a factor of its own")
+    for child in ast.iter_child_nodes(node):
+        _check_splines(child, allowed and name in ("te", "I"))
 
 
 def _count_terms(node: object) -> int:
@@ -136,6 +150,11 @@ def _check_call(node: ast.Call, power_left: float) -> None:
         raise _refuse(node, "is not allowed")
     if name in syntax.SPLINES - {"te"}:
         _spline_size(node)
+    if name == "round" and any(
+        abs(n) > MAX_EXPONENT if isinstance(n := syntax.literal(own), int) else True
+        for own in (*node.args[1:], *(word.value for word in node.keywords))
+    ):
+        raise _refuse(node, f"needs its decimals written out, and at most {MAX_EXPONENT}")
     for argument in (*node.args, *(word.value for word in node.keywords)):
         _check(argument, power_left, name in _TAKE_OPTIONS)
     if name == "te" and spline_columns(ast.unparse(node)) > MAX_COLUMNS:
@@ -160,12 +179,15 @@ def _spline_size(node: ast.Call) -> int:
     given: dict[str | None, ast.expr] = {word.arg: word.value for word in node.keywords}
     order = ("df", "knots", "degree") if syntax.called(node) == "bs" else ("df", "knots")
     given.update(zip(order, node.args[1:], strict=False))
-    size = 0
+    sizes = {}
     for name in order:
         if name in given and ast.unparse(given[name]) != "None":
             value = syntax.literal(given[name])
             value = len(value) if name == "knots" and isinstance(value, list | tuple) else value
             if not isinstance(value, int) or not 0 <= value <= MAX_COLUMNS:
                 raise _refuse(node, f"needs {name} written out, for at most {MAX_COLUMNS} columns")
-            size = max(size, value + (2 if name == "knots" else 0))
-    return max(size, 3)
+            sizes[name] = value
+    degree = sizes.get("degree", 3 if "degree" in order else 2)
+    if degree > MAX_DEGREE:
+        raise _refuse(node, f"has a degree above the limit of {MAX_DEGREE}")
+    return max(sizes.get("df", 0), sizes.get("knots", 0) + degree, 3)

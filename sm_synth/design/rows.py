@@ -11,9 +11,10 @@ import pandas as pd
 import patsy
 
 from sm_synth.design import guard
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import InputError, listing, refuse
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
+from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import find
 
 FUNCTIONS: Mapping[str, Any] = {
@@ -22,6 +23,8 @@ FUNCTIONS: Mapping[str, Any] = {
     else getattr(np if name in syntax.NUMPY_FUNCTIONS else patsy.builtins, name)
     for name in syntax.BUILT_IN
 }
+#: Keys of a frame's ``attrs``: by column, why it cannot be used, and how it was read.
+COLUMN_FAULTS, COLUMN_NOTES = "sm_synth_faults", "sm_synth_notes"
 
 
 def as_frame(data: object, what: str) -> pd.DataFrame:
@@ -78,6 +81,8 @@ class Rows:
             )
         if twice := [name for name in names if header.count(found[name]) > 1]:
             raise InputError(f"There is more than one column {listing(twice)} in {what}.")
+        faults = frame.attrs.get(COLUMN_FAULTS, {})
+        refuse(f"In {what}, {faults[name]}" for name in found.values() if name in faults)
         self.complete: Mask = np.asarray(
             frame[list(dict.fromkeys(found.values()))].notna().all(axis=1), dtype=bool
         )
@@ -104,18 +109,33 @@ class Rows:
             raise InputError(f"The term {name!r} does not give one value for each row.")
         return value
 
+    def numbers(self, code: str, name: str) -> Any:
+        """Compute a factor that must be numeric. ``Yes`` is 1 there, and ``No`` is 0."""
+        value = self.each(code, name)
+        text = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+        if text and (answers := yes_or_no(value)):
+            return np.asarray(value.map(level_name).astype(object) == answers[1])
+        return np.asarray(value)
+
     def _compute(self, code: str) -> Any:
-        if not self._trusted:
-            try:
-                guard.check_code(code)
-            except InputError as error:
+        if code in self._columns and code.isidentifier() and code[0] != "_":
+            return self._columns[code]
+        # A study's formula may stand beside the caller's functions, so any that could be
+        # from a file is computed with a file's care.
+        guarded = True
+        try:
+            guard.check_code(code)
+        except InputError as error:
+            if not self._trusted:
                 raise InputError(f"The term {code[:80]!r} cannot be computed: {error}") from None
+            guarded = False
         tree = syntax.substitute(
             code, lambda name: syntax.expression(f"_columns[{name!r}]"), self.functions
         )
         while (coding := syntax.Categorical.of(tree)) is not None:
             tree = coding.data
-        scope = {**self.functions, "_columns": self._columns}
+        tree = _OnNumbers().visit(tree) if guarded else tree
+        scope = {**self.functions, "_columns": self._columns, "_number": _number}
         if not self._trusted:
             scope["__builtins__"] = {}
         try:
@@ -132,6 +152,40 @@ class Rows:
             raise InputError(
                 f"The term {code!r} cannot be computed from {self.what}: {cause}.{hint}"
             ) from None
+
+
+class _OnNumbers(ast.NodeTransformer):
+    """Pass whatever is computed with through `_number`."""
+
+    def _checked(self, node: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name("_number"), [self.visit(node)], [])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        return ast.BinOp(self._checked(node.left), node.op, self._checked(node.right))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if syntax.called(node) not in syntax.NUMPY_FUNCTIONS - {"where"}:
+            return self.generic_visit(node)
+        keywords = [ast.keyword(word.arg, self._checked(word.value)) for word in node.keywords]
+        return ast.Call(node.func, list(map(self._checked, node.args)), keywords)
+
+
+def _number(value: Any) -> Any:
+    """Refuse text, and make a float of a huge integer: either grows without bound as Python's."""
+    if isinstance(value, int):
+        return value if abs(value) < 2**31 else float(value)
+    if np.asarray(value).dtype.kind in "OSU":
+        raise TypeError(
+            "arithmetic needs numbers, and this gives text or integers that are too large"
+        )
+    return value
+
+
+def yes_or_no(column: pd.Series[Any]) -> tuple[str | None, str | None] | None:
+    """Return how a column spells no and yes, if those are all that it holds."""
+    levels = list(dict.fromkeys(level_name(level) for level in column.dropna().unique()[:10]))
+    no, yes = find_levels(["no", "yes"], levels)
+    return (no, yes) if levels and set(levels) <= {no, yes} else None
 
 
 def _plain(column: pd.Series[Any]) -> pd.Series[Any]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import listing, refuse
+from sm_synth.evidence.categories import categories_of
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.columns import bracketed
 from sm_synth.evidence.draft import Draft
@@ -36,8 +37,12 @@ class Figures(NamedTuple):
         The covariance of two rows of one regression is ``covariances[row, column[other]]``.
     totals : mapping
         The columns ``n``, ``events`` and ``mse``, where they are given.
-    measure, conversion, robust : ndarray, (n,)
+    measure, conversion, robust, ratio_se : ndarray, (n,)
         As in `Table`.
+    logged : ndarray of bool, (n,), optional
+        The rows that were printed as ratios, even of a kind that is not stated.
+    rounding : ndarray, (n,), optional
+        As in `Table`, where it is stated.
     """
 
     coef: Array
@@ -48,6 +53,9 @@ class Figures(NamedTuple):
     measure: Objects
     conversion: Objects
     robust: Mask
+    ratio_se: Mask | None = None
+    logged: Mask | None = None
+    rounding: Array | None = None
 
 
 def build(draft: Draft, figures: Figures) -> Table:
@@ -68,16 +76,7 @@ def build(draft: Draft, figures: Figures) -> Table:
             else _once(draft, name, values, empty)[regressions]
         )
 
-    link, measure = (
-        once(
-            "link",
-            _links(
-                draft,
-            ),
-            None,
-        ),
-        figures.measure[kept],
-    )
+    link, measure = once("link", _links(draft), None), figures.measure[kept]
     for row, own in enumerate(np.repeat(link, size) if any(link) else ()):
         if own and measure[row] not in (None, measure_under(own)) and not gives_ratios(own):
             draft.fault(kept[row], f"it gives a ratio, but under the {own} link there are none.")
@@ -87,13 +86,19 @@ def build(draft: Draft, figures: Figures) -> Table:
         for header, values in draft.text.items()
         if (factor := bracketed("coding", header))
     }
+    category, totals = categories_of(draft, figures.totals, kept)
+    logged = pd.notna(measure) | (False if figures.logged is None else figures.logged[kept])
+    rounding = _rounding(figures.coef[kept], logged, draft.regression[kept])
+    if figures.rounding is not None:
+        rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)
+    on_ratio = np.zeros(len(per), dtype=bool) if figures.ratio_se is None else figures.ratio_se
     table, faults = checked(
         Table(
             name=draft.study[kept[first]],
             formula=draft.text["formula"][kept[first]],
-            nobs=once("n", figures.totals.get("n"), np.nan),
-            events=once("events", figures.totals.get("events"), np.nan),
-            mse=once("mse", figures.totals.get("mse"), np.nan),
+            nobs=once("n", totals.get("n"), np.nan),
+            events=once("events", totals.get("events"), np.nan),
+            mse=once("mse", totals.get("mse"), np.nan),
             size=size,
             link=link,
             offset=once(
@@ -116,13 +121,16 @@ def build(draft: Draft, figures: Figures) -> Table:
             measure=measure,
             robust=figures.robust[kept],
             per_sd=draft.per_sd[kept],
-            rounding=_rounding(figures.coef[kept], pd.notna(measure), draft.regression[kept])
-            / np.abs(per[kept]),
+            rounding=rounding / np.abs(per[kept]),
+            ratio_se=on_ratio[kept],
+            category=category,
             conversion=figures.conversion[kept],
             reference_level=_each(draft.levels[kept], level_name),
             per_label=draft.per_label[kept],
             origin=draft.origin[kept],
-            extras={name: _extra(draft, values, kept) for name, values in draft.extras.items()},
+            extras={
+                name: _extra(draft, name, values, kept) for name, values in draft.extras.items()
+            },
         )
     )
     draft.faults += faults
@@ -164,9 +172,10 @@ def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
     return np.append(values, empty)[source]
 
 
-def _extra(draft: Draft, values: Any, kept: Index) -> Any:
+def _extra(draft: Draft, name: str, values: Any, kept: Index) -> Any:
     """Keep some rows of a column. A value on another row goes to its regression."""
-    if len(kept) < len(draft.study):
+    by_category = draft.graded.any() and find(name, ("dose", "person_time"))
+    if len(kept) < len(draft.study) and not by_category:
         source = one_value(values, draft.regression, draft.regression.max() + 1)[0]
         given = source[draft.regression[kept]]
         kept = np.where(pd.isna(values)[kept] & (given >= 0) & ~np.isin(given, kept), given, kept)

@@ -36,6 +36,7 @@ COEFFICIENT_TABLE = {
     "mse": "",
     "link_function": "",
     "offset_type": "",
+    "regression_id": "",
 }
 #: Names that stand for a role only if no other column has it.
 WEAK = {
@@ -44,6 +45,39 @@ WEAK = {
     "ci_lower": "lower ll",
     "ci_upper": "upper ul",
 }
+#: Names from programs' output. Such a column has its role only if no other has it and its cells
+#: fit, so that it can still be a moderator. ``ratio`` is a ratio of a kind that is not stated.
+LOOSE = {
+    "study": "studyid studyname slab studlab",
+    "term": "variables predictors covariates parameters effect exposure riskfactor regressor "
+    "varname variablename independentvariable",
+    "coef": "yi te es est effect effectsize effectestimate pointestimate parameterestimate "
+    "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "
+    "logor lnor logoddsratio logodds logrr lnrr loghr lnhr loghazardratio",
+    "or": "oddsratioest oddsratios adjustedoddsratio",
+    "rr": "incidencerateratio",
+    "hr": "hazratio adjustedhazardratio",
+    "ratio": "expb exp\u03b2 expbeta expcoef expest expestimate",
+    "se": "sei sete seb se\u03b2 sebeta secoef coefficientsstderror selogor selnor selogrr selnrr "
+    "seloghr selnhr oimstderr eimstderr",
+    "robust_se": "robuststderr robuststderror robuststandarderror linearizedstderr",
+    "ratio_se": "",
+    "var": "vi",
+    "wald": "waldchisquare waldchisq chisquare chisq waldchi2 wald\u03c72 waldstatistic",
+    "p": "sig pr>chisq probchisq probt probz pr>|t| pr>|z|",
+    "ci_level": "conflevel confidencelevel",
+    "rounding": "",
+}
+#: Columns that models read, and that can be moderators too.
+MEANINGFUL = (
+    *("model", "adjusted_for", "eligibility", "design", "measure", "link"),
+    *("range", "level", "category", "dose", "person_time"),
+)
+_SIDES = dict.fromkeys(("lower", "low", "lo", "lb", "ll", "lcl", "lci", "l"), "ci_lower")
+_SIDES |= dict.fromkeys(("upper", "up", "high", "hi", "ub", "ul", "ucl", "uci", "u"), "ci_upper")
+_OF_INTERVAL = {"ci", "cl", "cri", "conf", "confidence", "interval", "limit", "limits", "bound"}
+_OF_ESTIMATE = {"for", "of", "wald", "profile", "likelihood", "exp", "b", "coef", "estimate"}
+_OF_ESTIMATE |= {"odds", "hazard", "risk", "ratio", *RATIOS}
 _BRACKETED = re.compile(r"(cov|coding|moderator)\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
 # Limits that state their level: parmest's min95, statsmodels' [0.025, and R's 2.5 %.
 _LIMIT = re.compile(r"(min|max)(\d\d)|\[(0[.,]\d+)|(0[.,]\d+)\]|(\d\d?(?:[.,]\d+)?)%")
@@ -69,9 +103,54 @@ def _limit(header: str) -> tuple[str, float] | None:
     return ("ci_lower" if tail < 0.5 else "ci_upper", level) if level >= 0.6 else None
 
 
+def words(header: str) -> list[str]:
+    """Split a header such as ``HRLowerCL`` or ``95% C.I.`` into words and numbers."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", header[:200])
+    return re.findall(r"[^\W\d_]+|\d+(?:[.,]\d+)?", re.sub(r"\bc\.i\b", "ci", spaced.lower()))
+
+
+class Interval(NamedTuple):
+    """The limit that a header names, or None for both, and the level that it states."""
+
+    side: str | None
+    level: float | None
+
+
+@lru_cache(maxsize=1024)
+def interval(header: str) -> Interval | None:
+    """Read ``Lower 90% CI``, ``upper .95`` or ``95% Wald Confidence Limits``."""
+    if limit := _limit(header):
+        return Interval(*limit)
+    found = words(header)
+    sides = {_SIDES[word] for word in found if word in _SIDES}
+    levels = [float(word.replace(",", ".")) for word in found if word[0].isdecimal()]
+    levels = [round(level / 100, 6) if level > 1 else level for level in levels]
+    named = {word for word in found if not word[0].isdecimal()}
+    if named - _OF_INTERVAL - _OF_ESTIMATE - _SIDES.keys() or len(sides) > 1 or len(levels) > 1:
+        return None
+    if not all(0.5 <= level < 1 for level in levels) or not (sides or named & _OF_INTERVAL):
+        return None
+    if len(found) == 1 and found[0] not in ("lower", "upper", "ll", "ul", "lb", "ub", "ci"):
+        return None
+    return Interval(sides.pop() if sides else None, levels[0] if levels else None)
+
+
 def interval_level(header: str) -> float | None:
     """Return the level that the header of an interval's limit states, if it does."""
-    return limit[1] if (limit := _limit(header)) else None
+    return found.level if (found := interval(header)) else None
+
+
+def bare(header: str) -> str:
+    """Return a header without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", header.lower())
+
+
+@lru_cache(maxsize=1024)
+def loose_role(header: str) -> str | None:
+    """Return the role that a header of a program's output may have; ``interval`` for two limits."""
+    if found := interval(header):
+        return found.side or "interval"
+    return None if "(-" in header else role(header, LOOSE)  # coxph also prints exp(-coef)
 
 
 @lru_cache(maxsize=16)
@@ -83,10 +162,15 @@ def _spellings(roles: tuple[tuple[str, str], ...]) -> dict[str, str]:
 
 def role(header: str, roles: Mapping[str, str]) -> str | None:
     """Return what a header stands for, without regard to case, spaces and punctuation."""
-    if "ci_level" in roles and (limit := _limit(header)):
+    return _role(header, tuple(roles.items()))
+
+
+@lru_cache(maxsize=4096)
+def _role(header: str, roles: tuple[tuple[str, str], ...]) -> str | None:
+    known = _spellings(roles)
+    if "ci_lower" in known.values() and "cilevel" in known and (limit := _limit(header)):
         return limit[0]
-    known, lower = _spellings(tuple(roles.items())), header.lower()
-    return known.get("".join(lower.split())) or known.get(re.sub(r"[\W_]", "", lower))
+    return known.get("".join(header.lower().split())) or known.get(bare(header))
 
 
 def bracketed(kind: str, header: str) -> str | None:
@@ -98,6 +182,7 @@ def bracketed(kind: str, header: str) -> str | None:
 def is_reserved(header: str) -> bool:
     """Say whether a reader could take `header` for one of the coefficient table's own columns."""
     known = role(header, COEFFICIENT_TABLE) or role(header, WEAK) or _BRACKETED.fullmatch(header)
+    known = known or loose_role(header)
     return bool(
         known or not header or header.startswith("Unnamed: ") or joined(header, COEFFICIENT_TABLE)
     )
@@ -130,13 +215,17 @@ class Joined(NamedTuple):
 
 def joined(header: str, roles: Mapping[str, str]) -> Joined | None:
     """Read ``coef (se)``, ``OR [90% CI]`` or ``95% CI``; None for any other header."""
+    if header.isalpha() and header.lower() not in ("ci", "cri", "confint"):
+        return None
     text = " ".join(header.lower().split())
     found = BRACKETS.fullmatch(text) if len(text) < 80 else None
     front, inside = (found[1], found[2] or found[3] or "") if found else ("", text)
     leading = role(front, roles) or role(front, WEAK)
+    if roles is COEFFICIENT_TABLE:
+        leading = leading or role(front, LOOSE)
     if front and (leading not in _LEADING or leading not in roles):
         return None
-    if (interval := _INTERVAL.fullmatch(inside)) and "ci_lower" in roles:
-        return Joined(leading, "interval", interval[1] or interval[2] or "")
+    if (limits := _INTERVAL.fullmatch(inside)) and "ci_lower" in roles:
+        return Joined(leading, "interval", limits[1] or limits[2] or "")
     other = role(inside, roles)
     return Joined(leading, other) if front and other and other in _INSIDE else None

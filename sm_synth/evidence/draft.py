@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,65 +10,44 @@ import pandas as pd
 
 from sm_synth.design.guard import check_length
 from sm_synth.design.parsing import check_formula, check_label
-from sm_synth.errors import InputError, listing, place
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import grouping, level_column
 from sm_synth.evidence.table import text_column
+from sm_synth.evidence.units import Units
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import Factor
 from sm_synth.terms.labels import parse_label, with_level
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import find, fold
-from sm_synth.text import cells
 from sm_synth.text.cells import Objects, Style, objects
 
-# A unit must be words alone. Per SD or per cent is no multiple of the term's own unit.
-UNIT = r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?"
-_PER_IN_TERM = re.compile(rf"(.+?),? [(\[]?per (\d[\d.,]*){UNIT}[)\]]?", re.IGNORECASE)
 
-
-class Draft:
+class Draft(Units):
     """Rows on their way to a `Table`, with every fault that is found in them.
-
-    Parameters
-    ----------
-    study, written : ndarray, (n,)
-        Each row's study and term, or None.
-    origin : ndarray, (n,)
 
     Attributes
     ----------
     labels, term
         The distinct labels, and each row's position in them; -1 if it has none.
     regression : ndarray, (n,)
-    per : ndarray, (n,)
-        The units that each estimate is for, or NaN.
-    per_sd : ndarray of bool, (n,)
-        Whether those units are standard deviations.
     reference : ndarray of bool, (n,)
         The rows of reference levels and omitted terms, which have no estimate.
     text, extras : dict
         The columns that `arrange` was given, less those that went into the labels.
-    levels, per_label : ndarray, (n,)
-        As `reference_level` and `per_label` in `Table`.
+    levels : ndarray, (n,)
+        As `reference_level` in `Table`.
+    graded, ranges : ndarray, (n,)
+        Whether a row is a category of a dose or a range, and its range or None.
+    joined : list of str
+        The columns that went into the labels.
     """
 
     def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
-        self.study, self.written, self.origin = study, written, origin
-        self.faults: list[str] = []
-        self.notes: list[str] = []
-        self.faulty: Mask = np.zeros(len(study), dtype=bool)
+        super().__init__(study, written, origin)
         self.reference: Mask = self.faulty.copy()
-        self.per_sd: Mask = self.faulty.copy()
-        self.per: Array = np.full(len(study), np.nan)
-
-    def where(self, row: Position) -> str:
-        """Name a row's study, term and origin."""
-        return place(self.study[row], self.written[row], self.origin[row])
-
-    def fault(self, row: Position, cause: str) -> None:
-        """Record what is wrong with a row."""
-        self.faulty[row] = True
-        self.faults.append(f"{self.where(row)}: {cause}")
+        self.graded: Mask = self.faulty.copy()
+        self.ranges = objects([None] * len(study))
+        self.joined: list[str] = []
 
     def arrange(
         self,
@@ -77,6 +55,7 @@ class Draft:
         extras: Mapping[str, Any],
         *,
         neutral: Mask,
+        bare: Mask | None = None,
         style: Style | None = None,
         guarded: bool = False,
     ) -> None:
@@ -85,12 +64,14 @@ class Draft:
         Parameters
         ----------
         text : mapping
-            Any of ``formula``, ``reference_level``, ``link_function``, ``offset_type`` and
-            ``coding[<factor>]``, each with text or None for every row.
+            Any of ``formula``, ``reference_level``, ``link_function``, ``offset_type``,
+            ``regression_id`` and ``coding[<factor>]``, each with text or None for every row.
         extras : mapping
             The other columns.
         neutral : ndarray of bool
             The rows whose figures, if any, are those of no effect, as a reference level's are.
+        bare : ndarray of bool, optional
+            Those of them that print an estimate, and no precision.
         style : Style, optional
             The table's decimal mark.
         guarded : bool
@@ -106,7 +87,9 @@ class Draft:
         for name in level_column.HEADERS:
             if header := find(name, self.extras):
                 self.written = self._with_categories(header)
-        label = self._without_per(self.written, style or Style())
+        if find("dose", self.extras):
+            self._with_doses()
+        label = self.without_per(self.written, style or Style())
         label = self._passed(label, check_label if guarded else check_length, "the term")
         self.labels, self.term, omitted, base = _unified(label)
         self.reference |= base | (omitted & neutral)
@@ -115,7 +98,10 @@ class Draft:
                 row, "it is marked as a reference level, but has an estimate or its precision."
             )
 
+        self.check_units(self.term)
         self._group()
+        if bare is not None and (bare & ~self.reference).any():
+            self._bare_references(bare, neutral)
         if self.reference.any():
             self._name_references(label)
 
@@ -144,10 +130,13 @@ class Draft:
         ):
             return self.written
         del self.extras[header]
+        self.joined.append(header)
         self.written = label.copy()
         for row in np.flatnonzero(pd.notna(given) & pd.notna(label)):
             own = level_column.category(given[row])
             self.reference[row] |= own.is_reference
+            if own.level and find("range", [header]):
+                self.graded[row], self.ranges[row] = True, own.level
             if own.versus and self.levels[row] is None:
                 self.levels[row] = own.versus
             try:
@@ -158,35 +147,53 @@ class Draft:
                 label[row] = f"{label[row]} {own.unit}"
         return label
 
-    def _without_per(self, label: Objects, style: Style) -> Objects:
-        """Move the ``per 10 years`` of a label to `per`."""
-        self.per_label, label = objects([None] * len(label)), label.copy()
-        for text in dict.fromkeys(filter(None, label.tolist())):
-            if (found := split_per(text)) is None:
-                continue
-            amount, causes = cells.numbers(pd.Series([found[1]], dtype=object), style)
-            for row in np.flatnonzero(label == text):
-                if causes:
-                    self.fault(row, f"after 'per', {causes[0]}.")
-                elif abs(self.per[row] - amount[0]) > 0:
-                    self.fault(
-                        row,
-                        f"the term says per {amount[0]:g}, and the column per {self.per[row]:g}.",
-                    )
-                elif not amount[0]:
-                    self.fault(row, "per cannot be 0.")
-                else:
-                    self.per[row], self.per_label[row] = amount[0], (text, amount[0])
-                label[row] = found[0]
-        return label
+    def _with_doses(self) -> None:
+        """Take each dose for a category, where only the dose tells a term's rows apart."""
+        dose = text_column(self.extras, "dose", len(self.study))
+        group = pd.factorize(self.study)[0] + 1
+        apart = [self.text[name] for name in ("regression_id", "formula") if name in self.text]
+        for values in (text_column(self.extras, "model", len(dose)), *apart):
+            group = grouping.divide(group, values)[0]
+        rows: dict[object, list[int]] = {}
+        self.written = self.written.copy()
+        for row in np.flatnonzero(pd.notna(dose) & pd.notna(self.written)).tolist():
+            parts = parse_label(self.written[row]).parts
+            if len(parts) == 1:
+                rows.setdefault((group[row], parts[0].factor), []).append(row)
+        for own in rows.values():
+            if len(set(dose[own])) > 1:
+                self.graded[own] = True
+                self.written[own] = [with_level(self.written[row], dose[row]) for row in own]
+
+    def _bare_references(self, bare: Mask, neutral: Mask) -> None:
+        """Take a level with a ratio of 1 and no precision for the reference of the others."""
+        parts = [parse_label(text).parts for text in self.labels]
+        names = [fold(p[0].factor) if len(p) == 1 and p[0].categorical else None for p in parts]
+        variable = pd.factorize(objects([*names, None]))[0][self.term]
+        group = pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+        marked, alike, others = (
+            np.bincount(group, rows)[group] for rows in (self.reference, bare, ~neutral)
+        )
+        found = bare & (variable >= 0) & (marked == 0) & (alike == 1) & (others > 0)
+        self.reference |= found
+        if found.any():
+            self.notes.append(
+                f"In {counted(found.sum(), 'row')} a level with no effect and no precision is "
+                "taken as the reference."
+            )
 
     def _group(self) -> None:
         """Give each row its regression: one for each model and formula of a study."""
         model = text_column(self.extras, "model", len(self.study))
-        self.study, merged = grouping.one_name(self.study, self.term, self.text["formula"], model)
-        if merged:
-            self.notes.append(f"{listing(merged)}: read as another spelling of a study.")
+        apart = self.text.get("regression_id")
+        if apart is None:
+            formula = self.text["formula"]
+            self.study, merged = grouping.one_name(self.study, self.term, formula, model)
+            if merged:
+                self.notes.append(f"{listing(merged)}: read as another spelling of a study.")
         self.regression = pd.factorize(self.study)[0] + 1
+        if apart is not None:
+            self.regression = grouping.divide(self.regression, apart)[0]
         for name, values in (("model", model), ("formula", self.text["formula"])):
             self.regression, filled, unplaced = grouping.divide(self.regression, values)
             for row in unplaced[~self.faulty[unplaced] & (self.term[unplaced] >= 0)]:
@@ -243,14 +250,6 @@ class Draft:
             (self.term >= 0) & pd.notna(self.study) & ~np.isnan(coef) & ~self.reference
         )
         return rows[np.argsort(self.regression[rows], kind="stable")]
-
-
-def split_per(text: str) -> tuple[str, str] | None:
-    """Split ``age per 10 years`` into the term and the amount."""
-    found = _PER_IN_TERM.fullmatch(text) if "per " in text.lower() and len(text) < 200 else None
-    if found is None or any(found[1].count(a) > found[1].count(b) for a, b in ("()", "[]")):
-        return None
-    return found[1], found[2]
 
 
 def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:

@@ -9,7 +9,7 @@ from sm_synth.evidence.table import one_value
 from sm_synth.numerics.linalg import Index
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.spelling import fold
-from sm_synth.text.cells import Objects, objects
+from sm_synth.text.cells import STARS, Objects, objects
 
 _CRUDE = {"crude", "unadjusted", "univariable", "univariate"}
 
@@ -17,7 +17,7 @@ _CRUDE = {"crude", "unadjusted", "univariable", "univariate"}
 def _codes(texts: Objects) -> tuple[Index, Index, Objects]:
     """Return codes as written, codes without regard to case and spaces, and the spellings."""
     codes, written = pd.factorize(texts)
-    folded = pd.factorize(objects([fold(text) for text in written]))[0]
+    folded = pd.factorize(objects([fold(text).rstrip(STARS) for text in written]))[0]
     return codes, np.append(folded, -1)[codes], np.asarray(written)
 
 
@@ -67,11 +67,16 @@ def divide(group: Index, texts: Objects) -> tuple[Index, Objects, Index]:
     return pd.factorize(group * (value.max() + 2) + value[fill] + 1)[0], texts[fill], unplaced
 
 
+def is_crude(model: str | None) -> bool:
+    """Say whether a model's name says that it adjusts for nothing."""
+    return bool(model) and fold(model) in _CRUDE
+
+
 def split_crude(
     regression: Index, model: Objects, formula: Objects, labels: list[str], term: Index
 ) -> Index:
     """Make each variable of a ``crude`` model that has no formula a regression of its own."""
-    names = {name for name in set(model.tolist()) if name and fold(name) in _CRUDE}
+    names = {name for name in set(model.tolist()) if is_crude(name)}
     if not names:
         return regression
     variables = objects([term_of(parse_label(text).key) for text in labels])

@@ -22,6 +22,24 @@ _MEASURES = {
 }
 
 
+_MEASURE_NAMES = {
+    "or": "aor cor oddsratio oddsratios adjustedor crudeor",
+    "rr": "arr irr pr riskratio relativerisk rateratio incidencerateratio prevalenceratio",
+    "hr": "ahr hazardratio hazardratios adjustedhr",
+    "coef": "b beta \u03b2 coefficient slope md smd",
+}
+_NAMED = {form: kind for kind, own in _MEASURE_NAMES.items() for form in (kind, *own.split())}
+
+
+def measure_named(text: str) -> tuple[str | None, bool] | None:
+    """Read ``OR``, ``log HR`` or ``beta`` as the kind of ratio, and whether it is a logarithm."""
+    name = re.sub(r"[\W_]", "", text.lower())
+    kind = _NAMED.get(unlogged := re.sub("^(log|ln)", "", name))
+    if kind is None:
+        return None
+    return (None, True) if kind == "coef" else (kind, unlogged != name)
+
+
 def link_named(text: str) -> str | None:
     """Return the link that `text` names, or None."""
     name = _SYNONYMS.get(fold(text), fold(text))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from sm_synth.errors import counted, listing
 from sm_synth.evidence.table import Table
+from sm_synth.terms.spelling import fold
 from sm_synth.text.tables import TextTable
 
 _MOST_STUDIES = 20
@@ -20,7 +21,9 @@ def _short(name: str) -> str:
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
 
 
-def overview(table: Table, notes: Sequence[str]) -> tuple[TextTable, list[str]]:
+def overview(
+    table: Table, notes: Sequence[str], roles: Mapping[str, str]
+) -> tuple[TextTable, list[str]]:
     """Return the grid of regressions by terms, and the lines that explain it."""
     shown = table.take(np.arange(min(len(table), _MOST_STUDIES)))
     kinds = list(dict.fromkeys(filter(None, shown.conversion)))
@@ -30,6 +33,7 @@ def overview(table: Table, notes: Sequence[str]) -> tuple[TextTable, list[str]]:
     figures = zip(shown.coef, np.sqrt(shown.variance), shown.conversion, strict=True)
     for row, (coef, se, conversion) in enumerate(figures):
         text = "yes" if brief else f"{coef:.3g}" + ("" if np.isnan(se) else f" ({se:.2g})")
+        text += " per SD" if shown.per_sd[row] and not brief else ""
         mark = f" [{kinds.index(conversion) + 1}]" if conversion else ""
         grid[shown.owner[row], shown.term[row]] = text + mark
 
@@ -50,5 +54,16 @@ def overview(table: Table, notes: Sequence[str]) -> tuple[TextTable, list[str]]:
         lines.append(f"{counted(hidden, 'more regression')} not shown: slice, or use to_frame().")
     if others := [label for label in table.labels if label not in shown.labels]:
         lines.append(f"They also report {listing(others, 12)}.")
+    used = [
+        n if fold(n) == role else f"{n!r} as {role}"
+        for n, role in roles.items()
+        if role not in ("", "cov")
+    ]
+    if count := sum(role == "cov" for role in roles.values()):
+        used.append(f"{count} of covariances")
+    if used:
+        lines.append(f"Columns: {'; '.join(used)}.")
+    if unused := [name for name, role in roles.items() if not role]:
+        lines.append(f"Not used, unless as moderators: {listing(unused, 30)}.")
     header = ["study", "n", *map(_short, shown.labels)]
     return TextTable(rows or [[""] * len(header)], header, title), [*lines, *notes]

@@ -2,11 +2,193 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
+from sm_synth.design.from_rows import variables_of
+from sm_synth.design.rows import COLUMN_NOTES, yes_or_no
+from sm_synth.errors import counted, listing, refuse, warn
+from sm_synth.numerics.linalg import Array
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.resolver import Resolution
+from sm_synth.terms.spelling import find, fold, nearly_equal
+from sm_synth.text import cells
+
+# The codes that surveys and statistical programs use for "refused", "unknown" and "not asked".
+_LONG_CODES = {
+    float(text)
+    for size in range(1, 8)
+    for text in (
+        "7" * size,
+        "8" * size,
+        "9" * size,
+        "9" * size + "7",
+        "9" * size + "8",
+        "9" * size + ".9",
+    )
+}
+_CODES = {*_LONG_CODES, *(-code for code in _LONG_CODES), *map(float, range(-6, 0)), 99.99, 999.99}
+_MOST_LEVELS = 30
+_FEWEST_ROWS = 50
 
 
 def reference_notes(rows: pd.DataFrame | None, resolution: Resolution) -> list[str]:
-    """Return the notes from reading the reference rows of a model."""
-    return [] if rows is None else [f"In reference: {note}" for note in rows.attrs.get("notes", ())]
+    """Check the columns of the reference rows that a model uses, and return the notes on them."""
+    if rows is None:
+        return []
+    theirs = [regression.formula for regression in resolution.regressions]
+    reported = {
+        key: {level for own in found.reported.values() for level in own}
+        for key, found in resolution.categories.items()
+    }
+    notes = row_notes(rows, "reference", resolution.formula, theirs, resolution.categories)
+    refuse(
+        fault
+        for key, levels in reported.items()
+        if (name := find(key, list(rows.columns))) is not None
+        for fault in _stray_levels(rows, name, levels, resolution.formula)
+    )
+    slopes = {
+        fold(p.factor)
+        for own in resolution.regressions
+        for key in own.keys
+        for p in key
+        if not p.level
+    }
+    slopes -= set(map(fold, resolution.categories))
+    for name in _used(rows, [resolution.formula, *theirs]):
+        if fold(name) in slopes and _is_one_and_two(rows[name]):
+            warn(
+                note := f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
+                "the studies report it as yes against no, recode it to 1 and 0."
+            )
+            notes.append(note)
+    return notes
+
+
+def row_notes(
+    rows: pd.DataFrame,
+    what: str,
+    formula: Formula,
+    others: Iterable[Formula] = (),
+    categorical: Collection[str] = (),
+) -> list[str]:
+    """Warn of likely codes for a missing value, and return these and the notes from reading."""
+    notes = [f"In {what}: {note}" for note in rows.attrs.get("notes", ())]
+    outcomes = _used(rows, [formula.outcome_only])
+    for name in dict.fromkeys([*outcomes, *_used(rows, [formula, *others])]):
+        if note := rows.attrs.get(COLUMN_NOTES, {}).get(name):
+            notes.append(f"In {what}, {note}")
+        column = rows[name]
+        if column.dtype.kind == "O":
+            if name in outcomes and (answers := yes_or_no(column)):
+                notes.append(f"In {what}, the event under {name!r} is {answers[1]!r}.")
+        elif column.dtype.kind in "fiu" and find(name, categorical) is None:
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            if codes := _missing_codes(values):
+                count = counted(np.isin(values, codes).sum(), "row")
+                warn(
+                    note
+                    := f"In {what}, {name!r} is {' or '.join(f'{code:.10g}' for code in codes)} "
+                    f"in {count}, far from its other values. It is used as a number: if it is a "
+                    "code for a missing value, empty those cells."
+                )
+                notes.append(note)
+    return notes
+
+
+def _used(rows: pd.DataFrame, formulas: Iterable[Formula]) -> list[Any]:
+    """List the columns that some formulas read."""
+    header = list(rows.columns)
+    factors = {factor: formula for formula in formulas for factor in formula.factors}
+    names = [
+        name
+        for factor, formula in factors.items()
+        for name in (
+            [factor.code] if factor.code in header else variables_of(formula.only(factor), header)
+        )
+    ]
+    found = (find(name, header) for name in dict.fromkeys(names))
+    return [name for name in found if name is not None and header.count(name) == 1]
+
+
+def _missing_codes(values: Array) -> list[float]:
+    """Return the usual codes that lie at either end of a column, well apart from the rest."""
+    ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    if _CODES.isdisjoint(ends):
+        return []
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    coded = np.isin(distinct, list(_CODES))
+    found: list[float] = []
+    for side in (1, -1):
+        order, is_code = distinct[::side], coded[::side]
+        # Codes come in runs, such as 7, 8 and 9, so the gap may lie after any of them.
+        run = len(order) if is_code.all() else int(is_code.argmin())
+        for size in range(min(run, len(order) - 2), 0, -1):
+            rest = order[size:][~is_code[size:] | (np.abs(order[size:]) < 10)]
+            if len(rest) > 1 and _apart(order[size - 1], rest, counts[::side][:size].sum()):
+                found += order[:size].tolist()
+                break
+    return sorted(found)
+
+
+def _apart(code: float, rest: Array, count: int) -> bool:
+    """Say whether a code is too far from `rest`, which starts with the nearest other value."""
+    gap, span = abs(code - rest[0]), abs(rest[-1] - rest[0])
+    if (code < 0) != (code < rest[0]):
+        return False
+    if code < 0 <= rest[0]:  # the only negative value; but -1, 0 and 1 are a coding
+        return bool(gap > span / 2 + 1 or (len(rest) > 3 and (gap > 1 or count > 2 or code < -6)))
+    if abs(code) < 10:  # only beside a short scale of whole numbers
+        return bool((rest == rest.round()).all() and gap > 2 and gap > span / 2 and code > 0)
+    return bool(gap > span / 2 or (count > 2 and gap > span / 8))
+
+
+def _is_one_and_two(column: pd.Series[Any]) -> bool:
+    if column.dtype.kind not in "fiu":
+        return False
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if np.fmin.reduce(values, initial=np.inf) != 1:
+        return False
+    return set(pd.unique(values[values < 7]).tolist()) == {1, 2} and _CODES.issuperset(
+        values[values >= 7].tolist()
+    )
+
+
+def _stray_levels(
+    rows: pd.DataFrame, name: Any, reported: Collection[str], formula: Formula
+) -> Iterator[str]:
+    """Find text in one or two rows that is a slip, and no level of a category."""
+    column = rows[name]
+    if np.ndim(column) > 1 or column.dtype.kind != "O" or len(column) < _FEWEST_ROWS:
+        return
+    counts = column.astype(object).value_counts()
+    if len(counts) > _MOST_LEVELS or counts.empty or counts.min() > 2:
+        return
+    counts = counts.groupby(counts.index.map(level_name)).sum()
+    common, rare = list(counts.index[counts > 2]), list(counts.index[counts <= 2])
+    # With a binary outcome, a level of one row has no finite estimate in any case.
+    outcomes = _used(rows, [formula.outcome_only])
+    binary = len(outcomes) == 1 and rows[outcomes[0]].nunique() == 2
+    numbers = all(cells.Numeral.of(level) for level in common)
+    for level in rare:
+        if not common or (
+            level in reported or (find_levels([level], reported)[0] and not find(level, common))
+        ):
+            continue
+        near = [
+            own
+            for own in common
+            if nearly_equal(own, level) or fold(own) == fold(level).strip(cells.STARS + "?.,;")
+        ]
+        if near or (binary and counts[level] == 1) or (numbers and level.isalpha()):
+            row = column.index[(column.astype(object).map(level_name) == level).to_numpy().argmax()]
+            yield (
+                f"In reference, {name!r} is {level!r} in {counted(counts[level], 'row')} only (row "
+                f"{row}), and otherwise {listing(common)}. No study reports such a level: correct "
+                "the stray text, or empty the cell."
+            )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,21 +11,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_synth.design.parsing import formula_from_study
-from sm_synth.errors import InputError, listing, place, refuse, warn
-from sm_synth.evidence import columns as headers
+from sm_synth.errors import InputError, place, refuse, warn
+from sm_synth.evidence import arguments
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.fitted_model import describe
+from sm_synth.evidence.links import measure_named
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
-from sm_synth.terms.context import Vocabulary
-from sm_synth.terms.formula import Factor
-from sm_synth.terms.labels import factor_key, parse_label, with_level
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import level_name
-from sm_synth.terms.matching import find_key
-from sm_synth.terms.spelling import find
 from sm_synth.text import cells
-from sm_synth.text.cells import Objects, objects
+from sm_synth.text.cells import objects
 
 _NO_LABELS = "must be a Series or a dict, labelled by term"
 
@@ -59,6 +56,13 @@ class Study:
         are labelled as levels: ``bmi[T.25-30]``.
     robust_se : Series or dict, optional
         Robust standard errors, in place of `bse`.
+    ratio_se : Series or dict, optional
+        Standard errors of the ratios themselves, as Stata prints them, in place of `bse`.
+    measure : str, optional
+        ``OR``, ``RR``, ``HR`` or ``IRR`` if `params` are the logarithms of these, or ``beta``.
+    dose, person_time : dict or float, optional
+        By label, those of each category. `nobs` and `events` may then be such dicts too. The
+        reference category has a 0 in `params`, and no standard error.
     model : str, optional
         Which of the study's regressions this is.
     adjusted_for : str, optional
@@ -93,10 +97,10 @@ class Study:
         bse: pd.Series[float] | Mapping[str, float] | ArrayLike | None = None,
         cov: pd.DataFrame | ArrayLike | None = None,
         formula: str | None = None,
-        nobs: float | None = None,
+        nobs: float | Mapping[str, float] | None = None,
         mse: float | None = None,
         moderators: Mapping[str, Any] | None = None,
-        events: float | None = None,
+        events: float | Mapping[str, float] | None = None,
         reference_levels: Mapping[str, Any] | None = None,
         level: Mapping[str, Any] | None = None,
         range: Mapping[str, str] | None = None,
@@ -108,6 +112,10 @@ class Study:
         link: str | None = None,
         offset: str | None = None,
         coding: Mapping[str, str] | None = None,
+        measure: str | None = None,
+        ratio_se: pd.Series[float] | Mapping[str, float] | ArrayLike | None = None,
+        dose: pd.Series[float] | Mapping[str, float] | float | None = None,
+        person_time: pd.Series[float] | Mapping[str, float] | float | None = None,
     ) -> None:
         if name is None or not str(name).strip():
             raise InputError("A study needs a name.")
@@ -118,50 +126,73 @@ class Study:
         if not all(isinstance(label, str) and label.strip() for label in params.keys()):  # noqa: SIM118
             raise InputError(f"{where}: params {_NO_LABELS}; its labels are not names.")
         labels, m = [cells.tidy(str(label)) for label in params.keys()], len(params)  # noqa: SIM118
-        coef = _floats([value for _, value in params.items()], f"{where}: params", (m,))
-        totals = _floats([nobs, events, mse], f"{where}: nobs, events and mse", (3,))
-        if bse is not None and robust_se is not None:
-            raise InputError(f"{where}: give bse or robust_se, not both.")
-        matrix = _covariance(name, labels, robust_se if bse is None else bse, cov)
-        robust = np.full(m, robust_se is not None)
+        coef = arguments.floats([value for _, value in params.items()], f"{where}: params", (m,))
+        totals = arguments.by_label(where, labels, n=nobs, events=events, mse=mse)
+        errors = [own for own in (bse, robust_se, ratio_se) if own is not None]
+        if len(errors) > 1:
+            raise InputError(f"{where}: give one of bse, robust_se and ratio_se, not both.")
+        se = arguments.standard_errors(name, labels, errors[0]) if errors else None
+        if se is not None and ratio_se is not None:
+            se /= np.exp(np.clip(coef, -700, 700))
+        matrix = arguments.covariance(name, labels, se, cov)
+        kind = (None, True) if measure is None else measure_named(str(measure))
+        if kind is None:
+            raise InputError(
+                f"{where}: measure={measure!r} is not one of OR, RR, HR, IRR and beta."
+            )
+        amounts = arguments.by_label(where, labels, dose=dose, person_time=person_time)
         variance = matrix.diagonal()
 
-        text = _text_columns(
+        text = arguments.text_columns(
             where, m, coding, formula=formula, link_function=link, offset_type=offset
         )
-        text["reference_level"] = _levels_by_row(labels, reference_levels or {}, where)
+        text["reference_level"] = arguments.levels_by_row(labels, reference_levels or {}, where)
         for categories in (level, range):
             if categories is not None:
-                labels = _with_levels(labels, categories, where)
+                labels = arguments.with_levels(labels, categories, where)
         draft = Draft(objects([name] * m), objects(labels), objects([None] * m))
-        extras = _extras(
+        for text_of_range in (range or {}).values():
+            for row, label in enumerate(labels):
+                if label.endswith(f"[T.{level_name(text_of_range)}]"):
+                    draft.graded[row], draft.ranges[row] = True, level_name(text_of_range)
+        if any(isinstance(own, pd.Series | Mapping) for own in (nobs, events)):
+            draft.graded[:] = [any(p.categorical for p in parse_label(t).parts) for t in labels]
+        extras = arguments.other_columns(
             moderators,
             {
                 "model": model,
                 "adjusted_for": adjusted_for,
                 "eligibility": eligibility,
                 "design": design,
+                "measure": measure,
             },
             m,
             where,
         )
-        draft.arrange(text, extras, neutral=(np.nan_to_num(coef) == 0) & ~(variance > 0))
+        extras |= {role: pd.Series(values).array for role, values in amounts.items()}
+        neutral = (np.nan_to_num(coef) == 0) & ~(variance > 0)
+        draft.arrange(text, extras, neutral=neutral, bare=neutral & (coef == 0))
         for row in np.flatnonzero(np.isnan(coef) & ~draft.reference):
             draft.fault(row, "the estimate nan is not finite.")
-        given = {
-            role: np.full(m, total)
-            for role, total in zip(("n", "events", "mse"), totals, strict=True)
-            if not np.isnan(total)
-        }
-        nothing = objects([None] * m), objects([""] * m)
-        self._table = build(
-            draft, Figures(coef, variance, matrix, np.arange(m), given, *nothing, robust)
+        figures = Figures(
+            coef,
+            variance,
+            matrix,
+            np.arange(m),
+            totals,
+            measure=objects([kind[0]] * m),
+            conversion=objects([""] * m),
+            robust=np.full(m, robust_se is not None),
+            ratio_se=np.full(m, ratio_se is not None),
         )
+        self._table = build(draft, figures)
         if len(self._table) > 1:
             draft.fault(
                 0, f"each variable of the model {model!r} is a regression. Give a Study for each."
             )
         refuse(draft.faults)
+        for doubt in draft.doubts:
+            warn(doubt)
 
     @classmethod
     def _of(cls, table: Table) -> Study:
@@ -266,7 +297,7 @@ class Study:
         return {
             variable: level
             for label, level in zip(self._labels, self._table.reference_level, strict=True)
-            if level is not None and (variable := _compared(label))
+            if level is not None and (variable := arguments.compared(label))
         }
 
     @property
@@ -308,13 +339,14 @@ class Study:
             table.cov[np.ix_(rows, rows)],
             self.formula and formula_from_study(self.formula),
         )
+        per_sd = table.per_sd[rows].tolist()
         # A file holds a date as text.
         moderators = {
             name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")
             for name, value in self.moderators.items()
         }
         return (
-            (self.name, model, moderators, sorted(keys), self.offset, self.coding),
+            (self.name, model, moderators, sorted(keys), self.offset, self.coding, per_sd),
             [self.link, *table.measure[rows], *table.reference_level[rows]],
             np.concatenate([table.coef[rows], cov.ravel(), table.nobs, table.events, table.mse]),
         )
@@ -325,127 +357,3 @@ class Study:
 
 def _known(value: float) -> float | None:
     return None if np.isnan(value) else int(value) if value == int(value) else float(value)
-
-
-def _floats(values: Any, what: str, shape: tuple[int, ...]) -> Array:
-    try:
-        given = np.array(values, dtype=object)
-        floats = np.where(pd.isna(given), np.nan, given).astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must hold numbers.") from None
-    if floats.shape != shape:
-        raise InputError(f"{what} must have the shape {shape}, not {floats.shape}.")
-    return floats
-
-
-def _order(found: Any, labels: Sequence[str], what: str) -> list[int]:
-    """Return where each of `labels` stands among the labels `found`."""
-    keys = [parse_label(cells.tidy(str(label))).key for label in found]
-    own = [find_key(parse_label(label).key, keys) for label in labels]
-    if absent := [label for label, key in zip(labels, own, strict=True) if keys.count(key) != 1]:  # type: ignore[arg-type]
-        raise InputError(
-            f"{what} must have the label {listing(absent)} once, but has {listing(found, 12)}."
-        )
-    return [keys.index(key) for key in own if key is not None]
-
-
-def _covariance(name: str, labels: list[str], bse: Any, cov: Any) -> Array:
-    where, m = place(name, None, None), len(labels)
-    if isinstance(cov, pd.DataFrame):
-        rows, columns = (_order(axis, labels, f"{where}: cov") for axis in cov.axes)
-        cov = cov.iloc[rows, columns]
-    matrix = np.full((m, m), np.nan) if cov is None else _floats(cov, f"{where}: cov", (m, m))
-    if bse is None:
-        return matrix
-    if isinstance(bse, pd.Series | Mapping):
-        values = [value for _, value in bse.items()]
-        bse = [values[i] for i in _order(list(bse.keys()), labels, f"{where}: bse")]
-    se = _floats(bse, f"{where}: bse", (m,))
-    refuse(
-        f"{place(name, labels[j], None)}: the standard error {se[j]:g} must be above zero."
-        for j in np.flatnonzero(se <= 0)
-        if not parse_label(labels[j]).omitted
-    )
-    se[se <= 0] = np.nan
-    variance = matrix.diagonal().copy()
-    for j in np.flatnonzero(np.abs(variance / se**2 - 1) > 0.1):
-        warn(
-            f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which is "
-            f"used, but bse gives {se[j] ** 2:.4g}."
-        )
-    np.fill_diagonal(matrix, np.where(np.isnan(variance), se**2, variance))
-    return matrix
-
-
-def _compared(label: str) -> str | None:
-    """Return the variable that a row's reference level is of, if there is just one."""
-    parts = parse_label(label).parts
-    found = [part for part in parts if part.kind == "contrast"]
-    found = found or [part for part in parts if part.kind == "plain" and len(parts) == 1]
-    return found[0].factor if len(found) == 1 else None
-
-
-def _levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> Objects:
-    if not isinstance(levels, Mapping):
-        raise InputError(f"{where}: reference_levels must be a dict, such as {{'smoke': 'never'}}.")
-    if not levels:
-        return objects([None] * len(labels))
-    given = {factor_key(str(name)): level_name(level) for name, level in levels.items()}
-    parsed = [parse_label(label) for label in labels]
-    names = Vocabulary(
-        (Factor.of(f"C({name})") if name.isidentifier() else Factor.of(name) for name in given),
-        parsed,
-    )
-    read = [names.read(label, None)[0] for label in parsed]
-    known = {part.factor for label in read for part in label.parts}
-    if unknown := [name for name in given if find(name, known) is None]:
-        raise InputError(
-            f"{where}: reference_levels names {listing(sorted(unknown))}, but no term such as "
-            f"'{min(unknown)}[T.level]' is reported."
-        )
-    return objects([given.get(find(_compared(label.text) or "", given) or "") for label in read])
-
-
-def _with_levels(labels: list[str], levels: Mapping[str, Any], where: str) -> list[str]:
-    if not isinstance(levels, Mapping):
-        raise InputError(f"{where}: level must be a dict, such as {{'sex': 'male'}}.")
-    found = list(labels)
-    for j, level in zip(
-        _order(labels, list(map(str, levels)), f"{where}: params"), levels.values(), strict=True
-    ):
-        found[j] = with_level(labels[j], level_name(level))
-    return found
-
-
-def _text_columns(where: str, m: int, coding: object, **given: object) -> dict[str, Objects]:
-    if not isinstance(coding, Mapping | None):
-        raise InputError(f"{where}: coding must be a dict, such as {{'center(x)': 'I(x - 5)'}}.")
-    given |= {f"coding[{name}]": code for name, code in (coding or {}).items()}
-    columns = {}
-    for name, text in given.items():
-        if not isinstance(text, str | None):
-            raise InputError(f"{where}: {name} must be text, not {text!r}.")
-        if text and text.strip():
-            columns[name] = objects([cells.tidy(text)] * m)
-    return columns
-
-
-def _extras(
-    moderators: Mapping[str, Any] | None, columns: Mapping[str, Any], m: int, where: str
-) -> dict[str, Any]:
-    """Return the moderators, and the given `columns` that also serve as such, for every row."""
-    if not isinstance(moderators, Mapping | pd.Series | None):
-        raise InputError(f"{where}: moderators must be a dict, such as {{'year': 2019}}.")
-    given = {} if moderators is None else {cells.tidy(str(k)): v for k, v in moderators.items()}
-    extras = {}
-    for name, value in (given | {k: v for k, v in columns.items() if v is not None}).items():
-        if name in headers.COEFFICIENT_TABLE or headers.bracketed("cov", name):
-            raise InputError(
-                f"{where}: a moderator cannot be called {name!r}, which is a column of the "
-                "coefficient table. Rename it."
-            )
-        if not pd.api.types.is_scalar(value):
-            raise InputError(f"{where}: the moderator {name!r} must be a single value.")
-        value = cells.tidy(value) or None if isinstance(value, str) else value
-        extras[name] = pd.Series([value] * m).array
-    return extras

@@ -49,6 +49,10 @@ class Table:
         The level that a categorical term's row is compared with.
     per_label : ndarray, (n,)
         The label as it was written and its amount, where that was ``age per 10 years``.
+    ratio_se : ndarray of bool, (n,)
+        Whether the standard error was given on the ratio's own scale.
+    category : ndarray, (n,)
+        For a category of a dose or a range, its `sm_synth.evidence.categories.Category`.
     origin : ndarray, (n,)
         The row's number in its file, or label in its DataFrame.
     extras : mapping of str to array, (n,)
@@ -75,6 +79,8 @@ class Table:
     conversion: Objects
     reference_level: Objects
     per_label: Objects
+    ratio_se: Mask
+    category: Objects
     origin: Objects
     extras: Mapping[str, Any]
 
@@ -188,6 +194,8 @@ _BY_ROW = (
     "conversion",
     "reference_level",
     "per_label",
+    "ratio_se",
+    "category",
     "origin",
 )
 

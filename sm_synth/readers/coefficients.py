@@ -16,11 +16,14 @@ from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.numerics.linalg import Index
+from sm_synth.readers.printed import layout, wide
+from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.coefficient_rows import PrintedRows
-from sm_synth.readers.printed.fields import Fields, open_table
-from sm_synth.readers.printed.precision import convert
+from sm_synth.readers.printed.fields import expected_of
+from sm_synth.readers.printed.precision import convert, ratios_in
+from sm_synth.readers.printed.scales import Scales
 from sm_synth.readers.sheets import limits
-from sm_synth.readers.sheets.files import Source
+from sm_synth.readers.sheets.files import Source, read_sheet
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 
@@ -28,22 +31,31 @@ _DOUBTS_SHOWN = 10
 
 
 def read_studies(
-    source: Source, *, columns: Mapping[str, str] | None = None, sheet: str | int | None = None
+    source: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | int | None = None,
+    brackets: str | None = None,
 ) -> Studies:
     """Read a table that has one row for each reported coefficient.
 
     Parameters
     ----------
     source : path, open file or DataFrame
-        CSV, TSV or xlsx. The table needs ``study``, ``term``, an estimate
-        (``coef``, ``or``, ``rr`` or ``hr``) and its precision (``se``, ``var``,
-        ``cov[<term>]`` columns, ``ci_lower`` and ``ci_upper``, ``t``, ``z`` or ``p``).
-        It may have ``formula``, ``per``, ``level``, ``reference_level``, ``model``, ``n``,
-        ``events``, ``mse``, ``ci_level`` and ``df``. Any other column can be a moderator.
+        CSV, TSV, xlsx, xls, ods, dta, sav or parquet. The table needs ``study``, an estimate
+        (``coef``, ``or``, ``rr`` or ``hr``), its precision (``se``, ``robust_se``, ``ratio_se``,
+        ``var``, ``cov[<term>]`` columns, ``ci_lower`` and ``ci_upper``, ``t``, ``z`` or ``p``), and
+        ``term`` unless it is of one exposure. It may have ``formula``, ``per``, ``measure``,
+        ``level``, ``range``, ``reference_level``, ``model``, ``n``, ``events``, ``mse``,
+        ``ci_level`` and ``df``. The headers of SPSS, SAS, Stata and R are read too. Any other
+        column can be a moderator.
     columns : mapping, optional
-        Renames the table's headers to these, as in ``{"Author": "study"}``.
+        Renames the table's headers to these, as in ``{"Author": "study"}``. For models side by
+        side, put the model's name first, as in ``{"cOR": "crude: or", "aOR": "adjusted: or"}``.
     sheet : str or int, optional
         The sheet of a workbook that has several.
+    brackets : {"se", "t", "z", "p", "ci"}, optional
+        For a table with a column for each regression, what stands in brackets below an estimate.
 
     Returns
     -------
@@ -54,12 +66,26 @@ def read_studies(
     InputError
         Listing every row that is ambiguous or impossible.
     """
-    roles = headers.COEFFICIENT_TABLE
-    fields = Fields(open_table(source, sheet, roles, columns), roles, unheaded="term")
-    estimate = [] if fields.columns.keys() & headers.RATIOS else ["coef"]
+    renames, doubts = headers.renames(columns), list[str]()
+    table = read_sheet(source, sheet, expected_of(headers.COEFFICIENT_TABLE, renames))
+    if (
+        brackets is not None
+        and sum(bool(layout.meanings(h) & {"study", "term"}) for h in table.header) > 1
+    ):
+        raise InputError(
+            "brackets= is for a table with a column for each regression. Here, say what the "
+            "brackets hold in the header, as in 'coef (se)'."
+        )
+    if brackets is not None or wide.is_wide(table):
+        table, doubts = wide.long_form(table, brackets)
+    else:
+        table = layout.one_header(table)
+    fields = CoefficientFields(layout.renamed(layout.one_table(table), renames))
+    fields.doubts += doubts
+    fields.one_exposure()
     advice = " Rename a column with, for example, columns={'Author': 'study'}."
-    fields.require("study", "term", *estimate, advice=advice)
-    return _assemble(PrintedRows(fields))
+    fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
+    return _assemble(fields)
 
 
 def as_studies(data: StudyData) -> Studies:
@@ -73,14 +99,17 @@ def as_studies(data: StudyData) -> Studies:
     return read_studies(data)
 
 
-def _assemble(rows: PrintedRows) -> Studies:
+def _assemble(fields: CoefficientFields) -> Studies:
     """Convert the printed figures, and gather every fault before refusing."""
-    fields, draft = rows.fields, rows.draft
+    rows = PrintedRows(fields)
+    draft = rows.draft
     covariances, column = rows.covariance_columns()
     if covariances.shape[1] > 1:
         rows.numbers["cov"] = covariances[np.arange(len(column)), column]
         rows.numbers["cov"][draft.reference] = np.nan
-    values = convert(rows.numbers, rows.bounded & ~draft.reference, draft.faulty, draft.where)
+    scales = Scales(rows.numbers, fields, draft)
+    numbers = scales.numbers
+    values = convert(numbers, rows.bounded & ~draft.reference, draft.faulty, draft.where)
     draft.faults += values.faults
     # A row that was refused has an infinite variance, and is not to be refused again.
     refused = np.isinf(values.variance)
@@ -96,10 +125,13 @@ def _assemble(rows: PrintedRows) -> Studies:
             variance,
             covariances,
             column,
-            rows.numbers,
-            values.measure,
+            numbers,
+            np.where(pd.isna(values.measure), scales.measure, values.measure),
             values.conversion,
-            np.zeros(len(column), dtype=bool),
+            scales.robust,
+            ratio_se=~np.isnan(scales["ratio_se"]),
+            logged=~np.isnan(ratios_in(numbers)),
+            rounding=numbers.get("rounding"),
         ),
     )
     bare = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
@@ -111,8 +143,23 @@ def _assemble(rows: PrintedRows) -> Studies:
     refuse(draft.faults)
     named = (draft.term >= 0) & pd.notna(draft.study)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
-    notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, values.doubts)]
-    return Studies._of(table, notes)
+    doubts = [*fields.doubts, *fields.sheet.doubts, *fields.unused(draft), *draft.doubts]
+    doubts += [*_effect_coding(fields, draft), *values.doubts]
+    notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, doubts)]
+    return Studies._of(table, notes, fields.roles(draft))
+
+
+def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
+    """Warn of SAS's class levels with no reference row, which may be coded as 1 and -1."""
+    sas = "chisq" in headers.bare(fields.titles.get("p", ""))
+    if not sas or not draft.joined or draft.reference.any() or "coef" not in fields.columns:
+        return []
+    if fields.columns.keys() & {"hr", "or"}:
+        return []
+    return [
+        "Each level's estimate is taken as a contrast with the reference level. SAS's PROC "
+        "LOGISTIC gives that only with PARAM=REF: otherwise use its table of odds ratios."
+    ]
 
 
 def _check_size(draft: Draft, kept: Index) -> None:

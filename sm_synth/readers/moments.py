@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, refuse
+from sm_synth.errors import InputError, refuse, warn
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.linalg import Array
@@ -27,6 +27,15 @@ _ROLES = {
 _NUMBERED = re.compile(r"(?:\(?(\d+)[.)]\s*|(\d+)\s+)(?=\D)(.+)", re.DOTALL)
 _NUMBER = re.compile(r"\(?(\d+)(?:\.0?|\))?")
 _SIZE = re.compile(r"\bn ?= ?(\d+(?:[,. ]\d{3})*)(?!\d| ?(?:-|\u2013|to) ?\d)", re.IGNORECASE)
+_VARYING = re.compile(
+    r"\b(?:n'?s?|sample sizes?) (?:rang|var[iy])[^;.]{0,40}"
+    r"|\bns? ?= ?\d[\d,]* ?(?:-|\u2013|to) ?\d[\d,]*",
+    re.IGNORECASE,
+)
+_OF_GROUP = re.compile(
+    r"\b(?!(?:total|sample|overall|all|note|listwise|with|on)\b)[a-z]+ n ?= ?\d[\d,]*",
+    re.IGNORECASE,
+)
 
 
 def read_moments(
@@ -144,6 +153,15 @@ def _size(column: Array, captions: list[str], notes: list[str]) -> float:
             float(re.sub(r"\D", "", text)) for line in captions for text in _SIZE.findall(line)
         }
         notes.append("n is taken from the table's title or footnote.")
+        text = " ".join(captions)
+        if varying := _VARYING.search(text):
+            raise InputError(
+                f"The table says {varying[0]!r}, so its figures are from samples of several sizes. "
+                "Choose one with nobs=, such as the smallest."
+            )
+        if len(sizes) == 1 and (group := _OF_GROUP.search(text)):
+            warn(note := f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
+            notes.append(note)
     if len(sizes) != 1:
         found = ", ".join(f"{size:g}" for size in sorted(sizes))
         raise InputError(

@@ -25,7 +25,12 @@ _LOOK_ALIKES = {
 DASHES = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
 _NOT_REPORTED = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "nr", "n.r.", "not reported"}
 _NOT_REPORTED |= {".", "...", "\u2026"}
-STARS = "*\u2217\u2020\u2021\xa7 "
+#: Marks of footnotes. A raised digit is none, as it may be a power.
+MARKS = "\u2020\u2021\xa7\xb6\u2016\u1d43\u1d47\u1d9c\u1d48\u1d49\u1da0\u1d4d\u02b0\xaa"
+STARS = f"*\u2217\u204e {MARKS}"
+#: Stands for a workbook's formula whose value was never computed.
+UNCOMPUTED = "=(no stored value)"
+UNCOMPUTED_CAUSE = "the cell is a formula with no stored value. Open the workbook and save it"
 _NUMBER = re.compile(
     r"([+-]?) ?(\d[\d.,' \u2019]*|[.,]\d+)"
     r"(?:e([+-]?\d{1,3})| ?[x\xd7] ?10(?:\^|(?=-))([+-]?\d{1,3}))?",
@@ -119,13 +124,19 @@ class Style:
     point: bool = True
 
     @classmethod
-    def of(cls, columns: Iterable[pd.Series[Any]]) -> Style:
-        """Look through the columns that hold numbers."""
-        typed = [column for column in columns if column.dtype.kind == "O"]
-        if not any("," in _joined(column.to_numpy(dtype=object)) for column in typed):
+    def of(cls, columns: Iterable[pd.Series[Any]], others: Iterable[pd.Series[Any]] = ()) -> Style:
+        """Look through the columns that hold numbers, and through `others` if those show none."""
+        own, rest = (
+            [column.to_numpy(dtype=object) for column in group if column.dtype.kind == "O"]
+            for group in (columns, others)
+        )
+        if not any("," in _joined(values) for values in own + rest):
             return cls()
-        cells = (cell for column in typed for cell in distinct(column)[1] if isinstance(cell, str))
-        marks = {numeral.mark for cell in cells if (numeral := Numeral.of(tidy(cell)))}
+        marks: set[str] = set()
+        for group in (own, rest):
+            if not marks & {",", "."}:
+                cells = {cell for values in group for cell in values if isinstance(cell, str)}
+                marks = {numeral.mark for cell in cells if (numeral := Numeral.of(tidy(cell)))}
         return cls("," in marks, "." in marks)
 
     def resolve(self, numeral: Numeral, count: bool) -> float | None:
@@ -138,6 +149,14 @@ class Style:
         if not decimal or (numeral.separator == "," and numeral.fraction != "000"):
             return numeral.value(grouped=True)
         return numeral.value() if (numeral.separator, numeral.fraction) == (".", "000") else None
+
+
+def is_figure(cell: Any) -> bool:
+    """Say whether a cell is a number, or one with more of them in brackets."""
+    if not isinstance(cell, str):
+        return isinstance(cell, Real) and not pd.isna(float(cell))
+    front = re.split(r"[(\[\xb1]", tidy(cell[:200]).lstrip("(["))[0]
+    return Numeral.of(front.rstrip(")]" + STARS)) is not None
 
 
 def _joined(values: Objects) -> str:
@@ -185,6 +204,8 @@ def _number(cell: Any, style: Style, count: bool) -> float | str:
         return np.nan
     if (word := text.translate(DASHES).lower()).lstrip("+-") in ("inf", "infinity", "\u221e"):
         return -np.inf if word[0] == "-" else np.inf
+    if text == UNCOMPUTED:
+        return UNCOMPUTED_CAUSE
     shown = repr(text[:40])
     if (numeral := Numeral.of(text)) is None:
         if re.fullmatch(r"[^()\[\]]*[(\[][^()\[\]]*\d[^()\[\]]*[)\]]\W*", text):

@@ -137,7 +137,7 @@ def test_joined_cells(header, cells, wanted):
         ("coef (se)", ["0.5 (0.1, 0.9)"], "brackets"),
         ("coef (95% CI)", ["-0.3 (-0.5 -0.1)"], "brackets"),
         ("OR (95% CI)", ["250 (1,204,305)"], "brackets"),
-        ("coef;se;per", ["1", "1", "1 SD"], "not a number"),
+        ("coef;se;per", ["1", "1", "1 IQR"], "not a number"),
         ("coef;se", ["ref", "0.3"], "marked as a reference level"),
     ],
 )

@@ -14,6 +14,7 @@ from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.reference_rows import row_notes
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Inputs, Problem
 from sm_synth.numerics.correlations import at_fault
@@ -120,7 +121,7 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
                 own.mean(axis=0),
                 moved.T @ moved,
             )
-    notes = []
+    notes = row_notes(frame, "data", formula)
     if dropped := len(frame) - int(n.sum()):
         notes.append(
             f"{counted(dropped, 'row')} dropped, for lacking a study or a variable that the "

@@ -10,34 +10,45 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.guard import MAX_CHARACTERS
+from sm_synth.errors import counted
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.draft import UNIT, Draft, split_per
+from sm_synth.evidence.draft import Draft
+from sm_synth.evidence.table import text_column
+from sm_synth.evidence.units import split_per
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
-from sm_synth.terms.spelling import suggestion
+from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text import cells
+from sm_synth.text.cells import Objects, objects
 
-_ESTIMATES = ("coef", *headers.RATIOS)
-_PRECISION = ("se", "var", "ci_lower", "ci_upper", "t", "z", "p")
-_TEXT = ("formula", "reference_level", "link_function", "offset_type")
+_RATIOS = ("ratio", *headers.RATIOS)
+_ESTIMATES = ("coef", *_RATIOS)
+_TESTS = ("t", "z", "wald", "p")
+_PRECISION = ("se", "robust_se", "ratio_se", "var", "ci_lower", "ci_upper", *_TESTS)
+_TEXT = ("formula", "reference_level", "link_function", "offset_type", "regression_id")
 _REFERENCE = re.compile(
     r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
-    r"(?: (?:level|group|category))?[)\]]?",
+    r"(?: (?:level|group|category))?[)\]]?|0\^?[a-d]",  # SPSS marks its zero with a footnote
     re.IGNORECASE,
 )
 _BOUND = re.compile(
     r"(p ?)?[<>\u2264\u2265]=? ?[\d.,\xb7]+(e-?\d+)?[ *]*|n\.?s\.?|\*+", re.IGNORECASE
 )
-_PER = re.compile(rf"(?:per )?(\d[\d.,]*){UNIT}", re.IGNORECASE)
+_OMITTED = re.compile(r"(?:[01] ?)?\(?(?:omitted|empty|dropped|aliased)\)?", re.IGNORECASE)
+_UNKNOWN = {"nr", "n.r.", "not reported"}
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 #: Words that may stand around the number in a column.
 _WRAPPED = {
     "p": re.compile(r"p ?= ?(.+)", re.IGNORECASE),
     "n": re.compile(r"n ?= ?(.+)", re.IGNORECASE),
     "se": re.compile(r"[(\[](.+)[)\]]"),
+    "robust_se": re.compile(r"[(\[](.+)[)\]]"),
+    "ci_lower": re.compile(r"[(\[](.+?)[,;]?"),
+    "ci_upper": re.compile(r"(.+)[)\]]"),
     "ci_level": re.compile(r"(.+?) ?%"),
-    "per": _PER,
 }
 
 
@@ -55,14 +66,18 @@ class PrintedRows:
 
     def __init__(self, fields: Fields) -> None:
         self.fields = fields
-        self.draft = draft = Draft(fields.studies(), fields.text("term"), fields.sheet.origin)
+        study, term = fields.studies(), fields.text("term")
+        if fields.sheet.from_file:
+            study, term = self._unmarked(study, "*"), self._unmarked(term, "")
+        self.draft = draft = Draft(study, term, fields.sheet.origin)
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
         self.numbers: dict[str, Array] = {
             role: self._read(role)
             for role in sorted(fields.columns, key=lambda role: role not in _ESTIMATES)
-            if role not in ("study", "term", *_TEXT)
+            if role not in ("study", "term", "per", *_TEXT)
         }
-        draft.per = self.numbers.get("per", draft.per)
+        if "per" in fields.columns:
+            self._read_per()
 
         text = {
             role: fields.text(role, role == "reference_level")
@@ -82,12 +97,89 @@ class PrintedRows:
         figures = {
             role: own for role, own in self.numbers.items() if role in (*_ESTIMATES, *_PRECISION)
         }
-        draft.arrange(text, extras, neutral=_neutral(figures), style=fields.style, guarded=True)
+        self._skip_overall_tests(figures)
+        self._check_dates(extras)
+        neutral = _neutral(figures)
+        estimated = ~np.isnan([figures[role] for role in figures if role in _ESTIMATES]).all(axis=0)
+        draft.arrange(
+            text,
+            extras,
+            neutral=neutral,
+            bare=neutral & estimated & ~self.bounded,
+            style=fields.style,
+            guarded=True,
+        )
         for values in figures.values():
             values[draft.reference] = np.nan
         if not np.isnan(draft.per).all():
             self.numbers["per"] = draft.per
         self._check_names(np.asarray(~np.isnan(list(figures.values())).all(axis=0)))
+
+    def _unmarked(self, names: Objects, leading: str) -> Objects:
+        """Take footnote marks off the names, unless that would make two of them one."""
+        distinct = set(names.tolist()) - {None}
+        marked = [name for name in distinct if name[0] in leading or not name.isascii()]
+        plain = {name: name.lstrip(leading).strip(cells.MARKS).strip() for name in marked}
+        plain = {old: new for old, new in plain.items() if new and new != old}
+        if leading:  # whether two such studies are one depends on their terms
+            plain = {old: new for old, new in plain.items() if new not in distinct}
+        if not plain:
+            return names
+        self.fields.notes.append(f"The footnote mark of {min(plain)!r} is no part of its name.")
+        return objects([plain.get(name, name) for name in names])
+
+    def _read_per(self) -> None:
+        draft, column = self.draft, self.fields.columns["per"]
+        draft.per = self.fields.numbers("per")[0]
+        if column.dtype.kind != "O":
+            return
+        texts = cells.texts(column, names=True)
+        unread = np.isnan(draft.per) & pd.notna(texts)
+        for text in dict.fromkeys(texts[unread].tolist()):
+            rows = np.flatnonzero(unread & (texts == text))
+            if text.lower() in _UNKNOWN:
+                for row in rows:
+                    if not any(p.categorical for p in parse_label(draft.written[row] or "").parts):
+                        draft.fault(
+                            row,
+                            f"per is {text!r}, so the estimate's units are not known. Leave the "
+                            "cell empty for one unit, or leave the row out.",
+                        )
+            elif not cells.not_reported(text):
+                own = draft.read_amount(text, rows, self.fields.style, "under 'per'")
+                if own is not None:
+                    draft.per[rows], draft.per_sd[rows] = own.size, own.sd
+
+    def _skip_overall_tests(self, figures: Mapping[str, Array]) -> None:
+        """Empty the rows that test a whole factor, as SPSS prints them above its levels."""
+        if "wald" in figures and "df" in self.numbers:
+            rest = [values for role, values in figures.items() if role not in _TESTS]
+            overall = np.isnan(rest).all(axis=0) & (self.numbers["df"] > 1) & ~self.draft.faulty
+            for role in figures.keys() & set(_TESTS):
+                figures[role][overall] = np.nan
+            self.bounded &= ~overall
+            self.draft.written[overall] = None
+            if overall.any():
+                self.draft.notes.append(
+                    f"{counted(overall.sum(), 'test')} of a whole factor skipped."
+                )
+        if "df" in self.numbers:  # SAS gives a reference level 0 df
+            self.numbers["df"][(self.numbers["df"] == 0) & _neutral(figures)] = np.nan
+
+    def _check_dates(self, extras: Mapping[str, Any]) -> None:
+        """Refuse a label that a spreadsheet has turned into a date, as it does with 1-3."""
+        columns = {"term": self.draft.written}
+        for name in ("range", "level", "category"):
+            if find(name, extras):
+                columns[name] = text_column(extras, name, len(self.fields))
+        for name, texts in columns.items():
+            for text in filter(_DATE.fullmatch, set(texts.tolist()) - {None}):
+                for row in np.flatnonzero(texts == text):
+                    self.draft.fault(
+                        row,
+                        f"the {name} is a date. A spreadsheet makes one of text such as 1-3 or "
+                        "SEPT2: format the column as text, and type it again.",
+                    )
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = self.fields.numbers(role, column)
@@ -104,6 +196,8 @@ class PrintedRows:
         for i in left:
             if _REFERENCE.fullmatch(texts[i]) and role in (*_ESTIMATES, *_PRECISION):
                 self.draft.reference[rows[i]] = True
+            elif _OMITTED.fullmatch(texts[i]):
+                continue
             elif role == "p" and _BOUND.fullmatch(texts[i]):
                 self.bounded[rows[i]] = True
             else:
@@ -146,9 +240,7 @@ class PrintedRows:
 def _neutral(figures: Mapping[str, Array]) -> Mask:
     """Mark the rows that print nothing, or what a reference level may: a 0, or a ratio of 1."""
     allowed = [
-        np.isnan(values)
-        | (values == (role in headers.RATIOS))
-        | ((values == 1) & role.startswith("ci_"))
+        np.isnan(values) | (values == (role in _RATIOS)) | ((values == 1) & role.startswith("ci_"))
         for role, values in figures.items()
     ]
     return np.all(allowed, axis=0)

@@ -24,6 +24,7 @@ _TEXT = (
     "reference_level",
     "link_function",
     "offset_type",
+    "regression_id",
     "variable",
     "var1",
     "var2",
@@ -39,19 +40,26 @@ def open_table(
 ) -> Sheet:
     """Read a table whose header has some of `roles`, after renaming by `columns`."""
     renames = headers.renames(columns)
+    table = read_sheet(source, sheet, expected_of(roles, renames))
+    table.header[:] = headers.renamed(table.header, renames)
+    return table
+
+
+def expected_of(roles: Mapping[str, str], renames: Mapping[str, str]) -> Expected:
+    """Describe the headers of a table that has some of `roles`."""
+    programs = roles is headers.COEFFICIENT_TABLE
 
     def recognise(text: str) -> bool:
         known = headers.role(text, roles) or headers.role(text, headers.WEAK) in roles
-        return bool(known or text.lower() in renames or headers.joined(text, roles))
+        known = known or text.lower() in renames or headers.joined(text, roles)
+        return bool(known or (programs and headers.loose_role(text)))
 
     def decimal(text: str) -> bool:
         name = renames.get(text.lower(), text)
         role = headers.role(name, roles)
-        return role not in (None, *_TEXT, *_COUNTS) or bool(headers.bracketed("cov", name))
+        return role not in (None, *_TEXT, *_COUNTS, "per") or bool(headers.bracketed("cov", name))
 
-    table = read_sheet(source, sheet, Expected(recognise, decimal))
-    table.header[:] = headers.renamed(table.header, renames)
-    return table
+    return Expected(recognise, decimal)
 
 
 class Fields:
@@ -93,19 +101,27 @@ class Fields:
                 self._add(role, name, column)
             else:
                 spare.append((name, column))
-        for name, column in spare:
-            self._place(name, column, roles, unheaded)
+        self._place_all(spare, roles, unheaded)
         refuse(self._faults)
         self._levels_in_headers()
         numeric = [c for role, c in self.columns.items() if role not in _TEXT]
         claimed_columns = [sheet.columns[position] for position in claimed]
-        self.style = cells.Style.of([*numeric, *claimed_columns, *self.others.values()])
+        self.style = cells.Style.of([*numeric, *claimed_columns], self.others.values())
+
+    def _place_all(
+        self,
+        spare: list[tuple[str, pd.Series[Any]]],
+        roles: Mapping[str, str],
+        unheaded: str | None,
+    ) -> None:
+        for name, column in spare:
+            self._place(name, column, roles, unheaded)
 
     def _add(self, role: str, name: str, column: pd.Series[Any]) -> None:
         if role in self.columns:
             self._faults.append(
                 f"The columns {self.titles[role]!r} and {name!r} both stand for {role!r}. "
-                "Remove or rename one."
+                "Remove or rename one, or choose with columns=."
             )
         self.columns[role], self.titles[role] = column, name
 
@@ -159,7 +175,13 @@ class Fields:
         """Return a column as text, None where it is empty or absent."""
         if role not in self.columns:
             return np.full(len(self), None, dtype=object)
-        return cells.texts(self.columns[role], names=names)
+        texts = cells.texts(self.columns[role], names=names)
+        if self.sheet.uncomputed:
+            refuse(
+                f"Row {row}: under {self.titles.get(role, role)!r}, {cells.UNCOMPUTED_CAUSE}."
+                for row in self.sheet.origin[texts == cells.UNCOMPUTED]
+            )
+        return texts
 
     def numbers(self, role: str, column: Any = None) -> tuple[Array, dict[int, str]]:
         """Return a role's numbers, or those of `column`, and the cause of each faulty row."""

@@ -11,7 +11,10 @@ from sm_synth.evidence.columns import BRACKETS, Joined
 from sm_synth.text import cells
 from sm_synth.text.cells import Numeral, objects
 
-_BETWEEN = (re.compile(r"( ?(?:-|;|,|to|/|:) ?)"), re.compile("( )"))
+_BETWEEN = (re.compile(r"( ?(?:-|;|,|to|/|:|~|\u223c|\u301c) ?)"), re.compile("( )"))
+# After the closing bracket, a letter or a raised digit can only point to a footnote.
+_MARKED = re.compile(r"(?<=[)\]]) ?\^?(?:[a-h#\xb9\xb2\xb3\u2074-\u2079](?:, ?|$))+$")
+_NAMED = re.compile(r"(?:(\d\d(?:\.\d+)?) ?% ?)?C\.?I\.?[ :,=]*(.+)", re.IGNORECASE)
 
 
 def split(header: Joined, column: pd.Series[Any]) -> dict[str, pd.Series[Any]]:
@@ -32,7 +35,7 @@ def _parts(header: Joined, cell: Any) -> list[Any] | None:
     if not isinstance(cell, str) or len(cell) > 200:
         return None
     text = " ".join(cells.tidy(cell).translate(cells.DASHES).rstrip(cells.STARS).split())
-    found = BRACKETS.fullmatch(text)
+    found = BRACKETS.fullmatch(text := _MARKED.sub("", text).rstrip(cells.STARS))
     front, inside = (found[1], (found[2] or found[3] or "").strip()) if found else ("", text)
     if bool(front) != bool(header.leading):
         return None
@@ -41,13 +44,17 @@ def _parts(header: Joined, cell: Any) -> list[Any] | None:
         return parts or [""]
     if header.inside != "interval":
         return [*parts, inside] if header.inside == "p" or Numeral.of(inside) else None
+    level = header.level
+    if named := _NAMED.fullmatch(inside):  # a row's own level overrules the header's
+        level, inside = named[1] or level, named[2]
     readings = {
-        (low, high): [inside[: at.start()], inside[at.end(1) :], header.level]
+        (low, high): [inside[: at.start()], inside[at.end(1) :], level]
         for pattern in _BETWEEN
         for at in pattern.finditer(inside)
         if (low := Numeral.of(inside[: at.start()]))
         and (high := Numeral.of(inside[at.end(1) :]))
-        # In "1 - 2" the dash is no sign.
-        and not inside[at.end(1) :].lstrip().startswith("- ")
+        # In "1 - 2" the dash is no sign, and in "1 -2" it is none if that puts the limits in order.
+        and not (at[1] == " " and inside[at.end(1) :].lstrip().startswith("- "))
+        and not (at[1] == " " and high.sign == "-" and -abs(high.value()) < low.value())
     }
     return parts + readings.popitem()[1] if len(readings) == 1 else None

@@ -17,16 +17,23 @@ from sm_synth.text.cells import Objects
 
 # Two routes to a standard error clash only if they differ by more than this.
 _SLACK = 1.05
+_STRICT_SLACK = 1.002
 _FEWEST_DF = 8
+# Rounding of more standard errors than this adds over half to an estimate's variance.
+_COARSE = 1.25
 _FORMS = {
     "cov": "the covariance matrix",
     "var": "the variance",
     "se": "the standard error",
+    "ratio_se": "the ratio's own",
     "ci": "the interval",
     "t": "t",
     "z": "z",
+    "wald": "Wald's statistic",
     "p": "p",
 }
+_DERIVED = ("ratio_se", "ci", "t", "z", "wald", "p")
+_RATIOS = {**RATIOS, "ratio": "ratio"}
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,25 @@ def convert(
         return _Converter(columns, stated, faulty, where).run()
 
 
+def ratios_in(columns: Mapping[str, Array]) -> Array:
+    """Return each row's ratio of any kind, or NaN."""
+    found = np.full(len(next(iter(columns.values()))), np.nan)
+    for name in _RATIOS.keys() & columns.keys():
+        found = np.fmax(found, columns[name])
+    return found
+
+
+def agreement(columns: Mapping[str, Array], *, strict: bool, interval: bool) -> Mask:
+    """Mark the rows whose figures agree with each other, to within their rounding.
+
+    Unless `strict`, there is room for 5% more, and for quantiles of t where no df is given.
+    Without `interval`, the limits need only hold the estimate.
+    """
+    nothing = np.zeros(len(next(iter(columns.values()))), dtype=bool)
+    with np.errstate(all="ignore"):
+        return _Converter(columns, nothing, nothing, str).agreement(strict, interval)
+
+
 class _Converter:
     def __init__(
         self,
@@ -78,6 +104,9 @@ class _Converter:
         self.notes: list[str] = []
         self.measure = np.full(len(stated), None, dtype=object)
         self.ratio = self.absent.copy()
+        self.fewest_df: float = _FEWEST_DF
+        self.forms = [form for form in _FORMS if form.replace("ci", "ci_lower") in columns]
+        self._errors: dict[int, tuple[Array, Array]] = {}
 
     def __getitem__(self, name: str) -> Array:
         return self.columns.get(name, self.absent)
@@ -89,29 +118,52 @@ class _Converter:
             self.faults.append(f"{self.where(row)}: {filled}. {CHECK_PAPER}")
         self.faulty |= rows
 
+    def _error(self, values: Array) -> Array:
+        """Return the rounding of a column, which is found once."""
+        if id(values) not in self._errors:
+            self._errors[id(values)] = values, rounding_error(values)
+        return self._errors[id(values)][1]
+
+    def agreement(self, strict: bool, interval: bool) -> Mask:
+        self.ratio, self.fewest_df = ratios_in(self.columns), np.nan if strict else _FEWEST_DF
+        coef = np.where(np.isnan(self["coef"]), np.log(self.ratio), self["coef"])
+        low, printed, high = self._interval()
+        wrong = (printed < low) | (printed > high) | (self._on_ratio() & (low <= 0))
+        if interval and "ci" in self.forms:
+            wrong |= self._lopsided(0.01 if strict else 0.1)
+        forms = [form for form in self.forms if interval or form != "ci"]
+        if len(forms) > 1:
+            least, most = ([self._standard_error(f, coef, push) for f in forms] for push in (-1, 1))
+            # A p or an estimate of 0 bounds nothing from above.
+            most = [np.where(bound > 0, bound, np.nan) for bound in most]
+            slack = _STRICT_SLACK if strict else _SLACK
+            wrong |= np.fmax.reduce(least) > slack * np.fmin.reduce(most)
+        return ~wrong
+
     def run(self) -> Converted:
         self._check_ranges()
         coef = self._estimate()
-        forms = [form for form in _FORMS if form.replace("ci", "ci_lower") in self.columns]
         if "ci_lower" in self.columns or "ci_upper" in self.columns:
             self._check_interval()
-        errors = {form: self._standard_error(form, coef) for form in forms}
+        errors = {form: self._standard_error(form, coef) for form in self.forms}
 
         variance, used = self.absent.copy(), np.full(len(coef), "", dtype=object)
         for form, se in errors.items():
             rows = np.isnan(variance) & (se > 0) & np.isfinite(se)
             variance[rows] = (self[form] if form in ("cov", "var") else se**2)[rows]
             used[rows] = form
-            if rows.any() and form in ("ci", "t", "z", "p"):
+            if rows.any() and form in _DERIVED:
                 quantiles = " (normal quantiles, or t where df is given)" * (form in ("ci", "p"))
                 self.notes.append(
                     f"In {counted(rows.sum(), 'row')} the standard error comes from "
                     f"{_FORMS[form]}{quantiles}."
                 )
         self._check_agreement(errors, variance, used, coef)
+        if "ci" in errors:
+            self._check_rounding(errors["ci"], used == "ci")
 
         printed = self.stated.copy()
-        for name in ("cov", "var", "se", "ci_lower", "ci_upper", "t", "z", "p"):
+        for name in self.columns.keys() & {*_FORMS, "ci_lower", "ci_upper"}:
             printed |= ~np.isnan(self[name])
         self.fault(printed & np.isnan(coef), "it gives a precision but no estimate")
         self.fault(
@@ -140,9 +192,10 @@ class _Converter:
     def _conversion(self, used: Objects, per: Array) -> Objects:
         """Say in a few words what was done to each row."""
         words = np.full(len(per), "", dtype=object)
-        for name in RATIOS.keys() & self.columns.keys():
-            words[~np.isnan(self[name]) & np.isnan(self["coef"])] = f", log of {name.upper()}"
-        for form in ("ci", "t", "z", "p"):
+        for name in _RATIOS.keys() & self.columns.keys():
+            kind = name.upper() if name in RATIOS else "the ratio"
+            words[~np.isnan(self[name]) & np.isnan(self["coef"])] = f", log of {kind}"
+        for form in set(_DERIVED) & set(self.forms):
             words[used == form] += f", se from {_FORMS[form]}"
         for row in np.flatnonzero(per != 1):
             words[row] += f", divided by {per[row]:g}"
@@ -151,8 +204,8 @@ class _Converter:
         return words
 
     def _check_ranges(self) -> None:
-        words = {"se": "standard error", "var": "variance", "cov": "variance", **RATIOS}
-        for name in ("se", "var", "cov", "df", *RATIOS):
+        words = {"se": "standard error", "var": "variance", "cov": "variance", **_RATIOS}
+        for name in ("se", "ratio_se", "var", "cov", "df", *_RATIOS):
             if name in self.columns:
                 wrong = (self[name] <= 0) | (np.isinf(self[name]) & (name != "df"))
                 text = f"the {words.get(name, name)} {{}} must be finite and above zero"
@@ -168,10 +221,12 @@ class _Converter:
         return np.where(np.isnan(level), 0.95, np.where(level > 1, level / 100, level))
 
     def _estimate(self) -> Array:
-        for name, words in RATIOS.items():
+        for name, words in _RATIOS.items():
+            if name not in self.columns:
+                continue
             rows = ~np.isnan(self[name])
             self.fault(rows & ~np.isnan(self.ratio), "it gives more than one kind of ratio")
-            self.ratio[rows], self.measure[rows] = self[name][rows], name
+            self.ratio[rows], self.measure[rows] = self[name][rows], RATIOS.get(name) and name
             if logged := (rows & np.isnan(self["coef"])).sum():
                 self.notes.append(f"{counted(logged, words)} put on the log scale.")
         coef, log_ratio = self["coef"], np.log(self.ratio)
@@ -181,33 +236,54 @@ class _Converter:
             self.fault(clash, "the estimate {} is not the log of the ratio {}", coef, self.ratio)
         return np.where(np.isnan(coef), log_ratio, coef)
 
+    def _on_ratio(self) -> Mask:
+        """Mark the rows whose limits are ratios."""
+        return ~np.isnan(self.ratio) & np.isnan(self["log_limits"])
+
     def _scaled(self, values: Array) -> Array:
-        """Put values printed beside the estimate on the coefficient's scale."""
-        return np.where(np.isnan(self.ratio), values, np.log(values))
+        """Put limits on the coefficient's scale."""
+        return np.where(self._on_ratio(), np.log(values), values)
 
-    def _moved(self, values: Array, error: Array) -> Array:
+    def _moved(self, values: Array, error: Array, ratio: Mask | None = None) -> Array:
         """Return how far rounding can have moved values on the coefficient's scale."""
-        return np.nan_to_num(self._scaled(values) - self._scaled(values - error), nan=np.inf)
+        ratio = ~np.isnan(self.ratio) if ratio is None else ratio
+        moved = np.where(ratio, -np.log1p(-error / values), error + 0 * values)
+        return np.where(np.isnan(moved), np.inf, moved)
 
-    def _printed(self) -> Array:
-        return np.where(np.isnan(self.ratio), self["coef"], self.ratio)
+    def _estimate_moved(self) -> Array:
+        ratio = self._moved(self.ratio, self._error(self.ratio))
+        return np.where(np.isnan(self["coef"]), ratio, self._error(self["coef"]))
+
+    def _interval(self) -> tuple[Array, Array, Array]:
+        """Return the limits, and between them the estimate on their scale."""
+        coef = np.where(np.isnan(self["coef"]), np.log(self.ratio), self["coef"])
+        return self["ci_lower"], np.where(self._on_ratio(), self.ratio, coef), self["ci_upper"]
+
+    def _last_digit(self) -> Array:
+        """Return the rounding of an estimate and its limits. Any may end in a hidden zero."""
+        low, printed, high = self._interval()
+        error = np.minimum(self._error(low), self._error(high))
+        unprinted = ~np.isnan(self.ratio + self["log_limits"]) & np.isnan(self["coef"])
+        return np.where(unprinted, error, np.minimum(error, rounding_error(printed)))
+
+    def _lopsided(self, share: float) -> Mask:
+        values, error, ratio = self._interval(), self._last_digit(), self._on_ratio()
+        below, above = np.diff([self._scaled(value) for value in values], axis=0)
+        allowed = sum(self._moved(value, error, ratio) for value in (*values, values[1]))
+        if "log_limits" in self.columns:
+            allowed += 2 * self._estimate_moved()
+        return np.asarray(np.abs(above - below) > allowed + share * (above + below))
 
     def _check_interval(self) -> None:
-        low, high, printed = self["ci_lower"], self["ci_upper"], self._printed()
+        low, printed, high = self._interval()
         self.fault(low > high, "the limits {} and {} are the wrong way round", low, high)
         self.fault(
             (printed < low) | (printed > high),
             "the estimate {} lies outside its interval {} to {}",
             *(printed, low, high),
         )
-        self.fault(~np.isnan(self.ratio) & (low <= 0), "a ratio's limit {} must be above zero", low)
-
-        values = (low, printed, high)
-        error = np.min([rounding_error(value) for value in values], axis=0)
-        below, above = np.diff([self._scaled(value) for value in values], axis=0)
-        allowed = sum(self._moved(value, error) for value in (*values, printed))
-        lopsided = np.abs(above - below) > allowed + 0.1 * (above + below)
-        for row in np.flatnonzero(lopsided & ~self.faulty):
+        self.fault(self._on_ratio() & (low <= 0), "a ratio's limit {} must be above zero", low)
+        for row in np.flatnonzero(self._lopsided(0.1) & ~self.faulty):
             question = (
                 "Are these ratios? If so, put the estimate under or, rr or hr."
                 if np.isnan(self.ratio[row])
@@ -218,19 +294,33 @@ class _Converter:
                 f"symmetric about {printed[row]:g} on its scale. {question}"
             )
 
+    def _check_rounding(self, se: Array, rows: Mask) -> None:
+        low, printed, high = self._interval()
+        moved = self._moved(printed, self._last_digit(), self._on_ratio())
+        for row in np.flatnonzero(rows & ~self.faulty & (moved > _COARSE * se)):
+            self.doubts.append(
+                f"{self.where(row)}: the rounding of {printed[row]:g} ({low[row]:g} to "
+                f"{high[row]:g}) is larger than its standard error, so its weight and the tests of "
+                "heterogeneity are unreliable. Look for more digits, or for a larger unit."
+            )
+
     def _quantile(self, tail: Array, push: int) -> Array:
         # At its lowest, a figure with no df may have come from t in a small sample.
-        df = np.where(np.isnan(self["df"]) & (push < 0), _FEWEST_DF, self["df"])
+        df = np.where(np.isnan(self["df"]) & (push < 0), self.fewest_df, self["df"])
         return -np.where(np.isfinite(df), special.stdtrit(df, tail), special.ndtri(tail))
 
     def _standard_error(self, form: str, coef: Array, push: int = 0) -> Array:
         """Return the standard error by one route, with rounding pushed down (-1) or up (1)."""
 
         def error(values: Array) -> Array:
-            return rounding_error(values) if push else np.zeros(len(values))
+            return self._error(values) if push else np.zeros(len(values))
 
         def moved(values: Array) -> Array:
-            return push * self._moved(values, error(values)) if push else error(values)
+            return (
+                push * self._moved(values, error(values), self._on_ratio())
+                if push
+                else error(values)
+            )
 
         if form == "ci":
             low, high = self["ci_lower"], self["ci_upper"]
@@ -239,10 +329,14 @@ class _Converter:
         value, shift = np.abs(self[form]), push * error(self[form])
         if form == "se":
             return value + shift
+        if form == "ratio_se":
+            ratio = np.where(np.isnan(self.ratio), np.exp(coef), self.ratio)
+            return (value + shift) / np.maximum(ratio - push * error(self.ratio), 0.0)
         if form in ("cov", "var"):
             return np.sqrt(np.maximum(value + shift, 0.0))
         t = self._quantile(np.clip(value + shift, 0, 1) / 2, push) if form == "p" else value - shift
-        return (np.abs(coef) + moved(self._printed())) / np.maximum(t, 0.0)
+        t = np.sqrt(np.maximum(t, 0.0)) if form == "wald" else np.maximum(t, 0.0)
+        return (np.abs(coef) + (push * self._estimate_moved() if push else 0.0)) / t
 
     def _check_agreement(
         self, errors: Mapping[str, Array], variance: Array, used: Objects, coef: Array

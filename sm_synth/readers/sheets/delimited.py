@@ -8,6 +8,7 @@ import csv
 import io
 import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -24,9 +25,13 @@ from sm_synth.readers.sheets.grid import (
     padded,
     texts_above,
 )
+from sm_synth.text.cells import is_figure
 from sm_synth.text.escaping import unprotect
 
-FOOTNOTE = re.compile(r"\s*((notes?|sources?|abbreviations?)\s*[:.]|[*†‡#])", re.IGNORECASE)
+_FOOTNOTE = re.compile(
+    r"\s*((notes?|sources?|abbreviations?|signif\. codes)\s*[:.]|[*†‡#§¶]|[a-h][.)] |-{3,}$)",
+    re.IGNORECASE,
+)
 _STRAY = re.compile("[\udc80-\udcff]")
 _WIDE = re.compile("[^\x00-\x7f\udc80-\udcff]")
 _LONG = 100_000  # characters
@@ -37,6 +42,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+def is_footnote(row: Sequence[Any]) -> bool:
+    """Say whether a row is marked as a footnote, and holds no figure as a row of data does."""
+    return bool(row and _FOOTNOTE.match(str(row[0]))) and not any(map(is_figure, row[1:]))
 
 
 def _decode(content: bytes) -> tuple[str, list[str]]:
@@ -66,7 +76,7 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(
-            "The file is not text in UTF-8, UTF-16 or Windows-1252, nor an xlsx workbook. "
+            "The file is not text in UTF-8, UTF-16 or Windows-1252, nor a workbook. "
             "Save it as 'CSV UTF-8' or as xlsx."
         )
     if "\r" in text:
@@ -89,7 +99,8 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
         plain = np.frompyfunc(unprotect, 1, 1)
         columns = [np.asarray(plain(c)) if c.dtype.kind == "O" else c for c in columns]
     above = texts_above([row for row, _ in head[:position]])
-    return Grid(header, columns, position + 1, above, notes)
+    upper = head[position - 1][0] if position else []
+    return Grid(header, columns, position + 1, above, notes, upper)
 
 
 def _head(text: str, separator: str) -> list[tuple[list[str], int]]:
@@ -130,6 +141,12 @@ def _split(
     return _split_ragged(body, separator, first_row)
 
 
+def _runs_on(row: list[str], width: int) -> bool:
+    """Say whether a row is one footnote, whose own commas have split it."""
+    worded = bool(row) and row[0].rstrip()[:1].isalpha() and ":" in row[0]
+    return is_footnote(row[:1] if worded or len(row) > width + 1 else row)
+
+
 def _split_ragged(body: str, separator: str, first_row: int) -> list[Array]:
     """Split a table in which some rows are longer than the header, or a quote is left open."""
     rows: list[list[str]] = []
@@ -142,7 +159,7 @@ def _split_ragged(body: str, separator: str, first_row: int) -> list[Array]:
             f"Row {first_row + len(rows)}: a quotation mark is not closed, or stands inside a cell."
         ) from None
     width = len(rows[0])
-    rows = [[separator.join(row)] if row and FOOTNOTE.match(row[0]) else row for row in rows]
+    rows = [[separator.join(row)] if _runs_on(row, width) else row for row in rows]
     # Spare separators are harmless on every row. On some, they may have shifted the cells.
     even = len({len(row) for row in rows[1:] if len(texts_above([[c] for c in row])) > 1}) == 1
     refuse(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -13,12 +14,16 @@ import pandas as pd
 from sm_synth.errors import InputError, counted
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.sheets import limits
-from sm_synth.readers.sheets.delimited import FOOTNOTE, read_delimited
+from sm_synth.readers.sheets.delimited import is_footnote, read_delimited
+from sm_synth.readers.sheets.formats import format_of, ods_pages, read_data_set, xls_pages
 from sm_synth.readers.sheets.grid import Expected, Grid, texts_above
 from sm_synth.readers.sheets.workbook import read_workbook
+from sm_synth.readers.sheets.xlsx import xlsx_pages
 from sm_synth.text.cells import Objects, tidy
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
+
+_WORKBOOKS = {"xlsx": xlsx_pages, "xls": xls_pages, "ods": ods_pages}
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,15 @@ class Sheet:
         Whether the cells are as typed, with no types of the caller's choosing.
     captions : list of str
         The titles above the table and the footnotes below it.
-    notes : list of str
+    notes, doubts : list of str
+    upper : list of str
+        The cells of the row above the header.
+    uncomputed : bool
+        Whether some cell is a formula with no stored value.
+    written : dict
+        By each header, what the table called it before it was renamed.
+    chosen : set of str
+        The headers that the caller gave.
     """
 
     header: list[str]
@@ -45,19 +58,43 @@ class Sheet:
     from_file: bool
     captions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    upper: list[str] = field(default_factory=list)
+    uncomputed: bool = False
+    written: dict[str, str] = field(default_factory=dict)
+    chosen: set[str] = field(default_factory=set)
+
+    def rows(self, kept: slice) -> Sheet:
+        """Return some of the rows."""
+        columns = [column.iloc[kept].reset_index(drop=True) for column in self.columns]
+        return replace(self, columns=columns, origin=self.origin[kept])
 
 
 def read_sheet(source: Source, sheet: str | int | None, expected: Expected) -> Sheet:
-    """Read a DataFrame, a CSV or TSV file, or a sheet of an xlsx workbook."""
+    """Read a DataFrame, a text file, a data set, or a sheet of a workbook.
+
+    A path may name its sheet, as in ``book.xlsx#cohort``.
+    """
+    if sheet is None and isinstance(source, str | os.PathLike):
+        source, sheet = _with_sheet(os.fspath(source))
     content = None if isinstance(source, pd.DataFrame) else _content(source)
-    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        return _from_grid(read_workbook(content, sheet, expected))
+    kind = format_of(content) if isinstance(content, bytes) else None
+    if isinstance(content, bytes) and kind in _WORKBOOKS:
+        return _from_grid(read_workbook(_WORKBOOKS[kind](content), kind, sheet, expected))
     if sheet is not None:
-        raise InputError(f"sheet={sheet!r} applies only to an xlsx workbook.")
+        raise InputError(f"sheet={sheet!r} applies only to an xlsx, xls or ods workbook.")
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
+    if isinstance(content, bytes) and kind:
+        frame = read_data_set(content, kind)
+        return replace(_from_frame(frame), origin=np.arange(1, len(frame) + 1).astype(object))
     assert content is not None
     return _from_grid(read_delimited(content, expected))
+
+
+def _with_sheet(path: str) -> tuple[str, str | None]:
+    found = re.fullmatch(r"(.+?\.(?:xls[xm]?|ods))#(.+)", path[:5000], re.IGNORECASE)
+    return (found[1], found[2]) if found and not os.path.exists(path) else (path, None)
 
 
 def _content(source: object) -> str | bytes:
@@ -91,8 +128,9 @@ def _content(source: object) -> str | bytes:
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
     limits.check_shape(*frame.shape)
-    header = [tidy(str(name)) for name in frame.columns]
-    header = ["" if name.startswith("Unnamed: ") else name for name in header]
+    header, upper = _names(frame.columns), []
+    if frame.columns.nlevels == 2:
+        upper, header = (_names(frame.columns.get_level_values(level)) for level in (0, 1))
     columns = [column for _, column in frame.items()]
     if not isinstance(frame.index, pd.RangeIndex):
         # An index of names is a column too, as in statsmodels' own tables.
@@ -101,7 +139,14 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
             name = "" if labels.name is None else str(labels.name)
             if name not in header if name else labels.dtype.kind == "O":
                 header, columns = [name, *header], [labels.to_series(), *columns]
-    return Sheet(header, columns, frame.index.to_numpy(dtype=object, copy=True), from_file=False)
+                upper = upper and ["", *upper]
+    origin = frame.index.to_numpy(dtype=object, copy=True)
+    return Sheet(header, columns, origin, from_file=False, upper=upper)
+
+
+def _names(labels: Any) -> list[str]:
+    names = [tidy(str(name)) for name in labels.tolist()]
+    return ["" if name.startswith("Unnamed: ") else name for name in names]
 
 
 def _rows_like(columns: list[Array], wanted: list[str]) -> Index:
@@ -125,7 +170,7 @@ def _from_grid(grid: Grid) -> Sheet:
     below: list[str] = []
     for row in np.flatnonzero(kept)[::-1]:
         filled = texts_above([[c[row]] for c in columns if pd.notna(c[row])])
-        marked = FOOTNOTE.match(filled[0]) and not any(map(_is_number, filled))
+        marked = is_footnote(filled)
         if not (marked or (len(filled) == 1 < len(header) and len(filled[0].split()) > 2)):
             break
         below.insert(0, " ".join(filled))
@@ -136,8 +181,17 @@ def _from_grid(grid: Grid) -> Sheet:
             notes.append(
                 f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
             )
+    doubts = []
     if len(repeats):
         notes.append(f"{counted(len(repeats), 'repeat')} of the header skipped.")
+    for repeat in repeats[:20]:
+        for row in np.flatnonzero(kept[:repeat])[-1:]:
+            filled = texts_above([[c[row]] for c in columns if pd.notna(c[row])])
+            if len(filled) == 1 < len(header) and "cont" not in filled[0].lower():
+                doubts.append(
+                    f"The header comes again below {filled[0][:60]!r}, as if a second table began "
+                    "there. All rows are read as one table."
+                )
     return Sheet(
         header=[tidy(name) for name in header],
         columns=[pd.Series(c[kept], dtype=c.dtype, copy=False) for c in columns],
@@ -145,8 +199,7 @@ def _from_grid(grid: Grid) -> Sheet:
         from_file=True,
         captions=grid.above + below,
         notes=notes,
+        doubts=doubts[:1],
+        upper=[tidy(text) for text in grid.upper],
+        uncomputed=grid.uncomputed,
     )
-
-
-def _is_number(text: str) -> bool:
-    return text.lstrip("+-").replace(".", "").replace(",", "").isdigit()

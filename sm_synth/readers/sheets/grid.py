@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sm_synth.numerics.linalg import Array
-from sm_synth.text.cells import Objects
+from sm_synth.text.cells import Objects, is_figure
 
 ROWS_SEARCHED = 60
 
@@ -34,7 +34,8 @@ class Expected:
 class Grid:
     """A header, and the columns below it: cells that are ``""`` if empty, or else floats.
 
-    `first_row` is the header's number in the file, and `above` the text before it.
+    `first_row` is the header's number in the file, `above` the text before it, and `upper` the
+    cells of the row just before it. `uncomputed` says that some formula has no stored value.
     """
 
     header: list[str]
@@ -42,6 +43,8 @@ class Grid:
     first_row: int
     above: list[str]
     notes: list[str] = field(default_factory=list)
+    upper: list[str] = field(default_factory=list)
+    uncomputed: bool = False
 
 
 def padded(rows: Sequence[Sequence[Any]], width: int) -> list[Objects]:
@@ -55,9 +58,14 @@ def padded(rows: Sequence[Sequence[Any]], width: int) -> list[Objects]:
 def find_header(rows: Sequence[Sequence[Any]], expected: Expected) -> tuple[tuple[int, int], int]:
     """Return how much the likeliest header row looks like one, and its position."""
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows] or [[]]
-    known = []
+    known, widest = [], 0
     for cells in filled:
         known.append(sum(map(expected.header, cells[:200])))
+        figures = sum(is_figure(cell) and not expected.header(cell) for cell in cells[:200])
+        if figures and len(cells) <= widest:  # data that happen to hold familiar words
+            known[-1] = 0
+        elif known[-1] and not figures:
+            widest = max(widest, len(cells))
         if 2 < known[-1] == len(cells):
             break
     position = known.index(max(known))

@@ -1,15 +1,15 @@
-"""Sheets of an xlsx workbook."""
+"""One table from the sheets of a workbook, whatever its format."""
 
 from __future__ import annotations
 
-import io
-import itertools
 import re
 import warnings
 import zipfile
-from typing import IO, Any
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
-from sm_synth.errors import InputError, listing, optional
+from sm_synth.errors import InputError, listing
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
     ROWS_SEARCHED,
@@ -19,48 +19,43 @@ from sm_synth.readers.sheets.grid import (
     padded,
     texts_above,
 )
+from sm_synth.text import cells
+
+Rows: TypeAlias = list[list[Any]]
+#: By its name, a function that returns a sheet's first rows, or all of them for None.
+Pages: TypeAlias = Mapping[str, Callable[[int | None], Rows]]
+
+#: A format's reader puts raised text between these two characters.
+RAISED = "\ue000", "\ue001"
+_RAISED = re.compile("\ue000([^\ue000\ue001]*)\ue001")
 
 
-def read_workbook(content: bytes, sheet: str | int | None, expected: Expected) -> Grid:
+def read_workbook(
+    opened: AbstractContextManager[Pages], kind: str, sheet: str | int | None, expected: Expected
+) -> Grid:
     """Read the sheet that is asked for, or else the only one that holds a table."""
-    openpyxl = optional("openpyxl", "Reading xlsx")
     try:
-        _check_size(content)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            try:
-                return _read(book, sheet, expected)
-            finally:
-                book.close()
-    except InputError:
+            with opened as pages:
+                return _read(pages, sheet, expected)
+    except (InputError, ImportError):
         raise
-    except Exception as error:  # a damaged workbook fails in zipfile, XML or openpyxl
-        raise InputError(f"The file cannot be read as an xlsx workbook: {error}") from None
+    except Exception as error:  # a damaged workbook fails in zipfile, XML or its reader
+        raise InputError(
+            f"The file cannot be read as an {kind} workbook: {error}. Save it as xlsx or CSV."
+        ) from None
 
 
-def _check_size(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-        for member in archive.infolist():
-            # Counting tags takes a second, where reading so many rows takes minutes.
-            if "worksheets/" in member.filename and member.file_size > limits.MAX_ROWS:
-                with archive.open(member) as file:
-                    limits.check_shape(_count_rows(file) - 1)
+def check_unpacked(archive: zipfile.ZipFile) -> None:
+    """Refuse an archive that is too large once unpacked."""
+    limits.check_bytes(sum(member.file_size for member in archive.infolist()))
 
 
-def _count_rows(file: IO[bytes]) -> int:
-    rows, unfinished = 0, b""
-    while piece := file.read(1 << 22):
-        finished, _, unfinished = (unfinished[-20:] + piece).rpartition(b">")
-        rows += len(re.findall(rb"</(?:\w+:)?row>", finished + b">"))
-    return rows
-
-
-def _rows(page: Any, most: int) -> list[list[Any]]:
-    page.reset_dimensions()  # the recorded size may be wrong, or the whole grid
+def trimmed(source: Iterable[Iterable[Any]]) -> Rows:
+    """Return rows without the empty cells at their ends, and refuse too many."""
     rows, width = [], 0
-    for values in itertools.islice(page.iter_rows(values_only=True), most):
+    for values in source:
         row = ["" if value is None else value for value in values]
         while row and row[-1] == "":
             row.pop()
@@ -73,27 +68,91 @@ def _rows(page: Any, most: int) -> list[list[Any]]:
     return rows
 
 
-def _read(book: Any, sheet: str | int | None, expected: Expected) -> Grid:
-    pages, notes = {page.title: page for page in book.worksheets}, []
+def put(rows: Rows, row: int, column: int, value: Any) -> None:
+    """Write a cell, even past the end of its row."""
+    limits.check_shape(len(rows) - 1, column + 1)
+    rows[row] += [""] * (column + 1 - len(rows[row]))
+    rows[row][column] = value
+
+
+def fill_merged(rows: Rows, merged: Iterable[tuple[int, int, int]]) -> None:
+    """Give each row of a merged cell its value. Each is a column, a first row and an end."""
+    reached: dict[int, int] = {}
+    for column, first, end in sorted(merged):
+        if reached.get(column, 0) <= first < len(rows) and column < len(rows[first]):
+            reached[column] = end
+            for row in range(first + 1, min(end, len(rows))):
+                if rows[row]:
+                    put(rows, row, column, rows[first][column])
+
+
+def _lowered(text: str, marks: list[str]) -> str:
+    """Take a footnote's mark off a figure, and write a power of ten with a caret."""
+
+    def plain(found: re.Match[str]) -> str:
+        before = _RAISED.sub("", text[: found.start()]).rstrip()
+        if re.search(r"(?:^|[x\xd7*] ?)10$", before) and cells.Numeral.of(found[1]):
+            return f"^{found[1]}"
+        if cells.is_figure(before) or not found[1].strip(cells.STARS):
+            marks.append(found[1])
+            return ""
+        return found[1]  # as in kg/m2
+
+    return _RAISED.sub(plain, text.replace(RAISED[1] + RAISED[0], ""), count=20)
+
+
+def _tables(pages: Pages, expected: Expected) -> list[str]:
+    """Name the sheets that could hold the table."""
+    heads = {name: page(ROWS_SEARCHED) for name, page in pages.items()}
+    found = {name: find_header(rows, expected) for name, rows in heads.items()}
+    tables = [name for name, ((known, _), _) in found.items() if known > 1]
+    tables = tables or [name for name, ((_, filled), _) in found.items() if filled]
+    headers = {
+        name: {str(c).lower() for c in heads[name][found[name][1]]} - {""} for name in tables
+    }
+
+    def describes_another(name: str) -> bool:
+        below = heads[name][found[name][1] + 1 :]
+        if not any(cells.is_figure(cell) for row in below for cell in row):
+            return True
+        listed = {str(row[0]).lower() for row in below if row}
+        return any(
+            2 * len(listed & headers[other]) > len(listed) for other in tables if other != name
+        )
+
+    return [name for name in tables if not describes_another(name)] or tables
+
+
+def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
+    notes = []
     if sheet is None:
-        scores = {
-            name: find_header(_rows(p, ROWS_SEARCHED), expected)[0] for name, p in pages.items()
-        }
-        tables = [name for name, (known, _) in scores.items() if known > 1]
-        tables = tables or [name for name, (_, filled) in scores.items() if filled]
+        tables = _tables(pages, expected) if len(pages) > 1 else list(pages)
         if len(tables) > 1:
-            raise InputError(f"Choose one of the sheets {listing(tables, None)} with sheet=.")
+            raise InputError(
+                f"Choose one of the sheets {listing(tables, None)} with sheet=, or after the "
+                f"file's name, as in 'book.xlsx#{tables[0]}'."
+            )
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
         notes = [f"The table is the one on the sheet {sheet!r}."] * (len(pages) > 1)
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
-    rows = _rows(pages[sheet] if isinstance(sheet, str) else book.worksheets[sheet], 1 << 21)
+    rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)
     if not rows:
         raise InputError(f"The sheet {sheet!r} is empty.")
+    marks: list[str] = []
+    for row in rows:
+        row[:] = [_lowered(c, marks) if isinstance(c, str) and RAISED[0] in c else c for c in row]
+    if marks:
+        notes.append(
+            f"Raised text after a figure, such as {marks[0]!r}, is taken as a footnote's mark."
+        )
     _, position = find_header(rows[:ROWS_SEARCHED], expected)
     header, *below = rows[position:]
     width = max(map(len, rows))
     header = [*map(str, header), *[""] * (width - len(header))]
-    return Grid(header, padded(below, width), position + 1, texts_above(rows[:position]), notes)
+    upper = list(map(str, rows[position - 1])) if position else []
+    uncomputed = any(cells.UNCOMPUTED in row for row in below)
+    above = texts_above(rows[:position])
+    return Grid(header, padded(below, width), position + 1, above, notes, upper, uncomputed)

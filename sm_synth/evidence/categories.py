@@ -1,0 +1,93 @@
+"""Categories of a dose or range, which keep their own counts and their reference row."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.evidence.draft import Draft
+from sm_synth.numerics.linalg import Array, Index
+from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.text.cells import Objects, objects
+
+_COUNTS = ("n", "events")
+
+
+class Category(NamedTuple):
+    """One row's own cells, by column, and those of the reference row if that stands beside it.
+
+    `after` says that the reference row comes after this one.
+    """
+
+    cells: Mapping[str, Any]
+    reference: Mapping[str, Any] | None = None
+    after: bool = False
+
+
+def categories_of(
+    draft: Draft, totals: Mapping[str, Array], kept: Index
+) -> tuple[Objects, Mapping[str, Array]]:
+    """Return each kept row's `Category` or None, and the totals with counts by row summed."""
+    found = objects([None] * len(draft.term))
+    graded = np.flatnonzero(draft.graded & (draft.term >= 0))
+    if not len(graded):
+        return found[kept], totals
+    variables = [term_of(parse_label(label).key) for label in draft.labels]
+    groups: dict[object, list[int]] = {}
+    for row in graded.tolist():
+        groups.setdefault((draft.regression[row], variables[draft.term[row]]), []).append(row)
+    by_row = _by_row(draft, totals, list(groups.values()))
+    estimated = set(kept.tolist())
+    summed = {**totals, **{name: totals[name].copy() for name in by_row}}
+    # Variables differ in their missing values, so the regression has the largest sum.
+    largest = {name: np.full(draft.regression.max() + 1, np.nan) for name in by_row}
+
+    def own(row: int) -> dict[str, Any]:
+        counts = {name: totals[name][row] for name in by_row if by_row[name][draft.regression[row]]}
+        return {"range": draft.ranges[row], **counts}
+
+    for rows in groups.values():
+        i, shown = draft.regression[rows[0]], [row for row in rows if row in estimated]
+        for row in shown:
+            found[row] = Category(own(row))
+        for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
+            near = next((other for other in shown if other > row), shown[-1])
+            extras = {name: v[row] for name, v in draft.extras.items() if pd.notna(v[row])}
+            cells = {**extras, **own(row), "term": draft.labels[draft.term[row]]}
+            found[near] = Category(own(near), cells, near < row)
+        for name in by_row:
+            if by_row[name][i]:
+                summed[name][rows] = np.nan
+                if draft.reference[rows].any():
+                    largest[name][i] = np.fmax(largest[name][i], totals[name][rows].sum())
+                for row in np.array(rows)[totals[name][rows] < 0]:
+                    draft.fault(row, f"{name} is {totals[name][row]:g}, but cannot be negative.")
+    for name in by_row:
+        stated = np.isin(draft.regression, draft.regression[~np.isnan(summed[name])])
+        summed[name] = np.where(stated, summed[name], largest[name][draft.regression])
+    if by_row:
+        draft.notes.append(
+            f"The counts under {' and '.join(by_row)} are by category, and are summed for each "
+            "regression that gives all its categories."
+        )
+    return found[kept], summed
+
+
+def _by_row(draft: Draft, totals: Mapping[str, Array], groups: list[list[int]]) -> dict[str, Any]:
+    """Mark the regressions whose ``n``, and whose ``events``, are by category."""
+    size = draft.regression.max() + 1
+    varies = {name: np.zeros(size, dtype=bool) for name in _COUNTS if name in totals}
+    for name, marks in varies.items():
+        for rows in groups:
+            values = totals[name][rows]
+            marks[draft.regression[rows[0]]] |= len(set(values[~np.isnan(values)])) > 1
+    # Quantiles have one n each, which their events then show to be no total.
+    anywhere = np.any(list(varies.values()), axis=0) if varies else np.zeros(size, dtype=bool)
+    for name, marks in varies.items():
+        for rows in groups:
+            i, values = draft.regression[rows[0]], totals[name][rows]
+            marks[i] |= anywhere[i] and not np.isnan(values).any()
+    return {name: marks for name, marks in varies.items() if marks.any()}

@@ -1,0 +1,36 @@
+"""The rows of a table by name, and what has been found wrong or doubtful in them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_synth.errors import place
+from sm_synth.numerics.linalg import Mask, Position
+from sm_synth.text.cells import Objects
+
+
+class RowLog:
+    """Faults refuse a table, doubts are warned of, and notes say what was assumed.
+
+    Parameters
+    ----------
+    study, written : ndarray, (n,)
+        Each row's study and term, or None.
+    origin : ndarray, (n,)
+    """
+
+    def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
+        self.study, self.written, self.origin = study, written, origin
+        self.faults: list[str] = []
+        self.doubts: list[str] = []
+        self.notes: list[str] = []
+        self.faulty: Mask = np.zeros(len(study), dtype=bool)
+
+    def where(self, row: Position) -> str:
+        """Name a row's study, term and origin."""
+        return place(self.study[row], self.written[row], self.origin[row])
+
+    def fault(self, row: Position, cause: str) -> None:
+        """Record what is wrong with a row."""
+        self.faulty[row] = True
+        self.faults.append(f"{self.where(row)}: {cause}")

@@ -1,0 +1,138 @@
+"""A `Table` as the coefficient table that reads back equal."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.evidence.columns import RATIOS, is_reserved
+from sm_synth.evidence.grouping import is_crude
+from sm_synth.evidence.table import Table
+from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.spelling import find, fold
+from sm_synth.text import cells
+from sm_synth.text.cells import objects
+
+#: What a reference row shares with the category beside it.
+_SHARED = ("study", "formula", "regression_id", "link_function", "offset_type")
+
+
+def frame_of(table: Table) -> pd.DataFrame:
+    """Return one row for each coefficient, and for the reference of a range or a dose."""
+    logs = np.where(np.abs(table.coef) < 700, table.coef, np.nan)  # exp must be finite
+    se = np.sqrt(table.variance)
+    # Only models of one sample need their rounding, which per and logs would otherwise hide.
+    several = np.bincount(table.study)[table.study][table.owner] > 1
+    optional: dict[str, Any] = {
+        "se": se,
+        "robust_se": np.where(table.robust, se, np.nan),
+        "ratio_se": np.where(table.ratio_se, se * np.exp(logs), np.nan),
+        # The ratio stands beside its logarithm to say which kind of ratio that is.
+        **{r: np.exp(np.where(table.measure == r, logs, np.nan)) for r in RATIOS},
+        "per": objects(["SD" if own else None for own in table.per_sd]),
+        "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
+        "formula": table.formula[table.owner],
+        "regression_id": _regression_ids(table)[table.owner],
+        "range": _of_category(table, "range", objects([None] * len(se))),
+        "reference_level": table.reference_level,
+        "n": _of_category(table, "n", table.nobs[table.owner]),
+        "events": _of_category(table, "events", table.events[table.owner]),
+        "mse": table.mse[table.owner],
+        "link_function": table.link[table.owner],
+        "offset_type": table.offset[table.owner],
+    }
+    columns = {
+        "study": table.name[table.owner],
+        "term": np.array(table.labels, dtype=object)[table.term],
+        "coef": table.coef,
+        **{name: values for name, values in optional.items() if pd.notna(values).any()},
+        **_covariance_columns(table),
+        **_coding_columns(table),
+        **moderator_columns(table),
+    }
+    return _with_reference_rows(pd.DataFrame(columns, copy=True), table)
+
+
+def _regression_ids(table: Table) -> Any:
+    """Give numbers to the regressions, if a reader would otherwise take two of them for one."""
+    names = [fold(name).rstrip(cells.STARS) for name in table.name]
+    if len(set(names)) == len(names):
+        return np.full(len(table), np.nan)
+    model, seen, stated = table.column("model")[table.start], set(), {}
+    for i, (name, formula) in enumerate(zip(names, table.formula, strict=True)):
+        alone = is_crude(model[i]) and not formula
+        variable = alone and term_of(parse_label(table.labels[table.term[table.start[i]]]).key)
+        key = (name, fold(model[i]), fold(formula), variable)
+        # A blank model or formula would be filled in from the regression above.
+        blanks = {name: (table.name[i], not model[i]), (name, fold(model[i])): not formula}
+        if key in seen or any(stated.setdefault(k, own) != own for k, own in blanks.items()):
+            return np.arange(1, len(table) + 1)
+        seen.add(key)
+    return np.full(len(table), np.nan)
+
+
+def _of_category(table: Table, name: str, values: Any) -> Any:
+    """Put each category's own cell in place of its regression's."""
+    for row in np.flatnonzero(table.category.astype(bool)):
+        values[row] = table.category[row].cells.get(name, values[row])
+    return values
+
+
+def _with_reference_rows(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    rows = [row for row, own in enumerate(table.category) if own and own.reference]
+    if not rows:
+        return frame
+    added = np.arange(len(frame), len(frame) + len(rows))
+    longer = frame.reindex(range(len(frame) + len(rows)))
+    shared = [name for name in _SHARED if name in frame]
+    for at, row in zip(added, rows, strict=True):
+        own = {**frame.loc[row, shared], "coef": 0.0}
+        if table.measure[row]:
+            own[table.measure[row]] = 1.0
+        if header := find("model", table.extras):
+            own[header] = frame.loc[row, header]
+        for name, value in table.category[row].reference.items():
+            own[_header(name) if name in table.extras else name] = value
+        for name, value in own.items():
+            if name in longer and pd.notna(value):
+                if isinstance(longer[name].dtype, pd.CategoricalDtype):
+                    longer[name] = longer[name].astype(object)
+                longer.loc[at, name] = value
+    place = [row + (0.25 if table.category[row].after else -0.25) for row in rows]
+    return longer.iloc[np.argsort([*range(len(frame)), *place])].reset_index(drop=True)
+
+
+def _header(name: str) -> str:
+    return f"moderator[{name}]" if is_reserved(name) else name
+
+
+def _covariance_columns(table: Table) -> dict[str, Any]:
+    row, position = np.nonzero(~np.isnan(table.cov))
+    if (position == table.position[row]).all():
+        return {}
+    keys = [parse_label(label).key for label in table.labels]
+    headers = {key: f"cov[{label}]" for key, label in zip(keys, table.labels, strict=True)}
+    column = np.array([list(headers).index(key) for key in keys])
+    wide = np.full((len(table.term), len(headers)), np.nan)
+    wide[row, column[table.term[table.start[table.owner[row]] + position]]] = table.cov[
+        row, position
+    ]
+    return dict(zip(headers.values(), wide.T, strict=True))
+
+
+def _coding_columns(table: Table) -> dict[str, Any]:
+    names = dict.fromkeys(name for own in table.coding for name, _ in own or ())
+    return {
+        f"coding[{name}]": objects([dict(own or ()).get(name) for own in table.coding])[table.owner]
+        for name in names
+    }
+
+
+def moderator_columns(table: Table) -> dict[str, Any]:
+    """Name and type the other columns so that a reader takes them for what they are."""
+    return {
+        _header(name): pd.Categorical(values) if cells.looks_typed(values) else values
+        for name, values in table.extras.items()
+    }

@@ -1,0 +1,232 @@
+"""A coefficient table laid out for the eye, brought to one header row and one table."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, listing
+from sm_synth.evidence import columns as headers
+from sm_synth.evidence.grouping import is_crude
+from sm_synth.readers.sheets.files import Sheet
+from sm_synth.terms.spelling import find
+from sm_synth.text import cells
+
+_ROLES = headers.COEFFICIENT_TABLE
+_OF_MODEL = re.compile(r"([^:\[\]()]+): *(.+)")
+_STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
+
+
+def meanings(header: str) -> set[str]:
+    """Return the roles that a header may have."""
+    if joined := headers.joined(header, _ROLES):
+        found = {joined.leading, joined.inside}
+    else:
+        weak = headers.role(header, _ROLES) or headers.role(header, headers.WEAK)
+        found = {weak or headers.loose_role(header)}
+    limits = {"ci_lower", "ci_upper"} if "interval" in found else set()
+    return {role for role in found if role and role != "interval"} | limits
+
+
+def _text(cell: Any) -> str:
+    return cells.tidy(cell) if isinstance(cell, str) else "" if pd.isna(cell) else str(cell)
+
+
+def one_header(sheet: Sheet) -> Sheet:
+    """Join a header that takes two rows, and name the columns that one header spans."""
+    if sheet.upper and (not sheet.from_file or _heads(sheet.upper, sheet.header)):
+        line = " ".join(sheet.upper).strip()
+        sheet = replace(
+            sheet,
+            captions=[own for own in sheet.captions if own != line],
+            notes=[own for own in sheet.notes if repr(line[:60]) not in own],
+        )
+        sheet = _joined(sheet, sheet.upper, sheet.header)
+    elif len(sheet.origin) and _continues(below := [_text(c.iat[0]) for c in sheet.columns], sheet):
+        sheet = _joined(sheet.rows(slice(1, None)), sheet.header, below)
+    return _spanned(sheet)
+
+
+def _heads(upper: list[str], header: list[str]) -> bool:
+    """Say whether the row above the header is part of it, and no title."""
+    over = [text for text in upper[1:] if text]
+    if not over or len(upper) > len(header) or any(map(cells.is_figure, over)):
+        return False
+    repeated = any(count > 1 for name, count in Counter(header).items() if name)
+    pairs = (f"{a} {b}" for a, b in zip(upper, header, strict=False) if a)
+    return repeated or any(map(meanings, (*over, *pairs)))
+
+
+def _continues(below: list[str], sheet: Sheet) -> bool:
+    """Say whether the first row is the rest of the header."""
+    filled = [(a, b) for a, b in zip(sheet.header, below, strict=True) if b and a != b]
+    if not filled or any(cells.is_figure(b) and not meanings(b) for _, b in filled):
+        return False
+    named = [a for a, b in filled if meanings(a) & {"study", "term"}]
+    return not named and any(meanings(b) or meanings(f"{a} {b}") for a, b in filled)
+
+
+def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
+    upper = [*upper, *[""] * (len(lower) - len(upper))]
+    counts, header, dropped, over = Counter(lower), [], [], ""
+    for own, name in zip(upper, lower, strict=True):
+        over = own or over
+        both = f"{over} {name}".strip()
+        if not name or name == own:
+            header.append(own)
+        elif meanings(both) or counts[name] > 1 or (own and not meanings(name) and meanings(own)):
+            header.append(both)
+        else:
+            header.append(name)
+            dropped.append(own)
+    # Beside B, "Standardized" is about Beta, which is then not used.
+    if find("b", header):
+        dropped = [text for text in dropped if not text.lower().startswith("standard")]
+    return replace(
+        sheet,
+        header=header,
+        captions=[*sheet.captions, *filter(None, dropped)],
+        notes=[*sheet.notes, "The header takes two rows."],
+    )
+
+
+def _spanned(sheet: Sheet) -> Sheet:
+    """Name the columns with no header, or half of one, by the header to their left."""
+    header = list(sheet.header)
+    if all(header) and len(set(header)) == len(header) and not any("]" in h for h in header):
+        return sheet
+
+    def filled(j: int) -> list[str]:
+        return [text for text in cells.texts(sheet.columns[j]).tolist() if text]
+
+    def spare(j: int, name: str) -> bool:
+        free = j < len(header) and (
+            header[j] in ("", name) or headers.bare(header[j]) == "interval"
+        )
+        return free and any(map(cells.is_figure, filled(j)[:20]))
+
+    for j, name in enumerate(sheet.header):
+        roles, joined = meanings(name), headers.joined(name, _ROLES)
+        if header[j] != name:
+            continue
+        if not name and (own := filled(j)) and all(map(_STEP.fullmatch, own)):
+            header[j] = name if find("model", header) else "model"
+        elif roles == {"ci_lower", "ci_upper"} and spare(j + 1, name):
+            header[j : j + 2] = f"{name} lower", f"{name} upper"
+        elif joined and joined.leading and spare(j + 1, name):
+            if any("(" in text or "[" in text for text in filled(j)):
+                continue
+            front, level = re.split(r" ?[(\[\xb1]", name)[0], f"{joined.level or 95}% CI"
+            if joined.inside != "interval":
+                header[j : j + 2] = front, joined.inside
+            elif spare(j + 2, name):
+                header[j : j + 3] = front, f"{level} lower", f"{level} upper"
+            else:
+                header[j : j + 2] = front, level
+        elif roles == {"term"} and header[j + 1 : j + 2] == [""] and not find("level", header):
+            own = filled(j + 1)  # SAS prints a class variable's level there
+            if own and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in own):
+                header[j + 1] = "level"
+    return replace(sheet, header=header)
+
+
+def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
+    """Apply ``columns=``. A column that is named there takes its role from any other."""
+    header = [
+        "level" if headers.bare(name) in ("classval0", "level1") else name
+        for name in headers.renamed(sheet.header, renames)
+    ]
+    if not renames:
+        return replace(sheet, header=header)
+    chosen = [name.lower() in renames for name in sheet.header]
+    taken = {role for new, own in zip(header, chosen, strict=True) if own for role in meanings(new)}
+    for j, name in enumerate(header):
+        strong = headers.role(name, _ROLES) or headers.joined(name, _ROLES)
+        rival = not chosen[j] and meanings(name) & taken and (strong or name in renames.values())
+        if rival and not (headers.joined(name, _ROLES) and _apart(sheet, chosen, j)):
+            header[j] = f"moderator[{name}]"
+    # What the old headers said of a level or an amount still counts.
+    old = [name for name, own in zip(sheet.header, chosen, strict=True) if own]
+    levels = {headers.interval_level(name) for name in old} - {None}
+    sheet = replace(
+        sheet,
+        header=header,
+        captions=[*sheet.captions, *old],
+        written=dict(zip(header, sheet.header, strict=True)),
+        chosen={new for new, own in zip(header, chosen, strict=True) if own},
+    )
+    if len(levels) == 1 and {"ci_lower", "ci_upper"} <= set(header) and "ci_level" not in header:
+        level = pd.Series(np.full(len(sheet.origin), levels.pop()))
+        sheet = replace(sheet, header=[*header, "ci_level"], columns=[*sheet.columns, level])
+    return _by_model(sheet)
+
+
+def _apart(sheet: Sheet, chosen: list[bool], j: int) -> bool:
+    """Say whether a column fills only rows that some renamed column leaves empty."""
+    own = pd.notna(cells.texts(sheet.columns[j]))
+    named = (column for column, mine in zip(sheet.columns, chosen, strict=True) if mine)
+    return any(not (own & pd.notna(cells.texts(column))).any() for column in named)
+
+
+def _by_model(sheet: Sheet) -> Sheet:
+    """Stack the columns that were renamed as ``crude: OR (95% CI)``, one model below another."""
+    models: dict[str, dict[str, pd.Series[Any]]] = {}
+    shared = []
+    for name, column in zip(sheet.header, sheet.columns, strict=True):
+        found = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
+        if found and (meanings(found[2]) or find(found[2], headers.MEANINGFUL)):
+            models.setdefault(found[1].strip(), {})[found[2]] = column
+        else:
+            shared.append((name, column))
+    if not models:
+        return sheet
+    names = list(dict.fromkeys(name for own in models.values() for name in own))
+    if twice := [name for name, _ in shared if find(name, ["model", *names])]:
+        raise InputError(f"columns names models, so {listing(twice)} must belong to one of them.")
+    size = len(sheet.origin)
+    empty = pd.Series(np.full(size, "", dtype=object))
+
+    def stacked(parts: list[pd.Series[Any]]) -> pd.Series[Any]:
+        values = np.concatenate([part.to_numpy(dtype=object) for part in parts])
+        return pd.Series(values, dtype=object)
+
+    def adjusts(name: str) -> bool:
+        return bool(find(name, ("formula", "adjusted_for")))
+
+    columns = [
+        stacked([empty if adjusts(name) and is_crude(model) else column for model in models])
+        for name, column in shared
+    ]
+    columns += [stacked([own.get(name, empty) for own in models.values()]) for name in names]
+    ids = np.repeat(list(models), size).astype(object)
+    return replace(
+        sheet,
+        header=[*(name for name, _ in shared), *names, "model"],
+        columns=[*columns, pd.Series(ids, dtype=object)],
+        origin=np.tile(sheet.origin, len(models)),
+    )
+
+
+def one_table(sheet: Sheet) -> Sheet:
+    """Refuse a second table below the first."""
+    study = [j for j, name in enumerate(sheet.header) if "study" in meanings(name)]
+    if not study or sheet.columns[study[0]].dtype.kind != "O":
+        return sheet
+    names = sheet.columns[study[0]].to_numpy(dtype=object, na_value="")
+    name = sheet.header[study[0]]
+    for spelling in {name, name.lower(), name.title(), name.upper()}:
+        for row in np.flatnonzero(names == spelling):
+            own = [_text(column.iat[row]) for column in sheet.columns]
+            if sum(bool(meanings(text)) for text in own) > 2:
+                raise InputError(
+                    f"Row {sheet.origin[row]} is the header of a second table: "
+                    f"{listing(filter(None, own))}. Put each table in a file or sheet of its own, "
+                    "or join them under one header."
+                )
+    return sheet

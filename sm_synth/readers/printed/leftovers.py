@@ -1,0 +1,155 @@
+"""Text that reading does not use, but that seems to bear on the numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError
+from sm_synth.evidence import columns as headers
+from sm_synth.evidence.links import measure_named
+from sm_synth.readers.printed.fields import Fields
+from sm_synth.terms.spelling import find
+from sm_synth.text import cells
+from sm_synth.text.amounts import amount, same_unit
+
+_ESTIMATE = re.compile(
+    r"\b(?:a[ohr]r|cor|irr|rrr?|shr|odds|beta|\u03b2|coef\w*|estimates?|exp b|(?:log|ln) ?[ohr]r"
+    r"|(?:hazard|risk|rate|prevalence) ratios?|relative risks?|effect size)\b"
+    r"|^[oh]r\b|\b[oh]r(?: \d+)?(?: ci)?$"
+)
+_PRECISION = re.compile(r"\b(?:se|stderr|st(?:andar)?d err\w*|ci|[lu]cl|conf|confidence|wald)\b")
+_AMOUNT = re.compile(r"^per (?:units?|amount)$|\b(?:increments?|delta|multiplier|direction)\b")
+# Such a column describes the sample, whatever else its header says.
+_DESCRIPTIVE = re.compile(r"\b(?:mean|median|iqr|age|range|years?|follow|baseline|resting)\b")
+_FIGURES = r"\d[.,]\d+\**\s*[(\[]\s*[-\u2212]?\s*\d*[.,]\d"
+_LEVEL = re.compile(
+    r"(?<![\d.])(\d\d(?:\.\d)?) ?% ?(?:c\.?i\b|cis\b|conf|cred|low|up)", re.IGNORECASE
+)
+_PHRASES = {
+    "the estimates are not per unit": (
+        r"\bper[ -](?:(?:one|1)[ -]?)?(?:s\.?d\b|standard dev|iqr|doubl)"
+        r"|\bper (?!1\b)\d[\d,. ]*(?![\d,. ]|person|patient|child|pop|live|inhab|people|py)"
+    ),
+    "the estimates are standardised": r"(?<![\w-])standardi[sz]ed (?:regression )?(?:coef|beta)",
+    "the estimates are ratios": r"exponentiated",
+    "the brackets hold test statistics": r"\b[tz][ -](?:stat|val|ratio)\w* (?:are )?in (?:par|bra)",
+}
+_CELLS_SEEN = 2_000
+
+
+@lru_cache(maxsize=1024)
+def meaningful(header: str) -> str | None:
+    """Name what models take a column for, if they read it."""
+    for kind in ("cov", "coding", "moderator"):
+        if headers.bracketed(kind, header):
+            return kind
+    return find(header, headers.MEANINGFUL)
+
+
+def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]]) -> Iterator[str]:
+    """Describe the unused columns, titles and footnotes that may change what a figure means."""
+    for name, column in others.items():
+        kind = meaningful(name)
+        if kind not in (None, "level") or (column.dtype.kind != "O" and not (kind or _like(name))):
+            continue
+        texts = [text[:500] for text in dict.fromkeys(cells.texts(column).tolist()) if text]
+        if found := _column(fields, name, texts[:_CELLS_SEEN], column):
+            yield f"The column {name!r} is not used, but {found}"
+    for line in fields.sheet.captions:
+        if cause := _statement(fields, line[:2000]):
+            yield f"The text {line[:60]!r} is not used, but {cause}"
+        elif re.search(_FIGURES, line[:2000]):
+            yield f"The line {line[:60]!r} is skipped, but looks like a row of the table."
+
+
+@lru_cache(maxsize=1024)
+def _like(header: str) -> str | None:
+    """Say what a header looks like: an estimate, a precision or an amount."""
+    text = " ".join(headers.words(header))
+    role = headers.loose_role(header) or headers.role(header, headers.WEAK)
+    if role in ("study", "term", "p", "rounding") or "(-" in header:
+        return None
+    if headers.bare(header) in ("value", "es", "te"):
+        return None
+    if not role and _DESCRIPTIVE.search(text) and "adjusted" not in text:
+        return None
+    if role in ("coef", "ratio", *headers.RATIOS) or (not role and _ESTIMATE.search(text)):
+        return "an estimate"
+    if role or _PRECISION.search(text):
+        return "a precision"
+    return "an amount" if _AMOUNT.search(text) else None
+
+
+def _column(fields: Fields, name: str, texts: list[str], column: pd.Series[Any]) -> str | None:
+    like, figures = _like(name), [text for text in texts if cells.is_figure(text)]
+
+    def offer(role: str) -> str:
+        return f"To use it, pass columns={{{name!r}: {role!r}}}."
+
+    described = _DESCRIPTIVE.search(" ".join(headers.words(name)))
+    if not like and not described and any(re.search(_FIGURES + r".*\d[.,]\d", t) for t in figures):
+        like = "an estimate"
+    if like == "an amount" and (set(texts) - {"1"}):
+        return f"looks like the amount that an estimate is per. {offer('per')}"
+    if like and not set(figures) <= {"0", "1"}:
+        estimate = next(
+            fields.titles[r] for r in ("ratio", *headers.RATIOS, "coef") if r in fields.titles
+        )
+        role = headers.loose_role(name) or ("ci_lower" if "low" in name.lower() else "se")
+        role = estimate if like == "an estimate" else role.replace("interval", "95% CI")
+        return f"looks like {like}. {offer(role)}"
+    if headers.bare(name) in ("level", "alpha") and "ci_lower" in fields.columns:
+        usual = {"80", "90", "99", "0.8", "0.9", "0.90", "0.99", "0.1", "0.10", "0.01"}
+        levels = {text.rstrip("% ") for text in texts} - {"95", "0.95", "0.05"}
+        if levels and levels <= usual:
+            return f"looks like the level of the intervals. {offer('ci_level')}"
+    kinds = [measure_named(text) for text in texts]
+    ratios = {kind[0] for kind in kinds if kind and not kind[1]}
+    unlike = "coef" not in fields.columns and ratios - fields.columns.keys()
+    if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (fields.neutral_estimate or unlike):
+        return f"looks like the measure of each estimate. {offer('measure')}"
+    if headers.bare(name) in ("unit", "units") and _units_differ(fields, column):
+        return "gives an amount, or two units of one term. Put each row's amount under per."
+    words = "\n".join(text for text in texts if not text.isalnum())
+    return _statement(fields, words) if words else None
+
+
+def _units_differ(fields: Fields, column: pd.Series[Any]) -> bool:
+    first: dict[str, tuple[str, ...]] = {}
+    for term, text in dict.fromkeys(zip(fields.text("term"), cells.texts(column), strict=True)):
+        if text is None:
+            continue
+        try:
+            own = amount(text if re.match(r"\d|per ", text) else f"1 {text}", fields.style)
+        except InputError:
+            continue
+        if (own.sd or (own.size != 1 and own.unit)) and "per" not in fields.columns:
+            return True
+        if own.unit and same_unit(first.setdefault(term, own.unit), own.unit) is False:
+            return True
+    return False
+
+
+def _statement(fields: Fields, text: str) -> str | None:
+    """Say how some text contradicts the reading of the table."""
+    if "ci_lower" in fields.columns and (stated := {float(n) for n in _LEVEL.findall(text)}):
+        levels = fields.numbers("ci_level")[0]
+        levels = np.nan_to_num(np.where(levels <= 1, 100 * levels, levels), nan=95).round(3)
+        if stated := stated - set(levels.tolist()):
+            return f"speaks of {min(stated):g}% intervals. Give their level under ci_level."
+    found = [re.search(pattern, text, re.IGNORECASE) for pattern in _PHRASES.values()]
+    if not any(found):
+        return None
+    roles = fields.columns.keys()
+    per = "per" in roles or any("per " in term.lower() for term in set(fields.text("term")) if term)
+    heeded = (per, False, "coef" not in roles, bool({"t", "z"} & roles))
+    for meaning, own, known in zip(_PHRASES, found, heeded, strict=True):
+        if own and not known:
+            return f"{own[0].strip()!r} suggests that {meaning}. They are read as the headers say."
+    return None

@@ -1,0 +1,131 @@
+"""Which of several readings of its figures a table's own redundancy supports.
+
+An estimate may be a ratio or its logarithm, a standard error and an interval may be on either
+scale, an interval's level may be unstated, and ``df`` may be a Wald test's.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.readers.printed.precision import agreement, ratios_in
+
+Numbers: TypeAlias = dict[str, Array]
+
+_LIMITS = ("ci_lower", "ci_upper")
+_ROWS_TRIED = 2_000
+
+
+class Change(NamedTuple):
+    """One departure from what the headers say, and the note on it."""
+
+    name: str
+    apply: Callable[[Numbers], Numbers]
+    note: str
+
+
+def as_ratios(numbers: Numbers, rows: Mask | None = None, kind: str = "ratio") -> Numbers:
+    """Move the estimates of `rows`, or of all that have no ratio, to the column of a ratio."""
+    coef = numbers["coef"]
+    moved = np.isnan(ratios_in(numbers)) & ~np.isnan(coef) & (True if rows is None else rows)
+    ratio = np.where(moved, coef, numbers.get(kind, np.nan))
+    return {**numbers, "coef": np.where(moved, np.nan, coef), kind: ratio}
+
+
+def _ratio_se(numbers: Numbers) -> Numbers:
+    ratio = ratios_in(numbers)
+    moved = ~np.isnan(ratio + numbers["se"])
+    return {
+        **numbers,
+        "se": np.where(moved, np.nan, numbers["se"]),
+        "ratio_se": np.where(moved, numbers["se"], numbers.get("ratio_se", np.nan)),
+    }
+
+
+def _log_limits(numbers: Numbers) -> Numbers:
+    return {**numbers, "log_limits": np.ones(len(numbers["ci_lower"]))}
+
+
+def _at_level(level: int) -> Change:
+    def apply(numbers: Numbers) -> Numbers:
+        return {**numbers, "ci_level": np.full(len(numbers["ci_lower"]), level / 100)}
+
+    return Change("level", apply, f"the intervals are at {level}%")
+
+
+RATIOS = Change("ratios", as_ratios, "the estimates are ratios")
+RATIO_SE = Change("ratio_se", _ratio_se, "the standard errors are on the ratio's own scale")
+_LOG_LIMITS = Change("limits", _log_limits, "the intervals are on the log scale")
+_NO_DF = Change(
+    "df",
+    lambda numbers: {role: own for role, own in numbers.items() if role != "df"},
+    "df is a test's, and not that of t",
+)
+
+
+def _options(numbers: Numbers) -> list[list[Change]]:
+    """List, for each open question, the answers other than the one that the headers give."""
+    ratio, limits = ~np.isnan(ratios_in(numbers)), all(role in numbers for role in _LIMITS)
+    plain = numbers["coef"][~ratio] if "coef" in numbers else np.zeros(0)
+    may_be_ratios = bool((plain > 0).any() and not (plain <= 0).any())
+    questions = [
+        (may_be_ratios, [RATIOS]),
+        ("se" in numbers and (may_be_ratios or ratio.any()), [RATIO_SE]),
+        (limits and ratio.any() and (routes(numbers) > 1 or "coef" in numbers), [_LOG_LIMITS]),
+        (limits and "ci_level" not in numbers, [_at_level(90), _at_level(99)]),
+        ("df" in numbers, [_NO_DF]),
+    ]
+    return [answers for is_open, answers in questions if is_open]
+
+
+def applied(numbers: Numbers, changes: tuple[Change, ...]) -> Numbers:
+    """Return the figures as read with `changes`."""
+    for change in changes:
+        numbers = change.apply(numbers)
+    return numbers
+
+
+def routes(numbers: Mapping[str, Array]) -> int:
+    """Count the independent ways to a standard error that the columns offer."""
+    groups = (("se", "var", "cov", "ratio_se"), ("ci_lower",), ("t", "z", "wald", "p"))
+    return sum(any(role in numbers for role in group) for group in groups)
+
+
+def fits(numbers: Numbers, *, strict: bool = True, interval: bool = True) -> bool:
+    """Say whether every row agrees with itself."""
+    return bool(agreement(numbers, strict=strict, interval=interval).all())
+
+
+def decide(numbers: Numbers, usable: Mask) -> tuple[Change, ...]:
+    """Return the only simplest reading under which every usable row agrees with itself.
+
+    That is no change if the headers' own reading agrees, or if none or several others do.
+    """
+    if (routes(numbers) < 2 and "ci_lower" not in numbers) or not (options := _options(numbers)):
+        return ()
+    rows = np.flatnonzero(usable)
+    # The rows that are left out are still checked against the reading that is taken.
+    rows = rows[:: len(rows) // _ROWS_TRIED + 1]
+    sample = {role: values[rows] for role, values in numbers.items()}
+    readings = [
+        tuple(change for change in own if change is not None)
+        for own in itertools.product(*([None, *answers] for answers in options))
+    ]
+    # Intervals from t with no df agree only loosely, and those from a profile hardly at all.
+    for strict, interval in ((True, True), (False, True), (False, False)):
+        for size in range(len(options) + 1):
+            found = [
+                own
+                for own in readings
+                if len(own) == size and fits(applied(sample, own), strict=strict, interval=interval)
+            ]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                break
+    return ()

@@ -1,0 +1,176 @@
+"""Files that pandas reads: xls and ods workbooks, and Stata, SPSS and parquet data sets."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import re
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, optional
+from sm_synth.readers.sheets import limits
+from sm_synth.readers.sheets.workbook import (
+    RAISED,
+    Pages,
+    Rows,
+    check_unpacked,
+    fill_merged,
+    trimmed,
+)
+
+_SIGNATURES = {
+    "ods": rb"PK\x03\x04.{0,100}opendocument\.spreadsheet",
+    "xlsx": rb"PK\x03\x04",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]@",
+    "parquet": rb"PAR1.{0,100}[\x00-\x08\x15]",
+}
+
+
+def format_of(content: bytes) -> str | None:
+    """Name the format that a file's first bytes show, or return None for text."""
+    kind = next((k for k, own in _SIGNATURES.items() if re.match(own, content, re.DOTALL)), None)
+    # Not every program writes an ods file's type first, or leaves it unpacked.
+    return "ods" if kind == "xlsx" and b"META-INF/manifest.xml" in content[-5000:] else kind
+
+
+def _cells(book: pd.ExcelFile, name: str, most: int | None) -> Rows:
+    frame = book.parse(name, header=None, dtype=object, na_filter=False, nrows=most)
+    return trimmed(frame.to_numpy().tolist())
+
+
+@contextlib.contextmanager
+def xls_pages(content: bytes) -> Iterator[Pages]:
+    """Open a workbook of Excel 97 to 2003."""
+    xlrd = optional("xlrd", "Reading xls")
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+
+    def rows(page: Any, most: int | None) -> Rows:
+        found = _cells(file, page.name, most)
+        for (row, column), runs in page.rich_text_runlist_map.items():
+            if row < len(found) and column < len(found[row]):
+                text, end = str(found[row][column]), None
+                for start, font in reversed(runs):
+                    if book.font_list[font].escapement == 1:
+                        rest = "" if end is None else text[end:]
+                        text = text[:start] + text[start:end].join(RAISED) + rest
+                    end = start
+                found[row][column] = text
+        fill_merged(found, ((column, first, end) for first, end, column, _ in page.merged_cells))
+        return found
+
+    with pd.ExcelFile(book, engine="xlrd") as file:
+        yield {page.name: partial(rows, page) for page in book.sheets()}
+
+
+@contextlib.contextmanager
+def ods_pages(content: bytes) -> Iterator[Pages]:
+    """Open an OpenDocument spreadsheet."""
+    table = _odf("table")
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_unpacked(archive)
+
+    def rows(page: Any, most: int | None) -> Rows:
+        merged = _measure(page.getElementsByType(table.TableRow))
+        found = _cells(file, page.getAttribute("name"), most)
+        fill_merged(found, merged)
+        return found
+
+    with pd.ExcelFile(io.BytesIO(content), engine="odf") as file:
+        book: Any = file.book
+        _mark_raised(book)
+        pages = book.getElementsByType(table.Table)
+        yield {page.getAttribute("name"): partial(rows, page) for page in pages}
+
+
+def _odf(module: str) -> Any:
+    try:
+        return optional(f"odf.{module}", "Reading ods")
+    except ImportError:  # the package is not named as its module is
+        raise ImportError("Reading ods needs odfpy: pip install odfpy") from None
+
+
+def _attribute(node: Any, name: str, default: Any = None) -> Any:
+    found = (value for key, value in (node.attributes or {}).items() if key[1] == name)
+    return next(found, default)
+
+
+def _measure(rows: list[Any]) -> list[tuple[int, int, int]]:
+    """Refuse a sheet whose repeats are too many, and return its merged cells."""
+    merged, top, width = [], 0, 1
+    for row in rows:
+        left, height = 0, int(_attribute(row, "number-rows-repeated", 1))
+        for cell in (node for node in row.childNodes if hasattr(node, "qname")):
+            count = int(_attribute(cell, "number-columns-repeated", 1))
+            if cell.childNodes or _attribute(cell, "value-type"):
+                width = max(width, left + count)
+                limits.check_shape(top + height - 1, width)
+                if (span := int(_attribute(cell, "number-rows-spanned", 1))) > 1:
+                    merged.append((left, top, top + span))
+            left += count
+        top += height
+    return merged
+
+
+def _mark_raised(book: Any) -> None:
+    style, text = _odf("style"), _odf("text")
+    raised = {
+        _attribute(own.parentNode, "name")
+        for own in book.getElementsByType(style.TextProperties)
+        if re.match("super|[1-9]", _attribute(own, "text-position", ""))
+    }
+    for span in book.getElementsByType(text.Span) if raised else ():
+        if _attribute(span, "style-name") in raised:
+            for node in span.childNodes:
+                if hasattr(node, "data"):
+                    node.data = node.data.join(RAISED)
+
+
+def read_data_set(content: bytes, kind: str) -> pd.DataFrame:
+    """Read a ``dta``, ``sav`` or ``parquet`` file. Labelled values come as their labels."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            frame = {"dta": _stata, "sav": _spss, "parquet": _parquet}[kind](content)
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # a damaged file fails in any way
+        raise InputError(f"The file cannot be read as a {kind} file: {error}") from None
+    for j, (_, column) in enumerate(frame.items()):
+        if column.dtype == np.float32:  # or else 1.45 would be 1.4500000477
+            frame.isetitem(j, column.to_numpy().astype(str).astype(float))
+        elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+            frame.isetitem(j, column.mask(column == "").to_numpy())  # missing text is empty there
+    return frame
+
+
+def _stata(content: bytes) -> pd.DataFrame:
+    with pd.read_stata(io.BytesIO(content), chunksize=limits.MAX_ROWS + 1) as reader:
+        return next(reader)
+
+
+def _spss(content: bytes) -> pd.DataFrame:
+    pyreadstat = optional("pyreadstat", "Reading sav")
+    with tempfile.TemporaryDirectory() as folder:  # pandas takes only a path
+        path = Path(folder) / "table.sav"
+        path.write_bytes(content)
+        about = pyreadstat.read_sav(str(path), metadataonly=True)[1]
+        limits.check_shape(about.number_rows or 0, about.number_columns)
+        return pd.read_spss(path)
+
+
+def _parquet(content: bytes) -> pd.DataFrame:
+    about = optional("pyarrow.parquet", "Reading parquet").read_metadata(io.BytesIO(content))
+    limits.check_shape(about.num_rows, about.num_columns)
+    limits.check_bytes(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+    return pd.read_parquet(io.BytesIO(content))

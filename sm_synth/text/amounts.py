@@ -1,0 +1,121 @@
+"""What an estimate is per: ``10 mg/dL decrease``, ``10k``, ``2 SD``."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import pandas as pd
+
+from sm_synth.errors import InputError
+from sm_synth.text import cells
+from sm_synth.text.cells import Style
+
+_DOWN = re.compile(
+    r"decreas\w*|decrements?|declin\w*|reduc\w*|drop(?:ped)?|falls?|fell|lower\w*|less(?:er)?"
+    r"|fewer|loss|lost|below|under|down\w*|deficit|younger|shorter|smaller|lighter|slower|earlier"
+    r"|thinner|colder|cooler|weaker|closer|minus|negative|inverse\w*|revers\w*|diminish\w*|\u2193"
+)
+_UP = re.compile(
+    r"increas\w*|increments?|rise|raised?|higher|more|greater|gain(?:ed)?|above|up|older|longer"
+    r"|larger|taller|heavier|faster|later|additional|extra|elevation|\u2191"
+)
+# Such an amount is no multiple of the term's own unit, or has no plain direction.
+_UNCLEAR = re.compile(
+    r"iqr|interquartile|fold|times|doubling|halving|log\w*|ln|percent\w*|pct|\w+[cn]tiles?|z"
+    r"|[a-z]*rtiles?|deciles?|worse\w*|better|improve\w*|half|squared|vs|versus|not?|or|to"
+    r"|nr|unknown|unclear|hundredths?|tenths?|thousandths?"
+)
+_FILLERS = {"per", "a", "an", "each", "every", "for", "of", "in", "by", "the", "unit", "units"}
+_FILLERS |= {"change", "difference"}
+_FACTORS = {"dozen": 12, "hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9}
+_FACTORS |= {"mn": 1e6, "mio": 1e6, "mln": 1e6, "bn": 1e9, "lakh": 1e5, "trillion": 1e12}
+_NUMBERS = {"one": "1", "two": "2", "five": "5", "ten": "10"}
+_SD = re.compile(r"(?<![a-z])(?:s\.?d\.?s?|st(?:an)?d(?:ard)?\.?[ -]?dev(?:iations?|\.)?)(?![a-z])")
+_SD_GIVEN = re.compile(r"(.*\bsd\b[^\d(=]*)(?:\((?:sd ?= ?)?(\d[^()]*)\)|= ?(\d.*))")
+_AMOUNT = re.compile(r"([^\d.+-]*)([+-]?(?:\d+(?:[.,]\d+| \d{3}\b)*|\.\d+))(k\b)?(.*)")
+_POWER = re.compile(r"(?<=m)\^?[23]\b")
+_SPELLINGS = {
+    "year": "y yr yrs years",
+    "month": "mo months",
+    "week": "wk wks weeks",
+    "day": "d days",
+    "hour": "h hr hrs hours",
+    "minute": "min mins minutes",
+    "decade": "decades",
+    "g": "gram grams",
+    "kg": "kgs kilogram kilograms",
+    "mg": "milligram milligrams",
+    "ug": "mcg \xb5g \u03bcg",
+    "umol": "\xb5mol \u03bcmol",
+    "lb": "lbs",
+    "m": "metre metres meter meters",
+    "l": "litre litres liter liters",
+    "inch": "inches",
+}
+_SYMBOLS = "mmol mol nmol pmol ng pg dl ml cm mm km mmhg kpa kcal kj ppb ppm"
+_SPELLINGS |= dict.fromkeys(_SYMBOLS.split(), "")
+_UNITS = {form: unit for unit, forms in _SPELLINGS.items() for form in (unit, *forms.split())}
+
+
+class Amount(NamedTuple):
+    """A signed number of units, or of standard deviations, and the words that name the unit."""
+
+    size: float
+    unit: tuple[str, ...] = ()
+    sd: bool = False
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether there are more unfamiliar words than the name of one unit needs."""
+        strange = [w for w in self.unit if not _UNITS.keys() & w.split("/")]
+        return len(strange) > (len(strange) == len(self.unit))
+
+
+def amount(text: str, style: Style) -> Amount:
+    """Read every word of an amount, or refuse it."""
+    refusal = InputError(
+        f"{text[:40]!r} is not a number of the term's units. Write it as 10, as -10 for a "
+        "decrease, or as '1 SD'"
+    )
+    if len(text) > 200 or re.search(r"\d ?M\b|\d K\b", text):  # million or molar; kelvin
+        raise refusal
+    plain = _POWER.sub("", text.translate(cells.DASHES).lower().rstrip(cells.STARS))
+    plain = _SD.sub(" sd ", re.sub("[\xb2\xb3$\xa3\u20ac]", "", plain)).replace("mm hg", "mmhg")
+    if known := _SD_GIVEN.fullmatch(plain.strip()):
+        count, each = amount(known[1], style), amount(known[2] or known[3], style)
+        return Amount(count.size * each.size, each.unit)
+    plain = re.sub(r"[a-z]+", lambda word: _NUMBERS.get(word[0], word[0]), plain)
+    size, rest = 1.0, plain
+    if found := _AMOUNT.fullmatch(plain):
+        values, causes = cells.numbers(pd.Series([found[2]], dtype=object), style)
+        if causes:
+            raise InputError(causes[0])
+        size, rest = values[0] * (1000 if found[3] else 1), f"{found[1]} {found[4]}"
+    if re.search(r"[\d%<>=\u2264\u2265\xd7^?]", rest):
+        raise refusal
+    rest = re.sub(r"(?<=[a-z]) (?:per|a) (?=day|week|month|year)| ?/ ?", "/", rest)
+    words = [own for word in re.split(r"[\s,;:()\[\]-]+", rest) if (own := word.strip("."))]
+    down, up = ([w for w in words if pattern.fullmatch(w)] for pattern in (_DOWN, _UP))
+    if any(map(_UNCLEAR.fullmatch, words)) or (down and (up or size < 0 or len(down) > 1)):
+        raise refusal
+    if not (found or {"sd", "unit", "per"} & set(words) or _UNITS.keys() & words) or (
+        not found and {"decade", "decades"} & set(words)
+    ):
+        raise refusal
+    unit = []
+    for word in words:
+        if factor := _FACTORS.get(word.removesuffix("s")):
+            size *= factor
+        elif word not in (*down, *up, *_FILLERS, "sd"):
+            unit.append("/".join(_UNITS.get(part, part) for part in word.split("/")))
+    return Amount(-size if down else size, tuple(unit), "sd" in words)
+
+
+def same_unit(first: tuple[str, ...], second: tuple[str, ...]) -> bool | None:
+    """Say whether two units are one; None if their names differ and are not both familiar."""
+    pairs = list(zip(*("/".join(unit).split("/") for unit in (first, second)), strict=False))
+    if any(a != b and a in _UNITS and b in _UNITS for a, b in pairs):
+        return False
+    stems = [(a.removesuffix("s"), b.removesuffix("s")) for a, b in pairs]
+    return all(a.startswith(b) or b.startswith(a) for a, b in stems) or None
