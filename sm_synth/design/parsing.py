@@ -63,6 +63,7 @@ def formula_from_study(text: str) -> Formula:
     return Formula(*_terms(text, lambda written: Factor.of(dialects.respell(written))))
 
 
+@lru_cache(maxsize=1024)
 def check_formula(text: str) -> None:
     """Refuse a formula from a file that is outside the fixed grammar or too large."""
     formula, columns = formula_from_study(text), 0
@@ -74,6 +75,7 @@ def check_formula(text: str) -> None:
         raise InputError(f"it expands to more than {guard.MAX_COLUMNS} columns.")
 
 
+@lru_cache(maxsize=4096)
 def check_label(text: str) -> None:
     """Refuse a term from a file that is outside the fixed grammar."""
     guard.check_length(text)

@@ -174,7 +174,7 @@ def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
 
 def _extra(draft: Draft, name: str, values: Any, kept: Index) -> Any:
     """Keep some rows of a column. A value on another row goes to its regression."""
-    by_category = draft.graded.any() and find(name, ("dose", "person_time"))
+    by_category = find(name, ("dose", "person_time")) is not None and draft.graded.any()
     if len(kept) < len(draft.study) and not by_category:
         source = one_value(values, draft.regression, draft.regression.max() + 1)[0]
         given = source[draft.regression[kept]]

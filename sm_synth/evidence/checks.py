@@ -21,6 +21,8 @@ CHECK_PAPER = "Check the row against the paper."
 
 def checked(table: Table) -> tuple[Table, list[str]]:
     """Return the table with symmetric covariances, and its faults."""
+    if (~np.isnan(table.cov)).sum() == (~np.isnan(table.variance)).sum():  # no covariances
+        return table, [*_numbers(table), *_repeats(table), *_against_formula(table)]
     table, asymmetries = _symmetric(table)
     faults = [*_numbers(table), *_repeats(table), *_against_formula(table), *asymmetries]
     return table, faults + list(_indefinite(table))

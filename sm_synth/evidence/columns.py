@@ -140,6 +140,7 @@ def interval_level(header: str) -> float | None:
     return found.level if (found := interval(header)) else None
 
 
+@lru_cache(maxsize=4096)
 def bare(header: str) -> str:
     """Return a header without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", header.lower())
@@ -153,8 +154,11 @@ def loose_role(header: str) -> str | None:
     return None if "(-" in header else role(header, LOOSE)  # coxph also prints exp(-coef)
 
 
+_Roles = tuple[tuple[str, str], ...]
+
+
 @lru_cache(maxsize=16)
-def _spellings(roles: tuple[tuple[str, str], ...]) -> dict[str, str]:
+def _spellings(roles: _Roles) -> dict[str, str]:
     return {
         form: name for name, others in roles for form in (name.replace("_", ""), *others.split())
     }
@@ -166,7 +170,7 @@ def role(header: str, roles: Mapping[str, str]) -> str | None:
 
 
 @lru_cache(maxsize=4096)
-def _role(header: str, roles: tuple[tuple[str, str], ...]) -> str | None:
+def _role(header: str, roles: _Roles) -> str | None:
     known = _spellings(roles)
     if "ci_lower" in known.values() and "cilevel" in known and (limit := _limit(header)):
         return limit[0]

@@ -14,10 +14,14 @@ from sm_synth.text.cells import STARS, Objects, objects
 _CRUDE = {"crude", "unadjusted", "univariable", "univariate"}
 
 
+def _loosely(text: str) -> str:
+    return fold(text).strip(STARS)
+
+
 def _codes(texts: Objects) -> tuple[Index, Index, Objects]:
     """Return codes as written, codes without regard to case and spaces, and the spellings."""
     codes, written = pd.factorize(texts)
-    folded = pd.factorize(objects([fold(text).rstrip(STARS) for text in written]))[0]
+    folded = pd.factorize(objects([_loosely(text) for text in written]))[0]
     return codes, np.append(folded, -1)[codes], np.asarray(written)
 
 
@@ -28,9 +32,10 @@ def one_name(
 
     Returns each row's name, and the spellings that were replaced.
     """
-    study, loose, written = _codes(name)
-    if loose.max() == study.max():
+    distinct = set(name.tolist()) - {None}
+    if len(set(map(_loosely, distinct))) == len(distinct):
         return name, []
+    study, loose, written = _codes(name)
     rows = pd.DataFrame(
         {"study": study, "loose": loose, "term": term, "formula": formula, "model": model}
     )

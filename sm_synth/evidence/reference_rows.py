@@ -32,6 +32,7 @@ _LONG_CODES = {
     )
 }
 _CODES = {*_LONG_CODES, *(-code for code in _LONG_CODES), *map(float, range(-6, 0)), 99.99, 999.99}
+_MOST_CODES = 4
 _MOST_LEVELS = 30
 _FEWEST_ROWS = 50
 
@@ -41,27 +42,15 @@ def reference_notes(rows: pd.DataFrame | None, resolution: Resolution) -> list[s
     if rows is None:
         return []
     theirs = [regression.formula for regression in resolution.regressions]
-    reported = {
-        key: {level for own in found.reported.values() for level in own}
-        for key, found in resolution.categories.items()
-    }
-    notes = row_notes(rows, "reference", resolution.formula, theirs, resolution.categories)
-    refuse(
-        fault
-        for key, levels in reported.items()
-        if (name := find(key, list(rows.columns))) is not None
-        for fault in _stray_levels(rows, name, levels, resolution.formula)
-    )
-    slopes = {
-        fold(p.factor)
-        for own in resolution.regressions
-        for key in own.keys
-        for p in key
-        if not p.level
-    }
-    slopes -= set(map(fold, resolution.categories))
-    for name in _used(rows, [resolution.formula, *theirs]):
-        if fold(name) in slopes and _is_one_and_two(rows[name]):
+    formula, categories = resolution.formula, resolution.categories
+    notes = row_notes(rows, "reference", formula, theirs, categories)
+    parts = {part for own in resolution.regressions for key in own.keys for part in key}
+    slopes = {fold(part.factor) for part in parts if not part.level} - set(map(fold, categories))
+    for name in _used(rows, [formula, *theirs]):
+        if rows[name].dtype.kind == "O":
+            reported = {part.level for part in parts if fold(part.factor) == fold(name)}
+            refuse(_stray_levels(rows, name, reported, formula))
+        elif fold(name) in slopes and _is_one_and_two(rows[name]):
             warn(
                 note := f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
                 "the studies report it as yes against no, recode it to 1 and 0."
@@ -128,21 +117,22 @@ def _missing_codes(values: Array) -> list[float]:
         order, is_code = distinct[::side], coded[::side]
         # Codes come in runs, such as 7, 8 and 9, so the gap may lie after any of them.
         run = len(order) if is_code.all() else int(is_code.argmin())
-        for size in range(min(run, len(order) - 2), 0, -1):
+        for size in range(min(run, len(order) - 2, _MOST_CODES), 0, -1):
             rest = order[size:][~is_code[size:] | (np.abs(order[size:]) < 10)]
-            if len(rest) > 1 and _apart(order[size - 1], rest, counts[::side][:size].sum()):
+            if len(rest) > 1 and _apart(order[:size], rest, counts[::side][:size].sum()):
                 found += order[:size].tolist()
                 break
     return sorted(found)
 
 
-def _apart(code: float, rest: Array, count: int) -> bool:
-    """Say whether a code is too far from `rest`, which starts with the nearest other value."""
+def _apart(codes: Array, rest: Array, count: int) -> bool:
+    """Say whether codes in `count` rows are too far from `rest`, which starts next to the last."""
+    code = codes[-1]
     gap, span = abs(code - rest[0]), abs(rest[-1] - rest[0])
     if (code < 0) != (code < rest[0]):
         return False
-    if code < 0 <= rest[0]:  # the only negative value; but -1, 0 and 1 are a coding
-        return bool(gap > span / 2 + 1 or (len(rest) > 3 and (gap > 1 or count > 2 or code < -6)))
+    if code < 0 <= rest[0]:  # the only negative values; but -2 to 2 is a scale
+        return bool(gap > span / 2 + 1 or (span > 5 * len(codes) and (gap > 1 or count > 2)))
     if abs(code) < 10:  # only beside a short scale of whole numbers
         return bool((rest == rest.round()).all() and gap > 2 and gap > span / 2 and code > 0)
     return bool(gap > span / 2 or (count > 2 and gap > span / 8))
@@ -162,33 +152,31 @@ def _is_one_and_two(column: pd.Series[Any]) -> bool:
 def _stray_levels(
     rows: pd.DataFrame, name: Any, reported: Collection[str], formula: Formula
 ) -> Iterator[str]:
-    """Find text in one or two rows that is a slip, and no level of a category."""
+    """Find text in one or two rows that is a slip, and no level of a category.
+
+    `reported` are the studies' levels, with an empty one if a study has the variable as a number.
+    """
     column = rows[name]
-    if np.ndim(column) > 1 or column.dtype.kind != "O" or len(column) < _FEWEST_ROWS:
+    counts = column.value_counts()
+    counts = counts[counts > 0]
+    if len(column) < _FEWEST_ROWS or len(counts) > _MOST_LEVELS or not (counts <= 2).any():
         return
-    counts = column.astype(object).value_counts()
-    if len(counts) > _MOST_LEVELS or counts.empty or counts.min() > 2:
-        return
-    counts = counts.groupby(counts.index.map(level_name)).sum()
+    counts = counts.groupby([level_name(level) for level in counts.index]).sum()
     common, rare = list(counts.index[counts > 2]), list(counts.index[counts <= 2])
     # With a binary outcome, a level of one row has no finite estimate in any case.
     outcomes = _used(rows, [formula.outcome_only])
-    binary = len(outcomes) == 1 and rows[outcomes[0]].nunique() == 2
-    numbers = all(cells.Numeral.of(level) for level in common)
-    for level in rare:
-        if not common or (
-            level in reported or (find_levels([level], reported)[0] and not find(level, common))
-        ):
-            continue
-        near = [
-            own
-            for own in common
-            if nearly_equal(own, level) or fold(own) == fold(level).strip(cells.STARS + "?.,;")
-        ]
-        if near or (binary and counts[level] == 1) or (numbers and level.isalpha()):
-            row = column.index[(column.astype(object).map(level_name) == level).to_numpy().argmax()]
+    modelled = find(name, [factor.key for factor in formula.factors]) is not None
+    binary = modelled and len(outcomes) == 1 and rows[outcomes[0]].nunique() == 2
+    numbers = "" in reported and all(map(cells.Numeral.of, common))
+    for level in rare if common else ():
+        respelled = find(level.strip(cells.STARS + "?.,;"), common) is not None
+        # Stage II and stage III are two levels.
+        slip = binary or any(nearly_equal(own, level) for own in common if own[-1:] not in "IVX")
+        stray = respelled or numbers or (slip and counts[level] == 1)
+        if stray and (respelled or find_levels([level], reported) == [None]):
+            row = next(i for i, value in column.items() if level_name(value) == level)
             yield (
                 f"In reference, {name!r} is {level!r} in {counted(counts[level], 'row')} only (row "
-                f"{row}), and otherwise {listing(common)}. No study reports such a level: correct "
-                "the stray text, or empty the cell."
+                f"{row}), and otherwise {listing(common)}. Correct the stray text, or empty the "
+                "cell."
             )

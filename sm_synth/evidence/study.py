@@ -21,6 +21,7 @@ from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import level_name
+from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 
@@ -172,7 +173,7 @@ class Study:
         extras |= {role: pd.Series(values).array for role, values in amounts.items()}
         neutral = (np.nan_to_num(coef) == 0) & ~(variance > 0)
         draft.arrange(text, extras, neutral=neutral, bare=neutral & (coef == 0))
-        for row in np.flatnonzero(np.isnan(coef) & ~draft.reference):
+        for row in np.flatnonzero(np.isnan(coef) & ~draft.reference).tolist():
             draft.fault(row, "the estimate nan is not finite.")
         figures = Figures(
             coef,
@@ -344,6 +345,7 @@ class Study:
         moderators = {
             name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")
             for name, value in self.moderators.items()
+            if not (find(name, ["measure"]) and measure_named(str(value)))
         }
         return (
             (self.name, model, moderators, sorted(keys), self.offset, self.coding, per_sd),

@@ -57,10 +57,10 @@ def frame_of(table: Table) -> pd.DataFrame:
 
 def _regression_ids(table: Table) -> Any:
     """Give numbers to the regressions, if a reader would otherwise take two of them for one."""
-    names = [fold(name).rstrip(cells.STARS) for name in table.name]
+    names = [fold(name).strip(cells.STARS) for name in table.name]
     if len(set(names)) == len(names):
         return np.full(len(table), np.nan)
-    model, seen, stated = table.column("model")[table.start], set(), {}
+    model, seen, stated = table.column("model")[table.start], set(), dict[object, object]()
     for i, (name, formula) in enumerate(zip(names, table.formula, strict=True)):
         alone = is_crude(model[i]) and not formula
         variable = alone and term_of(parse_label(table.labels[table.term[table.start[i]]]).key)

@@ -40,6 +40,7 @@ _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"([1-9]\d{0,2}([.,' \u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?")
 _DECIMAL = re.compile(r"(\d*)(?:([.,])(\d*))?")
 _LONGEST = 60
+_FEW = 100
 
 
 def objects(values: Sequence[Any]) -> Objects:
@@ -62,6 +63,9 @@ def not_reported(text: str) -> bool:
 def distinct(column: pd.Series[Any]) -> tuple[Index, list[Any]]:
     """Return codes and the distinct cells. The last is ``""``, and stands for a missing cell."""
     values = column.to_numpy(dtype=object)
+    if len(values) < _FEW and set(map(type, values)) == {str}:  # quicker than pandas to start
+        seen: dict[str, int] = {}
+        return np.array([seen.setdefault(value, len(seen)) for value in values]), [*seen, ""]
     try:
         codes, found = pd.factorize(values)
     except (TypeError, ValueError):  # a list or a dict in a cell

@@ -121,8 +121,9 @@ class CoefficientFields(Fields):
                 role = "coef" if headers.bare(name) == "effect" else ""
             if role not in ("study", "term") and (not role or self.estimated):
                 return False
-        elif not _holds_figures(column) or (role in _ESTIMATES and not self._needs(role)):
+        elif not _holds_figures(column) or (role in _ESTIMATES and not self._needs(role, name)):
             return False
+        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(headers.RATIOS)
         if role != "interval":
             self._add(role, name, column)
         elif self.columns.keys() & {"ci_lower", "ci_upper", "ci_level"}:
@@ -134,16 +135,22 @@ class CoefficientFields(Fields):
                 self._add(own, name, part)
         return True
 
-    def _needs(self, role: str) -> bool:
+    def _needs(self, role: str, name: str) -> bool:
         """Say whether a column of estimates with a loose name would be the first of its scale."""
         if role == "coef":
-            return self.columns.keys().isdisjoint(("coef", *headers.RATIOS))
+            vague = _NEUTRAL.fullmatch(headers.bare(name)) or headers.bare(name) == "te"
+            return not vague or self.columns.keys().isdisjoint(headers.RATIOS)
         return self.columns.keys().isdisjoint(_ESTIMATES[1:])
 
     def one_exposure(self) -> None:
         """Name the term of a table that has no such column, unless its rows need one."""
         if "term" in self.columns or "study" not in self.columns or not self.estimated:
             return
+        for name, column in self.others.items():
+            # Stata heads its terms with the outcome's name.
+            if column.dtype.kind == "O" and "_cons" in cells.texts(column):
+                self._add("term", name, self.others.pop(name))
+                return
         graded = find("range", self.others) or find("dose", self.others)
         study = pd.Series(self.text("study")).ffill()
         if graded or find("model", self.others) or not study.duplicated().any():
@@ -156,7 +163,7 @@ class CoefficientFields(Fields):
         checked = {"t", "z", "p", "wald"} & self.columns.keys() and "se" in self.columns
         quiet = {*draft.joined, *(self._settled if checked else ())}
         others = {name: own for name, own in self.others.items() if name not in quiet}
-        return list(leftovers.doubts(self, others))
+        return list(leftovers.doubts(self, others, self.neutral_estimate))
 
     def roles(self, draft: Draft) -> dict[str, str]:
         """Return what each header was taken for, in the table's order; empty if for nothing."""

@@ -86,8 +86,8 @@ class PrintedRows:
         }
         extras, self._covariances = {}, {}
         for name, column in fields.others.items():
-            if term := headers.bracketed("cov", name):
-                self._covariances[term] = self._read(name, column)
+            if other := headers.bracketed("cov", name):
+                self._covariances[other] = self._read(name, column)
             elif headers.bracketed("coding", name):
                 text[name] = cells.texts(column)
             else:
@@ -180,6 +180,7 @@ class PrintedRows:
                         f"the {name} is a date. A spreadsheet makes one of text such as 1-3 or "
                         "SEPT2: format the column as text, and type it again.",
                     )
+                    self.draft.written[row] = None
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = self.fields.numbers(role, column)

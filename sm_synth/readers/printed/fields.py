@@ -51,8 +51,8 @@ def expected_of(roles: Mapping[str, str], renames: Mapping[str, str]) -> Expecte
 
     def recognise(text: str) -> bool:
         known = headers.role(text, roles) or headers.role(text, headers.WEAK) in roles
-        known = known or text.lower() in renames or headers.joined(text, roles)
-        return bool(known or (programs and headers.loose_role(text)))
+        loose = programs and headers.loose_role(text)
+        return bool(known or loose or text.lower() in renames or headers.joined(text, roles))
 
     def decimal(text: str) -> bool:
         name = renames.get(text.lower(), text)

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,13 @@ from sm_synth.text import cells
 
 _ROLES = headers.COEFFICIENT_TABLE
 _OF_MODEL = re.compile(r"([^:\[\]()]+): *(.+)")
+# SAS's columns of class levels, and what Stata puts above the terms of a survival model.
+_PROGRAMS = {"classval0": "level", "level1": "level", "_t": "variable"}
 _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 
 
-def meanings(header: str) -> set[str]:
+@lru_cache(maxsize=4096)
+def meanings(header: str) -> frozenset[str]:
     """Return the roles that a header may have."""
     if joined := headers.joined(header, _ROLES):
         found = {joined.leading, joined.inside}
@@ -31,7 +35,7 @@ def meanings(header: str) -> set[str]:
         weak = headers.role(header, _ROLES) or headers.role(header, headers.WEAK)
         found = {weak or headers.loose_role(header)}
     limits = {"ci_lower", "ci_upper"} if "interval" in found else set()
-    return {role for role in found if role and role != "interval"} | limits
+    return frozenset({role for role in found if role and role != "interval"} | limits)
 
 
 def _text(cell: Any) -> str:
@@ -48,9 +52,15 @@ def one_header(sheet: Sheet) -> Sheet:
             notes=[own for own in sheet.notes if repr(line[:60]) not in own],
         )
         sheet = _joined(sheet, sheet.upper, sheet.header)
-    elif len(sheet.origin) and _continues(below := [_text(c.iat[0]) for c in sheet.columns], sheet):
-        sheet = _joined(sheet.rows(slice(1, None)), sheet.header, below)
+    elif len(sheet.origin) and not any(map(_starts_with_number, sheet.columns)):
+        below = [_text(column.iat[0]) for column in sheet.columns]
+        if _continues(below, sheet):
+            sheet = _joined(sheet.rows(slice(1, None)), sheet.header, below)
     return _spanned(sheet)
+
+
+def _starts_with_number(column: pd.Series[Any]) -> bool:
+    return column.dtype.kind != "O" and bool(pd.notna(column.array[0]))
 
 
 def _heads(upper: list[str], header: list[str]) -> bool:
@@ -138,10 +148,7 @@ def _spanned(sheet: Sheet) -> Sheet:
 
 def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
     """Apply ``columns=``. A column that is named there takes its role from any other."""
-    header = [
-        "level" if headers.bare(name) in ("classval0", "level1") else name
-        for name in headers.renamed(sheet.header, renames)
-    ]
+    header = [_PROGRAMS.get(name.lower(), name) for name in headers.renamed(sheet.header, renames)]
     if not renames:
         return replace(sheet, header=header)
     chosen = [name.lower() in renames for name in sheet.header]
@@ -216,12 +223,12 @@ def _by_model(sheet: Sheet) -> Sheet:
 def one_table(sheet: Sheet) -> Sheet:
     """Refuse a second table below the first."""
     study = [j for j, name in enumerate(sheet.header) if "study" in meanings(name)]
-    if not study or sheet.columns[study[0]].dtype.kind != "O":
+    if not study or not sheet.from_file or sheet.columns[study[0]].dtype.kind != "O":
         return sheet
     names = sheet.columns[study[0]].to_numpy(dtype=object, na_value="")
     name = sheet.header[study[0]]
     for spelling in {name, name.lower(), name.title(), name.upper()}:
-        for row in np.flatnonzero(names == spelling):
+        for row in np.flatnonzero(names == spelling).tolist():
             own = [_text(column.iat[row]) for column in sheet.columns]
             if sum(bool(meanings(text)) for text in own) > 2:
                 raise InputError(

@@ -52,14 +52,18 @@ def meaningful(header: str) -> str | None:
     return find(header, headers.MEANINGFUL)
 
 
-def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]]) -> Iterator[str]:
-    """Describe the unused columns, titles and footnotes that may change what a figure means."""
+def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) -> Iterator[str]:
+    """Describe the unused columns, titles and footnotes that may change what a figure means.
+
+    `neutral` says that the header of the estimates could stand over ratios as well.
+    """
     for name, column in others.items():
         kind = meaningful(name)
         if kind not in (None, "level") or (column.dtype.kind != "O" and not (kind or _like(name))):
             continue
         texts = [text[:500] for text in dict.fromkeys(cells.texts(column).tolist()) if text]
-        if found := _column(fields, name, texts[:_CELLS_SEEN], column):
+        texts = texts[:_CELLS_SEEN]
+        if found := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
             yield f"The column {name!r} is not used, but {found}"
     for line in fields.sheet.captions:
         if cause := _statement(fields, line[:2000]):
@@ -86,35 +90,44 @@ def _like(header: str) -> str | None:
     return "an amount" if _AMOUNT.search(text) else None
 
 
-def _column(fields: Fields, name: str, texts: list[str], column: pd.Series[Any]) -> str | None:
+def _offer(name: str, role: str) -> str:
+    return f"To use it, pass columns={{{name!r}: {role!r}}}."
+
+
+def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
+    """Say what a column of figures looks like."""
     like, figures = _like(name), [text for text in texts if cells.is_figure(text)]
-
-    def offer(role: str) -> str:
-        return f"To use it, pass columns={{{name!r}: {role!r}}}."
-
-    described = _DESCRIPTIVE.search(" ".join(headers.words(name)))
-    if not like and not described and any(re.search(_FIGURES + r".*\d[.,]\d", t) for t in figures):
+    intervals = any(re.search(_FIGURES + r".*\d[.,]\d", text) for text in figures)
+    if intervals and not like and not _DESCRIPTIVE.search(" ".join(headers.words(name))):
         like = "an estimate"
-    if like == "an amount" and (set(texts) - {"1"}):
-        return f"looks like the amount that an estimate is per. {offer('per')}"
-    if like and not set(figures) <= {"0", "1"}:
-        estimate = next(
-            fields.titles[r] for r in ("ratio", *headers.RATIOS, "coef") if r in fields.titles
+    if like == "an amount" and set(texts) - {"1"}:
+        return f"looks like the amount that an estimate is per. {_offer(name, 'per')}"
+    if like == "an estimate" and not set(figures) <= {"0", "1"}:
+        role = next(role for role in (*headers.RATIOS, "coef", "ratio") if role in fields.columns)
+        role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
+        return (
+            f"looks like an estimate. {_offer(name, role)} To use both as models of one sample, "
+            f"rename them as 'crude: {role}' and 'adjusted: {role}'."
         )
-        role = headers.loose_role(name) or ("ci_lower" if "low" in name.lower() else "se")
-        role = estimate if like == "an estimate" else role.replace("interval", "95% CI")
-        return f"looks like {like}. {offer(role)}"
+    if like and not set(figures) <= {"0", "1"}:
+        role = (headers.loose_role(name) or "se").replace("interval", "95% CI")
+        return f"looks like {like}. {_offer(name, role)}"
     if headers.bare(name) in ("level", "alpha") and "ci_lower" in fields.columns:
         usual = {"80", "90", "99", "0.8", "0.9", "0.90", "0.99", "0.1", "0.10", "0.01"}
         levels = {text.rstrip("% ") for text in texts} - {"95", "0.95", "0.05"}
         if levels and levels <= usual:
-            return f"looks like the level of the intervals. {offer('ci_level')}"
+            return f"looks like the level of the intervals. {_offer(name, 'ci_level')}"
+    return None
+
+
+def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | None:
+    """Say what a column of words looks like."""
     kinds = [measure_named(text) for text in texts]
     ratios = {kind[0] for kind in kinds if kind and not kind[1]}
     unlike = "coef" not in fields.columns and ratios - fields.columns.keys()
-    if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (fields.neutral_estimate or unlike):
-        return f"looks like the measure of each estimate. {offer('measure')}"
-    if headers.bare(name) in ("unit", "units") and _units_differ(fields, column):
+    if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (neutral or unlike):
+        return f"looks like the measure of each estimate. {_offer(name, 'measure')}"
+    if headers.bare(name) in ("unit", "units") and _units_differ(fields, fields.others[name]):
         return "gives an amount, or two units of one term. Put each row's amount under per."
     words = "\n".join(text for text in texts if not text.isalnum())
     return _statement(fields, words) if words else None

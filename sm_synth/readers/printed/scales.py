@@ -61,17 +61,19 @@ class Scales:
             self.numbers["se"] = np.where(self.robust, robust, self["se"])
 
     def _beside_ratios(self) -> None:
-        """Use ``B`` or ``beta`` beside ``OR`` only in the rows that have no ratio."""
+        """Use ``B`` or ``beta`` beside ``OR`` only where the ratio is absent, or too coarse."""
         if not self.fields.spare_estimate:
             return
         coef, ratio = self["coef"], ratios_in(self.numbers)
-        allowed = rounding_error(coef) - np.log1p(-rounding_error(ratio) / ratio)
-        for row in np.flatnonzero(np.abs(coef - np.log(ratio)) > 1.001 * allowed + 1e-9)[:1]:
+        ours, theirs = rounding_error(coef), -np.log1p(-rounding_error(ratio) / ratio)
+        clash = np.abs(coef - np.log(ratio)) > 1.001 * (ours + theirs) + 1e-9
+        for row in np.flatnonzero(clash)[:1]:
             self.draft.doubts.append(
                 f"{self.draft.where(row)}: {self.title!r} is {coef[row]:g}, which is not the log "
                 f"of the ratio {ratio[row]:g}. The ratio is used."
             )
-        self.numbers["coef"] = np.where(np.isnan(ratio), coef, np.nan)
+        finer = ~clash & (ours < theirs / 2) & (theirs > self["se"] / 4)
+        self.numbers["coef"] = np.where(np.isnan(ratio) | finer, coef, np.nan)
 
     def _wald_df(self) -> None:
         """Leave out the df of a Wald test, which SPSS and SAS print beside each coefficient."""

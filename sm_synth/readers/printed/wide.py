@@ -56,9 +56,8 @@ def is_wide(sheet: Sheet) -> bool:
     """Say whether a table has no column of estimates, and brackets below its figures."""
     if len(sheet.header) * len(sheet.origin) > _MOST_CELLS or len(sheet.header) < 2:
         return False
-    if any("study" in meanings(name) for name in sheet.header[1:]):
-        return False
-    if "study" in meanings(sheet.header[0]) and any(map(meanings, sheet.header[1:])):
+    roles = list(map(meanings, sheet.header))
+    if any("study" in own for own in roles[1:]) or ("study" in roles[0] and any(roles[1:])):
         return False
     rows = _grid(sheet)
     return any(
@@ -94,7 +93,7 @@ def _names(heads: list[list[str]], width: int) -> tuple[list[str], list[str], bo
         pd.Series(row[1:]).replace("", None).ffill().fillna("").tolist() for row in worded[:1]
     ]
     names = spread[0] if spread else numbers[0][1:] if numbers else [""] * (width - 1)
-    rest = [row for row in heads if row is not (worded or numbers or [None])[0]]
+    rest = [row for row in heads if row is not (worded or numbers)[0]]
     models = [" ".join(filter(None, (row[j] for row in rest))) or str(j) for j in range(1, width)]
     return names, models, not worded
 

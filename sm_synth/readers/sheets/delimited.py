@@ -87,7 +87,13 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
 
     heads = {separator: _head(text, separator) for separator in separators}
     found = {s: find_header([row for row, _ in head], expected) for s, head in heads.items()}
-    separator = max(separators, key=lambda s: found[s][0])
+
+    def likeness(separator: str) -> tuple[int, ...]:
+        known, filled = found[separator][0]
+        split = sum(len(row) > 1 for row, _ in heads[separator])
+        return (known, filled) if known > 1 else (0, split, known, filled)
+
+    separator = max(separators, key=likeness)
     head, position = heads[separator], found[separator][1]
     if not found[separator][0][1]:
         raise InputError("The file is empty.")
