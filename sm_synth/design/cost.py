@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from sm_synth.design import guard
 from sm_synth.errors import InputError
 from sm_synth.terms.formula import Factor, Formula
@@ -13,6 +15,7 @@ from sm_synth.terms.formula import Factor, Formula
 #: Of the columns that one formula from a file makes, beyond a few dozen, times the rows.
 MAX_CELLS = 50_000_000
 _FREE_COLUMNS = 50
+_MOST_DIGITS = 100
 
 
 class StudyNames(dict[str, Any]):
@@ -22,6 +25,18 @@ class StudyNames(dict[str, Any]):
 def is_limited(formula: Formula) -> bool:
     """Say whether a formula's text came from a table, and not from the caller's program."""
     return formula.names is None or isinstance(formula.names, StudyNames)
+
+
+def check_sizes(formula: Formula, values: Mapping[str, Any]) -> None:
+    """Refuse a term whose values, by each factor's name, are finite but whose squares are not."""
+    digits = {
+        name: math.log10(np.abs(own[np.isfinite(own)]).max(initial=1.0))
+        for name, own in values.items()
+        if isinstance(own, np.ndarray) and own.dtype.kind == "f"
+    }
+    for term in formula.terms:
+        if sum(digits.get(factor.name, 0) for factor in term.factors) > _MOST_DIGITS:
+            raise InputError(f"the term {term.name[:80]!r} is too large to compute with.")
 
 
 def check_columns(formula: Formula, levels: Mapping[Factor, int], rows: int) -> None:

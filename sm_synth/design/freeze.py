@@ -19,7 +19,10 @@ from sm_synth.terms.spelling import find
 
 
 def _written(value: Any) -> ast.expr:
-    return syntax.expression(repr(np.asarray(value).tolist()))
+    text = repr(np.asarray(value).tolist())
+    if np.asarray(value).dtype.kind == "f":  # Python has no literals of these names
+        text = text.replace("inf", "1e999").replace("nan", "(1e999 - 1e999)")
+    return syntax.expression(text)
 
 
 def inline(code: str, names: Mapping[str, Any] | None, columns: Collection[str] | None) -> str:
@@ -113,8 +116,9 @@ class _Freezer(ast.NodeTransformer):
 
         args = [given(arg) for arg in node.args]
         options = {str(word.arg): given(word.value) for word in node.keywords}
-        transform.memorize_chunk(*args, **options)
-        transform.memorize_finish()
+        with np.errstate(all="ignore"):
+            transform.memorize_chunk(*args, **options)
+            transform.memorize_finish()
         return with_state(node, name, transform)
 
 
@@ -157,6 +161,8 @@ def scaled(node: ast.Call, shift: Any, spread: Any) -> ast.expr:
     """Write a call of ``center`` or ``standardize`` with its constants."""
     if np.size(shift) != 1 or np.size(spread) != 1:
         raise InputError(f"{ast.unparse(node)!r} scales several columns at once. Scale each apart.")
+    if not np.isfinite([*np.ravel(shift), *np.ravel(0 if spread is None else spread)]).all():
+        raise InputError(f"{ast.unparse(node)!r} is not finite in every row.")
     text = f"({ast.unparse(node.args[0])}) - {float(np.ravel(shift)[0])!r}"
     if spread is not None:
         text = f"({text}) / {float(np.ravel(spread)[0]) or 1.0!r}"

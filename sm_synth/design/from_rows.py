@@ -66,6 +66,7 @@ def design_from_rows(
     if limited:
         counts = {factor: _count_levels(data[factor.name]) for factor in codes}
         cost.check_columns(formula, {f: count for f, count in counts.items() if count}, size)
+        cost.check_sizes(formula, data)
     terms = [patsy.Term([patsy.LookupFactor(f.name) for f in t.factors]) for t in formula.terms]
     try:
         (info,) = patsy.design_matrix_builders(

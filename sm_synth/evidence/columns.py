@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from sm_synth.errors import InputError, listing
+from sm_synth.text.cells import MARKS
 
 RATIOS = {"or": "odds ratio", "rr": "risk ratio", "hr": "hazard ratio"}
 
@@ -143,7 +144,7 @@ def interval_level(header: str) -> float | None:
 @lru_cache(maxsize=4096)
 def bare(header: str) -> str:
     """Return a header without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", header.lower())
+    return re.sub(rf"[\W_{MARKS}]", "", header.lower())
 
 
 @lru_cache(maxsize=1024)

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 from sm_synth.errors import InputError
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.terms.spelling import find
 from sm_synth.text.amounts import Amount, amount, same_unit
 from sm_synth.text.cells import Objects, Style, objects
 
 # Any other label with "per" in it is a name, and so a term of its own.
 _UNIT = r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?"
 _PER_IN_TERM = re.compile(rf"(.+?),? [(\[]?per (\d[\d.,]*{_UNIT})[)\]]?", re.IGNORECASE)
+# GNLS itself reads a name such as "sbp per 1 SD".
+_UNREAD = re.compile(
+    r"(.{1,200}?),? [(\[]?per (?!.*\b(?:s\.?d|standard))(?:\d|\w+ (?:de|in)crease)", re.IGNORECASE
+)
 _MOST_UNITS = 20
 
 
@@ -69,8 +75,10 @@ class Units(RowLog):
     def without_per(self, label: Objects, style: Style) -> Objects:
         """Move the ``per 10 years`` of a label to `per`."""
         label = label.copy()
-        for text in dict.fromkeys(filter(None, label.tolist())):
+        texts = dict.fromkeys(filter(None, label.tolist()))
+        for text in texts:
             if (parts := split_per(text)) is None:
+                self._doubt_name(text, texts)
                 continue
             rows = np.flatnonzero(label == text)
             label[rows] = parts[0]
@@ -90,6 +98,16 @@ class Units(RowLog):
                     self.per[row], self.per_sd[row] = own.size, own.sd
                     self.per_label[row] = (text, own.size)
         return label
+
+    def _doubt_name(self, text: str, labels: Collection[str]) -> None:
+        """Warn where an amount that is not understood keeps a label apart from its term."""
+        if "per " in text and len(self.doubts) < _MOST_UNITS and (found := _UNREAD.match(text)):
+            plain = [(split_per(other) or [other])[0] for other in labels]
+            if term := find(found[1], plain):
+                self.doubts.append(
+                    f"The term {text!r} is taken as a name, and is not pooled with {term!r}. To "
+                    "pool them, put its amount under per."
+                )
 
     def check_units(self, term: Index) -> None:
         """Require one unit of each term."""

@@ -27,6 +27,9 @@ def table(term):
         ("np.power(9, 99999999999999999999999999 + 0 * hdl)", "not finite"),
         ("np.round(bmi, 999999999)", "decimals"),
         ("I(bmi > bs(bmi, knots=[], degree=1, lower_bound=0, upper_bound=99))", "of its own"),
+        # benchmarks/fuzz.py found these two.
+        ("I(np.where(bmi > 30, 1e308, 1))", "too large"),
+        ("I(sex * np.exp(1e308))", "does not hold numbers"),
         ("C(bmi):C(hdl)", "500 columns"),
         ("C(bmi * hdl, Poly):sex", "500 columns"),
         (":".join(f"I(bmi > {cut})" for cut in range(20, 32)), "500 columns"),

@@ -27,10 +27,10 @@ _WORDS = (
 WORDS = _WORDS.split()
 MARKS = [*"*\u2020\u2021\xa7\xb6#\u1d43\xb2\xb9%~<>=?!'^_/()[]:,", "**", "\xb1", "\u2248"]
 #: Where a word is understood it changes the fit, as it should. These have tests of their own.
-UNDERSTOOD = {"decrease", "lower", "minus", "inverse", "million", "k", "log", "ln"}
+UNDERSTOOD = {"decrease", "lower", "minus", "inverse", "million", "k", "log", "ln", "SD"}
 
 
-def _cells(text):
+def cells_of(text):
     return [row.split(";") for row in text.split("|")]
 
 
@@ -52,7 +52,7 @@ def outcome(cells):
 
 def mutated(rng, text):
     """Add one word, mark or column. A word added to a name makes another name, so none is."""
-    cells = _cells(text)
+    cells = cells_of(text)
     word = str(rng.choice(WORDS))
     kind = rng.choice(["word", "mark", "column", "line"], p=[0.35, 0.25, 0.3, 0.1])
     row, column = rng.integers(len(cells)), rng.integers(len(cells[0]))
@@ -74,10 +74,12 @@ def mutated(rng, text):
             return cells
         pieces = cells[row][column].split(" ")
         start = 3 if name else 0
+        worded = name or cells[0][column] in ("per", "measure")
+        understood = word in UNDERSTOOD and worded if row else word in ("90%", "99%")
         if kind == "mark":
             at, mark = rng.integers(start, len(pieces)), str(rng.choice(MARKS))
             pieces[at] = pieces[at] + mark if name or rng.random() < 0.7 else mark + pieces[at]
-        elif not (row and word in UNDERSTOOD and (name or cells[0][column] in ("per", "measure"))):
+        elif not understood:
             pieces.insert(rng.integers(start, len(pieces) + 1), word)
         cells[row][column] = " ".join(pieces)
     return cells
@@ -85,7 +87,7 @@ def mutated(rng, text):
 
 def silent_changes(seed, count):
     """Return the mutated tables that read differently with no warning, and a tally."""
-    rng, wanted = np.random.default_rng(seed), [outcome(_cells(text)) for text in TABLES]
+    rng, wanted = np.random.default_rng(seed), [outcome(cells_of(text)) for text in TABLES]
     found, tally = [], dict.fromkeys(("same", "warned", "refused"), 0)
     for i in rng.integers(len(TABLES), size=count):
         got = outcome(cells := mutated(rng, TABLES[i]))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sm_synth.errors import listing
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.links import measure_named
@@ -85,8 +86,10 @@ class CoefficientFields(Fields):
                     self._add("coef", name, column)
                 else:
                     left.append((name, column))
-            elif name or "term" not in self.columns:
-                self._place(name, column, roles, unheaded)
+            elif name:
+                self._add(weak or "", name, column)
+            elif "term" not in self.columns and self._may_be_terms(column, names):
+                self._add("term", name, column)
             else:
                 self._without_header(column)
         seen: Counter[str] = Counter()
@@ -101,6 +104,24 @@ class CoefficientFields(Fields):
                 self.others[f"{name} ({seen[name]})"] = column
             elif not self._adopt(name, column):
                 self.others[name] = column
+
+    def _may_be_terms(self, column: pd.Series[Any], names: Collection[str]) -> bool:
+        """Say whether a column with no header holds the terms, as in R's and SPSS's tables."""
+        terms = [text for text in cells.texts(column, names=True).tolist() if text]
+        first = column is self.sheet.columns[0]
+        if all(map(cells.is_figure, terms[:_CELLS_SEEN])):  # R's row numbers
+            return False
+        if not first and any(headers.role(name, headers.WEAK) == "term" for name in names):
+            return False
+        if (
+            "study" in self.columns
+            and len(set(terms)) == len(set(self.text("study"))) == len(self) > 1
+        ):
+            self.doubts.append(
+                f"A column with no header is taken as the terms, though no two studies share one: "
+                f"{listing(terms, 3)}. Give it a header."
+            )
+        return True
 
     def _without_header(self, column: pd.Series[Any]) -> None:
         texts = [text for text in cells.texts(column, names=True).tolist() if text]

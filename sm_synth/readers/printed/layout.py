@@ -108,7 +108,7 @@ def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
 
 def _spanned(sheet: Sheet) -> Sheet:
     """Name the columns with no header, or half of one, by the header to their left."""
-    header = list(sheet.header)
+    header, doubts = list(sheet.header), list(sheet.doubts)
     if all(header) and len(set(header)) == len(header) and not any("]" in h for h in header):
         return sheet
 
@@ -143,7 +143,12 @@ def _spanned(sheet: Sheet) -> Sheet:
             own = filled(j + 1)  # SAS prints a class variable's level there
             if own and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in own):
                 header[j + 1] = "level"
-    return replace(sheet, header=header)
+                if not find("df", header):
+                    doubts.append(
+                        f"The column with no header after {name!r} is taken as its level: "
+                        f"{listing(dict.fromkeys(own), 3)}. Give it a header."
+                    )
+    return replace(sheet, header=header, doubts=doubts)
 
 
 def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:

@@ -24,7 +24,9 @@ _ESTIMATE = re.compile(
     r"|^[oh]r\b|\b[oh]r(?: \d+)?(?: ci)?$"
 )
 _PRECISION = re.compile(r"\b(?:se|stderr|st(?:andar)?d err\w*|ci|[lu]cl|conf|confidence|wald)\b")
-_AMOUNT = re.compile(r"^per (?:units?|amount)$|\b(?:increments?|delta|multiplier|direction)\b")
+_AMOUNT = re.compile(
+    r"^per (?!cent|capita|protocol|person)|\bper$|\b(?:increments?|delta|multiplier|direction)\b"
+)
 # Such a column describes the sample, whatever else its header says.
 _DESCRIPTIVE = re.compile(r"\b(?:mean|median|iqr|age|range|years?|follow|baseline|resting)\b")
 _FIGURES = r"\d[.,]\d+\**\s*[(\[]\s*[-\u2212]?\s*\d*[.,]\d"
@@ -75,13 +77,14 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
 @lru_cache(maxsize=1024)
 def _like(header: str) -> str | None:
     """Say what a header looks like: an estimate, a precision or an amount."""
-    text = " ".join(headers.words(header))
+    text = " ".join(headers.words(header.replace("\xb2", "2")))
     role = headers.loose_role(header) or headers.role(header, headers.WEAK)
     if role in ("study", "term", "p", "rounding") or "(-" in header:
         return None
     if headers.bare(header) in ("value", "es", "te"):
         return None
-    if not role and _DESCRIPTIVE.search(text) and "adjusted" not in text:
+    plainly = re.search(r"adjusted|^(?:se|per) |\bper$", text)
+    if not role and _DESCRIPTIVE.search(text) and not plainly:
         return None
     if role in ("coef", "ratio", *headers.RATIOS) or (not role and _ESTIMATE.search(text)):
         return "an estimate"
