@@ -56,7 +56,8 @@ def design_from_rows(
     """
     if isinstance(rows, Rows):
         if not len(rows):
-            raise InputError(f"No row of {rows.what} has every variable of the formula.")
+            empty = f" The column {listing(rows.empty)} is empty." if rows.empty else ""
+            raise InputError(f"No row of {rows.what} has every variable of the formula.{empty}")
         rows = dict.fromkeys(formula.factors, rows)
     limited, size = cost.is_limited(formula), max(map(len, rows.values()), default=0)
     if limited:  # splines first, since learning their knots computes them

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import math
+from functools import lru_cache
 
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
@@ -49,6 +50,7 @@ def check_expansion(formula: str) -> None:
         raise InputError(f"it cannot be read as a formula ({cause}).") from None
 
 
+@lru_cache(maxsize=4096)
 def check_code(code: str) -> None:
     """Refuse an expression outside the fixed grammar."""
     tree = syntax.expression(code)
@@ -60,11 +62,10 @@ def check_code(code: str) -> None:
     raise InputError(f"it is nested more than {MAX_DEPTH} deep.")
 
 
+@lru_cache(maxsize=1024)
 def spline_columns(code: str) -> int:
     """Return about how many columns a factor that passed `check_code` makes."""
     columns = 1
-    if code.isidentifier():
-        return columns
     for node in ast.walk(syntax.expression(code)):
         if isinstance(node, ast.Call) and syntax.called(node) in syntax.SPLINES - {"te"}:
             columns *= _spline_size(node)

@@ -67,9 +67,9 @@ def formula_from_study(text: str) -> Formula:
 def check_formula(text: str) -> None:
     """Refuse a formula from a file that is outside the fixed grammar or too large."""
     formula, columns = formula_from_study(text), 0
+    for factor in (*formula.outcome_only.factors, *formula.factors):
+        guard.check_code(factor.code)
     for term in formula.response + formula.terms:
-        for factor in term.factors:
-            guard.check_code(factor.code)
         columns += math.prod(guard.spline_columns(factor.code) for factor in term.factors)
     if columns > guard.MAX_COLUMNS + 2:  # the outcome and the intercept are free
         raise InputError(f"it expands to more than {guard.MAX_COLUMNS} columns.")

@@ -63,6 +63,8 @@ class Rows:
     ----------
     complete : ndarray of bool
         The rows of `frame` that have every variable.
+    empty : list of str
+        The variables that no row has.
     """
 
     def __init__(
@@ -89,6 +91,7 @@ class Rows:
         self.what, self.header = what, header
         self._values: dict[str, Any] = {}
         self._count = int(self.complete.sum())
+        self.empty = [] if self._count else [n for n in names if frame[found[n]].isna().all()]
         self.functions = {**FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
         self._columns = {name: _plain(frame[found[name]][self.complete]) for name in names}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -15,6 +16,7 @@ from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
+from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index
 from sm_synth.readers.printed import layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
@@ -28,6 +30,9 @@ from sm_synth.readers.sheets.files import Source, read_sheet
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 
 _DOUBTS_SHOWN = 10
+_TOTAL = re.compile(
+    r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?", re.IGNORECASE
+)
 
 
 def read_studies(
@@ -144,9 +149,18 @@ def _assemble(fields: CoefficientFields) -> Studies:
     named = (draft.term >= 0) & pd.notna(draft.study)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
     doubts = [*fields.doubts, *fields.sheet.doubts, *fields.unused(draft), *draft.doubts]
-    doubts += [*_effect_coding(fields, draft), *values.doubts]
+    doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]
     notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, doubts)]
     return Studies._of(table, notes, fields.roles(draft))
+
+
+def _totals(table: Table) -> list[str]:
+    """Warn of a last row that sums up the others."""
+    if len(table) > 2 and _TOTAL.fullmatch(table.name[-1]):
+        return [
+            f"{table.where(table.start[-1])} is read as a study. If it pools the others, remove it."
+        ]
+    return []
 
 
 def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:

@@ -91,8 +91,13 @@ def amount(text: str, style: Style) -> Amount:
         values, causes = cells.numbers(pd.Series([found[2]], dtype=object), style)
         if causes:
             raise InputError(causes[0])
+        before = re.findall(r"[^\s(]+", found[1])
+        if not all(
+            w in (*_FILLERS, "sd") or _DOWN.fullmatch(w) or _UP.fullmatch(w) for w in before
+        ):
+            raise refusal
         size, rest = values[0] * (1000 if found[3] else 1), f"{found[1]} {found[4]}"
-    if re.search(r"[\d%<>=\u2264\u2265\xd7^?]", rest):
+    if re.search(r"[\d%<>=\u2264\u2265\xd7^?!#~]", rest):
         raise refusal
     rest = re.sub(r"(?<=[a-z]) (?:per|a) (?=day|week|month|year)| ?/ ?", "/", rest)
     words = [own for word in re.split(r"[\s,;:()\[\]-]+", rest) if (own := word.strip("."))]

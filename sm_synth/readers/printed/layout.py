@@ -15,6 +15,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.grouping import is_crude
+from sm_synth.readers.printed.leftovers import meaningful
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
@@ -39,7 +40,12 @@ def meanings(header: str) -> frozenset[str]:
 
 
 def _text(cell: Any) -> str:
-    return cells.tidy(cell) if isinstance(cell, str) else "" if pd.isna(cell) else str(cell)
+    text = "" if pd.isna(cell) is True else cells.tidy(str(cell))
+    return "" if cells.not_reported(text) else text
+
+
+def _known(header: str) -> bool:
+    return bool(meanings(header) or meaningful(header))
 
 
 def one_header(sheet: Sheet) -> Sheet:
@@ -51,7 +57,9 @@ def one_header(sheet: Sheet) -> Sheet:
             captions=[own for own in sheet.captions if own != line],
             notes=[own for own in sheet.notes if repr(line[:60]) not in own],
         )
-        sheet = _joined(sheet, sheet.upper, sheet.header)
+        title = len(sheet.upper[0].split()) > 2 and not _known(sheet.upper[0])
+        sheet = replace(sheet, captions=sheet.captions + sheet.upper[:title])
+        sheet = _joined(sheet, [""] * title + sheet.upper[title:], sheet.header)
     elif len(sheet.origin) and not any(map(_starts_with_number, sheet.columns)):
         below = [_text(column.iat[0]) for column in sheet.columns]
         if _continues(below, sheet):
@@ -85,12 +93,18 @@ def _continues(below: list[str], sheet: Sheet) -> bool:
 def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
     upper = [*upper, *[""] * (len(lower) - len(upper))]
     counts, header, dropped, over = Counter(lower), [], [], ""
-    for own, name in zip(upper, lower, strict=True):
+    for j, (own, name) in enumerate(zip(upper, lower, strict=True)):
         over = own or over
         both = f"{over} {name}".strip()
+        spans = upper[j + 1 : j + 2] == [""] and bool(lower[j + 1])
         if not name or name == own:
             header.append(own)
-        elif meanings(both) or counts[name] > 1 or (own and not meanings(name) and meanings(own)):
+        elif meanings(both):
+            header.append(both)
+        elif _known(own) and not _known(name) and not spans:  # a unit or a remark below a header
+            header.append(own)
+            dropped.append(name)
+        elif counts[name] > 1 or (_known(own) and not _known(name)):
             header.append(both)
         else:
             header.append(name)
@@ -98,11 +112,12 @@ def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
     # Beside B, "Standardized" is about Beta, which is then not used.
     if find("b", header):
         dropped = [text for text in dropped if not text.lower().startswith("standard")]
+    unused = f" {listing(filter(None, dropped))} there is not used." if any(dropped) else ""
     return replace(
         sheet,
         header=header,
         captions=[*sheet.captions, *filter(None, dropped)],
-        notes=[*sheet.notes, "The header takes two rows."],
+        notes=[*sheet.notes, f"The header takes two rows.{unused}"],
     )
 
 

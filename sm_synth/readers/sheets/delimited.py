@@ -29,7 +29,7 @@ from sm_synth.text.cells import is_figure
 from sm_synth.text.escaping import unprotect
 
 _FOOTNOTE = re.compile(
-    r"\s*((notes?|sources?|abbreviations?|signif\. codes)\s*[:.]|[*†‡#§¶]|[a-h][.)] |-{3,}$)",
+    r"\s*((notes?|sources?|abbreviations?|signif\. codes)\s*[:.]|[*†‡#§¶]|[a-h][.)] |-{3,}$|```)",
     re.IGNORECASE,
 )
 _STRAY = re.compile("[\udc80-\udcff]")
@@ -74,6 +74,9 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
         limits.check_shape(content.count(b"\n") - ROWS_SEARCHED - 1)
     text, notes = (content, []) if isinstance(content, str) else _decode(content)
     text = text.lstrip("\ufeff").rstrip("\x1a")
+    if 0 < text.count("\0") < len(text) / 100:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"Row {line} holds a NUL character, so the file may be damaged.")
     if "\0" in text:
         raise InputError(
             "The file is not text in UTF-8, UTF-16 or Windows-1252, nor a workbook. "
