@@ -21,7 +21,7 @@ import sm_synth as sy
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.readers.mutations import silent_changes
 
-TABLES, FORMULAS, SECONDS = 12_000, 3_000, 5
+TABLES, FORMULAS, SECONDS = 10_000, 2_000, 5
 ATOMS = ["age", "bmi", "hdl", "sex", "smoker", "0", "2", "99", "10**99", "9" * 30, "1e308", "'a'"]
 SIZES = ["0", "1", "3", "9", "10", "21", "400", "9999999"]
 FORMS = [

@@ -143,7 +143,7 @@ class Rows:
             scope["__builtins__"] = {}
         try:
             with np.errstate(all="ignore"):
-                return eval(ast.unparse(tree), scope)
+                value = eval(ast.unparse(tree), scope)
         except Exception as error:  # anything can go wrong in a user's expression
             cause = getattr(error, "message", error)
             text = [
@@ -155,6 +155,8 @@ class Rows:
             raise InputError(
                 f"The term {code!r} cannot be computed from {self.what}: {cause}.{hint}"
             ) from None
+        # NumPy gives a function of true and false in half precision, which pandas cannot index.
+        return value.astype(float) if getattr(value, "dtype", None) == "float16" else value
 
 
 class _OnNumbers(ast.NodeTransformer):

@@ -50,7 +50,7 @@ WEAK = {
 #: fit, so that it can still be a moderator. ``ratio`` is a ratio of a kind that is not stated.
 LOOSE = {
     "study": "studyid studyname slab studlab",
-    "term": "variables predictors covariates parameters effect exposure riskfactor regressor "
+    "term": "variables predictors covariates parameters exposure riskfactor regressor "
     "varname variablename independentvariable",
     "coef": "yi te es est effect effectsize effectestimate pointestimate parameterestimate "
     "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "

@@ -172,7 +172,9 @@ class Study:
         )
         extras |= {role: pd.Series(values).array for role, values in amounts.items()}
         neutral = (np.nan_to_num(coef) == 0) & ~(variance > 0)
-        draft.arrange(text, extras, neutral=neutral, bare=neutral & (coef == 0))
+        draft.arrange(
+            text, extras, neutral=neutral, bare=neutral & (coef == 0) & (variance > 0).any()
+        )
         for row in np.flatnonzero(np.isnan(coef) & ~draft.reference).tolist():
             draft.fault(row, "the estimate nan is not finite.")
         figures = Figures(

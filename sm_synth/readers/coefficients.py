@@ -89,6 +89,8 @@ def read_studies(
     fields.doubts += doubts
     fields.one_exposure()
     advice = " Rename a column with, for example, columns={'Author': 'study'}."
+    if "study" not in fields.columns and not fields.estimated:
+        advice += " For a table with a column for each regression, pass brackets=."
     fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
     return _assemble(fields)
 

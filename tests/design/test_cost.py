@@ -27,7 +27,8 @@ def table(term):
         ("np.power(9, 99999999999999999999999999 + 0 * hdl)", "not finite"),
         ("np.round(bmi, 999999999)", "decimals"),
         ("I(bmi > bs(bmi, knots=[], degree=1, lower_bound=0, upper_bound=99))", "of its own"),
-        # benchmarks/fuzz.py found these two.
+        # benchmarks/fuzz.py found these three.
+        ("C(np.exp(bmi > 30)):C(bmi):C(hdl)", "500 columns"),
         ("I(np.where(bmi > 30, 1e308, 1))", "too large"),
         ("I(sex * np.exp(1e308))", "does not hold numbers"),
         ("C(bmi):C(hdl)", "500 columns"),

@@ -4,7 +4,6 @@ import io
 import warnings
 
 import numpy as np
-import pandas as pd
 
 import sm_synth as sy
 
@@ -36,7 +35,7 @@ def cells_of(text):
 
 def outcome(cells):
     """Return each row's estimate and standard error by study and term, or why there are none."""
-    text = pd.DataFrame(cells).to_csv(sep=";", header=False, index=False)
+    text = "\n".join(";".join(row) for row in cells)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

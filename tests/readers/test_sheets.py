@@ -101,6 +101,7 @@ PROGRAMS = {
         "<.0001",
     ),
     "SAS, odds ratios": ("Effect;OddsRatioEst;LowerCL;UpperCL", OR, LOW, HIGH),
+    "SAS, printed": ("Effect;Point Estimate;95% Wald Confidence Limits;", OR, LOW, HIGH),
     "PHREG": (
         "Parameter;Parameter Estimate;StdErr;Hazard Ratio;HRLowerCL;HRUpperCL",
         B,
@@ -136,6 +137,7 @@ def test_the_headers_of_programs(name):
     studies = sy.read_studies(io.StringIO(text))
     assert_allclose(figures(studies).T, FIVE, rtol=1e-5)
     assert sy.read_studies(io.StringIO(studies.to_csv())) == studies
+    assert studies._table.labels == ("x",)
     assert studies._table.robust.all() == ("obust" in header)
 
 
@@ -213,9 +215,7 @@ def test_narrow_ratios_under_a_neutral_header():
     assert_allclose([*res.params, *res.bse], [0.0506, 0.0127], atol=1e-4)
     assert sy.read_studies(path, columns={"estimate": "coef"})[0].params.item() == 1.06
     with pytest.warns(ValueWarning, match="taken as ratios"):
-        wide = sy.read_studies(
-            five("Effect;Point Estimate;95% Wald Confidence Limits;", "x", OR, LOW, HIGH)
-        )
+        wide = sy.read_studies(five("term;estimate;lower;upper", "x", OR, LOW, HIGH))
     assert_allclose(figures(wide).T, FIVE, rtol=1e-5)
 
 
@@ -300,6 +300,8 @@ def test_every_word_of_an_amount_counts(cell, size):
         "-10 decrease",
         "1 quartile",
         "decade",
+        "#DIV/0!",
+        "about 10",
         "yes",
     ],
 )
@@ -377,6 +379,30 @@ def test_ordinary_moderators_neither_warn_nor_refuse():
 def test_a_skipped_line_that_bears_on_the_numbers_warns(line, words):
     with pytest.warns(ValueWarning, match=words):
         read(f"study,term,OR (95% CI)\nA,x,1.45 (1.10-1.91)\n{line}")
+
+
+def test_a_pooled_row_is_no_study_in_silence():
+    with pytest.warns(ValueWarning, match="'Overall'.*pools the others"):
+        read("study,yi,vi\nA,1,1\nB,2,1\nOverall,1.5,0.5")
+
+
+@pytest.mark.parametrize("below", [",,-,-,-", ",,(95% CI),years,(count)"])
+def test_a_row_of_units_hides_no_column(below):
+    header = "OR (95% CI)" if "-" in below else "OR"
+    (study,) = read(f"study,term,{header},per,n\n{below}\nA,x,1.45 (1.10-1.91),10,50")
+    assert_allclose([study.params["x"], study.nobs], [ONE[0] / 10, 50])
+
+
+def test_spss_linear_regression_under_two_header_rows():
+    (study,) = read(
+        """
+        study;Model;;Unstandardized Coefficients;;Standardized Coefficients;t;Sig.
+        ;;;B;Std. Error;Beta;;
+        A;1;(Constant);12.325;3.194;;3.859;.000
+        ;;math;.389;.074;.368;5.252;.000
+        """
+    )
+    assert study.params.to_dict() == {"Intercept": 12.325, "math": 0.389}
 
 
 def test_rounding_larger_than_the_standard_error_warns():

@@ -24,7 +24,8 @@ from sm_synth.text import cells
 
 _ESTIMATES = ("coef", "ratio", *headers.RATIOS)
 _NEUTRAL = re.compile(r"(?!parameter)\w*(?:estimate|effect|effectsize)|est|es|value")
-_STANDARDISED = re.compile(r"(?:standardi[sz]ed(?:coefficients)?)?(?:beta|\u03b2)")
+_STANDARDISED = re.compile(r"standardi[sz]ed\w*|beta|\u03b2")
+_UNSTANDARDISED = "unstandardizedb unstandardisedb unstandardizedcoefficientsb"
 _CELLS_SEEN = 200
 
 
@@ -49,7 +50,6 @@ class CoefficientFields(Fields):
     def __init__(self, sheet: Sheet) -> None:
         self.spare_estimate = False
         self.doubts: list[str] = []
-        self._settled: set[str] = set()
         super().__init__(sheet, headers.COEFFICIENT_TABLE, unheaded="term")
 
     @property
@@ -72,13 +72,12 @@ class CoefficientFields(Fields):
         names = Counter(name for name, _ in spare)
         left = []
         # Beside B, SPSS's Beta is the standardised coefficient.
-        has_b = any(headers.role(name, {"b": "unstandardizedb"}) for name in names)
+        has_b = any(headers.role(name, {"b": _UNSTANDARDISED}) for name in names)
         for name, column in spare:
             weak = headers.role(name, headers.WEAK)
-            if weak == "coef" and has_b and _STANDARDISED.fullmatch(headers.bare(name)):
-                self._settled.add(name)
-                left.append((name, column))
-            elif name and (not weak or weak in self.columns):
+            if (weak == "coef" and has_b and _STANDARDISED.fullmatch(headers.bare(name))) or (
+                name and (not weak or weak in self.columns)
+            ):
                 left.append((name, column))
             elif weak == "coef" and self.estimated:
                 self.spare_estimate = _holds_figures(column)
@@ -113,10 +112,8 @@ class CoefficientFields(Fields):
             return False
         if not first and any(headers.role(name, headers.WEAK) == "term" for name in names):
             return False
-        if (
-            "study" in self.columns
-            and len(set(terms)) == len(set(self.text("study"))) == len(self) > 1
-        ):
+        studies = set(self.text("study").tolist()) - {None}
+        if len(set(terms)) == len(studies) == len(self) > 1:
             self.doubts.append(
                 f"A column with no header is taken as the terms, though no two studies share one: "
                 f"{listing(terms, 3)}. Give it a header."
@@ -135,14 +132,14 @@ class CoefficientFields(Fields):
     def _adopt(self, name: str, column: pd.Series[Any]) -> bool:
         """Give a column the role that programs use its header for, if that is free."""
         role = headers.loose_role(name)
-        if role is None or role in self.columns:
+        if role is None:
             return False
-        if role in ("study", "term"):
-            if role == "term" and _holds_figures(column):  # an "effect" may be the estimate
-                role = "coef" if headers.bare(name) == "effect" else ""
-            if role not in ("study", "term") and (not role or self.estimated):
-                return False
-        elif not _holds_figures(column) or (role in _ESTIMATES and not self._needs(role, name)):
+        figures = _holds_figures(column)
+        if headers.bare(name) == "effect" and not figures:  # so SAS calls its terms
+            role = "term"
+        if role in self.columns or (role != "study" and figures == (role == "term")):
+            return False
+        if role in _ESTIMATES and not self._needs(role, name):
             return False
         self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(headers.RATIOS)
         if role != "interval":
@@ -182,7 +179,9 @@ class CoefficientFields(Fields):
     def unused(self, draft: Draft) -> list[str]:
         """Return the warnings about other columns that seem to bear on the numbers."""
         checked = {"t", "z", "p", "wald"} & self.columns.keys() and "se" in self.columns
-        quiet = {*draft.joined, *(self._settled if checked else ())}
+        standardised = (name for name in self.others if _STANDARDISED.fullmatch(headers.bare(name)))
+        # A test that agrees with the estimate shows that the right column was taken.
+        quiet = {*draft.joined, *(standardised if checked else ())}
         others = {name: own for name, own in self.others.items() if name not in quiet}
         return list(leftovers.doubts(self, others, self.neutral_estimate))
 

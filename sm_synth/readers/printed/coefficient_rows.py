@@ -101,11 +101,12 @@ class PrintedRows:
         self._check_dates(extras)
         neutral = _neutral(figures)
         estimated = ~np.isnan([figures[role] for role in figures if role in _ESTIMATES]).all(axis=0)
+        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - _ESTIMATES)
         draft.arrange(
             text,
             extras,
             neutral=neutral,
-            bare=neutral & estimated & ~self.bounded,
+            bare=neutral & estimated & ~self.bounded & precise,
             style=fields.style,
             guarded=True,
         )

@@ -19,8 +19,8 @@ from sm_synth.text.cells import Objects
 _SLACK = 1.05
 _STRICT_SLACK = 1.002
 _FEWEST_DF = 8
-# Rounding of more standard errors than this adds over half to an estimate's variance.
-_COARSE = 1.25
+# Rounding of more than this share of an interval adds over half to an estimate's variance.
+_COARSE = 0.32
 _FORMS = {
     "cov": "the covariance matrix",
     "var": "the variance",
@@ -160,7 +160,7 @@ class _Converter:
                 )
         self._check_agreement(errors, variance, used, coef)
         if "ci" in errors:
-            self._check_rounding(errors["ci"], used == "ci")
+            self._check_rounding(used == "ci")
 
         printed = self.stated.copy()
         for name in self.columns.keys() & {*_FORMS, "ci_lower", "ci_upper"}:
@@ -294,10 +294,11 @@ class _Converter:
                 f"symmetric about {printed[row]:g} on its scale. {question}"
             )
 
-    def _check_rounding(self, se: Array, rows: Mask) -> None:
+    def _check_rounding(self, rows: Mask) -> None:
         low, printed, high = self._interval()
         moved = self._moved(printed, self._last_digit(), self._on_ratio())
-        for row in np.flatnonzero(rows & ~self.faulty & (moved > _COARSE * se)):
+        width = self._scaled(high) - self._scaled(low)
+        for row in np.flatnonzero(rows & ~self.faulty & (moved > _COARSE * width) & (width > 0)):
             self.doubts.append(
                 f"{self.where(row)}: the rounding of {printed[row]:g} ({low[row]:g} to "
                 f"{high[row]:g}) is larger than its standard error, so its weight and the tests of "

@@ -47,6 +47,7 @@ class Scales:
             self._beside_ratios()
             self._wald_df()
             self._by_measure()
+            self._point_estimates()
             self._by_redundancy()
 
     def __getitem__(self, role: str) -> Array:
@@ -105,7 +106,7 @@ class Scales:
         ):
             self.draft.doubts.append(
                 f"{self.draft.where(unnamed[0])}: its measure is none of OR, RR, HR, IRR and beta, "
-                "so the estimate is taken as a coefficient."
+                "and so does not say whether the estimate is a ratio."
             )
         for text, named in kinds.items():
             if named is None:
@@ -152,6 +153,17 @@ class Scales:
             f"{logs}. If they are ratios, pass columns={{{self.title!r}: 'estimate'}}."
         )
         return False
+
+    def _point_estimates(self) -> None:
+        """Read SAS's table of ratios, whose headers do not say what they are."""
+        limits = self.fields.titles.get("ci_lower", "").lower()
+        if (
+            headers.bare(self.title) == "pointestimate"
+            and "wald" in limits
+            and not (self["ci_lower"] <= 0).any()
+        ):
+            self.numbers = readings.as_ratios(self.numbers)
+            self.draft.notes.append(f"{self.title!r} is read as a ratio, as SAS prints it.")
 
     def _by_redundancy(self) -> None:
         draft, ratio = self.draft, ratios_in(self.numbers)

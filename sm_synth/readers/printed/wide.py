@@ -167,7 +167,8 @@ def long_form(sheet: Sheet, brackets: str | None) -> tuple[Sheet, list[str]]:
     if len(set(names)) < len(names):
         columns["model"] = [models[j - 1] for j, _ in records]
     doubts = []
-    if unnamed and len(names) > 1:
+    one_size = "n" in features and len(set(features["n"][1:])) == 1
+    if (unnamed or one_size) and len(set(names)) > 1:
         doubts.append(
             f"The columns {listing(names)} are taken as separate studies. If they are models of "
             "one sample, write the study's name above them."
