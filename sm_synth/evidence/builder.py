@@ -23,7 +23,7 @@ from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import find
-from sm_synth.text.cells import Objects, objects
+from sm_synth.text.cells import Objects, filled, objects
 
 
 class Figures(NamedTuple):
@@ -87,7 +87,7 @@ def build(draft: Draft, figures: Figures) -> Table:
         if (factor := bracketed("coding", header))
     }
     category, totals = categories_of(draft, figures.totals, kept)
-    logged = pd.notna(measure) | (False if figures.logged is None else figures.logged[kept])
+    logged = filled(measure) | (False if figures.logged is None else figures.logged[kept])
     rounding = _rounding(figures.coef[kept], logged, draft.regression[kept])
     if figures.rounding is not None:
         rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)
@@ -193,6 +193,12 @@ def _each(texts: Objects, read: Callable[[str], Any]) -> Objects:
 def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Array:
     """Return each kept row's covariance with the rows of its regression, per one unit."""
     start = np.repeat(np.cumsum(size) - size, size)
+    if figures.covariances.shape[1] == 1:  # variances alone
+        cov = np.full((len(kept), size.max()), np.nan)
+        with np.errstate(all="ignore"):
+            own = figures.variance[kept] / per[kept] / per[kept]
+        cov[np.arange(len(kept)), np.arange(len(kept)) - start] = own
+        return cov
     real = np.arange(size.max()) < np.repeat(size, size)[:, None]
     partner = kept[np.where(real, start[:, None] + np.arange(size.max()), 0)]
     cov = np.where(real, figures.covariances[kept[:, None], figures.column[partner]], np.nan)

@@ -11,7 +11,7 @@ import pandas as pd
 from sm_synth.evidence.draft import Draft
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.labels import parse_label, term_of
-from sm_synth.text.cells import Objects, objects
+from sm_synth.text.cells import Objects, no_texts
 
 _COUNTS = ("n", "events")
 
@@ -31,7 +31,7 @@ def categories_of(
     draft: Draft, totals: Mapping[str, Array], kept: Index
 ) -> tuple[Objects, Mapping[str, Array]]:
     """Return each kept row's `Category` or None, and the totals with counts by row summed."""
-    found = objects([None] * len(draft.term))
+    found = no_texts(len(draft.term))
     graded = np.flatnonzero(draft.graded & (draft.term >= 0))
     if not len(graded):
         return found[kept], totals

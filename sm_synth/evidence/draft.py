@@ -19,7 +19,7 @@ from sm_synth.terms.formula import Factor
 from sm_synth.terms.labels import parse_label, with_level
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import find, fold
-from sm_synth.text.cells import Objects, Style, objects
+from sm_synth.text.cells import Objects, Style, factorized, filled, no_texts, objects
 
 
 class Draft(Units):
@@ -46,7 +46,7 @@ class Draft(Units):
         super().__init__(study, written, origin)
         self.reference: Mask = self.faulty.copy()
         self.graded: Mask = self.faulty.copy()
-        self.ranges = objects([None] * len(study))
+        self.ranges = no_texts(len(study))
         self.joined: list[str] = []
 
     def arrange(
@@ -78,9 +78,9 @@ class Draft(Units):
             Whether to refuse code outside the fixed grammar now, as for a file.
         """
         size = len(self.study)
-        self.text = {"formula": objects([None] * size), **text}
+        self.text = {"formula": no_texts(size), **text}
         self.extras = dict(extras)
-        self.levels = text.get("reference_level", objects([None] * size)).copy()
+        self.levels = text.get("reference_level", no_texts(size)).copy()
         if guarded:
             self.text["formula"] = self._passed(self.text["formula"], check_formula, "its formula")
 
@@ -191,17 +191,17 @@ class Draft(Units):
             self.study, merged = grouping.one_name(self.study, self.term, formula, model)
             if merged:
                 self.notes.append(f"{listing(merged)}: read as another spelling of a study.")
-        self.regression = pd.factorize(self.study)[0] + 1
+        self.regression = factorized(self.study)[0] + 1
         if apart is not None:
             self.regression = grouping.divide(self.regression, apart)[0]
         for name, values in (("model", model), ("formula", self.text["formula"])):
-            self.regression, filled, unplaced = grouping.divide(self.regression, values)
+            self.regression, written, unplaced = grouping.divide(self.regression, values)
             for row in unplaced[~self.faulty[unplaced] & (self.term[unplaced] >= 0)]:
                 self.fault(row, f"the study has several {name}s, and this row names none.")
             if name == "formula":
-                self.text[name] = filled
+                self.text[name] = written
             else:
-                model = filled
+                model = written
         self.regression = grouping.split_crude(
             self.regression, model, self.text["formula"], self.labels, self.term
         )
@@ -247,7 +247,7 @@ class Draft(Units):
     def kept(self, coef: Array) -> Index:
         """Return the rows that have an estimate, regression by regression."""
         rows = np.flatnonzero(
-            (self.term >= 0) & pd.notna(self.study) & ~np.isnan(coef) & ~self.reference
+            (self.term >= 0) & filled(self.study) & ~np.isnan(coef) & ~self.reference
         )
         return rows[np.argsort(self.regression[rows], kind="stable")]
 

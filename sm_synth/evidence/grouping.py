@@ -32,10 +32,17 @@ def one_name(
 
     Returns each row's name, and the spellings that were replaced.
     """
-    distinct = set(name.tolist()) - {None}
-    if len(set(map(_loosely, distinct))) == len(distinct):
+    distinct = set(name[np.append(True, name[1:] != name[:-1])].tolist()) - {None}
+    together = fold("\0".join(distinct))
+    if (
+        together.isascii()
+        and "*" not in together
+        and len(set(together.split("\0"))) == len(distinct)
+    ):
         return name, []
     study, loose, written = _codes(name)
+    if loose.max() == study.max():
+        return name, []
     rows = pd.DataFrame(
         {"study": study, "loose": loose, "term": term, "formula": formula, "model": model}
     )

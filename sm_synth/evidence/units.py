@@ -13,7 +13,7 @@ from sm_synth.evidence.row_log import RowLog
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find
 from sm_synth.text.amounts import Amount, amount, same_unit
-from sm_synth.text.cells import Objects, Style, objects
+from sm_synth.text.cells import Objects, Style, no_texts
 
 # Any other label with "per" in it is a name, and so a term of its own.
 _UNIT = r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?"
@@ -50,7 +50,7 @@ class Units(RowLog):
         super().__init__(study, written, origin)
         self.per: Array = np.full(len(study), np.nan)
         self.per_sd: Mask = np.zeros(len(study), dtype=bool)
-        self.per_label = objects([None] * len(study))
+        self.per_label = no_texts(len(study))
         self._named: list[tuple[Index, str, Amount]] = []
 
     def read_amount(self, text: str, rows: Index, style: Style, where: str) -> Amount | None:

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from sm_synth.design.guard import MAX_COLUMNS
 from sm_synth.errors import InputError, counted, listing, place, refuse, warn
@@ -26,6 +25,7 @@ from sm_synth.readers.printed.precision import convert, ratios_in
 from sm_synth.readers.printed.scales import Scales
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.files import Source, read_sheet
+from sm_synth.text.cells import filled
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 
@@ -133,7 +133,7 @@ def _assemble(fields: CoefficientFields) -> Studies:
             covariances,
             column,
             numbers,
-            np.where(pd.isna(values.measure), scales.measure, values.measure),
+            np.where(filled(values.measure), values.measure, scales.measure),
             values.conversion,
             scales.robust,
             ratio_se=~np.isnan(scales["ratio_se"]),
@@ -148,7 +148,7 @@ def _assemble(fields: CoefficientFields) -> Studies:
         for row in np.flatnonzero(bare)
     ]
     refuse(draft.faults)
-    named = (draft.term >= 0) & pd.notna(draft.study)
+    named = (draft.term >= 0) & filled(draft.study)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
     doubts = [*fields.doubts, *fields.sheet.doubts, *fields.unused(draft), *draft.doubts]
     doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]

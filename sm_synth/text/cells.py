@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sm_synth.numerics.linalg import Array, Index
+from sm_synth.numerics.linalg import Array, Index, Mask
 
 Objects: TypeAlias = NDArray[np.object_]
 
@@ -48,6 +49,16 @@ def objects(values: Sequence[Any]) -> Objects:
     return np.fromiter(values, dtype=object, count=len(values))
 
 
+def no_texts(size: int) -> Objects:
+    """Return a column of None."""
+    return np.empty(size, dtype=object)
+
+
+def filled(texts: Objects) -> Mask:
+    """Mark the texts that are not None. On a long column this is quicker than pandas."""
+    return np.asarray(texts != None)  # noqa: E711
+
+
 def tidy(text: str) -> str:
     """Trim text, and make the spaces, accents and wide letters that look alike the same."""
     if not text.isascii():
@@ -60,6 +71,16 @@ def not_reported(text: str) -> bool:
     return text.lower() in _NOT_REPORTED or not text.translate(DASHES).strip("-")
 
 
+def factorized(values: Objects) -> tuple[Index, Any]:
+    """Return what `pandas.factorize` does, sooner where values come in runs, as studies do."""
+    if len(values) > _FEW and isinstance(values[0], str) and values[1] is values[0]:
+        with contextlib.suppress(TypeError, ValueError):  # pd.NA is neither equal nor unequal
+            starts = np.append(True, values[1:] != values[:-1])
+            codes, found = pd.factorize(values[starts])
+            return codes[starts.cumsum() - 1], found
+    return pd.factorize(values)
+
+
 def distinct(column: pd.Series[Any]) -> tuple[Index, list[Any]]:
     """Return codes and the distinct cells. The last is ``""``, and stands for a missing cell."""
     values = column.to_numpy(dtype=object)
@@ -67,7 +88,7 @@ def distinct(column: pd.Series[Any]) -> tuple[Index, list[Any]]:
         seen: dict[str, int] = {}
         return np.array([seen.setdefault(value, len(seen)) for value in values]), [*seen, ""]
     try:
-        codes, found = pd.factorize(values)
+        codes, found = factorized(values)
     except (TypeError, ValueError):  # a list or a dict in a cell
         codes, found = pd.factorize(objects([str(value) for value in values]))
     return codes, [*found, ""]
@@ -79,6 +100,8 @@ def texts(column: pd.Series[Any], *, names: bool = False) -> Objects:
     With `names`, ``NA`` and the like are names and not marks of a missing value.
     """
     codes, found = distinct(column)
+    if names and set(map(type, found)) == {str} and "".join(found).isascii():
+        return objects([text or None for text in map(str.strip, found)])[codes]
     # A missing cell turns the labels 1, 2 into 1.0, 2.0.
     found = [tidy(v) if isinstance(v, str) else str(v).removesuffix(".0") for v in found]
     return objects([t if t and (names or not not_reported(t)) else None for t in found])[codes]

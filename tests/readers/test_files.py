@@ -86,6 +86,8 @@ def test_a_long_file_is_read_like_a_short_one(monkeypatch):
     wanted = [sy.read_studies(io.StringIO(edit(text))) for edit in edits]
     monkeypatch.setattr(delimited, "_LONG", 0)
     assert [sy.read_studies(io.StringIO(edit(text))) for edit in edits] == wanted
+    with refused("ambiguous"):
+        sy.read_studies(io.StringIO(text.replace(",644,", ",1.644,")))
     with refused("Row 2", "17 cells"):
         sy.read_studies(io.StringIO(text.replace(",644,", ",1,644,", 1)))
 

@@ -118,6 +118,9 @@ class PrintedRows:
 
     def _unmarked(self, names: Objects, leading: str) -> Objects:
         """Take footnote marks off the names, unless that would make two of them one."""
+        together = "".join(filter(None, names.tolist()))
+        if together.isascii() and "*" not in together:
+            return names
         distinct = set(names.tolist()) - {None}
         marked = [name for name in distinct if name[0] in leading or not name.isascii()]
         plain = {name: name.lstrip(leading).strip(cells.MARKS).strip() for name in marked}
@@ -210,7 +213,7 @@ class PrintedRows:
         """Require a study and a term of every row that has a figure of a coefficient."""
         hint = " If it is called NA, pandas has read that as missing: pass the path instead."
         for name, values in (("study", self.draft.study), ("term", self.draft.written)):
-            for row in np.flatnonzero(filled & pd.isna(values) & ~self.draft.faulty):
+            for row in np.flatnonzero(filled & ~cells.filled(values) & ~self.draft.faulty):
                 self.draft.fault(
                     row, f"the {name} is missing." + ("" if self.fields.sheet.from_file else hint)
                 )

@@ -59,7 +59,10 @@ def expected_of(roles: Mapping[str, str], renames: Mapping[str, str]) -> Expecte
         role = headers.role(name, roles)
         return role not in (None, *_TEXT, *_COUNTS, "per") or bool(headers.bracketed("cov", name))
 
-    return Expected(recognise, decimal)
+    def count(text: str) -> bool:
+        return headers.role(renames.get(text.lower(), text), roles) in _COUNTS
+
+    return Expected(recognise, decimal, count)
 
 
 class Fields:
@@ -195,10 +198,12 @@ class Fields:
     def studies(self) -> Objects:
         """Return each row's study, which a table may write on its first row only."""
         study = self.text("study")
-        blank = pd.isna(study)
+        blank = ~cells.filled(study)
+        if not blank.any():
+            return study
         # In a DataFrame, a gap among repeated names is likelier a study that was called NA.
         repeated = (study[1:] == study[:-1]) & ~blank[1:]
-        if not blank.any() or (repeated.any() and not self.sheet.from_file):
+        if repeated.any() and not self.sheet.from_file:
             return study
         filled = study[np.maximum.accumulate(np.where(blank, 0, np.arange(len(study))))]
         if count := int((blank & pd.notna(filled)).sum()):

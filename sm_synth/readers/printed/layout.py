@@ -110,7 +110,7 @@ def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
             header.append(name)
             dropped.append(own)
     # Beside B, "Standardized" is about Beta, which is then not used.
-    if find("b", header):
+    if find("b", lower):
         dropped = [text for text in dropped if not text.lower().startswith("standard")]
     unused = f" {listing(filter(None, dropped))} there is not used." if any(dropped) else ""
     return replace(
@@ -243,7 +243,8 @@ def _by_model(sheet: Sheet) -> Sheet:
 def one_table(sheet: Sheet) -> Sheet:
     """Refuse a second table below the first."""
     study = [j for j, name in enumerate(sheet.header) if "study" in meanings(name)]
-    if not study or not sheet.from_file or sheet.columns[study[0]].dtype.kind != "O":
+    # A header among the rows would have made every column one of text.
+    if not study or not sheet.from_file or any(c.dtype.kind != "O" for c in sheet.columns):
         return sheet
     names = sheet.columns[study[0]].to_numpy(dtype=object, na_value="")
     name = sheet.header[study[0]]

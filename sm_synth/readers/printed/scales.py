@@ -17,7 +17,8 @@ from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.precision import ratios_in
 from sm_synth.readers.printed.readings import Numbers
 from sm_synth.terms.labels import INTERCEPT
-from sm_synth.text.cells import objects
+from sm_synth.terms.spelling import find
+from sm_synth.text.cells import no_texts
 
 _FEW_DF = 4
 
@@ -38,7 +39,7 @@ class Scales:
         self.numbers, self.fields, self.draft = dict(numbers), fields, draft
         self.absent = np.full(len(fields), np.nan)
         self.robust: Mask = np.zeros(len(fields), dtype=bool)
-        self.measure = objects([None] * len(fields))
+        self.measure = no_texts(len(fields))
         self.title = fields.titles.get("coef", "")
         self.neutral = fields.neutral_estimate
         self._doubted = False
@@ -93,6 +94,8 @@ class Scales:
         """Move each estimate that the column ``measure`` calls a ratio."""
         if named := measure_named(self.title):
             self.measure[~np.isnan(self["coef"])] = named[0]
+        if not find("measure", self.draft.extras):
+            return
         cells = text_column(self.draft.extras, "measure", len(self.absent))
         kinds = {text: measure_named(text) for text in set(cells.tolist()) if text}
         if not any(kinds.values()):

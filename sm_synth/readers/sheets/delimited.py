@@ -34,6 +34,7 @@ _FOOTNOTE = re.compile(
 )
 _STRAY = re.compile("[\udc80-\udcff]")
 _WIDE = re.compile("[^\x00-\x7f\udc80-\udcff]")
+_HEAD = 1_000_000
 _LONG = 100_000  # characters
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -88,6 +89,7 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint, which it does not show
         separators, text = declared[1], text[declared.end() :]
 
+    separators = "".join(s for s in separators if text.find(s, 0, _HEAD) >= 0) or separators[0]
     heads = {separator: _head(text, separator) for separator in separators}
     found = {s: find_header([row for row, _ in head], expected) for s, head in heads.items()}
 
@@ -100,8 +102,10 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
     head, position = heads[separator], found[separator][1]
     if not found[separator][0][1]:
         raise InputError("The file is empty.")
-    body = text[head[position][1] :].rstrip("\n")
-    limits.check_shape(body.count("\n"), len(head[position][0]))
+    # Counted before the text is copied.
+    start, blank = head[position][1], len(text[-_LONG:]) - len(text[-_LONG:].rstrip("\n"))
+    limits.check_shape(text.count("\n", start) - blank, len(head[position][0]))
+    body = text[start:].rstrip("\n")
     header = [unprotect(name) for name in head[position][0]]
     columns = _split(body, separator, header, expected, position + 1)
     if "'" in body:
@@ -114,7 +118,7 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
 
 def _head(text: str, separator: str) -> list[tuple[list[str], int]]:
     """Return the first rows, each with the place in `text` where it starts."""
-    stream, rows, start = io.StringIO(text[:1_000_000]), [], 0
+    stream, rows, start = io.StringIO(text[:_HEAD]), [], 0
     try:
         for row in itertools.islice(csv.reader(stream, delimiter=separator), ROWS_SEARCHED):
             rows.append((row, start))
@@ -131,8 +135,9 @@ def _split(
     # In a long file with no comma inside a cell, pandas can read the decimals itself.
     simple = len(body) > _LONG and ('"' if separator == "," else ",") not in body
     decimals = [j for j, name in enumerate(header) if simple and expected.decimal(name.strip())]
+    counts = [j for j, name in enumerate(header) if simple and expected.count(name.strip())]
     content = body.encode(errors="replace")
-    for floats in dict.fromkeys([tuple(decimals), ()]):
+    for floats in dict.fromkeys([(*decimals, *counts), tuple(decimals), ()]):
         with contextlib.suppress(ValueError):
             frame = pd.read_csv(
                 io.BytesIO(content),
@@ -145,7 +150,11 @@ def _split(
                 skip_blank_lines=False,
                 skipinitialspace=separator != "\t",
             )
-            if frame.shape[1] == len(header):
+            # A count such as 1.204 is in doubt, which only its text can show.
+            whole = not any(
+                (np.modf(frame[j].to_numpy())[0] > 0).any() for j in counts if j in floats
+            )
+            if frame.shape[1] == len(header) and whole:
                 return [column.to_numpy()[0 if floats else 1 :] for _, column in frame.items()]
     return _split_ragged(body, separator, first_row)
 

@@ -22,12 +22,13 @@ class Expected:
     ----------
     header : callable
         Says whether a cell could be a header.
-    decimal : callable
-        Says whether the column under a header holds numbers that are not counts.
+    decimal, count : callable
+        Say whether the column under a header holds numbers that are not counts, or counts.
     """
 
     header: Callable[[str], bool]
     decimal: Callable[[str], bool] = lambda header: False
+    count: Callable[[str], bool] = lambda header: False
 
 
 @dataclass(frozen=True)
