@@ -66,7 +66,8 @@ def build(draft: Draft, figures: Figures) -> Table:
     regressions, first, size = np.unique(
         draft.regression[kept], return_index=True, return_counts=True
     )
-    used, term = np.unique(draft.term[kept], return_inverse=True)
+    present = np.bincount(draft.term[kept]) > 0
+    used, term = np.flatnonzero(present), (present.cumsum() - 1)[draft.term[kept]]
     per = np.where(np.isnan(draft.per) | draft.faulty, 1.0, draft.per)
 
     def once(name: str, values: Any, empty: Any) -> Any:
@@ -211,7 +212,7 @@ def _rounding(coef: Array, ratio: Mask, regression: Index) -> Array:
     """Return half the last printed digit of each estimate, on the coefficient's scale."""
     with np.errstate(all="ignore"):
         printed = np.round(np.exp(coef), 10)
-        as_ratio = ratio & (rounding_error(printed) > 1e-8)
+        as_ratio = ratio & (rounding_error(printed) > 1e-8) if ratio.any() else ratio
         error = rounding_error(np.where(as_ratio, printed, coef))
     # A number does not show the zero that 1.50 ends in, but its neighbours may.
     finest = np.full(regression.max() + 1, np.inf)

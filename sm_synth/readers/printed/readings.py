@@ -18,7 +18,7 @@ from sm_synth.readers.printed.precision import agreement, ratios_in
 Numbers: TypeAlias = dict[str, Array]
 
 _LIMITS = ("ci_lower", "ci_upper")
-_ROWS_TRIED = 2_000
+ROWS_TRIED = 2_000
 
 
 class Change(NamedTuple):
@@ -110,7 +110,7 @@ def decide(numbers: Numbers, usable: Mask) -> tuple[Change, ...]:
         return ()
     rows = np.flatnonzero(usable)
     # The rows that are left out are still checked against the reading that is taken.
-    rows = rows[:: len(rows) // _ROWS_TRIED + 1]
+    rows = rows[:: len(rows) // ROWS_TRIED + 1]
     sample = {role: values[rows] for role, values in numbers.items()}
     readings = [
         tuple(change for change in own if change is not None)
