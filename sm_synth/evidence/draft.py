@@ -258,7 +258,7 @@ def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:
     Returns the labels, each row's position in them, and the rows that Stata marks as omitted
     and as a base level.
     """
-    codes, written = factorized(label)
+    codes, written = pd.factorize(label)
     parsed = [parse_label(text) for text in written]
     labels: dict[object, tuple[int, str]] = {}
     term = []

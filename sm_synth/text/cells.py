@@ -72,19 +72,12 @@ def not_reported(text: str) -> bool:
 
 
 def factorized(values: Objects) -> tuple[Index, Any]:
-    """Return what `pandas.factorize` does, sooner where values come in runs or are few."""
+    """Return what `pandas.factorize` does, sooner where values come in runs, as studies do."""
     if len(values) > _FEW and isinstance(values[0], str) and values[1] is values[0]:
         with contextlib.suppress(TypeError, ValueError):  # pd.NA is neither equal nor unequal
             starts = np.append(True, values[1:] != values[:-1])
             codes, found = pd.factorize(values[starts])
             return codes[starts.cumsum() - 1], found
-    if len(values) > _FEW and len(set(map(id, values[:_FEW]))) < _FEW / 4:
-        # pandas encodes each text to hash it, where a few texts that repeat have their hashes.
-        with contextlib.suppress(TypeError):
-            cells = values.tolist()
-            seen = {text: i for i, text in enumerate(dict.fromkeys(cells))}
-            if set(map(type, seen)) == {str}:
-                return np.fromiter(map(seen.get, cells), np.intp, len(cells)), objects([*seen])
     return pd.factorize(values)
 
 

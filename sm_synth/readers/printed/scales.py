@@ -217,8 +217,10 @@ class Scales:
         if not rows.any() or (coef <= 0).any():
             return
         own = {role: values[rows][: readings.ROWS_TRIED] for role, values in self.numbers.items()}
-        if readings.fits(own) and not readings.fits(readings.as_ratios(own)):
-            return
+        logged = readings.as_ratios(own)
+        for strict in (True, False):
+            if readings.fits(own, strict=strict) and not readings.fits(logged, strict=strict):
+                return
         from_zero, from_one = np.median(coef / se), np.median(np.abs(coef - 1) / se)
         if from_zero > (8 if self.neutral else 20) and from_one < from_zero / 3:
             self.draft.doubts.append(
