@@ -74,7 +74,7 @@ def mutated(rng, text):
         pieces = cells[row][column].split(" ")
         start = 3 if name else 0
         worded = name or cells[0][column] in ("per", "measure")
-        understood = word in UNDERSTOOD and worded if row else word in ("90%", "99%")
+        understood = word in UNDERSTOOD and worded if row else word in ("90%", "99%", "M")
         if kind == "mark":
             at, mark = rng.integers(start, len(pieces)), str(rng.choice(MARKS))
             pieces[at] = pieces[at] + mark if name or rng.random() < 0.7 else mark + pieces[at]

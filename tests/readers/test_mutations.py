@@ -23,6 +23,8 @@ def test_an_addition_gives_the_same_fit_a_warning_or_a_refusal():
         "study;;yi;vi|A;see;1.1;0.0625|B;note;0.85;0.04",
         "study;term;;coef;se|A;age;about;1;1",
         "study;term;coef;se;per increase|A;age;1;1;10",
+        "study;term;coef;mean se;n|A;age;1;0.11;50",
+        "study;term;coef;se;\xb9per|A;age;1;1;10",
         "study;term;coef;se;mean per|A;age;1;1;10",
         "study;term;coef;se\xb2;n|A;age;1;0.11;50",
         "study;term;coef;se|A;age per 10 years(;1;1|B;age;1;1",

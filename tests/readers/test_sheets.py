@@ -198,6 +198,13 @@ def test_statas_standard_error_of_a_ratio_cannot_be_checked_alone():
     assert_five(sy.SlopeMeta(five("term;Odds ratio;se", "x", OR, SE)).fit())
 
 
+def test_a_p_printed_as_zero_agrees_with_any_reading_that_is_significant():
+    table = five(
+        "term;estimate;std.error;p.value;conf.low;conf.high", "x", OR, SE, "0.000", LOW, 1.01 * HIGH
+    )
+    assert_allclose(figures(sy.read_studies(table)).T, FIVE, rtol=1e-5)
+
+
 def test_a_reading_must_hold_in_every_row():
     z = B / SE * [1, 1, 1, 1, 3]
     with pytest.warns(ValueWarning) as caught:

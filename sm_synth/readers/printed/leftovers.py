@@ -61,7 +61,9 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
     """
     for name, column in others.items():
         kind = meaningful(name)
-        if kind not in (None, "level") or (column.dtype.kind != "O" and not (kind or _like(name))):
+        if kind not in (None, "level") or (
+            column.dtype.kind != "O" and not (kind or _like(name) or "se" in headers.words(name))
+        ):
             continue
         texts = [text[:500] for text in dict.fromkeys(cells.texts(column).tolist()) if text]
         texts = texts[:_CELLS_SEEN]
@@ -77,7 +79,7 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
 @lru_cache(maxsize=1024)
 def _like(header: str) -> str | None:
     """Say what a header looks like: an estimate, a precision or an amount."""
-    text = " ".join(headers.words(header.replace("\xb2", "2")))
+    text = " ".join(headers.words(re.sub("[\xb9\xb2\xb3]", " 2 ", header).strip(" 2")))
     role = headers.loose_role(header) or headers.role(header, headers.WEAK)
     if role in ("study", "term", "p", "rounding") or "(-" in header:
         return None
@@ -101,6 +103,8 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
     """Say what a column of figures looks like."""
     like, figures = _like(name), [text for text in texts if cells.is_figure(text)]
     intervals = any(re.search(_FIGURES + r".*\d[.,]\d", text) for text in figures)
+    if "se" in headers.words(name) and not fields.columns.keys() & {"se", "var", "ci_lower"}:
+        like = "a precision"
     if intervals and not like and not _DESCRIPTIVE.search(" ".join(headers.words(name))):
         like = "an estimate"
     if like == "an amount" and set(texts) - {"1"}:

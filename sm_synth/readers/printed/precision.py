@@ -308,7 +308,10 @@ class _Converter:
     def _quantile(self, tail: Array, push: int) -> Array:
         # At its lowest, a figure with no df may have come from t in a small sample.
         df = np.where(np.isnan(self["df"]) & (push < 0), self.fewest_df, self["df"])
-        return -np.where(np.isfinite(df), special.stdtrit(df, tail), special.ndtri(tail))
+        # For a tail of 0, some versions of stdtrit give the wrong infinity.
+        return -np.where(
+            np.isfinite(df) & (tail > 0), special.stdtrit(df, tail), special.ndtri(tail)
+        )
 
     def _standard_error(self, form: str, coef: Array, push: int = 0) -> Array:
         """Return the standard error by one route, with rounding pushed down (-1) or up (1)."""
