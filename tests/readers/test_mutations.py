@@ -21,6 +21,7 @@ def test_an_addition_gives_the_same_fit_a_warning_or_a_refusal():
     "text",
     [
         "study;;yi;vi|A;see;1.1;0.0625|B;note;0.85;0.04",
+        "study;effect;yi;vi|A;increase;1.1;0.0625|B;see;0.85;0.04",
         "study;term;;coef;se|A;age;about;1;1",
         "study;term;coef;se;per increase|A;age;1;1;10",
         "study;term;coef;mean se;n|A;age;1;0.11;50",

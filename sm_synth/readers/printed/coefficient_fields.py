@@ -112,13 +112,19 @@ class CoefficientFields(Fields):
             return False
         if not first and any(headers.role(name, headers.WEAK) == "term" for name in names):
             return False
-        studies = set(self.text("study").tolist()) - {None}
-        if len(set(terms)) == len(studies) == len(self) > 1:
-            self.doubts.append(
-                f"A column with no header is taken as the terms, though no two studies share one: "
-                f"{listing(terms, 3)}. Give it a header."
-            )
+        self._doubt_terms("A column with no header", column)
         return True
+
+    def _doubt_terms(self, what: str, column: pd.Series[Any]) -> None:
+        """Warn where a guess at the terms gives each study one of its own."""
+        terms, studies = (
+            set(own.tolist()) - {None} for own in (cells.texts(column), self.text("study"))
+        )
+        if len(terms) == len(studies) == len(self) > 1:
+            self.doubts.append(
+                f"{what} is taken as the terms, though no two studies share one: "
+                f"{listing(sorted(terms), 3)}. Head it 'term', or give it another name."
+            )
 
     def _without_header(self, column: pd.Series[Any]) -> None:
         texts = [text for text in cells.texts(column, names=True).tolist() if text]
@@ -141,6 +147,8 @@ class CoefficientFields(Fields):
             return False
         if role in _ESTIMATES and not self._needs(role, name):
             return False
+        if role == "term":
+            self._doubt_terms(f"The column {name!r}", column)
         self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(headers.RATIOS)
         if role != "interval":
             self._add(role, name, column)
