@@ -118,7 +118,8 @@ class CoefficientFields(Fields):
     def _doubt_terms(self, what: str, column: pd.Series[Any]) -> None:
         """Warn where a guess at the terms gives each study one of its own."""
         terms, studies = (
-            set(own.tolist()) - {None} for own in (cells.texts(column), self.text("study"))
+            set(own.tolist()) - {None}
+            for own in (cells.texts(column, names=True), self.text("study"))
         )
         if len(terms) == len(studies) == len(self) > 1:
             self.doubts.append(
