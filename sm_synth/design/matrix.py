@@ -151,7 +151,7 @@ class Design:
 
 
 def _numbers(source: Source, rows: Rows) -> Array:
-    value = np.asarray(rows.each(source.code, source.name))
+    value = rows.numbers(source.code, source.name)
     if value.dtype.kind not in "bifu":
         raise InputError(
             f"The term {source.name!r} needs numbers, but in {rows.what} it holds "

@@ -119,3 +119,11 @@ def test_yes_is_one_where_a_number_is_needed():
     rows = Rows(pd.DataFrame({"y": ["No", "Yes", "No"], "g": list("abc")}), "yg", None, "data")
     assert rows.numbers("y", "y").tolist() == [False, True, False]
     assert rows.numbers("g", "g").tolist() == list("abc")
+
+
+def test_yes_is_the_event():
+    rows = ROWS.assign(diabetes=ROWS.diabetes.map({0: "No", 1: "Yes"}))
+    res, wanted = fit(as_file(rows)), fit(ROWS)
+    assert_allclose(res.params, wanted.params)
+    assert noted(res, "the event under 'diabetes' is 'Yes'")
+    assert_allclose(res.validate(rows), wanted.validate(ROWS))
