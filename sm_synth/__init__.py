@@ -6,6 +6,7 @@ from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import coef_cov
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
+from sm_synth.models.dose_response import DoseResponse, DoseResponseResults
 from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
 from sm_synth.models.hierarchical import (
     HierarchicalBayes,
@@ -13,6 +14,7 @@ from sm_synth.models.hierarchical import (
     HierarchicalPrior,
 )
 from sm_synth.models.moment_ols import MomentOLS, MomentOLSResults
+from sm_synth.models.pool_many import pool_many
 from sm_synth.models.pooled_correlations import PooledCorrelations, pool_correlations
 from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
 from sm_synth.models.synthesis import Synthesis, SynthesisResults
@@ -23,6 +25,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GNLS",
+    "DoseResponse",
+    "DoseResponseResults",
     "GNLSResults",
     "HierarchicalBayes",
     "HierarchicalBayesResults",
@@ -42,6 +46,7 @@ __all__ = [
     "coef_cov",
     "datasets",
     "pool_correlations",
+    "pool_many",
     "read_moments",
     "read_studies",
 ]

@@ -1,5 +1,6 @@
 """Each model's ``from_formula`` under a short name, as in ``statsmodels.formula.api``."""
 
+from sm_synth.models.dose_response import DoseResponse
 from sm_synth.models.gnls import GNLS, LogitGNLS
 from sm_synth.models.hierarchical import HierarchicalBayes
 from sm_synth.models.moment_ols import MomentOLS
@@ -12,5 +13,14 @@ logit_gnls = LogitGNLS.from_formula
 synthesis = Synthesis.from_formula
 moment_ols = MomentOLS.from_formula
 hierarchical_bayes = HierarchicalBayes.from_formula
+dose_response = DoseResponse.from_formula
 
-__all__ = ["gnls", "hierarchical_bayes", "logit_gnls", "moment_ols", "slope_meta", "synthesis"]
+__all__ = [
+    "dose_response",
+    "gnls",
+    "hierarchical_bayes",
+    "logit_gnls",
+    "moment_ols",
+    "slope_meta",
+    "synthesis",
+]

@@ -1,0 +1,39 @@
+"""How DoseResponse results are saved."""
+
+from __future__ import annotations
+
+from sm_synth.base.records import (
+    DESIGN,
+    INFERENCE,
+    META_FIT,
+    OPTIONS,
+    Layout,
+    read_model,
+    write_meta_result,
+)
+from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.models.dose_response.model import DoseResponse
+from sm_synth.models.dose_response.problem import Problem
+from sm_synth.models.dose_response.results import DoseResponseResults
+from sm_synth.models.slope_meta.moderators import Parameters
+
+_PROBLEM = Layout(
+    Problem,
+    "formula variable studies dose y cov basis covariance notes covariance_notes",
+    outcome=DESIGN,
+    design=DESIGN,
+    parameters=Layout(Parameters, "names terms column feature values holds", designs=DESIGN),
+)
+
+
+def _write(result: DoseResponseResults) -> Record:
+    return write_meta_result(result, _PROBLEM.write(result._problem))
+
+
+def _read(record: Record) -> DoseResponseResults:
+    model = read_model(DoseResponse, _PROBLEM.read(record["problem"]), record)
+    parts = {"inference": INFERENCE, "options": OPTIONS, "fit": META_FIT}
+    return DoseResponseResults(model, *(layout.read(record[key]) for key, layout in parts.items()))
+
+
+CODECS["DoseResponse"] = Codec(_write, _read)

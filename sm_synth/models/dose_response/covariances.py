@@ -1,0 +1,95 @@
+"""Choosing, for each study, how the covariance of its log ratios is found."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from sm_synth.errors import studies_named
+from sm_synth.numerics import shared_reference
+from sm_synth.numerics.linalg import Array, Index
+from sm_synth.readers.dose_response import Categories
+from sm_synth.terms.spelling import find, fold
+
+METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
+_AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling et al."}
+_ASSUMED = {
+    "given": "The covariances of {} are those of the table.",
+    "odds": "The measure of {} is not stated. For their correlations, it is taken as an odds ratio.",
+    "time": "With no person_time for {}, follow-up is taken as equal in every category.",
+    "rare": "Without events in every category of {}, the correlations are those of a rare outcome.",
+    "misfit": "No table of counts gives the ratios of {}, so the correlations are those of a rare "
+    "outcome. Check the counts against the paper.",
+    "cases": "Without n or person_time in every category of {}, the correlations follow from the "
+    "events alone.",
+    "none": "There are no counts for every category of {}. The reference category is assumed to be "
+    "as informative as the best other one, so the ratios correlate by up to 0.5.",
+}
+
+
+def within_covariances(table: Categories, method: str) -> tuple[list[Array], list[str]]:
+    """Return each study's covariance, and notes on what was assumed."""
+    covariances, assumed = [], defaultdict(list)
+    for name, rows, given in zip(table.studies, table.rows, table.cov, strict=True):
+        if len(rows) == 2:
+            cov, how = np.diag(table.variance[rows[1:]]), ""
+        else:
+            cov, how = _of_study(table, rows, method) if given is None else (given, "given")
+        covariances.append(cov)
+        assumed[how].append(name)
+    notes = [
+        text.format(studies_named(assumed[how])) for how, text in _ASSUMED.items() if assumed[how]
+    ]
+    if any(assumed[how] for how in ("counts", "odds", "time", "rare")):
+        notes.insert(
+            0,
+            f"The correlations within studies follow from their counts, by the method of {_AUTHORS[method]}".rstrip(
+                "."
+            )
+            + ".",
+        )
+    return covariances, notes
+
+
+def _of_study(table: Categories, rows: Index, method: str) -> tuple[Array, str]:
+    log_ratio, variance, events = (
+        table.log_ratio[rows],
+        table.variance[rows[1:]],
+        table.events[rows],
+    )
+    kind, size, how = _kind(table, rows)
+    if np.isnan(size).any():
+        if (events > 0).all():
+            return shared_reference.from_shares(1 / events, variance), "cases"
+        return shared_reference.without_counts(variance), "none"
+    if events.sum() > 0:
+        if (cov := METHODS[method](log_ratio, variance, events, size, kind)) is not None:
+            return cov, how
+        how = "misfit"
+    else:
+        how = "rare"
+    # The correlations of rate ratios do not depend on the number of events.
+    cov = METHODS[method](log_ratio, variance, np.ones(len(rows)), size, "rate")
+    assert cov is not None
+    return cov, how
+
+
+def _kind(table: Categories, rows: Index) -> tuple[str, Array, str]:
+    """Say whether a study compares odds, risks or rates, and what its denominators are."""
+    measure = next(filter(None, table.measure[rows[1:]]), None)
+    n, time = table.n[rows], table.person_time[rows]
+    counted, timed = not np.isnan(n).any(), not np.isnan(time).any()
+    design = set()
+    for name in ("design", "type"):  # the second is dosresmeta's
+        if (header := find(name, table.extras)) is not None:
+            design |= {fold(value).replace("-", "") for value in table.extras[header][rows]}
+    if counted and (measure == "or" or design & {"casecontrol", "case_control", "cc"}):
+        return "odds", n, "counts"
+    if timed:
+        return "rate", time, "counts"
+    if "ir" in design or measure in ("hr", "irr"):
+        return "rate", n, "counts" if "ir" in design else "time"
+    if measure == "rr" or "ci" in design:
+        return "risk", n, "counts"
+    return "odds", n, "odds"

@@ -1,0 +1,169 @@
+"""The DoseResponse model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.model import NEW_ROWS, SynthModel
+from sm_synth.design.parsing import caller_names
+from sm_synth.errors import InputError, choice
+from sm_synth.models.dose_response.estimate import METHODS
+from sm_synth.models.dose_response.prepare import prepare
+from sm_synth.models.dose_response.problem import Problem
+from sm_synth.models.dose_response.results import DoseResponseResults
+from sm_synth.models.slope_meta.estimate import options_of
+from sm_synth.numerics.linalg import Array
+from sm_synth.readers.coefficients import StudyData
+
+
+class DoseResponse(SynthModel):
+    r"""A dose-response curve from odds, risk or rate ratios by category of exposure.
+
+    Category :math:`j` of study :math:`i` has the log ratio
+
+    .. math:: y_{ij} = (x(d_{ij}) - x(d_{i0}))' \beta_i + e_{ij}, \quad \beta_i \sim N(\beta, \Omega)
+
+    where :math:`x` is the formula's columns and :math:`d_{i0}` the dose of the study's reference
+    category. The errors of one study correlate, because its ratios share that category.
+
+    The constructor fits a straight line in the log ratio. `from_formula` takes any curve.
+
+    Parameters
+    ----------
+    data : path, open file, DataFrame, Studies or list of Study
+        A row for each category, the reference included: ``study``, ``dose`` or ``range``, the
+        ratio (``or``, ``rr`` or ``hr``) with its interval or ``se``, ``events``, and ``n`` or
+        ``person_time``. The reference row has ``ref``, or a ratio of 1 with no interval.
+    moderators : str or dict, optional
+        A one-sided formula in the table's other columns, or a dict of them by term.
+    covariance : {"greenland", "hamling"}
+        How the correlations within a study follow from its counts.
+
+    References
+    ----------
+    Greenland and Longnecker (1992). *American Journal of Epidemiology* 135, 1301-1309.
+
+    Hamling, Lee, Weitkunat and Ambuehl (2008). *Statistics in Medicine* 27, 954-970.
+
+    Examples
+    --------
+    >>> import sm_synth as sy
+    >>> res = sy.DoseResponse(sy.datasets.load("nhanes_bmi_categories")).fit()
+    >>> round(float(res.predict({"dose": 30}, ref=25).iloc[0]), 2)
+    1.53
+    """
+
+    _problem: Problem
+    #: The dose that predictions are compared with; None for the table's lowest.
+    _ref: float | None = None
+
+    def __init__(
+        self,
+        data: StudyData,
+        *,
+        moderators: str | Mapping[str, str] | None = None,
+        covariance: str = "greenland",
+    ) -> None:
+        self._hold(prepare("ratio ~ dose", data, caller_names(), moderators, covariance))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: StudyData,
+        *,
+        moderators: str | Mapping[str, str] | None = None,
+        covariance: str = "greenland",
+    ) -> DoseResponse:
+        """Make the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            The log ratio as a curve in ``dose``, such as ``"risk ~ dose + I(dose**2)"`` or
+            ``"risk ~ cr(dose, df=3)"``. The left side only names the outcome.
+        data, moderators, covariance
+            As for `DoseResponse`.
+
+        Returns
+        -------
+        DoseResponse
+        """
+        return cls._of(prepare(formula, data, caller_names(), moderators, covariance))
+
+    def _hold(self, problem: Problem) -> None:
+        self._problem = problem
+        blocks, own = problem.blocks, problem.parameters
+        keys = problem.design.keys
+        super().__init__(
+            blocks.y[blocks.seen],
+            blocks.W[blocks.seen],
+            names=own.names,
+            terms=own.terms,
+            keys=[keys[j] if f < 0 else None for j, f in zip(own.column, own.feature, strict=True)],
+            outcome=" + ".join(problem.outcome.names) or None,
+            formula=problem.formula,
+            link="log",
+        )
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        structure: str = "unstructured",
+        cov_type: str = "model",
+        use_t: bool | None = None,
+        maxiter: int = 200,
+    ) -> DoseResponseResults:
+        """Estimate the curve.
+
+        Parameters
+        ----------
+        method : {"reml", "ml", "mm", "fixed", "wls"}
+            The first three let the curve vary between studies. ``mm`` needs enough categories
+            in every study for a curve of its own. ``wls`` ignores the within-study correlations.
+        structure, cov_type, use_t, maxiter
+            As in `SlopeMeta.fit`. With fewer than about 30 studies, use ``cov_type="CR2"``.
+
+        Returns
+        -------
+        DoseResponseResults
+        """
+        options = options_of(choice("method", method, METHODS), structure, cov_type, use_t, maxiter)
+        return DoseResponseResults._of_fit(self, options)
+
+    def _against(self, ref: object) -> DoseResponse:
+        """Return the same model, predicting against the dose `ref`."""
+        if ref is None:
+            return self
+        if isinstance(ref, bool) or not isinstance(ref, Real) or not np.isfinite(float(ref)):
+            raise InputError(f"ref={ref!r} must be one number: the dose to compare with.")
+        model = self._of(self._problem)
+        model._ref = float(ref)
+        return model
+
+    @property
+    def _reference_dose(self) -> float:
+        return self._problem.lowest if self._ref is None else self._ref
+
+    def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        problem = self._problem
+        base = problem.columns_at(np.array([self._reference_dose]), "ref")
+        Z = problem.design.matrix(frame, NEW_ROWS) - base
+        features = problem.parameters.features(frame, NEW_ROWS)
+        features[np.isnan(features).any(axis=1)] = np.nan
+        with np.errstate(invalid="ignore"):
+            return Z[:, problem.parameters.column] * features, Z
+
+    def _observed(self, frame: pd.DataFrame) -> Array:
+        observed = super()._observed(frame)
+        if (observed <= 0).any():
+            raise InputError(
+                "DoseResponse predicts ratios, not risks, so it can be set only against observed "
+                f"ratios to the dose {self._reference_dose:g}, which are above zero."
+            )
+        return observed

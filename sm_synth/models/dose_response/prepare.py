@@ -1,0 +1,118 @@
+"""From a table of categories to a DoseResponse problem, refusing whatever cannot be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.from_labels import outcome_design
+from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
+from sm_synth.design.matrix import Design
+from sm_synth.design.parsing import formula_from_code
+from sm_synth.errors import InputError, choice, listing, place, refuse
+from sm_synth.models.dose_response.covariances import METHODS, within_covariances
+from sm_synth.models.dose_response.moderators import parameters_for
+from sm_synth.models.dose_response.problem import Problem
+from sm_synth.numerics.linalg import Array, dependent_columns
+from sm_synth.readers.coefficients import StudyData
+from sm_synth.readers.dose_response import Categories, read_categories
+from sm_synth.terms.formula import Formula
+from sm_synth.terms.labels import INTERCEPT
+
+
+def prepare(
+    text: str, data: StudyData, scope: Mapping[str, Any], moderators: object, covariance: object
+) -> Problem:
+    """Read the table, and build the curve and each study's covariance."""
+    covariance = choice("covariance", covariance, METHODS)
+    formula = formula_from_code(text, scope)
+    variable = _dose_in(formula)
+    table = read_categories(data, variable)
+    design, columns, curve_notes = _curve(formula, variable, table)
+    covariances, covariance_notes = within_covariances(table, covariance)
+
+    k, m = len(table.rows), max(map(len, table.rows)) - 1
+    real = np.arange(m + 1) < np.array([len(own) for own in table.rows])[:, None]
+    rows = np.concatenate(table.rows)
+    dose, y = np.full((2, k, m + 1), np.nan)
+    basis, cov = np.full((k, m + 1, columns.shape[1]), np.nan), np.full((k, m, m), np.nan)
+    dose[real], y[real], basis[real] = table.dose[rows], table.log_ratio[rows], columns
+    for i, own in enumerate(covariances):
+        cov[i, : len(own), : len(own)] = own
+    if len(measures := {own.upper() for own in table.measure[rows] if own}) > 1:
+        curve_notes.append(
+            f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree only "
+            "while the outcome is rare."
+        )
+    problem = Problem(
+        formula=text,
+        outcome=outcome_design(formula),
+        design=design,
+        variable=variable,
+        parameters=parameters_for(design, table, moderators, scope),
+        studies=table.studies,
+        dose=dose,
+        y=y[:, 1:],
+        cov=cov,
+        basis=basis,
+        covariance=covariance,
+        notes=[*table.notes, *curve_notes],
+        covariance_notes=covariance_notes,
+    )
+    W, own_of = problem.blocks.W, problem.parameters
+    refuse(
+        f"The parameter {own_of.names[j]!r} is not identified: "
+        + (
+            f"at the table's {len(np.unique(dose[real]))} doses it is a combination of the other "
+            "terms. Use a simpler curve."
+            if own_of.feature[j] < 0
+            else "its moderator is a combination of the others, or has too few categories behind it."
+        )
+        for j in dependent_columns(W.reshape(k * m, -1))
+    )
+    return problem
+
+
+def _dose_in(formula: Formula) -> str:
+    """Return the one variable of the curve."""
+    names = variables_of(formula, ["dose"]) or [
+        factor.code for factor in formula.factors if factor.code.isidentifier()
+    ]
+    if len(names) != 1:
+        raise InputError(
+            f"The curve must be in one variable, the dose, and it has {listing(names) or 'none'}. "
+            "Features of the studies go in moderators=, as in moderators='~ year'."
+        )
+    return names[0]
+
+
+def _curve(formula: Formula, variable: str, table: Categories) -> tuple[Design, Array, list[str]]:
+    """Return the curve without any constant, which cancels in a ratio, and its value in each row."""
+    rows = np.concatenate(table.rows)
+    doses = rows_for(formula, pd.DataFrame({variable: table.dose[rows]}), "the table")
+    design = design_from_rows(formula, doses)
+    columns = design.on(doses)
+    study = np.repeat(table.studies, [len(own) for own in table.rows])
+    refuse(
+        f"{place(study[i], None, table.origin[rows[i]])}: {design.names[j]!r} is not defined at "
+        f"the dose {table.dose[rows[i]]:g}."
+        for i, j in np.argwhere(~np.isfinite(columns))
+    )
+    terms, notes = np.array([column.term for column in design.columns]), []
+    kept = terms != INTERCEPT
+    for term in dict.fromkeys(terms[kept]):
+        own = np.flatnonzero(terms == term)
+        if len(own) > 1 and np.abs(columns[:, own].sum(axis=1) - 1).max() < 1e-9:
+            kept[own[0]] = False
+            notes.append(
+                f"The columns of {str(term)!r} add up to 1, which cancels in a ratio, so the "
+                "first is left out."
+            )
+    if not kept.any():
+        raise InputError("The curve has no term. Write it as in 'risk ~ dose'.")
+    design = replace(design, columns=tuple(design.columns[j] for j in np.flatnonzero(kept)))
+    return design, columns[:, kept], notes

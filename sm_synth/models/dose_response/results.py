@@ -1,0 +1,300 @@
+"""The results of DoseResponse."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.inference import Inference, QTest, critical_value
+from sm_synth.base.influence import Refit
+from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults, Options
+from sm_synth.base.model import SynthModel
+from sm_synth.base.prediction import PredictionResults
+from sm_synth.base.results import tests_section
+from sm_synth.errors import InputError
+from sm_synth.models.dose_response.estimate import (
+    blocks_for,
+    estimate,
+    fit_notes,
+    own_curves,
+    reports,
+    without_study,
+)
+from sm_synth.models.slope_meta.estimate import inference_for
+from sm_synth.numerics.linalg import Array, dependent_columns
+from sm_synth.numerics.mixed.blocks import gls
+from sm_synth.readers.rows import read_rows
+from sm_synth.report.curve import Curve, plot_curve
+from sm_synth.report.summary import Section
+
+
+class DoseResponseResults(MetaResults):
+    """A fitted `DoseResponse`.
+
+    Attributes
+    ----------
+    params : Series
+        The coefficients of the log ratio.
+    method, structure : str
+    k_studies : int
+    nobs : int
+        The number of ratios, not counting the reference categories.
+    df_resid : int
+    llf : float
+        The normal log-likelihood: restricted for ``reml``, NaN for ``mm``.
+    converged : bool
+    notes : list of str
+        Every assumption that was filled in, as printed under the summary.
+    """
+
+    _kind = "DoseResponse"
+    _title = "Dose-response meta-analysis"
+
+    def __init__(
+        self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
+    ) -> None:
+        self._problem = problem = model._problem
+        super().__init__(
+            model,
+            inference,
+            options,
+            fit,
+            studies=problem.studies,
+            columns=problem.design.names,
+            nobs=int(problem.blocks.seen.sum()),
+            df_resid=problem.blocks.df_resid,
+        )
+
+    @classmethod
+    def _of_fit(cls, model: SynthModel, options: Options) -> DoseResponseResults:
+        problem = model._problem
+        fitted = estimate(problem, options)
+        inference, between = inference_for(problem, options, fitted), fitted.between
+        llf = np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2
+        notes = list(fit_notes(problem, options, fitted, inference))
+        effects, count = between.fit.random_effects(between.omega), int(np.tril(fitted.free).sum())
+        fit = MetaFit(between.omega, effects, llf, count, between.converged, notes)
+        return cls(model, inference, options, fit)
+
+    @cached_property
+    def qe(self) -> QTest:
+        """The test that one curve of this shape fits every study's ratios."""
+        blocks = blocks_for(self._problem, self.method)
+        return QTest.chi2(gls(blocks).rss, blocks.df_resid)
+
+    @property
+    def qe_slopes(self) -> QTest:
+        """The same as `qe`, since the curve has no intercept."""
+        return self.qe
+
+    @property
+    def i2(self) -> pd.Series[float]:
+        """``(QE - df) / QE``, from 0 to 1. It is of the whole curve, so the same for every term."""
+        return super().i2
+
+    def _qe_by_column(self) -> list[QTest]:
+        return [self.qe] * len(self._columns)
+
+    @property
+    def nonlinearity(self) -> QTest:
+        """The Wald test that the log ratio is a straight line in the dose, whatever the moderators.
+
+        Its `df` is 0 and its `pvalue` NaN if the formula cannot bend, or cannot be straight.
+        """
+        problem, own = self._problem, self._problem.parameters
+        doses, first = np.unique(problem.dose[~np.isnan(problem.dose)], return_index=True)
+        columns = problem.basis[~np.isnan(problem.dose)][first]
+        doses, columns = doses - doses.mean(), columns - columns.mean(axis=0)
+        unit = np.linalg.norm(columns, axis=0)
+        columns, q = columns / unit, len(unit)
+        contrasts = np.zeros((0, len(own.names)))
+        if q in dependent_columns(np.column_stack([columns, doses]), 1e-7):
+            bent = columns - np.outer(doses, doses @ columns) / (doses @ doses)
+            for feature in np.unique(own.feature):
+                chosen = np.flatnonzero(own.feature == feature)
+                _, size, axes = np.linalg.svd(bent[:, own.column[chosen]], full_matrices=False)
+                rows = axes[size > 1e-9] * unit[own.column[chosen]] @ np.eye(len(own.names))[chosen]
+                contrasts = np.vstack([contrasts, rows])
+        return self._all_zero(contrasts)
+
+    def _reporting(self) -> Array:
+        return reports(self._problem.blocks).sum(axis=0)
+
+    def _study_means(self) -> Array:
+        own = self._problem.parameters
+        return own.values * self._inference.params @ np.eye(len(self._columns))[own.column]
+
+    def _refit(self) -> Refit:
+        whole = estimate(self._problem, self._options).between
+        without = partial(without_study, self._problem, self._options, whole.omega)
+        return Refit(without, whole.fit.params, whole.fit.cov)
+
+    def _ratios_refused(self) -> str | None:
+        if len(self._columns) == 1:
+            return None
+        return "The terms of a curve are no ratios on their own. Use predict(new, ref=, se=True)."
+
+    def _by_study(self) -> list[ByStudy]:
+        problem = self._problem
+        own = own_curves(blocks_for(problem, self.method))
+        y, se = np.where(own.seen, [own.y, np.sqrt(own.V.diagonal(axis1=1, axis2=2))], np.nan)
+        means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
+        return list(map(ByStudy, self._columns, problem.design.keys, y.T, se.T, means.T))
+
+    def _pooled_label(self) -> str:
+        return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"
+
+    def _wider_intervals(
+        self, Z: Array, variance: Array, df: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        return self._new_study(Z, variance, df)
+
+    def _against(self, ref: object) -> DoseResponseResults:
+        """Return the same fit, predicting against the dose `ref`."""
+        return DoseResponseResults(
+            self.model._against(ref), self._inference, self._options, self._fit
+        )
+
+    @overload
+    def predict(
+        self,
+        exog: Any = ...,
+        *,
+        ref: float | None = ...,
+        se: Literal[False] = ...,
+        which: str = ...,
+        alpha: float = ...,
+    ) -> pd.Series[float]: ...
+
+    @overload
+    def predict(
+        self,
+        exog: Any = ...,
+        *,
+        ref: float | None = ...,
+        se: Literal[True],
+        which: str = ...,
+        alpha: float = ...,
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        ref: float | None = None,
+        se: bool = False,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> pd.Series[float] | pd.DataFrame:
+        """Predict the ratio of new doses to a reference dose.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            The dose, and any moderators. A row with a missing value predicts NaN.
+        ref : float, optional
+            The dose whose ratio is 1. The default is the lowest dose in the table.
+        se : bool
+            Whether to add standard errors and intervals.
+        which : {"mean", "linear"}
+            The ratio or its logarithm.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `se`, the table of ``get_prediction(exog, ref=ref).summary_frame()``.
+        """
+        prediction = self.get_prediction(exog, ref=ref, which=which)
+        if se:
+            return prediction.summary_frame(alpha)
+        return pd.Series(prediction.predicted_mean, index=prediction.row_labels)
+
+    def get_prediction(
+        self, exog: Any = None, *, ref: float | None = None, which: str = "mean"
+    ) -> PredictionResults:
+        """Predict the ratio of new doses to a reference dose, with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog, ref, which
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        return MetaResults.get_prediction(self._against(ref), exog, which=which)
+
+    def plot_curve(
+        self, *, ref: float | None = None, at: Any = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw the curve with its confidence band, and each study's categories.
+
+        Studies have different reference doses, so each one's points are moved together until its
+        reference category lies on the curve. A point's area grows with its precision.
+
+        Parameters
+        ----------
+        ref : float, optional
+            The dose whose ratio is 1. The default is the lowest dose in the table.
+        at : dict, optional
+            The moderators' values. The default is the average of the studies' curves.
+        alpha : float
+            One less the band's coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        problem, own = self._problem, self._problem.parameters
+        ref = self.model._against(ref)._reference_dose
+        features = own.values.mean(axis=0, keepdims=True)
+        if at is not None:
+            features = own.features(read_rows(at, "at"), "at")
+            if not own.designs or len(features) != 1 or not np.isfinite(features).all():
+                raise InputError("at gives one value to each moderator, as in {'year': 2010}.")
+        known = np.append(problem.dose[~np.isnan(problem.dose)], ref)
+        between = all(source.levels is None for source in problem.design.sources)
+        doses = np.union1d(known, np.linspace(known.min(), known.max(), 200 * between))
+        columns = problem.columns_at(doses, "the plot")
+        X = (columns - columns[np.searchsorted(doses, ref)])[:, own.column] * features
+        fitted = X @ self._inference.params
+        half = critical_value(alpha, self._inference.row_df(X)) * np.sqrt(
+            self._inference.variance(X)
+        )
+        anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
+        curve = Curve(
+            doses=doses,
+            band=np.array([fitted, fitted - half, fitted + half]),
+            study_doses=problem.dose,
+            study_ratios=np.hstack([anchor, anchor + problem.y]),
+            precision=1 / problem.cov.diagonal(axis1=1, axis2=2),
+            xlabel=problem.variable,
+            ylabel=f"{self.model.endog_names}: ratio to {problem.variable} {ref:g}",
+            name="Average curve" if own.designs and at is None else "Pooled curve",
+            level=f"{100 * (1 - alpha):g}% CI",
+        )
+        return plot_curve(curve, ax)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        problem = self._problem
+        facts = [
+            (name.replace("Coefficients", "Ratios"), value) for name, value in super()._facts()
+        ]
+        return [
+            *facts,
+            ("Doses:", f"{problem.lowest:g} to {np.nanmax(problem.dose):g}"),
+            *self._likelihood_facts(),
+        ]
+
+    def _sections(self) -> list[Section]:
+        tests = {"QE: the studies fit one curve": self.qe, "QB: the curve is flat": self.qb}
+        if (bend := self.nonlinearity).df:
+            tests["Non-linearity: the curve is straight"] = bend
+        return [tests_section(tests), *super()._sections()[1:]]

@@ -1,0 +1,90 @@
+"""pool_many."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base.progress import with_progress
+from sm_synth.errors import InputError, choice, flag, optional
+from sm_synth.models.pool_many.estimate import Pooled, pool_chunk
+from sm_synth.models.pool_many.results import result_table
+from sm_synth.readers.outcomes import Outcomes
+
+
+def pool_many(
+    data: pd.DataFrame | str | os.PathLike[str],
+    *,
+    by: str | Sequence[str],
+    method: str = "reml",
+    structure: str = "unstructured",
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Pool the same small regression across studies, separately for each of many outcomes.
+
+    Each outcome gets the fit of ``SlopeMeta(its_rows).fit(method, structure=structure)``, but
+    thousands are computed at once.
+
+    Parameters
+    ----------
+    data : DataFrame, or the path of a Parquet file or folder
+        A row for each outcome, study and term, in any order: the `by` columns, ``study``,
+        ``term``, ``coef``, and ``se``, ``var`` or ``cov[<term>]`` columns. Ratios, intervals,
+        ``t``, ``z`` and ``p`` serve too. ``term`` may be left out if there is one. An outcome
+        may lack any study or term.
+    by : str or list of str
+        The column, or columns, that tell outcomes apart, such as ``"gene"``.
+    method : {"reml", "ml", "mm", "fixed"}
+        Restricted or full maximum likelihood, the method of moments, or fixed effects.
+    structure : {"unstructured", "diagonal"}
+        Of the between-study covariance.
+    n_jobs : int
+        Chunks to fit at once through joblib; -1 uses every core, or every worker of the backend
+        that ``joblib.parallel_config`` sets.
+    progress : bool, optional
+        Whether to show a progress bar, which needs tqdm. By default a long run does.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by `by` and ``term``. ``coef``, ``se``, ``z``, ``pvalue``, ``tau2``, ``i2`` (from 0
+        to 1) and ``k_studies`` are the term's. ``qe``, ``qe_df`` and ``qe_pvalue`` test all of an
+        outcome's terms together. ``note`` says what was assumed. An outcome that cannot be fitted
+        has NaN, counts of 0, ``converged`` false, and the reason as its ``note``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sm_synth as sy
+    >>> table = pd.DataFrame(
+    ...     {"gene": list("aabb"), "study": [1, 2, 1, 2], "coef": [0.1, 0.3, 1.0, 2.0], "se": 0.2}
+    ... )
+    >>> sy.pool_many(table, by="gene")["tau2"].round(2).tolist()
+    [0.0, 0.46]
+    """
+    method = choice("method", method, ("reml", "ml", "mm", "fixed"))
+    structure = choice("structure", structure, ("unstructured", "diagonal"))
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise InputError(f"n_jobs={n_jobs!r} must be a whole number other than 0.")
+    progress = None if progress is None else flag("progress", progress)
+    table = Outcomes(data, by)
+    running = _run(table, method, structure, n_jobs)
+    return result_table(table, list(with_progress(running, len(table), "Pooling", progress)))
+
+
+def _run(table: Outcomes, method: str, structure: str, n_jobs: int | None) -> Iterable[Pooled]:
+    """Fit the chunks in order. A worker is sent its own rows only."""
+    # Only a program that imported joblib can have configured a backend.
+    if n_jobs in (1, None) and "joblib" not in sys.modules:
+        return (pool_chunk(chunk, method, structure) for chunk in table)
+    joblib = optional("joblib", "n_jobs")
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator", max_nbytes=None)
+    except ValueError:  # this backend returns everything at the end
+        parallel = joblib.Parallel(n_jobs, max_nbytes=None)
+    return parallel(joblib.delayed(pool_chunk)(chunk, method, structure) for chunk in table)

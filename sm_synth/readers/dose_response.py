@@ -1,0 +1,277 @@
+"""Reading ratios by category of exposure: one row for each category of each study."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
+from sm_synth.evidence import columns as headers
+from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.study import Study
+from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.printed.category_rows import ROLES, CategoryRows
+from sm_synth.readers.printed.doses import assign_doses
+from sm_synth.readers.printed.fields import Fields, open_table
+from sm_synth.readers.sheets.files import Sheet
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.spelling import find, unify
+from sm_synth.text import cells
+from sm_synth.text.cells import Objects
+
+_COUNTS = ("events", "n", "controls", "person_time")
+_MOST_CATEGORIES = 200
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The rows of a dose-response table. An unknown number is NaN.
+
+    Attributes
+    ----------
+    studies : list of str, (k,)
+    rows : list of ndarray, (k,)
+        Each study's rows: the reference, and then the others by dose.
+    dose, log_ratio, variance, events, n, person_time : ndarray, (n,)
+    measure : ndarray, (n,)
+        ``or``, ``rr``, ``hr``, ``irr`` or None.
+    cov : list of ndarray or None, (k,)
+        The covariance of a study's log ratios, if it gave one.
+    extras : dict of array, (n,)
+        The other columns, which may serve as moderators.
+    origin : ndarray, (n,)
+    notes : list of str
+    """
+
+    studies: list[str]
+    rows: list[Index]
+    dose: Array
+    log_ratio: Array
+    variance: Array
+    events: Array
+    n: Array
+    person_time: Array
+    measure: Objects
+    cov: list[Array | None]
+    extras: dict[str, Any]
+    origin: Objects
+    notes: list[str]
+
+
+def read_categories(data: StudyData, variable: str) -> Categories:
+    """Read the table. `variable` is what the formula calls the dose."""
+    notes = []
+    if isinstance(data, Studies | Study | Sequence) and not isinstance(data, str):
+        studies = as_studies(data)
+        # A regression's counts are totals, and say nothing of its categories.
+        data = studies.to_frame().drop(columns=["n", "events"], errors="ignore")
+        notes = studies.notes
+    sheet = _split_counts(open_table(data, None, ROLES))
+    if (own := find(variable, sheet.header)) and headers.role(own, ROLES) != "dose":
+        if any(headers.role(name, ROLES) == "dose" for name in sheet.header):
+            raise InputError(f"The table has both 'dose' and {own!r}. Remove or rename one.")
+        sheet.header[sheet.header.index(own)], variable = "dose", "dose"
+    fields = Fields(sheet, ROLES)
+    fields.require("study", *([] if fields.columns.keys() & headers.RATIOS else ["coef"]))
+    fields = _with_reference_rows(_one_exposure(fields, variable))
+    printed = CategoryRows(fields)
+
+    named = np.flatnonzero(pd.notna(printed.study) & printed.filled)
+    codes, names = pd.factorize(printed.study[named])
+    groups = np.split(named[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+    if not len(named):
+        refuse(printed.faults or ["The table has no categories."])
+    groups = [_reference_first(printed, rows) for rows in groups]
+    for rows in groups:
+        _check_counts(printed, rows)
+    dose = assign_doses(printed, groups)
+    refuse(printed.faults)
+
+    groups = [rows[printed.reference[rows] | ~np.isnan(printed.coef[rows])] for rows in groups]
+    groups = [np.append(r[0], r[1:][np.argsort(dose[r[1:]], kind="stable")]) for r in groups]
+    if skipped := sorted(set(named) - set(np.concatenate(groups))):
+        places = "; ".join(map(printed.where, skipped[:5])) + "; and more" * (len(skipped) > 5)
+        printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
+    for doubt in printed.doubts[:10]:
+        warn(doubt)
+    counts = _counts(printed, groups)
+    return Categories(
+        studies=list(names),
+        rows=groups,
+        dose=dose,
+        log_ratio=np.where(printed.reference, 0.0, printed.coef),
+        variance=printed.variance,
+        events=counts["events"],
+        n=counts["n"],
+        person_time=counts["person_time"],
+        measure=printed.measure,
+        cov=[printed.covariance(rows[1:]) for rows in groups],
+        extras={
+            headers.bracketed("moderator", name) or name: cells.typed(
+                column, fields.style, fields.sheet.from_file
+            )
+            for name, column in fields.others.items()
+        },
+        origin=fields.sheet.origin,
+        notes=[*notes, *fields.notes, *printed.notes, *printed.doubts[:10]],
+    )
+
+
+def _split_counts(sheet: Sheet) -> Sheet:
+    """Make two columns of one such as ``cases/controls``."""
+    header, columns = [], []
+    for name, column in zip(sheet.header, sheet.columns, strict=True):
+        parts = [part.strip() for part in name.split("/")]
+        if len(parts) == 2 and all(headers.role(part, ROLES) in _COUNTS for part in parts):
+            pairs = [(text or "").partition("/") for text in cells.texts(column)]
+            header += parts
+            columns += [pd.Series([pair[j] for pair in pairs], dtype=object) for j in (0, 2)]
+        else:
+            header.append(name)
+            columns.append(column)
+    return replace(sheet, header=header, columns=columns)
+
+
+def _taken(fields: Fields, rows: Index, **changed: Objects) -> Fields:
+    """Return some rows, with each one's study written out. `changed` are columns, by role."""
+    sheet, changed = fields.sheet, {"study": fields.studies()[rows], **changed}
+    kept = [j for j, name in enumerate(sheet.header) if name not in map(fields.titles.get, changed)]
+    header = [*(sheet.header[j] for j in kept), *changed]
+    columns = [sheet.columns[j].iloc[rows].reset_index(drop=True) for j in kept]
+    columns += [pd.Series(values, dtype=object) for values in changed.values()]
+    taken = Sheet(header, columns, sheet.origin[rows], sheet.from_file, notes=fields.notes)
+    return Fields(taken, ROLES)
+
+
+def _one_exposure(fields: Fields, variable: str) -> Fields:
+    """Keep the rows of the exposure, in a table that has a ``term`` column."""
+    labels = [parse_label(text).parts if text else () for text in fields.text("term")]
+    factors = [parts[0].factor if len(parts) == 1 else "" for parts in labels]
+    spelled = unify([name] for name in factors)
+    factor = np.array([spelled[name] for name in factors])
+    if "range" in fields.columns or "dose" in fields.columns:
+        graded = pd.notna(fields.text("range")) | pd.notna(fields.text("dose"))
+    else:
+        graded = np.zeros(len(fields), dtype=bool)
+    levelled = np.array([len(parts) == 1 and parts[0].categorical for parts in labels])
+    offered = sorted(set(factor[graded | levelled]) - {""})
+    chosen = find(variable, offered)
+    if chosen is None and find(variable, ["dose"]) is None:
+        raise InputError(
+            f"The formula is in {variable!r}, which is no column or term of the table. "
+            "Write the curve in dose, as in 'risk ~ dose + I(dose**2)'."
+        )
+    if chosen is None and not levelled.any() and _each_once(fields):
+        return fields  # the terms are the categories' names, or there are none
+    if chosen is None and len(offered) != 1:
+        raise InputError(
+            f"The table has categories of {listing(offered)}. Keep one exposure, or name it in "
+            f"the formula, as in 'risk ~ {offered[0]}'."
+        )
+    chosen = chosen or offered[0]
+    own = (factor == chosen) | (graded & pd.isna(fields.text("term")))
+    if not own.all():
+        count = counted(int((~own).sum()), "row")
+        fields.notes.append(f"The exposure is {chosen!r}. {count} of other terms skipped.")
+    level = cells.objects([parts[0].level if len(parts) == 1 else "" for parts in labels])
+    ranges = np.where(levelled, level, fields.text("range"))
+    return _taken(fields, np.flatnonzero(own), range=ranges[own])
+
+
+def _each_once(fields: Fields) -> bool:
+    """Say whether no study repeats a term."""
+    pairs = pd.DataFrame({"study": fields.text("study"), "term": fields.text("term")})
+    return not pairs.ffill()[pairs.term.notna()].duplicated().any()
+
+
+def _with_reference_rows(fields: Fields) -> Fields:
+    """Give a row to each reference category that only ``reference_level`` names."""
+    level, ranges = fields.text("reference_level"), fields.text("range")
+    if pd.isna(level).all():
+        return fields
+    study = fields.studies()
+    present = set(zip(study, ranges, strict=True))
+    wanted = {pair: row for row, pair in enumerate(zip(study, level, strict=True)) if pair[1]}
+    added = np.array([row for pair, row in wanted.items() if pair not in present], dtype=np.intp)
+    rows = np.append(np.arange(len(fields)), added)
+    taken = _taken(fields, rows, study=study[rows], range=np.append(ranges, level[added]))
+    new = np.arange(len(rows)) >= len(fields)
+    for role, column in taken.columns.items():
+        if role not in ("study", "term", "range"):
+            mark = "ref" if role in ("coef", *headers.RATIOS) else ""
+            taken.columns[role] = column.astype(object).mask(new, mark)
+    return taken
+
+
+def _reference_first(printed: CategoryRows, rows: Index) -> Index:
+    """Find a study's one reference category, and check that it has ratios of one kind."""
+    study = place(printed.study[rows[0]], None, None)
+    marked, empty = rows[printed.reference[rows]], rows[np.isnan(printed.coef[rows])]
+    if not len(marked) and len(empty) == 1 and not printed.faulty[empty[0]]:
+        printed.reference[empty], marked = True, empty
+        printed.notes.append(
+            f"{printed.where(empty[0])}: the only row with no estimate is taken as the reference."
+        )
+    if len(marked) > 1:
+        printed.faults.append(
+            f"{study}: there are {len(marked)} reference rows "
+            f"({', '.join(map(str, printed.fields.sheet.origin[marked]))}), and a study has one. "
+            "Give any other ratio of 1 its interval. Keep one model of each study, and give "
+            "separate samples separate names."
+        )
+    elif not len(marked) and not printed.faulty[rows].any():
+        printed.faults.append(
+            f"{study}: there is no reference row. Add the category that the others are compared "
+            "with, and write 'ref' as its ratio, or 1 with no interval."
+        )
+    elif len(empty) == len(rows):
+        printed.faults.append(f"{study}: there is no ratio, only a reference row.")
+    if len(rows) > _MOST_CATEGORIES:
+        raise InputError(f"{study}: it has {len(rows):,} rows, and the limit is 200 categories.")
+    others = rows[~printed.reference[rows]]
+    if len(kinds := {own.upper() for own in printed.measure[others] if own}) > 1:
+        printed.faults.append(f"{study}: it mixes {listing(sorted(kinds))}. Keep one measure.")
+    return np.append(marked, others)
+
+
+def _check_counts(printed: CategoryRows, rows: Index) -> None:
+    events, n, controls, _ = (printed.numbers[role] for role in _COUNTS)
+    for row in rows:
+        for role in _COUNTS:
+            value, may_be_zero = printed.numbers[role][row], role in ("events", "controls")
+            if np.isinf(value) or value < 0 or (value == 0 and not may_be_zero):
+                printed.fault(row, f"{role} cannot be {value:g}.")
+        if events[row] > n[row]:
+            printed.fault(
+                row,
+                f"there are {events[row]:g} events, above its n of {n[row]:g}. n counts cases and "
+                "non-cases together; time at risk goes under person_time.",
+            )
+        elif abs(events[row] + controls[row] - n[row]) > 0.5:
+            printed.fault(row, f"its cases and controls do not add up to its n of {n[row]:g}.")
+
+
+def _counts(printed: CategoryRows, groups: list[Index]) -> dict[str, Array]:
+    """Return the counts by category, without those that are a study's totals on every row."""
+    counts = {role: printed.numbers[role].copy() for role in _COUNTS}
+    counts["n"] = np.where(
+        np.isnan(counts["n"]), counts["events"] + counts["controls"], counts["n"]
+    )
+    totals = []
+    for rows in groups:
+        given: list[Mask] = [c[rows] == c[rows[0]] for c in counts.values() if c[rows[0]] >= 0]
+        if given and np.all(given):
+            totals += [printed.study[rows[0]]] * (len(rows) > 2)
+            for values in counts.values():
+                values[rows] = np.nan
+    if totals:
+        printed.notes.append(
+            f"The counts of {studies_named(totals)} are the same in every row, so they are taken "
+            "as totals and not used."
+        )
+    return counts
