@@ -50,9 +50,7 @@ def workers(q, n):
         timed(lambda jobs=jobs: sy.pool_many(table, by="gene", n_jobs=jobs, progress=False), 6)[0]
         for jobs in (1, 2)
     )
-    print(
-        f"{n:,} outcomes of {q} term(s): one worker {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f}"
-    )
+    print(f"{n:,} of {q} term(s): one worker {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f}")
     return one / two
 
 

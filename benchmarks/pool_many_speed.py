@@ -59,10 +59,8 @@ def against_loop(table, ours, method):
         )
         agree += gap < 0.01
         if not gap < 0.01:
-            rival = any("local maxima" in note for note in fit.notes)
-            print(
-                f"    {gene} is {gap:.2f} se away: {'several local maxima' if rival else 'unexplained'}"
-            )
+            why = "several local maxima" if "local maxima" in str(fit.notes) else "unexplained"
+            print(f"    {gene} is {gap:.2f} se away: {why}")
     return seconds / len(genes), agree / len(genes)
 
 

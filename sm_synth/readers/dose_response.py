@@ -15,7 +15,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.coefficients import StudyData, as_studies
-from sm_synth.readers.printed.category_rows import ROLES, CategoryRows
+from sm_synth.readers.printed.category_rows import ROLES, CategoryRows, range_labels
 from sm_synth.readers.printed.doses import assign_doses
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets.files import Sheet
@@ -80,6 +80,8 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     fields.require("study", *([] if fields.columns.keys() & headers.RATIOS else ["coef"]))
     fields = _with_reference_rows(_one_exposure(fields, variable))
     printed = CategoryRows(fields)
+    if pd.isna(printed.label).all():
+        fields.require("dose", advice=" Give each category a 'dose' or a 'range'.")
 
     named = np.flatnonzero(pd.notna(printed.study) & printed.filled)
     codes, names = pd.factorize(printed.study[named])
@@ -154,10 +156,7 @@ def _one_exposure(fields: Fields, variable: str) -> Fields:
     factors = [parts[0].factor if len(parts) == 1 else "" for parts in labels]
     spelled = unify([name] for name in factors)
     factor = np.array([spelled[name] for name in factors])
-    if "range" in fields.columns or "dose" in fields.columns:
-        graded = pd.notna(fields.text("range")) | pd.notna(fields.text("dose"))
-    else:
-        graded = np.zeros(len(fields), dtype=bool)
+    graded = pd.notna(range_labels(fields)) | pd.notna(fields.text("dose", names=False))
     levelled = np.array([len(parts) == 1 and parts[0].categorical for parts in labels])
     offered = sorted(set(factor[graded | levelled]) - {""})
     chosen = find(variable, offered)
@@ -166,7 +165,7 @@ def _one_exposure(fields: Fields, variable: str) -> Fields:
             f"The formula is in {variable!r}, which is no column or term of the table. "
             "Write the curve in dose, as in 'risk ~ dose + I(dose**2)'."
         )
-    if chosen is None and not levelled.any() and _each_once(fields):
+    if chosen is None and not levelled.any() and (_each_once(fields) or not offered):
         return fields  # the terms are the categories' names, or there are none
     if chosen is None and len(offered) != 1:
         raise InputError(
@@ -179,7 +178,7 @@ def _one_exposure(fields: Fields, variable: str) -> Fields:
         count = counted(int((~own).sum()), "row")
         fields.notes.append(f"The exposure is {chosen!r}. {count} of other terms skipped.")
     level = cells.objects([parts[0].level if len(parts) == 1 else "" for parts in labels])
-    ranges = np.where(levelled, level, fields.text("range"))
+    ranges = np.where(levelled, level, range_labels(fields))
     return _taken(fields, np.flatnonzero(own), range=ranges[own])
 
 
@@ -191,7 +190,7 @@ def _each_once(fields: Fields) -> bool:
 
 def _with_reference_rows(fields: Fields) -> Fields:
     """Give a row to each reference category that only ``reference_level`` names."""
-    level, ranges = fields.text("reference_level"), fields.text("range")
+    level, ranges = fields.text("reference_level"), range_labels(fields)
     if pd.isna(level).all():
         return fields
     study = fields.studies()

@@ -80,20 +80,20 @@ class Outcomes:
                 "coefficient or log ratio, and rows with one term as one quantity. If that is "
                 "right, drop the column."
             )
-        outcome = self._number_outcomes(frame)
+        self._run, self._lengths = self._runs(frame)
         self._order = None
-        if (outcome[1:] < outcome[:-1]).any():
-            self._order = np.argsort(outcome, kind="stable")
-        self._sizes = np.bincount(outcome)
+        if (self._run[1:] < self._run[:-1]).any():
+            self._order = np.argsort(self._outcome(), kind="stable")
+        self._sizes = np.bincount(self._run, self._lengths).astype(np.intp)
         self._study, self.studies = _labels(frame[named.pop("study")])
         if "term" in named:
             self._term, self.terms = _labels(frame[named.pop("term")])
-            self._merge_spellings(outcome)
+            self._merge_spellings()
         else:
             self._term, self.terms = np.zeros(len(frame), dtype=np.int32), [_ONLY_TERM]
 
         self.unread: dict[int, str] = {}
-        self._numbers = {role: self._read(frame[name], outcome) for role, name in named.items()}
+        self._numbers = {role: self._read(frame[name]) for role, name in named.items()}
         level = headers.interval_level(str(named.get("ci_lower", "")))
         if level and "ci_level" not in named:
             self._numbers["ci_level"] = np.broadcast_to(level, len(frame))
@@ -101,7 +101,7 @@ class Outcomes:
         self._cov: dict[int, list[Array]] = {}
         for term, name in covariances.items():
             if (key := find(_key(term), keys)) is not None:
-                self._cov.setdefault(keys.index(key), []).append(self._read(frame[name], outcome))
+                self._cov.setdefault(keys.index(key), []).append(self._read(frame[name]))
         if covariances and not self._cov:
             raise InputError(
                 f"The columns {listing(covariances.values())} name no term of the table."
@@ -130,15 +130,19 @@ class Outcomes:
                 factor=self._factor if (self._factor >= 0).any() else self._factor[:0],
             )
 
-    def _number_outcomes(self, frame: pd.DataFrame) -> Index:
-        """Return each row's outcome. Only the first of a run of equal labels is looked up."""
+    def _outcome(self) -> Array:
+        """Return each row's outcome."""
+        return np.repeat(self._run.astype(np.int32), self._lengths)
+
+    def _runs(self, frame: pd.DataFrame) -> tuple[Index, Index]:
+        """Return the outcome and length of each run of equal labels, which is looked up once."""
         changes = np.zeros(len(frame), dtype=bool)
         changes[0] = True
         for name in self.by:
             values = frame[name].array
             if (missing := np.asarray(values.isna())).any():
                 raise InputError(
-                    f"Row {frame.index[missing.argmax()]}: {name!r} is missing, so the row belongs "
+                    f"Row {frame.index[int(missing.argmax())]}: {name!r} is missing, so the row belongs "
                     "to no outcome. If it is called NA, pandas has read that as missing."
                 )
             plain: Any = np.asarray(values) if frame[name].dtype == object else values
@@ -150,9 +154,9 @@ class Outcomes:
         for codes, levels in found[1:]:
             pairs, run = np.unique(run * len(levels) + codes, return_inverse=True)
             self.codes = [*(own[pairs // len(levels)] for own in self.codes), pairs % len(levels)]
-        return np.repeat(run.astype(np.int32), np.diff(heads, append=len(frame)))
+        return run, np.diff(heads, append=len(frame))
 
-    def _merge_spellings(self, outcome: Index) -> None:
+    def _merge_spellings(self) -> None:
         """Give one code to the spellings of a term, unless a regression holds two of them."""
         keys = [_key(term) for term in self.terms]
         spelled = unify([key] for key in keys)
@@ -161,7 +165,7 @@ class Outcomes:
             rows = np.flatnonzero(np.append(np.bincount(merged)[merged] > 1, False)[self._term])
             exact = pd.factorize(cells.objects(keys))[0][self._term[rows]]
             held = pd.DataFrame(
-                {0: outcome[rows], 1: self._study[rows], 2: merged[self._term[rows]]}
+                {0: self._outcome()[rows], 1: self._study[rows], 2: merged[self._term[rows]]}
             )
             held = held.assign(exact=exact).drop_duplicates()
             apart = np.isin(merged, held[2][held.duplicated([0, 1, 2])])
@@ -171,10 +175,11 @@ class Outcomes:
         first = np.unique(merged, return_index=True)[1]
         self.terms = [INTERCEPT if keys[j] == INTERCEPT else self.terms[j] for j in first]
 
-    def _read(self, column: pd.Series[Any], outcome: Index) -> Array:
+    def _read(self, column: pd.Series[Any]) -> Array:
         if column.dtype == np.float64:
             return column.to_numpy()
         values, causes = cells.numbers(column)
+        outcome = self._outcome() if causes else ()
         for row, cause in causes.items():
             text = f"Row {column.index[row]}: under {column.name!r}, {cause}."
             self.unread.setdefault(int(outcome[row]), text)
@@ -184,8 +189,8 @@ class Outcomes:
 def _frame(data: object, by: Sequence[Any]) -> pd.DataFrame:
     """Return a DataFrame, or the columns that are needed of a Parquet file or folder."""
     if isinstance(data, pd.DataFrame):
-        named = [name for name in data.index.names if name is not None and name not in data.columns]
-        return data.reset_index(named) if named else data
+        levels = [name for name in data.index.names if name is not None and name not in data]
+        return data.reset_index(levels) if levels else data
     if not isinstance(data, str | os.PathLike):
         raise InputError(
             f"data is a DataFrame or the path of Parquet, not a {type(data).__name__}."
@@ -240,16 +245,21 @@ def _roles(header: Sequence[Any], by: Sequence[Any]) -> tuple[dict[str, Any], di
     }
     if absent := [what for what, there in needed.items() if not there]:
         raise InputError(
-            f"Beside by, the table has no column for {' or '.join(absent)}, only {listing(others, 20)}."
+            f"The table has no column for {' or '.join(absent)}, only {listing(others, 20)}."
         )
     return named, covariances
 
 
-def _labels(column: pd.Series[Any]) -> tuple[Index, list[str]]:
+def _labels(column: pd.Series[Any]) -> tuple[Array, list[str]]:
     """Return codes and trimmed labels, in the order of their first rows."""
-    codes, found = pd.factorize(column)
-    again, labels = pd.factorize(cells.texts(pd.Series(list(found), dtype=object), names=True))
-    return np.append(again, -1).astype(np.int32)[codes], list(labels)
+    codes, labels = np.empty(len(column), dtype=np.int32), dict[str, int]()
+    for start in range(0, len(column), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        own, found = pd.factorize(column.iloc[rows])
+        texts = cells.texts(pd.Series(list(found), dtype=object), names=True)
+        known = [labels.setdefault(text, len(labels)) if text else -1 for text in texts]
+        codes[rows] = np.array([*known, -1], dtype=np.int32)[own]
+    return codes, list(labels)
 
 
 def _key(term: str) -> str:

@@ -23,6 +23,11 @@ _WORDS = {
 }
 _NUMBER = r"(-?(?:\d+(?:[.,\xb7]\d+)*|\.\d+|inf))"
 _UNIT = r" ?((?:[^\W\d_]|%)[^\d<>=+_]*?[23]?)?"
+# Words that change what the number means, so that they are no unit.
+_NO_UNIT = re.compile(
+    r"\b(?:st|nd|rd|th|or|and|to|plus|up|more|less|fewer|over|under|above|below|m(?:in|ax)imum|max"
+    r"|half|\w*tiles?|sds?)\b"
+)
 _BETWEEN = re.compile(rf"(>=|>)? ?{_NUMBER} ?(?:-|to|~) ?(<=|<)? ?{_NUMBER}{_UNIT}")
 _BRACKETED = re.compile(rf"([(\[]) ?{_NUMBER}(?: ?; ?|, |,){_NUMBER} ?([)\]]){_UNIT}")
 _ONE_BOUND = re.compile(rf"([<>]=?)? ?{_NUMBER} ?([+_])?{_UNIT} ?([+_])?")
@@ -68,7 +73,11 @@ def parse_interval(text: str, style: cells.Style | None = None) -> Interval | No
     else:
         return None
     lower, upper = (_value(limit, style or cells.Style()) for limit in (low, high))
-    if not lower <= upper or (math.isinf(lower) and math.isinf(upper)):
+    if (
+        not lower <= upper
+        or (math.isinf(lower) and math.isinf(upper))
+        or _NO_UNIT.search(unit or "")
+    ):
         return None
     return Interval(lower, upper, has_low, has_high, (unit or "").strip())
 

@@ -13,10 +13,10 @@ from sm_synth.readers.dose_response import Categories
 from sm_synth.terms.spelling import find, fold
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
-_AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling et al."}
+_AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
 _ASSUMED = {
     "given": "The covariances of {} are those of the table.",
-    "odds": "The measure of {} is not stated. For their correlations, it is taken as an odds ratio.",
+    "odds": "The measure of {} is not stated. For the correlations, it is taken as an odds ratio.",
     "time": "With no person_time for {}, follow-up is taken as equal in every category.",
     "rare": "Without events in every category of {}, the correlations are those of a rare outcome.",
     "misfit": "No table of counts gives the ratios of {}, so the correlations are those of a rare "
@@ -42,13 +42,7 @@ def within_covariances(table: Categories, method: str) -> tuple[list[Array], lis
         text.format(studies_named(assumed[how])) for how, text in _ASSUMED.items() if assumed[how]
     ]
     if any(assumed[how] for how in ("counts", "odds", "time", "rare")):
-        notes.insert(
-            0,
-            f"The correlations within studies follow from their counts, by the method of {_AUTHORS[method]}".rstrip(
-                "."
-            )
-            + ".",
-        )
+        notes.insert(0, f"The correlations within studies follow the method of {_AUTHORS[method]}.")
     return covariances, notes
 
 

@@ -26,6 +26,7 @@ from sm_synth.numerics.linalg import (
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.method_of_moments import fit_moments
+from sm_synth.numerics.mixed.robust import CR2
 
 METHODS = ("reml", "ml", "mm", "fixed", "wls")
 
@@ -88,6 +89,14 @@ def _fit(blocks: Blocks, column: Index, options: Options, near: Array | None = N
     )
 
 
+def inference_for(options: Options, fitted: Estimate) -> Inference:
+    """Attach the covariance and degrees of freedom that `options` ask for."""
+    fit, observed = fitted.between.fit, fitted.between.observed_cov
+    cr2 = CR2.of(fit) if options.cov_type == "CR2" else None
+    cov = cr2.cov if cr2 else observed() if observed and options.cov_type == "observed" else fit.cov
+    return options.inference(fit.params, cov, fitted.blocks.df_resid, cr2)
+
+
 def without_study(problem: Problem, options: Options, omega: Array, study: int) -> Refitted:
     """Fit the model again without one study. `omega` is that of the whole fit."""
     whole, others = blocks_for(problem, options.method), np.arange(len(problem.studies)) != study
@@ -123,7 +132,7 @@ def fit_notes(
     else:
         yield from problem.covariance_notes
     if fitted.rotated:
-        yield "Negative eigenvalues of the moment estimate, which depend on units, were set to zero."
+        yield "Negative eigenvalues of the moment estimate were set to zero, so units matter."
     if options.random:
         k, names = len(problem.studies), problem.design.names
         yield from meta_notes.between_studies(

@@ -25,10 +25,11 @@ class DoseResponse(SynthModel):
 
     Category :math:`j` of study :math:`i` has the log ratio
 
-    .. math:: y_{ij} = (x(d_{ij}) - x(d_{i0}))' \beta_i + e_{ij}, \quad \beta_i \sim N(\beta, \Omega)
+    .. math:: y_{ij} = (x(d_{ij}) - x(d_{i0}))' \beta_i + e_{ij}
 
-    where :math:`x` is the formula's columns and :math:`d_{i0}` the dose of the study's reference
-    category. The errors of one study correlate, because its ratios share that category.
+    where :math:`\beta_i \sim N(\beta, \Omega)`, :math:`x` is the formula's columns, and
+    :math:`d_{i0}` the dose of the study's reference category. The errors of one study correlate,
+    because its ratios share that category.
 
     The constructor fits a straight line in the log ratio. `from_formula` takes any curve.
 

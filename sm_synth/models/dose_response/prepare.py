@@ -70,7 +70,7 @@ def prepare(
             f"at the table's {len(np.unique(dose[real]))} doses it is a combination of the other "
             "terms. Use a simpler curve."
             if own_of.feature[j] < 0
-            else "its moderator is a combination of the others, or has too few categories behind it."
+            else "its moderator is a combination of the others, or rests on too few categories."
         )
         for j in dependent_columns(W.reshape(k * m, -1))
     )
@@ -91,7 +91,7 @@ def _dose_in(formula: Formula) -> str:
 
 
 def _curve(formula: Formula, variable: str, table: Categories) -> tuple[Design, Array, list[str]]:
-    """Return the curve without any constant, which cancels in a ratio, and its value in each row."""
+    """Return the curve, less any constant, and its value in each row. A constant cancels."""
     rows = np.concatenate(table.rows)
     doses = rows_for(formula, pd.DataFrame({variable: table.dose[rows]}), "the table")
     design = design_from_rows(formula, doses)

@@ -19,11 +19,11 @@ from sm_synth.models.dose_response.estimate import (
     blocks_for,
     estimate,
     fit_notes,
+    inference_for,
     own_curves,
     reports,
     without_study,
 )
-from sm_synth.models.slope_meta.estimate import inference_for
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.numerics.mixed.blocks import gls
 from sm_synth.readers.rows import read_rows
@@ -72,7 +72,7 @@ class DoseResponseResults(MetaResults):
     def _of_fit(cls, model: SynthModel, options: Options) -> DoseResponseResults:
         problem = model._problem
         fitted = estimate(problem, options)
-        inference, between = inference_for(problem, options, fitted), fitted.between
+        inference, between = inference_for(options, fitted), fitted.between
         llf = np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2
         notes = list(fit_notes(problem, options, fitted, inference))
         effects, count = between.fit.random_effects(between.omega), int(np.tril(fitted.free).sum())

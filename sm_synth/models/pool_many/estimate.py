@@ -76,7 +76,7 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
     return Pooled(chunk.first + outcome, prepared.term, figures, flags, *remarks)
 
 
-def _patterns(marked: Mask) -> Iterator[tuple[Mask, Index]]:
+def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:
     """Yield each distinct column of (q, n), with where it stands."""
     whole = marked.all(axis=0)
     if whole.any():

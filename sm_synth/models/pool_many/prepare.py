@@ -28,10 +28,10 @@ class Remark(NamedTuple):
 class Estimates(NamedTuple):
     """Outcomes with ``q`` terms. `V` is (q, k, n) for a table without covariances."""
 
-    outcomes: Index
+    outcomes: Array
     y: Array
     V: Array
-    seen: Mask
+    seen: Array
 
 
 class Prepared:
@@ -123,7 +123,7 @@ class Prepared:
                 twice = rows[source.reshape(-1)[cell] != rows]
                 self._fault(
                     twice,
-                    "the study has this term twice. Does by name every column that tells outcomes apart?",
+                    "the study has this term twice. Does by tell all outcomes apart?",
                 )
             cells = len(outcomes) * k * q * (q if chunk.cov else 1)
             for part in np.array_split(
@@ -195,7 +195,7 @@ def as_batch(y: Array, V: Array, seen: Mask) -> Batch:
 
 
 def _ranks(outcome: Index, code: Index, n: int) -> tuple[Index, Index, Index]:
-    """Number the distinct codes within each outcome.
+    """Rank the distinct codes within each outcome.
 
     Returns each row's rank, each outcome's count, and the distinct codes, outcome by outcome.
     """

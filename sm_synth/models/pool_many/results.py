@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,9 +53,10 @@ def result_table(table: Outcomes, chunks: Sequence[Pooled]) -> pd.DataFrame:
     lines = _lines_of(outcome, faults)
     figures[:, lines], notes[lines] = np.nan, [faults[i] for i in outcome[lines]]
 
+    positions: list[Any] = [*(own[outcome] for own in table.codes), term]
     index = pd.MultiIndex(
         levels=[*table.levels, table.terms],
-        codes=[*(own[outcome] for own in table.codes), term],
+        codes=positions,
         names=[*table.by, *(["term"] if "term" not in table.by else ["coefficient"])],
         verify_integrity=False,
     )

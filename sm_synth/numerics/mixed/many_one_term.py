@@ -11,7 +11,6 @@ import numpy as np
 
 from sm_synth.numerics.linalg import Array, Mask
 
-_GRID = 8
 _STEPS = 60
 # Of the smallest total variance. The step that is taken last leaves about its square.
 _TOLERANCE = 1e-4
@@ -24,7 +23,20 @@ def fit_one_term(y: Array, v: Array, *, reml: bool) -> tuple[Array, Mask]:
     spread = ((y - y.sum(axis=0) / count) ** 2 * seen).sum(axis=0) / np.maximum(count - 1, 1)
     # At a root, (k - 1) / (tau2 + max v) <= (k - 1) spread / tau2^2.
     bound = spread / 2 + np.sqrt(spread**2 / 4 + spread * np.where(seen, v, 0).max(axis=0))
-    grid = least * np.expm1(np.linspace(0, 1, _GRID)[:, None] * np.log1p(1.01 * bound / least))
+    span = np.log1p(1.01 * bound / least)
+    # In the log of the smallest total variance, so that no step is much above a third.
+    points = np.select([span > 12, span > 2.5], [256, 40], 8)
+    tau2, converged = np.zeros(n), np.zeros(n, dtype=bool)
+    for size in np.unique(points):
+        own = np.flatnonzero(points == size)
+        grid = least[own] * np.expm1(np.linspace(0, 1, size)[:, None] * span[own])
+        tau2[own], converged[own] = _lowest(y.take(own, axis=1), v.take(own, axis=1), grid, reml)
+    return tau2, converged
+
+
+def _lowest(y: Array, v: Array, grid: Array, reml: bool) -> tuple[Array, Mask]:
+    """Find the lowest of the minima that `grid`, (g, n), brackets. It starts at zero."""
+    n = y.shape[1]
     slopes = np.array([_slope(y, v, tau2, reml)[0] for tau2 in grid[:-1]] + [np.ones(n)])
 
     cell, owner = np.nonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))

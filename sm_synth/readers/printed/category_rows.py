@@ -10,11 +10,11 @@ import pandas as pd
 
 from sm_synth.errors import counted, place
 from sm_synth.evidence import columns as headers
+from sm_synth.evidence.table import text_column
 from sm_synth.numerics.linalg import Array, Index, Mask, Position, outer, positive_definite
 from sm_synth.readers.printed.coefficient_rows import _BOUND, _REFERENCE, _WRAPPED
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.precision import convert
-from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
@@ -25,6 +25,8 @@ _SHARED = ("study", "term", *_ESTIMATES, *_PRECISION, "ci_level", "df", "referen
 ROLES = {
     **{role: headers.COEFFICIENT_TABLE.get(role, "") for role in _SHARED},
     "coef": headers.COEFFICIENT_TABLE["coef"] + " logor logrr loghr logirr lnor lnrr lnhr lnirr",
+    "ci_lower": headers.COEFFICIENT_TABLE["ci_lower"] + " lb",
+    "ci_upper": headers.COEFFICIENT_TABLE["ci_upper"] + " ub",
     "range": "",
     "dose": "",
     "events": "cases case ncases noofcases deaths",
@@ -37,6 +39,14 @@ _MEASURES = {**{name: ROLES[name] for name in headers.RATIOS}, "beta": ROLES["co
 _LOGGED = re.compile(r"(?:log|ln)\W*(or|rr|hr|irr)\b")
 _RATE = re.compile(r"irr|rate", re.IGNORECASE)
 _MARKED = re.compile(r"(.+?) ?[(\[](?:ref\.?|reference|referent)[)\]]", re.IGNORECASE)
+
+
+def range_labels(fields: Fields) -> Objects:
+    """Return each category's range as written, under any of the headers that papers give it."""
+    for name in () if "range" in fields.columns else ("level", "category", "exposure"):
+        if pd.notna(labels := text_column(fields.others, name, len(fields))).any():
+            return labels
+    return fields.text("range", names=False)
 
 
 class CategoryRows:
@@ -63,6 +73,9 @@ class CategoryRows:
         self.label = self._labels()
         roles = (*_ESTIMATES, *_PRECISION, "ci_level", "df", "per", "dose", *_COUNTS)
         self.numbers = {role: self._read(role) for role in roles}
+        for row, text in enumerate(self.label):
+            if text and (found := _MARKED.fullmatch(text)):
+                self.label[row], self.reference[row] = found[1], True
         self.filled = self.reference | self.faulty | pd.notna(self.label)
         self.filled |= ~np.isnan([self.numbers[r] for r in roles if r != "ci_level"]).all(axis=0)
         for row in np.flatnonzero(self.filled & pd.isna(self.study)):
@@ -93,22 +106,10 @@ class CategoryRows:
             self.faults.append(f"{self.where(row)}: {cause}")
         self.faulty[row] = True
 
-    def _other(self, *names: str) -> Objects:
-        """Return the first of the other columns that has one of `names`, as text."""
-        for name in names:
-            if (header := find(name, self.fields.others)) is not None:
-                return cells.texts(self.fields.others[header])
-        return np.full(len(self.fields), None, dtype=object)
-
     def _labels(self) -> Objects:
-        labels = self.fields.text("range", names=False)
-        if "range" not in self.fields.columns:
-            labels = self._other("level", "category", "exposure")
+        labels = range_labels(self.fields)
         if pd.isna(labels).all() and "dose" not in self.fields.columns:
             labels = self.fields.text("term")
-        for row, text in enumerate(labels):
-            if text and (found := _MARKED.fullmatch(text)):
-                labels[row], self.reference[row] = found[1], True
         return labels
 
     def _read(self, role: str) -> Array:
@@ -162,12 +163,21 @@ class CategoryRows:
                 f"The {counted(shown.sum(), 'estimate')} under {titles['coef']!r} are taken as "
                 "ratios, not as their logarithms."
             )
-            numbers["rr"][shown], coef[shown] = coef[shown], np.nan
+            for role in headers.RATIOS:
+                rows = shown & (np.where(np.isin(measure, ["or", "hr"]), measure, "rr") == role)
+                numbers[role][rows], coef[rows] = coef[rows], np.nan
+        elif shown.any():
+            self.notes.append(
+                f"Some estimates under {titles['coef']!r} are 0 or below, so all are taken as "
+                "logarithms of ratios."
+            )
         return measure
 
     def _stated_measures(self) -> Objects:
         """Return the ``measure`` column, which a study may fill once."""
-        written = pd.Series(self._other("measure"), dtype=object)
+        written = pd.Series(
+            text_column(self.fields.others, "measure", len(self.fields)), dtype=object
+        )
         first = dict(zip(self.study[written.notna()][::-1], written.dropna()[::-1], strict=True))
         return cells.objects(
             [own or first.get(s) for own, s in zip(written, self.study, strict=True)]

@@ -20,7 +20,7 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
     """Return each row's dose, and record in `printed` what was assumed or is at fault."""
     dose = printed.numbers["dose"].copy()
     assumed: list[Interval] = []
-    opened, repeated = [], []
+    opened, repeated, numbered = [], [], []
     for rows in groups:
         ranges = {row: own for row in rows if (own := _range(printed, row))}
         if not _in_order(printed, ranges):
@@ -38,6 +38,8 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
                     opened.append(f"{printed.label[row]!r} of {printed.study[row]!r} is {middle:g}")
             elif needed:
                 printed.fault(row, _no_dose(printed.label[row], row in ranges))
+        ranks = {(j + 1, j + 1) for j in range(len(rows))}
+        numbered += [printed.study[rows[0]]] * ({own[:2] for own in ranges.values()} == ranks)
         known = dose[rows][~np.isnan(dose[rows])]
         repeated += [printed.study[rows[0]]] * (len(set(known)) < len(known))
 
@@ -53,6 +55,11 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
         printed.notes.append(
             "An open range is given its neighbour's width, and does not pass zero: "
             f"{'; '.join(opened[:4])}{'; and so on' * (len(opened) > 4)}."
+        )
+    if numbered:
+        printed.doubts.append(
+            f"The categories 1, 2, ... of {studies_named(numbered)} are taken as doses. If they "
+            "only count the categories, give each its dose."
         )
     if repeated:
         printed.doubts.append(
