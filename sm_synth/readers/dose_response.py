@@ -13,7 +13,7 @@ from sm_synth.errors import InputError, counted, listing, place, refuse, studies
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
-from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.printed.category_rows import ROLES, CategoryRows, range_labels
 from sm_synth.readers.printed.doses import assign_doses
@@ -68,9 +68,7 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     notes = []
     if isinstance(data, Studies | Study | Sequence) and not isinstance(data, str):
         studies = as_studies(data)
-        # A regression's counts are totals, and say nothing of its categories.
-        data = studies.to_frame().drop(columns=["n", "events"], errors="ignore")
-        notes = studies.notes
+        data, notes = studies.to_frame(), studies.notes
     sheet = _split_counts(open_table(data, None, ROLES))
     if (own := find(variable, sheet.header)) and headers.role(own, ROLES) != "dose":
         if any(headers.role(name, ROLES) == "dose" for name in sheet.header):
@@ -120,7 +118,7 @@ def read_categories(data: StudyData, variable: str) -> Categories:
             for name, column in fields.others.items()
         },
         origin=fields.sheet.origin,
-        notes=[*notes, *fields.notes, *printed.notes, *printed.doubts[:10]],
+        notes=list(dict.fromkeys([*notes, *fields.notes, *printed.notes, *printed.doubts[:10]])),
     )
 
 
@@ -263,14 +261,18 @@ def _counts(printed: CategoryRows, groups: list[Index]) -> dict[str, Array]:
     )
     totals = []
     for rows in groups:
-        given: list[Mask] = [c[rows] == c[rows[0]] for c in counts.values() if c[rows[0]] >= 0]
-        if given and np.all(given):
-            totals += [printed.study[rows[0]]] * (len(rows) > 2)
-            for values in counts.values():
-                values[rows] = np.nan
+        distinct = {role: len(set(c[rows][~np.isnan(c[rows])])) for role, c in counts.items()}
+        # Quantiles may have equal sizes or equal events, but not both.
+        if distinct["events"] <= 1 and len(rows) > 2:
+            unused = [size for size in ("n", "person_time") if distinct[size] == 1]
+            if distinct["events"] and (unused or not distinct["n"] + distinct["person_time"]):
+                unused.append("events")
+            totals += [printed.study[rows[0]]] * bool(unused)
+            for role in unused:
+                counts[role][rows] = np.nan
     if totals:
         printed.notes.append(
-            f"The counts of {studies_named(totals)} are the same in every row, so they are taken "
-            "as totals and not used."
+            f"Counts of {studies_named(totals)} that do not differ by category are "
+            "taken as totals, and not used."
         )
     return counts

@@ -135,7 +135,7 @@ class Outcomes:
         return np.repeat(self._run.astype(np.int32), self._lengths)
 
     def _runs(self, frame: pd.DataFrame) -> tuple[Index, Index]:
-        """Return the outcome and length of each run of equal labels, which is looked up once."""
+        """Return the outcome and the length of each run of equal labels."""
         changes = np.zeros(len(frame), dtype=bool)
         changes[0] = True
         for name in self.by:

@@ -94,7 +94,10 @@ def inference_for(options: Options, fitted: Estimate) -> Inference:
     fit, observed = fitted.between.fit, fitted.between.observed_cov
     cr2 = CR2.of(fit) if options.cov_type == "CR2" else None
     cov = cr2.cov if cr2 else observed() if observed and options.cov_type == "observed" else fit.cov
-    return options.inference(fit.params, cov, fitted.blocks.df_resid, cr2)
+    df = fitted.blocks.df_resid
+    if fitted.free.any():  # more categories say little about how the studies differ
+        df = min(df, max(int(reports(fitted.blocks).sum()) - len(fit.params), 1))
+    return options.inference(fit.params, cov, df, cr2)
 
 
 def without_study(problem: Problem, options: Options, omega: Array, study: int) -> Refitted:

@@ -101,6 +101,12 @@ def test_equals_pooling_each_studys_own_curve(method, moderators):
     assert_allclose(res.leave_one_out()[names], two_stage.leave_one_out()[names], rtol=1e-3)
 
 
+def test_t_has_the_studies_degrees_of_freedom_where_they_differ():
+    model = sy.DoseResponse(categories())
+    assert model.fit(use_t=True).df_params["dose"] == 7 - 1
+    assert model.fit("fixed", use_t=True).df_params["dose"] == 19 - 1
+
+
 def test_a_study_of_two_categories_counts_towards_a_spline():
     table = categories()
     pair = table[table.study == "part 0"].head(2).assign(study="pair")

@@ -215,7 +215,7 @@ def test_several_columns_can_name_the_outcome():
 
 @pytest.fixture
 def chunked(monkeypatch):
-    """A shuffled table with one bad outcome, its result in one chunk, and smaller chunks."""
+    """Make chunks small. Return a table with one bad outcome, and its result in one chunk."""
     table = genes(12).sample(frac=1, random_state=0).reset_index(drop=True)
     table.loc[(table.gene == table.gene.unique()[-1]) & (table.study == "S0"), "coef"] = np.inf
     whole = sy.pool_many(table, by="gene")
