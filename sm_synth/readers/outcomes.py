@@ -142,8 +142,8 @@ class Outcomes:
             values = frame[name].array
             if (missing := np.asarray(values.isna())).any():
                 raise InputError(
-                    f"Row {frame.index[int(missing.argmax())]}: {name!r} is missing, so the row belongs "
-                    "to no outcome. If it is called NA, pandas has read that as missing."
+                    f"Row {frame.index[missing][0]}: {name!r} is missing, so the row belongs to "
+                    "no outcome. If it is called NA, pandas has read that as missing."
                 )
             plain: Any = np.asarray(values) if frame[name].dtype == object else values
             changes[1:] |= np.asarray(plain[1:] != plain[:-1], dtype=bool)

@@ -154,7 +154,7 @@ class DoseResponse(SynthModel):
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         problem = self._problem
         base = problem.columns_at(np.array([self._reference_dose]), "ref")
-        Z = problem.design.matrix(frame, NEW_ROWS) - base
+        Z = problem.columns_in(frame, NEW_ROWS) - base
         features = problem.parameters.features(frame, NEW_ROWS)
         features[np.isnan(features).any(axis=1)] = np.nan
         with np.errstate(invalid="ignore"):

@@ -66,9 +66,21 @@ class Problem:
         """The lowest dose of any study."""
         return float(np.nanmin(self.dose))
 
+    def columns_in(self, frame: pd.DataFrame, what: str) -> Array:
+        """Return the curve's columns, (n, q), in new rows."""
+        try:
+            return self.design.matrix(frame, what)
+        except InputError as error:
+            if "outermost knots" not in str(error):  # patsy's words
+                raise
+        raise InputError(
+            f"A dose in {what} lies outside the bounds of bs, where it is not defined. The table's "
+            f"doses are {self.lowest:g} to {np.nanmax(self.dose):g}. Use cr, or widen the bounds."
+        )
+
     def columns_at(self, doses: Array, what: str) -> Array:
         """Return the curve's columns, (n, q), at doses where it must be defined."""
-        columns = self.design.matrix(pd.DataFrame({self.variable: doses}), what)
+        columns = self.columns_in(pd.DataFrame({self.variable: doses}), what)
         if (undefined := ~np.isfinite(columns).all(axis=1)).any():
             raise InputError(
                 f"The curve is not defined at the dose {doses[undefined][0]:g} of {what}."

@@ -89,7 +89,7 @@ def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:
 
 def _by_terms_reported(batch: Estimates) -> Iterator[tuple[Index, Index, Estimates]]:
     """Split a batch, leaving out the terms whose every row is empty."""
-    for reported, some in _patterns(batch.seen.any(axis=1)):
+    for reported, some in _patterns(batch.seen.sum(axis=1) > 0):
         terms, own = np.flatnonzero(reported), batch
         if len(some) < len(batch.outcomes) or not reported.all():
             outcomes, y, V, seen = (values.take(some, axis=-1) for values in batch)

@@ -23,11 +23,9 @@ from sm_synth.numerics.mixed.many_blocks import (
     product,
     whitening,
 )
+from sm_synth.numerics.newton import _ESCAPE_STEP, _FLAT, _LONGEST_STEP
 
 _MAXITER = 60
-_LONGEST_STEP = 2.0
-_ESCAPE_STEP = 0.25
-_FLAT = 1e-7
 # Twice the fall that a full step promises. That step is still taken, and leaves about its square.
 _GOAL = 1e-7
 _SAME_OPTIMUM = 1e-4

@@ -73,8 +73,8 @@ class CategoryRows:
         self.label = self._labels()
         roles = (*_ESTIMATES, *_PRECISION, "ci_level", "df", "per", "dose", *_COUNTS)
         self.numbers = {role: self._read(role) for role in roles}
-        for row, text in enumerate(self.label):
-            if text and (found := _MARKED.fullmatch(text)):
+        for row in np.flatnonzero(pd.notna(self.label)):
+            if found := _MARKED.fullmatch(self.label[row][:200]):
                 self.label[row], self.reference[row] = found[1], True
         self.filled = self.reference | self.faulty | pd.notna(self.label)
         self.filled |= ~np.isnan([self.numbers[r] for r in roles if r != "ci_level"]).all(axis=0)
@@ -183,9 +183,9 @@ class CategoryRows:
             [own or first.get(s) for own, s in zip(written, self.study, strict=True)]
         )
 
-    def _bare(self) -> Mask:
+    def _bare(self, forms: tuple[str, ...] = _PRECISION) -> Mask:
         """Mark the rows with no precision, or with the one that software gives a reference."""
-        spread = [np.nan_to_num(self.numbers[role]) for role in _PRECISION if role[:2] != "ci"]
+        spread = [np.nan_to_num(self.numbers[role]) for role in forms if role[:2] != "ci"]
         low, high = self.numbers["ci_lower"], self.numbers["ci_upper"]
         closed = (np.isnan(low) & np.isnan(high)) | ((low == high) & np.isin(low, (0, 1)))
         return ~np.any(spread, axis=0) & closed & ~self._bounded
@@ -198,6 +198,9 @@ class CategoryRows:
             self.fault(
                 row, "it is marked as the reference, but has a ratio or interval of its own."
             )
+        null_with_p = (printed == null).any(axis=0) & (self.numbers["p"] >= 0)
+        for row in np.flatnonzero(null_with_p & self._bare(_PRECISION[:-1])):
+            self.fault(row, "a ratio of 1 has only a p. If that is the p for trend, remove it.")
         self.reference |= neutral & ~np.isnan(printed).all(axis=0)
 
     def _figures(self) -> dict[str, Array]:

@@ -133,6 +133,8 @@ def test_predictions_are_ratios_to_any_reference_dose():
     assert_allclose(res.predict(NEW), res.predict(NEW, ref=21.8))
     with refused("ref='low'"):
         res.predict(NEW, ref="low")
+    with refused("ref", "21.8 to 43.5"):
+        dose_response("risk ~ bs(dose, df=3)", categories()).fit("fixed").predict(NEW, ref=0)
     with refused("not defined", "ref"):
         dose_response("risk ~ np.log(dose)", categories()).fit().predict(NEW, ref=0)
 

@@ -189,11 +189,12 @@ def test_the_forms_of_a_range(text, wanted):
         ({(4, "rr"): None, (4, "or"): 0.82}, "mixes"),
         ({(4, "rr"): "ref"}, "marked as the reference"),
         ({(4, "measure"): "SMD"}, "'SMD'"),
+        ({(5, "p"): 0.01}, "p for trend"),
         ({(4, "per"): 10}, "per unit"),
     ],
 )
 def test_an_impossible_study_is_named(changes, words):
-    table = clean().assign(range=None, measure=None, per=None).astype(object)
+    table = clean().assign(range=None, measure=None, per=None, p=None).astype(object)
     for cell, value in changes.items():
         table.loc[cell] = value
     with refused("'Roy'", words):
