@@ -84,7 +84,9 @@ def pymare(table, method):
 
 def compare(q, method, n, looped):
     table = long_table(n, q)
-    seconds, ours = seconds_of(lambda: sy.pool_many(table, by="gene", method=method), 3)
+    seconds, ours = seconds_of(
+        lambda: sy.pool_many(table, by="gene", method=method, progress=False), 3
+    )
     each = seconds / n
     print(f"{q} term(s), {method}: {1e6 * each:.1f} microseconds an outcome", flush=True)
     loop, agree = against_loop(table.head(10 * q * looped), ours, method)
@@ -107,7 +109,7 @@ if __name__ == "__main__":
     compare(1, "fixed", 100_000, 100)
     print("\nThree terms by REML in 6 very unequal studies, with a fifth of the rows missing:")
     sparse = long_table(500, 3, k=6, gaps=0.2, spread=1.0)
-    _, agreement = against_loop(sparse, sy.pool_many(sparse, by="gene"), "reml")
+    _, agreement = against_loop(sparse, sy.pool_many(sparse, by="gene", progress=False), "reml")
     print(f"  {agreement:.1%} of 500 agree")
     finish(
         {

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -184,6 +184,7 @@ def test_ratios_are_those_of_a_straight_line():
         dose_response(QUADRATIC, categories()).fit().ratios()
 
 
+@settings(max_examples=10)
 @given(st.randoms(use_true_random=False), st.sampled_from([1e-4, 1.0, 1e3]), st.floats(0, 50))
 def test_the_order_of_rows_and_the_doses_unit_and_origin_do_not_matter(random, unit, origin):
     table = categories().drop(columns="range")

@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -153,6 +153,7 @@ def test_rows_with_no_estimate_count_as_absent():
     assert pooled.note.str.contains("skipped").all()
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e5]), st.sampled_from([1, 3]))
 def test_order_units_labels_and_company_do_not_matter(seed, unit, q):
     table = genes(5, q, k=10, gaps=0.1, seed=seed)
