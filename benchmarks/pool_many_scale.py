@@ -4,6 +4,7 @@ Memory is the peak of what the call allocates, its result included. `--serial` l
 workers, which need two idle cores. They are timed once they have started.
 """
 
+import statistics
 import sys
 import time
 import tracemalloc
@@ -17,14 +18,14 @@ import sm_synth as sy
 
 def growth(q, method):
     """Return the ratio of the times, and the larger table's megabytes."""
-    seconds = {}
-    for n, repeats in ((100_000, 7), (1_000_000, 3)):
-        table, times = long_table(n, q), []
-        for _ in range(repeats):
-            start = time.process_time()
-            sy.pool_many(table, by="gene", method=method, progress=False)
-            times.append(time.process_time() - start)
-        seconds[n] = sorted(times)[repeats // 2]
+    small, table = long_table(100_000, q), long_table(1_000_000, q)
+    times = {100_000: [], 1_000_000: []}
+    # The sizes take turns, so that a change in the machine's load falls on both.
+    for own in (small, small, small, table) * 3:
+        start = time.process_time()
+        sy.pool_many(own, by="gene", method=method, progress=False)
+        times[len(own) // (10 * q)].append(time.process_time() - start)
+    seconds = {n: statistics.median(own) for n, own in times.items()}
     # pandas keeps text in Arrow's memory, which tracemalloc does not see.
     pool = pyarrow.proxy_memory_pool(usual := pyarrow.default_memory_pool())
     pyarrow.set_memory_pool(pool)
