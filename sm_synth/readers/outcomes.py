@@ -90,7 +90,7 @@ class Outcomes:
             self._term, self.terms = _labels(frame[named.pop("term")])
             self._merge_spellings()
         else:
-            self._term, self.terms = np.zeros(len(frame), dtype=np.int32), [_ONLY_TERM]
+            self._term, self.terms = np.zeros(len(frame), dtype=np.int8), [_ONLY_TERM]
 
         self.unread: dict[int, str] = {}
         self._numbers = {role: self._read(frame[name]) for role, name in named.items()}
@@ -111,6 +111,11 @@ class Outcomes:
         cuts = np.searchsorted(ends, np.arange(_ROWS_AT_ONCE, len(frame), _ROWS_AT_ONCE), "right")
         self._cuts, self._starts = np.unique([0, *cuts, len(ends)]), np.append(0, ends)
 
+    @property
+    def most_lines(self) -> int:
+        """A bound on the pairs of an outcome and a term."""
+        return int(np.minimum(self._sizes, max(len(self.terms), 1)).sum())
+
     def __len__(self) -> int:
         """Count the chunks."""
         return len(self._cuts) - 1
@@ -122,8 +127,8 @@ class Outcomes:
             yield Chunk(
                 first=int(first),
                 outcome=np.repeat(np.arange(stop - first, dtype=np.int32), self._sizes[first:stop]),
-                study=self._study[rows],
-                term=self._term[rows],
+                study=self._study[rows].astype(np.int32),
+                term=self._term[rows].astype(np.int32),
                 numbers={role: values[rows] for role, values in self._numbers.items()},
                 # Studies may spell one term in two ways, and each fill a column of its own.
                 cov={j: np.fmax.reduce([c[rows] for c in own]) for j, own in self._cov.items()},
@@ -252,13 +257,16 @@ def _roles(header: Sequence[Any], by: Sequence[Any]) -> tuple[dict[str, Any], di
 
 def _labels(column: pd.Series[Any]) -> tuple[Array, list[str]]:
     """Return codes and trimmed labels, in the order of their first rows."""
-    codes, labels = np.empty(len(column), dtype=np.int32), dict[str, int]()
+    codes: Array = np.empty(len(column), dtype=np.int8)
+    labels: dict[str, int] = {}
     for start in range(0, len(column), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         own, found = pd.factorize(column.iloc[rows])
         texts = cells.texts(pd.Series(list(found), dtype=object), names=True)
         known = [labels.setdefault(text, len(labels)) if text else -1 for text in texts]
-        codes[rows] = np.array([*known, -1], dtype=np.int32)[own]
+        if len(labels) > np.iinfo(codes.dtype).max:
+            codes = codes.astype(np.min_scalar_type(-len(labels) - 1))
+        codes[rows] = np.array([*known, -1], dtype=codes.dtype)[own]
     return codes, list(labels)
 
 

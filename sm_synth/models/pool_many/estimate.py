@@ -37,10 +37,10 @@ class Flag(enum.IntEnum):
 class Pooled(NamedTuple):
     """A chunk's lines, one for each outcome and term. `figures` has a row for each of `FIGURES`."""
 
-    outcome: Index
-    term: Index
+    outcome: Array
+    term: Array
     figures: Array
-    flags: Index
+    flags: Array
     faults: dict[int, Remark]
     doubts: dict[int, Remark]
 

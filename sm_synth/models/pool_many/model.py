@@ -74,7 +74,7 @@ def pool_many(
     progress = None if progress is None else flag("progress", progress)
     table = Outcomes(data, by)
     running = _run(table, method, structure, n_jobs)
-    return result_table(table, list(with_progress(running, len(table), "Pooling", progress)))
+    return result_table(table, with_progress(running, len(table), "Pooling", progress))
 
 
 def _run(table: Outcomes, method: str, structure: str, n_jobs: int | None) -> Iterable[Pooled]:

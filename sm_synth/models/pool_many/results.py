@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,23 @@ _NOTES = {
 }
 
 
-def result_table(table: Outcomes, chunks: Sequence[Pooled]) -> pd.DataFrame:
+def _joined(chunks: Iterable[Pooled], most: int) -> Pooled:
+    """Copy each chunk into place as it comes, so that the result is never held twice."""
+    outcome, term, flags = np.empty((3, most), dtype=np.int32)
+    figures, faults, doubts, count = np.empty((len(FIGURES), most)), {}, {}, 0
+    for chunk in chunks:
+        lines = slice(count, count := count + len(chunk.term))
+        outcome[lines], term[lines], figures[:, lines], flags[lines] = chunk[:4]
+        faults.update(chunk.faults)
+        doubts.update(chunk.doubts)
+    figures = figures[:, :count] if 2 * count > most else figures[:, :count].copy()
+    return Pooled(outcome[:count], term[:count], figures, flags[:count], faults, doubts)
+
+
+def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
     """Join the chunks' lines, and label them."""
-    outcome, term, figures, flags = (
-        np.concatenate([chunk[j] for chunk in chunks], axis=-1) for j in range(4)
-    )
+    whole = _joined(chunks, table.most_lines)
+    outcome, term, figures, flags = whole[:4]
     codes, distinct = pd.factorize(flags)
     notes = objects([" ".join(t for flag, t in _NOTES.items() if own & flag) for own in distinct])[
         codes
@@ -45,10 +57,10 @@ def result_table(table: Outcomes, chunks: Sequence[Pooled]) -> pd.DataFrame:
         where = place(study, table.terms[remark.term] if remark.term >= 0 else None, None)
         return f"{where}: {remark.text}" if where else remark.text.capitalize()
 
-    doubts = {i: worded(remark) for chunk in chunks for i, remark in chunk.doubts.items()}
+    doubts = {i: worded(remark) for i, remark in whole.doubts.items()}
     lines = _lines_of(outcome, doubts)
     notes[lines] = [f"{doubts[outcome[line]]} {notes[line]}".strip() for line in lines]
-    faults = {i: worded(remark) for chunk in chunks for i, remark in chunk.faults.items()}
+    faults = {i: worded(remark) for i, remark in whole.faults.items()}
     faults |= table.unread
     lines = _lines_of(outcome, faults)
     figures[:, lines], notes[lines] = np.nan, [faults[i] for i in outcome[lines]]
@@ -62,10 +74,10 @@ def result_table(table: Outcomes, chunks: Sequence[Pooled]) -> pd.DataFrame:
     )
     columns = dict(zip(FIGURES, figures, strict=True))
     for count in ("qe_df", "k_studies"):
-        columns[count] = np.nan_to_num(columns[count]).astype(np.int64)
+        columns[count] = np.nan_to_num(columns[count], copy=False).astype(np.int64)
     columns["converged"] = ~np.isnan(columns["coef"]) & (flags & Flag.NOT_CONVERGED == 0)
-    note = pd.Series(notes, index, dtype=object)
-    return pd.DataFrame(columns, index, copy=False).assign(note=note)
+    columns["note"] = pd.Series(notes, index, dtype=object, copy=False)
+    return pd.DataFrame(columns, index, copy=False)
 
 
 def _lines_of(outcome: Index, remarks: dict[int, str]) -> Index:

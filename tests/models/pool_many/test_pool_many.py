@@ -234,6 +234,13 @@ def test_chunks_workers_and_parquet_change_nothing(chunked, tmp_path, capsys):
     assert_frame_equal(sy.pool_many(tmp_path / "genes.parquet", by="gene"), whole)
 
 
+def test_labels_keep_their_codes_as_they_grow_in_number(chunked):
+    table = genes(40, q=1, cov=False)
+    own = table.assign(study=table.gene + table.study, term="rs" + table.gene)
+    assert own.study.nunique() > 128
+    assert_same_figures(sy.pool_many(own, by="gene"), sy.pool_many(table, by="gene"))
+
+
 def test_a_dask_cluster_fits_the_chunks(chunked):
     from distributed import Client, LocalCluster
 
