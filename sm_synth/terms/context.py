@@ -13,12 +13,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Factor
 from sm_synth.terms.labels import Label, parse_label
-from sm_synth.terms.levels import find_levels, level_name, level_order, usual_level
+from sm_synth.terms.levels import exhaustive, find_levels, level_name, level_order, usual_level
 from sm_synth.terms.spelling import fold
 
 _PRODUCT = re.compile(r"\s*[*#]\s*| (?:x|by) ", re.IGNORECASE)
 _SEPARATED = re.compile(r"\s*\((.+)\)|\s*[:=,_.-]\s*(.+)|\s+(.+)")
 _VERSUS = re.compile(r"(.+?),? \(?(?:vs?\.?|versus) (.+?)\)?", re.IGNORECASE)
+# SPSS numbers a factor's columns, and R names polynomial ones. Neither is a level.
+_NO_LEVEL = re.compile(r"\(\d+\)|\.[LQC]|\^\d+")
+_AGAINST = re.compile(r",? ?\((?:ref\.?|reference|vs\.?)[ :=]+(.+)\)", re.IGNORECASE)
 _MOST_LEVELS = 12
 
 
@@ -111,13 +114,22 @@ class Vocabulary:
         """Read `text` as the longest variable's name that it starts with, and then a level."""
         for at in range(len(text) - 1, 0, -1):
             variable, rest = text[:at], text[at:]
-            if variable[-1].isspace() or not self._knows(variable):
+            named = self._knows(variable)
+            if (
+                variable[-1].isspace()
+                or _NO_LEVEL.fullmatch(rest)
+                or not (named or fold(variable) in self._levels)
+            ):
                 continue
+            if named and (against := _AGAINST.fullmatch(rest)):
+                return variable, against[1].strip()
             apart = None if rest[0] == "(" and rest[-1] != ")" else _SEPARATED.fullmatch(rest)
             level, other = versus(next(filter(None, apart.groups())) if apart else rest)
             shown = self.is_level(variable, level)
             if shown is None:
-                shown = other is not None or self._likely(variable, level, glued=not apart)
+                shown = other is not None or self._likely(
+                    variable, level, glued=named and not apart
+                )
             if shown:
                 if reference and fold(reference).startswith(fold(variable)):
                     own = _SEPARATED.fullmatch(rest := reference[at:]) if apart else None
@@ -156,3 +168,13 @@ def shared_stems(groups: Sequence[Collection[str]]) -> Iterator[tuple[str, str, 
             if not syntax.is_expression(a) and not any(a in own and b in own for own in groups):
                 yield stem, a, b
                 break
+
+
+def opposites(groups: Sequence[Collection[str]]) -> Iterator[tuple[str, str]]:
+    """Find bare levels that no regression holds together, such as ``Male`` and ``Female``."""
+    words = {name: re.split(r"vs\.?|versus", fold(name)) for name in sorted(set().union(*groups))}
+    names = [name for name, own in words.items() if len(own) == 2 or usual_level("sex", name)]
+    for a, b in itertools.combinations(names, 2):
+        turned = words[a] == words[b][::-1] or (len(a) > 1 and exhaustive("sex", [a, b]))
+        if turned and not any(a in own and b in own for own in groups):
+            yield a, b

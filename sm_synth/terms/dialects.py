@@ -29,6 +29,7 @@ _R_FACTOR = re.compile(
     r"((?:(?:as\.)?factor|relevel|C)\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|`[^`]+`)([^\s.^].*)"
 )
 _R_LOGICAL = re.compile(r"(I\(.*\)|.*[<>=].*?)(TRUE|FALSE)")
+_DUMMY = re.compile(r"_I([^\W\d]\w*?)_(\d+)|\[([^\W\d][\w.]*) ?= ?([^\]=]+)\]")
 _STATA = re.compile(r"(?:(?:(\d+)(bn|bo|b|o)?|(c|co|o|i))\.)?([^\W\d]\w*)")
 _STATA_IN_FORMULA = re.compile(
     r"""('[^']*'|"[^"]*")|(?<![\w.])(?:i|ib(\d+))\.([^\W\d]\w*)(?![\w.(])"""
@@ -69,6 +70,12 @@ def r_level(text: str) -> tuple[str, str] | None:
     """Split R's ``factor(race)2`` or ``I(age > 60)TRUE`` into the factor and its level."""
     found = _R_FACTOR.fullmatch(text) or _R_LOGICAL.fullmatch(text)
     return (found[1], found[2]) if found and syntax.is_expression(respell(found[1])) else None
+
+
+def dummy(text: str) -> tuple[str, str] | None:
+    """Split Stata's ``_Irace_2`` or SPSS's ``[race=2]`` into the variable and its level."""
+    found = _DUMMY.fullmatch(text)
+    return (found[1] or found[3], found[2] or re.sub(r"\.0+$", "", found[4])) if found else None
 
 
 class Stata(NamedTuple):

@@ -120,7 +120,7 @@ def with_level(text: str, level: str) -> str:
 
 
 def _respelled(code: str, suffix: str) -> tuple[str, str]:
-    if not suffix and (found := dialects.r_level(code)):
+    if not suffix and (found := dialects.r_level(code) or dialects.dummy(code)):
         code, suffix = found[0], f"[T.{found[1]}]"
     if suffix[:3] in ("[T.", "[t."):
         level = suffix[3:-1]

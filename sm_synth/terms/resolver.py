@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from sm_synth.errors import place, refuse, warn
-from sm_synth.terms.context import Vocabulary, shared_stems
+from sm_synth.terms.context import Vocabulary, opposites, shared_stems
 from sm_synth.terms.formula import Factor, Formula, formula_from_labels
 from sm_synth.terms.labels import INTERCEPT, Key, Label, parse_label, with_level
 from sm_synth.terms.levels import level_key, level_name, usual_level
@@ -265,6 +265,14 @@ class _Resolver:
                 f"variable, name it in a formula, as in 'y ~ {stem}'.",
             )
             for stem, a, b in shared_stems(plain)
+        ]
+        self.doubts += [
+            (
+                a,
+                f"{a!r} and {b!r} are pooled as unrelated terms. If they are levels of one "
+                "variable, write that under term, and these under level.",
+            )
+            for a, b in opposites(plain)
         ]
 
     def result(self) -> Resolution:

@@ -16,6 +16,7 @@ from sm_synth.terms.levels import (
     level_key,
     level_order,
     level_rule,
+    usual_level,
     zero_and_one,
 )
 from sm_synth.terms.references import Categories, misspelt, settle, written_reference
@@ -149,6 +150,15 @@ class Variable:
         # Against 0 throughout, or against a level that no data have, the plain term will do.
         plainly = len(references) < 2 and not references & set(pair[self.binary :])
         if plainly and not coded and self.factor.coding is None:
+            if (
+                references
+                and not all(use.reference for use in plain)
+                and usual_level(self.factor.key, min(references))
+            ):
+                self.notes.append(
+                    f"Where no reference level is given, {self.factor.name!r} is assumed to be "
+                    f"compared with {min(references)!r}."
+                )
             return
         for n, use in enumerate(self.uses):
             reference = use.reference or (pair[0] if self.binary else None)

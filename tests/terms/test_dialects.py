@@ -66,6 +66,7 @@ def test_a_hash_starts_no_comment(pair):
         ("a:b", "c.a#c.b", "c.b#c.a", "c.a # c.b"),
         ("race[T.2]", "2.race", "factor(race)2", "as.factor(race)2", "C(race)[T.2.0]"),
         ("race[T.2]", "factor(race, levels = c(1, 2))2", 'relevel(factor(race), ref = "1")2'),
+        ("race[T.2]", "_Irace_2", "[race=2]", "[race = 2.00]"),
         ("age:race[T.2]", "2.race#c.age", "age:factor(race)2", "factor(race)2:age"),
         ("I(age ** 2)", "c.age#c.age", "I(age^2)", "age^2"),
         ("I(bmi >= 30)[T.True]", "I(bmi >= 30)TRUE", "bmi >= 30TRUE"),
@@ -257,3 +258,24 @@ def test_reference_rows_as_r_names_them():
     table = "study,term,coef,se\nA,armA,ref,\nA,armB,1,1\nB,armB,ref,\nB,armA,-3,1"
     res = syf.slope_meta("y ~ arm", typed(table)).fit("fixed")
     assert res.params.to_dict() == pytest.approx({"arm[T.B]": 2})
+
+
+def test_a_reference_level_in_the_label():
+    labels = sided("Sex (ref: female)", "sex (reference = male)")
+    assert_five(syf.slope_meta("y ~ sex", five(labels, OPPOSITE)).fit(), "sex[T.male]")
+
+
+def test_a_variable_that_has_levels_elsewhere_in_the_table_needs_no_formula():
+    assert_five(sy.SlopeMeta(five(sided("sexMale", "sex[T.Female]"), OPPOSITE)).fit())
+
+
+@pytest.mark.parametrize("labels", [("Male", "Female"), ("high vs low", "Low vs. high")])
+def test_opposite_bare_levels_are_warned_of(labels):
+    with pytest.warns(ValueWarning, match="unrelated terms"):
+        sy.SlopeMeta(five(sided(*labels), OPPOSITE))
+
+
+@pytest.mark.parametrize("label", ["race(1)", "race.L"])
+def test_the_number_or_degree_of_a_column_is_not_a_level(label):
+    with refused("No study reports the term 'C(race)'"):
+        syf.slope_meta("y ~ C(race)", five(label))
