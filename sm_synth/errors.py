@@ -64,6 +64,7 @@ def counted(number: int, singular: str, plural: str | None = None) -> str:
 
 def studies_named(names: Collection[object]) -> str:
     """Write ``study 'a'`` or ``studies 'a', 'b'``."""
+    names = dict.fromkeys(names)  # a study may have several models
     return f"{'study' if len(names) == 1 else 'studies'} {listing(names, 3)}"
 
 

@@ -56,6 +56,7 @@ class Draft(Units):
         *,
         neutral: Mask,
         bare: Mask | None = None,
+        covariances: Mapping[str, Array] | None = None,
         style: Style | None = None,
         guarded: bool = False,
     ) -> None:
@@ -72,6 +73,8 @@ class Draft(Units):
             The rows whose figures, if any, are those of no effect, as a reference level's are.
         bare : ndarray of bool, optional
             Those of them that print an estimate, and no precision.
+        covariances : mapping, optional
+            The ``cov[...]`` columns by term, which can show rows to be of one regression.
         style : Style, optional
             The table's decimal mark.
         guarded : bool
@@ -99,7 +102,7 @@ class Draft(Units):
             )
 
         self.check_units(self.term)
-        self._group()
+        self._group(covariances or {})
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
         if self.reference.any():
@@ -182,7 +185,7 @@ class Draft(Units):
                 "taken as the reference."
             )
 
-    def _group(self) -> None:
+    def _group(self, covariances: Mapping[str, Array]) -> None:
         """Give each row its regression: one for each model and formula of a study."""
         model = text_column(self.extras, "model", len(self.study))
         apart = self.text.get("regression_id")
@@ -194,16 +197,25 @@ class Draft(Units):
         self.regression = factorized(self.study)[0] + 1
         if apart is not None:
             self.regression = grouping.divide(self.regression, apart)[0]
-        for name, values in (("model", model), ("formula", self.text["formula"])):
-            self.regression, written, unplaced = grouping.divide(self.regression, values)
+        whole = self.regression
+        self._divide(whole, model)
+        if covariances and any(model):
+            tied = grouping.tied(whole, self.regression, self.labels, self.term, covariances)
+            self._divide(whole, np.where(tied, None, model))  # type: ignore[call-overload]
+
+    def _divide(self, whole: Index, model: Objects) -> None:
+        """Divide the rows of each study by their model and formula."""
+        by_model, model, no_model = grouping.divide(whole, model)
+        if len(no_model):  # unless a term repeats, such rows can be a model of their own
+            no_model = no_model[grouping.repeats_a_term(whole, self.term)[no_model]]
+        regression, self.text["formula"], no_formula = grouping.divide(
+            by_model, self.text["formula"]
+        )
+        for name, unplaced in (("model", no_model), ("formula", no_formula)):
             for row in unplaced[~self.faulty[unplaced] & (self.term[unplaced] >= 0)]:
                 self.fault(row, f"the study has several {name}s, and this row names none.")
-            if name == "formula":
-                self.text[name] = written
-            else:
-                model = written
         self.regression = grouping.split_crude(
-            self.regression, model, self.text["formula"], self.labels, self.term
+            regression, model, self.text["formula"], self.labels, self.term
         )
 
     def _name_references(self, label: Objects) -> None:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.table import one_value
-from sm_synth.numerics.linalg import Index
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import STARS, Objects, objects
 
@@ -98,3 +101,28 @@ def split_crude(
     constant = np.append([not own for own in variables], False)[term]
     crude &= ~np.isin(regression, regression[constant])
     return pd.factorize(regression * (len(labels) + 1) + variable * crude)[0]
+
+
+def repeats_a_term(study: Index, term: Index) -> Mask:
+    """Mark the rows of the studies that have some term twice."""
+    twice = pd.Index(study * (term.max() + 2) + term + 1).duplicated() & (term >= 0)
+    return np.isin(study, study[twice])
+
+
+def tied(
+    study: Index,
+    regression: Index,
+    labels: list[str],
+    term: Index,
+    covariances: Mapping[str, Array],
+) -> Mask:
+    """Mark the studies with a covariance between two of their models, which are then one."""
+    keys = [parse_label(text).key for text in labels]
+    across = np.zeros(len(study), dtype=bool)
+    for name, values in covariances.items():
+        key = find_key(parse_label(name).key, keys)
+        own = np.isin(term, [j for j, other in enumerate(keys) if other == key])
+        across |= (
+            ~np.isnan(values) & np.isin(study, study[own]) & ~np.isin(regression, regression[own])
+        )
+    return np.isin(study, study[across]) & ~repeats_a_term(study, term)

@@ -117,3 +117,18 @@ def test_keywords_of_study_are_the_tables_columns():
     assert np.all([other[0] == study for other in read_back([study])])
     with refused("'A'", "'loggit'", "'logit'"):
         sy.Study("A", {"x": 1}, link="loggit")
+
+
+def test_covariances_between_rows_show_that_they_are_one_model():
+    trials = sy.datasets.load("berkey_periodontal")
+    for model in ("crude", trials.term + " model"):
+        assert_allclose(
+            sy.SlopeMeta(trials.assign(model=model)).fit().params, sy.SlopeMeta(trials).fit().params
+        )
+
+
+def test_a_blank_model_is_refused_only_where_a_term_repeats():
+    table = "study,model,term,coef,se\nA,,x,1,1\nA,1,z,1,1\nA,2,{},1,1"
+    assert len(sy.read_studies(typed(table.format("w")))) == 3
+    with refused("row 2", "several models"):
+        sy.read_studies(typed(table.format("z")))

@@ -12,7 +12,7 @@ from sm_synth.errors import counted, place
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.table import text_column
 from sm_synth.numerics.linalg import Array, Index, Mask, Position, outer, positive_definite
-from sm_synth.readers.printed.coefficient_rows import _BOUND, _REFERENCE, _WRAPPED
+from sm_synth.readers.printed.coefficient_rows import BOUND, REFERENCE, WRAPPED
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.precision import convert
 from sm_synth.text import cells
@@ -121,13 +121,13 @@ class CategoryRows:
         written = self.fields.text(role) if causes else ()
         for row, cause in causes.items():
             text = written[row][:200]
-            if role in _WRAPPED and (found := _WRAPPED[role].fullmatch(text)):
+            if role in WRAPPED and (found := WRAPPED[role].fullmatch(text)):
                 values[row] = self.fields.numbers(role, pd.Series([found[1]], dtype=object))[0][0]
             if not np.isnan(values[row]):
                 continue
-            if role in (*_ESTIMATES, *_PRECISION) and _REFERENCE.fullmatch(text):
+            if role in (*_ESTIMATES, *_PRECISION) and REFERENCE.fullmatch(text):
                 self.reference[row] = True
-            elif role == "p" and _BOUND.fullmatch(text):
+            elif role == "p" and BOUND.fullmatch(text):
                 self._bounded[row] = True
             elif role == "dose" and self.label[row] is None:
                 self.label[row] = text

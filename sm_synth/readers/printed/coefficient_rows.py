@@ -28,12 +28,12 @@ _ESTIMATES = ("coef", *_RATIOS)
 _TESTS = ("t", "z", "wald", "p")
 _PRECISION = ("se", "robust_se", "ratio_se", "var", "ci_lower", "ci_upper", *_TESTS)
 _TEXT = ("formula", "reference_level", "link_function", "offset_type", "regression_id")
-_REFERENCE = re.compile(
+REFERENCE = re.compile(
     r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
     r"(?: (?:level|group|category))?[)\]]?|0\^?[a-d]",  # SPSS marks its zero with a footnote
     re.IGNORECASE,
 )
-_BOUND = re.compile(
+BOUND = re.compile(
     r"(p ?)?[<>\u2264\u2265]=? ?[\d.,\xb7]+(e-?\d+)?[ *]*|n\.?s\.?|\*+", re.IGNORECASE
 )
 _OMITTED = re.compile(r"(?:[01] ?)?\(?(?:omitted|empty|dropped|aliased)\)?", re.IGNORECASE)
@@ -41,7 +41,7 @@ _UNKNOWN = {"nr", "n.r.", "not reported"}
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 #: Words that may stand around the number in a column.
-_WRAPPED = {
+WRAPPED = {
     "p": re.compile(r"p ?= ?(.+)", re.IGNORECASE),
     "n": re.compile(r"n ?= ?(.+)", re.IGNORECASE),
     "se": re.compile(r"[(\[](.+)[)\]]"),
@@ -107,6 +107,7 @@ class PrintedRows:
             extras,
             neutral=neutral,
             bare=neutral & estimated & ~self.bounded & precise,
+            covariances=self._covariances,
             style=fields.style,
             guarded=True,
         )
@@ -194,16 +195,16 @@ class PrintedRows:
         written = cells.texts((self.fields.columns[role] if column is None else column).iloc[rows])
         texts = [text[:MAX_CHARACTERS] for text in written]
         wrapped = [
-            found[1] if role in _WRAPPED and (found := _WRAPPED[role].fullmatch(t)) else t
+            found[1] if role in WRAPPED and (found := WRAPPED[role].fullmatch(t)) else t
             for t in texts
         ]
         values[rows], left = self.fields.numbers(role, pd.Series(wrapped, dtype=object))
         for i in left:
-            if _REFERENCE.fullmatch(texts[i]) and role in (*_ESTIMATES, *_PRECISION):
+            if REFERENCE.fullmatch(texts[i]) and role in (*_ESTIMATES, *_PRECISION):
                 self.draft.reference[rows[i]] = True
             elif _OMITTED.fullmatch(texts[i]):
                 continue
-            elif role == "p" and _BOUND.fullmatch(texts[i]):
+            elif role == "p" and BOUND.fullmatch(texts[i]):
                 self.bounded[rows[i]] = True
             else:
                 self.draft.fault(rows[i], left[i])
