@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -40,9 +40,14 @@ def leave_one_out(
     names: list[str],
     n_jobs: int | None,
     progress: bool | None,
+    unit: str = "study",
 ) -> pd.DataFrame:
-    """Tabulate the parameters, QE and Cook's distance without each study."""
-    index = pd.Index(studies, name="study")
+    """Tabulate the parameters, QE and Cook's distance without each study, or other `unit`."""
+
+    def named(labels: Collection[object]) -> str:
+        return studies_named(labels) if unit == "study" else f"{unit} {listing(labels, 3)}"
+
+    index = pd.Index(studies, name=unit)
     if len(index) < 2:
         raise InputError("leave_one_out needs at least two studies.")
     running = _run(refit.without, len(index), n_jobs)
@@ -58,11 +63,11 @@ def leave_one_out(
         for shift, known in zip(shifts, ~lost, strict=True)
     ]
     if failed := [name for name, fit in zip(index, fits, strict=True) if not fit.converged]:
-        warn(f"The fit without {studies_named(failed)} did not converge.", ConvergenceWarning)
+        warn(f"The fit without {named(failed)} did not converge.", ConvergenceWarning)
     if lost.any():
         warn(
             f"{listing(np.array(names)[lost.any(axis=0)])} cannot be estimated without "
-            f"{studies_named(index.to_numpy()[lost.any(axis=1)])}, and is NaN there."
+            f"{named(index.to_numpy()[lost.any(axis=1)])}, and is NaN there."
         )
     table = np.column_stack([params, [fit.qe for fit in fits], distance])
     return pd.DataFrame(table, index=index, columns=[*names, "qe", "cooks_distance"])

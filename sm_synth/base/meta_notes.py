@@ -8,13 +8,16 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.meta_results import Options
+from sm_synth.base.meta_results import Options, knapp_hartung_scale
 from sm_synth.errors import counted, listing, warn
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.mixed.between import BetweenFit, rank
+from sm_synth.numerics.mixed.blocks import GLSFit
 
 # Below this many studies, normal intervals cover noticeably less than they say.
 _FEW_STUDIES = 30
+# These take their scale from the residuals.
+_EMPIRICAL = ("CR2", "KH")
 
 
 def not_converged(advice: str) -> str:
@@ -26,7 +29,7 @@ def not_converged(advice: str) -> str:
 
 def heterogeneity(qe: QTest, options: Options) -> Iterator[str]:
     """Note that a fixed-effect fit ignores what QE found."""
-    if not options.random and options.cov_type != "CR2" and qe.pvalue < 0.05:
+    if not options.random and options.cov_type not in _EMPIRICAL and qe.pvalue < 0.05:
         yield (
             "QE shows that the studies differ by more than chance. These fixed-effect intervals "
             "do not allow for that; those of method='reml' do."
@@ -47,7 +50,7 @@ def between_studies(
 
     `wanted` marks the columns that were asked to vary, and `free` the entries that did.
     """
-    names, omega, varies = np.array(columns), between.omega, free.diagonal()
+    names, varies = np.array(columns), free.diagonal()
     if studies == 1:
         yield "There is only one study, so the between-study variance is fixed at zero."
     elif (wanted & ~varies).any():
@@ -55,24 +58,37 @@ def between_studies(
             f"The between-study variance of {listing(names[wanted & ~varies])} is fixed at zero: "
             "only one study reports it, or no more studies than it has parameters."
         )
+    yield from boundary(columns, between, free, options)
+    yield from search(between, free, studies=studies, df_resid=df_resid)
+
+
+def boundary(
+    columns: Sequence[str], between: BetweenFit, free: Mask, options: Options, unit: str = "study"
+) -> Iterator[str]:
+    """Note the covariances that were fixed at one level, and what lies on the boundary."""
+    names, omega, varies = np.array(columns), between.omega, free.diagonal()
     unstructured = options.structure == "unstructured"
     if unstructured and len(apart := np.argwhere(np.triu(outer(varies) & ~free))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
-        yield f"The between-study covariance of {pairs} is fixed at zero: no study reports both."
+        yield f"The between-{unit} covariance of {pairs} is fixed at zero: no {unit} reports both."
 
     positive = omega.diagonal() > 0
     if (varies & ~positive).any():
         yield (
-            f"The between-study variance of {listing(names[varies & ~positive])} is estimated at "
+            f"The between-{unit} variance of {listing(names[varies & ~positive])} is estimated at "
             "zero, on the boundary."
         )
     if (found := rank(omega, between.fit)) < positive.sum() and between.converged:
         yield (
-            f"The between-study covariance has rank {found} of {varies.sum()}, on the boundary. "
+            f"The between-{unit} covariance has rank {found} of {varies.sum()}, on the boundary. "
             "That is usual with few studies; read its correlations with care."
         )
-    count = int(np.tril(free).sum())
-    if unstructured and count > max(varies.sum(), df_resid / 2):
+
+
+def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> Iterator[str]:
+    """Note what the studies cannot support, and what the search for a maximum met."""
+    count, varies = int(np.tril(free).sum()), free.diagonal()
+    if count > max(varies.sum(), df_resid / 2):
         yield (
             f"The model has more variance parameters ({count}) than "
             f"{counted(studies, 'study', 'studies')} can support. "
@@ -82,23 +98,32 @@ def between_studies(
         yield "The likelihood has several local maxima. This is the highest that restarts found."
 
 
-def few_studies(reporting: Array, options: Options) -> Iterator[str]:
+def few_studies(reporting: Array, options: Options, units: str = "studies") -> Iterator[str]:
     """Note that intervals are too narrow, given how many studies bear on each varying term."""
-    if len(reporting) and options.cov_type != "CR2" and reporting.min() < _FEW_STUDIES:
+    if len(reporting) and options.cov_type not in _EMPIRICAL and reporting.min() < _FEW_STUDIES:
         yield (
-            f"With as few as {reporting.min()} studies for a term, these intervals are too narrow, "
+            f"With as few as {reporting.min()} {units} for a term, these intervals are too narrow, "
             "as the between-study variance is itself uncertain. cov_type='CR2' allows for that."
         )
 
 
-def sandwich(parameters: Sequence[str], inference: Inference) -> Iterator[str]:
+def knapp_hartung(fit: GLSFit, options: Options) -> Iterator[str]:
+    """Note where Knapp and Hartung's scale makes the standard errors smaller."""
+    if options.cov_type == "KH" and (ratio := knapp_hartung_scale(fit) ** 0.5) < 0.9:
+        yield (
+            f"The estimates agree more closely than their errors imply, so cov_type='KH' shrinks "
+            f"the standard errors to {ratio:.2g} of the model's. They may be too small."
+        )
+
+
+def sandwich(parameters: Sequence[str], inference: Inference, unit: str = "study") -> Iterator[str]:
     """Note the limits of a CR2 covariance."""
     if inference.cr2 is None:
         return
     names = np.array(parameters)
     if (alone := inference.cr2.unchecked.diagonal() > 1e-8 * inference.cov.diagonal()).any():
         yield (
-            f"Part of {listing(names[alone])} rests on one study alone, which a sandwich cannot "
+            f"Part of {listing(names[alone])} rests on one {unit} alone, which a sandwich cannot "
             "check. That part of the variance is the model-based one."
         )
     if not inference.use_t:

@@ -16,7 +16,9 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults, tests_section
 from sm_synth.errors import InputError, optional
 from sm_synth.numerics.linalg import Array, correlation
+from sm_synth.numerics.mixed.blocks import GLSFit
 from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.numerics.progress import fitting
 from sm_synth.report.forest import Forest, Panel, plot_forest
 from sm_synth.report.influence import plot_influence
 from sm_synth.report.summary import Section
@@ -46,6 +48,19 @@ def check_unstructured(terms: int) -> None:
         )
 
 
+def knapp_hartung_scale(fit: GLSFit) -> float:
+    """Return the weighted residual mean square, at the fitted between-study covariance."""
+    df = fit.n_rows - len(fit.params)
+    if df <= 0:
+        raise InputError("cov_type='KH' needs more reported coefficients than parameters.")
+    if fit.rss < 1e-16:
+        raise InputError(
+            "The studies' estimates fit the model exactly, so cov_type='KH' would give standard "
+            "errors of zero. Use cov_type='model'."
+        )
+    return fit.rss / df
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of ``fit``, checked."""
@@ -66,8 +81,16 @@ class Options:
         """Whether the likelihood is the restricted one."""
         return self.method in ("reml", "riley")
 
-    def inference(self, params: Array, cov: Array, df: float, cr2: CR2 | None) -> Inference:
-        """Attach the distribution that was asked for, if there are degrees of freedom for it."""
+    def inference(
+        self, params: Array, cov: Array, df: float, cr2: CR2 | None, fit: GLSFit | None = None
+    ) -> Inference:
+        """Attach the distribution that was asked for, if there are degrees of freedom for it.
+
+        Under ``KH``, the model-based `cov` is scaled by the residual mean square of `fit`.
+        """
+        if self.cov_type == "KH":
+            assert fit is not None
+            cov = cov * knapp_hartung_scale(fit)
         if self.use_t and cr2 is None and df <= 0:
             raise InputError("use_t=True needs more reported coefficients than parameters.")
         return Inference(params, cov, self.cov_type, self.use_t, float(df), cr2)
@@ -155,6 +178,10 @@ class MetaResults(SynthResults):
         """Return a function that fits the model without one study, or with all."""
         raise NotImplementedError
 
+    def _clusters(self) -> tuple[str, list[str]]:
+        """Return what the independent units are called, and their names."""
+        return "study", self._studies
+
     @property
     def _size(self) -> float:
         return self.nobs - self.df_resid + self._fit.variance_parameters
@@ -207,10 +234,39 @@ class MetaResults(SynthResults):
         between = np.maximum(((Z @ self._fit.omega) * Z).sum(axis=1), 0.0)
         return {"study": (variance + between, np.minimum(df, self._new_study_df(Z)))}
 
+    def pred_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return prediction intervals: where each coefficient would lie in a new study.
+
+        They add `cov_re` to the uncertainty of `params`, and use t on two degrees of freedom
+        less than the number of studies, or of outermost groups.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in `conf_int`. With
+            moderators, a term's row is for moderators at 0 and theirs are NaN; `predict`
+            gives the interval at any other values.
+        """
+        if not self._options.random:
+            raise InputError(
+                f"Under method={self.method!r} every study has the same coefficients, so there is "
+                "no prediction interval. Use method='reml'."
+            )
+        Z = 1.0 * (self._names.to_numpy()[:, None] == np.array(self._columns, dtype=object))
+        own = self._inference.cov.diagonal(), self._inference.row_df(np.eye(len(Z)))
+        variance, df = self._new_study(Z, *own)["study"]
+        half = np.where(Z.any(axis=1), critical_value(alpha, df) * np.sqrt(variance), np.nan)
+        return pd.DataFrame(self._inference.params[:, None] + np.outer(half, [-1, 1]), self._names)
+
     def leave_one_out(
         self, *, n_jobs: int | None = None, progress: bool | None = None
     ) -> pd.DataFrame:
-        """Fit the model again without each study in turn.
+        """Fit the model again without each study in turn, or each outermost group.
 
         Parameters
         ----------
@@ -227,7 +283,9 @@ class MetaResults(SynthResults):
             the squared shift of the parameters in the metric of their model-based
             covariance. A parameter that cannot be estimated without the study is NaN.
         """
-        return leave_one_out(self._refit(), self._studies, self.model.exog_names, n_jobs, progress)
+        (unit, clusters), names = self._clusters(), self.model.exog_names
+        with fitting(shown=False):  # the bar counts whole fits
+            return leave_one_out(self._refit(), clusters, names, n_jobs, progress, unit)
 
     def _ratios_refused(self) -> str | None:
         """Say why the coefficients are not logarithms of ratios, if they are known not to be."""
@@ -286,7 +344,8 @@ class MetaResults(SynthResults):
 
         A study that lacks a term leaves a gap. Below the studies stand the pooled diamond
         and, with random effects, the interval for a new study. Circles mark what the model
-        implies for each study, where that differs among them.
+        implies for each study, where that differs among them. Where estimates are nested, a
+        row pools those of one study, or of one outermost group.
 
         Parameters
         ----------
@@ -314,7 +373,8 @@ class MetaResults(SynthResults):
             term, _, estimate, se, fitted = reported[j]
             studies = estimate[:, None] + se[:, None] * z
             panels.append(Panel(term, studies, self._summaries(term, alpha), fitted))
-        return plot_forest(Forest(self._studies, panels, f"{100 * (1 - alpha):g}% CI"), ax, ratios)
+        forest = Forest(self._clusters()[1], panels, f"{100 * (1 - alpha):g}% CI")
+        return plot_forest(forest, ax, ratios)
 
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
         """Return the pooled estimate of one column, and its interval in a new study."""
@@ -372,13 +432,18 @@ class MetaResults(SynthResults):
         tests = {"QE: the studies agree": self.qe}
         if len(self._qb_tests()) > 1:
             tests["QE: the slopes agree"] = self.qe_slopes
-        names, omega = self._columns, self._fit.omega
-        frame = pd.DataFrame({"studies": self._reporting(), "I2 (%)": 100 * self.i2}, index=names)
+        figures = {"studies": self._reporting(), "I2 (%)": 100 * self.i2.to_numpy()}
+        spread = self._spread("Between studies", figures, self._fit.omega)
+        return [tests_section(tests | self._qb_tests()), spread]
+
+    def _spread(self, heading: str, figures: Mapping[str, Array], omega: Array) -> Section:
+        """Tabulate a count and a percentage for each term, and then `omega`."""
+        names = self._columns
+        frame = pd.DataFrame(figures, index=names)
         if self._options.random:
             frame["std dev"] = sd = np.sqrt(omega.diagonal())
             if self.structure == "unstructured" and sum(len(n) + 7 for n in names) <= _WIDEST:
                 corr = np.where(np.tril(np.outer(sd, sd) > 0, -1), correlation(omega), np.nan)
                 for j, name in enumerate(names[:-1]):
                     frame[f"corr {name}"] = corr[:, j]
-        formats = ["%d", "%.1f", None, *["%.3f"] * len(names)]
-        return [tests_section(tests | self._qb_tests()), Section("Between studies", frame, formats)]
+        return Section(heading, frame, ["%d", "%.1f", None, *["%.3f"] * len(names)])

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
-from sm_synth.numerics.linalg import Array, Index, correlation, positive_definite
+from sm_synth.numerics.linalg import Array, Index, Mask, correlation, positive_definite, transpose
 
 #: The smallest eigenvalue of a repaired matrix, as in Bagos and Adam (2015).
 FLOOR = 1e-7
@@ -26,6 +26,22 @@ def olkin_siotani(corr: Array, a: Index, b: Index) -> Array:
         - ij * (ik * im + jk * jm)
         - km * (ik * jk + im * jm)
     )
+
+
+def shared_loading(corr: Array, seen: Mask, usual: Array, study: Index) -> Array:
+    """Return roots ``B_j B_j' = corr_j``, (k, q, q), whose ``B_j B_k'`` are near `usual`.
+
+    `corr` is each model's correlation matrix, with the identity where `seen` is false, and
+    `usual`, (studies, q, q), is that of its `study`. Where the models agree with it, the
+    products equal it. Where they do not, they are still possible covariances.
+    """
+    if corr.shape[1] == 1:
+        return 1.0 * seen[:, :, None]
+    values, vectors = np.linalg.eigh(usual)
+    target = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :])[study] * seen[:, :, None]
+    root = np.linalg.cholesky(corr)
+    left, _, right = np.linalg.svd(transpose(root) @ target)  # the Procrustes rotation
+    return root @ left @ right * seen[:, :, None]
 
 
 def at_fault(corr: Array) -> list[int]:

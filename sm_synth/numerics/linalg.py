@@ -58,6 +58,13 @@ def psd_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+def symmetric_root(cov: Array) -> Array:
+    """Return ``F`` with ``F F' = cov``, (m, m), by the symmetric root of the correlations."""
+    values, vectors = np.linalg.eigh(correlation(cov))
+    root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+    return np.sqrt(np.maximum(cov.diagonal(), 0.0))[:, None] * root
+
+
 def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a positive definite system in units that give it a diagonal of ones."""
     unit = np.sqrt(matrix.diagonal())

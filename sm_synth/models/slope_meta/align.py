@@ -12,7 +12,6 @@ from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
 from sm_synth.errors import listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import (
-    check_independent,
     check_units,
     common_coding,
     outcome_notes,
@@ -21,6 +20,7 @@ from sm_synth.evidence.comparability import (
 from sm_synth.evidence.meaning import Meaning, meaning_of
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.table import Table
+from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.formula import Formula, owners
@@ -32,7 +32,7 @@ from sm_synth.terms.resolver import Resolution
 
 @dataclass(frozen=True)
 class Aligned:
-    """The ``k`` studies that report any of the formula's ``q`` columns.
+    """The ``k`` regressions that report any of the formula's ``q`` columns.
 
     Attributes
     ----------
@@ -61,6 +61,11 @@ class Aligned:
         """Which study reports which column, (k, q)."""
         return ~np.isnan(self.y)
 
+    @property
+    def regressions(self) -> str:
+        """What to call the regressions in a message."""
+        return "models" if several_models(self.table) else "studies"
+
 
 def align(
     formula: Formula | None, table: Table, rows: pd.DataFrame | None, levels: bool
@@ -69,7 +74,6 @@ def align(
 
     `rows` are the reference rows, and `levels` is false if ``level`` is a moderator.
     """
-    check_independent(table)
     check_units(table)
     meaning = meaning_of(table, formula, rows, levels=levels)
     formula = meaning.resolution.formula
@@ -82,9 +86,7 @@ def align(
         left = (meaning.table.labels[t] for t in np.unique(meaning.table.term[~used]))
         notes.append(f"Reported, but not in the formula and so not pooled: {listing(left, 12)}.")
     if not (useful := np.bincount(table.owner, used) > 0).all():
-        notes.append(
-            f"Left out, with no term of the formula: {studies_named(table.name[~useful])}."
-        )
+        notes += _left_out(table, useful)
         meaning = meaning_of(table.take(np.flatnonzero(useful)), formula, rows, levels=levels)
         used = _pooled(meaning.keys, wanted)[meaning.key]
     table, keys = meaning.table, meaning.keys
@@ -119,6 +121,14 @@ def align(
     notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(meaning.resolution)]
     notes += [*scale_notes(table, () in position), *outcome_notes(meaning.resolution)]
     return Aligned(formula, meaning, design, references, y[:, :q], cov[:, :q, :q], notes)
+
+
+def _left_out(table: Table, useful: Mask) -> Iterator[str]:
+    stays = np.isin(table.study, table.study[useful])
+    for gone, what in ((~stays, ""), (stays & ~useful, "some models of ")):
+        if gone.any():
+            names = studies_named(dict.fromkeys(table.name[gone]))
+            yield f"Left out, with no term of the formula: {what}{names}."
 
 
 def _pooled(keys: list[Key], wanted: set[frozenset[str]]) -> Mask:

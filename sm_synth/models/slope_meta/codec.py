@@ -13,6 +13,7 @@ from sm_synth.base.records import (
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.moderators import Parameters
 from sm_synth.models.slope_meta.problem import Problem
@@ -23,6 +24,7 @@ _PROBLEM = Layout(
     "formula studies y cov nobs mse model_size intercept linear link notes covariance_notes",
     outcome=DESIGN,
     design=DESIGN,
+    hierarchy=Layout(Hierarchy, "names units cluster_level clusters model_corr loading"),
 )
 _PARAMETERS = Layout(Parameters, "names terms column feature values holds")
 
@@ -34,7 +36,7 @@ def _write(result: SlopeMetaResults) -> Record:
         "parameters": _PARAMETERS.write(parameters),
         "moderators": [DESIGN.write(design) for design in parameters.designs],
     }
-    return write_meta_result(result, problem)
+    return {**write_meta_result(result, problem), "omega_by_level": result._omega_by_level}
 
 
 def _read(record: Record) -> SlopeMetaResults:
@@ -46,12 +48,14 @@ def _read(record: Record) -> SlopeMetaResults:
         INFERENCE.read(record["inference"]),
         OPTIONS.read(record["options"]),
         META_FIT.read(record["fit"]),
+        record["omega_by_level"],
     )
 
 
 def _from_format_1(record: Record) -> Record:
     record = with_keys(record)
-    return {**record, "problem": {**record["problem"], "link": None}}
+    problem = {**record["problem"], "link": None, "hierarchy": None}
+    return {**record, "problem": problem, "omega_by_level": record["fit"]["omega"][None]}
 
 
 CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1})

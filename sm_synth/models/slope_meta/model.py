@@ -12,10 +12,11 @@ from sm_synth.design.parsing import caller_names, formula_from_code, term_list
 from sm_synth.errors import InputError, warn
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.slope_meta.estimate import options_of
-from sm_synth.models.slope_meta.prepare import prepare
+from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.terms.formula import formula_from_labels
 
@@ -30,6 +31,9 @@ class SlopeMeta(SynthModel):
     where :math:`Z_i` picks the terms that it reports, :math:`W_i` adds the moderators,
     :math:`V_i` is its own covariance and :math:`\Omega` the between-study covariance.
 
+    A study may report several models, told apart in a ``model`` column, and studies may lie
+    in `groups`. Each of these levels then has a covariance of its own.
+
     Parameters
     ----------
     data : Studies, list of Study, path, open file or DataFrame
@@ -38,7 +42,7 @@ class SlopeMeta(SynthModel):
         reported term. `from_formula` takes a formula instead.
     moderators : str or dict, optional
         A one-sided formula in the table's other columns, for every term, or a dict of them
-        by term. In it, ``has("x")`` is 1 for a study whose model held ``x``.
+        by term. In it, ``has("x")`` is 1 for a model that held ``x``.
     within_corr : float or DataFrame, optional
         The correlation among a study's coefficients, where it reports no covariances.
     predictor_corr : DataFrame or Moments, optional
@@ -47,6 +51,11 @@ class SlopeMeta(SynthModel):
     reference : DataFrame, optional
         Rows from the population of interest, from which the predictors' moments follow.
         With none of these three, the unknown correlations are zero.
+    groups : str or list of str, optional
+        The columns that name units above the study, such as its country, outermost first.
+    model_corr : float, optional
+        The correlation between the sampling errors of one term in two models of a study.
+        The default is 0.6, with a note.
 
     References
     ----------
@@ -73,11 +82,13 @@ class SlopeMeta(SynthModel):
         within_corr: float | pd.DataFrame | None = None,
         predictor_corr: pd.DataFrame | Moments | None = None,
         reference: pd.DataFrame | None = None,
+        groups: str | Sequence[str] | None = None,
+        model_corr: float | None = None,
     ) -> None:
         studies = as_studies(data)
         formula = None if terms is None else formula_from_labels(term_list(terms))
-        covariances = (within_corr, predictor_corr, reference)
-        self._hold(prepare(None, formula, studies, caller_names(), moderators, *covariances))
+        given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
+        self._hold(prepare(None, formula, studies, caller_names(), given))
 
     @classmethod
     def from_formula(
@@ -89,6 +100,8 @@ class SlopeMeta(SynthModel):
         within_corr: float | pd.DataFrame | None = None,
         predictor_corr: pd.DataFrame | Moments | None = None,
         reference: pd.DataFrame | None = None,
+        groups: str | Sequence[str] | None = None,
+        model_corr: float | None = None,
     ) -> SlopeMeta:
         """Make the model from a patsy formula.
 
@@ -97,7 +110,7 @@ class SlopeMeta(SynthModel):
         formula : str
             The regression to pool, such as ``"math ~ ses + C(sex) + np.log(income)"``.
         data : Studies, list of Study, path, open file or DataFrame
-        moderators, within_corr, predictor_corr, reference
+        moderators, within_corr, predictor_corr, reference, groups, model_corr
             As for `SlopeMeta`.
 
         Returns
@@ -106,8 +119,8 @@ class SlopeMeta(SynthModel):
         """
         scope = caller_names()
         parsed = formula_from_code(formula, scope)
-        covariances = (within_corr, predictor_corr, reference)
-        return cls._of(prepare(formula, parsed, as_studies(data), scope, moderators, *covariances))
+        given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
+        return cls._of(prepare(formula, parsed, as_studies(data), scope, given))
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
@@ -132,7 +145,7 @@ class SlopeMeta(SynthModel):
         method: str = "reml",
         *,
         structure: str = "unstructured",
-        cov_type: str = "model",
+        cov_type: str | None = None,
         use_t: bool | None = None,
         maxiter: int = 200,
     ) -> SlopeMetaResults:
@@ -146,23 +159,28 @@ class SlopeMeta(SynthModel):
             ``fixed`` is GLS, ``wls`` ignores the within-study covariances, and
             ``pooled_mse`` equals OLS on the studies' stacked rows.
         structure : {"unstructured", "diagonal"}
-            Of the between-study covariance.
-        cov_type : {"model", "observed", "CR2"}
+            Of the between-study covariance, at every level.
+        cov_type : {"model", "observed", "CR2", "KH"}, optional
+            The default is ``model``, or ``CR2`` with `groups` or several models in a study.
             ``observed`` inverts the joint information of the coefficients and variances.
             ``CR2`` is the bias-reduced sandwich with Satterthwaite degrees of freedom: the
-            choice with few studies, or with covariances that were filled in.
+            choice with few studies, or with covariances that were filled in. ``KH`` is
+            Knapp and Hartung's: the model's covariance times the residual mean square.
         use_t : bool, optional
-            Whether to use t and F. The default is True for ``CR2`` and ``pooled_mse`` only.
+            Whether to use t and F. The default is True for ``CR2``, ``KH`` and ``pooled_mse``.
         maxiter : int
-            The most Newton steps from each starting value.
+            The most Newton steps from each starting value. The whole search may take work
+            in proportion to it, and a note says if that cut it short.
 
         Returns
         -------
         SlopeMetaResults
         """
-        return SlopeMetaResults._of_fit(
-            self, options_of(method, structure, cov_type, use_t, maxiter)
-        )
+        if cov_type is None:
+            cov_type = "model" if self._problem.hierarchy is None else "CR2"
+        options = options_of(method, structure, cov_type, use_t, maxiter)
+        with fitting():
+            return SlopeMetaResults._of_fit(self, options)
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         problem = self._problem

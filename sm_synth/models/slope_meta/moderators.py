@@ -176,10 +176,18 @@ def _mistyped(name: str, values: Any, formula: Formula, table: Table, used: Any)
     ]
 
 
+def words_in(moderators: object) -> set[str]:
+    """Return whatever in the moderator formulas could name a column."""
+    if moderators is None:
+        return set()
+    texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
+    patterns = r"\w+", r"(?<=[\"'])[^\"']+"
+    return {word for text in texts for own in patterns for word in re.findall(own, str(text))}
+
+
 def uses_level(moderators: object) -> bool:
     """Say whether a moderator formula reads the column that may hold categories instead."""
-    texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
-    words = {word for text in texts for word in re.findall(r"\w+", str(text))}
+    words = words_in(moderators)
     return any(find(header, words) for header in level_column.HEADERS)
 
 
@@ -200,11 +208,16 @@ def _design(
         if (header := find(name, table.extras)) is not None:
             values = table.extras[header]
             source, clashes = one_value(values, table.owner, len(table))
+            if (source < 0).any():  # a column of the studies may be given once for all models
+                study = table.study[table.owner]
+                of_study, differing = one_value(values, study, study.max() + 1)
+                source = source if len(differing) else of_study[table.study]
             known[name] = values.take(source, allow_fill=True)
             faults += _mistyped(name, known[name], formula, table, used)
             faults += [
                 f"{table.where(row)}: the moderator {name!r} is {values[row]} here "
-                f"and {known[name][table.owner[row]]} elsewhere, but must be constant in a study."
+                f"and {known[name][table.owner[row]]} elsewhere, but must be constant in a study, "
+                "or in each model that a model column names."
                 for row in clashes[used[table.owner[clashes]]]
             ]
         elif name not in known:

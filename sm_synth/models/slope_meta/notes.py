@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import Options
+from sm_synth.errors import listing
 from sm_synth.models.slope_meta.estimate import Estimate
+from sm_synth.models.slope_meta.hierarchy import MODEL, STUDY
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.variances import spare_units
+from sm_synth.numerics.mixed.nested_likelihood import by_level
 from sm_synth.numerics.mixed.riley import UNSTABLE
 
 
@@ -28,7 +33,10 @@ def fit_notes(
             "The moment estimate of the between-study covariance had negative eigenvalues, which "
             "were set to zero. That step depends on the terms' units, and method='reml' does not."
         )
-    if options.random:
+    unit = problem.levels[problem.cluster_level]
+    if options.random and problem.hierarchy is not None:
+        yield from _of_levels(problem, options, fitted)
+    elif options.random:
         yield from meta_notes.between_studies(
             problem.design.names,
             between,
@@ -37,10 +45,40 @@ def fit_notes(
             studies=len(problem.studies),
             df_resid=blocks.df_resid,
         )
-        yield from meta_notes.few_studies(blocks.seen.sum(axis=0)[fitted.free.diagonal()], options)
     else:
         yield from meta_notes.heterogeneity(QTest.chi2(between.fit.rss, blocks.df_resid), options)
-    yield from meta_notes.sandwich(problem.parameters.names, inference)
+    varies = fitted.free.diagonal().reshape(len(problem.levels), -1).any(axis=0)
+    reporting = problem.reported_by[problem.cluster_level].sum(axis=0)[varies]
+    yield from meta_notes.few_studies(reporting, options, "studies" if unit == STUDY else "groups")
+    yield from meta_notes.knapp_hartung(between.fit, options)
+    yield from meta_notes.sandwich(problem.parameters.names, inference, unit)
+
+
+def _of_levels(problem: Problem, options: Options, fitted: Estimate) -> Iterator[str]:
+    """Note what was fixed at each level, and why."""
+    names, levels, between = np.array(problem.design.names), problem.levels, fitted.between
+    omega, free = (by_level(matrix, len(names)) for matrix in (between.omega, fitted.free))
+    spare = spare_units(problem)
+    for j, unit in enumerate(levels):
+        other = STUDY if unit == MODEL else levels[min(j + 1, len(levels) - 1)]
+        outer, inner = (other, unit) if unit == MODEL else (unit, other)
+        for lacking, why in (
+            (spare[j] == 0, f"only one {unit} reports it, or no more than it has parameters"),
+            (
+                spare[j] > 0,
+                f"it cannot be told from the between-{other} variance, as no {outer} has more "
+                f"than one {inner} to compare",
+            ),
+        ):
+            if (fixed := lacking & ~free[j].diagonal()).any():
+                terms = listing(names[fixed])
+                yield f"The between-{unit} variance of {terms} is fixed at zero: {why}."
+        own = replace(between, omega=omega[j])
+        yield from meta_notes.boundary(problem.design.names, own, free[j], options, unit)
+    studies = len(problem.reported_by[levels.index(STUDY)])
+    yield from meta_notes.search(
+        between, fitted.free, studies=studies, df_resid=fitted.blocks.df_resid
+    )
 
 
 def _advice(options: Options, fitted: Estimate) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from sm_synth.errors import refuse
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.slope_meta.align import align
-from sm_synth.models.slope_meta.moderators import parameters_for, uses_level
+from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
+from sm_synth.models.slope_meta.model_correlations import between_models
+from sm_synth.models.slope_meta.moderators import parameters_for, uses_level, words_in
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
 from sm_synth.numerics.linalg import Array
@@ -21,22 +23,39 @@ from sm_synth.terms.formula import Formula, owners
 from sm_synth.terms.labels import INTERCEPT
 
 
+class Arguments(NamedTuple):
+    """The keywords of `SlopeMeta`, not yet checked."""
+
+    moderators: object
+    within_corr: object
+    predictor_corr: object
+    reference: object
+    groups: object
+    model_corr: object
+
+
 def prepare(
     text: str | None,
     formula: Formula | None,
     studies: Studies,
     scope: Mapping[str, Any],
-    moderators: object,
-    within_corr: object,
-    predictor_corr: object,
-    reference: object,
+    given: Arguments,
 ) -> Problem:
     """Turn labelled evidence into a problem, refusing whatever cannot be fitted."""
-    rows = None if reference is None else read_rows(reference, "reference")
-    aligned = align(formula, studies._table, rows, levels=not uses_level(moderators))
-    within = fill_covariances(aligned, within_corr, predictor_corr, rows)
-    parameters, moderator_notes = parameters_for(aligned, moderators, scope)
+    rows = None if given.reference is None else read_rows(given.reference, "reference")
+    table, notes = studies._table, studies.notes
+    if given.model_corr is None and (joined := as_one_model(table, words_in(given.moderators))):
+        table = joined
+        notes.append(
+            "No study reports a term twice, so each study's rows are taken as one regression, "
+            "whatever their model. Pass model_corr to keep the models apart."
+        )
+    aligned = align(formula, table, rows, levels=not uses_level(given.moderators))
     table, formula = aligned.table, aligned.formula
+    within = fill_covariances(aligned, given.within_corr, given.predictor_corr, rows)
+    rho, loading, shared = between_models(aligned, within.cov, given.model_corr, given.within_corr)
+    hierarchy, group_notes = hierarchy_of(table, given.groups, rho, loading)
+    parameters, moderator_notes = parameters_for(aligned, given.moderators, scope)
     links = set(table.link) - {None}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"
@@ -61,12 +80,13 @@ def prepare(
         and bool(np.isnan(table.events).all())
         and links <= {"identity"},
         link=links.pop() if len(links) == 1 else None,
-        notes=[*studies.notes, *aligned.notes, *moderator_notes],
-        covariance_notes=within.notes,
+        notes=[*notes, *aligned.notes, *group_notes, *moderator_notes],
+        covariance_notes=[*within.notes, *shared],
+        hierarchy=hierarchy,
     )
     refuse(
         f"The parameter {parameters.names[j]!r} is not identified: among the "
-        f"{aligned.seen[:, parameters.column[j]].sum()} studies that report "
+        f"{aligned.seen[:, parameters.column[j]].sum()} {aligned.regressions} that report "
         f"{aligned.design.names[parameters.column[j]]!r}, its moderator is constant or a "
         "combination of the others. Give moderators by term, as a dict."
         for j in problem.unidentified()

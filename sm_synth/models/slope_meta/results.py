@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
@@ -12,25 +15,38 @@ from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import warn
 from sm_synth.evidence.links import gives_ratios
+from sm_synth.models.slope_meta.clusters import cluster_means
 from sm_synth.models.slope_meta.estimate import (
     blocks_for,
     error_df,
     estimate,
     inference_for,
     pooled_mse,
-    spare_studies,
-    without_study,
+    without_cluster,
 )
+from sm_synth.models.slope_meta.hierarchy import MODEL, STUDY
 from sm_synth.models.slope_meta.notes import fit_notes
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.variances import outermost_df
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
+from sm_synth.report.summary import Section
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
 
 
 def _qe(blocks: Blocks) -> QTest:
     return QTest.chi2(gls(blocks).rss, blocks.df_resid)
+
+
+def _study_average(problem: Problem, values: Array) -> Array:
+    """Average values, (k, q), over the models of each study that have them."""
+    if problem.blocks.nesting is None:
+        return values
+    studies = problem.blocks.nesting.blocks_in[problem.levels.index(STUDY)]
+    count = studies.sum(1.0 * ~np.isnan(values))
+    return studies.sum(np.nan_to_num(values)) / np.where(count > 0, count, np.nan)
 
 
 class SlopeMetaResults(MetaResults):
@@ -56,15 +72,21 @@ class SlopeMetaResults(MetaResults):
     _title = "Meta-analysis of regression slopes"
 
     def __init__(
-        self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
+        self,
+        model: SynthModel,
+        inference: Inference,
+        options: Options,
+        fit: MetaFit,
+        omega_by_level: Array,
     ) -> None:
         self._problem = problem = model._problem
+        self._omega_by_level = omega_by_level
         super().__init__(
             model,
             inference,
             options,
             fit,
-            studies=problem.studies,
+            studies=list(dict.fromkeys(problem.studies)),
             columns=problem.design.names,
             nobs=int(problem.blocks.seen.sum()),
             df_resid=problem.blocks.df_resid,
@@ -75,15 +97,33 @@ class SlopeMetaResults(MetaResults):
         problem = model._problem
         fitted = estimate(problem, options)
         inference, between = inference_for(problem, options, fitted), fitted.between
+        omega, nesting = by_level(between.omega, problem.y.shape[1]), fitted.blocks.nesting
+        if nesting is None:
+            effects = between.fit.random_effects(between.omega)
+        else:
+            each = level_effects(nesting, between.fit, between.omega)
+            effects = _study_average(problem, each[: problem.levels.index(STUDY) + 1].sum(axis=0))
         fit = MetaFit(
-            omega=between.omega,
-            effects=between.fit.random_effects(between.omega),
+            omega=omega.sum(axis=0),
+            effects=effects,
             llf=np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2,
             variance_parameters=int(np.tril(fitted.free).sum()),
             converged=between.converged,
             notes=list(fit_notes(problem, options, fitted, inference)),
         )
-        return cls(model, inference, options, fit)
+        return cls(model, inference, options, fit, omega)
+
+    @property
+    def cov_re_by_level(self) -> dict[str, pd.DataFrame]:
+        """The covariance between the units of each level, outermost first. `cov_re` is their sum.
+
+        The keys are the columns of ``groups``, ``"study"``, and ``"model"`` if a study has
+        several.
+        """
+        return {
+            name: pd.DataFrame(omega, index=self._columns, columns=self._columns, copy=True)
+            for name, omega in zip(self._problem.levels, self._omega_by_level, strict=True)
+        }
 
     @cached_property
     def qe(self) -> QTest:
@@ -99,16 +139,23 @@ class SlopeMetaResults(MetaResults):
         if not columns.any():
             return QTest.chi2(0.0, 0)
         params = columns[self._problem.parameters.column]
-        part = self._problem.subset(np.ones(self.k_studies, dtype=bool), params)
+        part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
         return _qe(blocks_for(part, self.method))
 
     def _qe_by_column(self) -> list[QTest]:
         return [self._qe_of(row) for row in np.eye(len(self._columns), dtype=bool)]
 
     def _reporting(self) -> Array:
-        return self._problem.blocks.seen.sum(axis=0)
+        return self._problem.reported_by[self._problem.levels.index(STUDY)].sum(axis=0)
+
+    def _clusters(self) -> tuple[str, list[str]]:
+        problem = self._problem
+        return problem.levels[problem.cluster_level], list(dict.fromkeys(problem.clusters))
 
     def _study_means(self) -> Array:
+        return _study_average(self._problem, self._model_means())
+
+    def _model_means(self) -> Array:
         own = self._problem.parameters
         belongs = own.column[:, None] == np.arange(len(self._columns))
         # A moderator that only unreported terms use may be unknown.
@@ -116,8 +163,8 @@ class SlopeMetaResults(MetaResults):
         return np.where(np.isnan(values) @ belongs, np.nan, np.nan_to_num(values) @ belongs)
 
     def _refit(self) -> Refit:
-        whole = estimate(self._problem, self._options, self._fit.omega).between
-        without = partial(without_study, self._problem, self._options, whole.omega)
+        whole = estimate(self._problem, self._options, block_diag(*self._omega_by_level)).between
+        without = partial(without_cluster, self._problem, self._options, whole.omega)
         return Refit(without, whole.fit.params, whole.fit.cov)
 
     def _pooled_only(self, name: str) -> Problem:
@@ -163,7 +210,7 @@ class SlopeMetaResults(MetaResults):
         # A term's variance rests on the studies that report it. So each term has its own
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
-        own = np.maximum(spare_studies(problem) - 1, 1)
+        own = np.maximum(outermost_df(problem) - 1, 1)
         within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
@@ -178,16 +225,46 @@ class SlopeMetaResults(MetaResults):
 
     def _by_study(self) -> list[ByStudy]:
         problem = self._problem
-        se = np.sqrt(problem.cov.diagonal(axis1=1, axis2=2))
-        means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
-        return list(map(ByStudy, self._columns, problem.design.keys, problem.y.T, se.T, means.T))
+        means = self._model_means()
+        if problem.hierarchy is None:
+            y, se, means = problem.y.T, np.sqrt(problem.cov.diagonal(axis1=1, axis2=2)).T, means.T
+        else:
+            pooled = partial(cluster_means, problem, self.method, self._omega_by_level, means)
+            y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
+        means = means if problem.parameters.designs else means[:, :0]
+        return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
 
     def _pooled_label(self) -> str:
         return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"
 
+    def _sections(self) -> list[Section]:
+        problem, sections = self._problem, super()._sections()
+        if problem.hierarchy is None or not self._options.random:
+            return sections
+        total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)
+        for name, seen, omega in zip(
+            problem.levels, problem.reported_by, self._omega_by_level, strict=True
+        ):
+            figures = {"units": seen.sum(axis=0), "share (%)": 100 * omega.diagonal() / total}
+            sections.append(self._spread(f"Level: {name}", figures, omega))
+        return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
+
+    def _level_facts(self) -> list[tuple[str, str]]:
+        problem = self._problem
+        if problem.hierarchy is None:
+            return []
+        facts = [
+            ("No. Models:" if name == MODEL else f"No. Groups ({name}):", str(len(seen)))
+            for name, seen in zip(problem.levels, problem.reported_by, strict=True)
+            if name != STUDY
+        ]
+        if self.cov_type == "CR2":
+            facts.append(("Clustered by:", self._clusters()[0]))
+        return facts
+
     def _facts(self) -> list[tuple[str, str]]:
         if self.method != "pooled_mse":
-            return super()._facts() + self._likelihood_facts()
+            return super()._facts() + self._level_facts() + self._likelihood_facts()
         return [
             *super()._facts(),
             ("Pooled MSE:", number(self.scale)),

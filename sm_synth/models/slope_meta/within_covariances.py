@@ -73,7 +73,8 @@ def fill_covariances(
         for i in lacking[~positive_definite(whole)]
     )
 
-    who = f"Covariances are missing in {len(lacking)} of {counted(len(cov), 'study', 'studies')}"
+    among = counted(len(cov), "study", aligned.regressions)
+    who = f"Covariances are missing in {len(lacking)} of {among}"
     notes = [
         f"{who}; their correlations are filled in from {source}."
         if given

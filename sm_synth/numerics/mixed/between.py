@@ -10,15 +10,15 @@ import numpy as np
 from sm_synth.numerics.linalg import (
     Array,
     Mask,
-    correlation,
     outer,
-    psd_root,
+    symmetric_root,
     transpose,
     whitener,
     with_zeros,
 )
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.mixed.likelihood import Deviance, Penalty, Point
+from sm_synth.numerics.mixed.nested_likelihood import NestedDeviance, gls_at
 from sm_synth.numerics.newton import Minimum, minimise
 
 #: A share of the total variance below this counts as none.
@@ -52,7 +52,7 @@ class BetweenFit:
 def fit_fixed(blocks: Blocks) -> BetweenFit:
     """Fit with ``Omega = 0``."""
     fit = gls(blocks)
-    q = blocks.Z.shape[2]
+    q = blocks.Z.shape[2] * (1 if blocks.nesting is None else len(blocks.nesting.units))
     return BetweenFit(np.zeros((q, q)), fit, observed_cov=lambda: fit.cov)
 
 
@@ -84,9 +84,11 @@ def fit_likelihood(
     if len(varies) == 0:
         return fit_fixed(blocks)
     inner = np.ix_(varies, varies)
-    deviance = Deviance(
-        replace(blocks, Z=blocks.Z[:, :, varies]), reml, diagonal=free[inner].sum() == len(varies)
-    )
+    diagonal = bool(free.sum() == len(varies))
+    if blocks.nesting is None:
+        deviance = Deviance(replace(blocks, Z=blocks.Z[:, :, varies]).compact(), reml, diagonal)
+    else:
+        deviance = NestedDeviance(blocks.compact(), reml, diagonal, varies=varies)
     wide = _first_start(deviance)
     start = deviance.at(wide) if near is None else _at(deviance, near[inner])
     best, multimodal = _descend(deviance, free[inner], start, maxiter), False
@@ -94,12 +96,12 @@ def fit_likelihood(
         best, multimodal = _search(deviance, free[inner], best, wide, maxiter)
 
     point = best.minimum.point
-    visible = point.omega.diagonal() * (point.fit.Z**2).sum(axis=1).mean(axis=0) > NEGLIGIBLE
+    visible = point.omega.diagonal() * deviance.information(point) > NEGLIGIBLE
     omega = np.zeros(free.shape)
     omega[inner] = with_zeros(point.omega, free[inner] & outer(visible), _total_sd(deviance, point))
     return BetweenFit(
         omega,
-        gls(blocks, blocks.total(omega)),
+        gls_at(blocks, omega),
         best.minimum.converged,
         lambda: best.deviance.observed_cov(point),
         multimodal,
@@ -149,10 +151,7 @@ def _search(
 
 
 def _at(deviance: Deviance, omega: Array) -> Point:
-    sd = np.sqrt(omega.diagonal())
-    if deviance.diagonal:
-        return deviance.at(np.diag(sd))
-    return deviance.at(sd[:, None] * psd_root(correlation(omega)))
+    return deviance.at(symmetric_root(omega) * deviance.pattern)
 
 
 def _same_basin(deviance: Deviance, optimum: Point) -> Callable[[Point], bool]:
@@ -172,6 +171,9 @@ def _same_basin(deviance: Deviance, optimum: Point) -> Callable[[Point], bool]:
 def _first_start(deviance: Deviance) -> Array:
     """Start above the optimum, at the spread of the studies' own estimates."""
     q = deviance.blocks.Z.shape[2]
+    if isinstance(deviance, NestedDeviance):  # the levels start with equal shares of it
+        whole = _first_start(Deviance(replace(deviance.blocks, nesting=None), False, True))
+        return np.diag(whole.diagonal()[deviance.varies % q] / np.sqrt(len(set(deviance.level))))
     zero = deviance.at(np.zeros((q, q)))
     basis, _ = deviance.axes(zero)
     Z = zero.fit.Z @ basis
@@ -186,8 +188,9 @@ def _restarts_wanted(deviance: Deviance, point: Point) -> int:
     """Look hardest where rival optima occur: on the boundary, with few studies."""
     _, size = deviance.axes(point)
     q = len(size)
-    reports = (deviance.blocks.Z != 0).any(axis=1).astype(float)
-    fewest = (reports.sum(axis=0) if deviance.diagonal else reports.T @ reports).min()
+    fewest = min(
+        (own.sum(axis=0) if deviance.diagonal else own.T @ own).min() for own in deviance.reports()
+    )
     if fewest >= 12 * q:
         return 1
     most = 3 if size.min() > 0.3 else 1 + q + q * (q + 1) // 2
@@ -203,7 +206,7 @@ def _restarts(deviance: Deviance, wide: Array, best: Callable[[], Point]) -> Ite
         return 10 ** rng.uniform(-1.5, 0.5, size=(rows, 1))
 
     def noise() -> Array:
-        return np.eye(q) if deviance.diagonal else rng.normal(size=(q, q))
+        return np.eye(q) if deviance.diagonal else rng.normal(size=(q, q)) * deviance.pattern
 
     yield 0.05 * deviance.axes(deviance.at(np.zeros((q, q))))[0]
     while True:
@@ -212,7 +215,7 @@ def _restarts(deviance: Deviance, wide: Array, best: Callable[[], Point]) -> Ite
             basis, _ = deviance.axes(best())
             yield rng.choice([-1.0, 1.0], size=(q, 1)) * best().factor + 0.03 * basis @ noise()
             yield spread * sizes(1) * noise()
-            yield basis @ noise() * (np.arange(q) == 0)
+            yield basis @ noise() * (np.diff(deviance.level, prepend=-1) > 0)
 
 
 def _descend(
@@ -223,10 +226,10 @@ def _descend(
     give_up: Callable[[Point], bool] = lambda point: False,
 ) -> _Descent:
     """Minimise from one start, holding the entries outside `free` at zero."""
-    if deviance.diagonal or free.all():
+    if not (zeros := deviance.pattern & ~free).any():
         return _Descent(deviance, minimise(start, deviance.expand, maxiter, give_up))
 
-    rows, cols = np.nonzero(np.tril(~free))
+    rows, cols = np.nonzero(np.tril(zeros))
     factor = start.factor
     sd = _total_sd(deviance, start)
     penalty = Penalty(rows, cols, sd[rows] * sd[cols], np.zeros(len(rows)), len(start.fit.Z))

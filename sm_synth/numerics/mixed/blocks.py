@@ -3,18 +3,22 @@
 Study ``i`` contributes ``y_i = W_i b + Z_i u_i + e_i`` with ``cov(e_i) = V_i`` and
 ``cov(u_i) = Omega``. Shapes use ``k`` studies, ``m`` rows a study, ``p`` coefficients
 and ``q`` random effects. A row that a study lacks is zero in ``y``, ``W`` and ``Z``
-and the identity in ``V``, so it adds nothing to any sum or determinant.
+and the identity in ``V``, so it adds nothing to any sum or determinant. Where a study has
+several models, each is a block, and a `Nesting` says which blocks belong together.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sm_synth.numerics import progress
 from sm_synth.numerics.linalg import Array, forward_solve, transpose, whitener
+from sm_synth.numerics.mixed.nesting import Nesting, Stage
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Blocks:
         False on padding.
     shared : int
         How many leading columns of `W` are errors that the studies share; see `sharing`.
+    nesting : Nesting or None
+        The larger units that the blocks lie in, if any.
     """
 
     y: Array
@@ -39,6 +45,7 @@ class Blocks:
     V: Array
     seen: NDArray[np.bool_]
     shared: int = 0
+    nesting: Nesting | None = None
 
     @classmethod
     def padded(cls, y: Array, W: Array, Z: Array, V: Array, seen: NDArray[Any]) -> Blocks:
@@ -71,6 +78,23 @@ class Blocks:
             shared=r,
         )
 
+    def compact(self) -> Blocks:
+        """Move each block's rows to the front, and drop the padding that all then share."""
+        m = self.seen.sum(axis=1).max()
+        if m == self.seen.shape[1]:
+            return self
+        order = np.argsort(~self.seen, axis=1, kind="stable")[:, :m]
+        rows, nesting = (np.arange(len(order))[:, None], order), self.nesting
+        return Blocks(
+            self.y[rows],
+            self.W[rows],
+            self.Z[rows],
+            np.take_along_axis(self.V[rows], order[:, None, :], axis=2),
+            self.seen[rows],
+            self.shared,
+            None if nesting is None else replace(nesting, loading=nesting.loading[rows]),
+        )
+
     @property
     def df_resid(self) -> int:
         """Rows less coefficients."""
@@ -99,6 +123,8 @@ class GLSFit:
     Z : ndarray, (k, m, q)
         The whitened ``Z``.
     n_rows, shared : int
+    stages : sequence of Stage
+        One for each level of nested blocks. Their rows are white only by outermost unit.
     """
 
     params: Array
@@ -109,6 +135,7 @@ class GLSFit:
     Z: Array
     n_rows: int
     shared: int
+    stages: Sequence[Stage] = ()
 
     @property
     def cov(self) -> Array:
@@ -123,6 +150,7 @@ class GLSFit:
     def deviance(self, reml: bool = False) -> float:
         """Return minus twice the normal log-likelihood, full or restricted."""
         log_det = 2 * np.log(self.chol.diagonal(axis1=1, axis2=2)).sum()
+        log_det += sum(stage.log_det for stage in self.stages)
         count = self.integrated(reml)
         log_det -= 2 * np.log(np.abs(self.root.diagonal()[:count])).sum()
         return float((self.n_rows - count) * np.log(2 * np.pi) + log_det + self.rss)
@@ -141,17 +169,26 @@ class GLSFit:
         return (self.resid[:, None, :] @ self.Z)[:, 0] @ omega
 
 
-def gls(blocks: Blocks, total: Array | None = None) -> GLSFit:
+def gls(blocks: Blocks, total: Array | None = None, factors: Sequence[Array] = ()) -> GLSFit:
     """Fit by GLS with block covariances `total`, (k, m, m), or else ``blocks.V``.
+
+    For nested blocks, `factors` are square roots of the outer levels' covariances, if not zero.
 
     Raises
     ------
     numpy.linalg.LinAlgError
         If a block's covariance is not positive definite.
     """
-    k, m, p = blocks.W.shape
+    progress.step()
+    (k, m, p), q, nesting = blocks.W.shape, blocks.Z.shape[2], blocks.nesting
     chol = np.linalg.cholesky(blocks.V if total is None else total)
-    white = forward_solve(chol, np.concatenate([blocks.W, blocks.y[..., None], blocks.Z], axis=2))
+    columns, stages = [blocks.W, blocks.y[..., None], blocks.Z], []
+    if nesting is None:
+        white = forward_solve(chol, np.concatenate(columns, axis=2))
+    else:
+        white = forward_solve(chol, np.concatenate([*columns, nesting.loading], axis=2))
+        stages = nesting.whiten(white, factors or [np.empty((q, 0))] * (len(nesting.units) - 1))
+        white = stages[0].rows
     y = white[:, :, p].ravel()
     # QR, since normal equations lose the digits of a moderator such as year squared.
     design = white[:, :, :p].reshape(k * m, p)
@@ -165,7 +202,8 @@ def gls(blocks: Blocks, total: Array | None = None) -> GLSFit:
         chol=chol,
         basis=basis.reshape(k, m, p),
         resid=(y - basis @ projected).reshape(k, m),
-        Z=white[:, :, p + 1 :],
+        Z=white[:, :, p + 1 : p + 1 + q],
         n_rows=int(blocks.seen.sum()),
         shared=blocks.shared,
+        stages=stages,
     )

@@ -8,13 +8,14 @@ coordinates nothing depends on units, and an optimum of low rank is an ordinary 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from sm_synth.numerics.linalg import Array, Index, outer, transpose, whitener
+from sm_synth.numerics.linalg import Array, Index, Mask, outer, transpose, whitener
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.newton import Expansion, inverse_curvature
 
@@ -70,10 +71,43 @@ class Deviance:
     diagonal: bool
     penalty: Penalty | None = None
 
+    @cached_property
+    def level(self) -> Index:
+        """The level of each row of ``Omega``. Effects at different levels are independent."""
+        return np.zeros(self.blocks.Z.shape[2], dtype=np.intp)
+
+    @cached_property
+    def pattern(self) -> Mask:
+        """The entries of ``Omega`` that its structure allows."""
+        if self.diagonal:
+            return np.eye(len(self.level), dtype=bool)
+        return self.level[:, None] == self.level
+
+    @cached_property
+    def directions(self) -> tuple[Index, ...]:
+        """The row and column of each entry of ``D``."""
+        return np.nonzero(self.pattern & np.tri(len(self.level), dtype=bool))
+
+    def reports(self) -> Iterator[Array]:
+        """Yield, for each level, which of its units bear on which effects."""
+        yield 1.0 * (self.blocks.Z != 0).any(axis=1)
+
+    def _fit(self, factor: Array) -> GLSFit:
+        spread = self.blocks.Z @ factor
+        return gls(self.blocks, self.blocks.V + spread @ transpose(spread))
+
+    def _whitened(self, point: Point) -> Iterator[tuple[slice, Array]]:
+        """Yield each level's rows of ``Omega``, and a root of its units' mean information."""
+        Z = point.fit.Z
+        yield slice(None), Z.reshape(-1, Z.shape[2]) / np.sqrt(len(Z))
+
+    def information(self, point: Point) -> Array:
+        """Return a unit's mean information about each of its effects, (q,)."""
+        return np.concatenate([(Z**2).sum(axis=0) for _, Z in self._whitened(point)])
+
     def at(self, factor: Array) -> Point:
         """Evaluate at ``Omega = factor @ factor.T``."""
-        spread = self.blocks.Z @ factor
-        fit = gls(self.blocks, self.blocks.V + spread @ transpose(spread))
+        fit = self._fit(factor)
         value = fit.deviance(self.reml)
         if self.penalty is not None:
             c = self.penalty.violation(factor)
@@ -85,14 +119,31 @@ class Deviance:
 
         ``S^2`` is the share of between-study variance in the total along each axis.
         """
-        Z = point.fit.Z
-        stacked = Z.reshape(-1, Z.shape[2]) / np.sqrt(len(Z))
         if self.diagonal:
-            root = np.linalg.norm(stacked, axis=0)
+            root = np.sqrt(self.information(point))
             return np.diag(1 / root), root * np.linalg.norm(point.factor, axis=1)
-        root, inverse = whitener(stacked)
-        rotation, size, _, _ = lapack.dgesvd(root @ point.factor)
-        return inverse @ rotation, size
+        basis, size = np.zeros(point.factor.shape), np.empty(len(point.factor))
+        for part, stacked in self._whitened(point):
+            root, inverse = whitener(stacked)
+            rotation, size[part], _, _ = lapack.dgesvd(root @ point.factor[part, part])
+            basis[part, part] = inverse @ rotation
+        return basis, size
+
+    def score(self, point: Point) -> Array:
+        """Return the derivative in ``Omega``, (q, q), at a small part of the cost of `expand`."""
+        score = self._score(point)
+        if (held := self.penalty) is not None:
+            half = held.slope(point.factor) / held.scale / 2
+            score[held.rows, held.cols] += half
+            score[held.cols, held.rows] += half
+        return score
+
+    def _score(self, point: Point) -> Array:
+        fit = point.fit
+        integrated = fit.basis[:, :, : fit.integrated(self.reml)]
+        out = transpose(np.concatenate([integrated, fit.resid[:, :, None]], axis=2))
+        Z = fit.Z.reshape(-1, fit.Z.shape[2])
+        return Z.T @ (Z - (transpose(out) @ out @ fit.Z).reshape(Z.shape))
 
     def expand(self, point: Point) -> Expansion[Point]:
         """Return the gradient and Hessian in ``D``."""
@@ -104,22 +155,20 @@ class Deviance:
         drift, hessian = drift @ point.fit.root.T, local.hessian
         if self.penalty is not None:  # keep to the steps that leave the zeros alone
             basis, size = self.axes(point)
-            a, b = _directions(len(size), self.diagonal)
+            a, b = self.directions
             _, strength, steps = np.linalg.svd(self.penalty.jacobian(basis)[:, a, b] * size[b])
             steps = steps[(strength > 1e-7).sum() :]
             drift, hessian = steps @ drift, steps @ hessian @ steps.T
         return point.fit.cov + 2 * drift.T @ inverse_curvature(hessian) @ drift
 
-    def _expand(self, point: Point) -> tuple[Expansion[Point], Array]:
-        """Also return how the whitened coefficients move with ``D``, (n, p).
+    def _derivatives(self, point: Point, basis: Array) -> tuple[Array, Array, Array]:
+        """Return the score, (q, q), Hessian, (n, n), and drift, (n, p), in ``B^-1 Omega B^-T``.
 
         With ``P`` the REML projection and ``A``, ``B`` two changes in the covariance, the
         first derivative is ``tr(PA) - y'PAPy`` and the second ``2 y'PAPBPy - tr(PAPB)``.
         Each is a sum over studies of products of ``G``, ``F`` and ``u`` below.
         """
-        basis, size = self.axes(point)
-        a, b = _directions(len(size), self.diagonal)
-
+        a, b = self.directions
         Z = point.fit.Z @ basis
         G = transpose(Z) @ Z  # Z' Sigma^-1 Z
         F = transpose(Z) @ point.fit.basis  # Z' Sigma^-1 W, in whitened coefficients
@@ -133,6 +182,13 @@ class Deviance:
         if out.size:
             leverage = self._paired(out, out, a, b).reshape(len(a), -1)
             hessian -= leverage @ leverage.T
+        return score, hessian, drift
+
+    def _expand(self, point: Point) -> tuple[Expansion[Point], Array]:
+        """Also return how the whitened coefficients move with ``D``, (n, p)."""
+        basis, size = self.axes(point)
+        a, b = self.directions
+        score, hessian, drift = self._derivatives(point, basis)
         if self.penalty is not None:
             held = self.penalty.jacobian(basis)
             score += np.tensordot(self.penalty.slope(point.factor), held, 1) / 2
@@ -168,8 +224,8 @@ class Deviance:
 
 
 @cache
-def _directions(q: int, diagonal: bool) -> tuple[Index, ...]:
-    """Return the row and column of each entry of ``D``."""
+def directions(q: int, diagonal: bool) -> tuple[Index, ...]:
+    """Return the row and column of each entry of one level's ``D``."""
     return np.nonzero(np.eye(q) if diagonal else np.tri(q))
 
 

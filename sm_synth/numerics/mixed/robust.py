@@ -1,17 +1,18 @@
 """The bias-reduced cluster sandwich (CR2) and its small-sample degrees of freedom.
 
-Each study is a cluster. The adjustment ``(I - H_ii)^(-1/2)`` is applied to whitened
+Each block is a cluster, or else each outermost unit. The adjustment ``(I - H_ii)^(-1/2)`` is applied to whitened
 residuals, so the result does not depend on the terms' units.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sm_synth.numerics.linalg import Array, transpose
 from sm_synth.numerics.mixed.blocks import GLSFit
+from sm_synth.numerics.mixed.nesting import Members
 
 _CELLS_AT_ONCE = 2_000_000
 
@@ -62,6 +63,17 @@ class CR2:
             square=transpose(adjusted) @ adjusted,
             unchecked=own.T @ own,
         )
+
+    @classmethod
+    def clustered(cls, fit: GLSFit, clusters: Members) -> CR2:
+        """Compute the sandwich where the blocks of a cluster are not independent."""
+        # A cluster counts only through X'X and X'r, so p rows can stand for all of its own.
+        across = transpose(fit.basis)
+        leverage, axes = np.linalg.eigh(clusters.sum(across @ fit.basis))
+        length = np.sqrt(np.maximum(leverage, 0.0))[:, :, None]
+        score = transpose(axes) @ clusters.sum(across @ fit.resid[:, :, None])
+        resid = score / np.where(length > 1e-8, length, np.inf)
+        return cls.of(replace(fit, basis=length * transpose(axes), resid=resid[:, :, 0]))
 
     def satterthwaite_df(self, contrasts: Array) -> Array:
         """Return the degrees of freedom, (n,), of each row of `contrasts`, (n, p)."""
