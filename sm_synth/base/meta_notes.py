@@ -96,6 +96,11 @@ def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> I
         )
     if between.multimodal:
         yield "The likelihood has several local maxima. This is the highest that restarts found."
+    if between.cut_short and between.converged:
+        yield (
+            "The search for a higher maximum of the likelihood was cut short, to bound the time. "
+            "A larger maxiter, such as 2000, searches for longer."
+        )
 
 
 def few_studies(reporting: Array, options: Options, units: str = "studies") -> Iterator[str]:

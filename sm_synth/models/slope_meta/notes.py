@@ -88,6 +88,12 @@ def _advice(options: Options, fitted: Estimate) -> str:
             "Riley's overall correlation matrix runs towards a singular one, as it does with too "
             "few studies. Use method='reml'."
         )
+    if fitted.between.cut_short:
+        return (
+            "The search was cut short, to bound the time: the studies are too few for so many "
+            "variance parameters. Use structure='diagonal', or raise maxiter (now "
+            f"{options.maxiter}) tenfold or more to search for longer."
+        )
     return f"Raise maxiter (now {options.maxiter}), or use structure='diagonal'."
 
 

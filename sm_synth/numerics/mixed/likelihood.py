@@ -9,7 +9,7 @@ coordinates nothing depends on units, and an optimum of low rank is an ordinary 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -60,6 +60,10 @@ class Penalty:
     def slope(self, factor: Array) -> Array:
         """Return the derivative in ``c``, which is also the next multiplier."""
         return self.multiplier + self.weight * self.violation(factor)
+
+    def updated(self, factor: Array, growth: float) -> Penalty:
+        """Return the next penalty, after a minimum at `factor`."""
+        return replace(self, multiplier=self.slope(factor), weight=min(growth * self.weight, 1e7))
 
 
 @dataclass(frozen=True)
@@ -128,6 +132,10 @@ class Deviance:
             rotation, size[part], _, _ = lapack.dgesvd(root @ point.factor[part, part])
             basis[part, part] = inverse @ rotation
         return basis, size
+
+    def total_sd(self, point: Point) -> Array:
+        """Return each term's typical standard deviation, within and between studies together."""
+        return np.linalg.norm(self.axes(point)[0], axis=1)
 
     def score(self, point: Point) -> Array:
         """Return the derivative in ``Omega``, (q, q), at a small part of the cost of `expand`."""
