@@ -28,12 +28,32 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def gram(matrices: Array) -> Array:
+    """Return each ``X' X``: (..., m, n) to (..., n, n)."""
+    # NumPy takes a slower path where one operand is a view of the other.
+    if matrices.flags.c_contiguous:
+        return transpose(matrices).copy() @ matrices
+    return transpose(matrices) @ matrices.copy()
+
+
 def forward_solve(lower: Array, rhs: Array) -> Array:
     """Solve ``lower_i x_i = rhs_i`` for triangular (k, m, m) and (k, m, n)."""
+    if 50 < len(lower) < 2000 and 2 < lower.shape[1] < 16:
+        return _inverse_triangles(lower) @ rhs
     out = rhs / lower.diagonal(axis1=1, axis2=2)[:, :, None]
     for j in range(1, lower.shape[1]):
         out[:, j] -= (lower[:, j : j + 1, :j] @ out[:, :j])[:, 0] / lower[:, j, j, None]
     return out
+
+
+def _inverse_triangles(lower: Array) -> Array:
+    """Invert many small triangles, (k, m, m), with ``k`` as the fast axis."""
+    lower = lower.transpose(1, 2, 0).copy()
+    inverse = np.zeros(lower.shape)
+    for j, row in enumerate(lower):
+        inverse[j, j] = 1 / row[j]
+        inverse[j, :j] = np.einsum("ak,abk->bk", row[:j], inverse[:j, :j]) * -inverse[j, j]
+    return inverse.transpose(2, 0, 1).copy()
 
 
 def correlation(cov: Array) -> Array:
@@ -89,7 +109,7 @@ def with_zeros(cov: Array, free: Mask, unit: Array) -> Array:
 
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """Return ``R`` and its inverse, (p, p), from the QR decomposition of (n, p), n >= p."""
-    if matrix.size < 2000:  # NumPy's checks cost more than so small a problem
+    if matrix.size < 4000:  # NumPy's checks cost more than so small a problem
         upper = lapack.dgeqrf(matrix)[0][: matrix.shape[1]] * _upper_triangle(matrix.shape[1])
     else:  # SciPy's own pool of threads would compete with NumPy's
         upper = np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -31,6 +31,8 @@ _FLAT = 1e-7
 # error hides any further fall.
 _GOAL = 1e-10
 _ENOUGH = 1e-5
+_FORESEEN = 1e-14
+_LENGTHS = [0.5**halvings for halvings in range(30)]
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,20 @@ def minimise(
     give_up: Callable[[Point], bool] = lambda point: False,
 ) -> Minimum[Point]:
     """Descend from `point` to a local minimum, passing through saddle points."""
+    before = 0.0
     for _ in range(maxiter):
         if give_up(point):
             return Minimum(point, False)
         local = expand(point)
         step, promise = _newton_step(local.gradient, local.hessian)
-        if promise < _GOAL:
+        # Near a minimum each promise is about the square of the last, so the next is known.
+        if promise < _GOAL or (promise < _ENOUGH and promise**3 < _FORESEEN * before**2):
             last = local.move(step)
             if last is not None and last.value <= point.value + _ENOUGH:
                 point = last
             return Minimum(point, True)
-        for length in 0.5 ** np.arange(30):
+        before = promise
+        for length in _LENGTHS:
             trial = local.move(length * step)
             if trial is not None and trial.value < point.value + 1e-4 * length * (
                 local.gradient @ step

@@ -81,7 +81,8 @@ def fit_likelihood(
     inner = np.ix_(varies, varies)
     diagonal = bool(free.sum() == len(varies))
     if blocks.nesting is None:
-        deviance = Deviance(replace(blocks, Z=blocks.Z[:, :, varies]).compact(), reml, diagonal)
+        own = blocks if len(varies) == len(free) else replace(blocks, Z=blocks.Z[:, :, varies])
+        deviance = Deviance(own.compact(), reml, diagonal)
     else:
         deviance = NestedDeviance(blocks.compact(), reml, diagonal, varies=varies)
     start = None if near is None else symmetric_root(near[inner]) * deviance.pattern
@@ -91,10 +92,15 @@ def fit_likelihood(
     point = best.point
     visible = point.omega.diagonal() * deviance.information(point) > NEGLIGIBLE
     omega = np.zeros(free.shape)
-    omega[inner] = with_zeros(point.omega, free[inner] & outer(visible), deviance.total_sd(point))
+    omega[inner], fit = point.omega, point.fit
+    if not (whole := visible.all() and best.deviance.penalty is None):
+        kept = free[inner] & outer(visible)
+        omega[inner] = with_zeros(point.omega, kept, deviance.total_sd(point))
+    if not whole or deviance.blocks is not blocks:
+        fit = gls_at(blocks, omega)
     return BetweenFit(
         omega,
-        gls_at(blocks, omega),
+        fit,
         best.converged,
         lambda: best.deviance.observed_cov(point),
         multimodal,

@@ -12,7 +12,7 @@ _USUAL_MAXITER = 200
 
 
 class Budget:
-    """What is left of some 60 times the cost of reading a table and fitting fixed effects.
+    """What is left of some 50 times the cost of reading a table and fitting fixed effects.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Budget:
         elif deviance.diagonal:
             self.newton_step += 2e-5 * n * p**2
         reading = 3 + 0.3 * q + 0.02 * min(blocks.seen.sum(), 400) + 2 * self.evaluation
-        self.left = 60 * float(reading) * max(maxiter / _USUAL_MAXITER, 1.0)
+        self.left = 50 * float(reading) * max(maxiter / _USUAL_MAXITER, 1.0)
         self.binding, self.ran_out = True, False
 
     def affords(self, cost: float) -> bool:

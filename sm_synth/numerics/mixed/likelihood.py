@@ -15,7 +15,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from sm_synth.numerics.linalg import Array, Index, Mask, outer, transpose, whitener
+from sm_synth.numerics.linalg import Array, Index, Mask, gram, outer, transpose, whitener
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
 from sm_synth.numerics.newton import Expansion, inverse_curvature
 
@@ -97,8 +97,7 @@ class Deviance:
         yield 1.0 * (self.blocks.Z != 0).any(axis=1)
 
     def _fit(self, factor: Array) -> GLSFit:
-        spread = self.blocks.Z @ factor
-        return gls(self.blocks, self.blocks.V + spread @ transpose(spread))
+        return gls(self.blocks, self.blocks.V + gram(transpose(self.blocks.Z @ factor)))
 
     def _whitened(self, point: Point) -> Iterator[tuple[slice, Array]]:
         """Yield each level's rows of ``Omega``, and a root of its units' mean information."""
@@ -178,11 +177,11 @@ class Deviance:
         """
         a, b = self.directions
         Z = point.fit.Z @ basis
-        G = transpose(Z) @ Z  # Z' Sigma^-1 Z
+        G = gram(Z)  # Z' Sigma^-1 Z
         F = transpose(Z) @ point.fit.basis  # Z' Sigma^-1 W, in whitened coefficients
         u = point.fit.resid[:, None, :] @ Z  # r' Sigma^-1 Z
         out = F[:, :, : point.fit.integrated(self.reml)]
-        explained = outer(u[:, 0]) + out @ transpose(out)
+        explained = outer(u[:, 0]) + gram(transpose(out))
 
         score = (G - explained).sum(axis=0)
         drift = self._paired(transpose(u), F, a, b)[:, 0]

@@ -1,0 +1,80 @@
+"""Starting values for the between-study covariance, as factors of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array, gram
+from sm_synth.numerics.mixed.likelihood import Deviance, Point
+from sm_synth.numerics.mixed.nested_likelihood import NestedDeviance
+
+# Rival maxima need a few studies to outweigh the rest. In simulation they end near 7 effective
+# studies, or 3 for each term.
+_ENOUGH_STUDIES = 12
+_ENOUGH_PER_TERM = 4
+_LEAST_SHARE = 0.01
+
+
+class Starts:
+    """What the fixed-effect fit suggests."""
+
+    def __init__(self, deviance: Deviance) -> None:
+        self._deviance = deviance
+        self._zero = deviance.at(np.zeros(deviance.pattern.shape))
+        self._basis = deviance.axes(self._zero)[0]
+
+    def _own(self) -> tuple[Array, Array]:
+        """Return each study's information, (k, q, q), and score, (k, q), about its effects."""
+        Z = self._zero.fit.Z @ self._basis
+        return gram(Z), (self._zero.fit.resid[:, None, :] @ Z)[:, 0]
+
+    def by_moments(self) -> Array | None:
+        """Return a rough moment estimate, if many studies share the weight on every contrast."""
+        deviance, (k, _, q) = self._deviance, self._zero.fit.Z.shape
+        enough = max(_ENOUGH_STUDIES, _ENOUGH_PER_TERM * q)
+        if k < enough or deviance.blocks.nesting is not None:
+            return None
+        G, u = self._own()
+        square = G.reshape(-1, q).T @ G.reshape(-1, q) / k
+        if k / np.linalg.eigvalsh(square)[-1] < enough:
+            return None
+        excess = (u.T @ u - G.sum(axis=0)) / (k * square.trace() / q)
+        if deviance.diagonal:
+            return self._basis * np.sqrt(np.maximum(excess.diagonal(), _LEAST_SHARE))
+        values, vectors = np.linalg.eigh(excess)
+        return self._basis @ vectors * np.sqrt(np.maximum(values, _LEAST_SHARE))
+
+    def wide(self) -> Array:
+        """Return a start above the optimum, at the spread of the studies' own estimates."""
+        deviance, q = self._deviance, self._zero.fit.Z.shape[2]
+        if isinstance(deviance, NestedDeviance):  # the levels start with equal shares of it
+            whole = Starts(Deviance(replace(deviance.blocks, nesting=None), False, True)).wide()
+            return np.diag(whole.diagonal()[deviance.varies % q] / len(set(deviance.level)) ** 0.5)
+        G, u = self._own()
+        own = np.linalg.solve(G + 1e-3 * np.eye(q), u[:, :, None])[:, :, 0]
+        spread = own.T @ own / len(own) + 0.1 * np.eye(q)
+        return self._basis @ np.linalg.cholesky(spread * deviance.pattern)
+
+    def others(self, wide: Array, best: Callable[[], Point]) -> Iterator[Array]:
+        """Propose one start near zero, then some at random around the data and the best point."""
+        deviance = self._deviance
+        rng = np.random.default_rng(0)  # the same data always give the same fit
+        q, spread = len(wide), np.linalg.norm(wide, axis=1, keepdims=True)
+
+        def sizes(rows: int) -> Array:
+            return 10 ** rng.uniform(-1.5, 0.5, size=(rows, 1))
+
+        def noise() -> Array:
+            return np.eye(q) if deviance.diagonal else rng.normal(size=(q, q)) * deviance.pattern
+
+        yield 0.05 * self._basis
+        while True:
+            yield spread * sizes(q) * noise()
+            if not deviance.diagonal:
+                basis, _ = deviance.axes(best())
+                yield rng.choice([-1.0, 1.0], size=(q, 1)) * best().factor + 0.03 * basis @ noise()
+                yield spread * sizes(1) * noise()
+                yield basis @ noise() * (np.diff(deviance.level, prepend=-1) > 0)
