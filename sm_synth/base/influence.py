@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.progress import with_progress
 from sm_synth.errors import InputError, listing, optional, studies_named, warn
 from sm_synth.numerics.linalg import Array, correlation
+from sm_synth.numerics.progress import fitting
 
 
 class Refitted(NamedTuple):
@@ -50,7 +52,7 @@ def leave_one_out(
     index = pd.Index(studies, name=unit)
     if len(index) < 2:
         raise InputError("leave_one_out needs at least two studies.")
-    running = _run(refit.without, len(index), n_jobs)
+    running = _run(partial(_quietly, refit.without), len(index), n_jobs)
     fits = list(with_progress(running, len(index), "Leaving out studies", progress))
     params = np.array([fit.params for fit in fits])
 
@@ -71,6 +73,11 @@ def leave_one_out(
         )
     table = np.column_stack([params, [fit.qe for fit in fits], distance])
     return pd.DataFrame(table, index=index, columns=[*names, "qe", "cooks_distance"])
+
+
+def _quietly(without: Callable[[int], Refitted], study: int) -> Refitted:
+    with fitting(shown=False):  # the bar counts whole fits
+        return without(study)
 
 
 def _run(without: Callable[[int], Refitted], count: int, n_jobs: int | None) -> _Fits:

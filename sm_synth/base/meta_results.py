@@ -18,7 +18,6 @@ from sm_synth.errors import InputError, optional
 from sm_synth.numerics.linalg import Array, correlation
 from sm_synth.numerics.mixed.blocks import GLSFit
 from sm_synth.numerics.mixed.robust import CR2
-from sm_synth.numerics.progress import fitting
 from sm_synth.report.forest import Forest, Panel, plot_forest
 from sm_synth.report.influence import plot_influence
 from sm_synth.report.summary import Section
@@ -274,7 +273,7 @@ class MetaResults(SynthResults):
             Fits to run at once through joblib; -1 uses every core. The default runs them
             one by one, unless ``joblib.parallel_config`` says otherwise.
         progress : bool, optional
-            Whether to show a progress bar, which needs tqdm. By default a long run does.
+            Whether to show a progress bar, which needs tqdm. By default a long run shows one.
 
         Returns
         -------
@@ -284,8 +283,7 @@ class MetaResults(SynthResults):
             covariance. A parameter that cannot be estimated without the study is NaN.
         """
         (unit, clusters), names = self._clusters(), self.model.exog_names
-        with fitting(shown=False):  # the bar counts whole fits
-            return leave_one_out(self._refit(), clusters, names, n_jobs, progress, unit)
+        return leave_one_out(self._refit(), clusters, names, n_jobs, progress, unit)
 
     def _ratios_refused(self) -> str | None:
         """Say why the coefficients are not logarithms of ratios, if they are known not to be."""

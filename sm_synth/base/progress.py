@@ -1,14 +1,14 @@
-"""A progress bar for long runs, where tqdm is installed."""
+"""A progress bar for long runs: that of tqdm, or without it a count of steps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from sm_synth.errors import warn
+from sm_synth.numerics.progress import PATIENCE, Line
 
 Item = TypeVar("Item")
-_PATIENCE = 5.0  # seconds
 
 
 def with_progress(
@@ -22,5 +22,14 @@ def with_progress(
     except ImportError:
         if progress:
             warn("A progress bar needs tqdm: pip install tqdm")
-        return items
-    return tqdm(items, what, total, leave=False, delay=0 if progress else _PATIENCE)
+        return _counted(items, Line(what=what))
+    return tqdm(items, what, total, leave=False, delay=0 if progress else PATIENCE)
+
+
+def _counted(items: Iterable[Item], line: Line) -> Iterator[Item]:
+    try:
+        for item in items:
+            line.step()
+            yield item
+    finally:
+        line.erase()

@@ -8,32 +8,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_PATIENCE = 2.0  # seconds
+#: The seconds that a run may take before it shows progress.
+PATIENCE = 2.0
 _REFRESH = 0.25
 
 
-class _Line:
+class Line:
     """The steps of one fit, and what has been printed of them."""
 
-    def __init__(self, shown: bool) -> None:
-        self.start, self.steps, self.width = time.monotonic(), 0, 0
-        self.due = self.start + _PATIENCE if shown else float("inf")
+    def __init__(self, shown: bool = True, what: str = "Fitting") -> None:
+        self.what, self.start, self.steps, self.width = what, time.monotonic(), 0, 0
+        self.due = self.start + PATIENCE if shown else float("inf")
 
     def step(self) -> None:
+        """Count a step, and print the count if that is due."""
         self.steps += 1
         if (now := time.monotonic()) >= self.due:
             self.due = now + _REFRESH
             if _watched():
-                text = f"Fitting: step {self.steps:,}, {now - self.start:.0f} s"
+                text = f"{self.what}: step {self.steps:,}, {now - self.start:.0f} s"
                 self.width = len(text)
                 print(f"\r{text}", end="", file=sys.stderr, flush=True)
 
     def erase(self) -> None:
+        """Remove whatever was printed."""
         if self.width:
             print(f"\r{' ' * self.width}\r", end="", file=sys.stderr, flush=True)
 
 
-_LINE: ContextVar[_Line | None] = ContextVar("line", default=None)
+_LINE: ContextVar[Line | None] = ContextVar("line", default=None)
 
 
 def _watched() -> bool:
@@ -48,7 +51,7 @@ def fitting(shown: bool = True) -> Iterator[None]:
     if _LINE.get() is not None:
         yield
         return
-    token = _LINE.set(line := _Line(shown))
+    token = _LINE.set(line := Line(shown))
     try:
         yield
     finally:

@@ -31,10 +31,13 @@ def between_models(
         return 0.0, nothing, [] if model_corr is None else unused
     several = counted(int((np.bincount(table.study) > 1).sum()), "study has", "studies have")
     note = (
-        f"{several} several models, which are taken to share one sample. Two estimates of one "
-        f"term are assumed to correlate by {rho:g}"
-        + (": pass model_corr to try others." if model_corr is None else " (model_corr).")
+        f"{several} several models, in which the sampling errors of one term are assumed to "
+        f"correlate by {rho:g}"
     )
+    if model_corr is None:
+        note += ". Pass model_corr to try other values, or 0 if the samples do not overlap."
+    else:
+        note += " (model_corr)."
     if not rho:
         return rho, nothing, [note]
     pairs, studies = outer(seen), Members(table.study)

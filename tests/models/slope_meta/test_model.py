@@ -213,10 +213,9 @@ def test_the_order_of_a_categorical_moderator_sets_its_reference(hsb):
 
 
 def test_two_models_from_one_study_are_not_independent():
-    with refused("'part 0'", "not independent"):
-        sy.SlopeMeta(sy.datasets.load("nhanes_simple_regressions"))
-    with refused("'A'", "not independent"):
-        sy.SlopeMeta([sy.Study("A", {"x": 1}, bse=[1])] * 2)
+    res = sy.SlopeMeta([sy.Study("A", {"x": 1}, bse=[1])] * 2).fit()
+    assert (res.k_studies, res.bse["x"]) == (1, pytest.approx(np.sqrt((1 + 0.6) / 2)))
+    assert noted(res, "1 study has several models")
 
 
 def test_what_a_method_needs_is_named(hsb):
