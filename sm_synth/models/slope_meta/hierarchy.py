@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.evidence.checks import checked
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find, fold, suggestion, unify
@@ -153,10 +154,8 @@ def as_one_model(table: Table, moderators: Iterable[str]) -> Table | None:
     term = pd.factorize(objects([fold(label) for label in rows.labels]))[0][rows.term]
     first = np.unique(rows.study, return_index=True)[1]
     headers = {find(name, rows.extras) for name in moderators}
-    if (
-        pd.Index(study * len(rows.labels) + term).has_duplicates
-        or (rows.formula != rows.formula[first[rows.study]]).any()
-        or any(len(one_value(rows.extras[h], study, k)[1]) for h in headers if h is not None)
+    if pd.Index(study * len(rows.labels) + term).has_duplicates or any(
+        len(one_value(rows.extras[header], study, k)[1]) for header in headers if header
     ):
         return None
     joined: dict[str, Any] = {}
@@ -170,4 +169,5 @@ def as_one_model(table: Table, moderators: Iterable[str]) -> Table | None:
     row, position = np.nonzero(~np.isnan(rows.cov))
     shift = rows.start - rows.start[first[rows.study]]
     cov[row, shift[rows.owner[row]] + position] = rows.cov[row, position]
-    return replace(rows, **joined, size=size, cov=cov)
+    whole, faults = checked(replace(rows, **joined, size=size, cov=cov))
+    return None if faults else whole  # one model's formula may not hold the terms of another

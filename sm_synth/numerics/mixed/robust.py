@@ -1,7 +1,7 @@
 """The bias-reduced cluster sandwich (CR2) and its small-sample degrees of freedom.
 
-Each block is a cluster, or else each outermost unit. The adjustment ``(I - H_ii)^(-1/2)`` is applied to whitened
-residuals, so the result does not depend on the terms' units.
+Each block is a cluster, or else each outermost unit. The adjustment ``(I - H_ii)^(-1/2)`` is
+applied to whitened residuals, so the result does not depend on the terms' units.
 """
 
 from __future__ import annotations

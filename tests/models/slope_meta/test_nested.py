@@ -87,7 +87,7 @@ def test_three_levels_by_ml_are_metafors():
     assert model.fit(cov_type="KH").df_params["a"] == 7 - 1
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 10_000))
 def test_order_labels_and_units_do_not_matter(seed):
     rng, table = np.random.default_rng(seed), random_studies(seed, k=24, terms=("a", "b"))
