@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from sm_synth.errors import warn
-from sm_synth.numerics.progress import PATIENCE, Line
+from sm_synth.numerics.progress import PATIENCE, Line, watched
 
 Item = TypeVar("Item")
 
@@ -14,8 +14,8 @@ Item = TypeVar("Item")
 def with_progress(
     items: Iterable[Item], total: int, what: str, progress: bool | None
 ) -> Iterable[Item]:
-    """Show a bar at once (True), never (False), or once a run proves long (None)."""
-    if progress is False:
+    """Show a bar at once (True), never (False), or once a run on a screen proves long (None)."""
+    if progress is False or (progress is None and not watched()):
         return items
     try:
         from tqdm import tqdm

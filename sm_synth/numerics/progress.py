@@ -25,7 +25,7 @@ class Line:
         self.steps += 1
         if (now := time.monotonic()) >= self.due:
             self.due = now + _REFRESH
-            if _watched():
+            if watched():
                 text = f"{self.what}: step {self.steps:,}, {now - self.start:.0f} s"
                 self.width = len(text)
                 print(f"\r{text}", end="", file=sys.stderr, flush=True)
@@ -39,7 +39,7 @@ class Line:
 _LINE: ContextVar[Line | None] = ContextVar("line", default=None)
 
 
-def _watched() -> bool:
+def watched() -> bool:
     """Say whether standard error goes to a terminal or a notebook, and not to a log."""
     notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))
     return notebook or bool(getattr(sys.stderr, "isatty", bool)())

@@ -28,15 +28,21 @@ class Budget:
     def __init__(self, deviance: Deviance, maxiter: int) -> None:
         blocks, n = deviance.blocks, len(deviance.directions[0])
         (k, m, p), q = blocks.W.shape, blocks.Z.shape[2]
-        levels = 1 if blocks.nesting is None else len(blocks.nesting.units)
-        self.evaluation = levels * (0.07 + 0.006 * m + 5e-4 * k + 2e-5 * k * m * (p + q))
+        self.evaluation = 0.07 + 0.006 * m + 5e-4 * k + 2e-5 * k * m * (p + q)
         self.gradient = 0.1 + 0.3 * self.evaluation + 1e-4 * q**2
-        self.newton_step = 0.15 * levels + self.evaluation + 1e-4 * n**2 + 1.6e-7 * n**3
+        self.newton_step = 0.15 + self.evaluation + 1e-4 * n**2 + 1.6e-7 * n**3
         if blocks.nesting is not None:
-            self.newton_step += 2e-5 * n * k * (p + 2 * q) ** 2
+            levels, d = len(blocks.nesting.units), p + 2 * q
+            units = sum(members.count for members in blocks.nesting.blocks_in[:-1])
+            self.evaluation = levels * self.evaluation + 4e-4 * units * q**2
+            self.gradient += 0.1 * levels + 1e-5 * k * d**2 + 4e-7 * units * d**3
+            self.newton_step += 0.3 * levels + 1e-5 * n * k * d**2
         elif deviance.diagonal:
             self.newton_step += 2e-5 * n * p**2
-        reading = 3 + 0.3 * q + 0.02 * min(blocks.seen.sum(), 400) + 2 * self.evaluation
+        # Each distinct set of terms is read apart, which is most of the cost of a long table.
+        sets = len({row.tobytes() for row in (blocks.Z != 0).any(axis=1)}) if n > 36 else 0
+        reading = 3 + 0.3 * q + 0.02 * min(blocks.seen.sum(), 400) + 0.15 * max(sets - 40, 0)
+        reading += 2 * self.evaluation
         self.left = 50 * float(reading) * max(maxiter / _USUAL_MAXITER, 1.0)
         self.binding, self.ran_out = True, False
 

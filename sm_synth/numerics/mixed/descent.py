@@ -20,6 +20,7 @@ from sm_synth.numerics.newton import Expansion, minimise
 
 #: Past this many variance parameters, gradients are the cheaper way down.
 _MOST_FOR_NEWTON = 80
+_MOST_NESTED_TERMS = 12
 _STEPS_IN_ONE_BASIS = 25
 # The gradient at which L-BFGS stops, where 1 is a large move, and the zeros' size there.
 _LEVEL = 2e-3
@@ -49,6 +50,8 @@ def holding(deviance: Deviance, free: Mask, start: Array) -> Deviance:
 
 def is_large(deviance: Deviance) -> bool:
     """Say whether a Newton step costs as much as many gradients."""
+    if deviance.blocks.nesting is not None and deviance.blocks.Z.shape[2] > _MOST_NESTED_TERMS:
+        return True
     return not deviance.diagonal and len(deviance.directions[0]) > _MOST_FOR_NEWTON
 
 

@@ -41,8 +41,8 @@ def maximise(
     start = near if near is not None else starts.wide() if moments is None else moments
     held, n = holding(deviance, free, start), len(deviance.directions[0])
     # The budget is for parameters that the data cannot support.
-    supported = deviance.diagonal or n <= max(_FEW_PARAMETERS, deviance.blocks.df_resid / 4)
-    budget.binding = search and not supported
+    supported = deviance.diagonal or (held.penalty is None and n <= deviance.blocks.df_resid / 4)
+    budget.binding = search and not supported and n > _FEW_PARAMETERS
     if search and is_large(deviance):
         best = _polished(by_gradients(held, start, budget, maxiter), budget, maxiter)
     else:
@@ -87,6 +87,7 @@ def _plain(best: Descent, moments: Array) -> bool:
 
 def _polished(rough: Descent, budget: Budget, maxiter: int) -> Descent:
     """Finish with Newton steps, if the budget allows."""
+    budget.binding |= rough.deviance.blocks.nesting is not None  # its Hessian can fill the memory
     exact = by_newton(rough.deviance, rough.point.factor, budget, maxiter)
     return exact if exact.converged else rough
 
