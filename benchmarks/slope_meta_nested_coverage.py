@@ -2,8 +2,10 @@
 
 The fit assumes the default correlation between models, 0.6, and the truth is 0.2 or 0.9. The
 effect varies between studies (SD 0.2) and between models (SD 0.1), and with a feature of the
-model. "independent" takes each model for a study.
+model. "independent" takes each model for a study. Usage: slope_meta_nested_coverage.py [runs]
 """
+
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from common import finish, in_parallel
 
 import sm_synth as sy
 
-RUNS, STUDIES = 1000, 15
+STUDIES = 15
 MEAN, SLOPE = 0.3, 0.1
 
 
@@ -44,7 +46,8 @@ def run(task):
 
 
 if __name__ == "__main__":
-    tasks = [(tenths, seed) for tenths in (2, 9) for seed in range(RUNS)]
+    runs = int(sys.argv[1]) if sys.argv[1:] else 1000
+    tasks = [(tenths, seed) for tenths in (2, 9) for seed in range(runs)]
     coverage = 100 * pd.DataFrame(in_parallel(run, tasks)).groupby("true correlation").mean()
     print(coverage.round(1).to_string())
     finish(
