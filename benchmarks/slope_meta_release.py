@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 from common import coefficient_table, finish, regressions
 
-SIZES = {(20, 3): 40, (100, 5): 20, (500, 8): 4}  # and the fits of each table in a turn
-SEEDS, TURNS = 5, 5
+SIZES = {(20, 3): 15, (100, 5): 11, (500, 8): 3}  # and the fits of each table in a turn
+SEEDS, TURNS = 5, 3
 
 
 def measure():
