@@ -24,9 +24,9 @@ class _Valued(Protocol):
 Point = TypeVar("Point", bound=_Valued)
 
 # Steps and curvatures are in coordinates where 1 is a large move.
-_LONGEST_STEP = 2.0
-_ESCAPE_STEP = 0.25
-_FLAT = 1e-7
+LONGEST_STEP = 2.0
+ESCAPE_STEP = 0.25
+FLAT = 1e-7
 # Twice the fall that a full step promises: the goal, and what is enough once rounding
 # error hides any further fall.
 _GOAL = 1e-10
@@ -96,18 +96,18 @@ def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
     """Return a downhill step, and twice the fall that the quadratic model promises."""
     curvature, axes = np.linalg.eigh(hessian)
     slope = gradient @ axes
-    size = np.minimum(np.abs(slope) / np.maximum(np.abs(curvature), _FLAT), _LONGEST_STEP)
+    size = np.minimum(np.abs(slope) / np.maximum(np.abs(curvature), FLAT), LONGEST_STEP)
     promise = np.abs(slope) @ size
-    if curvature[0] < -_FLAT:
+    if curvature[0] < -FLAT:
         # A variance at zero has no gradient in its square root, even if it should grow.
-        size[0] = max(size[0], _ESCAPE_STEP)
-        promise -= curvature[0] * _ESCAPE_STEP**2
-    size *= _LONGEST_STEP / max(float(np.linalg.norm(size)), _LONGEST_STEP)
+        size[0] = max(size[0], ESCAPE_STEP)
+        promise -= curvature[0] * ESCAPE_STEP**2
+    size *= LONGEST_STEP / max(float(np.linalg.norm(size)), LONGEST_STEP)
     return axes @ np.where(slope > 0, -size, size), float(promise)
 
 
 def inverse_curvature(hessian: Array) -> Array:
     """Invert a Hessian, (n, n), over the directions in which it curves upwards."""
     curvature, axes = np.linalg.eigh(hessian)
-    curved = curvature > _FLAT
+    curved = curvature > FLAT
     return axes[:, curved] / curvature[curved] @ axes[:, curved].T

@@ -15,6 +15,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.printed import leftovers
 from sm_synth.readers.printed.category_rows import ROLES, CategoryRows, range_labels
 from sm_synth.readers.printed.doses import assign_doses
 from sm_synth.readers.printed.fields import Fields, open_table
@@ -97,6 +98,7 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     if skipped := sorted(set(named) - set(np.concatenate(groups))):
         places = "; ".join(map(printed.where, skipped[:5])) + "; and more" * (len(skipped) > 5)
         printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
+    printed.doubts += leftovers.doubts(fields, fields.others, neutral="coef" in fields.columns)
     for doubt in printed.doubts[:10]:
         warn(doubt)
     counts = _counts(printed, groups)

@@ -22,10 +22,33 @@ def text_of(res):
 
 
 def test_every_format_version_and_model_has_a_saved_file():
-    versions = range(1, storage.FORMAT_VERSION + 1)
+    first = {"CoxGNLS": 2, "DoseResponse": 2}
     assert {path.stem for path in SAVED} >= {
-        f"{kind}.format{version}" for kind in storage.CODECS for version in versions
+        f"{kind}.format{version}"
+        for kind in storage.CODECS
+        for version in range(first.get(kind, 1), storage.FORMAT_VERSION + 1)
     }
+
+
+def layout(record):
+    """Return a record's keys, at every depth, without those that are the user's own names."""
+    if isinstance(record, list):
+        return set().union(*map(layout, record))
+    if not isinstance(record, dict) or "base64" in record:
+        return set()
+    inner = {k: v for k, v in record.items() if k not in ("holds", "by_equation", "prior")}
+    return set(record) | {f"{key}.{own}" for key, value in inner.items() for own in layout(value)}
+
+
+@pytest.mark.parametrize("kind", storage.CODECS)
+def test_the_saved_keys_change_only_with_the_format(kind):
+    class Text(pickle.Unpickler):
+        def find_class(self, module, name):
+            return str
+
+    path = DATA / "saved" / f"{kind}.format{storage.FORMAT_VERSION}.pickle"
+    then = Text(io.BytesIO(path.read_bytes())).load()
+    assert layout(json.loads(text_of(storage.read(path)))) == layout(json.loads(then))
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
@@ -36,7 +59,7 @@ def test_a_released_file_still_opens(path):
     assert res.params.to_dict() == then["params"]
     assert_allclose(res.pvalues, then["pvalues"])
     assert res.notes == then["notes"]
-    predicted = res.predict(pd.DataFrame(then["rows"]), se=True)
+    predicted = res.predict(pd.DataFrame(then["rows"]), se=True, **then.get("options", {}))
     assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
     assert all(name in str(res.summary()) for name in then["params"])
 

@@ -97,7 +97,7 @@ def inference_for(options: Options, fitted: Estimate) -> Inference:
     df = fitted.blocks.df_resid
     if fitted.free.any():  # more categories say little about how the studies differ
         df = min(df, max(int(reports(fitted.blocks).sum()) - len(fit.params), 1))
-    return options.inference(fit.params, cov, df, cr2)
+    return options.inference(fit.params, cov, df, cr2, fit)
 
 
 def without_study(problem: Problem, options: Options, omega: Array, study: int) -> Refitted:
@@ -146,4 +146,5 @@ def fit_notes(
         )
     else:
         yield from meta_notes.heterogeneity(QTest.chi2(between.fit.rss, blocks.df_resid), options)
+    yield from meta_notes.knapp_hartung(between.fit, options)
     yield from meta_notes.sandwich(problem.parameters.names, inference)

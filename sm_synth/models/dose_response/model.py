@@ -17,6 +17,7 @@ from sm_synth.models.dose_response.problem import Problem
 from sm_synth.models.dose_response.results import DoseResponseResults
 from sm_synth.models.slope_meta.estimate import options_of
 from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData
 
 
@@ -111,6 +112,7 @@ class DoseResponse(SynthModel):
             link="log",
         )
 
+    @fitting()
     def fit(
         self,
         method: str = "reml",

@@ -23,7 +23,7 @@ from sm_synth.numerics.mixed.many_blocks import (
     product,
     whitening,
 )
-from sm_synth.numerics.newton import _ESCAPE_STEP, _FLAT, _LONGEST_STEP
+from sm_synth.numerics.newton import ESCAPE_STEP, FLAT, LONGEST_STEP
 
 _MAXITER = 60
 # Twice the fall that a full step promises. That step is still taken, and leaves about its square.
@@ -213,14 +213,14 @@ def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     white = np.einsum("abn,bn->an", root, gradient)
     step, promise = -np.einsum("ban,bn->an", root, white), (white**2).sum(axis=0)
     # Only where the Hessian is not plainly positive definite are its eigenvalues worth their cost.
-    hard = np.flatnonzero(~(diagonal(root) < _FLAT**-0.5).all(axis=0))
+    hard = np.flatnonzero(~(diagonal(root) < FLAT**-0.5).all(axis=0))
     if len(hard):
         curvature, axes = eigh(hessian[..., hard])
         slope = np.einsum("an,abn->bn", gradient[:, hard], axes)
-        size = np.minimum(np.abs(slope) / np.maximum(np.abs(curvature), _FLAT), _LONGEST_STEP)
-        saddle = curvature[0] < -_FLAT
-        promise[hard] = (np.abs(slope) * size).sum(axis=0) - saddle * curvature[0] * _ESCAPE_STEP**2
-        size[0] = np.maximum(size[0], saddle * _ESCAPE_STEP)
+        size = np.minimum(np.abs(slope) / np.maximum(np.abs(curvature), FLAT), LONGEST_STEP)
+        saddle = curvature[0] < -FLAT
+        promise[hard] = (np.abs(slope) * size).sum(axis=0) - saddle * curvature[0] * ESCAPE_STEP**2
+        size[0] = np.maximum(size[0], saddle * ESCAPE_STEP)
         step[:, hard] = np.einsum("abn,bn->an", axes, np.where(slope > 0, -size, size))
     length = np.sqrt((step**2).sum(axis=0))
-    return step * (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP)), promise
+    return step * (LONGEST_STEP / np.maximum(length, LONGEST_STEP)), promise

@@ -245,3 +245,29 @@ def test_a_slip_in_a_moderator_names_the_study(values, words):
     table["group"] = table.study.map({f"part {i}": value for i, value in enumerate(values)})
     with refused("part 3", words):
         sy.DoseResponse(table, moderators="~ group")
+
+
+def test_knapp_hartung_scales_by_the_residuals_and_a_new_study_is_wider():
+    model = sy.DoseResponse(categories())
+    fixed, scaled = model.fit("fixed"), model.fit("fixed", cov_type="KH")
+    assert_allclose(scaled.bse, fixed.bse * np.sqrt(fixed.qe.statistic / fixed.qe.df))
+    res = model.fit(cov_type="KH")
+    new = res.predict({"dose": 31}, ref=30, se=True, which="linear")
+    assert_allclose(res.pred_int(), new[["study_ci_lower", "study_ci_upper"]])
+
+
+def test_a_hypothesis_may_space_a_term_as_the_formula_did():
+    res = dose_response(QUADRATIC, categories()).fit()
+    assert_allclose(res.wald_test("I(dose**2) = 0").pvalue, res.nonlinearity.pvalue)
+
+
+@pytest.mark.parametrize("dropped", [[], ["dose"]])
+def test_studies_keep_their_categories(dropped):
+    table = categories().drop(columns=dropped)
+    res, other = (sy.DoseResponse(data).fit() for data in (table, sy.read_studies(table)))
+    assert_allclose([res.params, res.bse], [other.params, other.bse])
+
+
+def test_an_unused_estimate_warns():
+    with pytest.warns(UserWarning, match="'crude OR' is not used"):
+        sy.DoseResponse(categories().assign(**{"crude OR": 1.25}))
