@@ -6,6 +6,7 @@ from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import coef_cov
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
+from sm_synth.models.cox_gnls import CoxGNLS, CoxGNLSResults
 from sm_synth.models.dose_response import DoseResponse, DoseResponseResults
 from sm_synth.models.gnls import GNLS, GNLSResults, LogitGNLS
 from sm_synth.models.hierarchical import (
@@ -25,6 +26,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GNLS",
+    "CoxGNLS",
+    "CoxGNLSResults",
     "DoseResponse",
     "DoseResponseResults",
     "GNLSResults",

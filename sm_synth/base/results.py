@@ -317,11 +317,15 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         PredictionResults
         """
+        return self._prediction(exog, which)
+
+    def _prediction(self, exog: Any, which: str, offset: Array | None = None) -> PredictionResults:
         scale = self._scale(which)
         index, X, Z = self.model._new_rows(exog)
         variance, df = self._inference.variance(X), self._inference.row_df(np.nan_to_num(X))
         intervals = {"mean": (variance, df), **self._wider_intervals(Z, variance, df)}
-        return PredictionResults(X @ self._inference.params, intervals, index, scale)
+        linear = X @ self._inference.params + (0.0 if offset is None else offset)
+        return PredictionResults(linear, intervals, index, scale)
 
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array

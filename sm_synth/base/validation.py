@@ -9,7 +9,8 @@ from scipy import optimize, special, stats
 from sm_synth.errors import InputError, counted, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.projection.glm import DivergedError, Population
+from sm_synth.numerics.projection.population import GLM, DivergedError, Population
+from sm_synth.numerics.survival import Cohort, concordance, kaplan_meier
 
 
 def complete(observed: Array, predicted: Array) -> tuple[Array, Array]:
@@ -60,11 +61,54 @@ def _calibration(observed: Array, logit: Array) -> tuple[float, float]:
     columns, both = np.vstack([np.ones(len(logit)), logit]), np.arange(2)
     try:
         if np.ptp(logit) > 0:
-            rows = Population.of(columns, both, FAMILIES["logit"])
-            return rows.fit(both, observed, np.zeros(2))[0][1], intercept
+            model = GLM(Population(columns, both), both, FAMILIES["logit"])
+            return model.fit(observed, np.zeros(2))[0][1], intercept
     except DivergedError:
         warn("The predictions separate the outcomes, so the calibration slope is not finite.")
     return np.nan, intercept
+
+
+def of_times(time: Array, status: Array, score: Array) -> pd.Series[float]:
+    """Measure how well log relative hazards, `score`, order censored times."""
+    slope = np.nan
+    try:
+        if np.ptp(score) > 0:
+            slope = Cohort(score[None], time, status).fit()[0][0]
+    except DivergedError:
+        warn("The predictions separate the outcomes, so the calibration slope is not finite.")
+    figures = {"c_index": concordance(time, status, score), "calibration_slope": slope}
+    return pd.Series({"n": len(time), "events": status.sum(), **figures})
+
+
+def observed_risk(time: Array, status: Array, horizon: float) -> tuple[float, float, float]:
+    """Return the Kaplan-Meier risk by `horizon`, and its 95% limits on the log-log scale."""
+    times, survival, variance = kaplan_meier(time, status)
+    j = np.searchsorted(times, horizon, side="right") - 1
+    if j < 0 or survival[j] in (0, 1):  # the exact limit, where all or none had an event
+        none, bound = (
+            j < 0 or survival[j] == 1,
+            0.025 ** (1 / max((time >= horizon).sum(), status.sum(), 1)),
+        )
+        return (0.0, 0.0, 1 - bound) if none else (1.0, bound, 1.0)
+    factor = np.exp(1.959964 * np.sqrt(variance[j]) / -np.log(survival[j]))
+    return 1 - survival[j], 1 - survival[j] ** (1 / factor), 1 - survival[j] ** factor
+
+
+def of_risks_by(time: Array, status: Array, risk: Array, horizon: float) -> pd.Series[float]:
+    """Measure calibration at `horizon`. Censoring is taken to be independent of the risk."""
+    observed, failed = observed_risk(time, status, horizon)[0], (time <= horizon) & (status == 1)
+    times, followed, _ = kaplan_meier(time, 1 - status, first=status)
+    # A row whose outcome is known stands for those like it that were censored before then.
+    chance = np.r_[1.0, followed][np.searchsorted(times, np.minimum(time, horizon))]
+    known = failed | (time >= horizon)
+    return pd.Series(
+        {
+            "observed": observed,
+            "expected": risk.mean(),
+            "observed_over_expected": observed / risk.mean() if risk.any() else np.nan,
+            "brier": ((failed - risk)[known] ** 2 / chance[known]).sum() / len(time),
+        }
+    )
 
 
 def of_means(observed: Array, predicted: Array) -> pd.Series[float]:

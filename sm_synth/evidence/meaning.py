@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import levels_in
+from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, place, refuse
 from sm_synth.evidence.level_column import possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index, Position
+from sm_synth.terms.adjusters import adjusters_in
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import Key, factor_key, parse_label, term_of
 from sm_synth.terms.matching import find_term
@@ -49,6 +51,20 @@ class Patterns:
         return np.concatenate(values)[start[self.row_pattern] + self.slot]
 
 
+def adjusters_of(table: Table) -> list[tuple[str, ...]]:
+    """Return the adjusters that ``adjusted_for`` lists for each regression with no formula."""
+    cells, found = table.column("adjusted_for"), [tuple[str, ...]()] * len(table)
+    if not any(cells):
+        return found
+    names, models = table.column("model"), dict[str, dict[str, tuple[str, ...]]]()
+    for i in np.flatnonzero(pd.isna(table.formula)):
+        rows, earlier = table.rows_of(i), models.setdefault(table.name[i], {})
+        texts = (text[:MAX_CHARACTERS] for text in dict.fromkeys(cells[rows]) if text)
+        found[i] = tuple(sorted({own for text in texts for own in adjusters_in(text, earlier)}))
+        earlier.update({name: found[i] for name in names[rows] if name})
+    return found
+
+
 def patterns_of(table: Table, levels: bool = False) -> Patterns:
     """Group the regressions that have one formula, coding, and set of labels and references.
 
@@ -65,7 +81,8 @@ def patterns_of(table: Table, levels: bool = False) -> Patterns:
     entries.sort(axis=1)
 
     groups: dict[object, int] = {}
-    keys = zip(table.formula, table.coding, map(np.ndarray.tobytes, entries), strict=True)
+    adjusters, written = adjusters_of(table), map(np.ndarray.tobytes, entries)
+    keys = zip(table.formula, table.coding, adjusters, written, strict=True)
     pattern = np.array([groups.setdefault(key, len(groups)) for key in keys], dtype=np.intp)
     members = np.split(pattern.argsort(kind="stable"), np.bincount(pattern).cumsum()[:-1])
     first = np.array([own[0] for own in members])
@@ -96,6 +113,7 @@ def patterns_of(table: Table, levels: bool = False) -> Patterns:
                 codings={factor_key(name): code for name, code in table.coding[i] or ()},
                 studies=table.name[members[group]].tolist(),
                 places=partial(places, group),
+                adjusters=[parse_label(name) for name in adjusters[i]],
             )
         )
     refuse(faults)
@@ -144,7 +162,7 @@ def meaning_of(
     levels : bool
         False if the column ``level`` serves as a moderator.
     """
-    table = _with_units(table, formula)
+    table = with_units(table, formula)
     patterns = patterns_of(table, levels)
     if rows is None:
         resolution = resolve(patterns.reported, formula)
@@ -156,7 +174,7 @@ def meaning_of(
     return Meaning(table, resolution, patterns, list(codes), patterns.by_row(own))
 
 
-def _with_units(table: Table, formula: Formula | None) -> Table:
+def with_units(table: Table, formula: Formula | None) -> Table:
     """Give back their units to the terms that the formula names as ``Q("age per 10 years")``."""
     if formula is None or not any(table.per_label):
         return table
@@ -169,4 +187,6 @@ def _with_units(table: Table, formula: Formula | None) -> Table:
     partner = np.ones((len(table), table.cov.shape[1]))
     partner[table.owner, table.position] = amount
     cov = table.cov * amount[:, None] * partner[table.owner]
-    return replace(table, labels=tuple(found), term=term, coef=table.coef * amount, cov=cov)
+    figures = {"coef": table.coef * amount, "rounding": table.rounding * np.abs(amount)}
+    per_label = objects([None] * len(term))
+    return replace(table, labels=tuple(found), term=term, cov=cov, per_label=per_label, **figures)

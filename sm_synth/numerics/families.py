@@ -1,4 +1,4 @@
-"""The four GLM families that can be projected, as functions of the linear predictor.
+"""The GLM families that can be projected, as functions of the linear predictor.
 
 statsmodels' own families clip their means and work from them, which loses the tails that
 tell slow convergence from separation.
@@ -43,9 +43,9 @@ class Family:
         """Return each row's score, and minus its derivative in `eta`."""
         return y - eta, np.ones(eta.shape)
 
-    def loss(self, eta: Array, y: Array) -> float:
-        """Return minus the log-likelihood, up to a constant."""
-        return float(((y - eta) ** 2).sum() / 2)
+    def loss(self, eta: Array, y: Array) -> Array:
+        """Return minus each row's log-likelihood, up to a constant."""
+        return (y - eta) ** 2 / 2
 
     def start(self, y: Array) -> Array:
         """Return a rough linear predictor for observed outcomes."""
@@ -68,8 +68,8 @@ class _Poisson(Family):
         mean = np.exp(eta)
         return y - mean, mean
 
-    def loss(self, eta: Array, y: Array) -> float:
-        return float(np.exp(eta).sum() - y @ eta)
+    def loss(self, eta: Array, y: Array) -> Array:
+        return np.exp(eta) - y * eta
 
     def start(self, y: Array) -> Array:
         return np.log((y + y.mean()) / 2 + 1e-8)
@@ -94,8 +94,8 @@ class _Logit(Family):
         mean = self.mean(eta)
         return y - mean, mean * (1 - mean)
 
-    def loss(self, eta: Array, y: Array) -> float:
-        return float((np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))).sum() - y @ eta)
+    def loss(self, eta: Array, y: Array) -> Array:
+        return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta
 
     def start(self, y: Array) -> Array:
         return self.link((y + 0.5) / 2)
@@ -127,9 +127,43 @@ class _Probit(_Logit):
         up, down = self._hazards(eta)
         return y * up - (1 - y) * down, y * up * (up + eta) + (1 - y) * down * (down - eta)
 
-    def loss(self, eta: Array, y: Array) -> float:
-        return float(-y @ special.log_ndtr(eta) - (1 - y) @ special.log_ndtr(-eta))
+    def loss(self, eta: Array, y: Array) -> Array:
+        return -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta)
+
+
+class _CLogLog(_Logit):
+    canonical = False
+
+    def _hazard(self, eta: Array) -> Array:
+        return np.exp(np.clip(eta, -300, 300))
+
+    def mean(self, eta: Array) -> Array:
+        return -np.expm1(-self._hazard(eta))
+
+    def link(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+    def slope(self, eta: Array) -> Array:
+        hazard = self._hazard(eta)
+        return hazard * np.exp(-hazard)
+
+    def gain(self, eta: Array) -> Array:
+        return self._hazard(eta) / self.mean(eta)
+
+    def score(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        hazard, gain = self._hazard(eta), self.gain(eta)
+        up = gain * np.exp(-hazard)
+        return y * up - (1 - y) * hazard, y * up * (gain - 1) + (1 - y) * hazard
+
+    def loss(self, eta: Array, y: Array) -> Array:
+        return (1 - y) * self._hazard(eta) - y * np.log(self.mean(eta))
 
 
 #: By the name of the link.
-FAMILIES = {"identity": Family(), "log": _Poisson(), "logit": _Logit(), "probit": _Probit()}
+FAMILIES = {
+    "identity": Family(),
+    "log": _Poisson(),
+    "logit": _Logit(),
+    "probit": _Probit(),
+    "cloglog": _CLogLog(),
+}

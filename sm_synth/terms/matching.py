@@ -11,6 +11,7 @@ from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import Formula, Term, owners
 from sm_synth.terms.labels import INTERCEPT, Key, Label, Part, factor_key, parse_label, term_of
 from sm_synth.terms.levels import level_key, level_rule, zero_and_one
+from sm_synth.terms.ranges import without_per_sd
 from sm_synth.terms.resolver import Regression, Reported, Resolution
 from sm_synth.terms.spelling import find, fold, nearly_equal, suggestion
 
@@ -90,6 +91,10 @@ def holds(formula: Formula, name: str) -> bool:
 def outside_formula(labels: Sequence[Label], formula: Formula) -> list[int]:
     """Return the positions of the labels that a regression's own formula does not hold."""
     names, ours = Vocabulary(formula.factors, labels), {factor.key for factor in formula.factors}
+    labels = [
+        parse_label(bare) if (bare := without_per_sd(own.text)) and holds(formula, bare) else own
+        for own in labels
+    ]
     keys = [
         tuple(
             p._replace(factor=find(p.factor, ours) or p.factor)

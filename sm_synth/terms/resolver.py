@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from sm_synth.errors import place, refuse, warn
+from sm_synth.terms.adjusters import unreported
 from sm_synth.terms.context import Vocabulary, opposites, shared_stems
 from sm_synth.terms.formula import Factor, Formula, formula_from_labels
 from sm_synth.terms.labels import INTERCEPT, Key, Label, parse_label, with_level
@@ -40,6 +41,8 @@ class Reported:
     studies : sequence of str
     places : callable
         Takes a label's position to where it stands in each study, for errors.
+    adjusters : sequence of Label
+        Those that a footnote lists, where there is no formula.
     """
 
     labels: Sequence[Label]
@@ -49,15 +52,21 @@ class Reported:
     codings: Mapping[str, str]
     studies: Sequence[str]
     places: Callable[[int], list[str]]
+    adjusters: Sequence[Label] = ()
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The key of each reported label, and the whole model: its formula, or else its terms."""
+    """The key of each reported label, and the whole model.
+
+    That is its formula, or else its terms and those of its footnote. `footnoted` are the factors
+    that only the footnote names.
+    """
 
     reported: Reported
     keys: list[Key]
     formula: Formula
+    footnoted: frozenset[str] = frozenset()
 
     def where(self, term: str | None = None) -> list[str]:
         """Name each study that reports this regression, for errors."""
@@ -160,6 +169,7 @@ class _Resolver:
     ) -> None:
         self.table, self.observed = table, observed
         self.labels = [list(own.labels) for own in table]
+        self.adjusters = [list(own.adjusters) for own in table]
         self.references = [list(own.references) for own in table]
         self.faults: list[tuple[str, str]] = []
         self.doubts: list[tuple[str, str]] = []
@@ -226,18 +236,23 @@ class _Resolver:
         for own in (reported.formula for reported in self.table if reported.formula):
             groups.append({f.key for f in (*own.factors, *own.outcome_only.factors)})
         groups += [set(own.codings) for own in self.table]
+        groups += [{p.factor for p in label.parts} for own in self.adjusters for label in own]
         ours = [f.key for f in (*formula.factors, *formula.outcome_only.factors)] if formula else []
         self.spelled = unify(groups, [ours, ["".join(name.split()) for name in columns]])
-        for i, j, label in self._rows():
-            if any(self.spelled[part.factor] != part.factor for part in label.parts):
-                parts = tuple(p._replace(factor=self.spelled[p.factor]) for p in label.parts)
-                codes = tuple(
-                    new.factor if code == old.factor and new.factor.isidentifier() else code
-                    for code, old, new in zip(label.codes, label.parts, parts, strict=True)
-                )
-                self.labels[i][j] = replace(label, codes=codes, parts=parts)
+        for labels in (*self.labels, *self.adjusters):
+            labels[:] = map(self._respelled, labels)
         for found in (self.doubts, self.notes):
             found[:] = [(self.spelled.get(key, key), text) for key, text in found]
+
+    def _respelled(self, label: Label) -> Label:
+        if all(self.spelled[part.factor] == part.factor for part in label.parts):
+            return label
+        parts = tuple(p._replace(factor=self.spelled[p.factor]) for p in label.parts)
+        codes = tuple(
+            new.factor if code == old.factor and new.factor.isidentifier() else code
+            for code, old, new in zip(label.codes, label.parts, parts, strict=True)
+        )
+        return replace(label, codes=codes, parts=parts)
 
     def _model(self, i: int) -> Formula:
         own = self.table[i]
@@ -247,7 +262,10 @@ class _Resolver:
             key = self.spelled.get(factor.key, factor.key)
             return Factor(factor.name, codings.get(key, factor.code), key)
 
-        model = own.formula or formula_from_labels([parse_label(INTERCEPT), *self.labels[i]])
+        adjusters = unreported(self.adjusters[i], self.labels[i]) if self.adjusters[i] else []
+        model = own.formula or formula_from_labels(
+            [parse_label(INTERCEPT), *self.labels[i], *adjusters]
+        )
         response = Formula((), model.response).with_factors(resolved).terms
         return Formula(response, model.with_factors(resolved).terms)
 
@@ -318,7 +336,9 @@ class _Resolver:
             for part in key if keys.index(key) < j else ():
                 other = self.table[i].labels[keys.index(key)].text
                 self._fault(part.factor, i, j, f"it is the same term as {other!r}. Keep one.")
-        return Regression(self.table[i], keys, self.models[i])
+        footnoted = {part.factor for label in self.adjusters[i] for part in label.parts}
+        footnoted -= {part.factor for key in keys for part in key}
+        return Regression(self.table[i], keys, self.models[i], frozenset(footnoted))
 
     def _variable(
         self, factor: Factor, uses: list[Use], written: dict[int, Factor], others: Collection[str]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from sm_synth.base.records import (
@@ -20,40 +22,100 @@ from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
-from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.problem import EVENTS, Balance, Individuals, Problem, StudyModel
+from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.results import GNLSResults
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.projection.population import Population
+from sm_synth.numerics.projection.tilting import Features
 from sm_synth.terms.labels import parse_label
 
+
+def _individuals(columns: Array, populations: list[Record], **others: Any) -> Individuals:
+    return Individuals([Population(columns, **own) for own in populations], **others)
+
+
+def _study_model(columns: list[int], per_sd: list[int], **others: Any) -> StudyModel:
+    return StudyModel(tuple(columns), per_sd=tuple(per_sd), **others)
+
+
+_POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kind value target"))
 _PROBLEM = Layout(
     lambda shown_keys, **own: Problem(shown_keys=[*map(read_key, shown_keys)], **own),
-    "formula link projection intercepts columns names reference_rows models studies labels model "
-    "column shown_names shown_keys shown shown_weights y cov nobs mse own_baseline "
-    "includes_reference residual_variance notes",
+    "formula link projection intercepts by_row names reference_rows studies labels model column "
+    "regression shown_names shown_keys shown shown_weights y cov nobs mse robust rounding "
+    "own_baseline few_events includes_reference residual_variance notes",
     outcome=DESIGN,
     design=DESIGN,
+    individuals=Layout(
+        _individuals, "columns offset per_person time status", populations=_POPULATION
+    ),
+    models=Layout(_study_model, "columns link population case_control events offset per_sd"),
+    balance=Layout(Balance, "variables own eligible effective before sd printed after"),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "study_qe baselines fitted se shown_se", tests=Q_TEST)
 
 
-def _write(result: GNLSResults) -> Record:
+def write_fit(result: ProjectedResults) -> Record:
+    """Return the keys that GNLS and CoxGNLS share."""
     return {
         **write_meta_result(result, _PROBLEM.write(result._problem)),
-        "model": "LogitGNLS" if isinstance(result.model, LogitGNLS) else "GNLS",
         "reference_error": result.reference_error,
         "varies": result._settings.varies,
         "diagnostics": _DIAGNOSTICS.write(result._diagnostics),
     }
 
 
-def _read(record: Record) -> GNLSResults:
-    kind = LogitGNLS if record["model"] == "LogitGNLS" else GNLS
-    return GNLSResults(
+def read_fit(kind: type[Any], record: Record) -> tuple[Any, ...]:
+    """Return the arguments of `ProjectedResults`, for a model of this `kind`."""
+    return (
         read_model(kind, _PROBLEM.read(record["problem"]), record),
         INFERENCE.read(record["inference"]),
         Settings(OPTIONS.read(record["options"]), record["reference_error"], record["varies"]),
         META_FIT.read(record["fit"]),
         _DIAGNOSTICS.read(record["diagnostics"]),
     )
+
+
+def _write(result: GNLSResults) -> Record:
+    name = "LogitGNLS" if isinstance(result.model, LogitGNLS) else "GNLS"
+    return {**write_fit(result), "model": name}
+
+
+def _read(record: Record) -> GNLSResults:
+    return GNLSResults(*read_fit(LogitGNLS if record["model"] == "LogitGNLS" else GNLS, record))
+
+
+def _one_model_each(problem: Record) -> Record:
+    """Say what format 1 took for granted: one cohort model a study, in one population."""
+    (k, m), columns = problem["column"].shape, problem["columns"]
+    regression = np.where(problem["model"] >= 0, 0, -1)
+    for own, labels in zip(regression, problem["labels"], strict=True):
+        own[: len(labels)][np.array(labels) == EVENTS] = -1
+    everyone = {"used": np.arange(len(problem["names"])), "weights": None, "features": None}
+    rows = dict.fromkeys(("offset", "per_person", "time", "status"))
+    cohort = {"population": 0, "case_control": False, "events": None, "offset": False, "per_sd": []}
+    return {
+        "by_row": {},
+        "individuals": None
+        if columns is None
+        else rows | {"columns": columns, "populations": [everyone]},
+        "models": [
+            cohort | {"columns": own.tolist(), "link": problem["link"]} for own in problem["models"]
+        ],
+        "regression": regression,
+        **{name: np.tile(problem[name][:, None], m) for name in ("nobs", "mse")},
+        "robust": np.zeros((k, m), dtype=bool),
+        "rounding": np.zeros((k, m)),
+        "few_events": np.zeros(k, dtype=bool),
+        "balance": {
+            "variables": [],
+            "own": np.zeros(k, dtype=bool),
+            **dict.fromkeys(("eligible", "effective"), np.full(k, 1.0 * problem["reference_rows"])),
+            **dict.fromkeys(("before", "sd"), np.zeros(0)),
+            **dict.fromkeys(("printed", "after"), np.zeros((k, 0))),
+        },
+    }
 
 
 def _from_format_1(record: Record) -> Record:
@@ -70,7 +132,7 @@ def _from_format_1(record: Record) -> Record:
     }
     return {
         **record,
-        "problem": problem | shown,
+        "problem": problem | shown | _one_model_each(problem),
         "diagnostics": diagnostics | {"shown_se": diagnostics["se"]},
     }
 

@@ -2,66 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from sm_synth.design.freeze import depends_on_data
-from sm_synth.design.from_labels import outcome_design
-from sm_synth.design.from_rows import design_from_rows, study_model, variables_of
+from sm_synth.design.from_rows import design_from_rows
 from sm_synth.design.matrix import Design
-from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
-from sm_synth.errors import InputError, counted, listing, refuse, studies_named, warn
-from sm_synth.evidence.comparability import outcome_notes
+from sm_synth.errors import InputError, listing, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
-from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.models.gnls.shown import Shown, shown_as_full_model
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.terms.formula import Factor, Formula
-from sm_synth.terms.labels import INTERCEPT, factor_key
+from sm_synth.terms.formula import Formula, Term
+from sm_synth.terms.labels import INTERCEPT, factor_key, term_of
 from sm_synth.terms.levels import UNNAMED
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.references import HOW_TO_SAY
 from sm_synth.terms.resolver import Regression, Resolution
-from sm_synth.terms.spelling import find, suggestion
 
 
 @dataclass(frozen=True)
 class Designs:
-    """Every model as a choice among shared columns.
+    """Every model as a choice among the columns of a pool.
 
     Attributes
     ----------
     full : Design
-    columns : ndarray, (c, n)
-        The first is the constant.
-    names : list of str, (c,)
+    columns : ndarray, (p,)
+        Those of the full model.
     models : list of ndarray
-        The columns of each distinct model. The first is the full model.
-    model : ndarray, (k,)
-        Each study's model.
+        Those of each pattern of the table.
     column : ndarray
-        For each row of the table, the column that it is the coefficient of.
+        For each row of the table, the column that it is the coefficient of, or -1 if its variable
+        is ignored.
     shown : Shown
-    outcome : ndarray, (n,), or None
     """
 
     full: Design
-    columns: Array
-    names: list[str]
+    columns: Index
     models: list[Index]
-    model: Index
     column: Index
     shown: Shown
-    outcome: Array | None
     notes: list[str]
 
 
-class _Pool:
-    """Columns that several models share are computed and kept once."""
+class Pool:
+    """Columns that several models share are computed and kept once. The first is the constant."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
@@ -69,129 +57,81 @@ class _Pool:
         self.values: list[Array] = [np.ones(len(rows))]
         self.names = [INTERCEPT]
 
+    def column(self, key: object, name: str, compute: Callable[[], Array]) -> int:
+        """Return the position of the column that has this `key`, computing it if it is new."""
+        if key not in self.position:
+            values = compute()
+            if not np.isfinite(values).all():
+                raise InputError(f"the term {name!r} is not finite in every row of reference.")
+            self.position[key] = len(self.values)
+            self.values.append(values)
+            self.names.append(name)
+        return self.position[key]
+
     def add(self, design: Design) -> Index:
+        """Return the positions of a design's columns."""
         found = []
         for j, column in enumerate(design.columns):
             sources = [(design.sources[index], share) for index, share in column.shares]
             key = frozenset((factor_key(s.code), s.levels, share or 0) for s, share in sources)
-            if key not in self.position:
-                values = design.only(j).on(self.rows)[:, 0]
-                if not np.isfinite(values).all():
-                    raise InputError(
-                        f"the term {column.name!r} is not finite in every row of reference."
-                    )
-                self.position[key] = len(self.values)
-                self.values.append(values)
-                self.names.append(column.name)
-            found.append(self.position[key])
+            found.append(self.column(key, column.name, partial(self._values, design, j)))
         return np.array(found, dtype=np.intp)
 
+    def _values(self, design: Design, j: int) -> Array:
+        return design.only(j).on(self.rows)[:, 0]
 
-def designs_on(meaning: Meaning, reference: pd.DataFrame) -> Designs:
+    def stacked(self) -> Array:
+        """Return the columns so far, (c, n), and keep them only once."""
+        whole = self.values[0].base
+        if whole is None or whole.shape != (len(self.values), len(self.rows)):
+            self.values = list(whole := np.array(self.values))
+        return whole
+
+
+def with_intercept(formula: Formula) -> Formula:
+    """Give a formula an intercept. A Cox model is coded as if it had one."""
+    return replace(formula, terms=tuple(dict.fromkeys([Term(()), *formula.terms])))
+
+
+def designs_on(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -> Designs:
     """Evaluate the full model and the studies' models on the complete reference rows."""
-    table, resolution = meaning.table, meaning.resolution
-    formula, notes = resolution.formula, resolution.heed()
-    theirs = _study_formulas(resolution, list(reference.columns))
-    rows, outcome, row_notes = _complete_rows(formula, theirs, reference)
-    notes += [*reference_notes(reference, resolution), *row_notes, *outcome_notes(resolution)]
-
-    pool, full = _Pool(rows), design_from_rows(formula, rows)
+    resolution, rows = meaning.resolution, pool.rows
+    full = design_from_rows(resolution.formula, rows)
+    if cox:
+        full = replace(full, columns=tuple(column for column in full.columns if column.shares))
     if not full.columns:
         raise InputError("The formula has no term to estimate.")
     try:
-        models = {tuple(pool.add(full)): 0}
+        ours = pool.add(full)
     except InputError as error:
         raise InputError(f"In the full model, {error}") from None
 
-    model, columns, printed = [], [], []
+    models, columns, printed = [], [], []
     faults, assumed = [], dict[str, list[str]]()
+    coded = {f.key for f in resolution.formula.factors if f.coding and f.coding.treatment}
     for i, (own, regression) in enumerate(zip(theirs, resolution.regressions, strict=True)):
+        # An adjuster in a footnote has levels if it has them in the full model.
+        references = dict.fromkeys(coded & regression.footnoted) | resolution.references(i)
         try:
             _check_levels(resolution, i, own)
-            design = design_from_rows(own, rows, resolution.references(i))
-            found, positions = pool.add(design), _positions(regression, design, resolution.binary)
+            design = design_from_rows(with_intercept(own) if cox else own, rows, references)
+            found = pool.add(design)
+            positions = _positions(regression, own, design, resolution.binary)
         except InputError as error:
             faults += [f"{where}: {error}" for where in regression.where()]
             continue
-        model.append(models.setdefault(tuple(found), len(models)))
-        columns.append(found[positions])
-        printed.append([(design.names[j], int(found[j])) for j in positions])
+        models.append(found)
+        columns.append(np.append(found, -1)[positions])
+        printed.append(
+            [([*design.names, ""][j], int(c)) for j, c in zip(positions, columns[-1], strict=True)]
+        )
         for guess in _guesses(resolution, i, own, design):
             assumed.setdefault(guess, []).extend(regression.reported.studies)
     refuse(faults)
 
-    notes += [f"In {studies_named(who)}, {guess}." for guess, who in assumed.items()]
-    if unstated := [name for name, text in zip(table.name, table.formula, strict=True) if not text]:
-        notes.append(
-            f"With no formula given, the reported terms and an intercept are taken as the whole "
-            f"model of {studies_named(unstated)}."
-        )
-    indices = [np.array(columns, dtype=np.intp) for columns in models]
-    return Designs(
-        full,
-        np.array(pool.values),
-        pool.names,
-        indices,
-        np.array(model, dtype=np.intp)[meaning.patterns.pattern],
-        meaning.patterns.by_row(columns),
-        shown_as_full_model(meaning, full, indices[0], printed),
-        outcome,
-        notes,
-    )
-
-
-def _study_formulas(resolution: Resolution, header: list[str]) -> list[Formula]:
-    """Return each distinct study's model, checked and ready for the reference rows."""
-    found, faults = [], []
-    for regression in resolution.regressions:
-        try:
-            found.append(study_model(regression.formula, resolution.formula, own_coding=True))
-            for factor in found[-1].factors:
-                _check_factor(factor, found[-1], header)
-        except InputError as error:
-            faults += [f"{where}: {error}" for where in regression.where()]
-    refuse(faults)
-    return found
-
-
-def _check_factor(factor: Factor, formula: Formula, header: list[str]) -> None:
-    if depends_on_data(factor.code):
-        raise InputError(
-            f"the term {factor.name!r} depends on the data that it was fitted to. Write out "
-            "the study's own centre, as in I(age - 50), or its knots and bounds, as in "
-            "bs(age, knots=[40, 60], lower_bound=20, upper_bound=80)."
-        )
-    for name in variables_of(formula.only(factor), header):
-        if find(name, header) is None:
-            raise InputError(
-                f"its model needs the variable {name!r}, which reference lacks."
-                + suggestion(name, header)
-            )
-
-
-def _complete_rows(
-    formula: Formula, theirs: list[Formula], reference: pd.DataFrame
-) -> tuple[Rows, Array | None, list[str]]:
-    """Return the rows that have every variable, and their outcome if there is one."""
-    header = list(reference.columns)
-    if len(formula.outcome_only.terms) > 1:
-        raise InputError(f"GNLS has one outcome, not {formula.outcome!r}.")
-    needed = variables_of(formula.outcome_only, header)
-    columns = [find(name, header) for name in needed]
-    observed = bool(needed) and all(c is not None and np.any(reference[c].notna()) for c in columns)
-    variables = [name for own in (formula, *theirs) for name in variables_of(own, header)]
-    rows = Rows(reference, variables + needed * observed, own_functions(formula), "reference")
-    notes = []
-    if dropped := len(reference) - len(rows):
-        notes.append(f"{counted(dropped, 'reference row')} with a missing value dropped.")
-    if not observed:
-        what = f"no outcome {formula.outcome!r}" if needed else "no outcome in the formula"
-        notes.append(f"The reference has {what}, so it supplies the covariates alone.")
-    if not observed or not len(rows):
-        return rows, None, notes
-    if depends_on_data(formula.outcome_only.factors[0].code):
-        raise InputError(f"The outcome {formula.outcome!r} has another scale in every study.")
-    return rows, outcome_design(formula).on(rows)[:, 0], notes
+    notes = [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
+    shown = shown_as_full_model(meaning, full, ours, printed)
+    return Designs(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
 
 
 def _check_levels(resolution: Resolution, i: int, formula: Formula) -> None:
@@ -212,10 +152,16 @@ def _check_levels(resolution: Resolution, i: int, formula: Formula) -> None:
             )
 
 
-def _positions(regression: Regression, design: Design, binary: Collection[str]) -> list[int]:
-    """Find a study's coefficients among its design's columns."""
+def _positions(
+    regression: Regression, formula: Formula, design: Design, binary: Collection[str]
+) -> list[int]:
+    """Find a study's coefficients among its design's columns; -1 if `formula` has lost one."""
     keys, positions = design.keys, []
+    lost = {f.key for f in regression.formula.factors} - {f.key for f in formula.factors}
     for key, label in zip(regression.keys, regression.reported.labels, strict=True):
+        if lost & term_of(key):
+            positions.append(-1)
+            continue
         if (found := find_key(key, keys, binary)) is None:
             raise InputError(
                 f"the term {label.text!r} is not among its model's columns on reference, which "

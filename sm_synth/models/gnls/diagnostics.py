@@ -43,13 +43,14 @@ class Diagnostics:
         tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fitted.fixed)]
         tests += _of_columns(problem, fitted.fixed)
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
+        printed = fitted.final.at.covariances.printed
         return cls(
             tests,
             study_qe=(resid * fit.weighted_resid()[:k]).sum(axis=1),
             baselines=problem.offsets @ fitted.final.theta[: problem.offsets.shape[1]],
             fitted=fitted.final.at.fitted,
-            se=np.sqrt(fitted.final.at.cov.diagonal(axis1=1, axis2=2)),
-            shown_se=np.sqrt(problem.shown_variance(fitted.final.at.cov)),
+            se=np.sqrt(printed.diagonal(axis1=1, axis2=2)),
+            shown_se=np.sqrt(problem.shown_variance(printed)),
         )
 
 

@@ -12,8 +12,9 @@ from scipy.linalg import solve_triangular
 from sm_synth.base.influence import Refitted
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError
-from sm_synth.models.gnls.linearise import Linearised, Views, identified
+from sm_synth.models.gnls.linearise import Linearised, identified
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.views import Views
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
@@ -48,7 +49,7 @@ class Solution:
     @cached_property
     def _overfitting(self) -> Array:
         r = self.between.fit.shared
-        return self.at.sample_error.overfitting(self.between.fit.cov[:r, :r])
+        return self.at.covariances.errors.overfitting(self.between.fit.cov[:r, :r])
 
     @property
     def extra_cov(self) -> Array:
@@ -67,6 +68,12 @@ class Solution:
     def test_fit(self) -> GLSFit:
         """The fixed-effect fit whose residual sum of squares is QE."""
         return gls(self.at.apart.sharing(self.test_loading))
+
+    @property
+    def test_rss(self) -> float:
+        """QE, or what is left of it beside the between-study covariance."""
+        blocks = self.at.apart.sharing(self.test_loading)
+        return gls(blocks, blocks.total(self.between.omega)).rss
 
 
 @dataclass(frozen=True)

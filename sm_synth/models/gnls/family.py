@@ -1,16 +1,22 @@
-"""Which families GNLS takes, and which reported ratios go with each."""
+"""Which families GNLS takes, and each regression's link and design under them."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from sm_synth.errors import InputError, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
-from sm_synth.evidence.table import Table
-from sm_synth.numerics.linalg import Array
+from sm_synth.evidence.table import Table, one_value
+from sm_synth.models.gnls.problem import COX
+from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.terms.spelling import fold
+from sm_synth.text.cells import Objects, objects
 
 _LINKS = {
     ("Gaussian", "identity"),
@@ -18,7 +24,24 @@ _LINKS = {
     ("Binomial", "probit"),
     ("Poisson", "log"),
 }
-_RATIO = {"logit": "or", "log": "rr"}
+_UNDER_BINARY = ("logit", "probit", "cloglog", "log", "identity")
+#: By the full model's link, those that a study may have.
+_VIEWS = {
+    "identity": ("identity",),
+    "log": ("log", "identity"),
+    "logit": _UNDER_BINARY,
+    "probit": _UNDER_BINARY,
+    COX: (COX, *_UNDER_BINARY),
+}
+_LINK_OF = {"or": "logit", "rr": "log", "hr": COX}
+_NEEDS = {
+    "hr": "that needs CoxGNLS",
+    "or": "that needs LogitGNLS",
+    "rr": "that needs the Poisson family, or LogitGNLS",
+}
+_COHORT = re.compile(r"cohort|crosssection|survey|trial|rct|longitudinal|panel|randomi[sz]ed")
+_MATCHED = re.compile(r"(?<!un)(?<!non)(?<!not)match|nested|casecohort|crossover|conditional")
+_RARE = 1e-6
 
 
 def link_of(family: object) -> str:
@@ -35,32 +58,177 @@ def link_of(family: object) -> str:
     return link
 
 
-def check_links(table: Table, link: str) -> None:
-    """Refuse ratios, links and offsets that do not give coefficients under `link`."""
-    reasons = {
-        "hr": "GNLS has no model of survival times. SlopeMeta pools log hazard ratios",
-        "or": "that needs LogitGNLS",
-        "rr": "that needs the Poisson family",
-    }
-    wrong = np.flatnonzero([m is not None and m != _RATIO.get(link) for m in table.measure])
+@dataclass(frozen=True)
+class Methods:
+    """How each regression was sampled and fitted. Each array is (k,).
+
+    `events` is ``events / n`` where the projection needs it, and otherwise NaN.
+    """
+
+    link: Objects
+    case_control: Mask
+    events: Array
+    offset: Mask
+    robust: Mask
+    notes: list[str]
+
+
+def who(table: Table, regressions: Mask) -> str:
+    """Name the studies of some regressions."""
+    return studies_named(dict.fromkeys(table.name[regressions]))
+
+
+def _each(table: Table, regressions: Mask, cause: str) -> Iterator[str]:
+    for name in table.name[regressions]:
+        yield f"{place(name, None, None)}: {cause}"
+
+
+def by_study(table: Table, name: str) -> Objects:
+    """Return each regression's value of a column that a study's regressions must share."""
+    values = table.by_regression(name)
+    folded = objects([text and fold(text) for text in values])
+    source, clashes = one_value(folded, table.study, table.study.max() + 1)
     refuse(
-        f"{table.where(row)}: its {RATIOS[table.measure[row]]} is not a coefficient under the "
-        f"{link} link; {reasons[table.measure[row]]}."
-        for row in wrong[np.unique(table.owner[wrong], return_index=True)[1]]
+        f"{place(table.name[i], None, None)}: its models differ in {name}, so they are not of one "
+        "sample. Name them as separate studies."
+        for i in clashes
     )
+    return objects([*values, None])[source[table.study]]
+
+
+def methods_of(table: Table, link: str, offset: bool, reference_events: float) -> Methods:
+    """Read each regression's link and design, and refuse those that `link` cannot explain.
+
+    `offset` says that the full model has one, and `reference_events` is the share of reference
+    rows with an event, or NaN.
+    """
+    own, notes = _links(table, link), list[str]()
+    case_control = _case_control(table, notes)
     refuse(
-        f"{place(name, None, None)}: it was fitted with the {own} link, and the full model has the "
-        f"{link} link."
-        for name, own in zip(table.name, table.link, strict=True)
-        if own not in (None, link, "identity")
-        and not (link == "log" and measure_under(own) == "rr")
+        _each(
+            table,
+            case_control & ((own != "logit") | (link not in ("logit", "probit"))),
+            "a case-control study joins only by its odds ratios, in LogitGNLS.",
+        )
     )
+    if (other := own != link).any():
+        notes.append(
+            f"The coefficients of {who(table, other)} are taken under their own link "
+            f"({listing(sorted(set(own[other])))}), as views of the {link} model."
+        )
+    robust = np.bincount(table.owner, table.robust) > 0
+    # The variance of these models is not Poisson's, and their printed errors allow for that.
+    robust |= (own == "log") & ((link != "log") | (pd.notna(table.link) & (table.link != "log")))
+    has_offset = _offsets(table, own, offset, notes)
+    events = np.where(case_control | has_offset | (link == COX), table.events / table.nobs, np.nan)
+    if case_control.any():
+        _check_events(table, case_control, 1.0)
+        notes.append(
+            f"The printed intercept of a case-control study ({who(table, case_control)}) says "
+            "nothing of the baseline, and is not used. Its characteristics are its controls'."
+        )
+        if (unknown := case_control & np.isnan(events)).any():
+            events[unknown] = 0.5
+            notes.append(
+                f"With no events and n, {who(table, unknown)}: one control a case assumed."
+            )
+    if link == COX:
+        events = _follow_up(table, own, events, reference_events, notes)
+    return Methods(own, case_control, events, has_offset, robust, notes)
+
+
+def _links(table: Table, link: str) -> Objects:
+    source, clashes = one_value(table.measure, table.owner, len(table))
     refuse(
-        f"{place(name, None, None)}: it was fitted with an {own}, and GNLS has none. SlopeMeta "
-        "pools such models."
-        for name, own in zip(table.name, table.offset, strict=True)
-        if own
+        f"{table.where(row)}: one regression cannot give two kinds of ratio. Tell the regressions "
+        "apart in a model column."
+        for row in clashes
     )
+    measure, found, faults = objects([*table.measure, None])[source], [], []
+    for i, (stated, ratio) in enumerate(zip(table.link, measure, strict=True)):
+        own = "log" if measure_under(stated) == "rr" else stated or _LINK_OF.get(ratio, link)
+        found.append(own)
+        if own in _VIEWS[link]:
+            continue
+        if own == "conditional-logit":
+            cause = "it is a conditional model of a matched design, which GNLS does not take."
+        elif own == _LINK_OF.get(ratio):
+            cause = (
+                f"its {RATIOS[ratio]} is not a coefficient under the {link} link; {_NEEDS[ratio]}."
+            )
+        else:
+            cause = f"it was fitted with the {own} link, and the full model has the {link} link."
+        faults.append(f"{table.where(table.start[i])}: {cause}")
+    refuse(faults)
+    return objects(found)
+
+
+def _case_control(table: Table, notes: list[str]) -> Mask:
+    design, found = by_study(table, "design"), np.zeros(len(table), dtype=bool)
+    for text in dict.fromkeys(filter(None, design)):
+        word, own = re.sub(r"[\W_]", "", fold(text)), design == text
+        sampled = "casecontrol" in word or word in ("cc", "casereferent")
+        plain = sampled and re.search("(un|non|not)matched", word)
+        if not plain and _MATCHED.search(word) and (sampled or not re.search("trial|rct", word)):
+            cause = (
+                f"its design {text!r} is matched, or samples within a cohort, and GNLS takes only "
+                "cohorts and unmatched case-control studies. If it is one, write 'case-control'."
+            )
+            refuse(_each(table, own, cause))
+        found |= own & sampled
+        if not sampled and not _COHORT.search(word):
+            notes.append(
+                f"The design {text!r} of {who(table, own)} is not understood, and is taken to be "
+                "a cohort. Write 'cohort' or 'case-control'."
+            )
+            warn(notes[-1])
+    return found
+
+
+def _offsets(table: Table, own: Objects, offset: bool, notes: list[str]) -> Mask:
+    stated = pd.notna(table.offset)
+    refuse(
+        f"{place(table.name[i], None, None)}: it was fitted with an {table.offset[i]}, and the "
+        f"full model has none. With the Poisson family, pass the reference's as {table.offset[i]}=."
+        for i in np.flatnonzero(stated & ~(offset & (own == "log")))
+    )
+    # Where some fits say that they had one, a fit that gives its link and says nothing had none.
+    found = offset & (own == "log") & (stated | pd.isna(table.link) | ~stated.any())
+    if (found & ~stated).any():
+        notes.append(
+            f"The models of {who(table, found & ~stated)} are assumed to be of rates, with an "
+            "exposure or offset in the reference's unit."
+        )
+    if offset and not found.all():
+        notes.append(f"The models of {who(table, ~found)} are taken to have no exposure or offset.")
+    return found
+
+
+def _check_events(table: Table, regressions: Mask, most: float) -> None:
+    """Refuse a regression with no events, or with a share of them that reaches `most`."""
+    wrong = (table.events == 0) | (table.events >= most * table.nobs)
+    refuse(
+        f"{place(table.name[i], None, None)}: it has {table.events[i]:g} events"
+        + (f" in n = {table.nobs[i]:g} rows." if table.events[i] else ", so no ratio.")
+        for i in np.flatnonzero(regressions & wrong)
+    )
+
+
+def _follow_up(
+    table: Table, own: Objects, events: Array, reference: float, notes: list[str]
+) -> Array:
+    """Return the share of events at the end of each study's follow-up."""
+    _check_events(table, own == COX, 1 + 1e-9)
+    _check_events(table, own != COX, 1.0)
+    given = pd.Series(events).groupby(table.study).transform("mean").to_numpy()
+    events = np.where(np.isnan(events), given, events)
+    cause = "its odds or risk ratios need events and n, which say how long it followed people."
+    refuse(_each(table, np.isnan(events) & (own != COX), cause))
+    if (unknown := np.isnan(events)).any():
+        events[unknown] = _RARE if np.isnan(reference) else reference
+        guess = "are assumed to be rare" if np.isnan(reference) else "take the reference's share"
+        notes.append(f"With no events and n, the events of {who(table, unknown)} {guess}.")
+    return np.minimum(events, 0.99)
 
 
 def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:
@@ -70,8 +238,8 @@ def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:
     if link == "identity":
         doubted, doubt = binary & ~linear, "the outcome is binary. Logistic models need LogitGNLS"
     else:
-        doubted, doubt = linear, "its link or mse marks a linear regression"
+        doubted = linear & pd.isna(table.link)
+        doubt = "its mse marks a linear regression. If it is one, give its link as 'identity'"
     if doubted.any():
-        named = studies_named(table.name[doubted])
-        warn(note := f"The {link} link is assumed for {named}, but {doubt}.")
+        warn(note := f"The {link} link is assumed for {who(table, doubted)}, but {doubt}.")
         yield note

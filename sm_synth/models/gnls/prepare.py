@@ -3,70 +3,102 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sm_synth.design.from_labels import outcome_design
+from sm_synth.design.from_rows import variables_of
 from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
-from sm_synth.evidence.comparability import check_independent
-from sm_synth.evidence.meaning import meaning_of
+from sm_synth.evidence.comparability import outcome_notes
+from sm_synth.evidence.meaning import meaning_of, with_units
+from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
-from sm_synth.models.gnls.borrowed_covariances import borrow
-from sm_synth.models.gnls.designs import Designs, designs_on
-from sm_synth.models.gnls.family import check_links, link_notes
+from sm_synth.models.gnls.categories import plain_table
+from sm_synth.models.gnls.criteria import criteria_of
+from sm_synth.models.gnls.designs import Pool, designs_on, with_intercept
+from sm_synth.models.gnls.family import link_notes, methods_of, who
+from sm_synth.models.gnls.formulas import study_formulas
+from sm_synth.models.gnls.layout import Layout
 from sm_synth.models.gnls.linearise import check_identified
-from sm_synth.models.gnls.problem import EVENTS, Problem
+from sm_synth.models.gnls.own_fit import with_lent_covariances, with_own_fit
+from sm_synth.models.gnls.populations import populations_of
+from sm_synth.models.gnls.problem import COX, EVENTS, Individuals, Problem, StudyModel
+from sm_synth.models.gnls.reference import complete_rows, reference_frame
+from sm_synth.models.gnls.study_models import beyond_closed_form, study_models
 from sm_synth.numerics.families import FAMILIES
-from sm_synth.numerics.linalg import Array, Mask, dependent_columns, inverse_scaled, outer
-from sm_synth.numerics.projection.glm import DivergedError, Population
-from sm_synth.readers.rows import read_rows
+from sm_synth.numerics.linalg import Array
 from sm_synth.terms.formula import Formula
 
 
-def prepare(
-    text: str | None,
-    formula: Formula,
-    studies: Studies,
-    reference: object,
-    link: str,
-    intercepts: object,
-    projection: object,
-    include_reference: object,
-) -> Problem:
-    """Lay the studies out against the full model on the reference rows."""
-    intercepts = choice("intercepts", intercepts, ("common", "study"))
-    projection = choice("projection", projection, ("exact", "probit"))
-    table = studies._table
-    check_independent(table)
-    check_links(table, link)
-    frame = read_rows(reference, "reference")
-    meaning = meaning_of(table, formula, frame)
-    table, designs = meaning.table, designs_on(meaning, frame)
-    population = Population.of(designs.columns, designs.models[0], FAMILIES[link])
-    refuse(_degenerate(population, designs, table, projection))
-    if designs.outcome is not None:
-        _check_outcome(designs.outcome, link, formula)
-    included = flag("include_reference", include_reference) and designs.outcome is not None
-    if intercepts == "study" and 0 not in population.full:
-        raise InputError("intercepts='study' needs a formula with an intercept.")
+@dataclass(frozen=True)
+class Inputs:
+    """A model's arguments beside the formula and the studies, as they were given.
 
-    # Room for the reference's own fit, and for one row of events / n in each study.
-    k, p = len(table), len(population.full)
-    shape = (k + included, max(table.cov.shape[1] + (intercepts == "study"), p * included))
-    model, column, y = np.full(shape, -1), np.full(shape, -1), np.zeros(shape)
-    at = table.owner, table.position
-    model[at], column[at], y[at] = designs.model[table.owner], designs.column, table.coef
-    cov = np.zeros((*shape, shape[1]))
-    cov[(*at, slice(table.cov.shape[1]))] = table.cov
-    cov = np.where(outer(model >= 0), cov, np.eye(shape[1]))
-    shown, weights = np.full(shape, -1), np.tile(np.eye(shape[1]), (shape[0], 1, 1))
-    shown[at], weights[:k, : table.cov.shape[1], : table.cov.shape[1]] = (
-        designs.shown.row,
-        designs.shown.weights,
-    )
-    name = "reference rows" if "reference" in table.name else "reference"
+    `by_row` holds any of ``weights``, ``exposure``, ``offset`` and ``status``.
+    """
+
+    reference: object
+    link: str
+    include_reference: object
+    characteristics: object
+    missing_adjusters: object
+    by_row: dict[str, Any] = field(default_factory=dict)
+    intercepts: object = "common"
+    projection: object = "exact"
+
+
+def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs) -> Problem:
+    """Lay the studies out against the full model on the reference rows."""
+    link, cox = given.link, given.link == COX
+    intercepts = choice("intercepts", given.intercepts, ("common", "study"))
+    projection = choice("projection", given.projection, ("exact", "probit"))
+    ignore = choice("missing_adjusters", given.missing_adjusters, ("error", "ignore")) == "ignore"
+    by_row = {name: value for name, value in given.by_row.items() if value is not None}
+    if (rates := sorted({"exposure", "offset"} & by_row.keys())) and link != "log":
+        raise InputError(f"{rates[0]} is for the Poisson family only.")
+    formula = with_intercept(formula) if cox else formula
+    table = with_units(studies._table, formula)
+    refuse(_twice(table))
+
+    frame = reference_frame(given.reference)
+    header, plain = list(frame.columns), plain_table(table, formula, frame)
+    meaning = meaning_of(plain.table, formula, frame)
+    notes = [*studies.notes, *meaning.resolution.heed(), *plain.notes]
+    theirs, formula_notes = study_formulas(meaning, plain, header, ignore)
+    outcomes = variables_of(formula.outcome_only, header)
+    outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
+    criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
+    variables = [name for own in (formula, *theirs) for name in variables_of(own, header)]
+    variables += [name for own in criteria for name in own.variables]
+    reference = complete_rows(given.reference, frame, formula, variables, link, by_row)
+    methods = methods_of(table, link, reference.offset is not None, reference.events)
+
+    pool = Pool(reference.rows)
+    designs = designs_on(meaning, theirs, pool, cox)
+    if intercepts == "study" and 0 not in designs.columns:
+        raise InputError("intercepts='study' needs a formula with an intercept.")
+    people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
+    full = StudyModel(tuple(designs.columns.tolist()), link, offset=reference.offset is not None)
+    models = study_models(table, plain, meaning, designs, pool, people, methods, full)
+    if projection == "probit":
+        refuse(beyond_closed_form(table, models, pool.names))
+    if (models.column < 0).all():
+        raise InputError("No study has a coefficient that can be used.")
+    notes += [*reference_notes(frame, meaning.resolution), *reference.notes]
+    notes += [*outcome_notes(meaning.resolution), *designs.notes, *formula_notes, *methods.notes]
+    notes += [*criteria_notes, *people.notes, *models.notes]
+
+    outcome, unit = reference.outcome, models.unit
+    included = flag("include_reference", given.include_reference) and outcome is not None
+    layout = Layout(table, models.column >= 0, intercepts == "study", len(full.columns) * included)
+    kept = set(layout.names)
+    if unused := [name for name in dict.fromkeys(table.name) if name not in kept]:
+        notes.append(f"No coefficient of {listing(unused, None)} can be used.")
+    units = layout.by_row(unit, 1.0)
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),
@@ -74,194 +106,140 @@ def prepare(
         link=link,
         projection=projection,
         intercepts=intercepts,
-        columns=designs.columns,
-        names=designs.names,
-        reference_rows=designs.columns.shape[1],
-        models=list(designs.models),
-        studies=[*table.name, *[name] * included],
-        labels=[[table.labels[t] for t in table.term[table.rows_of(i)]] for i in range(k)],
-        model=model,
-        column=column,
-        shown_names=designs.shown.names,
-        shown_keys=designs.shown.keys,
-        shown=shown,
-        shown_weights=weights,
-        y=y,
-        cov=cov,
-        nobs=np.append(table.nobs, [designs.columns.shape[1]] * included),
-        mse=np.append(table.mse, [np.nan] * included),
-        own_baseline=np.zeros(shape[0], dtype=bool),
+        by_row={n: v if isinstance(v, str) else None for n, v in by_row.items() if n != "weights"},
+        individuals=Individuals(
+            models.populations,
+            reference.offset,
+            reference.per_person,
+            *((outcome, reference.status) if cox and outcome is not None else ()),
+        ),
+        names=pool.names,
+        reference_rows=reference.people,
+        models=models.distinct,
+        studies=layout.names
+        + ["reference rows" if "reference" in table.name else "reference"] * included,
+        labels=layout.labels(),
+        model=layout.by_regression(models.model, -1),
+        column=layout.by_row(models.column, -1),
+        regression=layout.regressions(),
+        **layout.shown(designs.shown, plain, models),
+        y=layout.by_row(table.coef / unit, 0.0),
+        cov=layout.by_pair(table.cov) / units[:, :, None] / units[:, None, :],
+        nobs=layout.by_regression(table.nobs, np.nan),
+        mse=layout.by_regression(table.mse, np.nan),
+        robust=layout.by_regression(methods.robust, False),
+        rounding=layout.by_row(table.rounding / unit, 0.0),
+        own_baseline=np.zeros(layout.shape[0], dtype=bool),
+        few_events=np.zeros(layout.shape[0], dtype=bool),
+        balance=people.balance.take(np.append(layout.studies, [-1] * included).astype(np.intp)),
         includes_reference=included,
         residual_variance=np.nan,
-        notes=[*studies.notes, *designs.notes, *_borrowing_notes(table, designs, link)],
+        notes=[*notes, *link_notes(table, link, None if cox else outcome)],
     )
-    problem.notes.extend(link_notes(table, link, designs.outcome))
-    if included:
-        problem = _with_own_fit(problem, population, designs)
+    events = layout.by_regression(table.events, np.nan)
+    if outcome is not None:
+        problem = with_own_fit(problem, outcome)
+    problem.notes.extend(_covariance_notes(problem, table, outcome is not None))
     if intercepts == "study":
-        _give_baselines(problem, table)
-    if designs.outcome is not None:
-
-        def lender(study: int) -> tuple[Array, float]:
-            near = problem.y[-1, : len(population.full)] if included else None
-            index, name = model[study, 0], problem.studies[study]
-            return _fit_outcome(population, designs, index, name, near)[1:]
-
-        problem = replace(problem, cov=borrow(problem, model[:, 0], lender))
+        _give_baselines(problem, events)
+    if outcome is not None:
+        ranged = layout.by_regression(np.isin(np.arange(len(table)), list(plain.ranged)), False)
+        problem = with_lent_covariances(problem, outcome, ~ranged.any(axis=1))
     check_identified(problem)
     return problem
 
 
-def _degenerate(
-    population: Population, designs: Designs, table: Table, projection: str
-) -> Iterator[str]:
-    """Find the models that cannot be fitted, or projected as asked, on the reference rows."""
-    if projection == "probit" and not population.family.binary:
-        yield "projection='probit' is a closed form for the Binomial family only."
+def _twice(table: Table) -> Iterator[str]:
+    """Find two regressions of one study that nothing tells apart."""
+    if table.study.max() + 1 == len(table):
         return
-    reduced, full = population.triangle(), population.full
-    for index, model in enumerate(designs.models):
-        who = [place(name, None, None) for name in table.name[designs.model == index]]
-        fault = None
-        if redundant := dependent_columns(reduced[:, model], 1e-7):
-            fault = (
-                f"the term {listing(designs.names[j] for j in model[redundant])} is constant in "
-                "reference, or a combination of the model's other terms there"
-            )
-        elif projection == "probit":
-            fault = _beyond_closed_form(reduced, model, full, designs)
-        if fault:
-            yield from (f"{where}: {fault}." for where in ["The full model"] * (not index) + who)
-
-
-def _beyond_closed_form(reduced: Array, model: Array, full: Array, designs: Designs) -> str | None:
-    def outside(columns: Array, span: Array) -> list[int]:
-        return [j for j in columns if not dependent_columns(reduced[:, [*span, j]], 1e-7)]
-
-    advice = "so projection='probit' does not apply. Use projection='exact'"
-    if foreign := outside(model, full):
-        return f"{listing(designs.names[j] for j in foreign)} is not in the full model, {advice}"
-    omitted = outside(full, model)
-    if discrete := [j for j in omitted if len(np.unique(designs.columns[j])) <= 2]:
-        named = listing(designs.names[j] for j in discrete)
-        return f"it omits {named}, which is not continuous, {advice}"
-    return None
-
-
-def _check_outcome(outcome: Array, link: str, formula: Formula) -> None:
-    wrong: Mask = ~np.isfinite(outcome)
-    rule = "finite"
-    if FAMILIES[link].binary:
-        wrong, rule = ~np.isin(outcome, (0, 1)), "0 or 1"
-    elif link == "log":
-        wrong, rule = wrong | (outcome < 0), "a count"
-    if wrong.any():
-        raise InputError(
-            f"In reference, the outcome {formula.outcome!r} must be {rule}, but takes the value "
-            f"{outcome[wrong][0]:g}."
-        )
-    if np.ptp(outcome) == 0:
-        raise InputError(
-            f"In reference, the outcome {formula.outcome!r} is {outcome[0]:g} in every row. Drop "
-            "the column to use the covariates alone."
+    marks = zip(table.study, table.formula, table.by_regression("model"), table.link, strict=True)
+    adjusters = table.column("adjusted_for")[table.start]
+    keys = [
+        (*own, adjusters[i], frozenset(table.term[table.rows_of(i)])) for i, own in enumerate(marks)
+    ]
+    for i in np.flatnonzero(pd.Series(keys).duplicated()):
+        yield (
+            f"{table.where(table.start[i])}: the study has this model twice, and the two are not "
+            "independent. Keep one; if they come from separate samples, name those apart."
         )
 
 
-def _fit_outcome(
-    population: Population, designs: Designs, index: int, study: str, near: Array | None = None
-) -> tuple[Array, Array, float]:
-    """Fit one model to the reference's outcome: its coefficients, information and scale.
-
-    `near` is the full model's own fit, from which a good start follows.
-    """
-    model, outcome = designs.models[index], designs.outcome
-    assert outcome is not None
-    advice = "Drop the outcome column to use the covariates alone."
-    try:
-        start = None if near is None else population.regress(model) @ near
-        coef, _ = population.fit(model, outcome, start)
-    except DivergedError as error:
-        raise InputError(
-            f"{place(study, designs.names[model[error.column]], None)}: its model has no finite "
-            f"fit to the reference rows, where this term separates the outcomes (separation). "
-            f"{advice}"
-        ) from None
-    scale = 1.0
-    if population.family is FAMILIES["identity"]:
-        residuals = outcome - population.linear(model, coef)
-        if len(outcome) == len(model) or residuals.var() < 1e-24 * outcome.var():
-            raise InputError(
-                f"{place(study, None, None)}: its model fits the reference rows exactly. {advice}"
-            )
-        scale = float(residuals @ residuals / (len(outcome) - len(model)))
-    return coef, population.information(model, coef), scale
-
-
-def _with_own_fit(problem: Problem, population: Population, designs: Designs) -> Problem:
-    """Fill the last study with the full model's fit to the reference's outcome."""
-    coef, information, scale = _fit_outcome(population, designs, 0, problem.studies[-1])
-    p = len(coef)
-    problem.model[-1, :p], problem.column[-1, :p], problem.y[-1, :p] = 0, population.full, coef
-    problem.shown[-1, :p] = np.arange(p)
-    problem.cov[-1, :p, :p] = scale * inverse_scaled(information)
-    return replace(
-        problem,
-        labels=[*problem.labels, problem.design.names],
-        residual_variance=scale if problem.link == "identity" else np.nan,
+def _give_baselines(problem: Problem, events: Array) -> None:
+    """Give a baseline of its own to each cohort that reports an intercept, or events and n."""
+    k, family = len(problem.studies) - problem.includes_reference, FAMILIES[problem.link]
+    no_constant, sampled, exposed = (
+        np.array(
+            [(0 not in own.columns, own.case_control, own.offset) for own in problem.models]
+        ).T[:, problem.model[:k]]
+        & problem.seen[:k]
     )
-
-
-def _give_baselines(problem: Problem, table: Table) -> None:
-    """Give a baseline of its own to each study that reports an intercept, or events and n."""
-    k, family = len(table), FAMILIES[problem.link]
-    no_constant = np.array([0 not in model for model in problem.models])
-    reports = (problem.column[:k] == 0).any(axis=1) | no_constant[problem.model[:k, 0]]
-    rate = table.events / table.nobs
-    placed = ~reports & (rate > 0) & (problem.link != "identity")
-    if family.binary:
-        refuse(
-            f"{place(table.name[i], None, None)}: it has {table.events[i]:g} events in "
-            f"{table.nobs[i]:g} rows."
-            for i in np.flatnonzero(placed & (rate >= 1))
-        )
-    problem.models.append(np.zeros(1, dtype=np.intp))
+    reports = ((problem.column[:k] == 0) | no_constant).any(axis=1) & ~sampled.any(axis=1)
+    # The largest of a study's samples speaks for it.
+    largest = np.arange(k), np.nan_to_num(problem.nobs[:k] + 0 * events[:k]).argmax(axis=1)
+    events, nobs, names = events[largest], problem.nobs[largest], np.array(problem.studies[:k])
+    placed = ~reports & (events / nobs > 0) & ~(sampled | exposed).any(axis=1)
+    placed &= problem.link != "identity"
+    refuse(
+        f"{place(names[i], None, None)}: it has {events[i]:g} events in {nobs[i]:g} rows."
+        for i in np.flatnonzero(placed & (events >= nobs) & family.binary)
+    )
+    constants: dict[int, int] = {}
     for i in np.flatnonzero(placed):
-        row, eta = table.size[i], family.link(rate[i : i + 1])
-        problem.model[i, row], problem.column[i, row] = len(problem.models) - 1, 0
+        population = problem.models[problem.model[i, 0]].population
+        if constants.setdefault(population, len(problem.models)) == len(problem.models):
+            problem.models.append(StudyModel((0,), problem.link, population))
+        row, eta = problem.seen[i].sum(), family.link(events[i : i + 1] / nobs[i])
+        problem.model[i, row], problem.column[i, row] = constants[population], 0
         problem.y[i, row], problem.shown[i, row] = eta[0], problem.constant.argmax()
-        problem.cov[i, row, row] = 1 / (table.nobs[i] * family.slope(eta) * family.gain(eta))[0]
+        problem.cov[i, row, row] = 1 / (nobs[i] * family.slope(eta) * family.gain(eta))[0]
         problem.labels[i].append(EVENTS)
     problem.own_baseline[:k] = reports | placed
     if placed.any():
         problem.notes.append(
             f"With no intercept reported, events / n places the baseline of "
-            f"{studies_named(table.name[placed])}."
+            f"{studies_named(names[placed])}."
         )
     if not (reports | placed).all():
         problem.notes.append(
-            f"With neither an intercept nor events and n, the common baseline is assumed for "
-            f"{studies_named(table.name[~(reports | placed)])}."
+            f"With neither an intercept nor a cohort's events and n to place it, the common "
+            f"baseline is assumed for {studies_named(names[~(reports | placed)])}."
         )
 
 
-def _borrowing_notes(table: Table, designs: Designs, link: str) -> Iterator[str]:
-    blocks, real = table.blocks()
-    lacking = (np.isnan(blocks) & outer(real)).any(axis=(1, 2))
-    bare = np.isnan(table.variance)
-    no_scale = np.isnan(table.mse) & (link == "identity") & (designs.outcome is None)
+def _covariance_notes(problem: Problem, table: Table, observed: bool) -> Iterator[str]:
+    """Say what is borrowed, and refuse a study for which too little is known."""
+    linear, names, bare = (
+        problem.link == "identity",
+        np.array(problem.studies),
+        np.isnan(table.variance),
+    )
+    no_scale = np.isnan(table.mse) & linear & np.isnan(problem.residual_variance)
+    also = ", and its mse or the outcome in reference" if linear else ""
     refuse(
         f"{table.where(row)}: there is no standard error. Borrowing one from reference needs the "
-        f"study's n{', and its mse or the outcome in reference' * (link == 'identity')}."
+        f"study's n{also}."
         for row in np.flatnonzero(bare & (np.isnan(table.nobs) | no_scale)[table.owner])
     )
-    source = "information on" if designs.outcome is None else "fit to"
-    if lacking.any():
+    if (no_scale & np.isnan(table.nobs)).all():
+        need = "the residual variance. Give n or mse, or the outcome in reference."
+        refuse(
+            f"{place(name, None, None)}: the covariance of its models needs {need}"
+            for name in names[problem.several]
+        )
+        yield f"The standard errors are taken as printed, since a sandwich needs {need}"
+    if (lacking := np.isnan(problem.cov).any(axis=(1, 2))).any():
         yield (
-            f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; "
-            f"their correlations are borrowed from each model's {source} the reference rows."
+            f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
+            f"correlations are borrowed from each model's {'fit to' if observed else 'information on'} "
+            "the reference rows."
         )
     if bare.any():
+        named = who(table, np.bincount(table.owner, bare) > 0)
+        yield f"Standard errors too are borrowed, and rescaled by n, for {named}."
+    if problem.several.any():
         yield (
-            "Standard errors too are borrowed, and rescaled by n, for "
-            f"{studies_named(table.name[np.unique(table.owner[bare])])}."
+            f"The models of {studies_named(names[problem.several])} share their people. Their "
+            "joint covariance comes from the reference rows, and allows for rounding. The forest, "
+            "I2 and the counts of studies show each study's fullest model."
         )

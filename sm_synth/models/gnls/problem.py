@@ -9,12 +9,104 @@ import numpy as np
 
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
-from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Index, Mask
-from sm_synth.numerics.projection.glm import Population
+from sm_synth.numerics.projection.population import Population
 from sm_synth.terms.labels import Key
 
 EVENTS = "events / n"
+#: The link of a Cox model, beside those of `sm_synth.numerics.families`.
+COX = "cox"
+
+
+@dataclass(frozen=True)
+class StudyModel:
+    """All that decides what a regression estimates.
+
+    Attributes
+    ----------
+    columns : tuple of int
+    link : str
+    population : int
+    case_control : bool
+    events : float or None
+        ``events / n``, where the projection needs it.
+    offset : bool
+        Whether the regression has the full model's.
+    per_sd : tuple of int
+        The columns whose coefficients were converted by the population's standard deviation.
+    """
+
+    columns: tuple[int, ...]
+    link: str
+    population: int = 0
+    case_control: bool = False
+    events: float | None = None
+    offset: bool = False
+    per_sd: tuple[int, ...] = ()
+
+    @cached_property
+    def index(self) -> Index:
+        """The columns, as an array."""
+        return np.array(self.columns, dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Individuals:
+    """All that is known row by row, and that ``remove_data`` drops.
+
+    Attributes
+    ----------
+    populations : list of Population
+        The first is the reference's own. They share their columns, (c, n), which are those of
+        every model. Column 0 is the constant.
+    offset : ndarray, (n,), or None
+    per_person : ndarray, (n,), or None
+        Where the rows were drawn from moments, how many stand for one person.
+    time, status : ndarray, (n,), or None
+        The outcome of a Cox model.
+    """
+
+    populations: list[Population]
+    offset: Array | None = None
+    per_person: Array | None = None
+    time: Array | None = None
+    status: Array | None = None
+
+    @property
+    def columns(self) -> Array:
+        """The rows under every column, (c, n)."""
+        return self.populations[0].columns
+
+
+@dataclass(frozen=True)
+class Balance:
+    """How the weights made the reference stand for each of ``k`` studies, in ``v`` variables.
+
+    Attributes
+    ----------
+    variables : list of str
+    own : ndarray of bool, (k,)
+        Whether a study has a population of its own.
+    eligible, effective : ndarray, (k,)
+    before, sd : ndarray, (v,)
+        In the whole reference.
+    printed, after : ndarray, (k, v)
+        In the study, or NaN, and in the weighted reference.
+    """
+
+    variables: list[str]
+    own: Mask
+    eligible: Array
+    effective: Array
+    before: Array
+    sd: Array
+    printed: Array
+    after: Array
+
+    def take(self, studies: Index | Mask) -> Balance:
+        """Return the balance of some studies."""
+        by_study = ("own", "eligible", "effective", "printed", "after")
+        return replace(self, **{name: getattr(self, name)[studies] for name in by_study})
 
 
 @dataclass(frozen=True)
@@ -26,32 +118,41 @@ class Problem:
     formula : str or None
     outcome, design : Design
     link, projection, intercepts : str
-    columns : ndarray, (c, n), or None
-        The reference rows under every column of any model; None once they are removed.
-        Column 0 is the constant.
+    by_row : dict
+        For each of ``exposure``, ``offset`` and ``status`` that was given, its column's name, or
+        None if it came as an array.
+    individuals : Individuals or None
+        None once they are removed.
     names : list of str, (c,)
     reference_rows : int
-    models : list of ndarray
-        The columns of each distinct model. The first is the full model.
+    models : list of StudyModel
+        The distinct ones. The first is the full model.
     studies : list of str, (k,)
     labels : list of list of str
         Each study's rows.
     model, column : ndarray, (k, m)
-        The model that a row is a coefficient of, and its column; -1 on padding. The rows
-        of a study have one model, except that `EVENTS` has that of the constant alone.
+        The model that a row is a coefficient of, and its column; -1 on padding.
+    regression : ndarray, (k, m)
+        Which of its study's regressions a row is from; -1 on padding and on `EVENTS`, which has
+        the model of the constant alone.
     shown_names, shown_keys : list
         The coefficients that summaries and figures show, the full model's first.
     shown, shown_weights : ndarray, (k, m) and (k, m, m)
-        Which of them each row stands for, and what takes a study's rows to them.
+        Which of them each row stands for, and what takes a study's rows to them. Of several
+        models, only the fullest that has a coefficient shows it, and the others have -1.
     y : ndarray, (k, m)
     cov : ndarray, (k, m, m)
-        NaN where it must be borrowed from the model's information.
-    nobs, mse : ndarray, (k,)
-    own_baseline : ndarray of bool, (k,)
+        As printed: NaN where it must be borrowed, and 0 between regressions.
+    nobs, mse, robust : ndarray, (k, m)
+        Those of each row's regression.
+    rounding : ndarray, (k, m)
+        Half the last printed digit.
+    own_baseline, few_events : ndarray of bool, (k,)
+    balance : Balance
     includes_reference : bool
         Whether the last study is the reference's own fit.
     residual_variance : float
-        Of that fit in a Gaussian model; otherwise NaN.
+        Of the full model on the reference's outcome, if it is Gaussian; otherwise NaN.
     notes : list of str
     """
 
@@ -61,14 +162,16 @@ class Problem:
     link: str
     projection: str
     intercepts: str
-    columns: Array | None
+    by_row: dict[str, str | None]
+    individuals: Individuals | None
     names: list[str]
     reference_rows: int
-    models: list[Index]
+    models: list[StudyModel]
     studies: list[str]
     labels: list[list[str]]
     model: Index
     column: Index
+    regression: Index
     shown_names: list[str]
     shown_keys: list[Key]
     shown: Index
@@ -77,17 +180,26 @@ class Problem:
     cov: Array
     nobs: Array
     mse: Array
+    robust: Mask
+    rounding: Array
     own_baseline: Mask
+    few_events: Mask
+    balance: Balance
     includes_reference: bool
     residual_variance: float
     notes: list[str]
 
-    @cached_property
-    def population(self) -> Population:
+    @property
+    def rows(self) -> Individuals:
         """The reference rows, ready to project on."""
-        if self.columns is None:
+        if self.individuals is None:
             raise InputError("This needs the reference rows, which remove_data() has dropped.")
-        return Population.of(self.columns, self.models[0], FAMILIES[self.link])
+        return self.individuals
+
+    @property
+    def full(self) -> Index:
+        """The columns of the full model, (p,)."""
+        return self.models[0].index
 
     @property
     def seen(self) -> Mask:
@@ -95,16 +207,27 @@ class Problem:
         return self.model >= 0
 
     @property
+    def several(self) -> Mask:
+        """Which studies have more than one regression, (k,)."""
+        return self.regression.max(axis=1) > 0
+
+    @cached_property
+    def together(self) -> Mask:
+        """Which pairs of rows are from one regression, (k, m, m)."""
+        own = self.regression[:, :, None]
+        return (own == self.regression[:, None, :]) & (own >= 0)
+
+    @property
     def constant(self) -> Mask:
         """Which column of the full model is the intercept, (p,)."""
-        return self.models[0] == 0
+        return self.full == 0
 
     @cached_property
     def slot(self) -> Index:
         """Each row's position among its model's columns, (k, m)."""
         positions = np.zeros((len(self.models), len(self.names)), dtype=np.intp)
         for row, model in zip(positions, self.models, strict=True):
-            row[model] = np.arange(len(model))
+            row[model.index] = np.arange(len(model.columns))
         return positions[self.model, self.column]
 
     @cached_property
@@ -130,11 +253,15 @@ class Problem:
         kept = np.arange(len(self.studies)) != study
         return replace(
             self,
-            **{name: getattr(self, name)[kept] for name in _BY_STUDY},
+            **{name: getattr(self, name)[kept] for name in _BY_STUDY.split()},
             studies=[name for i, name in enumerate(self.studies) if kept[i]],
             labels=[labels for i, labels in enumerate(self.labels) if kept[i]],
+            balance=self.balance.take(kept),
             includes_reference=self.includes_reference and bool(kept[-1]),
         )
 
 
-_BY_STUDY = ("model", "column", "shown", "shown_weights", "y", "cov", "nobs", "mse", "own_baseline")
+_BY_STUDY = (
+    "model column regression shown shown_weights y cov nobs mse robust rounding own_baseline "
+    "few_events"
+)

@@ -1,0 +1,97 @@
+"""The CoxGNLS model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
+from sm_synth.evidence.moments import Moments
+from sm_synth.models.cox_gnls.results import CoxGNLSResults
+from sm_synth.models.gnls.prepare import Inputs, prepare
+from sm_synth.models.gnls.problem import COX
+from sm_synth.models.gnls.projected_model import ProjectedModel
+from sm_synth.readers.coefficients import StudyData, as_studies
+
+Self = TypeVar("Self", bound="CoxGNLS")
+
+
+class CoxGNLS(ProjectedModel[CoxGNLSResults]):
+    """One Cox model from studies that adjusted for different things: `GNLS` for hazard ratios.
+
+    Each study has a baseline hazard of its own, and is followed until it has its ``events / n``.
+    Odds and risk ratios join too, if they come with ``events`` and ``n``.
+
+    Parameters
+    ----------
+    data : Studies, list of Study, path, open file or DataFrame
+    terms : list of str
+        The full model's terms. `from_formula` takes a formula instead.
+    reference : DataFrame or Moments
+        Rows with every variable of every model. With times and `status`, they join as a study,
+        and give absolute risks.
+    outcome : str, optional
+        The name of the times in `reference`.
+    status : str or array, optional
+        As in ``PHReg``: 1 for an event and 0 for a censored time, or the column that says so.
+    include_reference, characteristics, weights, missing_adjusters
+        As for `GNLS`.
+
+    """
+
+    _results = CoxGNLSResults
+
+    def __init__(
+        self,
+        data: StudyData,
+        terms: Sequence[str],
+        *,
+        reference: pd.DataFrame | Moments,
+        outcome: str | None = None,
+        status: Any = None,
+        include_reference: bool = True,
+        characteristics: Any = None,
+        weights: Any = None,
+        missing_adjusters: str = "error",
+    ) -> None:
+        by_row = {"weights": weights, "status": status}
+        given = Inputs(
+            reference, COX, include_reference, characteristics, missing_adjusters, by_row
+        )
+        self._hold(prepare(None, formula_from_terms(outcome, terms), as_studies(data), given))
+
+    @classmethod
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: StudyData,
+        *,
+        reference: pd.DataFrame | Moments,
+        status: Any = None,
+        include_reference: bool = True,
+        characteristics: Any = None,
+        weights: Any = None,
+        missing_adjusters: str = "error",
+    ) -> Self:
+        """Make the model from a patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            The full model, with the times on its left, such as ``"years ~ age + nodes"``.
+        data : Studies, list of Study, path, open file or DataFrame
+        reference, status, include_reference, characteristics, weights, missing_adjusters
+            As for `CoxGNLS`.
+
+        Returns
+        -------
+        CoxGNLS
+        """
+        parsed = formula_from_code(formula, caller_names())
+        by_row = {"weights": weights, "status": status}
+        given = Inputs(
+            reference, COX, include_reference, characteristics, missing_adjusters, by_row
+        )
+        return cls._of(prepare(formula, parsed, as_studies(data), given))

@@ -1,0 +1,248 @@
+"""The results of CoxGNLS."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.base import validation
+from sm_synth.base.model import SynthModel
+from sm_synth.base.prediction import PredictionResults
+from sm_synth.errors import InputError, choice, counted, positive_integer, warn
+from sm_synth.models.gnls.estimate import Settings
+from sm_synth.models.gnls.own_fit import cohort_of
+from sm_synth.models.gnls.projected_results import ProjectedResults
+from sm_synth.models.gnls.reference import check_outcome, row_values
+from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.survival import Baseline
+from sm_synth.readers.rows import read_rows
+from sm_synth.report.calibration import plot_risks_by
+
+Self = TypeVar("Self", bound="CoxGNLSResults")
+
+
+class CoxGNLSResults(ProjectedResults):
+    """A fitted `CoxGNLS`.
+
+    Attributes
+    ----------
+    params : Series
+        The full model's log hazard ratios. `ratios` gives the hazard ratios.
+    method, structure, reference_error, k_studies, nobs, df_resid, llf, converged, notes
+        As in `GNLSResults`.
+    """
+
+    _kind = "CoxGNLS"
+    _title = "Cox model by generalised nonlinear least squares"
+    _baseline: Baseline | None = None
+
+    @classmethod
+    def _of_fit(cls: type[Self], model: SynthModel, settings: Settings) -> Self:
+        result = super()._of_fit(model, settings)
+        result.notes.append(
+            "Hazards are assumed proportional, and each study's censoring unrelated to the "
+            "covariates."
+        )
+        if (cohort := cohort_of(model._problem)) is not None:
+            result._baseline = cohort.baseline(result._inference.params)
+            result.notes.append("Absolute risks use the reference's baseline hazard.")
+        return result
+
+    def _times(self, times: Any) -> tuple[Baseline, Array]:
+        if self._baseline is None:
+            raise InputError(
+                "A risk at a time needs a baseline hazard. Put the times and the status in "
+                "reference, or leave out times for relative hazards."
+            )
+        values = np.atleast_1d(times)
+        if values.dtype.kind not in "iuf" or values.ndim > 1 or not len(values):
+            raise InputError(f"times={times!r} must be a number, or a list of them.")
+        for time in values[~(values >= 0)]:
+            raise InputError(f"times holds {time:g}, and a time cannot be negative or missing.")
+        for time in values[values > self._baseline.end]:
+            raise InputError(
+                f"times holds {time:g}, which is past the reference's follow-up. That ends at "
+                f"{self._baseline.end:g}."
+            )
+        return self._baseline, values
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        times: Any = None,
+        se: bool = False,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> Any:
+        """Predict the risk of an event by some time, or else the relative hazard.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            The variables of the formula. A row with a missing value predicts NaN.
+        times : float or list of float, optional
+            Within the reference's follow-up. Without them, the prediction is the hazard
+            relative to a row whose columns are all 0.
+        se : bool
+            Whether to add standard errors and intervals. Those of a risk carry the error of the
+            coefficients and of the baseline.
+        which : {"mean", "linear"}
+            ``linear`` gives the log cumulative hazard, or the log relative hazard.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        Series or DataFrame
+            A list of times gives a column for each, or with `se` a row for each row and time.
+        """
+        if times is None and not se:
+            return super().predict(exog, which=which)
+        found = self.get_prediction(exog, times=times, which=which)
+        if se:
+            if np.isinf(found._linear).any():
+                warn("Before the reference's first event, a risk is 0 and has no interval.")
+            return found.summary_frame(alpha)
+        if not np.ndim(times):
+            return pd.Series(found.predicted, found.row_labels)
+        index, columns = found.row_labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
+        return pd.DataFrame(found.predicted.reshape(-1, len(times)), index, columns)
+
+    def get_prediction(
+        self, exog: Any = None, *, times: Any = None, which: str = "mean"
+    ) -> PredictionResults:
+        """Predict risks or relative hazards, with standard errors and intervals.
+
+        Parameters
+        ----------
+        exog, times, which
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        if times is None:
+            return super().get_prediction(exog, which=which)
+        linear = choice("which", which, ("mean", "linear")) == "linear"
+        (baseline, values), (index, X, _) = self._times(times), self.model._new_rows(exog)
+        log_hazard, variance, means = map(np.array, zip(*map(baseline.at, values), strict=True))
+        eta = ((X @ self._inference.params)[:, None] + log_hazard).ravel()
+        # The baseline moves against the coefficients, by the mean of those who were at risk.
+        Z = (X[:, None] - means).reshape(-1, X.shape[1])
+        total = self._inference.variance(Z) + np.tile(variance, len(X))
+        df = self._inference.row_df(np.nan_to_num(Z))
+        if np.ndim(times):
+            labels = (
+                index.repeat(len(values)).to_frame(index=False).assign(time=np.tile(values, len(X)))
+            )
+            index = pd.MultiIndex.from_frame(labels, names=[*index.names, "time"])
+        intervals = {"mean": (total, df), **self._new_study(Z, total, df)}
+        return PredictionResults(
+            eta, intervals, index, FAMILIES["identity" if linear else "cloglog"]
+        )
+
+    def _followed(self, data: Any, times: Any, status: Any, response: str | None) -> Array:
+        """Return the complete rows' times, status, log relative hazards and any risks."""
+        frame = read_rows(data, "data")
+        time, score = self._observed_and_predicted(frame, response)
+        if status is None and "status" in self._problem.by_row:
+            status = self._problem.by_row["status"] or "status"
+        if status is None:
+            raise InputError("This needs the status of the rows in data. Pass status=.")
+        if np.ndim(times):
+            raise InputError(f"times={times!r} must be one number here.")
+        risks = [] if times is None else [self.predict(frame, times=times)]
+        found = np.array([time, row_values("status", status, frame, "data"), score, *risks])
+        found = found[:, ~np.isnan(found).any(axis=0)]
+        check_outcome(found[0], self._problem.link, self.model.endog_names, "data")
+        if found.shape[1] < 2 or not found[1].any():
+            raise InputError(
+                f"data has {counted(found.shape[1], 'complete row')} and "
+                f"{'one event' if found[1].any() else 'no events'}, and needs 2 rows and an event."
+            )
+        if times is not None and times > found[0].max():
+            raise InputError(
+                f"times={times:g} is past the follow-up of data, which ends at {found[0].max():g}."
+            )
+        return found
+
+    def _observed_and_predicted(
+        self, frame: pd.DataFrame, response: str | None
+    ) -> tuple[Array, Array]:
+        if response is not None:
+            choice("response", response, [self.model.endog_names])
+        return self.model._observed(frame), self.predict(frame, which="linear").to_numpy()
+
+    def validate(
+        self, data: Any, *, times: Any = None, status: Any = None, response: str | None = None
+    ) -> pd.Series[float]:
+        """Measure how well the model predicts censored times.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The times, the status and the variables of the formula. Incomplete rows are not counted.
+        times : float, optional
+            The time at which to measure calibration.
+        status : str or array, optional
+            The default is the column that the model was given.
+        response : str, optional
+            The name of the times.
+
+        Returns
+        -------
+        Series
+            ``n``, ``events``, Harrell's ``c_index`` over all follow-up, and ``calibration_slope``.
+            With `times`, the Kaplan-Meier risk ``observed``, the mean prediction ``expected``,
+            ``observed_over_expected``, and ``brier``, weighted for censoring.
+        """
+        return _figures(self._followed(data, times, status, response), times)
+
+    def plot_calibration(
+        self,
+        data: Any,
+        *,
+        times: Any = None,
+        status: Any = None,
+        groups: int = 10,
+        response: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Plot Kaplan-Meier against predicted risks at one time, in groups by the prediction.
+
+        Parameters
+        ----------
+        data, status, response
+            As in `validate`.
+        times : float, optional
+            The default is the median time of the events in `data`.
+        groups : int
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if times is None:
+            time, event, _ = self._followed(data, None, status, response)
+            times = float(np.median(time[event == 1]))
+        time, event, _, risk = found = self._followed(data, times, status, response)
+        group = validation.risk_groups(risk, positive_integer("groups", groups))
+        members = [group == j for j in range(group.max() + 1)]
+        observed = np.array([validation.observed_risk(time[m], event[m], times) for m in members]).T
+        predicted = np.bincount(group, risk) / np.bincount(group)
+        label = f"{self.model.endog_names} = {times:g}"
+        return plot_risks_by(predicted, observed, _figures(found, times), label, ax)
+
+
+def _figures(followed: Array, times: float | None) -> pd.Series[float]:
+    time, status, score = followed[:3]
+    figures = validation.of_times(time, status, score)
+    if times is None:
+        return figures
+    return pd.concat([figures, validation.of_risks_by(time, status, followed[3], times)])

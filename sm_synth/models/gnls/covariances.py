@@ -1,0 +1,171 @@
+"""The covariance of a study's coefficients: as printed, as borrowed, and under the full model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sm_synth.errors import place, refuse
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.views import Views
+from sm_synth.numerics.linalg import (
+    Array,
+    Mask,
+    correlation,
+    forward_solve,
+    outer,
+    positive_definite,
+    transpose,
+)
+from sm_synth.numerics.projection.interface import Projection
+from sm_synth.numerics.projection.sampling import SamplingErrors
+
+# Some contrasts between models have almost no first-order variance, and must not rule the fit.
+_BETWEEN_MODELS = 0.97
+
+
+def _diagonal(matrices: Array) -> Array:
+    return matrices.diagonal(axis1=1, axis2=2)
+
+
+def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
+    """Fill in what some `studies` did not print, from their models' covariances on the reference.
+
+    `lent`, (k, m, m), is for as many people as the reference has rows.
+    """
+    cov, lent, size = problem.cov.copy(), lent[studies], problem.rows.populations[0].size
+    own = cov[studies]
+    rescaled = _diagonal(lent) * size / problem.nobs[studies]
+    se = np.sqrt(np.where(np.isnan(_diagonal(own)), rescaled, _diagonal(own)))
+    cov[studies] = np.where(np.isnan(own), correlation(lent) * outer(se), own)
+    refuse(
+        f"{place(problem.studies[i], None, None)}: with its missing correlations borrowed from "
+        "reference, its covariance matrix is not positive definite."
+        for i in np.flatnonzero(studies)[~positive_definite(cov[studies])]
+    )
+    return cov
+
+
+class Covariances:
+    """The studies' covariances at one set of projections.
+
+    The printed standard errors set the scale, by their ratio to those that the study's software
+    would print for the reference rows. The sandwich on those rows sets the rest.
+
+    Attributes
+    ----------
+    errors : SamplingErrors
+    """
+
+    def __init__(
+        self, views: Views, projected: Sequence[Projection], reference_error: bool
+    ) -> None:
+        self._views, self._projected, self._repair = views, projected, reference_error
+        self._problem = problem = views.problem
+        inexact = np.array([not all(projected[j].exact for j in own) for own in views.sets])
+        self._joined = problem.several | (inexact[views.set_of] & reference_error)
+        self._lacking = np.isnan(problem.cov).any(axis=(1, 2))
+        self._sets = np.unique(views.set_of[self._joined]).tolist()
+        sets = [views.sets[j] for j in self._sets]
+        self.errors = SamplingErrors(
+            projected, views.kept, sets, reference_error, problem.rows.per_person
+        )
+
+    @cached_property
+    def _classical(self) -> tuple[Array, Array]:
+        views = self._views
+        needed = (self._joined | self._lacking)[:, None] & (self._problem.regression >= 0)
+        wanted = {int(j): self._projected[j] for j in np.unique(views.view[needed])}
+        return (
+            views.within({j: each.classical for j, each in wanted.items()}),
+            views.within({j: each.missed for j, each in wanted.items()}),
+        )
+
+    @cached_property
+    def _residual_variance(self) -> Array:
+        """Return the variance about a linear full model in each study, (k,), or NaN.
+
+        It follows from the study's mse, or else is the reference's, or else follows from
+        standard errors and n. Under another family it is 1.
+        """
+        problem = self._problem
+        if problem.link != "identity":
+            return np.ones(len(problem.studies))
+        used = (problem.regression >= 0) & (self._joined | self._lacking)[:, None]
+        unit, missed = (np.where(used, _diagonal(own), np.nan) for own in self._classical)
+
+        def mean(mse: Array) -> Array:
+            left = np.maximum(mse - missed / unit, 0.05 * mse)
+            count = (~np.isnan(left)).sum(axis=1)
+            return np.nansum(left, axis=1) / np.where(count, count, np.nan)
+
+        found = mean(problem.mse)
+        implied = _diagonal(problem.cov) * problem.nobs / problem.rows.populations[0].size / unit
+        for other in (problem.residual_variance, mean(implied)):
+            found = np.where(np.isnan(found), other, found)
+        known = found[~np.isnan(found)]
+        return np.where(np.isnan(found), np.median(known) if len(known) else np.nan, found)
+
+    def _sandwich(self, spread: str) -> Array:
+        """Return the noise, and the part of the sandwich that is called `spread`: (k, m, m)."""
+        own = dict(zip(self._sets, self.errors.sandwiches, strict=True))
+        noise, rest = (
+            self._views.across({j: getattr(each, part) for j, each in own.items()})
+            for part in ("noise", spread)
+        )
+        return np.nan_to_num(self._residual_variance, nan=1.0)[:, None, None] * noise + rest
+
+    @cached_property
+    def _printable(self) -> Array:
+        """What each study's software would print for the reference rows, (k, m, m)."""
+        problem, (classical, missed) = self._problem, self._classical
+        found = np.nan_to_num(self._residual_variance, nan=1.0)[:, None, None] * classical + missed
+        if (robust := problem.robust & self._joined[:, None]).any():
+            found = np.where(robust[:, :, None], self._sandwich("omitted"), found)
+        return np.where(problem.together, found, np.eye(found.shape[1]))
+
+    @cached_property
+    def printed(self) -> Array:
+        """The covariances within regressions, as they were printed or else borrowed."""
+        if not self._lacking.any():
+            return self._problem.cov
+        return borrow(self._problem, self._printable, self._lacking)
+
+    @cached_property
+    def joint(self) -> Array:
+        """The covariance of all of each study's rows, (k, m, m)."""
+        problem, cov = self._problem, self.printed.copy()
+        if not self._joined.any():
+            return cov
+        which = self._joined & ~np.isnan(self._residual_variance)
+        together, fitted = problem.together[which], outer(problem.regression[which] >= 0)
+        identity = np.eye(cov.shape[1])
+        true = np.where(fitted, self._sandwich("unmatched")[which], identity)
+        true *= np.where(together | ~fitted, 1.0, _BETWEEN_MODELS * _overlap(problem.nobs[which]))
+        believed = self._printable[which] if self._repair else np.where(together, true, identity)
+        cov[which] = _rescaled(true, believed, cov[which])
+        # Nested models correlate so closely that their last digits matter.
+        rounding = np.minimum(problem.rounding**2, _diagonal(self.printed)) / 3
+        return cov + (rounding * problem.several[:, None])[:, :, None] * identity
+
+
+def _overlap(nobs: Array) -> Array:
+    """Return the correlation that is left, (k, m, m), if the smaller sample lies in the larger."""
+    largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True, initial=1.0)
+    nobs = np.where(np.isnan(nobs), largest, nobs)
+    ratio = nobs[:, :, None] / nobs[:, None, :]
+    return np.sqrt(np.minimum(ratio, 1 / ratio))
+
+
+def _rescaled(true: Array, believed: Array, printed: Array) -> Array:
+    """Return ``G true G'``, where ``G = (printed believed^-1)^(1/2)`` takes `believed` to `printed`.
+
+    Unlike a ratio of standard errors, this does not depend on the choice of reference levels.
+    """
+    lower = np.linalg.cholesky(believed)
+    axes, size, _ = np.linalg.svd(forward_solve(lower, np.linalg.cholesky(printed)))
+    root = lower @ (axes * size[:, None, :]) @ transpose(axes)
+    found = root @ forward_solve(lower, transpose(forward_solve(lower, true))) @ transpose(root)
+    return (found + transpose(found)) / 2

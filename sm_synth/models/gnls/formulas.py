@@ -1,0 +1,123 @@
+"""Each study's whole model, as far as the reference has its variables."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.freeze import depends_on_data
+from sm_synth.design.from_rows import study_model, variables_of
+from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.table import Table
+from sm_synth.models.gnls.categories import Plain
+from sm_synth.models.gnls.family import who
+from sm_synth.terms.adjusters import adjusters_in, says_unadjusted
+from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.spelling import find, fold, suggestion
+
+
+def study_formulas(
+    meaning: Meaning, plain: Plain, header: list[str], ignore: bool
+) -> tuple[list[Formula], list[str]]:
+    """Return each pattern's model, ready for the reference rows, and notes.
+
+    With `ignore`, a term whose variable the reference lacks is left out.
+    """
+    resolution, found, faults = meaning.resolution, [], list(_footnote_faults(meaning.table))
+    ignored: dict[str, dict[str, None]] = {}
+    for regression, members in zip(resolution.regressions, meaning.patterns.members, strict=True):
+        ranged = {
+            parse_label(own.variable).parts[0].factor for own in plain.ranged.get(members[0], ())
+        }
+        try:
+            own = study_model(regression.formula, resolution.formula, own_coding=True)
+            own = _uncoded(own, ranged) if ranged else own
+            lacking = [f for f in own.factors if not _computable(f, own, header, ignore)]
+        except InputError as error:
+            faults += [f"{where}: {error}" for where in regression.where()]
+            continue
+        found.append(
+            replace(own, terms=tuple(t for t in own.terms if not set(t.factors) & {*lacking}))
+        )
+        for name in regression.reported.studies if lacking else ():
+            ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
+    refuse(faults)
+
+    table, notes = meaning.table, []
+    footnoted = np.array([bool(r.footnoted) for r in resolution.regressions])[
+        meaning.patterns.pattern
+    ]
+    crude = np.array(
+        [bool(name and says_unadjusted(name)) for name in table.by_regression("model")]
+    )
+    if (unstated := pd.isna(table.formula) & ~footnoted & ~crude).any():
+        notes.append(
+            f"With no formula given, the reported terms and an intercept are taken as the whole "
+            f"model of {who(table, unstated)}."
+        )
+    if footnoted.any():
+        notes.append(
+            f"Under adjusted_for, each number is taken as a linear term in {who(table, footnoted)}."
+        )
+    by_list: dict[str, list[str]] = {}
+    for name, factors in ignored.items():
+        by_list.setdefault(listing(factors, None), []).append(name)
+    notes += [
+        f"The reference lacks {factors}, so the models of {listing(names, None)} are projected "
+        "without that. Any confounding by it is taken for the full model's effects."
+        for factors, names in by_list.items()
+    ]
+    return found, notes
+
+
+def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
+    """Read ``C(bmi)`` as ``bmi``, where the ranges say how it was cut."""
+
+    def plain(factor: Factor) -> Factor:
+        if factor.coding is None or find(factor.key, ranged) is None:
+            return factor
+        return factor._replace(code=ast.unparse(factor.coding.data))
+
+    return formula.with_factors(plain)
+
+
+def _computable(factor: Factor, formula: Formula, header: list[str], ignore: bool) -> bool:
+    for name in variables_of(formula.only(factor), header):
+        if find(name, header) is None:
+            if not (close := suggestion(name, header)) and ignore:
+                return False
+            advice = close or " To do without it, pass missing_adjusters='ignore'."
+            raise InputError(
+                f"its model needs the variable {name!r}, which reference lacks.{advice}"
+            )
+    if depends_on_data(factor.code):
+        raise InputError(
+            f"the term {factor.name!r} depends on the data that it was fitted to. Write out "
+            "the study's own centre, as in I(age - 50), or its knots and bounds, as in "
+            "bs(age, knots=[40, 60], lower_bound=20, upper_bound=80)."
+        )
+    return True
+
+
+def _footnote_faults(table: Table) -> Iterator[str]:
+    """Find a crude model with adjusters, and rows of one regression that list different ones."""
+    cells, names = table.column("adjusted_for"), table.by_regression("model")
+    for i in np.flatnonzero(
+        (np.bincount(table.owner, pd.notna(cells)) > 0) & pd.isna(table.formula)
+    ):
+        rows, where = table.rows_of(i), place(table.name[i], None, table.origin[table.start[i]])
+        lists = [adjusters_in(text, {}) for text in dict.fromkeys(cells[rows]) if text]
+        if names[i] and says_unadjusted(names[i]) and any(lists):
+            yield f"{where}: its model is {names[i]!r}, but is adjusted for {listing(max(lists))}."
+        own = {fold(p.factor) for t in table.term[rows] for p in parse_label(table.labels[t]).parts}
+        if len({frozenset(map(fold, adjusters)) - own for adjusters in lists}) > 1:
+            yield (
+                f"{where}: its rows are adjusted for different things, so they are not one "
+                "regression. Tell the regressions apart in a model column."
+            )

@@ -1,0 +1,91 @@
+"""What GNLS and CoxGNLS share: a full model, fitted through its projections."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from sm_synth.base.meta_results import Options, check_unstructured
+from sm_synth.base.model import SynthModel
+from sm_synth.errors import choice, flag, positive_integer
+from sm_synth.models.gnls.estimate import Settings
+from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.projected_results import ProjectedResults
+
+Results = TypeVar("Results", bound=ProjectedResults)
+
+
+class ProjectedModel(SynthModel, Generic[Results]):
+    """A full model, of which each study's regression is a projection."""
+
+    _problem: Problem
+    _results: type[Results]
+
+    def _hold(self, problem: Problem) -> None:
+        reports = problem.column[problem.seen][:, None] == problem.full
+        link = "log" if problem.link == COX else problem.link
+        self._hold_design(problem, problem.y[problem.seen], reports.astype(float), link)
+
+    def fit(
+        self,
+        method: str = "fixed",
+        *,
+        structure: str | Sequence[str] = "diagonal",
+        reference_error: bool = True,
+        cov_type: str = "model",
+        use_t: bool | None = None,
+        maxiter: int = 200,
+    ) -> Results:
+        """Estimate the full model.
+
+        Parameters
+        ----------
+        method : {"fixed", "reml", "ml"}
+            Whether the full model's coefficients vary between studies, and how that
+            variation is estimated.
+        structure : {"diagonal", "unstructured"} or list of str
+            Of the between-study covariance. A list names the only terms that vary, each
+            independently.
+        reference_error : bool
+            Whether the weights and standard errors allow for the reference being a sample, and for
+            what a study's classical standard errors miss when its model omits something.
+        cov_type : {"model", "scaled", "sandwich", "CR2"}
+            ``scaled`` multiplies the covariance by ``max(1, QE / df)``, for a full model that is
+            only nearly true. With random effects, QE is what they leave unexplained.
+            ``sandwich`` is too small with few studies; ``CR2`` corrects it.
+        use_t : bool, optional
+            Whether to use t and F. The default is True for ``CR2`` only.
+        maxiter : int
+            The most Gauss-Newton steps.
+
+        Returns
+        -------
+        GNLSResults or CoxGNLSResults
+        """
+        cov_type = choice("cov_type", cov_type, ("model", "scaled", "sandwich", "CR2"))
+        varies = np.ones(len(self.exog_names), dtype=bool)
+        if isinstance(structure, str) or not isinstance(structure, Sequence):
+            structure = choice("structure", structure, ("diagonal", "unstructured"))
+        else:
+            varies = np.isin(np.arange(len(varies)), self._select(structure))
+            structure = "diagonal"
+        options = Options(
+            choice("method", method, ("fixed", "reml", "ml")),
+            structure,
+            cov_type,
+            flag("use_t", use_t, cov_type == "CR2"),
+            positive_integer("maxiter", maxiter),
+        )
+        if options.random and structure == "unstructured":
+            check_unstructured(len(varies))
+        if self._problem.intercepts == "study":
+            varies &= ~self._problem.constant
+        settings = Settings(options, flag("reference_error", reference_error), varies)
+        return self._results._of_fit(self, settings)
+
+    def _remove_data(self) -> None:
+        super()._remove_data()
+        self._problem = replace(self._problem, individuals=None)

@@ -1,0 +1,211 @@
+"""Each regression's columns in its own population: ranges cut, and constants dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sm_synth.errors import listing, place, refuse, studies_named
+from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.table import Table
+from sm_synth.models.gnls.categories import Plain, Ranged
+from sm_synth.models.gnls.designs import Designs, Pool
+from sm_synth.models.gnls.family import Methods, who
+from sm_synth.models.gnls.populations import Populations
+from sm_synth.models.gnls.problem import COX, StudyModel
+from sm_synth.numerics.linalg import Array, Index, dependent_columns
+from sm_synth.numerics.projection.population import Population
+from sm_synth.numerics.projection.tilting import weighted_quantile
+
+_DEPENDENT = 1e-7
+
+
+@dataclass(frozen=True)
+class StudyModels:
+    """What each regression of a table estimates.
+
+    Attributes
+    ----------
+    populations : list of Population
+    distinct : list of StudyModel
+        The first is the full model.
+    model : ndarray, (k,)
+    column : ndarray, (n,)
+        Each row's, or -1 if the row is not used.
+    unit : ndarray, (n,)
+        The amount of its column that each estimate is for.
+    """
+
+    populations: list[Population]
+    distinct: list[StudyModel]
+    model: Index
+    column: Index
+    unit: Array
+    notes: list[str]
+
+
+def study_models(
+    table: Table,
+    plain: Plain,
+    meaning: Meaning,
+    designs: Designs,
+    pool: Pool,
+    people: Populations,
+    methods: Methods,
+    full: StudyModel,
+) -> StudyModels:
+    """Settle every regression's model, and refuse one that cannot be fitted in its population."""
+    column, where = designs.column[plain.source], people.of_study[table.study]
+    columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
+    for i, ranged in plain.ranged.items():
+        for own in ranged:
+            source, weights = int(column[own.rows[0]]), people.distinct[where[i]].weights
+            cut = _categories(own, source, pool, weights)
+            column[own.rows] = [cut[j] for j in own.categories.reported]
+            del cut[own.categories.reference]
+            columns[i] = [*(j for j in columns[i] if j != source), *cut]
+    # These intercepts follow from how the study sampled, or how long it followed people.
+    column[(column == 0) & (methods.case_control | (full.link == COX))[table.owner]] = -1
+
+    used = [{0, *full.columns} for _ in people.distinct]
+    for own_columns, j in zip(columns, where, strict=True):
+        used[j].update(own_columns)
+    stacked = pool.stacked()
+    populations = [
+        Population(stacked, np.array(sorted(own)), weighted.weights, weighted.features)
+        for own, weighted in zip(used, people.distinct, strict=True)
+    ]
+    checker = _Checker(populations, pool.names)
+    checker.estimable(None, 0, (0,) * (full.link == COX) + full.columns, full.columns)
+
+    unit, notes, estimated = np.ones(len(column)), [], np.zeros(len(column), dtype=bool)
+    for row in np.flatnonzero(plain.per_sd & (column >= 0)):
+        i = table.owner[row]
+        printed = people.sd.get((table.study[i], column[row]))
+        unit[row] = printed or populations[where[i]].spread(column[row])[1] or 1.0
+        estimated[row] = printed is None
+    refuse(
+        f"{table.where(row)}: an intercept has no SD."
+        for row in np.flatnonzero(plain.per_sd & (column == 0))
+    )
+    for rows, source in (
+        (plain.per_sd & ~estimated, "its characteristics"),
+        (estimated, "the reference rows that stand for it"),
+    ):
+        if rows.any():
+            named = who(table, np.bincount(table.owner, rows) > 0)
+            notes.append(f"An estimate per SD is converted by the SD in {source}: {named}.")
+
+    distinct, model = {full: 0}, np.zeros(len(table), dtype=np.intp)
+    for i, link in enumerate(methods.link):
+        rows = table.rows_of(i)
+        kept = checker.estimable(
+            table.name[i], where[i], tuple(columns[i]), tuple(column[rows].tolist())
+        )
+        own_model = StudyModel(
+            tuple(j for j in kept if j or link != COX),
+            link,
+            int(where[i]),
+            bool(methods.case_control[i]),
+            float(methods.events[i]) if methods.events[i] > 0 else None,
+            bool(methods.offset[i]),
+            tuple(column[rows][estimated[rows]].tolist()),
+        )
+        model[i] = distinct.setdefault(own_model, len(distinct))
+    refuse(checker.faults)
+    notes += [
+        f"{listing(names)} does not vary among the people of {studies_named(studies)}, and drops "
+        "from the model there."
+        for names, studies in checker.dropped.items()
+    ]
+    return StudyModels(populations, list(distinct), model, column, unit, notes)
+
+
+def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> list[int]:
+    """Return a column for each category of the variable in the column `source`."""
+    x, cuts = pool.values[source], np.array(own.categories.cuts)
+    if own.categories.quantiles:
+        quantiles = weighted_quantile(x, pool.values[0] if weights is None else weights, cuts)
+        cuts = np.nextafter(quantiles, np.inf)
+    limits, names = (
+        [-np.inf, *cuts, np.inf],
+        dict(zip(own.categories.reported, own.levels, strict=True)),
+    )
+
+    def within(low: float, high: float) -> Array:
+        return ((x >= low) & (x < high)).astype(float)
+
+    return [
+        0
+        if j == own.categories.reference
+        else pool.column(
+            (source, low, high),
+            f"{own.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]",
+            partial(within, low, high),
+        )
+        for j, (low, high) in enumerate(zip(limits, limits[1:], strict=False))
+    ]
+
+
+class _Checker:
+    """Finds the columns that are constant in a population, or combinations of others."""
+
+    def __init__(self, populations: list[Population], names: list[str]) -> None:
+        self._populations, self._names = populations, names
+        self._found: dict[object, list[int]] = {}
+        self.faults: list[str] = []
+        self.dropped: dict[tuple[str, ...], dict[str, None]] = {}
+
+    def estimable(
+        self, study: str | None, population: int, columns: tuple[int, ...], printed: tuple[int, ...]
+    ) -> tuple[int, ...]:
+        """Drop such a column if the study did not print it. None is the full model's `study`."""
+        if (key := (population, columns, printed)) not in self._found:
+            order = sorted(columns, key=lambda j: (j != 0, j not in printed))
+            reduced = self._populations[population].triangle[:, order]
+            self._found[key] = [order[j] for j in dependent_columns(reduced, _DEPENDENT)]
+        if not (redundant := self._found[key]):
+            return columns
+        if wrong := [j for j in redundant if j in printed]:
+            among = "the reference rows that are eligible" if population else "reference"
+            self.faults.append(
+                f"{place(study, None, None) or 'The full model'}: the term "
+                f"{listing(self._names[j] for j in wrong)} is constant in {among}, or a "
+                "combination of the model's other terms there."
+            )
+        self.dropped.setdefault(tuple(self._names[j] for j in redundant), {})[str(study)] = None
+        return tuple(j for j in columns if j not in redundant)
+
+
+def beyond_closed_form(table: Table, models: StudyModels, names: list[str]) -> Iterator[str]:
+    """Find the regressions that ``projection='probit'`` does not apply to."""
+    full, advice = (
+        models.distinct[0],
+        "so projection='probit' does not apply. Use projection='exact'",
+    )
+    if full.link not in ("logit", "probit"):
+        yield "projection='probit' is a closed form for the Binomial family only."
+        return
+    for index, model in enumerate(models.distinct):
+        population, fault = models.populations[model.population], None
+
+        def outside(columns: Index, span: Index, own: Population = population) -> list[int]:
+            rank = len(dependent_columns(own.triangle[:, span], _DEPENDENT))
+            return [
+                j
+                for j in columns
+                if len(dependent_columns(own.triangle[:, [*span, j]], _DEPENDENT)) == rank
+            ]
+
+        omitted = outside(full.index, model.index)
+        if replace(model, columns=full.columns, population=0, per_sd=()) != full:
+            fault = "its link or its design is not the full model's"
+        elif foreign := outside(model.index, full.index):
+            fault = f"{listing(names[j] for j in foreign)} is not in the full model"
+        elif discrete := [j for j in omitted if len(np.unique(population.columns[j])) <= 2]:
+            fault = f"it omits {listing(names[j] for j in discrete)}, which is not continuous"
+        for name in table.name[models.model == index] if fault else ():
+            yield f"{place(name, None, None)}: {fault}, {advice}."

@@ -1,0 +1,167 @@
+"""Two sampling errors of projections: that of the reference rows, and that of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array, Index, outer
+from sm_synth.numerics.projection.interface import Projection
+from sm_synth.numerics.projection.population import chunks
+
+_MOST_LEVERAGE = 0.9
+# Influences are kept for a second use while they take no more than 200 MB.
+_MOST_KEPT = 25_000_000
+
+
+class Sandwich(NamedTuple):
+    """The covariance of one study's models, laid end to end, in parts. Each is (t, t).
+
+    Attributes
+    ----------
+    noise : ndarray
+        From the outcomes, given the covariates. In a linear model, for a residual variance of 1.
+    omitted : ndarray
+        From the effects that the models omit.
+    unmatched : ndarray
+        What is left of `omitted`, given the study's characteristics.
+    """
+
+    noise: Array
+    omitted: Array
+    unmatched: Array
+
+
+class SamplingErrors:
+    """What one pass over the rows gives.
+
+    The error of taking the rows for the population has the covariance ``U'U``, where each row of
+    ``U`` is one reference row's influence.
+
+    Parameters
+    ----------
+    projections : sequence of Projection
+    kept : sequence of ndarray
+        The coefficients of each that are wanted. They are laid end to end, ``t`` in all.
+    studies : sequence of tuple of int
+        The sets of projections whose sandwich is wanted.
+    reference_error : bool
+    per_person : ndarray, (n,), optional
+        The rows for each person sampled, where they were drawn from moments.
+
+    Attributes
+    ----------
+    root : ndarray, (t, r)
+        The reference's error is ``root @ v``, with ``v`` standard normal.
+    sandwiches : list of Sandwich
+    """
+
+    def __init__(
+        self,
+        projections: Sequence[Projection],
+        kept: Sequence[Index],
+        studies: Sequence[tuple[int, ...]] = (),
+        reference_error: bool = True,
+        per_person: Array | None = None,
+    ) -> None:
+        self._projections, self._per_person = projections, per_person
+        self._kept = [
+            slice(None) if len(own) == len(each.coef) else own
+            for own, each in zip(kept, projections, strict=True)
+        ]
+        varying = [reference_error and not each.exact for each in projections]
+        sizes = [len(own) for own in kept]
+        self._varying, active = np.flatnonzero(varying), np.repeat(varying, sizes)
+        self._start = np.cumsum([0, *np.multiply(varying, sizes)])
+        self.sandwiches = [
+            Sandwich(*np.zeros((3, t, t))) for t in (sum(sizes[j] for j in own) for own in studies)
+        ]
+        cov, keep = np.zeros((active.sum(),) * 2), active.sum() * self._size <= _MOST_KEPT
+        self._stored: list[tuple[slice, Array]] | None = [] if keep else None
+        for rows, U in self._influences(studies):
+            cov += U @ U.T
+            if self._stored is not None:
+                self._stored.append((rows, U))
+        unit = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
+        values, vectors = np.linalg.eigh(cov / outer(unit))
+        size, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
+        self.root = np.zeros((len(active), len(size)))
+        self.root[active] = unit[:, None] * vectors * size
+        self._to_v = (vectors / size).T / unit
+
+    @property
+    def _size(self) -> int:
+        return self._projections[0].population.size
+
+    def _errors(self, j: int, rows: slice) -> tuple[Array, Array, Array]:
+        """Return the noise, the influence, and what the matched features leave of it."""
+        projection, kept = self._projections[j], self._kept[j]
+        population, (influence, leverage, noise) = projection.population, projection.shares(rows)
+        influence = left = influence[kept]
+        if population.features is not None and not projection.exact:
+            left = influence - projection.explained[kept] @ population.gaps(rows)
+            leverage = leverage + population.tilt_leverage[rows]
+        leverage = population.weigh(leverage, rows)
+        if self._per_person is not None:
+            leverage = leverage * self._per_person[rows]
+        # A row hides its own residual, so take the change from leaving it out. Without
+        # this, 95% intervals for counts cover under 90% with a few hundred rows.
+        left_out = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        if left is not influence:
+            left *= left_out
+        influence *= left_out
+        return noise[:, kept], influence, left
+
+    def _influences(self, studies: Sequence[tuple[int, ...]]) -> Iterator[tuple[slice, Array]]:
+        """Yield ``U'`` a chunk of rows at a time, and add to the sandwiches on the way."""
+        alone = [(j,) for j in sorted(set(self._varying).difference(*studies))]
+        for rows in chunks(self._size) if studies or alone else ():
+            U = np.empty((self._start[-1], min(rows.stop, self._size) - rows.start))
+            for at, own in enumerate([*studies, *alone]):
+                errors = [self._errors(j, rows) for j in own]
+                first = self._projections[own[0]]
+                for j, (_, _, left) in zip(own, errors, strict=True):
+                    if self._start[j + 1] > self._start[j]:
+                        U[self._start[j] : self._start[j + 1]] = first.population.weigh(left, rows)
+                if at < len(studies):
+                    _add(self.sandwiches[at], first, errors, rows)
+            if self._per_person is not None:
+                U *= np.sqrt(self._per_person[rows])
+            yield rows, U
+
+    def overfitting(self, cov: Array) -> Array:
+        """Return what to add to the covariance of ``v``, given its `cov`, (r, r), after a fit.
+
+        Weights made from the same rows play down the very rows that matter most. So each
+        row's influence is replaced by the change from leaving it out of the weights too.
+        """
+        learned, axes = np.linalg.eigh(np.eye(len(cov)) - cov)
+        to_axes, extra = axes.T @ self._to_v, np.zeros(cov.shape)
+        for rows, U in self._influences(()) if self._stored is None else self._stored:
+            v = to_axes @ U
+            leverage = learned @ v**2
+            if self._per_person is not None:
+                leverage *= self._per_person[rows]
+            v *= np.sqrt(np.maximum((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2 - 1, 0.0))
+            extra += v @ v.T
+        return axes @ extra @ axes.T
+
+
+def _add(
+    sandwich: Sandwich, first: Projection, errors: list[tuple[Array, Array, Array]], rows: slice
+) -> None:
+    """Add some rows' errors under each of a study's models to its sandwich."""
+    population = first.population
+
+    def square(part: int) -> Array:
+        own = [each[part] for each in errors]
+        joined = own[0] if len(own) == 1 else np.concatenate(own, axis=-2)
+        return population.weigh(joined, rows) @ joined.swapaxes(-1, -2)
+
+    sandwich.noise[:] += square(0).sum(axis=0)
+    if first.samples_rows:
+        omitted = square(1)
+        sandwich.omitted[:] += omitted
+        sandwich.unmatched[:] += omitted if population.features is None else square(2)

@@ -1,0 +1,182 @@
+"""Censored times: the Cox fit, Breslow's baseline, Kaplan-Meier and Harrell's C."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array, inverse_scaled, solve_scaled
+from sm_synth.numerics.projection.population import runaway
+
+_EVENTS_A_KNOT, _MOST_KNOTS = 5, 100
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Breslow's cumulative hazard, and what its error needs.
+
+    Attributes
+    ----------
+    times, log_hazard, variance : ndarray, (e,)
+        At each time of an event, the logarithm for covariates of 0, and its variance at
+        known coefficients.
+    knots, means : ndarray, (g,) and (g, p)
+        Minus the derivative of `log_hazard` in the coefficients, at some of its values. At every
+        event it would give away the covariates of the person who had it.
+    end : float
+        The longest follow-up.
+    """
+
+    times: Array
+    log_hazard: Array
+    variance: Array
+    knots: Array
+    means: Array
+    end: float
+
+    def at(self, time: float) -> tuple[float, float, Array]:
+        """Return `log_hazard`, `variance` and `means` at `time`; the first is -inf at the start."""
+        j = int(np.searchsorted(self.times, time, side="right")) - 1
+        if j < 0:
+            return -np.inf, np.nan, self.means[0]
+        hazard, knots = (np.exp(v - self.knots[-1]) for v in (self.log_hazard[j], self.knots))
+        means = np.array([np.interp(hazard, knots, column) for column in self.means.T])
+        return self.log_hazard[j], self.variance[j], means
+
+
+class Cohort:
+    """Rows with censored times, for Cox's partial likelihood with Breslow's rule for ties.
+
+    Parameters
+    ----------
+    X : ndarray, (p, n)
+    time, status : ndarray, (n,)
+    weights : ndarray, (n,), optional
+        Survey weights.
+    """
+
+    def __init__(self, X: Array, time: Array, status: Array, weights: Array | None = None) -> None:
+        self._centre, self._weighted = X.mean(axis=1), weights is not None
+        self._X, self._status = X - self._centre[:, None], status
+        self._weights = np.ones(len(time)) if weights is None else weights
+        self._times, self._at = np.unique(time, return_inverse=True)
+        self._events = np.bincount(self._at, self._weights * status)
+
+    def _at_risk(self, values: Array) -> Array:
+        return np.bincount(self._at, values)[::-1].cumsum()[::-1]
+
+    def _sums(self, coef: Array) -> tuple[Array, Array, Array]:
+        """Return ``exp(x'b)``, and at each time its sum and the mean ``x`` among those at risk."""
+        risk = np.exp(coef @ self._X)
+        total = self._at_risk(self._weights * risk)
+        return (
+            risk,
+            total,
+            np.array([*map(self._at_risk, self._X * (self._weights * risk))]) / total,
+        )
+
+    def _loss(self, coef: Array) -> float:
+        eta = coef @ self._X
+        total = self._at_risk(self._weights * np.exp(eta))
+        return float(self._events @ np.log(total) - eta @ (self._weights * self._status))
+
+    def fit(self) -> tuple[Array, Array]:
+        """Return the coefficients and their covariance, which is a sandwich under weights."""
+        X, coef = self._X, np.zeros(len(self._X))
+        step = coef
+        with np.errstate(all="ignore"):
+            for _ in range(30):
+                risk, total, means = self._sums(coef)
+                expected = risk * (self._events / total).cumsum()[self._at]
+                information = X * (self._weights * expected) @ X.T - means * self._events @ means.T
+                try:
+                    found = solve_scaled(
+                        information, X @ (self._weights * (self._status - expected))
+                    )
+                except np.linalg.LinAlgError:
+                    break
+                if not np.isfinite(found).all():
+                    break
+                if ((step := found) @ X).std() < 1e-9:
+                    return coef + step, self._cov(coef, inverse_scaled(information))
+                before = self._loss(coef)
+                for length in 0.5 ** np.arange(30):
+                    if self._loss(coef + length * step) <= before + 1e-12 * abs(before):
+                        break
+                coef = coef + length * step
+        raise runaway(X, step)
+
+    def _cov(self, coef: Array, inverse: Array) -> Array:
+        if not self._weighted:
+            return inverse
+        risk, total, means = self._sums(coef)
+        steps = self._events / total
+        expected = self._X * steps.cumsum()[self._at] - (means * steps).cumsum(axis=1)[:, self._at]
+        residual = self._status * (self._X - means[:, self._at]) - risk * expected
+        influence = inverse @ (self._weights * residual)
+        return influence @ influence.T
+
+    def baseline(self, coef: Array) -> Baseline:
+        """Return Breslow's baseline at `coef`."""
+        _, total, means = self._sums(coef)
+        seen = self._events > 0
+        steps = (self._events / total)[seen]
+        squares = (np.bincount(self._at, self._weights**2 * self._status) / total**2)[seen]
+        hazard = steps.cumsum()
+        log_hazard = np.log(hazard) - coef @ self._centre
+        means = ((means[:, seen] * steps).cumsum(axis=1) / hazard).T + self._centre
+        knots = np.arange(len(hazard))[:: -max(_EVENTS_A_KNOT, len(hazard) // _MOST_KNOTS)][::-1]
+        variance = squares.cumsum() / hazard**2
+        return Baseline(
+            self._times[seen],
+            log_hazard,
+            variance,
+            log_hazard[knots],
+            means[knots],
+            self._times[-1],
+        )
+
+
+def kaplan_meier(time: Array, status: Array, first: Array | None = None) -> tuple[Array, ...]:
+    """Return the distinct times, the survival after each, and the variance of its logarithm.
+
+    Rows marked in `first` leave before the events that they are tied with.
+    """
+    times, at = np.unique(time, return_inverse=True)
+    events = np.bincount(at, status)
+    at_risk = np.bincount(at)[::-1].cumsum()[::-1] - (
+        0 if first is None else np.bincount(at, first)
+    )
+    left = at_risk - events
+    survival = np.cumprod(1 - events / np.maximum(at_risk, 1))
+    return times, survival, np.cumsum(events / np.maximum(at_risk * left, 1))
+
+
+def concordance(time: Array, status: Array, score: Array) -> float:
+    """Return Harrell's C: how often, of two rows, the one known to fail first scores higher.
+
+    A row censored at the time of an event outlasts it, and tied scores count a half.
+    """
+    order = np.unique(
+        2 * np.unique(time, return_inverse=True)[1] + (status == 0), return_inverse=True
+    )[1]
+    rank, failed = np.unique(score, return_inverse=True)[1], status == 1
+
+    def later(group: Array, among: Array, asked: Array, of: Array) -> int:
+        """Count the rows `among` that outlast each row `asked`, within its group `of`."""
+        keys, first = np.sort((group * len(order) + order)[among]), of[asked] * len(order)
+        ends = np.searchsorted(keys, first + len(order))
+        return int((ends - np.searchsorted(keys, first + order[asked], side="right")).sum())
+
+    everyone, none = np.ones(len(rank), dtype=bool), np.zeros(len(rank), dtype=np.intp)
+    pairs, tied, higher = (
+        later(none, everyone, failed, none),
+        later(rank, everyone, failed, rank),
+        0,
+    )
+    # Two ranks first differ in one bit, which is set in the higher.
+    for bit in range(int(rank.max()).bit_length()):
+        group, high = rank >> (bit + 1), (rank >> bit) & 1 == 1
+        higher += later(group, ~high, failed & high, group)
+    return (higher + tied / 2) / pairs if pairs else np.nan
