@@ -24,6 +24,8 @@ from sm_synth.numerics.projection.sampling import SamplingErrors
 
 # Some contrasts between models have almost no first-order variance, and must not rule the fit.
 _BETWEEN_MODELS = 0.97
+# Logarithms of a ratio of variances: a correction is left out below one, and whole above the other.
+_LITTLE = (0.1, 0.2)
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -87,8 +89,9 @@ class Covariances:
     def _residual_variance(self) -> Array:
         """Return the variance about a linear full model in each study, (k,), or NaN.
 
-        It follows from the study's mse, or else is the reference's, or else follows from
-        standard errors and n. Under another family it is 1.
+        It is the reference's, or else follows from the study's mse, or from its standard errors
+        and n. Where more than a correction rests on it, the mse comes first. Under another
+        family it is 1.
         """
         problem = self._problem
         if problem.link != "identity":
@@ -101,9 +104,10 @@ class Covariances:
             count = (~np.isnan(left)).sum(axis=1)
             return np.nansum(left, axis=1) / np.where(count, count, np.nan)
 
-        found = mean(problem.mse)
+        own_first = problem.several | np.isnan(_diagonal(problem.cov)).any(axis=1)
+        found = np.where(own_first, mean(problem.mse), np.nan)
         implied = _diagonal(problem.cov) * problem.nobs / problem.rows.populations[0].size / unit
-        for other in (problem.residual_variance, mean(implied)):
+        for other in (problem.residual_variance, mean(problem.mse), mean(implied)):
             found = np.where(np.isnan(found), other, found)
         known = found[~np.isnan(found)]
         return np.where(np.isnan(found), np.median(known) if len(known) else np.nan, found)
@@ -145,6 +149,9 @@ class Covariances:
         true = np.where(fitted, self._sandwich("unmatched")[which], identity)
         true *= np.where(together | ~fitted, 1.0, _BETWEEN_MODELS * _overlap(problem.nobs[which]))
         believed = self._printable[which] if self._repair else np.where(together, true, identity)
+        if self._repair and problem.link in ("logit", "probit"):
+            own = np.where(together, self._sandwich("omitted")[which], identity)
+            believed = _overlooking_little(believed, own)
         cov[which] = _rescaled(true, believed, cov[which])
         # Nested models correlate so closely that their last digits matter.
         rounding = np.minimum(problem.rounding**2, _diagonal(self.printed)) / 3
@@ -159,6 +166,22 @@ def _overlap(nobs: Array) -> Array:
     return np.sqrt(np.minimum(ratio, 1 / ratio))
 
 
+def _overlooking_little(believed: Array, sandwich: Array) -> Array:
+    """Move `believed` to `sandwich` in the directions where the two differ little.
+
+    A binary outcome's variance follows from its mean, so its classical errors are nearly right,
+    and so small a difference is mostly the chance of the reference rows.
+    """
+    lower = np.linalg.cholesky(believed)
+    ratio, axes = np.linalg.eigh(_whitened(lower, sandwich))
+    root, moved = lower @ axes, ratio ** np.interp(np.abs(np.log(ratio)), _LITTLE, (1.0, 0.0))
+    return root * moved[:, None, :] @ transpose(root)
+
+
+def _whitened(lower: Array, cov: Array) -> Array:
+    return forward_solve(lower, transpose(forward_solve(lower, cov)))
+
+
 def _rescaled(true: Array, believed: Array, printed: Array) -> Array:
     """Return ``G true G'``, where ``G = (printed believed^-1)^(1/2)`` takes `believed` to `printed`.
 
@@ -167,5 +190,5 @@ def _rescaled(true: Array, believed: Array, printed: Array) -> Array:
     lower = np.linalg.cholesky(believed)
     axes, size, _ = np.linalg.svd(forward_solve(lower, np.linalg.cholesky(printed)))
     root = lower @ (axes * size[:, None, :]) @ transpose(axes)
-    found = root @ forward_solve(lower, transpose(forward_solve(lower, true))) @ transpose(root)
+    found = root @ _whitened(lower, true) @ transpose(root)
     return (found + transpose(found)) / 2
