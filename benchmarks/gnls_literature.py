@@ -33,8 +33,12 @@ import sm_synth as sy
 
 TRUTH = truth(-5.0)
 HYPERTENSIVE = PEOPLE.assign(y=1 * (PEOPLE.sbp >= 140))
-WHOLE = pd.Series(glm(design(HYPERTENSIVE, NAMES), HYPERTENSIVE.y.to_numpy(), "logit")[0], TRUTH.index)
-SHUFFLED = PEOPLE.apply(lambda x: np.random.default_rng(len(x.name) + ord(x.name[0])).permutation(x))
+WHOLE = pd.Series(
+    glm(design(HYPERTENSIVE, NAMES), HYPERTENSIVE.y.to_numpy(), "logit")[0], TRUTH.index
+)
+SHUFFLED = PEOPLE.apply(
+    lambda x: np.random.default_rng(len(x.name) + ord(x.name[0])).permutation(x)
+)
 PER = {"age": 10, "bmi": 5, "hdl": 10}
 
 
@@ -75,7 +79,11 @@ def as_ratios(rows):
     for row in rows:
         per = PER.get(row["term"], 1) if "range" not in row else 1
         ratios = np.exp(per * (row.pop("coef") + 1.959964 * row.pop("se") * np.array([0, -1, 1])))
-        found.append(row | {"per": per} | dict(zip(("or", "ci_lower", "ci_upper"), ratios.round(2), strict=True)))
+        found.append(
+            row
+            | {"per": per}
+            | dict(zip(("or", "ci_lower", "ci_upper"), ratios.round(2), strict=True))
+        )
     return found
 
 
@@ -87,7 +95,9 @@ def crude_and_adjusted(sample, i, names):
 def nested(sample, i, names):
     """Models 1, 2 and 3 of the first variable, with its adjusters in a footnote."""
     return [
-        logistic(sample, names[:size], study=i, model=name, adjusted_for=", ".join(names[1:size]))[1]
+        logistic(sample, names[:size], study=i, model=name, adjusted_for=", ".join(names[1:size]))[
+            1
+        ]
         for size, name in ((1, "1"), (2, "2"), (4, "last"))
     ]
 
@@ -98,7 +108,9 @@ def quartiles(sample, i, names):
     group = np.searchsorted(np.quantile(x, [0.25, 0.5, 0.75]), x)
     cut = {f"Q{j + 1}": group == j for j in (1, 2, 3)}
     for name, others in (("crude", []), ("last", names[1:])):
-        own = logistic(sample | cut, [*cut, *others], study=i, model=name, adjusted_for=", ".join(others))
+        own = logistic(
+            sample | cut, [*cut, *others], study=i, model=name, adjusted_for=", ".join(others)
+        )
         rows += [row | {"term": names[0], "range": row["term"]} for row in own[1:4]]
     return rows
 
@@ -107,19 +119,34 @@ def several_models(rng, papers, people=PEOPLE, selected=False):
     """Papers that print several models of one sample, each in the way of one of `papers`."""
     table, baselines = [], []
     for i, names in enumerate(MODELS):
-        own, paper = with_outcome(rng, draw(rng, 3000, i if selected else None, people), TRUTH), papers[i % len(papers)]
+        own, paper = (
+            with_outcome(rng, draw(rng, 3000, i if selected else None, people), TRUTH),
+            papers[i % len(papers)],
+        )
         if paper is not crude_and_adjusted:
             names = [n for n in np.roll(NAMES, -i).tolist() if np.ptp(own[n])]
             names = names[:4] if paper is nested else sorted(names[:4], key=lambda n: n not in PER)
         rows = as_ratios(paper(own, i, names))
         table += [row | {"eligibility": COHORTS[i][0] if selected else None} for row in rows]
         baselines += baseline_table(i, own)
-    table, reference = pd.DataFrame(table), pd.DataFrame(with_outcome(rng, draw(rng, 1500, None, people), TRUTH))
-    last, options = table[table.model == "last"], {"characteristics": pd.DataFrame(baselines)} if selected else {}
-    apart = table.assign(study=table.study.astype(str) + table.model + table.term.where(table.model == "crude", ""))
+    table, reference = (
+        pd.DataFrame(table),
+        pd.DataFrame(with_outcome(rng, draw(rng, 1500, None, people), TRUTH)),
+    )
+    last, options = (
+        table[table.model == "last"],
+        {"characteristics": pd.DataFrame(baselines)} if selected else {},
+    )
+    apart = table.assign(
+        study=table.study.astype(str) + table.model + table.term.where(table.model == "crude", "")
+    )
     return [
         score("default", model(table, reference, **options).fit(), TRUTH),
-        score("as separate studies of one population", model(apart.drop(columns="eligibility"), reference).fit(), TRUTH),
+        score(
+            "as separate studies of one population",
+            model(apart.drop(columns="eligibility"), reference).fit(),
+            TRUTH,
+        ),
         score("last models alone", model(last, reference, **options).fit(), TRUTH),
     ]
 
@@ -162,7 +189,9 @@ def moments(rng, skewed):
         own = draw(rng, n, None, people) if skewed else dict(zip(NAMES, normal.T, strict=True))
         return with_outcome(rng, own, true)
 
-    table = [row for i, names in enumerate(MODELS) for row in logistic(sample(3000), names, study=i)]
+    table = [
+        row for i, names in enumerate(MODELS) for row in logistic(sample(3000), names, study=i)
+    ]
     rows = pd.DataFrame(sample(1500)).drop(columns="y")
     references = {"moments": sy.Moments.from_data(rows), "rows": rows}
     return [score(name, model(table, own).fit(), true) for name, own in references.items()]
@@ -184,7 +213,9 @@ SEVERAL = {
     "crude": partial(several_models, papers=[crude_and_adjusted]),
     "nested": partial(several_models, papers=[nested]),
     "independent": partial(several_models, papers=[crude_and_adjusted, nested], people=SHUFFLED),
-    "everything": partial(several_models, papers=[crude_and_adjusted, nested, quartiles], selected=True),
+    "everything": partial(
+        several_models, papers=[crude_and_adjusted, nested, quartiles], selected=True
+    ),
 }
 DESIGNS = {
     "cohorts": cohorts,

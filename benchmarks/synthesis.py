@@ -29,6 +29,8 @@ DESIGNS = {
     "log-normal, 100": ("log-normal", [100], ""),
     "repeats, equal": ("normal", [1000] * 5, ""),
     "repeats, unequal": ("normal", [100, 200, 500, 1200, 3000], ""),
+    "log-normal, 1000, with rows": ("log-normal", [1000], "rows"),
+    "log-normal, 1000, rows with no outcome": ("log-normal", [1000], "covariates"),
 }
 
 
@@ -65,8 +67,10 @@ def run(task):
         own = sample(rng, n, law)
         for pair in [(y, x), (x, y)][: 1 + (y != "y" and style != "one")]:
             rows += regression(f"{y} {x} {i}", own, *pair, robust=style == "robust")
+    kept = {"rows": ["x1", "x2", "y"], "covariates": ["x1", "x2"]}.get(style)
+    reference = pd.DataFrame(sample(rng, 1500, law))[kept] if kept else None
     try:
-        model = sy.Synthesis.from_formula("y ~ x1 + x2", table_of(rows))
+        model = sy.Synthesis.from_formula("y ~ x1 + x2", table_of(rows), reference=reference)
     except sy.InputError:
         return [{"design": design, "fit": "default", "refused": 1}]
     options = {"default": {}, "paper": {"cov_type": "paper"}, "shr": {"method": "shr"}}
@@ -103,10 +107,12 @@ if __name__ == "__main__":
     print("MSE, and the per cent of 95% intervals that cover\n" + table.round(4).to_string())
     default = table.loc["normal, 1000", "default"]
     off = (default[["MSE x1", "MSE x2"]] / [0.033, 0.067] - 1).abs().max()
+    rows = table.xs("default", level="fit").filter(like="rows", axis=0)[["Intercept", "x1", "x2"]]
     finish(
         {
             "slopes' MSEs within 15% of the paper's": off <= 0.15,
             "default intervals cover 93% to 97%": default.iloc[-6:].between(93, 97).all(),
+            "with rows, log-normal coefficients cover at least 90%": rows.min().min() >= 90,
             "30 predictors cost at most 30 times 10": thirty <= 30 * ten,
             "under 500 MB": megabytes < 500,
         }

@@ -41,7 +41,8 @@ _NEEDS = {
 }
 _COHORT = re.compile(r"cohort|crosssection|survey|trial|rct|longitudinal|panel|randomi[sz]ed")
 _MATCHED = re.compile(r"(?<!un)(?<!non)(?<!not)match|nested|casecohort|crossover|conditional")
-_RARE = 1e-6
+#: The shares of events that stand for a rare outcome, and for follow-up to the last person.
+_RARE, MOST_EVENTS = 1e-6, 0.99
 
 
 def link_of(family: object) -> str:
@@ -228,7 +229,7 @@ def _follow_up(
         events[unknown] = _RARE if np.isnan(reference) else reference
         guess = "are assumed to be rare" if np.isnan(reference) else "take the reference's share"
         notes.append(f"With no events and n, the events of {who(table, unknown)} {guess}.")
-    return np.minimum(events, 0.99)
+    return np.minimum(events, MOST_EVENTS)
 
 
 def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:

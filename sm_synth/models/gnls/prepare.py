@@ -20,7 +20,7 @@ from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.categories import plain_table
 from sm_synth.models.gnls.criteria import criteria_of
 from sm_synth.models.gnls.designs import Pool, designs_on, with_intercept
-from sm_synth.models.gnls.family import link_notes, methods_of, who
+from sm_synth.models.gnls.family import MOST_EVENTS, link_notes, methods_of, who
 from sm_synth.models.gnls.formulas import study_formulas
 from sm_synth.models.gnls.layout import Layout
 from sm_synth.models.gnls.linearise import check_identified
@@ -58,8 +58,8 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     projection = choice("projection", given.projection, ("exact", "probit"))
     ignore = choice("missing_adjusters", given.missing_adjusters, ("error", "ignore")) == "ignore"
     by_row = {name: value for name, value in given.by_row.items() if value is not None}
-    if (rates := sorted({"exposure", "offset"} & by_row.keys())) and link != "log":
-        raise InputError(f"{rates[0]} is for the Poisson family only.")
+    if (named := sorted({"exposure", "offset"} & by_row.keys())) and link != "log":
+        raise InputError(f"{named[0]} is for the Poisson family only.")
     formula = with_intercept(formula) if cox else formula
     table = with_units(studies._table, formula)
     refuse(_twice(table))
@@ -82,7 +82,9 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     if intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
     people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
-    full = StudyModel(tuple(designs.columns.tolist()), link, offset=reference.offset is not None)
+    share = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
+    rates = reference.offset is not None
+    full = StudyModel(tuple(designs.columns.tolist()), link, events=share, offset=rates)
     models = study_models(table, plain, meaning, designs, pool, people, methods, full)
     if projection == "probit":
         refuse(beyond_closed_form(table, models, pool.names))

@@ -10,7 +10,7 @@ from sm_synth.models.synthesis.results import SynthesisResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula variables cell value nobs loadings studies regressions centred notes",
+    "formula variables cell value nobs loadings corrected studies regressions centred notes",
     outcome=DESIGN,
     design=DESIGN,
 )
@@ -36,4 +36,10 @@ def _read(record: Record) -> SynthesisResults:
     )
 
 
-CODECS["Synthesis"] = Codec(_write, _read, {1: with_keys})
+def _from_format_1(record: Record) -> Record:
+    """Take the standard errors as printed, as format 1 did."""
+    record = with_keys(record)
+    return {**record, "problem": record["problem"] | {"corrected": record["problem"]["loadings"]}}
+
+
+CODECS["Synthesis"] = Codec(_write, _read, {1: _from_format_1})

@@ -105,7 +105,7 @@ def _solve(cells: Array, plan: Plan) -> tuple[Array, Array]:
 def _loadings(problem: Problem, cov_type: str) -> list[Array]:
     """Under ``paper``, give each estimate that involves the outcome an error of its own."""
     if cov_type == "model":
-        return problem.loadings
+        return problem.corrected
     ends = np.cumsum([len(own) for own in problem.loadings])[:-1]
     alone = np.split((problem.cell[1:] == 0).any(axis=0), ends)
     return [

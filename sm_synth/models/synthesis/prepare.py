@@ -16,7 +16,12 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
 from sm_synth.models.synthesis.regressions import Regressions, read_regressions
-from sm_synth.models.synthesis.samples import Sample, sample_of_moments, sample_of_rows
+from sm_synth.models.synthesis.samples import (
+    Sample,
+    sample_of_moments,
+    sample_of_rows,
+    with_outcome,
+)
 from sm_synth.numerics.correlations import clipped
 from sm_synth.numerics.linalg import Array, Index, Mask, psd_root
 from sm_synth.numerics.synthesis import (
@@ -80,6 +85,11 @@ def prepare(
     located = {j for s in samples for j in s.variables[~np.isnan(s.mean + s.sd)]}
     groups = [list(t) for _, t in itertools.groupby(range(len(found.i)), found.study.__getitem__)]
     parts = [_of_study(found, group, corr, np.nan_to_num(shift), rows, located) for group in groups]
+    shaped = None if rows is None else with_outcome(rows, corr)
+    corrected = [
+        _corrected(own, loading, found.robust[group].any(), shaped)
+        for (own, loading), group in zip(parts, groups, strict=True)
+    ]
     parts += [_of_sample(sample, pairs) for sample, pairs in zip(samples, supplies, strict=True)]
     estimates = [estimate for own, _ in parts for estimate in own]
 
@@ -93,6 +103,7 @@ def prepare(
         value=np.array([estimate.value for estimate in estimates]),
         nobs=np.array([estimate.nobs for estimate in estimates], dtype=float),
         loadings=[loading for _, loading in parts],
+        corrected=corrected + [loading for _, loading in parts[len(groups) :]],
         studies=len(groups),
         regressions=len(found.i),
         centred=centred,
@@ -196,6 +207,21 @@ def _of_study(
     return estimates, loading * (se / np.linalg.norm(loading, axis=1))[:, None]
 
 
+def _corrected(
+    estimates: list[_Estimate], loading: Array, robust: bool, rows: Sample | None
+) -> Array:
+    """Multiply classical standard errors by the ratio of the sandwich to them, on the rows."""
+    variables = np.unique([estimate[1:3] for estimate in estimates])
+    if rows is None or rows.rows is None or not set(variables) <= set(rows.variables):
+        return loading
+    corr, root = feature_root(rows.rows[:, np.searchsorted(rows.variables, variables)])
+    normal = _influences(estimates, variables, clipped(corr), None)
+    printed = np.array([estimate.kind in (SLOPE, INTERCEPT) for estimate in estimates])
+    believed = np.where((printed & robust)[:, None], normal @ root, normal)
+    scale = np.linalg.norm(loading, axis=1) / np.linalg.norm(believed, axis=1)
+    return normal @ root * scale[:, None]
+
+
 def _influences(
     estimates: list[_Estimate], variables: Index, corr: Array, root: Array | None
 ) -> Array:
@@ -239,8 +265,11 @@ def _assumptions(
 ) -> list[str]:
     notes = [
         "Every input is assumed to describe one population, in which the relations are linear.",
-        "The reported standard errors are taken as right. Classical ones are too small if the "
-        "predictors are skewed, and so are these.",
+        "Classical standard errors are too small if the predictors are skewed, so they are "
+        "corrected by a sandwich on the reference rows. Give robust ones as robust_se."
+        if any(sample.rows is not None for sample in samples)
+        else "The reported standard errors are taken as right. Classical ones are too small if the "
+        "predictors are skewed, and so are these. Rows in reference would correct them.",
     ]
     for sample, pairs in zip(samples, supplies, strict=True):
         notes.append(

@@ -22,6 +22,8 @@ class Problem:
     value, nobs : ndarray, (t,)
     loadings : list of ndarray
         For each sample in turn, its estimates' errors in terms of independent normals.
+    corrected : list of ndarray
+        The same, with classical standard errors corrected by the reference rows.
     centred : bool
         Whether the dependence of intercepts on slopes is known.
     """
@@ -34,6 +36,7 @@ class Problem:
     value: Array
     nobs: Array
     loadings: list[Array]
+    corrected: list[Array]
     studies: int
     regressions: int
     centred: bool

@@ -22,7 +22,7 @@ class Regressions:
     """``t`` regressions of the variable `j` on the variable `i`; 0 is the outcome.
 
     Each array is (t,), and NaN where a figure is not reported. `dependence` is the
-    correlation of the intercept with the slope.
+    correlation of the intercept with the slope, and `robust` is 1 for robust standard errors.
     """
 
     study: Objects
@@ -36,6 +36,7 @@ class Regressions:
     dependence: Array
     nobs: Array
     mse: Array
+    robust: Array
 
     @cached_property
     def variance_ratio(self) -> Array:
@@ -125,7 +126,8 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], Regressions, list[str
         se = np.sqrt(table.variance[[b, a]])
         intercept = [table.coef[a], se[1], table.cov[b, table.position[a]] / se.prod()]
         figures = [table.coef[b], se[0], *(intercept if constant else [np.nan] * 3)]
-        found.append((table.name[t], i, j, where, *figures, table.nobs[t], table.mse[t]))
+        figures += [table.nobs[t], table.mse[t], table.robust[b]]
+        found.append((table.name[t], i, j, where, *figures))
     refuse(faults)
 
     notes = []
@@ -136,7 +138,7 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], Regressions, list[str
     if any(text is None for text in table.formula):
         notes.append(f"A regression with no formula is taken to have the outcome {outcome.name!r}.")
     found.sort(key=lambda row: row[:3])
-    cells = np.array(found, dtype=object).reshape(-1, 11).T
+    cells = np.array(found, dtype=object).reshape(-1, 12).T
     i, j = cells[1:3].astype(np.intp)
     return predictors, Regressions(cells[0], list(cells[3]), i, j, *cells[4:].astype(float)), notes
 

@@ -79,6 +79,21 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
     return Sample("reference", np.array(kept), corr, mean, sd, len(rows), notes, rows)
 
 
+def with_outcome(sample: Sample, corr: Array) -> Sample:
+    """Give rows that lack it the outcome that the correlations, (d, d), imply.
+
+    Each row is repeated with residuals whose first four moments are a normal variable's.
+    """
+    own = corr[0, sample.variables]
+    if sample.rows is None or 0 in sample.variables or np.isnan(own).any():
+        return sample
+    slopes = np.linalg.solve(sample.corr, own)
+    z = (sample.rows - sample.mean) / sample.sd
+    residuals = np.sqrt(3 * max(1 - slopes @ own, 0.01)) * np.array([-1, 0, 0, 0, 0, 1])
+    rows = np.column_stack([(z @ slopes + residuals[:, None]).ravel(), np.tile(z, (6, 1))])
+    return replace(sample, variables=np.r_[0, sample.variables], rows=rows)
+
+
 def sample_of_moments(data: Any, formula: Formula, predictors: list[Key]) -> Sample:
     """Pick the model's variables out of `Moments`."""
     moments = data if isinstance(data, Moments) else read_moments(data)
