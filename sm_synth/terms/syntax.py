@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from sm_synth.errors import InputError
@@ -211,9 +212,14 @@ def substitute(
 
 def variables(code: str, functions: Collection[str] = BUILT_IN) -> list[str]:
     """List the variables that `code` reads."""
+    return list(_variables(code, frozenset(functions)))
+
+
+@lru_cache(maxsize=4096)
+def _variables(code: str, functions: frozenset[str]) -> tuple[str, ...]:
     found: dict[str, None] = {}
     substitute(code, found.setdefault, functions)
-    return list(found)
+    return tuple(found)
 
 
 def names_in(code: str) -> set[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sm_synth.errors import place, refuse
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.small_studies import from_sample_size
 from sm_synth.models.gnls.views import Views
 from sm_synth.numerics.linalg import (
     Array,
@@ -22,8 +23,11 @@ from sm_synth.numerics.linalg import (
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
-# Some contrasts between models have almost no first-order variance, and must not rule the fit.
-_BETWEEN_MODELS = 0.97
+# What the covariances between models are multiplied by. Some contrasts have almost no variance to
+# first order, and must not rule the fit; a test need only allow for the second order.
+_IN_WEIGHTS, _IN_TESTS = 0.97, 0.9998
+# A printed variance beyond this multiple of its term's scale has an error of its own.
+_ALIKE = 1.25
 # Logarithms of a ratio of variances: a correction is left out below one, and whole above the other.
 _LITTLE = (0.1, 0.2)
 
@@ -67,7 +71,9 @@ class Covariances:
         self._views, self._projected, self._repair = views, projected, reference_error
         self._problem = problem = views.problem
         inexact = np.array([not all(projected[j].exact for j in own) for own in views.sets])
-        self._joined = problem.several | (inexact[views.set_of] & reference_error)
+        self._joined = problem.several | (
+            (inexact[views.set_of] | problem.few_events) & reference_error
+        )
         self._lacking = np.isnan(problem.cov).any(axis=(1, 2))
         self._sets = np.unique(views.set_of[self._joined]).tolist()
         sets = [views.sets[j] for j in self._sets]
@@ -139,31 +145,62 @@ class Covariances:
 
     @cached_property
     def joint(self) -> Array:
-        """The covariance of all of each study's rows, (k, m, m)."""
+        """The covariance of all of each study's rows, (k, m, m), for the weights."""
+        return self._joint(_IN_WEIGHTS)
+
+    @cached_property
+    def for_tests(self) -> Array:
+        """The same for QE, which would seldom reject if it were as cautious as the weights."""
+        return self._joint(_IN_TESTS) if self._problem.several.any() else self.joint
+
+    def _joint(self, between_models: float) -> Array:
         problem, cov = self._problem, self.printed.copy()
         if not self._joined.any():
             return cov
-        which = self._joined & ~np.isnan(self._residual_variance)
-        together, fitted = problem.together[which], outer(problem.regression[which] >= 0)
-        identity = np.eye(cov.shape[1])
-        true = np.where(fitted, self._sandwich("unmatched")[which], identity)
-        true *= np.where(together | ~fitted, 1.0, _BETWEEN_MODELS * _overlap(problem.nobs[which]))
-        believed = self._printable[which] if self._repair else np.where(together, true, identity)
-        if self._repair and problem.link in ("logit", "probit"):
-            own = np.where(together, self._sandwich("omitted")[which], identity)
-            believed = _overlooking_little(believed, own)
-        cov[which] = _rescaled(true, believed, cov[which])
-        # Nested models correlate so closely that their last digits matter.
-        rounding = np.minimum(problem.rounding**2, _diagonal(self.printed)) / 3
-        return cov + (rounding * problem.several[:, None])[:, :, None] * identity
+        known = self._joined & ~np.isnan(self._residual_variance)
+        identity, fitted = np.eye(cov.shape[1]), outer(problem.regression >= 0)
+        true = np.where(fitted, self._sandwich("unmatched"), identity)
+        if (one := known & ~problem.several).any():
+            if problem.few_events.any():
+                cov = from_sample_size(problem, cov, self._printable)
+            believed = self._printable[one]
+            if problem.link in ("logit", "probit"):
+                whole = np.where(fitted, self._sandwich("omitted"), identity)
+                believed = _overlooking_little(believed, whole[one])
+            cov[one] = _rescaled(true[one], believed, cov[one])
+        if (several := problem.several).any():
+            believed = _diagonal(self._printable if self._repair else true)
+            true = true * np.where(problem.together | (identity > 0), 1.0, between_models)
+            cov[several] = _of_several(problem, true[several], believed[several], cov[several])
+        return cov
 
 
-def _overlap(nobs: Array) -> Array:
-    """Return the correlation that is left, (k, m, m), if the smaller sample lies in the larger."""
-    largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True, initial=1.0)
+def _of_several(problem: Problem, true: Array, believed: Array, printed: Array) -> Array:
+    """Return the covariances of the studies that have several models.
+
+    The difference between two models of one term varies so little that it would be lost in the
+    rounding of their standard errors. So the term has one scale, from all of them.
+    """
+    which, variance = problem.several, _diagonal(printed)
+    column, regression, nobs = (
+        own[which] for own in (problem.column, problem.regression, problem.nobs)
+    )
+    fitted, identity = outer(regression >= 0), np.eye(column.shape[1], dtype=bool)
+    largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True)
     nobs = np.where(np.isnan(nobs), largest, nobs)
-    ratio = nobs[:, :, None] / nobs[:, None, :]
-    return np.sqrt(np.minimum(ratio, 1 / ratio))
+    alike = (column[:, :, None] == column[:, None, :]) & fitted | identity
+    scale = np.exp(
+        (alike * np.log(variance * nobs / believed)[:, None]).sum(axis=2) / alike.sum(axis=2)
+    )
+
+    # The smaller of two samples lies within the larger.
+    cov = true * outer(np.sqrt(scale)) / np.maximum(nobs[:, :, None], nobs[:, None, :])
+    # A number does not show the zero that 1.50 ends in, but the term's other models do.
+    digit = problem.rounding[which]
+    finest = np.where(alike & (digit > 0)[:, None], digit[:, None], np.inf).min(axis=2)
+    rounding = np.minimum(np.where(digit > 4 * finest, finest, digit) ** 2, variance) / 3
+    unexplained = np.maximum(variance - _ALIKE * scale * believed / nobs, 0.0)
+    return cov + (rounding + unexplained)[:, :, None] * identity
 
 
 def _overlooking_little(believed: Array, sandwich: Array) -> Array:

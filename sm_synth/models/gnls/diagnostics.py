@@ -62,7 +62,7 @@ def _test(blocks: Blocks, loading: Array) -> QTest:
 
 def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     """Refit the linearised slopes without the intercept rows, the baselines held still."""
-    blocks, rows = fixed.at.apart, problem.column > 0
+    blocks, rows = fixed.at.tested, problem.column > 0
     design = first_order_design(problem)[rows[problem.seen]]
     kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
     slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)

@@ -67,12 +67,12 @@ class Solution:
     @cached_property
     def test_fit(self) -> GLSFit:
         """The fixed-effect fit whose residual sum of squares is QE."""
-        return gls(self.at.apart.sharing(self.test_loading))
+        return gls(self.at.tested.sharing(self.test_loading))
 
     @property
     def test_rss(self) -> float:
         """QE, or what is left of it beside the between-study covariance."""
-        blocks = self.at.apart.sharing(self.test_loading)
+        blocks = self.at.tested.sharing(self.test_loading)
         return gls(blocks, blocks.total(self.between.omega)).rss
 
 
@@ -174,7 +174,7 @@ def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
         try:
             with np.errstate(all="ignore"):
                 trial = Linearised.at(at.views, at.theta + length * step, at.reference_error, at)
-                if _distance(fit, trial.resid) <= now + 1e-8 * (1 + now):
+                if _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now):
                     return trial
         except InputError:  # too far out to project
             continue

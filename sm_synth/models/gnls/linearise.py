@@ -10,6 +10,7 @@ import numpy as np
 from sm_synth.errors import InputError, listing
 from sm_synth.models.gnls.covariances import Covariances
 from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.small_studies import small_sample_bias
 from sm_synth.models.gnls.views import Views
 from sm_synth.numerics.linalg import Array, Mask, estimable
 from sm_synth.numerics.mixed.blocks import Blocks
@@ -44,10 +45,21 @@ class Linearised:
         """``g_i(beta)``, (k, m)."""
         return self.views.gather([each.coef for each in self.projected])
 
+    @cached_property
+    def bias(self) -> Array | float:
+        """What small studies would report beyond that. Like the weights, it is fixed in a step."""
+        if not (self.reference_error and self.views.problem.few_events.any()):
+            return 0.0
+        return small_sample_bias(self.views, self.projected)
+
+    def resid_beside(self, bias: Array | float) -> Array:
+        """Return what is reported, less `fitted` and `bias`: (k, m), and 0 on padding."""
+        return (self.views.problem.y - self.fitted - bias) * self.views.problem.seen
+
     @property
     def resid(self) -> Array:
-        """Reported less fitted, (k, m), and 0 on padding."""
-        return (self.views.problem.y - self.fitted) * self.views.problem.seen
+        """Reported less expected."""
+        return self.resid_beside(self.bias)
 
     @cached_property
     def covariances(self) -> Covariances:
@@ -60,6 +72,12 @@ class Linearised:
         views, cov = self.views, self.covariances.joint
         jacobian = views.gather([each.jacobian for each in self.projected])
         return Blocks.padded(self.resid, views.design(jacobian), jacobian, cov, views.problem.seen)
+
+    @cached_property
+    def tested(self) -> Blocks:
+        """The same blocks, with the covariances that QE takes."""
+        own = self.apart
+        return Blocks.padded(own.y, own.W, own.Z, self.covariances.for_tests, own.seen)
 
     @cached_property
     def loading(self) -> Array:

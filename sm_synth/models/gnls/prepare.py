@@ -28,6 +28,7 @@ from sm_synth.models.gnls.own_fit import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.populations import populations_of
 from sm_synth.models.gnls.problem import COX, EVENTS, Individuals, Problem, StudyModel
 from sm_synth.models.gnls.reference import complete_rows, reference_frame
+from sm_synth.models.gnls.small_studies import few_events
 from sm_synth.models.gnls.study_models import beyond_closed_form, study_models
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
@@ -82,9 +83,9 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     if intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
     people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
-    share = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
+    ended = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
     rates = reference.offset is not None
-    full = StudyModel(tuple(designs.columns.tolist()), link, events=share, offset=rates)
+    full = StudyModel(tuple(designs.columns.tolist()), link, events=ended, offset=rates)
     models = study_models(table, plain, meaning, designs, pool, people, methods, full)
     if projection == "probit":
         refuse(beyond_closed_form(table, models, pool.names))
@@ -142,6 +143,13 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
     problem.notes.extend(_covariance_notes(problem, table, outcome is not None))
+    share = (
+        reference.events
+        if cox or outcome is None
+        else np.average(outcome, weights=reference.weights)
+    )
+    problem.few_events[:], small_notes = few_events(problem, events, share)
+    problem.notes.extend(small_notes)
     if intercepts == "study":
         _give_baselines(problem, events)
     if outcome is not None:

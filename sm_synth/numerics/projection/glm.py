@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.numerics.families import Family
+from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array, inverse_scaled
 from sm_synth.numerics.projection.interface import FullModel, Projection, Shares
 from sm_synth.numerics.projection.population import GLM, chunks
@@ -74,6 +74,17 @@ class GLMProjection(Projection):
         if self.exact or type(self._study.family) is not Family:
             return np.zeros((len(self.coef), len(self.coef)))
         return self._inverse * self._average(lambda mean, sd, eta: (mean - eta) ** 2)
+
+    @cached_property
+    def bias(self) -> Array:
+        """That of a logistic model (Cordeiro and McCullagh 1991)."""
+        total, family = np.zeros(len(self.coef)), self._study.family
+        for rows in chunks(self.population.size) if family is FAMILIES["logit"] else ():
+            Z, eta = self._study.at(self.coef, rows)
+            pull = self._inverse @ Z
+            leverage = family.slope(eta) * np.einsum("mn,mn->n", pull, Z)
+            total += pull @ self.population.weigh(leverage * (family.mean(eta) - 0.5), rows)
+        return total
 
     def _average(self, function: Callable[[Array, Array, Array], Array]) -> float:
         total = 0.0

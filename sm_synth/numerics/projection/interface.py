@@ -106,6 +106,11 @@ class Projection:
         """What a linear model adds to that, by taking omitted effects for residual variance."""
         return np.zeros((len(self.coef), len(self.coef)))
 
+    @cached_property
+    def bias(self) -> Array:
+        """The first-order bias of the study's estimate, (m,), where it is known."""
+        return np.zeros(len(self.coef))
+
     def influence(self, rows: slice) -> Array:
         """Return the first of `shares`, which may cost less alone."""
         return self.shares(rows).influence
@@ -148,6 +153,11 @@ class PerSD(Projection):
     def missed(self) -> Array:
         """As for the coefficients before they were converted."""
         return self._inner.missed
+
+    @cached_property
+    def bias(self) -> Array:
+        """As for the coefficients before they were converted."""
+        return self._inner.bias
 
     def shares(self, rows: slice) -> Shares:
         """Add each row's influence on the logarithm of the SD, times the coefficient."""
