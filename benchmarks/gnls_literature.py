@@ -128,7 +128,7 @@ def several_models(rng, papers, people=PEOPLE, selected=False):
             names = names[:4] if paper is nested else sorted(names[:4], key=lambda n: n not in PER)
         rows = as_ratios(paper(own, i, names))
         table += [row | {"eligibility": COHORTS[i][0] if selected else None} for row in rows]
-        baselines += baseline_table(i, own)
+        baselines += baseline_table(i, own, spread=True)
     table, reference = (
         pd.DataFrame(table),
         pd.DataFrame(with_outcome(rng, draw(rng, 1500, None, people), TRUTH)),

@@ -77,16 +77,19 @@ def logistic(sample, names, **columns):
     return printed(names, *glm(design(sample, names), sample["y"], "logit"), **columns)
 
 
-def baseline_table(study, sample, names=NAMES):
-    """Return means to one decimal, and percents, as a paper prints them."""
+def baseline_table(study, sample, spread=False):
+    """Return percents, and means with or without their SDs, as a paper prints them."""
     return [
         {"study": study, "variable": name}
         | (
             {"percent": round(100 * sample[name].mean(), 1)}
             if name in ("male", "smoker")
-            else {"mean": round(sample[name].mean(), 1)}
+            else {
+                "mean": round(sample[name].mean(), 1),
+                "sd": round(sample[name].std(), 1) if spread else None,
+            }
         )
-        for name in names
+        for name in NAMES
     ]
 
 

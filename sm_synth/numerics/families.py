@@ -135,7 +135,7 @@ class _CLogLog(_Logit):
     canonical = False
 
     def _hazard(self, eta: Array) -> Array:
-        return np.exp(np.clip(eta, -300, 300))
+        return np.exp(np.minimum(eta, 300))
 
     def mean(self, eta: Array) -> Array:
         return -np.expm1(-self._hazard(eta))
@@ -148,7 +148,7 @@ class _CLogLog(_Logit):
         return hazard * np.exp(-hazard)
 
     def gain(self, eta: Array) -> Array:
-        return self._hazard(eta) / self.mean(eta)
+        return 1 / special.exprel(-self._hazard(eta))
 
     def score(self, eta: Array, y: Array) -> tuple[Array, Array]:
         hazard, gain = self._hazard(eta), self.gain(eta)

@@ -212,6 +212,9 @@ def test_validate_compares_predictions_with_outcomes(res, rows):
     error = predicted - observed
     wanted = [len(rows), (error**2).mean(), error.mean(), stats.pearsonr(observed, predicted)[0]]
     found = res.validate(rows)
+    if "c_index" in found:  # the tests of CoxGNLS check the rest
+        assert_allclose(found[["n", "events"]], [len(rows), rows["event"].sum()])
+        return
     if "auc" in found:  # test_validation checks the rest
         assert_allclose(found[["n", "brier"]], wanted[:2])
         return

@@ -14,6 +14,7 @@ from sm_synth.numerics.projection.closed_form import ClosedFormProjection
 from sm_synth.numerics.projection.cox import CoxProjection, EventProjection, FollowUp
 from sm_synth.numerics.projection.glm import GLMProjection
 from sm_synth.numerics.projection.interface import FullModel
+from sm_synth.numerics.projection.own_scale import OwnScale
 from sm_synth.numerics.projection.population import GLM, Population
 from sm_synth.numerics.projection.sampling import SamplingErrors
 from sm_synth.numerics.projection.tilting import MEAN, Features, OutOfReachError, tilt
@@ -211,3 +212,22 @@ def test_a_tilt_of_normal_rows_is_the_ratio_of_densities():
     assert_allclose(weights * len(x), np.exp(0.5 * x - 0.125), rtol=1e-3)
     with pytest.raises(OutOfReachError):
         tilt(np.array([x - 2, x**2 - 1]), np.ones(len(x)))
+
+
+def test_the_references_error_holds_that_of_its_quantiles_and_its_sd():
+    def projections(seed):
+        x = np.random.default_rng(seed).normal(size=(2, 600))
+        people = Population(np.array([np.ones(600), *x, x[0] > np.median(x[0])]), np.arange(4))
+        full = FullModel(GLM(people, np.arange(3), FAMILIES["identity"]), np.array([0, 1, 0.1]))
+        halves, line = (
+            GLMProjection(full, GLM(people, np.array([0, j]), full.family)) for j in (3, 1)
+        )
+        return [OwnScale(halves, [], [(1, 2)]), OwnScale(line, [(1, 1)], [])], x[0].std()
+
+    samples = [projections(seed) for seed in range(500)]
+    spread = np.var([[*own[0].coef, own[1].coef[1] * sd] for own, sd in samples], axis=0)
+    kept = [np.arange(2), np.array([1])]
+    found = np.mean(
+        [(SamplingErrors(own, kept).root ** 2).sum(axis=1) for own, _ in samples[:50]], axis=0
+    )
+    assert_allclose(found, spread, rtol=0.2)

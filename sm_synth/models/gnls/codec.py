@@ -35,8 +35,11 @@ def _individuals(columns: Array, populations: list[Record], **others: Any) -> In
     return Individuals([Population(columns, **own) for own in populations], **others)
 
 
-def _study_model(columns: list[int], per_sd: list[int], **others: Any) -> StudyModel:
-    return StudyModel(tuple(columns), per_sd=tuple(per_sd), **others)
+def _study_model(
+    columns: list[int], per_sd: list[int], quantiles: list[list[int]], **others: Any
+) -> StudyModel:
+    cut = tuple((column, parts) for column, parts in quantiles)
+    return StudyModel(tuple(columns), per_sd=tuple(per_sd), quantiles=cut, **others)
 
 
 _POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kind value target"))
@@ -50,7 +53,9 @@ _PROBLEM = Layout(
     individuals=Layout(
         _individuals, "columns offset per_person time status", populations=_POPULATION
     ),
-    models=Layout(_study_model, "columns link population case_control events offset per_sd"),
+    models=Layout(
+        _study_model, "columns link population case_control events offset per_sd quantiles"
+    ),
     balance=Layout(Balance, "variables own eligible effective before sd printed after"),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "study_qe baselines fitted se shown_se", tests=Q_TEST)
@@ -94,7 +99,13 @@ def _one_model_each(problem: Record) -> Record:
         own[: len(labels)][np.array(labels) == EVENTS] = -1
     everyone = {"used": np.arange(len(problem["names"])), "weights": None, "features": None}
     rows = dict.fromkeys(("offset", "per_person", "time", "status"))
-    cohort = {"population": 0, "case_control": False, "events": None, "offset": False, "per_sd": []}
+    cohort: dict[str, Any] = {
+        "population": 0,
+        "case_control": False,
+        "events": None,
+        "offset": False,
+    }
+    cohort |= {"per_sd": [], "quantiles": []}
     return {
         "by_row": {},
         "individuals": None

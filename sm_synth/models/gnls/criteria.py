@@ -137,7 +137,7 @@ def criteria_of(
             continue
         try:
             found[name] = Criteria(text, code := columns.condition(text))
-            for variable in columns.lacking(code):
+            for variable in (v for v in columns.lacking(code) if not find(v, outcome)):
                 close = suggestion(variable, columns.header)
                 raise InputError(
                     f"it needs the variable {variable!r}, which reference lacks.{close}"

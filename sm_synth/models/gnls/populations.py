@@ -96,6 +96,13 @@ def populations_of(
             f"Under {_FEW_ROWS} effective reference rows stand for "
             f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
         )
+    if bare := [
+        name for name, own in zip(studies, criteria, strict=True) if weigher.no_spread(own)
+    ]:
+        notes.append(
+            f"Some means of {studies_named(bare)} come with no SD or quartiles, so the spread is "
+            "the reference's. Crude and categorical estimates depend on it, so give it if printed."
+        )
     sd = {
         (i, weigher.column[own.code]): own.row.sd
         for i, each in enumerate(criteria)
@@ -243,6 +250,15 @@ class _Weigher:
         (mean, sd), theirs = self.spread[self.column[own.code]], _mean(own.row)
         theirs = own.row.median if math.isnan(theirs) else theirs
         return 0.0 if math.isnan(theirs) or not sd else abs(theirs - mean) / sd
+
+    def no_spread(self, criteria: Criteria) -> bool:
+        """Say whether a number has a mean, and nothing of its spread."""
+        numbers = (
+            row for row, code, _ in criteria.described if self.column[code] not in self.binary
+        )
+        return any(
+            np.isnan([row.sd, row.q1, row.q3]).all() and not math.isnan(row.mean) for row in numbers
+        )
 
     def doubts(self, criteria: Criteria) -> Iterator[str]:
         """Find a mean that suggests unstated criteria, and percents that look like proportions."""

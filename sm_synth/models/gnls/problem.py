@@ -34,6 +34,8 @@ class StudyModel:
         Whether the regression has the full model's.
     per_sd : tuple of int
         The columns whose coefficients were converted by the population's standard deviation.
+    quantiles : tuple of (int, int)
+        Each column that was cut at the population's quantiles, and into how many parts.
     """
 
     columns: tuple[int, ...]
@@ -43,6 +45,7 @@ class StudyModel:
     events: float | None = None
     offset: bool = False
     per_sd: tuple[int, ...] = ()
+    quantiles: tuple[tuple[int, int], ...] = ()
 
     @cached_property
     def index(self) -> Index:

@@ -60,11 +60,14 @@ def study_models(
     """Settle every regression's model, and refuse one that cannot be fitted in its population."""
     column, where = designs.column[plain.source], people.of_study[table.study]
     columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
+    quantiles: dict[int, list[tuple[int, int]]] = {}
     for i, ranged in plain.ranged.items():
         for own in ranged:
             source, weights = int(column[own.rows[0]]), people.distinct[where[i]].weights
             cut = _categories(own, source, pool, weights)
             column[own.rows] = [cut[j] for j in own.categories.reported]
+            if own.categories.quantiles:
+                quantiles.setdefault(i, []).append((source, len(cut)))
             del cut[own.categories.reference]
             columns[i] = [*(j for j in columns[i] if j != source), *cut]
     # These intercepts follow from how the study sampled, or how long it followed people.
@@ -113,6 +116,7 @@ def study_models(
             float(methods.events[i]) if methods.events[i] > 0 else None,
             bool(methods.offset[i]),
             tuple(column[rows][estimated[rows]].tolist()),
+            tuple(quantiles.get(i, ())),
         )
         model[i] = distinct.setdefault(own_model, len(distinct))
     refuse(checker.faults)

@@ -14,7 +14,8 @@ from sm_synth.numerics.projection.case_control import CaseControlProjection, mat
 from sm_synth.numerics.projection.closed_form import ClosedFormProjection
 from sm_synth.numerics.projection.cox import CoxProjection, EventProjection, FollowUp
 from sm_synth.numerics.projection.glm import GLMProjection
-from sm_synth.numerics.projection.interface import FullModel, PerSD, Projection
+from sm_synth.numerics.projection.interface import FullModel, Projection
+from sm_synth.numerics.projection.own_scale import OwnScale
 from sm_synth.numerics.projection.population import GLM, DivergedError
 
 
@@ -116,8 +117,10 @@ class Views:
                     f"{where}: its model has no finite fit to the full model's means on the "
                     "reference rows (separation)."
                 ) from None
-            slots = np.array([*map(model.columns.index, model.per_sd)], dtype=np.intp)
-            found.append(PerSD(own, model.index, slots) if len(slots) else own)
+            per_sd = [(model.columns.index(j), j) for j in model.per_sd]
+            found.append(
+                OwnScale(own, per_sd, model.quantiles) if per_sd or model.quantiles else own
+            )
         return found
 
 

@@ -2,5 +2,5 @@
 
 `interface` says what a projection gives, and there is a module for each design: `glm`,
 `closed_form`, `case_control` and `cox`. Each works on a `population`, whose weights come from
-`tilting`. `sampling` turns projections into covariances.
+`tilting`. `own_scale` wraps any of them, and `sampling` turns them into covariances.
 """

@@ -114,9 +114,9 @@ def test_an_unidentified_parameter_is_refused_by_name(rows):
 @pytest.mark.parametrize(
     ("ratio", "family", "words"),
     [
-        ("hr", sm.families.Binomial(), ["'A'", "hazard ratio"]),
+        ("hr", sm.families.Binomial(), ["'A'", "hazard ratio", "CoxGNLS"]),
         ("hr", sm.families.Poisson(), ["hazard ratio"]),
-        ("rr", sm.families.Binomial(), ["risk ratio", "logit", "Poisson"]),
+        ("rr", None, ["risk ratio", "identity", "Poisson"]),
         ("or", None, ["odds ratio", "LogitGNLS"]),
         ("coef", sm.families.Gamma(sm.families.links.Log()), ["Gamma", "not supported"]),
         ("coef", sm.families.Binomial(sm.families.links.CLogLog()), ["cloglog"]),
@@ -183,8 +183,9 @@ def test_coefficients_from_another_family_are_caught(rows):
     with pytest.warns(ValueWarning, match="Logistic models need LogitGNLS"):
         assert noted(syf.gnls("y ~ x + w", typed(TABLE), reference=rows).fit(), "'Lee'", "binary")
     ols = [sy.Study.from_results(smf.ols("y ~ x", rows).fit(), "A")]
+    unlinked = sy.Studies(ols).to_frame().drop(columns="link_function")
     with pytest.warns(ValueWarning, match="mse marks a linear regression"):
-        syf.logit_gnls("y ~ x + w", ols, reference=rows)
+        syf.logit_gnls("y ~ x + w", unlinked, reference=rows)
     logit = [sy.Study.from_results(smf.logit("y ~ x", rows).fit(disp=False), "B")]
     with refused("'B'", "needs LogitGNLS"):
         syf.gnls("y ~ x + w", logit, reference=rows)
@@ -192,9 +193,9 @@ def test_coefficients_from_another_family_are_caught(rows):
         syf.synthesis("y ~ x", logit)
     with pytest.warns(ValueWarning, match="Slopes and log ratios"):
         syf.slope_meta("y ~ x", ols + logit)
-    for fit in (smf.poisson("y ~ x", rows).fit(disp=False), smf.phreg("w ~ x", rows).fit()):
-        with refused("'C'", "not a coefficient under the logit link"):
-            syf.logit_gnls("y ~ x + w", [sy.Study.from_results(fit, "C")], reference=rows)
+    cox = [sy.Study.from_results(smf.phreg("w ~ x", rows).fit(), "C")]
+    with refused("'C'", "not a coefficient under the logit link"):
+        syf.logit_gnls("y ~ x + w", cox, reference=rows)
 
 
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e9])
