@@ -78,7 +78,7 @@ def diabetes():
 
 
 def recurrence():
-    """Rotterdam's patients are dealt into ten parts. Part 0 is the cohort, and 7 to 9 are held out."""
+    """Deal Rotterdam into ten parts. Part 0 is the cohort, and 7 to 9 are held out."""
     patients = sy.datasets.load("breast_cancer")
     rotterdam = patients[patients.cohort == "rotterdam"]
     part = np.arange(len(rotterdam)) % 10

@@ -133,7 +133,7 @@ def binary(rng, papers, true):
 
 
 def rates(rng):
-    """Counts over a follow-up that is shorter for the old, and differs between studies."""
+    """Count events over a follow-up that is shorter for the old, and differs by study."""
 
     def sample(n, years):
         own = draw(rng, n)

@@ -156,7 +156,7 @@ def log_normal(rng):
     true, names = pd.Series({"Intercept": 1.0, "a": 1.0, "b": 0.5, "c": -0.5}), ["a", "b", "c"]
 
     def sample(n):
-        x = np.exp(0.7 * rng.multivariate_normal(np.zeros(3), 0.5 * np.eye(3) + 0.5, n))
+        x = np.exp(rng.multivariate_normal(np.zeros(3), 0.5 * np.eye(3) + 0.5, n))
         own = dict(zip(names, x.T, strict=True)) | {"age": x[:, 0]}
         return own | {"y": linear(own, true) + rng.normal(size=n)}
 
@@ -179,7 +179,7 @@ def as_robust(table):
 
 
 def moments(rng, skewed):
-    """The reference's moments alone. The covariates are normal, or else NHANES's with HbA1c."""
+    """Use the moments alone. The covariates are normal, or else NHANES's with HbA1c."""
     people = PEOPLE.assign(hdl=PEOPLE.hba1c)[NAMES]
     true = TRUTH.copy()
     true[["Intercept", "hdl"]] = -9.0, 0.5

@@ -187,6 +187,9 @@ def with_units(table: Table, formula: Formula | None) -> Table:
     partner = np.ones((len(table), table.cov.shape[1]))
     partner[table.owner, table.position] = amount
     cov = table.cov * amount[:, None] * partner[table.owner]
-    figures = {"coef": table.coef * amount, "rounding": table.rounding * np.abs(amount)}
+    figures: dict[str, Any] = {
+        "coef": table.coef * amount,
+        "rounding": table.rounding * np.abs(amount),
+    }
     per_label = objects([None] * len(term))
     return replace(table, labels=tuple(found), term=term, cov=cov, per_label=per_label, **figures)

@@ -102,7 +102,7 @@ def read_characteristics(source: Any) -> Characteristics:
     rows = [*map(Characteristic, study, variable, level, fields.sheet.origin, *figures)]
 
     faults = [f"{rows[row].where}: {cause}" for own in causes for row, cause in own.items()]
-    counted, given = pd.notna(fields.text("n", names=False)), ~np.isnan(figures).all(axis=0)
+    counted, given = pd.notna(fields.text("n", names=False)), np.isnan(figures).mean(axis=0) < 1
     notes = list(fields.notes)
     if (bare := np.flatnonzero(counted & ~given)).size:
         notes.append(f"a count with no percent is not used: {listing(rows[j].name for j in bare)}.")

@@ -31,9 +31,7 @@ def _pieces(text: str) -> list[str]:
             pieces.append(before)
             start = found.end()
     pieces = [piece.strip(" .") for piece in (*pieces, text[start:])]
-    pieces = [
-        piece[found.end() :] if (found := _OPENING.match(piece)) else piece for piece in pieces
-    ]
+    pieces = [piece[own.end() :] if (own := _OPENING.match(piece)) else piece for piece in pieces]
     return [piece for piece in pieces if piece and not says_unadjusted(piece)]
 
 

@@ -53,7 +53,7 @@ class Interval(NamedTuple):
 
 
 class Quantile(NamedTuple):
-    """One of some equal `parts`, which are 0 for a bare ``Q2``, and its limits if they are given."""
+    """One of some equal `parts`, which are 0 for a bare ``Q2``, and any limits that are given."""
 
     number: int
     parts: int

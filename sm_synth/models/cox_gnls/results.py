@@ -109,7 +109,8 @@ class CoxGNLSResults(ProjectedResults):
             return found.summary_frame(alpha)
         if not np.ndim(times):
             return pd.Series(found.predicted, found.row_labels)
-        index, columns = found.row_labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
+        labels: Any = found.row_labels
+        index, columns = labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
         return pd.DataFrame(found.predicted.reshape(-1, len(times)), index, columns)
 
     def get_prediction(

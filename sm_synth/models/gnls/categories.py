@@ -161,9 +161,8 @@ def _ranged(
     ]
     if unused:
         notes.append(
-            f"{table.where(unused[0])}: the range {stated[unused[0]]!r} is not taken for a category "
-            f"of the term{', nor are others' * (len(unused) > 1)}. If it is one, add the "
-            "reference's range as a row marked ref."
+            f"{table.where(unused[0])}: the range {listing(dict.fromkeys(stated[unused]))} is not "
+            "taken for a category. If it is one, add the reference's range as a row marked ref."
         )
         warn(notes[-1])
     return found

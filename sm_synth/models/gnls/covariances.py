@@ -74,7 +74,7 @@ class Covariances:
         self._joined = problem.several | (
             (inexact[views.set_of] | problem.few_events) & reference_error
         )
-        self._lacking = np.isnan(problem.cov).any(axis=(1, 2))
+        self._lacking: Array = np.isnan(problem.cov).any(axis=(1, 2))
         self._sets = np.unique(views.set_of[self._joined]).tolist()
         sets = [views.sets[j] for j in self._sets]
         self.errors = SamplingErrors(
@@ -220,7 +220,7 @@ def _whitened(lower: Array, cov: Array) -> Array:
 
 
 def _rescaled(true: Array, believed: Array, printed: Array) -> Array:
-    """Return ``G true G'``, where ``G = (printed believed^-1)^(1/2)`` takes `believed` to `printed`.
+    """Return ``G true G'``, where ``G = (printed believed^-1)^(1/2)`` rescales `believed`.
 
     Unlike a ratio of standard errors, this does not depend on the choice of reference levels.
     """

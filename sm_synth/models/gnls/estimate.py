@@ -92,6 +92,11 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         np.zeros(problem.offsets.shape[1]), _start(problem) if start is None else start
     )
     first = Linearised.at(Views(problem), theta, settings.reference_error)
+    if settings.reference_error and start is None and problem.rows.populations[0].large:
+        # The reference's error is the dearest part, and a first step does without it.
+        rough = replace(first, reference_error=False)
+        fit = gls(rough.blocks)
+        first = replace(_line_search(rough, fit, fit.params) or rough, reference_error=True)
     fixed = _iterate(first, lambda blocks, last: fit_fixed(blocks), options.maxiter)
     if not options.random:
         return Estimate(fixed, fixed, np.zeros((p, p), dtype=bool))

@@ -70,7 +70,7 @@ class Layout:
         return found
 
     def regressions(self) -> Index:
-        """Number the regressions within each study, (k, m)."""
+        """Return which of its study's regressions each row is from, (k, m)."""
         count, found = pd.factorize(self.owner)[0], np.full(self.shape, -1)
         found[self.block, self.position] = count - count[self._first][self.block]
         return found

@@ -17,16 +17,21 @@ from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.projection.interface import Projection
 
 _DEPENDENT = 1e-7
+_BARELY = 0.005
 
 
 @dataclass(frozen=True)
 class Linearised:
-    """The model at `theta`: the baseline offsets, and then the coefficients."""
+    """The model at `theta`: the baseline offsets, and then the coefficients.
+
+    `held` are covariances from nearby that still serve, and the `theta` that they were made at.
+    """
 
     views: Views
     theta: Array
     projected: list[Projection]
     reference_error: bool
+    held: tuple[Covariances, Array] | None = None
 
     @classmethod
     def at(
@@ -38,7 +43,18 @@ class Linearised:
         if near is not None:
             moves = zip(near.projected, betas - views.betas(near.theta), strict=True)
             starts = [each.coef + each.jacobian @ move for each, move in moves]
-        return cls(views, theta, views.project(betas, starts), reference_error)
+        held = near._serving(theta) if near is not None and reference_error else None
+        return cls(views, theta, views.project(betas, starts), reference_error, held)
+
+    def _serving(self, theta: Array) -> tuple[Covariances, Array] | None:
+        """Return these covariances if the rows are many, and the linear predictor barely moves."""
+        problem, made_at = self.views.problem, self.held[1] if self.held else self.theta
+        population = problem.rows.populations[0]
+        if not population.large or problem.link == "identity":
+            return None
+        moves = self.views.betas(theta - made_at) @ population.triangle[:, problem.full].T
+        near = (moves**2).sum(axis=1).max() < _BARELY**2 * population.size
+        return (self.covariances, made_at) if near else None
 
     @cached_property
     def fitted(self) -> Array:
@@ -64,6 +80,8 @@ class Linearised:
     @cached_property
     def covariances(self) -> Covariances:
         """The errors of the studies and of the reference."""
+        if self.held is not None:
+            return self.held[0]
         return Covariances(self.views, self.projected, self.reference_error)
 
     @cached_property

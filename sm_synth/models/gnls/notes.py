@@ -48,7 +48,7 @@ def fit_notes(
     if rates := sorted({"exposure", "offset"} & problem.by_row.keys()):
         yield f"Predictions are rates, unless predict is given the new rows' {rates[0]}."
     if options.cov_type == "scaled":
-        yield f"The covariance is scaled by {scale:.2f}, for what the full model leaves unexplained."
+        yield f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."
     if options.cov_type == "sandwich":
         yield "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
     if options.random:

@@ -119,6 +119,8 @@ def with_lent_covariances(problem: Problem, outcome: Array, plain: Mask) -> Prob
     ]
     studies = np.isnan(problem.cov).any(axis=(1, 2)) & np.array(alike)[first] & plain
     studies &= ~problem.several & ~problem.robust[:, 0] & (problem.link != COX)
+    # With so many rows, a fit to the outcome is the projection but for the last digits.
+    studies &= problem.link == "identity" or not problem.rows.populations[0].large
     lent = np.zeros(problem.cov.shape)
     for index in np.unique(first[studies]):
         model, own, start = problem.models[index], np.flatnonzero(studies & (first == index)), None

@@ -73,7 +73,7 @@ def populations_of(
     """Apply each study's criteria, and tilt the rows that meet them to its characteristics."""
     weigher = _Weigher(reference, pool, criteria)
     distinct, position = [Weighted(reference.weights, None, reference.people)], dict[str, int]()
-    of_study, faults, notes = np.zeros(len(studies), dtype=np.intp), [], []
+    of_study, faults, notes = np.zeros(len(studies), dtype=np.intp), [], list[str]()
     for i, (name, own) in enumerate(zip(studies, criteria, strict=True)):
         if own.code is None and not own.described:
             continue
@@ -126,9 +126,9 @@ class _Weigher:
         refuse(faults)
         self.columns = pool.stacked()
         self.start = self.columns[0] if reference.weights is None else reference.weights
-        own = set(self.column.values())
-        self.binary = {j for j in own if np.isin(self.columns[j], (0, 1)).all()}
-        self.spread = {j: self._spread(self.columns[j]) for j in own}
+        used = set(self.column.values())
+        self.binary = {j for j in used if np.isin(self.columns[j], (0, 1)).all()}
+        self.spread = {j: self._spread(self.columns[j]) for j in used}
 
     def _spread(self, x: Array) -> tuple[float, float]:
         mean = self.start @ x / len(x)
@@ -279,7 +279,7 @@ class _Weigher:
         shares = [own for own in criteria.described if own.row.percent > 0]
         if all(own.row.percent < 1 for own in shares):
             for own in (own for own in shares if self.spread[self.column[own.code]][0] > 0.1):
-                yield f"{own.row.where}: {own.row.percent:g} is read as a percent, not a proportion."
+                yield f"{own.row.where}: {own.row.percent:g} is a percent, not a proportion."
 
     def balance(
         self, criteria: Sequence[Criteria], distinct: list[Weighted], of_study: Index

@@ -142,7 +142,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     events = layout.by_regression(table.events, np.nan)
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
-    problem.notes.extend(_covariance_notes(problem, table, outcome is not None))
+    problem.notes.extend(_covariance_notes(problem, table))
     share = (
         reference.events
         if cox or outcome is None
@@ -154,7 +154,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         _give_baselines(problem, events)
     if outcome is not None:
         ranged = layout.by_regression(np.isin(np.arange(len(table)), list(plain.ranged)), False)
-        problem = with_lent_covariances(problem, outcome, ~ranged.any(axis=1))
+        problem = with_lent_covariances(problem, outcome, ranged.sum(axis=1) == 0)
     check_identified(problem)
     return problem
 
@@ -217,7 +217,7 @@ def _give_baselines(problem: Problem, events: Array) -> None:
         )
 
 
-def _covariance_notes(problem: Problem, table: Table, observed: bool) -> Iterator[str]:
+def _covariance_notes(problem: Problem, table: Table) -> Iterator[str]:
     """Say what is borrowed, and refuse a study for which too little is known."""
     linear, names, bare = (
         problem.link == "identity",
@@ -241,8 +241,7 @@ def _covariance_notes(problem: Problem, table: Table, observed: bool) -> Iterato
     if (lacking := np.isnan(problem.cov).any(axis=(1, 2))).any():
         yield (
             f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
-            f"correlations are borrowed from each model's {'fit to' if observed else 'information on'} "
-            "the reference rows."
+            "correlations are borrowed from each model on the reference rows."
         )
     if bare.any():
         named = who(table, np.bincount(table.owner, bare) > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ from sm_synth.terms.formula import Formula
 from sm_synth.terms.spelling import find, suggestion
 
 #: What each argument with a value for every row must be.
-_RULES = {
+_RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "weights": ("finite and not negative", lambda v: (v >= 0) & (v < np.inf)),
     "exposure": ("finite and above 0", lambda v: (v > 0) & (v < np.inf)),
     "offset": ("finite", np.isfinite),
@@ -161,7 +161,7 @@ def complete_rows(
     ):
         values["status"] = row_values("status", status, frame, "reference")
 
-    usable = ~np.isnan(
+    usable: Array = ~np.isnan(
         [own for own in (np.zeros(len(frame)), *values.values()) if own is not None]
     ).any(axis=0)
     if (weights := values.get("weights")) is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -94,13 +95,13 @@ def study_models(
         f"{table.where(row)}: an intercept has no SD."
         for row in np.flatnonzero(plain.per_sd & (column == 0))
     )
-    for rows, source in (
+    for marked, where_from in (
         (plain.per_sd & ~estimated, "its characteristics"),
         (estimated, "the reference rows that stand for it"),
     ):
-        if rows.any():
-            named = who(table, np.bincount(table.owner, rows) > 0)
-            notes.append(f"An estimate per SD is converted by the SD in {source}: {named}.")
+        if marked.any():
+            named = who(table, np.bincount(table.owner, marked) > 0)
+            notes.append(f"An estimate per SD is converted by the SD in {where_from}: {named}.")
 
     distinct, model = {full: 0}, np.zeros(len(table), dtype=np.intp)
     for i, link in enumerate(methods.link):
@@ -150,7 +151,7 @@ def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> 
             f"{own.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]",
             partial(within, low, high),
         )
-        for j, (low, high) in enumerate(zip(limits, limits[1:], strict=False))
+        for j, (low, high) in enumerate(pairwise(limits))
     ]
 
 

@@ -87,7 +87,7 @@ def prepare(
     parts = [_of_study(found, group, corr, np.nan_to_num(shift), rows, located) for group in groups]
     shaped = None if rows is None else with_outcome(rows, corr)
     corrected = [
-        _corrected(own, loading, found.robust[group].any(), shaped)
+        _corrected(own, loading, any(found.robust[group]), shaped)
         for (own, loading), group in zip(parts, groups, strict=True)
     ]
     parts += [_of_sample(sample, pairs) for sample, pairs in zip(samples, supplies, strict=True)]

@@ -16,9 +16,12 @@ class FullModel:
 
     def __init__(self, glm: GLM, beta: Array) -> None:
         self.glm, self.beta, self.family, self.columns = glm, beta, glm.family, glm.model
+        # The full model's columns nearly always lie together, and then need no copying.
+        together = (np.diff(glm.model) == 1).all()
+        self._columns = slice(glm.model[0], glm.model[-1] + 1) if together else glm.model
         self._whole: tuple[Array, Array, Array] | None = None
         self._last: tuple[slice, tuple[Array, Array, Array]] | None = None
-        self._cross: dict[Population, Array] = {}
+        self._cross: dict[Population, dict[int, Array]] = {}
 
     def _of(self, eta: Array) -> tuple[Array, Array, Array]:
         slope = self.family.slope(eta)
@@ -41,17 +44,24 @@ class FullModel:
 
     def slopes(self, rows: slice) -> Array:
         """Return the derivative of the rows' means in `beta`, (p, rows)."""
-        return self.glm.population.columns[self.columns, rows] * self.at(rows)[1]
+        return self._design(rows) * self.at(rows)[1]
+
+    def _design(self, rows: slice) -> Array:
+        return self.glm.population.columns[self._columns, rows]
 
     def cross(self, population: Population, model: Index) -> Array:
         """Return the derivative in `beta` of the weighted sums of ``z m``, (m, p)."""
-        if population not in self._cross:
-            total = np.zeros((len(population.columns), len(self.beta)))
+        known = self._cross.setdefault(population, {})
+        if not known.keys() >= set(model):
+            # A second model in one population suggests many, which are best done at once.
+            wanted = population.used if known else model
+            total = np.zeros((len(wanted), len(self.beta)))
             for rows in chunks(population.size):
-                weighted = population.weigh(self.slopes(rows), rows)
-                total[population.used] += population.columns[population.used, rows] @ weighted.T
-            self._cross[population] = total
-        return self._cross[population][model]
+                weighted = population.columns[wanted, rows]
+                weighted *= population.weigh(self.at(rows)[1], rows)
+                total += weighted @ self._design(rows).T
+            known.update(zip(wanted.tolist(), total, strict=True))
+        return np.array([known[j] for j in model])
 
 
 class Shares(NamedTuple):

@@ -5,16 +5,18 @@ Designs are stored transposed, (columns, rows), so that each column is contiguou
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from sm_synth.numerics.families import Family
-from sm_synth.numerics.linalg import Array, Index, solve_scaled
+from sm_synth.numerics.linalg import Array, Index, correlation, solve_scaled
 from sm_synth.numerics.projection.tilting import Features, whitening
 
 _ROWS_AT_ONCE = 4096
+_MANY_ROWS = 50_000
 
 
 class DivergedError(ArithmeticError):
@@ -59,6 +61,14 @@ class Population:
         """The number of rows, ``n``."""
         return self.columns.shape[1]
 
+    @property
+    def large(self) -> bool:
+        """Whether rows are so many that weights and derivatives are worth less than their cost.
+
+        They are then good to three or four digits, and not to seven.
+        """
+        return self.size >= _MANY_ROWS
+
     def weigh(self, values: Array, rows: slice = slice(None)) -> Array:
         """Multiply `values`, (..., rows), by the rows' weights."""
         return values if self.weights is None else values * self.weights[rows]
@@ -72,15 +82,23 @@ class Population:
         mean = self.average(self.columns[column])
         return mean, self.average((self.columns[column] - mean) ** 2) ** 0.5
 
-    @cached_property
-    def triangle(self) -> Array:
-        """At most ``c`` rows with the same weighted sums of products; 0 in unused columns."""
-        reduced = np.zeros((0, len(self.used)))
+    def _weighted_chunks(self) -> Iterator[Array]:
         for rows in chunks(self.size):
             part = self.columns[self.used, rows]
             if self.weights is not None:
                 part *= np.sqrt(self.weights[rows])
-            reduced = np.asarray(np.linalg.qr(np.hstack([reduced.T, part]).T, "r"))
+            yield part
+
+    @cached_property
+    def triangle(self) -> Array:
+        """At most ``c`` rows with the same weighted sums of products; 0 in unused columns."""
+        gram = np.sum([part @ part.T for part in self._weighted_chunks()], axis=0)
+        if np.linalg.eigvalsh(correlation(gram))[0] > 1e-5:
+            reduced = np.linalg.cholesky(gram).T
+        else:  # sums of products lose the digits that tell near dependence from dependence
+            reduced = np.zeros((0, len(self.used)))
+            for part in self._weighted_chunks():
+                reduced = np.asarray(np.linalg.qr(np.hstack([reduced.T, part]).T, "r"))
         whole = np.zeros((len(reduced), len(self.columns)))
         whole[:, self.used] = reduced
         return whole
@@ -109,15 +127,11 @@ class Population:
         assert self.features is not None
         total = np.zeros((len(self.features.target),) * 2)
         for rows in chunks(self.size):
-            total += self.weigh(self.gaps(rows), rows) @ self.features.on(self.columns, rows).T
+            gaps = self.features.on(self.columns, rows)
+            counted = gaps if self.counted is None else gaps * self.counted[rows]
+            total += self.weigh(counted, rows) @ gaps.T
         white = whitening(total / self.size, self.features.target**2)
         return white.T @ white / self.size
-
-    @cached_property
-    def tilt_leverage(self) -> Array:
-        """Each row's leverage in the regression on the features, for a weight of 1: (n,)."""
-        gaps = map(self.gaps, chunks(self.size))
-        return np.concatenate([np.einsum("fn,fn->n", self.tilt_inverse @ t, t) for t in gaps])
 
 
 @dataclass(frozen=True)
@@ -182,7 +196,7 @@ class GLM:
                 if not np.isfinite(proposed).all():
                     break
                 step, size = proposed, np.sqrt(abs(proposed @ gram @ proposed) / len(y))
-                if size < 1e-7 or type(self.family) is Family:
+                if size < (2e-4 if population.large else 1e-7) or type(self.family) is Family:
                     return coef + step, curvature
                 coef = coef + (step if size < 0.1 else self._damped(y, coef, step))
         raise runaway(population.columns[model], step)

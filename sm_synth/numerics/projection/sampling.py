@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.population import chunks
 
 _MOST_LEVERAGE = 0.9
-# Influences are kept for a second use while they take no more than 200 MB.
-_MOST_KEPT = 25_000_000
+# Influences are kept for a second use while they take no more than 200 MB in single precision.
+_MOST_KEPT = 50_000_000
 
 
 class Sandwich(NamedTuple):
@@ -83,7 +83,7 @@ class SamplingErrors:
         for rows, U in self._influences(studies):
             cov += U @ U.T
             if self._stored is not None:
-                self._stored.append((rows, U))
+                self._stored.append((rows, U.astype(self._precision)))
         unit = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(cov / outer(unit))
         size, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
@@ -95,14 +95,19 @@ class SamplingErrors:
     def _size(self) -> int:
         return self._projections[0].population.size
 
+    @property
+    def _precision(self) -> type[np.floating[Any]]:
+        return np.float32 if self._projections[0].population.large else np.float64
+
     def _errors(self, j: int, rows: slice) -> tuple[Array, Array, Array]:
         """Return the noise, the influence, and what the matched features leave of it."""
         projection, kept = self._projections[j], self._kept[j]
         population, (influence, leverage, noise) = projection.population, projection.shares(rows)
         influence = left = influence[kept]
         if population.features is not None and not projection.exact:
-            left = influence - projection.explained[kept] @ population.gaps(rows)
-            leverage = leverage + population.tilt_leverage[rows]
+            gaps = population.gaps(rows)
+            left = influence - projection.explained[kept] @ gaps
+            leverage = leverage + np.einsum("fn,fn->n", population.tilt_inverse @ gaps, gaps)
         leverage = population.weigh(leverage, rows)
         if self._per_person is not None:
             leverage = leverage * self._per_person[rows]
@@ -116,10 +121,13 @@ class SamplingErrors:
 
     def _influences(self, studies: Sequence[tuple[int, ...]]) -> Iterator[tuple[slice, Array]]:
         """Yield ``U'`` a chunk of rows at a time, and add to the sandwiches on the way."""
-        alone = [(j,) for j in sorted(set(self._varying).difference(*studies))]
+        alone: list[tuple[int, ...]] = [
+            (int(j),) for j in sorted(set(self._varying).difference(*studies))
+        ]
+        buffer = np.empty((self._start[-1], min(chunks(1)[0].stop, self._size)))
         for rows in chunks(self._size) if studies or alone else ():
-            U = np.empty((self._start[-1], min(rows.stop, self._size) - rows.start))
-            for at, own in enumerate([*studies, *alone]):
+            U = buffer[:, : self._size - rows.start]
+            for at, own in enumerate(list(studies) + alone):
                 errors = [self._errors(j, rows) for j in own]
                 first = self._projections[own[0]]
                 for j, (_, _, left) in zip(own, errors, strict=True):
@@ -138,10 +146,10 @@ class SamplingErrors:
         row's influence is replaced by the change from leaving it out of the weights too.
         """
         learned, axes = np.linalg.eigh(np.eye(len(cov)) - cov)
-        to_axes, extra = axes.T @ self._to_v, np.zeros(cov.shape)
+        to_axes, extra = (axes.T @ self._to_v).astype(self._precision), np.zeros(cov.shape)
         for rows, U in self._influences(()) if self._stored is None else self._stored:
-            v = to_axes @ U
-            leverage = learned @ v**2
+            v = to_axes @ U.astype(self._precision, copy=False)
+            leverage = learned.astype(v.dtype) @ v**2
             if self._per_person is not None:
                 leverage *= self._per_person[rows]
             v *= np.sqrt(np.maximum((1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -2 - 1, 0.0))

@@ -65,7 +65,7 @@ def tilt(gaps: Array, start: Array) -> Array:
     OutOfReachError
     """
     weights = start / start.sum()
-    mean, second = _moments(gaps, weights)
+    mean, second = gaps @ weights, _second_moments(gaps, weights)
     cov = second - outer(mean)
     white = whitening(cov, second.diagonal())
     # A feature that does not vary may miss its target by rounding alone.
@@ -73,13 +73,13 @@ def tilt(gaps: Array, start: Array) -> Array:
     blame = np.abs(mean) / sd
     if (beyond := ((gaps.min(axis=1) >= 0) | (gaps.max(axis=1) <= 0)) & white.any(axis=0)).any():
         raise OutOfReachError(int(np.argmax(blame * beyond)))
-    for _ in range(60):
+    hessian = np.eye(len(white))
+    for _ in range(80):
         gradient = white @ mean
-        if not np.abs(gradient).max(initial=0.0) > 1e-10:
+        if not (size := np.abs(gradient).max(initial=0.0)) > 1e-10:
             if (left := np.abs(mean) / sd).max(initial=0.0) > _ROUNDING:
                 raise OutOfReachError(int(left.argmax()))
             return weights
-        hessian = white @ (second - outer(mean)) @ white.T
         step = -np.linalg.lstsq(hessian, gradient, rcond=1e-13)[0]
         change = step @ white @ gaps
         for length in 0.5 ** np.arange(30):
@@ -90,16 +90,18 @@ def tilt(gaps: Array, start: Array) -> Array:
         else:
             break
         weights = trial / trial.sum()
-        mean, second = _moments(gaps, weights)
+        mean = gaps @ weights
+        if np.abs(white @ mean).max() > size / 30:  # otherwise the last Hessian still serves
+            hessian = white @ (_second_moments(gaps, weights) - outer(mean)) @ white.T
     raise OutOfReachError(int(blame.argmax()))
 
 
-def _moments(gaps: Array, weights: Array) -> tuple[Array, Array]:
+def _second_moments(gaps: Array, weights: Array) -> Array:
     second, root = np.zeros((len(gaps), len(gaps))), np.sqrt(weights)
     for start in range(0, len(weights), 4096):
         part = gaps[:, start : start + 4096] * root[start : start + 4096]
         second += part @ part.T
-    return gaps @ weights, second
+    return second
 
 
 def weighted_quantile(x: Array, weights: Array, shares: Array) -> Array:
