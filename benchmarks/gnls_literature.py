@@ -198,15 +198,15 @@ def moments(rng, skewed):
 
 
 def small(rng):
-    """48 studies of 150 rows."""
-    table = []
+    """48 studies of 150 rows, with a risk of 13%."""
+    table, true = [], truth(-5.95)
     while len(studies := {row["study"] for row in table}) < 48:
-        own, names = with_outcome(rng, draw(rng, 150), TRUTH), MODELS[len(studies) % 8]
+        own, names = with_outcome(rng, draw(rng, 150), true), MODELS[len(studies) % 8]
         if found := glm(design(own, names), own["y"], "logit"):
             table += printed(names, *found, study=len(studies), n=150, events=own["y"].sum())
-    table, reference = pd.DataFrame(table), pd.DataFrame(with_outcome(rng, draw(rng, 1500), TRUTH))
+    table, reference = pd.DataFrame(table), pd.DataFrame(with_outcome(rng, draw(rng, 1500), true))
     tables = {"default": table, "with no n": table.drop(columns=["n", "events"])}
-    return [score(name, model(own, reference).fit(), TRUTH) for name, own in tables.items()]
+    return [score(name, model(own, reference).fit(), true) for name, own in tables.items()]
 
 
 SEVERAL = {

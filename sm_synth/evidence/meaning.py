@@ -14,6 +14,7 @@ from sm_synth.design.from_rows import levels_in
 from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, place, refuse
+from sm_synth.evidence.columns import role
 from sm_synth.evidence.level_column import possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index, Position
@@ -22,7 +23,15 @@ from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import Key, factor_key, parse_label, term_of
 from sm_synth.terms.matching import find_term
 from sm_synth.terms.resolver import Regression, Reported, Resolution, resolve
+from sm_synth.terms.spelling import find
 from sm_synth.text.cells import objects
+
+#: The columns that describe a regression in words, and their other spellings.
+_DESCRIPTIONS = {
+    "adjusted_for": "adjusters adjustment adjustments controlledfor",
+    "eligibility": "eligibilitycriteria entrycriteria inclusioncriteria",
+    "design": "studydesign studytype",
+}
 
 
 @dataclass(frozen=True)
@@ -51,9 +60,15 @@ class Patterns:
         return np.concatenate(values)[start[self.row_pattern] + self.slot]
 
 
+def header_of(table: Table, name: str) -> str:
+    """Return the header of a column such as ``adjusted_for``, which may be ``Adjusted for``."""
+    spelled = (own for own in table.extras if role(own, _DESCRIPTIONS) == name)
+    return find(name, table.extras) or next(spelled, name)
+
+
 def adjusters_of(table: Table) -> list[tuple[str, ...]]:
     """Return the adjusters that ``adjusted_for`` lists for each regression with no formula."""
-    cells, found = table.column("adjusted_for"), [tuple[str, ...]()] * len(table)
+    cells, found = table.column(header_of(table, "adjusted_for")), [tuple[str, ...]()] * len(table)
     if not any(cells):
         return found
     names, models = table.column("model"), dict[str, dict[str, tuple[str, ...]]]()

@@ -278,3 +278,20 @@ def test_what_a_choice_needs_is_named():
         syf.synthesis("y ~ x", [sy.read_studies(table)[0]] * 2)
     with refused("'x'", "constant"):
         syf.synthesis("y ~ x", table, reference=people().assign(x=1.0))
+
+
+@pytest.mark.parametrize("columns", [["a", "b", "y"], ["a", "b"]])
+def test_rows_turn_classical_errors_into_robust_ones(columns):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.exponential(size=20_000)})
+    rows["b"] = rows.a * rng.exponential(size=len(rows))
+    rows["y"] = rows.a + rows.b + rng.normal(size=len(rows))
+
+    def bse(cov_type, **options):
+        fits = {x: smf.ols(f"y ~ {x}", rows).fit(cov_type=cov_type) for x in "ab"}
+        studies = [sy.Study.from_results(fit, x) for x, fit in fits.items()]
+        return syf.synthesis("y ~ a + b", studies, reference=rows[columns]).fit(**options).bse[1:]
+
+    assert_allclose(bse("nonrobust"), bse("HC0"), rtol=0.03)
+    assert_allclose(bse("HC0", cov_type="paper"), bse("HC0"), rtol=0.03)
+    assert (bse("nonrobust", cov_type="paper") < 0.9 * bse("HC0")).all()

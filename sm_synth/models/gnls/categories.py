@@ -151,8 +151,6 @@ def _ranged(
             notes.append(
                 f"{where}: the lowest or only range that it omits is taken as its reference."
             )
-        if len(categories.cuts) > len(levels):
-            notes.append(f"{where}: the ranges that it omits are taken as categories of its model.")
     refuse(faults)
     unused = [
         row

@@ -47,7 +47,7 @@ _PROBLEM = Layout(
     lambda shown_keys, **own: Problem(shown_keys=[*map(read_key, shown_keys)], **own),
     "formula link projection intercepts by_row names reference_rows studies labels model column "
     "regression shown_names shown_keys shown shown_weights y cov nobs mse robust rounding "
-    "own_baseline few_events includes_reference residual_variance notes",
+    "own_baseline few_events incomplete includes_reference residual_variance notes",
     outcome=DESIGN,
     design=DESIGN,
     individuals=Layout(
@@ -118,7 +118,7 @@ def _one_model_each(problem: Record) -> Record:
         **{name: np.tile(problem[name][:, None], m) for name in ("nobs", "mse")},
         "robust": np.zeros((k, m), dtype=bool),
         "rounding": np.zeros((k, m)),
-        "few_events": np.zeros(k, dtype=bool),
+        **dict.fromkeys(("few_events", "incomplete"), np.zeros(k, dtype=bool)),
         "balance": {
             "variables": [],
             "own": np.zeros(k, dtype=bool),

@@ -24,7 +24,8 @@ from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
 # What the covariances between models are multiplied by. Some contrasts have almost no variance to
-# first order, and must not rule the fit; a test need only allow for the second order.
+# first order, and must not rule the fit; a test need only allow for the second order, unless an
+# adjuster is missing.
 _IN_WEIGHTS, _IN_TESTS = 0.97, 0.9998
 # A printed variance beyond this multiple of its term's scale has an error of its own.
 _ALIKE = 1.25
@@ -74,7 +75,7 @@ class Covariances:
         self._joined = problem.several | (
             (inexact[views.set_of] | problem.few_events) & reference_error
         )
-        self._lacking: Array = np.isnan(problem.cov).any(axis=(1, 2))
+        self._lacking = np.isnan(problem.cov).sum(axis=(1, 2)) > 0
         self._sets = np.unique(views.set_of[self._joined]).tolist()
         sets = [views.sets[j] for j in self._sets]
         self.errors = SamplingErrors(
@@ -151,9 +152,13 @@ class Covariances:
     @cached_property
     def for_tests(self) -> Array:
         """The same for QE, which would seldom reject if it were as cautious as the weights."""
-        return self._joint(_IN_TESTS) if self._problem.several.any() else self.joint
+        if not self._problem.several.any():
+            return self.joint
+        return self._joint(
+            np.where(self._problem.incomplete, _IN_WEIGHTS, _IN_TESTS)[:, None, None]
+        )
 
-    def _joint(self, between_models: float) -> Array:
+    def _joint(self, between_models: Array | float) -> Array:
         problem, cov = self._problem, self.printed.copy()
         if not self._joined.any():
             return cov

@@ -12,7 +12,7 @@ import pandas as pd
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_rows import study_model, variables_of
 from sm_synth.errors import InputError, listing, place, refuse
-from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.meaning import Meaning, header_of
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.categories import Plain
 from sm_synth.models.gnls.family import who
@@ -24,8 +24,8 @@ from sm_synth.terms.spelling import find, fold, suggestion
 
 def study_formulas(
     meaning: Meaning, plain: Plain, header: list[str], ignore: bool
-) -> tuple[list[Formula], list[str]]:
-    """Return each pattern's model, ready for the reference rows, and notes.
+) -> tuple[list[Formula], set[str], list[str]]:
+    """Return each pattern's model, the studies that lost a term, and notes.
 
     With `ignore`, a term whose variable the reference lacks is left out.
     """
@@ -73,7 +73,7 @@ def study_formulas(
         "without that. Any confounding by it is taken for the full model's effects."
         for factors, names in by_list.items()
     ]
-    return found, notes
+    return found, set(ignored), notes
 
 
 def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
@@ -84,6 +84,12 @@ def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
             return factor
         return factor._replace(code=ast.unparse(factor.coding.data))
 
+    for term in (term for term in formula.terms if len(term.factors) > 1):
+        if any(find(key, ranged) for key in term.key):
+            raise InputError(
+                f"the term {term.name!r} holds a variable that is cut into ranges. Write each "
+                "category as a term instead, as in I(bmi >= 30)."
+            )
     return formula.with_factors(plain)
 
 
@@ -107,7 +113,7 @@ def _computable(factor: Factor, formula: Formula, header: list[str], ignore: boo
 
 def _footnote_faults(table: Table) -> Iterator[str]:
     """Find a crude model with adjusters, and rows of one regression that list different ones."""
-    cells, names = table.column("adjusted_for"), table.by_regression("model")
+    cells, names = table.column(header_of(table, "adjusted_for")), table.by_regression("model")
     for i in np.flatnonzero(
         (np.bincount(table.owner, pd.notna(cells)) > 0) & pd.isna(table.formula)
     ):

@@ -13,7 +13,7 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import variables_of
 from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import outcome_notes
-from sm_synth.evidence.meaning import meaning_of, with_units
+from sm_synth.evidence.meaning import header_of, meaning_of, with_units
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
@@ -69,7 +69,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     header, plain = list(frame.columns), plain_table(table, formula, frame)
     meaning = meaning_of(plain.table, formula, frame)
     notes = [*studies.notes, *meaning.resolution.heed(), *plain.notes]
-    theirs, formula_notes = study_formulas(meaning, plain, header, ignore)
+    theirs, incomplete, formula_notes = study_formulas(meaning, plain, header, ignore)
     outcomes = variables_of(formula.outcome_only, header)
     outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
     criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
@@ -133,11 +133,12 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         robust=layout.by_regression(methods.robust, False),
         rounding=layout.by_row(table.rounding / unit, 0.0),
         own_baseline=np.zeros(layout.shape[0], dtype=bool),
+        incomplete=np.isin([*layout.names, *[""] * included], list(incomplete)),
         few_events=np.zeros(layout.shape[0], dtype=bool),
         balance=people.balance.take(np.append(layout.studies, [-1] * included).astype(np.intp)),
         includes_reference=included,
         residual_variance=np.nan,
-        notes=[*notes, *link_notes(table, link, None if cox else outcome)],
+        notes=[*dict.fromkeys(notes), *link_notes(table, link, None if cox else outcome)],
     )
     events = layout.by_regression(table.events, np.nan)
     if outcome is not None:
@@ -164,7 +165,7 @@ def _twice(table: Table) -> Iterator[str]:
     if table.study.max() + 1 == len(table):
         return
     marks = zip(table.study, table.formula, table.by_regression("model"), table.link, strict=True)
-    adjusters = table.column("adjusted_for")[table.start]
+    adjusters = table.column(header_of(table, "adjusted_for"))[table.start]
     keys = [
         (*own, adjusters[i], frozenset(table.term[table.rows_of(i)])) for i, own in enumerate(marks)
     ]

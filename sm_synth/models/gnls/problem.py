@@ -150,7 +150,9 @@ class Problem:
         Those of each row's regression.
     rounding : ndarray, (k, m)
         Half the last printed digit.
-    own_baseline, few_events : ndarray of bool, (k,)
+    own_baseline, few_events, incomplete : ndarray of bool, (k,)
+        The last two mark the studies that are corrected for their small size, and those that are
+        projected without an adjuster.
     balance : Balance
     includes_reference : bool
         Whether the last study is the reference's own fit.
@@ -187,6 +189,7 @@ class Problem:
     rounding: Array
     own_baseline: Mask
     few_events: Mask
+    incomplete: Mask
     balance: Balance
     includes_reference: bool
     residual_variance: float
@@ -266,5 +269,5 @@ class Problem:
 
 _BY_STUDY = (
     "model column regression shown shown_weights y cov nobs mse robust rounding own_baseline "
-    "few_events"
+    "few_events incomplete"
 )

@@ -161,7 +161,7 @@ def complete_rows(
     ):
         values["status"] = row_values("status", status, frame, "reference")
 
-    usable: Array = ~np.isnan(
+    usable: Any = ~np.isnan(
         [own for own in (np.zeros(len(frame)), *values.values()) if own is not None]
     ).any(axis=0)
     if (weights := values.get("weights")) is not None:

@@ -22,6 +22,8 @@ _NOTED, _CORRECTED = 10, 20
 # The pooled bias, in standard errors, grows as the studies' coefficients over the root of their
 # events. Below this ratio the printed figures stand.
 _MATTERS = 2.5
+# Logarithms of a ratio of variances: chance explains one, and does not explain the other.
+_CHANCE = (0.7, 1.4)
 
 
 def few_events(problem: Problem, events: Array, share: float) -> tuple[Mask, list[str]]:
@@ -75,6 +77,7 @@ def from_sample_size(problem: Problem, printed: Array, believed: Array) -> Array
     theirs, ours = (own.diagonal(axis1=1, axis2=2) for own in (printed, believed))
     nobs = np.where(rows, problem.nobs, 1.0)
     ratio = np.log(theirs * nobs / ours)
-    gap = ratio - (usual := np.mean(np.clip(ratio[rows], *np.quantile(ratio[rows], [0.05, 0.95]))))
-    scale = np.exp(usual + gap * np.interp(np.abs(gap), (0.7, 1.4), (0.0, 1.0))) / nobs
+    usual = np.log(np.exp(np.minimum(ratio[rows], np.median(ratio[rows]) + _CHANCE[1])).mean())
+    gap = ratio - usual
+    scale = np.exp(usual + gap * np.interp(np.abs(gap), _CHANCE, (0.0, 1.0))) / nobs
     return np.where(outer(rows), believed * outer(np.sqrt(scale)), printed)

@@ -61,6 +61,7 @@ def study_models(
     """Settle every regression's model, and refuse one that cannot be fitted in its population."""
     column, where = designs.column[plain.source], people.of_study[table.study]
     columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
+    notes: list[str] = []
     quantiles: dict[int, list[tuple[int, int]]] = {}
     for i, ranged in plain.ranged.items():
         for own in ranged:
@@ -68,9 +69,13 @@ def study_models(
             cut = _categories(own, source, pool, weights)
             column[own.rows] = [cut[j] for j in own.categories.reported]
             if own.categories.quantiles:
-                quantiles.setdefault(i, []).append((source, len(cut)))
-            del cut[own.categories.reference]
-            columns[i] = [*(j for j in columns[i] if j != source), *cut]
+                quantiles.setdefault(i, []).append((source, len(own.categories.cuts) + 1))
+            if len(cut) > len(own.rows):
+                notes.append(
+                    f"{place(table.name[i], own.variable, None)}: the ranges that it omits are "
+                    "taken as categories of its model."
+                )
+            columns[i] = [*(j for j in columns[i] if j != source), *cut.values()]
     # These intercepts follow from how the study sampled, or how long it followed people.
     column[(column == 0) & (methods.case_control | (full.link == COX))[table.owner]] = -1
 
@@ -85,7 +90,7 @@ def study_models(
     checker = _Checker(populations, pool.names)
     checker.estimable(None, 0, (0,) * (full.link == COX) + full.columns, full.columns)
 
-    unit, notes, estimated = np.ones(len(column)), [], np.zeros(len(column), dtype=bool)
+    unit, estimated = np.ones(len(column)), np.zeros(len(column), dtype=bool)
     for row in np.flatnonzero(plain.per_sd & (column >= 0)):
         i = table.owner[row]
         printed = people.sd.get((table.study[i], column[row]))
@@ -129,30 +134,19 @@ def study_models(
     return StudyModels(populations, list(distinct), model, column, unit, notes)
 
 
-def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> list[int]:
-    """Return a column for each category of the variable in the column `source`."""
-    x, cuts = pool.values[source], np.array(own.categories.cuts)
+def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> dict[int, int]:
+    """Return each category's column, but for the reference and any empty unprinted one."""
+    x, cuts, found = pool.values[source], np.array(own.categories.cuts), {}
+    weights = pool.values[0] if weights is None else weights
     if own.categories.quantiles:
-        quantiles = weighted_quantile(x, pool.values[0] if weights is None else weights, cuts)
-        cuts = np.nextafter(quantiles, np.inf)
-    limits, names = (
-        [-np.inf, *cuts, np.inf],
-        dict(zip(own.categories.reported, own.levels, strict=True)),
-    )
-
-    def within(low: float, high: float) -> Array:
-        return ((x >= low) & (x < high)).astype(float)
-
-    return [
-        0
-        if j == own.categories.reference
-        else pool.column(
-            (source, low, high),
-            f"{own.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]",
-            partial(within, low, high),
-        )
-        for j, (low, high) in enumerate(pairwise(limits))
-    ]
+        cuts = np.nextafter(weighted_quantile(x, weights, cuts), np.inf)
+    names = dict(zip(own.categories.reported, own.levels, strict=True))
+    for j, (low, high) in enumerate(pairwise([-np.inf, *cuts, np.inf])):
+        within = (x >= low) & (x < high)
+        if j != own.categories.reference and (j in names or weights @ within):
+            name = f"{own.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]"
+            found[j] = pool.column((source, low, high), name, partial(within.astype, float))
+    return found
 
 
 class _Checker:

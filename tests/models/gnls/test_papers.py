@@ -103,6 +103,7 @@ def test_rounding_joins_the_covariance_of_several_models():
 def test_a_footnote_is_a_short_form_of_the_formula():
     own = paper("A", "np.log(bmi) + age + sex").query("term == 'np.log(bmi)'")
     assert_truth(fit(WHOLE, own.assign(adjusted_for="Adjusted for AGE, sex and BMI")))
+    assert_truth(fit(WHOLE, own.assign(**{"Adjusted for": "age; sex"})))
     table = pd.concat([own.assign(adjusted_for="age, sex"), own.assign(study="B")])
     res = syf.slope_meta(
         "y ~ np.log(bmi)", pd.concat([table, own.assign(study="C")]), moderators="~ has('age')"
@@ -169,6 +170,11 @@ def test_quantiles_are_those_of_the_studys_own_population():
     assert_truth(res)
     assert [row.name for row in res._by_study()][-1] == "bmi[T.Q4] vs Q1"
     assert_truth(fit(WHOLE, own.assign(eligibility="bmi >= 25", formula="y ~ C(bmi) + age")))
+
+
+def test_a_range_in_an_interaction_is_refused():
+    with refused("'Lee'", "'bmi:age'", "ranges"):
+        fit(WHOLE, by_category(LEFT, ["<25", "25-30", "30+"], formula="y ~ bmi * age"))
 
 
 def test_one_range_is_compared_with_the_rest():
