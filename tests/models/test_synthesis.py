@@ -287,8 +287,8 @@ def test_rows_turn_classical_errors_into_robust_ones(columns):
     rows["b"] = rows.a * rng.exponential(size=len(rows))
     rows["y"] = rows.a + rows.b + rng.normal(size=len(rows))
 
-    def bse(cov_type, **options):
-        fits = {x: smf.ols(f"y ~ {x}", rows).fit(cov_type=cov_type) for x in "ab"}
+    def bse(printed, **options):
+        fits = {x: smf.ols(f"y ~ {x}", rows).fit(cov_type=printed) for x in "ab"}
         studies = [sy.Study.from_results(fit, x) for x, fit in fits.items()]
         return syf.synthesis("y ~ a + b", studies, reference=rows[columns]).fit(**options).bse[1:]
 

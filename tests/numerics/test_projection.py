@@ -185,9 +185,9 @@ def test_the_references_error_is_the_spread_over_samples(tilted):
         people = population(columns(seed=seed), tilted)
         return [cohort("logit", model=model)(people, BETA) for model in (CUT, OMIT)]
 
-    samples, kept = [both(seed) for seed in range(400)], [np.arange(3), np.arange(2)]
+    samples, kept = [both(seed) for seed in range(1500)], [np.arange(3), np.arange(2)]
     spread = np.cov([np.concatenate([each.coef for each in s]) for s in samples], rowvar=False)
-    estimated = np.mean([(r := SamplingErrors(s, kept).root) @ r.T for s in samples], axis=0)
+    estimated = np.mean([(r := SamplingErrors(s, kept).root) @ r.T for s in samples[:200]], axis=0)
     unit = np.sqrt(np.outer(spread.diagonal(), spread.diagonal()))
     assert_allclose(estimated / unit, spread / unit, atol=0.2)
 

@@ -30,25 +30,7 @@ Self = TypeVar("Self", bound="ProjectedResults")
 
 
 class ProjectedResults(MetaResults):
-    """A full model, fitted through its projections.
-
-    Attributes
-    ----------
-    params : Series
-        The full model's coefficients.
-    method, structure : str
-    reference_error : bool
-    k_studies : int
-        With the reference's own fit, if it joined.
-    nobs : int
-        The number of coefficients that were fitted to.
-    df_resid : int
-    llf : float
-        The normal log-likelihood of those coefficients, restricted under REML.
-    converged : bool
-    notes : list of str
-        Every assumption that was filled in, as printed under the summary.
-    """
+    """A full model, fitted through its projections. `GNLSResults` lists the attributes."""
 
     _title = "Full model by generalised nonlinear least squares"
 
