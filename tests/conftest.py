@@ -1,8 +1,13 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from matplotlib import pyplot
 
 import sm_synth as sy
+
+# The workers inherit this. Each has a core to itself, which BLAS threads would only contend for.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",

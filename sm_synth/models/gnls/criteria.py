@@ -20,7 +20,7 @@ from sm_synth.terms import syntax
 from sm_synth.terms.conditions import admits_everyone, condition_code, is_condition
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import find_levels, level_order
-from sm_synth.terms.ranges import Interval, read_range
+from sm_synth.terms.ranges import read_range
 from sm_synth.terms.spelling import find, suggestion
 
 _WITH_UNIT = re.compile(r"(.+?) ?(?:[(\[](.+)[)\]]|[,:] ?(.+))")
@@ -110,9 +110,9 @@ class _Columns:
                 f"({code}) == {level if not level_order(level)[0] else repr(level)}"
             )
         # The range 25-30 leaves 30 to the next, and 25-29.9 or 40-49 keeps its end.
-        closed = f"{found.high:g}"[-1] in "49" if found.with_high is None else found.with_high
+        closed = f"{found.high:g}"[-1] in "49" if found.has_high is None else found.has_high
         limits = [
-            (found.low, ">" if found.with_low is False else ">="),
+            (found.low, ">" if found.has_low is False else ">="),
             (found.high, "<=" if closed else "<"),
         ]
         return self.condition(

@@ -108,7 +108,8 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         found = fit_likelihood(
             blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
         )
-        return replace(found, multimodal=(last or found).multimodal)
+        searched = last or found
+        return replace(found, multimodal=searched.multimodal, cut_short=searched.cut_short)
 
     final = _iterate(fixed.at, weigh, options.maxiter)
     return Estimate(fixed, replace(final, converged=final.converged and fixed.converged), free)

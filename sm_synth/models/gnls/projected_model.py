@@ -14,6 +14,7 @@ from sm_synth.errors import choice, flag, positive_integer
 from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.problem import COX, Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
+from sm_synth.numerics.progress import fitting
 
 Results = TypeVar("Results", bound=ProjectedResults)
 
@@ -29,6 +30,7 @@ class ProjectedModel(SynthModel, Generic[Results]):
         link = "log" if problem.link == COX else problem.link
         self._hold_design(problem, problem.y[problem.seen], reports.astype(float), link)
 
+    @fitting()
     def fit(
         self,
         method: str = "fixed",
