@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sm_synth.errors import InputError, listing
 from sm_synth.text.cells import DASHES
-from sm_synth.text.intervals import parse_interval
+from sm_synth.text.intervals import Interval, parse_interval
 
 _PARTS = {"tertile": 3, "third": 3, "t": 3, "quartile": 4, "quarter": 4, "quintile": 5, "fifth": 5}
 _PARTS |= {"sextile": 6, "octile": 8, "decile": 10, "tenth": 10, "d": 10, "q": 0}

@@ -22,6 +22,7 @@ from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import find_levels, level_order
 from sm_synth.terms.ranges import read_range
 from sm_synth.terms.spelling import find, suggestion
+from sm_synth.text.intervals import Interval
 
 _WITH_UNIT = re.compile(r"(.+?) ?(?:[(\[](.+)[)\]]|[,:] ?(.+))")
 

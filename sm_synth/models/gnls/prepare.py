@@ -69,6 +69,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     header, plain = list(frame.columns), plain_table(table, formula, frame)
     meaning = meaning_of(plain.table, formula, frame)
     notes = [*studies.notes, *meaning.resolution.heed(), *plain.notes]
+    notes += reference_notes(frame, meaning.resolution)
     theirs, incomplete, formula_notes = study_formulas(meaning, plain, header, ignore)
     outcomes = variables_of(formula.outcome_only, header)
     outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
@@ -91,7 +92,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         refuse(beyond_closed_form(table, models, pool.names))
     if (models.column < 0).all():
         raise InputError("No study has a coefficient that can be used.")
-    notes += [*reference_notes(frame, meaning.resolution), *reference.notes]
+    notes += reference.notes
     notes += [*outcome_notes(meaning.resolution), *designs.notes, *formula_notes, *methods.notes]
     notes += [*criteria_notes, *people.notes, *models.notes]
 

@@ -187,7 +187,7 @@ def test_one_range_is_compared_with_the_rest():
     [
         (["<25", "24-30", "30+"], ["'<25'", "'24-30'", "overlap"]),
         (["<=25", ">=25", None], ["overlap"]),
-        (["<25", "30-25", "30+"], ["'30-25'", "below its start"]),
+        (["<25", "30-25", "30+"], ["'30-25'", "not a range"]),
         (["<25", "Q2", "30+"], ["mix"]),
         (["Q1", "Q2", "Q3"], ["how many"]),
         (["<25", "middling", "30+"], ["'middling'", "not a range"]),
