@@ -58,6 +58,7 @@ class Figures(NamedTuple):
     rounding: Array | None = None
 
 
+@np.errstate(over="ignore")  # what overflows is infinite, and the checks refuse that
 def build(draft: Draft, figures: Figures) -> Table:
     """Return the table of the rows that have an estimate, and add its faults to the draft's."""
     kept = draft.kept(figures.coef)

@@ -47,15 +47,15 @@ def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tupl
     values = np.where(np.isnan(values), values.T, values)
     refuse(
         f"In {what}, the entry for {names[i]!r} and {names[j]!r} is missing or infinite."
-        for i, j in np.argwhere(np.tril(~np.isfinite(values + values.T)))
+        for i, j in np.argwhere(np.tril(~(np.isfinite(values) & np.isfinite(values.T))))
     )
     tolerance = 1e-8 * outer(np.sqrt(np.abs(values.diagonal())))
     refuse(
         f"{what} is not symmetric: {names[i]!r} with {names[j]!r} is {values[i, j]:g} on one "
         f"side of the diagonal and {values[j, i]:g} on the other."
-        for i, j in np.argwhere(np.tril(np.abs(values - values.T) > tolerance))
+        for i, j in np.argwhere(np.tril(np.abs(values / 2 - values.T / 2) > tolerance / 2))
     )
-    return names, (values + values.T) / 2
+    return names, values / 2 + values.T / 2
 
 
 def correlation_matrix(frame: object, what: str) -> tuple[list[str], Array]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -340,6 +340,9 @@ TABLES = {
 @pytest.mark.parametrize("reader", TABLES, ids=lambda reader: reader.__name__)
 @settings(max_examples=200)
 @given(text=ANY_TEXT, cell=st.integers(0, 1000), as_file=st.booleans())
+@example(text="1e-320", cell=20, as_file=True)
+@example(text="inf", cell=22, as_file=True)
+@example(text="1e308", cell=10, as_file=True)
 def test_any_text_in_any_cell_gives_a_result_or_an_input_error(reader, text, cell, as_file):
     cells = np.array([row.split(",") for row in TABLES[reader].split("|")], dtype=object)
     cells.flat[cell % cells.size] = text

@@ -226,7 +226,7 @@ class PrintedRows:
             # Studies may spell one term in two ways, and each fill a column of its own.
             key = parse_label((split_per(term) or [term])[0]).key
             other, earlier = merged.get(key, (term, values))
-            if (np.abs(earlier - values) > 0).any():
+            if ((earlier < values) | (earlier > values)).any():
                 draft.faults.append(f"The columns cov[{other}] and cov[{term}] are for one term.")
             merged[key] = other, np.where(np.isnan(earlier), values, earlier)
 
