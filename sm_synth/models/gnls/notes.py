@@ -66,7 +66,8 @@ def fit_notes(
     if options.cov_type in ("model", "sandwich") and not options.random and qe.pvalue < 0.05:
         yield (
             "QE shows that the full model does not explain every study, and these intervals do "
-            "not allow for that. Use fit(cov_type='scaled'), or random effects with method='reml'."
+            "not allow for that. Use fit(cov_type='scaled'), or random effects with method='reml'. "
+            "Neither mends a wrong shape, so try a square or a spline where populations differ."
         )
     yield from meta_notes.sandwich(problem.design.names, inference)
 
