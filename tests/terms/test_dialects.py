@@ -279,3 +279,10 @@ def test_opposite_bare_levels_are_warned_of(labels):
 def test_the_number_or_degree_of_a_column_is_not_a_level(label):
     with refused("No study reports the term 'C(race)'"):
         syf.slope_meta("y ~ C(race)", five(label))
+
+
+@pytest.mark.parametrize("header", ["reference", "Ref.", "Reference category"])
+def test_reference_levels_under_another_header_are_not_ignored_in_silence(header):
+    with pytest.warns(ValueWarning, match="looks like the reference level"):
+        sy.read_studies(five("sex", OPPOSITE, **{header: sided("female", "male")}))
+    sy.read_studies(five("sex[T.male]", **{header: sided("Lee 2019", "Diaz et al.")}))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -18,6 +19,7 @@ from sm_synth.numerics.linalg import Array, correlation, outer, positive_definit
 from sm_synth.terms.formula import owners
 from sm_synth.terms.labels import spell, term_of
 from sm_synth.terms.matching import find_term
+from sm_synth.terms.spelling import find
 
 #: Takes a study to the correlations of its pooled coefficients, NaN where unknown.
 Rule = Callable[[int], Array]
@@ -44,14 +46,17 @@ def fill_covariances(
     if len(given) > 1:
         raise InputError(f"{listing(given)} each fill in the same correlations. Give only one.")
     dropped: list[int] = []
+    left_out: set[str] = set()
     rule: Rule | None = None
     if within_corr is not None:
         rule = _from_within_corr(aligned, within_corr)
     elif predictor_corr is not None:
         predictors = _matrix(predictor_corr, "predictor_corr", aligned)
-        rule = lambda i: _from_predictors(aligned, i, predictors)  # noqa: E731
+        rule = partial(_from_predictors, aligned, predictors=predictors, left_out=left_out)
     elif reference is not None:
-        rule = lambda i: _from_predictors(aligned, i, _on_rows(aligned, i, reference, dropped))  # noqa: E731
+
+        def rule(i: int) -> Array:
+            return _from_predictors(aligned, i, _on_rows(aligned, i, reference, dropped), left_out)
 
     pairs = outer(aligned.seen)
     unknown = pairs & np.isnan(aligned.cov)
@@ -86,6 +91,8 @@ def fill_covariances(
         notes.append(
             f"As {source} has no {need}, the intercept is assumed uncorrelated with the slopes."
         )
+    if left_out:
+        notes.append(f"As {source} lacks {listing(sorted(left_out))}, they ignore those adjusters.")
     if any(dropped):
         notes.append(
             f"Up to {counted(max(dropped), 'reference row')} with a missing value dropped."
@@ -141,8 +148,11 @@ def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
     return rule
 
 
-def _from_predictors(aligned: Aligned, i: int, predictors: Predictors) -> Array:
-    """Invert the correlations of this study's own predictors, printed or not."""
+def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out: set[str]) -> Array:
+    """Invert the correlations of this study's own predictors, printed or not.
+
+    An adjuster that only a footnote names, and that `predictors` lack, joins `left_out`.
+    """
     terms = {term.key: term for term in aligned.meaning.regression(i).formula.terms}
     wanted = [key for key, own in zip(aligned.design.keys, aligned.seen[i], strict=True) if own]
     predictors.index([key for key in wanted if key])
@@ -150,7 +160,10 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors) -> Array:
     belongs = owners(predictors.keys, [key for key in theirs if key])
     model = [key for key, term in zip(predictors.keys, belongs, strict=True) if term]
     covered = {theirs[term] for term in belongs if term}
-    if absent := [term.name for key, term in terms.items() if key and key not in covered]:
+    lacking = [term for key, term in terms.items() if key and key not in covered]
+    footnoted = aligned.meaning.regression(i).footnoted
+    left_out.update(term.name for term in lacking if term.key & footnoted)
+    if absent := [term.name for term in lacking if not term.key & footnoted]:
         raise InputError(
             f"its model holds {listing(absent)}, which {predictors.what} lacks. Every adjuster "
             "changes the correlations of the slopes: add it, or use within_corr."
@@ -162,7 +175,10 @@ def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[in
     """Compute a study's predictors on the reference rows, coded as in the pooled model."""
     meaning = aligned.meaning
     own, pattern = meaning.regression(i), meaning.patterns.pattern[i]
-    model = study_model(own.formula, aligned.formula, own_coding=False)
+    header = list(reference.columns)
+    lacking = {f.key for f in own.formula.factors if find(f.name, header) is None} & own.footnoted
+    terms = tuple(term for term in own.formula.terms if not term.key & lacking)
+    model = study_model(replace(own.formula, terms=terms), aligned.formula, own_coding=False)
     references = {
         **meaning.resolution.references(pattern),
         **{key: level or None for key, level in aligned.references.items()},

@@ -14,6 +14,7 @@ from sm_synth.errors import InputError
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.links import measure_named
 from sm_synth.readers.printed.fields import Fields
+from sm_synth.terms.levels import level_key, usual_level
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 from sm_synth.text.amounts import amount, same_unit
@@ -42,6 +43,9 @@ _PHRASES = {
     "the estimates are ratios": r"exponentiated",
     "the brackets hold test statistics": r"\b[tz][ -](?:stat|val|ratio)\w* (?:are )?in (?:par|bra)",
 }
+_COMPARATORS = {"ref", "vs", "versus", "comparator", "comparedwith", "comparedto", "base"}
+_COMPARATORS |= {"reference", "referent", "baselevel", "reflevel", "refcategory", "refgroup"}
+_COMPARATORS |= {"referencecategory", "referencegroup"}
 _CELLS_SEEN = 2_000
 
 
@@ -134,10 +138,27 @@ def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | 
     unlike = "coef" not in fields.columns and ratios - fields.columns.keys()
     if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (neutral or unlike):
         return f"looks like the measure of each estimate. {_offer(name, 'measure')}"
+    if headers.bare(name) in _COMPARATORS and _names_levels(fields, fields.others[name]):
+        return f"looks like the reference level of each term. {_offer(name, 'reference_level')}"
     if headers.bare(name) in ("unit", "units") and _units_differ(fields, fields.others[name]):
         return "gives an amount, or two units of one term. Put each row's amount under per."
     words = "\n".join(text for text in texts if not text.isalnum())
     return _statement(fields, words) if words else None
+
+
+def _names_levels(fields: Fields, column: pd.Series[Any]) -> bool:
+    """Tell reference levels that differ for one term from citations or a study's control arm."""
+    found: dict[str, set[str]] = {}
+    for term, text in dict.fromkeys(zip(fields.text("term"), cells.texts(column), strict=True)):
+        if term and text:
+            found.setdefault(term, set()).add(text)
+    return any(
+        len(set(map(level_key, texts))) > 1
+        and (any(usual_level(term, text) for text in texts) or "[T." in term)
+        and not any(re.search(r"\d{4}|et al", text) for text in texts)
+        and not all(text.strip("[]").isdigit() for text in texts)
+        for term, texts in found.items()
+    )
 
 
 def _units_differ(fields: Fields, column: pd.Series[Any]) -> bool:

@@ -144,3 +144,15 @@ def test_an_absent_level_or_adjuster_is_named():
             sy.SlopeMeta([study], reference=rows[rows.g != level])
     with refused("'A'", "'g'", "predictor_corr lacks"):
         sy.SlopeMeta([study], ["Intercept", "x"], predictor_corr=labelled(np.eye(1), ["x"]))
+
+
+def test_an_adjuster_in_a_footnote_that_the_rows_lack_is_noted():
+    table = pd.DataFrame(
+        {"study": list("AABB"), "term": list("xwxw"), "coef": [1, 2, 3, 1], "se": 1}
+    )
+    rows = people()[["x", "w"]]
+    wanted = sy.SlopeMeta(table, reference=rows).fit("fixed")
+    for source in ({"reference": rows}, {"predictor_corr": rows.corr()}):
+        res = sy.SlopeMeta(table.assign(adjusted_for="income"), **source).fit("fixed")
+        assert_allclose(res.cov_params(), wanted.cov_params())
+        assert noted(res, "lacks 'income'")
