@@ -119,7 +119,12 @@ def _missing_codes(values: Array) -> list[float]:
         run = len(order) if is_code.all() else int(is_code.argmin())
         for size in range(min(run, len(order) - 2, _MOST_CODES), 0, -1):
             rest = order[size:][~is_code[size:] | (np.abs(order[size:]) < 10)]
-            if len(rest) > 1 and _apart(order[:size], rest, counts[::side][:size].sum()):
+            count, beside = counts[::side][:size].sum(), counts[::side][size]
+            # A count thins out, so a few rows at 8 or 9 may be its own tail.
+            thin = len(rest) > 3 and beside < 0.03 * len(values) and count <= beside + 3
+            if thin and 0 < order[0] < 10:
+                continue
+            if len(rest) > 1 and _apart(order[:size], rest, count):
                 found += order[:size].tolist()
                 break
     return sorted(found)

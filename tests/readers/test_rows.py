@@ -56,6 +56,7 @@ def test_ordinary_extremes_and_unused_columns_do_not_warn():
         np.arange(300) % 10,
         np.arange(300) % 3 - 1,
         np.arange(300) % 100,
+        np.repeat([0, 1, 2, 3, 4, 5, 9], [150, 90, 40, 13, 4, 2, 1]),
         rng.integers(-9, 9, 300),
     ):
         assert not noted(fit(changed("waist", -99).assign(v=values), " + v"), "In reference")
