@@ -4,11 +4,10 @@ Memory is the peak of what the call allocates, its result included. `--serial` l
 workers, which need two idle cores. They are timed once they have started.
 """
 
-import statistics
 import sys
-import time
 import tracemalloc
 
+import numpy as np
 import pyarrow
 from common import finish, timed
 from many_outcomes import long_table
@@ -16,21 +15,29 @@ from many_outcomes import long_table
 import sm_synth as sy
 
 
+def pooled(table, method="reml", n_jobs=1):
+    return sy.pool_many(table, by="gene", method=method, n_jobs=n_jobs, progress=False)
+
+
+def in_turns(*calls, turns=7):
+    """Time the calls in turns, so that a change in the machine's load falls on all of them."""
+    return np.array([[timed(call, 1e-9)[0] for call in calls] for _ in range(turns)])
+
+
 def growth(q, method):
     """Return the ratio of the times, and the larger table's megabytes."""
     small, table = long_table(100_000, q), long_table(1_000_000, q)
-    times = {100_000: [], 1_000_000: []}
-    # The sizes take turns, so that a change in the machine's load falls on both.
-    for own in (small, small, small, table) * 3:
-        start = time.process_time()
-        sy.pool_many(own, by="gene", method=method, progress=False)
-        times[len(own) // (10 * q)].append(time.process_time() - start)
-    seconds = {n: statistics.median(own) for n, own in times.items()}
+    # Ten small calls are timed as one, and keep their results. A lone short call more often escapes
+    # the machine's noise, and would be handed the last result's memory for nothing.
+    times = in_turns(
+        lambda: [pooled(small, method) for _ in range(10)], lambda: pooled(table, method)
+    )
+    seconds = dict(zip((100_000, 1_000_000), np.median(times, axis=0) / [10, 1], strict=True))
     # pandas keeps text in Arrow's memory, which tracemalloc does not see.
     pool = pyarrow.proxy_memory_pool(usual := pyarrow.default_memory_pool())
     pyarrow.set_memory_pool(pool)
     tracemalloc.start()
-    sy.pool_many(table, by="gene", method=method, progress=False)
+    pooled(table, method)
     megabytes = (tracemalloc.get_traced_memory()[1] + pool.max_memory()) / 1e6
     tracemalloc.stop()
     pyarrow.set_memory_pool(usual)
@@ -46,11 +53,9 @@ def growth(q, method):
 def workers(q, n):
     """Return how many times as fast two workers are as one, by REML."""
     table = long_table(n, q)
-    sy.pool_many(table.head(400_000), by="gene", method="fixed", n_jobs=2, progress=False)
-    one, two = (
-        timed(lambda jobs=jobs: sy.pool_many(table, by="gene", n_jobs=jobs, progress=False), 6)[0]
-        for jobs in (1, 2)
-    )
+    pooled(table.head(400_000), "fixed", n_jobs=2)
+    times = in_turns(lambda: pooled(table), lambda: pooled(table, n_jobs=2))
+    one, two = np.median(times, axis=0)
     print(f"{n:,} of {q} term(s): one worker {one:.2f} s, two {two:.2f} s, ratio {one / two:.2f}")
     return one / two
 
@@ -62,6 +67,6 @@ if __name__ == "__main__":
         "under 2 GB beyond the input": max(megabytes) < 2000,
     }
     if "--serial" not in sys.argv:
-        targets["two workers are 1.4 times as fast, for three terms"] = workers(3, 100_000) >= 1.4
+        targets["two workers are 1.4 times as fast, for three terms"] = workers(3, 50_000) >= 1.4
         targets["and for one term"] = workers(1, 1_000_000) >= 1.4
     finish(targets)

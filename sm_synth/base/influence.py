@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.progress import with_progress
-from sm_synth.errors import InputError, listing, optional, studies_named, warn
+from sm_synth.base.workers import on_workers
+from sm_synth.errors import InputError, listing, studies_named, warn
 from sm_synth.numerics.linalg import Array, correlation
 from sm_synth.numerics.progress import fitting
 
@@ -33,9 +33,6 @@ class Refit(NamedTuple):
     model_cov: Array
 
 
-_Fits: TypeAlias = Iterable[Refitted]
-
-
 def leave_one_out(
     refit: Refit,
     studies: Sequence[str],
@@ -52,7 +49,7 @@ def leave_one_out(
     index = pd.Index(studies, name=unit)
     if len(index) < 2:
         raise InputError("leave_one_out needs at least two studies.")
-    running = _run(partial(_quietly, refit.without), len(index), n_jobs)
+    running = on_workers(partial(_quietly, refit.without), range(len(index)), n_jobs)
     fits = list(with_progress(running, len(index), "Leaving out studies", progress))
     params = np.array([fit.params for fit in fits])
 
@@ -78,17 +75,3 @@ def leave_one_out(
 def _quietly(without: Callable[[int], Refitted], study: int) -> Refitted:
     with fitting(shown=False):  # the bar counts whole fits
         return without(study)
-
-
-def _run(without: Callable[[int], Refitted], count: int, n_jobs: int | None) -> _Fits:
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs={n_jobs!r} must be a whole number other than 0.")
-    # Only a program that imported joblib can have configured a backend.
-    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        return map(without, range(count))
-    joblib = optional("joblib", "n_jobs")
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # this backend returns everything at the end
-        parallel = joblib.Parallel(n_jobs)
-    return parallel(joblib.delayed(without)(i) for i in range(count))

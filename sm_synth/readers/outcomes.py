@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -35,8 +37,10 @@ class Chunk:
     ----------
     first : int
         The first outcome's position in the table.
-    outcome, study, term : ndarray of int, (m,)
-        Codes. `outcome` rises from 0; the others are -1 where the label is missing.
+    sizes : ndarray of int, (n,)
+        Each outcome's rows.
+    study, term : ndarray of int, (m,)
+        Codes, in the smallest type that holds them; -1 where the label is missing.
     numbers : dict of ndarray, (m,)
         By role.
     cov : dict of ndarray, (m,)
@@ -46,16 +50,23 @@ class Chunk:
     """
 
     first: int
-    outcome: Index
-    study: Index
-    term: Index
+    sizes: Array
+    study: Array
+    term: Array
     numbers: Mapping[str, Array]
     cov: Mapping[int, Array]
     factor: Index
 
+    @cached_property
+    def outcome(self) -> Index:
+        """Each row's outcome, counted from 0."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
 
 class Outcomes:
     """A long table, whose numeric columns are not copied.
+
+    With `threaded`, a second thread reads the studies and terms, as the workers wait for them.
 
     Attributes
     ----------
@@ -67,7 +78,7 @@ class Outcomes:
         By outcome, the first of its cells that is no number.
     """
 
-    def __init__(self, data: object, by: object) -> None:
+    def __init__(self, data: object, by: object, threaded: bool = False) -> None:
         self.by: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
         frame = _frame(data, self.by)
         named, covariances = _roles(list(frame.columns), self.by)
@@ -80,14 +91,17 @@ class Outcomes:
                 "coefficient or log ratio, and rows with one term as one quantity. If that is "
                 "right, drop the column."
             )
-        self._run, self._lengths = self._runs(frame)
+        labelled = [frame[named.pop(role)] for role in ("study", "term") if role in named]
+        with ThreadPoolExecutor(1) as thread:
+            labels = (thread.map if threaded else map)(_labels, labelled)
+            self._run, self._lengths = self._runs(frame)
+            (self._study, self.studies), *terms = labels
         self._order = None
         if (self._run[1:] < self._run[:-1]).any():
             self._order = np.argsort(self._outcome(), kind="stable")
         self._sizes = np.bincount(self._run, self._lengths).astype(np.intp)
-        self._study, self.studies = _labels(frame[named.pop("study")])
-        if "term" in named:
-            self._term, self.terms = _labels(frame[named.pop("term")])
+        if terms:
+            self._term, self.terms = terms[0]
             self._merge_spellings()
         else:
             self._term, self.terms = np.zeros(len(frame), dtype=np.int8), [_ONLY_TERM]
@@ -126,9 +140,9 @@ class Outcomes:
             rows = span if self._order is None else self._order[span]
             yield Chunk(
                 first=int(first),
-                outcome=np.repeat(np.arange(stop - first, dtype=np.int32), self._sizes[first:stop]),
-                study=self._study[rows].astype(np.int32),
-                term=self._term[rows].astype(np.int32),
+                sizes=self._sizes[first:stop].astype(np.int32),
+                study=self._study[rows],
+                term=self._term[rows],
                 numbers={role: values[rows] for role, values in self._numbers.items()},
                 # Studies may spell one term in two ways, and each fill a column of its own.
                 cov={j: np.fmax.reduce([c[rows] for c in own]) for j, own in self._cov.items()},

@@ -73,7 +73,8 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
         {chunk.first + i: remark for i, remark in own.items()}
         for own in (prepared.faults, prepared.doubts)
     ]
-    return Pooled(chunk.first + outcome, prepared.term, figures, flags, *remarks)
+    outcome, term, flags = np.array([chunk.first + outcome, prepared.term, flags], dtype=np.int32)
+    return Pooled(outcome, term, figures, flags, *remarks)
 
 
 def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:

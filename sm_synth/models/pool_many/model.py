@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from sm_synth.base.progress import with_progress
-from sm_synth.errors import InputError, choice, flag, optional
-from sm_synth.models.pool_many.estimate import Pooled, pool_chunk
+from sm_synth.base.workers import check_jobs, on_workers
+from sm_synth.errors import choice, flag
+from sm_synth.models.pool_many.estimate import pool_chunk
 from sm_synth.models.pool_many.results import result_table
 from sm_synth.readers.outcomes import Outcomes
 
@@ -69,22 +69,10 @@ def pool_many(
     """
     method = choice("method", method, ("reml", "ml", "mm", "fixed"))
     structure = choice("structure", structure, ("unstructured", "diagonal"))
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs={n_jobs!r} must be a whole number other than 0.")
+    check_jobs(n_jobs)
     progress = None if progress is None else flag("progress", progress)
-    table = Outcomes(data, by)
-    running = _run(table, method, structure, n_jobs)
+    table = Outcomes(data, by, threaded=n_jobs not in (1, None))
+    fit = partial(pool_chunk, method=method, structure=structure)
+    # A chunk is used once, so a file that workers could share would only slow it.
+    running = on_workers(fit, table, n_jobs, max_nbytes=None)
     return result_table(table, with_progress(running, len(table), "Pooling", progress))
-
-
-def _run(table: Outcomes, method: str, structure: str, n_jobs: int | None) -> Iterable[Pooled]:
-    """Fit the chunks in order. A worker is sent its own rows only."""
-    # Only a program that imported joblib can have configured a backend.
-    if n_jobs in (1, None) and "joblib" not in sys.modules:
-        return (pool_chunk(chunk, method, structure) for chunk in table)
-    joblib = optional("joblib", "n_jobs")
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator", max_nbytes=None)
-    except ValueError:  # this backend returns everything at the end
-        parallel = joblib.Parallel(n_jobs, max_nbytes=None)
-    return parallel(joblib.delayed(pool_chunk)(chunk, method, structure) for chunk in table)

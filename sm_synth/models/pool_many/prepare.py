@@ -50,7 +50,7 @@ class Prepared:
     """
 
     def __init__(self, chunk: Chunk) -> None:
-        self.chunk, n = chunk, int(chunk.outcome[-1]) + 1
+        self.chunk, n = chunk, len(chunk.sizes)
         self.faults: dict[int, Remark] = {}
         self.doubts: dict[int, Remark] = {}
         self.failed, self.skipped, self.assumed = np.zeros((3, n), dtype=bool)
@@ -194,15 +194,15 @@ def as_batch(y: Array, V: Array, seen: Mask) -> Batch:
     return Batch(y, V if V.ndim == 4 else V * np.eye(len(y))[:, :, None, None], seen)
 
 
-def _ranks(outcome: Index, code: Index, n: int) -> tuple[Index, Index, Index]:
+def _ranks(outcome: Index, code: Array, n: int) -> tuple[Index, Index, Index]:
     """Rank the distinct codes within each outcome.
 
     Returns each row's rank, each outcome's count, and the distinct codes, outcome by outcome.
     """
     width = int(code.max()) + 1
     if width == 1:
-        return code, np.ones(n, dtype=np.intp), np.zeros(n, dtype=np.intp)
-    pair = outcome.astype(np.intp) * width + code
+        return code.astype(np.intp), np.ones(n, dtype=np.intp), np.zeros(n, dtype=np.intp)
+    pair = outcome * width + code
     if n * width <= 8 * len(code):  # a table of all pairs is then cheaper than sorting
         present = np.zeros(n * width, dtype=bool)
         present[pair] = True

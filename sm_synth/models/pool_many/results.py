@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from sm_synth.base.meta_results import MAX_UNSTRUCTURED
 from sm_synth.errors import place
 from sm_synth.models.pool_many.estimate import FIGURES, Flag, Pooled
 from sm_synth.models.pool_many.prepare import Remark
-from sm_synth.numerics.linalg import Index
+from sm_synth.numerics.linalg import Array
 from sm_synth.readers.outcomes import Outcomes
-from sm_synth.text.cells import objects
+from sm_synth.text.cells import Objects, objects
 
+_COUNTS = ("qe_df", "k_studies")
 _NOTES = {
     Flag.UNREPORTED: "No study has an estimate of this term.",
     Flag.OVERFLOW: "The figures are too large, or too far apart in size, to be pooled.",
@@ -30,55 +32,60 @@ _NOTES = {
 }
 
 
-def _joined(chunks: Iterable[Pooled], most: int) -> Pooled:
+def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
     """Copy each chunk into place as it comes, so that the result is never held twice."""
-    outcome, term, flags = np.empty((3, most), dtype=np.int32)
-    figures, faults, doubts, count = np.empty((len(FIGURES), most)), {}, {}, 0
+    whole: dict[Any, Array] = {}
+    count, most = 0, table.most_lines
+    unread = np.array(sorted(table.unread), dtype=np.intp)
     for chunk in chunks:
         lines = slice(count, count := count + len(chunk.term))
-        outcome[lines], term[lines], figures[:, lines], flags[lines] = chunk[:4]
-        faults.update(chunk.faults)
-        doubts.update(chunk.doubts)
-    figures = figures[:, :count] if 2 * count > most else figures[:, :count].copy()
-    return Pooled(outcome[:count], term[:count], figures, flags[:count], faults, doubts)
-
-
-def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
-    """Join the chunks' lines, and label them."""
-    whole = _joined(chunks, table.most_lines)
-    outcome, term, figures, flags = whole[:4]
-    codes, distinct = pd.factorize(flags)
-    notes = objects([" ".join(t for flag, t in _NOTES.items() if own & flag) for own in distinct])[
-        codes
-    ]
-
-    def worded(remark: Remark) -> str:
-        study = table.studies[remark.study] if remark.study >= 0 else None
-        where = place(study, table.terms[remark.term] if remark.term >= 0 else None, None)
-        return f"{where}: {remark.text}" if where else remark.text.capitalize()
-
-    doubts = {i: worded(remark) for i, remark in whole.doubts.items()}
-    lines = _lines_of(outcome, doubts)
-    notes[lines] = [f"{doubts[outcome[line]]} {notes[line]}".strip() for line in lines]
-    faults = {i: worded(remark) for i, remark in whole.faults.items()}
-    faults |= table.unread
-    lines = _lines_of(outcome, faults)
-    figures[:, lines], notes[lines] = np.nan, [faults[i] for i in outcome[lines]]
-
-    positions: list[Any] = [*(own[outcome] for own in table.codes), term]
+        for name, values in _columns(table, chunk, unread).items():
+            if name not in whole:
+                whole[name] = np.empty(most, values.dtype)
+            whole[name][lines] = values
+    whole = {n: own[:count] if 2 * count > most else own[:count].copy() for n, own in whole.items()}
+    codes: list[Any] = [whole.pop(level) for level in range(len(table.by) + 1)]
     index = pd.MultiIndex(
         levels=[*table.levels, table.terms],
-        codes=positions,
-        names=[*table.by, *(["term"] if "term" not in table.by else ["coefficient"])],
+        codes=codes,
+        names=[*table.by, "coefficient" if "term" in table.by else "term"],
         verify_integrity=False,
     )
-    columns = dict(zip(FIGURES, figures, strict=True))
-    for count in ("qe_df", "k_studies"):
-        columns[count] = np.nan_to_num(columns[count], copy=False).astype(np.int64)
+    notes = pd.Series(whole["note"], index, dtype=object, copy=False)
+    return pd.DataFrame({**whole, "note": notes}, index, copy=False)
+
+
+def _columns(table: Outcomes, chunk: Pooled, unread: Array) -> dict[Any, Array]:
+    """Return a chunk's part of each column, and of each level of the index by its number."""
+    outcome, term, flags = chunk.outcome, chunk.term, chunk.flags
+    figures, notes = chunk.figures.copy(), _notes()[flags]  # a worker's arrays may be read-only
+
+    def lines_of(i: int) -> slice:
+        return slice(*outcome.searchsorted(np.array([i, i + 1], dtype=outcome.dtype)))
+
+    for i, doubt in chunk.doubts.items():
+        lines = lines_of(i)
+        notes[lines] = [f"{_worded(table, doubt)} {own}".strip() for own in notes[lines]]
+    faults = {i: _worded(table, fault) for i, fault in chunk.faults.items()}
+    faults |= {i: table.unread[i] for i in unread[(unread >= outcome[0]) & (unread <= outcome[-1])]}
+    for i, fault in faults.items():
+        figures[:, lines_of(i)], notes[lines_of(i)] = np.nan, fault
+
+    columns: dict[Any, Array] = dict(zip(FIGURES, figures, strict=True))
+    columns |= {name: np.nan_to_num(columns[name]).astype(np.int64) for name in _COUNTS}
     columns["converged"] = ~np.isnan(columns["coef"]) & (flags & Flag.NOT_CONVERGED == 0)
-    columns["note"] = pd.Series(notes, index, dtype=object, copy=False)
-    return pd.DataFrame(columns, index, copy=False)
+    codes = [*(own[outcome].astype(np.int32) for own in table.codes), term]
+    return {**dict(enumerate(codes)), **columns, "note": notes}
 
 
-def _lines_of(outcome: Index, remarks: dict[int, str]) -> Index:
-    return np.flatnonzero(np.isin(outcome, np.fromiter(remarks, dtype=np.intp)))
+@cache
+def _notes() -> Objects:
+    """List the note for every combination of flags."""
+    every = range(2 * max(Flag))
+    return objects([" ".join(text for flag, text in _NOTES.items() if own & flag) for own in every])
+
+
+def _worded(table: Outcomes, remark: Remark) -> str:
+    study = table.studies[remark.study] if remark.study >= 0 else None
+    where = place(study, table.terms[remark.term] if remark.term >= 0 else None, None)
+    return f"{where}: {remark.text}" if where else remark.text.capitalize()
