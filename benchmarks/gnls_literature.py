@@ -1,10 +1,12 @@
 """How often GNLS covers on literatures as they are, beside the assumptions that it replaces.
 
 The covariates are NHANES's. There are eight studies of 3,000 and 1,500 reference rows, unless a
-design says otherwise. Usage: gnls_literature.py [runs [design ...]]
+design says otherwise. `width` is the mean ratio of the standard errors to those of the reference
+alone. Usage: gnls_literature.py [runs [design ...]]
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,10 +34,7 @@ from gnls_simulation import (
 import sm_synth as sy
 
 TRUTH = truth(-5.0)
-HYPERTENSIVE = PEOPLE.assign(y=1 * (PEOPLE.sbp >= 140))
-WHOLE = pd.Series(
-    glm(design(HYPERTENSIVE, NAMES), HYPERTENSIVE.y.to_numpy(), "logit")[0], TRUTH.index
-)
+REAL = {"hypertension": PEOPLE.sbp >= 140, "cholesterol": PEOPLE.chol >= 220}
 SHUFFLED = PEOPLE.apply(
     lambda x: np.random.default_rng(len(x.name) + ord(x.name[0])).permutation(x)
 )
@@ -46,19 +45,28 @@ def model(table, reference, formula=FORMULA, **options):
     return sy.LogitGNLS.from_formula(formula, pd.DataFrame(table), reference=reference, **options)
 
 
-def alone(reference, true):
-    coef = glm(design(reference, NAMES), reference.y.to_numpy(), "logit")[0]
-    return {"fit": "the reference alone", **((coef - true) ** 2).add_prefix("error ")}
+class Normal(NamedTuple):
+    """Estimates with normal intervals."""
+
+    params: pd.Series
+    bse: pd.Series
+
+    def conf_int(self):
+        return pd.concat([self.params + z * self.bse for z in (-1.959964, 1.959964)], axis=1)
 
 
-def cohorts(rng, real=False):
-    """Cohorts with entry criteria and further selection. With `real`, the outcome is NHANES's."""
+def cohorts(rng, real=None):
+    """Cohorts with entry criteria and further selection. `real` names an outcome of NHANES."""
+    people, true = PEOPLE, TRUTH
+    if real:
+        people = PEOPLE.assign(y=1 * REAL[real])
+        true = pd.Series(glm(design(people, NAMES), people.y.to_numpy(), "logit")[0], TRUTH.index)
 
     def sample(n, cohort=None):
-        own = draw(rng, n, cohort, HYPERTENSIVE)
+        own = draw(rng, n, cohort, people)
         return own if real else with_outcome(rng, own, TRUTH)
 
-    table, baselines, true = [], [], WHOLE if real else TRUTH
+    table, baselines = [], []
     for i, names in enumerate(MODELS):
         own = sample(3000, i)
         table += logistic(own, names, study=i, eligibility=COHORTS[i][0])
@@ -66,11 +74,17 @@ def cohorts(rng, real=False):
     reference = pd.DataFrame(sample(1500))
     ours = model(table, reference, characteristics=pd.DataFrame(baselines))
     old = model(pd.DataFrame(table).drop(columns="eligibility"), reference)
-    fits = {"default": ours.fit()}
+    fits = {"default": (default := ours.fit())}
     if real:
-        fits |= {"scaled": ours.fit(cov_type="scaled"), "reml": ours.fit("reml")}
+        widen = max(1, default.qe.statistic / default.qe.df) ** 0.5
+        fits["scaled"] = ours.fit(cov_type="scaled")
+        fits["scaled by QE alone"] = Normal(default.params, default.bse * widen)
+        fits["reml"] = ours.fit("reml")
     fits["one population"] = old.fit()
-    return [*(score(name, res, true) for name, res in fits.items()), alone(reference, true)]
+    coef, cov = glm(design(reference, NAMES), reference.y.to_numpy(), "logit")
+    own = Normal(pd.Series(coef, true.index), pd.Series(cov.diagonal() ** 0.5, true.index))
+    fits["the reference alone"] = own
+    return [score(name, res, true, width=(res.bse / own.bse).mean()) for name, res in fits.items()]
 
 
 def as_ratios(rows):
@@ -220,11 +234,12 @@ SEVERAL = {
 DESIGNS = {
     "cohorts": cohorts,
     **SEVERAL,
-    "real-outcome": partial(cohorts, real=True),
+    "hypertension": partial(cohorts, real="hypertension"),
     "log-normal": log_normal,
     "normal-moments": partial(moments, skewed=False),
     "skewed-moments": partial(moments, skewed=True),
     "small": small,
+    "cholesterol": partial(cohorts, real="cholesterol"),
 }
 
 if __name__ == "__main__":
@@ -233,10 +248,10 @@ if __name__ == "__main__":
         first = table.iloc[0]
         if name in ("cohorts", *SEVERAL):
             targets |= in_range(name, first)
-        if name == "real-outcome":
+        if name in REAL:
             first = table.loc["scaled"]
-        if name in ("real-outcome", *SEVERAL):
+        if name in ("hypertension", *SEVERAL):
             targets[f"{name}: a lower MSE than from {table.index[-1]}"] = first.MSE < 1
-        if name in ("real-outcome", "log-normal", "small"):
+        if name in (*REAL, "log-normal", "small"):
             targets[f"{name}: intervals cover at least 90%"] = coverage(first).min() >= 90
     finish(targets)

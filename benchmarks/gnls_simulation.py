@@ -132,7 +132,7 @@ def simulate(designs):
 
 
 def coverage(row):
-    return row.drop(["QE rejects", "MSE"]).dropna()
+    return row.drop(["QE rejects", "MSE", "width"], errors="ignore").dropna()
 
 
 def in_range(name, row):

@@ -19,9 +19,9 @@ def fit_notes(
     fitted: Estimate,
     inference: Inference,
     qe: QTest,
-    scale: float,
+    scaling: list[str],
 ) -> Iterator[str]:
-    """Note every assumption. `scale` is what ``cov_type='scaled'`` multiplied by."""
+    """Note every assumption. `scaling` are the notes of ``cov_type='scaled'``."""
     options = settings.options
     if not fitted.final.converged:
         yield meta_notes.not_converged(
@@ -47,8 +47,7 @@ def fit_notes(
         )
     if rates := sorted({"exposure", "offset"} & problem.by_row.keys()):
         yield f"Predictions are rates, unless predict is given the new rows' {rates[0]}."
-    if options.cov_type == "scaled":
-        yield f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."
+    yield from scaling
     if options.cov_type == "sandwich":
         yield "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
     if options.random:
@@ -67,7 +66,7 @@ def fit_notes(
         yield (
             "QE shows that the full model does not explain every study, and these intervals do "
             "not allow for that. Use fit(cov_type='scaled'), or random effects with method='reml'. "
-            "Neither mends a wrong shape, so try a square or a spline where populations differ."
+            "Where populations differ, the formula may lack a bend, which only 'scaled' allows for."
         )
     yield from meta_notes.sandwich(problem.design.names, inference)
 

@@ -18,6 +18,7 @@ from sm_synth.models.gnls.diagnostics import Diagnostics
 from sm_synth.models.gnls.estimate import Settings, estimate, without_study
 from sm_synth.models.gnls.notes import fit_notes
 from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.scaling import scaled
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.report.populations import plot_populations
@@ -70,9 +71,10 @@ class ProjectedResults(MetaResults):
             sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
             cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
         cov = cov + fitted.final.extra_cov[-p:, -p:]
-        scale = max(fitted.final.test_rss / df, 1.0) if options.cov_type == "scaled" and df else 1.0
-        inference = options.inference(fitted.final.theta[-p:], scale * cov, df, cr2)
-        diagnostics = Diagnostics.of(problem, fitted)
+        diagnostics, scaling = Diagnostics.of(problem, fitted), list[str]()
+        if options.cov_type == "scaled":
+            cov, scaling = scaled(problem, fitted.final, cov, diagnostics.tests[0])
+        inference = options.inference(fitted.final.theta[-p:], cov, df, cr2)
         fit = MetaFit(
             omega=between.omega,
             effects=between.fit.random_effects(between.omega)[:k],
@@ -80,7 +82,7 @@ class ProjectedResults(MetaResults):
             variance_parameters=int(np.tril(fitted.free).sum()),
             converged=fitted.final.converged,
             notes=list(
-                fit_notes(problem, settings, fitted, inference, diagnostics.tests[0], scale)
+                fit_notes(problem, settings, fitted, inference, diagnostics.tests[0], scaling)
             ),
         )
         return cls(model, inference, settings, fit, diagnostics)

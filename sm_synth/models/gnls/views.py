@@ -124,6 +124,11 @@ class Views:
         return found
 
 
+def project_one(problem: Problem, model: StudyModel, beta: Array, start: Array) -> Projection:
+    """Project the full model at `beta` on a model that no study need have."""
+    return _Projector(problem, beta).project(model, start)
+
+
 def _entries(sizes: Index, matrix: Index, position: Index) -> Index:
     """Index square matrices, flat and end to end, by each row's `matrix` and `position` in it."""
     start = (sizes**2).cumsum() - sizes**2

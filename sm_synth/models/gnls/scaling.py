@@ -1,0 +1,99 @@
+"""``cov_type="scaled"``: a covariance for a full model that is only nearly true.
+
+Scaling by QE takes the misfit for independent errors, which average out. But if the model lacks a
+bend or an interaction, and most studies lie to one side of the reference, they share a bias. So
+the squares and products of the full model's columns are tried as omitted effects too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sm_synth.base.inference import QTest
+from sm_synth.models.gnls.estimate import Solution
+from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.views import Views, project_one
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
+from sm_synth.numerics.projection.tilting import whitening
+
+_LEVEL = 0.05
+# The products are taken a few at a time, in about this many numbers.
+_AT_ONCE = 20_000_000
+
+
+def scaled(problem: Problem, solution: Solution, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
+    """Widen the model-based `cov`, (p, p), and say by how much."""
+    scale = max(solution.test_rss / qe.df, 1.0) if qe.df else 1.0
+    notes = [f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."]
+    doubted = qe.pvalue < _LEVEL and problem.balance.own.any()
+    bends = _curvature(problem, solution) if doubted else None
+    if bends is None or bends.pvalue >= _LEVEL:
+        return scale * cov, notes
+    wider = at_least(scale * cov, bends.scale * cov + bends.squared_bias)
+    ratios = np.sqrt(wider.diagonal() / cov.diagonal() / scale)
+    order = [j for j in np.argsort(-ratios) if ratios[j] >= min(1.1, ratios.max())]
+    notes.append(
+        "The studies' populations differ as if the formula lacked a square or an interaction. To "
+        "allow for the bias from that, standard errors are multiplied again: "
+        + ", ".join(f"{problem.design.names[j]!r} by {ratios[j]:.2f}" for j in order)
+        + ". A better formula would narrow them."
+    )
+    return wider, notes
+
+
+def _curvature(problem: Problem, solution: Solution) -> OmittedEffects | None:
+    """Return what the residuals say of the squares and products, or None if there are none."""
+    at, p, by_row, target = solution.at, len(problem.full), [], []
+    starts = [each.coef for each in at.projected]
+    full = problem.models[0]
+    if problem.link == COX and full.events is None:  # follow the reference as long as the studies
+        shares = [own.events for own in problem.models if own.events]
+        full = replace(full, events=float(np.median(shares)))
+    for products in _products(problem):
+        wider = _with_columns(problem, products)
+        views, theta = Views(wider), np.append(at.theta, np.zeros(len(products)))
+        projected = views.project(views.betas(theta), starts)
+        by_row.append(views.gather([each.jacobian[:, p:] for each in projected]))
+        whole = project_one(wider, full, theta[-len(wider.full) :], at.theta[-p:])
+        target.append(whole.jacobian[:, p:])
+    if not target:
+        return None
+    columns = np.concatenate(by_row, axis=2) * problem.seen[:, :, None]
+    return omitted_effects(solution.between.fit, columns, np.hstack(target))
+
+
+def _products(problem: Problem) -> Iterator[Array]:
+    """Yield the products of the whitened columns, (r, n).
+
+    Scaled so, independent effects of one size mean the same in any units and coding.
+    """
+    population = problem.rows.populations[0]
+    X = population.columns[problem.full]
+    X -= (mean := population.weigh(X).mean(axis=1))[:, None]
+    X = whitening(population.weigh(X) @ X.T / population.size, mean**2) @ X
+    first, second = np.triu_indices(len(X))
+    step = max(_AT_ONCE // population.size, 1)
+    for start in range(0, len(first), step):
+        a, b = first[start : start + step], second[start : start + step]
+        yield X[a] * X[b] * np.where(a == b, 1.0, np.sqrt(2))[:, None]
+
+
+def _with_columns(problem: Problem, extra: Array) -> Problem:
+    """Add columns to the full model. Every study keeps its own model, and so does the reference."""
+    rows, full = problem.rows, problem.models[0]
+    columns = np.vstack([rows.columns, extra])
+    added = np.arange(len(rows.columns), len(columns))
+    populations = [
+        replace(own, columns=columns, used=np.append(own.used, added)) for own in rows.populations
+    ]
+    return replace(
+        problem,
+        individuals=replace(rows, populations=populations),
+        names=problem.names + [""] * len(extra),
+        models=[replace(full, columns=(*full.columns, *added.tolist())), *problem.models],
+        model=problem.model + problem.seen,
+    )
