@@ -69,6 +69,12 @@ LOOSE = {
     "ci_level": "conflevel confidencelevel",
     "rounding": "",
 }
+#: The columns that describe a regression in words, and their other spellings.
+DESCRIPTIONS = {
+    "adjusted_for": "adjusters adjustment adjustments controlledfor",
+    "eligibility": "eligibilitycriteria entrycriteria inclusioncriteria",
+    "design": "studydesign studytype",
+}
 #: Columns that models read, and that can be moderators too.
 MEANINGFUL = (
     *("model", "adjusted_for", "eligibility", "design", "measure", "link"),

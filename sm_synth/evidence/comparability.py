@@ -21,16 +21,6 @@ from sm_synth.terms.resolver import Regression, Resolution
 from sm_synth.terms.spelling import find, fold
 
 
-def check_independent(table: Table) -> None:
-    """Refuse two models from one study."""
-    repeated = pd.Index(table.cluster).duplicated()
-    refuse(
-        f"{table.where(table.start[i])}: this is a second model from one study, and the two are "
-        "not independent. Keep one; if they come from separate samples, name those apart."
-        for i in np.flatnonzero(repeated)
-    )
-
-
 def outcome_notes(resolution: Resolution) -> Iterator[str]:
     """Note outcomes that are named differently, and warn where that looks like a mistake."""
     formula, models = resolution.formula, [own.formula for own in resolution.regressions]

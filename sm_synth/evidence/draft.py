@@ -12,7 +12,7 @@ from sm_synth.design.guard import check_length
 from sm_synth.design.parsing import check_formula, check_label
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import grouping, level_column
-from sm_synth.evidence.table import text_column
+from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import Factor
@@ -198,13 +198,17 @@ class Draft(Units):
         if apart is not None:
             self.regression = grouping.divide(self.regression, apart)[0]
         whole = self.regression
-        self._divide(whole, model)
+        crude = self._divide(whole, model)
         if covariances and any(model):
             tied = grouping.tied(whole, self.regression, self.labels, self.term, covariances)
-            self._divide(whole, np.where(tied, None, model))  # type: ignore[call-overload]
+            crude = self._divide(whole, np.where(tied, None, model))  # type: ignore[call-overload]
+        if crude:
+            self.notes.append(
+                f"Under {listing(sorted(crude))}, each variable is taken as a model of its own."
+            )
 
-    def _divide(self, whole: Index, model: Objects) -> None:
-        """Divide the rows of each study by their model and formula."""
+    def _divide(self, whole: Index, model: Objects) -> set[str]:
+        """Divide each study's rows by model and formula. Return the crude models that split."""
         by_model, model, no_model = grouping.divide(whole, model)
         if len(no_model):  # unless a term repeats, such rows can be a model of their own
             no_model = no_model[grouping.repeats_a_term(whole, self.term)[no_model]]
@@ -217,6 +221,9 @@ class Draft(Units):
         self.regression = grouping.split_crude(
             regression, model, self.text["formula"], self.labels, self.term
         )
+        if self.regression is regression:
+            return set()
+        return set(model[one_value(self.regression, regression, regression.max() + 1)[1]])
 
     def _name_references(self, label: Objects) -> None:
         """Give each row the reference level that its regression marks."""

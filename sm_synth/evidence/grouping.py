@@ -9,12 +9,11 @@ import pandas as pd
 
 from sm_synth.evidence.table import one_value
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import STARS, Objects, objects
-
-_CRUDE = {"crude", "unadjusted", "univariable", "univariate"}
 
 
 def _loosely(text: str) -> str:
@@ -80,11 +79,6 @@ def divide(group: Index, texts: Objects) -> tuple[Index, Objects, Index]:
     unplaced = np.flatnonzero(several & ((group[fill] != group) | blank[fill]))
     fill[unplaced] = unplaced
     return pd.factorize(group * (value.max() + 2) + value[fill] + 1)[0], texts[fill], unplaced
-
-
-def is_crude(model: str | None) -> bool:
-    """Say whether a model's name says that it adjusts for nothing."""
-    return bool(model) and fold(model) in _CRUDE
 
 
 def split_crude(

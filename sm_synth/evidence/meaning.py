@@ -11,27 +11,17 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import levels_in
-from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, place, refuse
-from sm_synth.evidence.columns import role
+from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.level_column import possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index, Position
-from sm_synth.terms.adjusters import adjusters_in
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import Key, factor_key, parse_label, term_of
 from sm_synth.terms.matching import find_term
 from sm_synth.terms.resolver import Regression, Reported, Resolution, resolve
-from sm_synth.terms.spelling import find
 from sm_synth.text.cells import objects
-
-#: The columns that describe a regression in words, and their other spellings.
-_DESCRIPTIONS = {
-    "adjusted_for": "adjusters adjustment adjustments controlledfor",
-    "eligibility": "eligibilitycriteria entrycriteria inclusioncriteria",
-    "design": "studydesign studytype",
-}
 
 
 @dataclass(frozen=True)
@@ -60,26 +50,6 @@ class Patterns:
         return np.concatenate(values)[start[self.row_pattern] + self.slot]
 
 
-def header_of(table: Table, name: str) -> str:
-    """Return the header of a column such as ``adjusted_for``, which may be ``Adjusted for``."""
-    spelled = (own for own in table.extras if role(own, _DESCRIPTIONS) == name)
-    return find(name, table.extras) or next(spelled, name)
-
-
-def adjusters_of(table: Table) -> list[tuple[str, ...]]:
-    """Return the adjusters that ``adjusted_for`` lists for each regression with no formula."""
-    cells, found = table.column(header_of(table, "adjusted_for")), [tuple[str, ...]()] * len(table)
-    if not any(cells):
-        return found
-    names, models = table.column("model"), dict[str, dict[str, tuple[str, ...]]]()
-    for i in np.flatnonzero(pd.isna(table.formula)):
-        rows, earlier = table.rows_of(i), models.setdefault(table.name[i], {})
-        texts = (text[:MAX_CHARACTERS] for text in dict.fromkeys(cells[rows]) if text)
-        found[i] = tuple(sorted({own for text in texts for own in adjusters_in(text, earlier)}))
-        earlier.update({name: found[i] for name in names[rows] if name})
-    return found
-
-
 def patterns_of(table: Table, levels: bool = False) -> Patterns:
     """Group the regressions that have one formula, coding, and set of labels and references.
 
@@ -96,7 +66,7 @@ def patterns_of(table: Table, levels: bool = False) -> Patterns:
     entries.sort(axis=1)
 
     groups: dict[object, int] = {}
-    adjusters, written = adjusters_of(table), map(np.ndarray.tobytes, entries)
+    adjusters, written = Footnotes(table).adjusters(), map(np.ndarray.tobytes, entries)
     keys = zip(table.formula, table.coding, adjusters, written, strict=True)
     pattern = np.array([groups.setdefault(key, len(groups)) for key in keys], dtype=np.intp)
     members = np.split(pattern.argsort(kind="stable"), np.bincount(pattern).cumsum()[:-1])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import place, refuse
+from sm_synth.evidence.columns import DESCRIPTIONS, role
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
@@ -104,7 +105,7 @@ class Table:
 
     @property
     def cluster(self) -> Index:
-        """Each regression's independent unit, which is its study."""
+        """Each regression's independent unit, until a model is given groups of studies."""
         return self.study
 
     @cached_property
@@ -132,9 +133,14 @@ class Table:
         blocks[real] = self.cov
         return blocks, real
 
+    def _header(self, name: str) -> str:
+        """Return the header of a column such as ``adjusted_for``, which may be ``Adjusted for``."""
+        spelled = (own for own in self.extras if role(own, DESCRIPTIONS) == name)
+        return find(name, self.extras) or next(spelled, name)
+
     def column(self, name: str) -> Objects:
         """Return one of the other columns as text, (n,), with None where it is empty or absent."""
-        return text_column(self.extras, name, len(self.term))
+        return text_column(self.extras, self._header(name), len(self.term))
 
     def by_regression(self, name: str) -> Objects:
         """Return each regression's value of a column such as ``model`` or ``design``, (k,)."""

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.columns import RATIOS, is_reserved
-from sm_synth.evidence.grouping import is_crude
 from sm_synth.evidence.table import Table
+from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.spelling import find, fold
 from sm_synth.text import cells

@@ -1,9 +1,10 @@
-"""A footnote's list of adjusters: ``Adjusted for age, sex and BMI``."""
+"""What a model's name and its footnote say of its adjusters: ``Model 1 plus sex and BMI``."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from sm_synth.terms import syntax
 from sm_synth.terms.labels import Label
@@ -13,13 +14,77 @@ _OPENING = re.compile(
     r"(?:(?:further|additionally|also) )?(?:(?:adjusted|controlled|adjusting) for|as in|as for):? ",
     re.IGNORECASE,
 )
-_BETWEEN = re.compile(r"[,;+&]| (?:and|plus) ", re.IGNORECASE)
-_NOTHING = {"none", "nothing", "crude", "unadjusted", "no", "univariable", "univariate"}
+_ADDS = re.compile(r"\+|(?:further|additionally|also|plus|as above)\b", re.IGNORECASE)
+_BETWEEN = re.compile(r"[,;+&]|(?:^| )(?:and|plus) ", re.IGNORECASE)
+_FILLER = re.compile(r"further|additionally|also|as above|none|nothing|no", re.IGNORECASE)
+_MODEL = re.compile(
+    r"(?:(?:all |the )*(?:covariates|variables|factors|those) (?:in|of|from) |as )?"
+    r"model ?(\w{1,3})(?: (?:covariates|variables|factors))?",
+    re.IGNORECASE,
+)
+_CRUDE = re.compile(r"\b(?:crude|(?:un|non|not)[- ]?adj\w*|(?:uni|bi)varia(?:te|ble)|c[ohr]r)\b")
+_ADJUSTED = re.compile(r"\b(?:adj|multi|a[ohr]r\b)")
+_DEGREES = re.compile(r"\w+ly|multi\w*|model|\d+|and|full|final|basic|the|all")
 
 
-def says_unadjusted(text: str) -> bool:
-    """Say whether a model's name, or a footnote's word, says that there are no adjusters."""
-    return fold(text) in _NOTHING
+def _claims(model: str | None) -> str:
+    """Return a model's name in lower case, less any ``not adjusted for BMI``."""
+    text = (model or "")[:200].lower().replace("_", " ")
+    return re.sub(r"\b(?:un|non|not)[- ]?adj\w* for .*", "", text)
+
+
+def is_crude(model: str | None) -> bool:
+    """Say whether a model's name, such as ``Model 1 (crude)``, says that it adjusts for nothing."""
+    return bool(model and _CRUDE.search(_claims(model))) and not claims_adjustment(model)
+
+
+def claims_adjustment(model: str | None) -> bool:
+    """Say whether a model's name, such as ``multivariable``, says that it has adjusters."""
+    return bool(_ADJUSTED.search(_CRUDE.sub("", _claims(model))))
+
+
+def named_adjusters(model: str | None) -> list[str]:
+    """Return ``age`` and ``sex`` from the name ``Age- and sex-adjusted``."""
+    text = _CRUDE.sub("", _claims(model))
+    found = re.search(r"\badj\w*\.? for ([\w, -]+)", text) or re.search(r"([\w, -]+)\badj", text)
+    words = re.findall(r"\w+", found[1]) if found else []
+    return [word for word in words if not _DEGREES.fullmatch(word)]
+
+
+def model_key(name: str) -> str:
+    """Return the same text for ``Model 2``, ``2`` and ``model 2 (adjusted)``."""
+    found = _MODEL.match(name)
+    return fold(found[1]) if found and not name[found.end() :][:1].isalnum() else fold(name)
+
+
+class Footnote(NamedTuple):
+    """One cell of ``adjusted_for``.
+
+    Attributes
+    ----------
+    variables, models : list of str
+        The adjusters that it names, and the models that it builds on.
+    adds : bool
+        Whether it builds on the model before, as ``further adjusted for sex`` does.
+    crude : bool
+        Whether it only says ``unadjusted`` or the like.
+    """
+
+    variables: list[str]
+    models: list[str]
+    adds: bool
+    crude: bool
+
+
+def read_footnote(text: str) -> Footnote:
+    """Read ``Adjusted for age, sex and BMI``, ``Model 1 + smoking`` or ``+ smoking``."""
+    text = " ".join(text.split())
+    pieces = [own for own in _pieces(text) if own and not _FILLER.fullmatch(own)]
+    pieces = [own for own in pieces if not _CRUDE.fullmatch(own.lower())]
+    models = [f"Model {found[1]}" for found in map(_MODEL.fullmatch, pieces) if found]
+    variables = [own for own in pieces if not _MODEL.fullmatch(own)]
+    adds = bool(_ADDS.match(text)) and not models
+    return Footnote(variables, models, adds, bool(_CRUDE.fullmatch(text.lower())))
 
 
 def _pieces(text: str) -> list[str]:
@@ -31,21 +96,7 @@ def _pieces(text: str) -> list[str]:
             pieces.append(before)
             start = found.end()
     pieces = [piece.strip(" .") for piece in (*pieces, text[start:])]
-    pieces = [piece[own.end() :] if (own := _OPENING.match(piece)) else piece for piece in pieces]
-    return [piece for piece in pieces if piece and not says_unadjusted(piece)]
-
-
-def adjusters_in(text: str, models: Mapping[str, Sequence[str]]) -> list[str]:
-    """List the adjusters. ``Model 1 plus BMI`` takes in those of one of the study's `models`."""
-
-    def same(name: str) -> str:
-        return fold(name).removeprefix("model")
-
-    found: list[str] = []
-    for piece in _pieces(" ".join(text.split())):
-        earlier = find(piece, models, same) if fold(piece).startswith("model") else None
-        found += [piece] if earlier is None else models[earlier]
-    return found
+    return [piece[own.end() :] if (own := _OPENING.match(piece)) else piece for piece in pieces]
 
 
 def unreported(adjusters: Sequence[Label], labels: Collection[Label]) -> list[Label]:

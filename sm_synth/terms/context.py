@@ -22,6 +22,7 @@ _VERSUS = re.compile(r"(.+?),? \(?(?:vs?\.?|versus) (.+?)\)?", re.IGNORECASE)
 # SPSS numbers a factor's columns, and R names polynomial ones. Neither is a level.
 _NO_LEVEL = re.compile(r"\(\d+\)|\.[LQC]|\^\d+")
 _AGAINST = re.compile(r",? ?\((?:ref\.?|reference|vs\.?)[ :=]+(.+)\)", re.IGNORECASE)
+_REMARKED = re.compile(r"([^(\[]+?) ?[(\[].+[)\]]")
 _MOST_LEVELS = 12
 
 
@@ -95,6 +96,13 @@ class Vocabulary:
             piece, reference = found or (code + part.suffix, reference)
             pieces.append(piece)
         return parse_label(":".join(pieces)), reference
+
+    def adjuster(self, label: Label) -> Label:
+        """Read a footnote's ``age (years)`` or ``sex (male/female)`` as the variable."""
+        found = _REMARKED.fullmatch(label.text)
+        if found and self._knows(found[1]) and not self._knows(label.text):
+            return label if syntax.is_expression(label.text) else parse_label(found[1])
+        return label
 
     def _name(self, text: str, reference: str | None) -> tuple[str, str | None] | None:
         if syntax.is_expression(text):

@@ -85,6 +85,12 @@ def _side(variable: str, level: str) -> str:
     return _SEXES.get(key, key) if _SEX.search(variable) else _ANSWERS.get(key, key)
 
 
+def level_meant(variable: str, text: str, levels: Collection[str]) -> str | None:
+    """Return the level that a description of people means. ``Women`` may be a sex of ``F``."""
+    word = _SEX.sub("", text).strip() if _SEX.search(variable) else text
+    return find_levels([text], levels)[0] or find(word, levels, lambda own: _side(variable, own))
+
+
 def usual_level(variable: str, text: str, paired: bool = False) -> bool:
     """Say whether `text` is a word for a level, or for one of a pair, and no unit or subgroup."""
     sex = _SEX.search(variable) and fold(text) in _SEXES

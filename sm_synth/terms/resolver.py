@@ -205,7 +205,7 @@ class _Resolver:
                 categories.setdefault(fold(label.text), set()).add(level_key(category))
 
         for i, own in enumerate(self.table):
-            names = shared
+            self.adjusters[i], names = [*map(shared.adjuster, own.adjusters)], shared
             if own.formula is not None:
                 names = Vocabulary(
                     [*ours, *own.formula.factors], own.labels, columns, self.observed

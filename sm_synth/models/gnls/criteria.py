@@ -19,11 +19,12 @@ from sm_synth.readers.characteristics import Characteristic, read_characteristic
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import admits_everyone, condition_code, is_condition
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.levels import find_levels, level_order
+from sm_synth.terms.levels import level_meant, level_order
 from sm_synth.terms.ranges import read_range
 from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text.intervals import Interval
 
+_PERCENT = re.compile(r"(?:n|no\.?)?[ ,(\[]*(?:%|percent|per cent)[)\]]?", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(.+?) ?(?:[(\[](.+)[)\]]|[,:] ?(.+))")
 
 
@@ -66,10 +67,26 @@ class _Columns:
         values = pd.Series(values.dropna().unique().tolist())
         return None if values.dtype.kind in "bifu" else sorted({str(v).strip() for v in values})
 
+    def owner(self, text: str) -> str | None:
+        """Return the column that `text` is a level of, unless it is a column itself."""
+        owners = [name for name in self.header if level_meant(name, text, self.levels(name) or ())]
+        if not owners or find(text, self.header) is not None:
+            return None
+        if len(owners) > 1:
+            raise InputError(f"it is a level of {listing(owners)}. Name the variable too.")
+        return owners[0]
+
     def _condition(self, text: str) -> str:
         guard.check_length(text)
-        guard.check_code(code := condition_code(text, self.levels))
+        guard.check_code(code := condition_code(text, self.levels, self.owner))
         return code
+
+    def understands(self, text: str) -> bool:
+        """Say whether words such as ``women`` or ``smoker`` make a condition on these columns."""
+        try:
+            return not self.lacking(self.condition(text))
+        except InputError:
+            return False
 
     def lacking(self, code: str) -> list[str]:
         return [name for name in syntax.variables(code) if find(name, self.header) is None]
@@ -84,20 +101,14 @@ class _Columns:
                 text, level = label.codes[0], label.parts[0].level
             elif unit and not syntax.is_expression(text) and not is_condition(unit[1]):
                 text, inside = unit[1], unit[2] or unit[3]  # "Age (years)", or "Sex: male"
-                named = (
-                    self.levels(text) or read_range(inside) or find_levels([inside], ["0", "1"])[0]
-                )
-                level = level or (inside if share and named else None)
+                # Beside a percent, any other word says whom it counts, and so must be a level.
+                level = level or (inside if share and not _PERCENT.fullmatch(inside) else None)
         if (column := find(text, self.header)) is not None:
             code = f"Q({column!r})"
         elif share and is_condition(text) and not (level and not re.search("[<>=]", text)):
             code = self.condition(text)
-        elif owners := [c for c in self.header if find_levels([text], self.levels(c) or ())[0]]:
-            if len(owners) > 1:
-                raise InputError(
-                    f"it is a level of {listing(owners)}. Write {owners[0]}[T.{text}]."
-                )
-            code, level = f"Q({owners[0]!r})", text
+        elif owner := self.owner(text):
+            code, level = f"Q({owner!r})", text
         else:
             guard.check_code(code := syntax.code_for(parse_label(text).text))
         if level is not None and not share:
@@ -132,7 +143,7 @@ def criteria_of(
         if text is None or admits_everyone(text):
             continue
         where = f"{place(name, None, None)}, eligibility {text[:80]!r}"
-        if not is_condition(text) and (syntax.parse(text) is None or columns.lacking(text)):
+        if not is_condition(text) and not columns.understands(text):
             warn(note := f"{where}: that is no condition, such as 'age >= 45', and is not used.")
             notes.append(note)
             continue

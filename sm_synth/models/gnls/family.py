@@ -12,7 +12,6 @@ import pandas as pd
 from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
-from sm_synth.evidence.meaning import header_of
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.gnls.problem import COX
 from sm_synth.numerics.linalg import Array, Mask
@@ -87,7 +86,7 @@ def _each(table: Table, regressions: Mask, cause: str) -> Iterator[str]:
 
 def by_study(table: Table, name: str) -> Objects:
     """Return each regression's value of a column that a study's regressions must share."""
-    values = table.by_regression(header_of(table, name))
+    values = table.by_regression(name)
     folded = objects([text and fold(text) for text in values])
     source, clashes = one_value(folded, table.study, table.study.max() + 1)
     refuse(

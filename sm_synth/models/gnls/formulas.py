@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -11,15 +11,15 @@ import pandas as pd
 
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_rows import study_model, variables_of
-from sm_synth.errors import InputError, listing, place, refuse
-from sm_synth.evidence.meaning import Meaning, header_of
-from sm_synth.evidence.table import Table
+from sm_synth.errors import InputError, listing, refuse, warn
+from sm_synth.evidence.footnotes import Footnotes
+from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.categories import Plain
 from sm_synth.models.gnls.family import who
-from sm_synth.terms.adjusters import adjusters_in, says_unadjusted
+from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.spelling import find, fold, suggestion
+from sm_synth.terms.spelling import find, suggestion
 
 
 def study_formulas(
@@ -29,7 +29,8 @@ def study_formulas(
 
     With `ignore`, a term whose variable the reference lacks is left out.
     """
-    resolution, found, faults = meaning.resolution, [], list(_footnote_faults(meaning.table))
+    resolution, found, faults = meaning.resolution, [], []
+    refuse((footnotes := Footnotes(meaning.table)).faults())
     ignored: dict[str, dict[str, None]] = {}
     for regression, members in zip(resolution.regressions, meaning.patterns.members, strict=True):
         ranged = {
@@ -49,13 +50,13 @@ def study_formulas(
             ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
     refuse(faults)
 
-    table, notes = meaning.table, []
+    table, notes = meaning.table, list(footnotes.doubts())
+    for doubt in notes:
+        warn(doubt)
     footnoted = np.array([bool(r.footnoted) for r in resolution.regressions])[
         meaning.patterns.pattern
     ]
-    crude = np.array(
-        [bool(name and says_unadjusted(name)) for name in table.by_regression("model")]
-    )
+    crude = np.array([*map(is_crude, table.by_regression("model"))])
     if (unstated := pd.isna(table.formula) & ~footnoted & ~crude).any():
         notes.append(
             f"With no formula given, the reported terms and an intercept are taken as the whole "
@@ -109,21 +110,3 @@ def _computable(factor: Factor, formula: Formula, header: list[str], ignore: boo
             "bs(age, knots=[40, 60], lower_bound=20, upper_bound=80)."
         )
     return True
-
-
-def _footnote_faults(table: Table) -> Iterator[str]:
-    """Find a crude model with adjusters, and rows of one regression that list different ones."""
-    cells, names = table.column(header_of(table, "adjusted_for")), table.by_regression("model")
-    for i in np.flatnonzero(
-        (np.bincount(table.owner, pd.notna(cells)) > 0) & pd.isna(table.formula)
-    ):
-        rows, where = table.rows_of(i), place(table.name[i], None, table.origin[table.start[i]])
-        lists = [adjusters_in(text, {}) for text in dict.fromkeys(cells[rows]) if text]
-        if names[i] and says_unadjusted(names[i]) and any(lists):
-            yield f"{where}: its model is {names[i]!r}, but is adjusted for {listing(max(lists))}."
-        own = {fold(p.factor) for t in table.term[rows] for p in parse_label(table.labels[t]).parts}
-        if len({frozenset(map(fold, adjusters)) - own for adjusters in lists}) > 1:
-            yield (
-                f"{where}: its rows are adjusted for different things, so they are not one "
-                "regression. Tell the regressions apart in a model column."
-            )

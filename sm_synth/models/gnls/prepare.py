@@ -13,7 +13,7 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import variables_of
 from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import outcome_notes
-from sm_synth.evidence.meaning import header_of, meaning_of, with_units
+from sm_synth.evidence.meaning import meaning_of, with_units
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
@@ -166,7 +166,7 @@ def _twice(table: Table) -> Iterator[str]:
     if table.study.max() + 1 == len(table):
         return
     marks = zip(table.study, table.formula, table.by_regression("model"), table.link, strict=True)
-    adjusters = table.column(header_of(table, "adjusted_for"))[table.start]
+    adjusters = table.column("adjusted_for")[table.start]
     keys = [
         (*own, adjusters[i], frozenset(table.term[table.rows_of(i)])) for i, own in enumerate(marks)
     ]

@@ -14,9 +14,9 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence import columns as headers
-from sm_synth.evidence.grouping import is_crude
 from sm_synth.readers.printed.leftovers import meaningful
 from sm_synth.readers.sheets.files import Sheet
+from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
