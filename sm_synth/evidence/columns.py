@@ -54,7 +54,7 @@ LOOSE = {
     "varname variablename independentvariable",
     "coef": "yi te es est effect effectsize effectestimate pointestimate parameterestimate "
     "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "
-    "logor lnor logoddsratio logodds logrr lnrr loghr lnhr loghazardratio",
+    "logor lnor logoddsratio logodds logrr lnrr logirr lnirr loghr lnhr loghazardratio",
     "or": "oddsratioest oddsratios adjustedoddsratio",
     "rr": "incidencerateratio",
     "hr": "hazratio adjustedhazardratio",

@@ -25,6 +25,7 @@ from sm_synth.readers.printed.precision import convert, ratios_in
 from sm_synth.readers.printed.scales import Scales
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.files import Source, read_sheet
+from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.cells import filled
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
@@ -114,7 +115,8 @@ def _assemble(fields: CoefficientFields) -> Studies:
     if covariances.shape[1] > 1:
         rows.numbers["cov"] = covariances[np.arange(len(column)), column]
         rows.numbers["cov"][draft.reference] = np.nan
-    scales = Scales(rows.numbers, fields, draft)
+    slopes = np.array([*(label != INTERCEPT for label in draft.labels), False])[draft.term]
+    scales = Scales(rows.numbers, fields, draft, draft.regression, slopes)
     numbers = scales.numbers
     values = convert(numbers, rows.bounded & ~draft.reference, draft.faulty, draft.where)
     draft.faults += values.faults

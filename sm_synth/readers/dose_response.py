@@ -15,17 +15,23 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.coefficients import StudyData, as_studies
-from sm_synth.readers.printed import leftovers
-from sm_synth.readers.printed.category_rows import ROLES, CategoryRows, range_labels
+from sm_synth.readers.printed import layout, leftovers
+from sm_synth.readers.printed.category_rows import (
+    COUNTS,
+    ROLES,
+    CategoryFields,
+    CategoryRows,
+    range_labels,
+)
 from sm_synth.readers.printed.doses import assign_doses
-from sm_synth.readers.printed.fields import Fields, open_table
-from sm_synth.readers.sheets.files import Sheet
+from sm_synth.readers.printed.fields import expected_of
+from sm_synth.readers.printed.figures import ESTIMATES
+from sm_synth.readers.sheets.files import Sheet, read_sheet
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.spelling import find, unify
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
-_COUNTS = ("events", "n", "controls", "person_time")
 _MOST_CATEGORIES = 200
 
 
@@ -70,13 +76,15 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     if isinstance(data, Studies | Study | Sequence) and not isinstance(data, str):
         studies = as_studies(data)
         data, notes = studies.to_frame(), studies.notes
-    sheet = _split_counts(open_table(data, None, ROLES))
+    sheet = read_sheet(data, None, expected_of(headers.COEFFICIENT_TABLE, {}))
+    sheet = _split_counts(layout.one_table(layout.one_header(sheet)))
     if (own := find(variable, sheet.header)) and headers.role(own, ROLES) != "dose":
         if any(headers.role(name, ROLES) == "dose" for name in sheet.header):
             raise InputError(f"The table has both 'dose' and {own!r}. Remove or rename one.")
         sheet.header[sheet.header.index(own)], variable = "dose", "dose"
-    fields = Fields(sheet, ROLES)
-    fields.require("study", *([] if fields.columns.keys() & headers.RATIOS else ["coef"]))
+    fields = CategoryFields(sheet)
+    fields.require("study", *([] if fields.estimated else ["coef"]))
+    doubts = [*sheet.doubts, *fields.doubts]
     fields = _with_reference_rows(_one_exposure(fields, variable))
     printed = CategoryRows(fields)
     if pd.isna(printed.label).all():
@@ -98,8 +106,9 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     if skipped := sorted(set(named) - set(np.concatenate(groups))):
         places = "; ".join(map(printed.where, skipped[:5])) + "; and more" * (len(skipped) > 5)
         printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
-    printed.doubts += leftovers.doubts(fields, fields.others, neutral="coef" in fields.columns)
-    for doubt in printed.doubts[:10]:
+    doubts += [*printed.doubts, *leftovers.doubts(fields, fields.others, fields.neutral_estimate)]
+    doubts = [doubt for doubt in doubts if doubt not in notes][:10]  # read_studies has warned
+    for doubt in doubts:
         warn(doubt)
     counts = _counts(printed, groups)
     return Categories(
@@ -120,7 +129,7 @@ def read_categories(data: StudyData, variable: str) -> Categories:
             for name, column in fields.others.items()
         },
         origin=fields.sheet.origin,
-        notes=list(dict.fromkeys([*notes, *fields.notes, *printed.notes, *printed.doubts[:10]])),
+        notes=list(dict.fromkeys([*notes, *fields.notes, *printed.notes, *doubts])),
     )
 
 
@@ -129,7 +138,7 @@ def _split_counts(sheet: Sheet) -> Sheet:
     header, columns = [], []
     for name, column in zip(sheet.header, sheet.columns, strict=True):
         parts = [part.strip() for part in name.split("/")]
-        if len(parts) == 2 and all(headers.role(part, ROLES) in _COUNTS for part in parts):
+        if len(parts) == 2 and all(headers.role(part, ROLES) in COUNTS for part in parts):
             pairs = [(text or "").partition("/") for text in cells.texts(column)]
             header += parts
             columns += [pd.Series([pair[j] for pair in pairs], dtype=object) for j in (0, 2)]
@@ -139,18 +148,18 @@ def _split_counts(sheet: Sheet) -> Sheet:
     return replace(sheet, header=header, columns=columns)
 
 
-def _taken(fields: Fields, rows: Index, **changed: Objects) -> Fields:
+def _taken(fields: CategoryFields, rows: Index, **changed: Objects) -> CategoryFields:
     """Return some rows, with each one's study written out. `changed` are columns, by role."""
     sheet, changed = fields.sheet, {"study": fields.studies()[rows], **changed}
     kept = [j for j, name in enumerate(sheet.header) if name not in map(fields.titles.get, changed)]
     header = [*(sheet.header[j] for j in kept), *changed]
     columns = [sheet.columns[j].iloc[rows].reset_index(drop=True) for j in kept]
     columns += [pd.Series(values, dtype=object) for values in changed.values()]
-    taken = Sheet(header, columns, sheet.origin[rows], sheet.from_file, notes=fields.notes)
-    return Fields(taken, ROLES)
+    sheet = replace(sheet, header=header, columns=columns, origin=sheet.origin[rows])
+    return CategoryFields(replace(sheet, notes=fields.notes))
 
 
-def _one_exposure(fields: Fields, variable: str) -> Fields:
+def _one_exposure(fields: CategoryFields, variable: str) -> CategoryFields:
     """Keep the rows of the exposure, in a table that has a ``term`` column."""
     labels = [parse_label(text).parts if text else () for text in fields.text("term")]
     factors = [parts[0].factor if len(parts) == 1 else "" for parts in labels]
@@ -182,13 +191,13 @@ def _one_exposure(fields: Fields, variable: str) -> Fields:
     return _taken(fields, np.flatnonzero(own), range=ranges[own])
 
 
-def _each_once(fields: Fields) -> bool:
+def _each_once(fields: CategoryFields) -> bool:
     """Say whether no study repeats a term."""
     pairs = pd.DataFrame({"study": fields.text("study"), "term": fields.text("term")})
     return not pairs.ffill()[pairs.term.notna()].duplicated().any()
 
 
-def _with_reference_rows(fields: Fields) -> Fields:
+def _with_reference_rows(fields: CategoryFields) -> CategoryFields:
     """Give a row to each reference category that only ``reference_level`` names."""
     level, ranges = fields.text("reference_level"), range_labels(fields)
     if pd.isna(level).all():
@@ -202,7 +211,7 @@ def _with_reference_rows(fields: Fields) -> Fields:
     new = np.arange(len(rows)) >= len(fields)
     for role, column in taken.columns.items():
         if role not in ("study", "term", "range"):
-            mark = "ref" if role in ("coef", *headers.RATIOS) else ""
+            mark = "ref" if role in ESTIMATES else ""
             taken.columns[role] = column.astype(object).mask(new, mark)
     return taken
 
@@ -239,9 +248,9 @@ def _reference_first(printed: CategoryRows, rows: Index) -> Index:
 
 
 def _check_counts(printed: CategoryRows, rows: Index) -> None:
-    events, n, controls, _ = (printed.numbers[role] for role in _COUNTS)
+    events, n, controls, _ = (printed.numbers[role] for role in COUNTS)
     for row in rows:
-        for role in _COUNTS:
+        for role in COUNTS:
             value, may_be_zero = printed.numbers[role][row], role in ("events", "controls")
             if np.isinf(value) or value < 0 or (value == 0 and not may_be_zero):
                 printed.fault(row, f"{role} cannot be {value:g}.")
@@ -257,7 +266,7 @@ def _check_counts(printed: CategoryRows, rows: Index) -> None:
 
 def _counts(printed: CategoryRows, groups: list[Index]) -> dict[str, Array]:
     """Return the counts by category, without those that are a study's totals on every row."""
-    counts = {role: printed.numbers[role].copy() for role in _COUNTS}
+    counts = {role: printed.numbers[role].copy() for role in COUNTS}
     counts["n"] = np.where(
         np.isnan(counts["n"]), counts["events"] + counts["controls"], counts["n"]
     )

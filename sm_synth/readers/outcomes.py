@@ -23,8 +23,9 @@ from sm_synth.text import cells
 PRECISION = ("var", "se", "robust_se", "ci_lower", "ci_upper", "t", "z", "p")
 _NUMBERS = ("coef", *headers.RATIOS, *PRECISION, "ci_level", "df", "per")
 _ROLES = {role: headers.COEFFICIENT_TABLE.get(role, "") for role in ("study", "term", *_NUMBERS)}
-# They change what a row means in a typed table, so they are not passed over in silence.
-_UNUSED = ("measure", "level", "range", "reference_level", "ratio_se")
+_ALLELES = ("effect_allele", "ea", "a1", "allele1")
+# They change what a row means, so they are not passed over in silence.
+_UNUSED = ("measure", "level", "range", "reference_level", "ratio_se", *_ALLELES)
 _ONLY_TERM = "effect"
 _ROWS_AT_ONCE = 150_000
 

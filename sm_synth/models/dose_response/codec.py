@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from sm_synth.base.moderators import Parameters
 from sm_synth.base.records import (
     DESIGN,
     INFERENCE,
@@ -15,7 +16,6 @@ from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.dose_response.model import DoseResponse
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.models.dose_response.results import DoseResponseResults
-from sm_synth.models.slope_meta.moderators import Parameters
 
 _PROBLEM = Layout(
     Problem,

@@ -7,10 +7,12 @@ from collections import defaultdict
 import numpy as np
 
 from sm_synth.errors import studies_named
+from sm_synth.evidence.columns import DESCRIPTIONS, role
+from sm_synth.evidence.sampling import is_case_control
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.dose_response import Categories
-from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.spelling import fold
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
 _AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
@@ -74,11 +76,13 @@ def _kind(table: Categories, rows: Index) -> tuple[str, Array, str]:
     measure = next(filter(None, table.measure[rows[1:]]), None)
     n, time = table.n[rows], table.person_time[rows]
     counted, timed = not np.isnan(n).any(), not np.isnan(time).any()
-    design = set()
-    for name in ("design", "type"):  # the second is dosresmeta's
-        if (header := find(name, table.extras)) is not None:
-            design |= {fold(value).replace("-", "") for value in table.extras[header][rows]}
-    if counted and (measure == "or" or design & {"casecontrol", "case_control", "cc"}):
+    design = {
+        fold(value)
+        for name, values in table.extras.items()
+        if role(name, DESCRIPTIONS) == "design" or fold(name) == "type"  # as in dosresmeta
+        for value in values[rows]
+    }
+    if counted and (measure == "or" or any(map(is_case_control, design))):
         return "odds", n, "counts"
     if timed:
         return "rate", time, "counts"

@@ -100,13 +100,12 @@ class DoseResponse(SynthModel):
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
         blocks, own = problem.blocks, problem.parameters
-        keys = problem.design.keys
         super().__init__(
             blocks.y[blocks.seen],
             blocks.W[blocks.seen],
             names=own.names,
             terms=own.terms,
-            keys=[keys[j] if f < 0 else None for j, f in zip(own.column, own.feature, strict=True)],
+            keys=own.keys(problem.design),
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
             link="log",
@@ -157,10 +156,7 @@ class DoseResponse(SynthModel):
         problem = self._problem
         base = problem.columns_at(np.array([self._reference_dose]), "ref")
         Z = problem.columns_in(frame, NEW_ROWS) - base
-        features = problem.parameters.features(frame, NEW_ROWS)
-        features[np.isnan(features).any(axis=1)] = np.nan
-        with np.errstate(invalid="ignore"):
-            return Z[:, problem.parameters.column] * features, Z
+        return problem.parameters.matrix(Z, frame, NEW_ROWS), Z
 
     def _observed(self, frame: pd.DataFrame) -> Array:
         observed = super()._observed(frame)

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.moderators import Features, parameters_for
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, choice, listing, place, refuse
 from sm_synth.models.dose_response.covariances import METHODS, within_covariances
-from sm_synth.models.dose_response.moderators import parameters_for
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.coefficients import StudyData
 from sm_synth.readers.dose_response import Categories, read_categories
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import INTERCEPT
+from sm_synth.text.cells import objects
 
 
 def prepare(
@@ -48,12 +49,13 @@ def prepare(
             f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree only "
             "while the outcome is rare."
         )
+    seen = np.ones((k, len(design.columns)), dtype=bool)
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),
         design=design,
         variable=variable,
-        parameters=parameters_for(design, table, moderators, scope),
+        parameters=parameters_for(design, seen, _features(table), moderators, scope)[0],
         studies=table.studies,
         dose=dose,
         y=y[:, 1:],
@@ -75,6 +77,19 @@ def prepare(
         for j in dependent_columns(W.reshape(k * m, -1))
     )
     return problem
+
+
+def _features(table: Categories) -> Features:
+    """Offer the table's other columns as moderators."""
+    rows, study = np.concatenate(table.rows), objects(table.studies)
+    owner = np.repeat(np.arange(len(study)), [len(own) for own in table.rows])
+    return Features(
+        {name: values.take(rows) for name, values in table.extras.items()},
+        owner,
+        lambda row: place(study[owner[row]], None, table.origin[rows[row]]),
+        study,
+        table.origin[[own.min() for own in table.rows]],
+    )
 
 
 def _dose_in(formula: Formula) -> str:

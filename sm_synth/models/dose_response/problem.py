@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
-from sm_synth.models.slope_meta.moderators import Parameters
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
+from sm_synth.evidence.sampling import is_case_control, is_cohort, is_matched
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.gnls.problem import COX
 from sm_synth.numerics.linalg import Array, Mask
@@ -39,8 +39,6 @@ _NEEDS = {
     "or": "that needs LogitGNLS",
     "rr": "that needs the Poisson family, or LogitGNLS",
 }
-_COHORT = re.compile(r"cohort|crosssection|survey|trial|rct|longitudinal|panel|randomi[sz]ed")
-_MATCHED = re.compile(r"(?<!un)(?<!non)(?<!not)match|nested|casecohort|crossover|conditional")
 #: The shares of events that stand for a rare outcome, and for follow-up to the last person.
 _RARE, MOST_EVENTS = 1e-6, 0.99
 
@@ -167,17 +165,15 @@ def _links(table: Table, link: str) -> Objects:
 def _case_control(table: Table, notes: list[str]) -> Mask:
     design, found = by_study(table, "design"), np.zeros(len(table), dtype=bool)
     for text in dict.fromkeys(filter(None, design)):
-        word, own = re.sub(r"[\W_]", "", fold(text)), design == text
-        sampled = "casecontrol" in word or word in ("cc", "casereferent")
-        plain = sampled and re.search("(un|non|not)matched", word)
-        if not plain and _MATCHED.search(word) and (sampled or not re.search("trial|rct", word)):
+        own, sampled = design == text, is_case_control(text)
+        if is_matched(text):
             cause = (
                 f"its design {text!r} is matched, or samples within a cohort, and GNLS takes only "
                 "cohorts and unmatched case-control studies. If it is one, write 'case-control'."
             )
             refuse(_each(table, own, cause))
         found |= own & sampled
-        if not sampled and not _COHORT.search(word):
+        if not sampled and not is_cohort(text):
             notes.append(
                 f"The design {text!r} of {who(table, own)} is not understood, and is taken to be "
                 "a cohort. Write 'cohort' or 'case-control'."

@@ -11,7 +11,7 @@ from sm_synth.evidence.columns import RATIOS
 from sm_synth.numerics.linalg import SINGULAR, Array, Index, Mask, Position
 from sm_synth.numerics.mixed.many_blocks import Batch, diagonal, flip, whitening
 from sm_synth.readers.outcomes import PRECISION, Chunk
-from sm_synth.readers.printed.precision import convert
+from sm_synth.readers.printed.precision import convert, is_test_df
 
 # Small enough for a batch's arrays to stay in the processor's cache.
 _CELLS_AT_ONCE = 100_000
@@ -98,6 +98,10 @@ class Prepared:
         if printed and len(rows := np.flatnonzero(np.isnan(coef + variance))):
             columns = {role: numbers[role][rows] for role in numbers.keys() - {"per", "robust_se"}}
             none = np.zeros(len(rows), dtype=bool)
+            if "df" in columns:
+                for row in rows[tests := is_test_df(columns["df"])]:
+                    self._remark(self.doubts, row, "df is taken as a test's, and not as that of t.")
+                columns["df"] = np.where(tests, np.nan, columns["df"])
             found = convert({**columns, "cov": variance[rows]}, none, none, str)
             coef, variance = coef.copy(), variance.copy()
             coef[rows], variance[rows] = found.coef, found.variance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from sm_synth.base.moderators import Parameters
 from sm_synth.base.records import (
     DESIGN,
     INFERENCE,
@@ -15,7 +16,6 @@ from sm_synth.base.records import (
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
-from sm_synth.models.slope_meta.moderators import Parameters
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 

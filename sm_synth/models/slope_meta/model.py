@@ -130,12 +130,7 @@ class SlopeMeta(SynthModel):
             blocks.W[blocks.seen],
             names=problem.parameters.names,
             terms=problem.parameters.terms,
-            keys=[
-                problem.design.keys[j] if feature < 0 else None
-                for j, feature in zip(
-                    problem.parameters.column, problem.parameters.feature, strict=True
-                )
-            ],
+            keys=problem.parameters.keys(problem.design),
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
         )
@@ -192,10 +187,7 @@ class SlopeMeta(SynthModel):
         if problem.intercept == "left out":
             warn("The studies' intercept is not in the model, so these predictions leave it out.")
         Z = problem.design.matrix(frame, NEW_ROWS)
-        features = problem.parameters.features(frame, NEW_ROWS)
-        features[np.isnan(features).any(axis=1)] = np.nan
-        with np.errstate(invalid="ignore"):
-            return Z[:, problem.parameters.column] * features, Z
+        return problem.parameters.matrix(Z, frame, NEW_ROWS), Z
 
     def _observed(self, frame: pd.DataFrame) -> Array:
         if not self._problem.linear:

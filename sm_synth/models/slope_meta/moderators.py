@@ -1,179 +1,31 @@
-"""Letting the coefficients depend on features of the studies."""
+"""What a table of regressions offers as moderators."""
 
 from __future__ import annotations
 
-import ast
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
-from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
-from sm_synth.design.matrix import Design
-from sm_synth.design.parsing import formula_from_code
-from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.base.moderators import Features
 from sm_synth.evidence import level_column
-from sm_synth.evidence.meaning import Meaning
-from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.slope_meta.align import Aligned
-from sm_synth.numerics.linalg import Array, Index, Mask
-from sm_synth.terms import syntax
-from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import INTERCEPT
-from sm_synth.terms.matching import holds, select
-from sm_synth.terms.spelling import find, unify
-from sm_synth.text import cells
+from sm_synth.numerics.linalg import Array
+from sm_synth.terms.matching import holds
+from sm_synth.terms.spelling import find
 
 
-@dataclass(frozen=True)
-class Parameters:
-    """Each parameter multiplies one pooled column by one feature of the study.
+def features_of(aligned: Aligned) -> Features:
+    """Offer the table's other columns, its totals, and what each regression's model holds."""
+    table, meaning = aligned.table, aligned.meaning
 
-    Attributes
-    ----------
-    names, terms : list of str, (p,)
-    column : ndarray, (p,)
-        The pooled column that each parameter belongs to.
-    feature : ndarray, (p,)
-        Which column of `designs`, side by side, it multiplies. -1 is the constant 1.
-    values : ndarray, (k, p)
-        That feature in each study.
-    designs : list of Design
-    holds : dict
-        The value of each ``has()`` for the model of the formula itself.
-    """
+    def has(term: str) -> tuple[Array, float]:
+        theirs = [holds(own.formula, term) for own in meaning.resolution.regressions]
+        return np.array(theirs, float)[meaning.patterns.pattern], holds(aligned.formula, term) * 1.0
 
-    names: list[str]
-    terms: list[str]
-    column: Index
-    feature: Index
-    values: Array
-    designs: list[Design]
-    holds: dict[str, float]
-
-    def features(self, frame: pd.DataFrame, what: str) -> Array:
-        """Return each parameter's feature in new rows, (n, p)."""
-        frame = frame.assign(**self.holds) if self.holds else frame
-        matrices = [design.matrix(frame, what) for design in self.designs]
-        return np.column_stack([*matrices, np.ones(len(frame))])[:, self.feature]
-
-
-def parameters_for(
-    aligned: Aligned, moderators: object, scope: Mapping[str, Any]
-) -> tuple[Parameters, list[str]]:
-    """List the parameters: the pooled columns, then ``column@feature`` for each feature."""
-    columns, seen = aligned.design.columns, aligned.seen
-    plain = np.ones(len(columns), dtype=bool)
-    designs: list[Design] = []
-    held: dict[str, float] = {}
-    matrices, notes = [], []
-    moderated: list[tuple[Any, int, str, str]] = []
-    for text, chosen in _formulas(aligned, moderators).items():
-        formula = formula_from_code(text, scope)
-        if formula.response:
-            raise InputError(f"A moderator formula has no outcome: write {text!r} from its '~' on.")
-        asked = _asked(formula)
-        held |= {syntax.has_variable(term): float(holds(aligned.formula, term)) for term in asked}
-        design, matrix = _design(formula, asked, aligned.meaning, seen[:, chosen].any(axis=1))
-        plain[chosen] = INTERCEPT in design.names
-        first = sum(len(earlier.columns) for earlier in designs)
-        for f, feature in enumerate(design.columns):
-            for j in np.flatnonzero(chosen) if feature.name != INTERCEPT else ():
-                name = f"{columns[j].name}@{feature.name}"
-                implied = (matrix[seen[:, j], f] == 1).all() and chosen.sum() > 1
-                if implied and feature.term in asked.values() and not seen[:, j].all():
-                    notes.append(f"There is no {name!r}: it is 1 wherever that term is reported.")
-                else:
-                    moderated.append((j, first + f, name, f"{columns[j].term}@{feature.term}"))
-        designs.append(design)
-        matrices.append(matrix)
-    if held:
-        notes.append(
-            "predict is for the model of the formula, where "
-            + " and ".join(f"{name} is {value:g}" for name, value in held.items())
-            + "."
-        )
-
-    listed = [(j, -1, columns[j].name, columns[j].term) for j in np.flatnonzero(plain)] + moderated
-    if bare := {c.name for c in columns} - {columns[j].name for j, *_ in listed}:
-        raise InputError(f"The moderator formula leaves no parameter for {listing(sorted(bare))}.")
-    column, feature_of, names, terms = map(list, zip(*listed, strict=True))
-    values = np.column_stack([*matrices, np.ones(len(seen))])[:, feature_of]
-    parameters = Parameters(
-        names, terms, np.array(column), np.array(feature_of), values, designs, held
-    )
-    return parameters, notes
-
-
-def _formulas(aligned: Aligned, moderators: object) -> dict[Any, Mask]:
-    """Return each moderator formula, with the pooled columns that it applies to."""
-    if moderators is None:
-        return {}
-    if isinstance(moderators, str):
-        return {moderators: np.ones(len(aligned.design.columns), dtype=bool)}
-    if not isinstance(moderators, Mapping) or not all(
-        isinstance(t, str) for t in moderators.values()
-    ):
-        raise InputError("moderators is a formula such as '~ year', or a dict of them by term.")
-    formulas: dict[Any, Mask] = {}
-    for name, text in moderators.items():
-        design, chosen = aligned.design, np.zeros(len(aligned.design.columns), dtype=bool)
-        try:
-            chosen[
-                select(str(name), design.names, [c.term for c in design.columns], design.keys)
-            ] = True
-        except InputError:
-            raise InputError(
-                f"moderators names {name!r}, but the terms are {listing(design.names, 20)}."
-            ) from None
-        if any((chosen & earlier).any() for earlier in formulas.values()):
-            raise InputError(f"moderators gives {name!r} more than one formula.")
-        formulas[text] = formulas.get(text, False) | chosen
-    return formulas
-
-
-def _asked(formula: Formula) -> dict[str, str]:
-    """Return the terms that `formula` asks about with ``has``, each with its factor's name."""
-    terms: dict[str, str] = {}
-    for factor in formula.factors:
-        for node in ast.walk(syntax.expression(factor.code)):
-            if syntax.called(node) == "has":
-                if (term := syntax.quoted(node, "has")) is None:
-                    raise InputError(
-                        f"has takes one term in quotes, as in has('age'): {factor.name}."
-                    )
-                terms[term] = (
-                    factor.name
-                    if ast.unparse(node) == ast.unparse(syntax.expression(factor.code))
-                    else terms.get(term, "")
-                )
-    return terms
-
-
-def _mistyped(name: str, values: Any, formula: Formula, table: Table, used: Any) -> list[str]:
-    """Find the slips that would make extra levels: a word among numbers, or two spellings."""
-    texts = {value: i for i, value in enumerate(values) if isinstance(value, str) and used[i]}
-    words = [text for text in texts if not cells.Numeral.of(text)]
-    spelled = unify((), [[text] for text in reversed(texts)])
-    causes = {t: f"is also spelled {spelled[t]!r}" for t in texts if spelled[t] != t}
-    coded = any(f.coding and name in syntax.variables(f.code) for f in formula.factors)
-    if (
-        2 * len(words) < len(texts)
-        and not coded
-        and not isinstance(values.dtype, pd.CategoricalDtype)
-    ):
-        doubtful = words or [t for t in texts if "," in t] or texts
-        causes |= dict.fromkeys(
-            doubtful, f"is no plain number, as others are. For levels, write C({name})"
-        )
-    return [
-        f"{place(table.name[texts[text]], None, table.origin[table.start[texts[text]]])}: "
-        f"the moderator {name!r} is {text!r}, which {cause}."
-        for text, cause in causes.items()
-    ]
+    totals = {"n": table.nobs, "events": table.events, "mse": table.mse}
+    origin = table.origin[table.start]
+    return Features(table.extras, table.owner, table.where, table.name, origin, totals, has)
 
 
 def words_in(moderators: object) -> set[str]:
@@ -189,59 +41,3 @@ def uses_level(moderators: object) -> bool:
     """Say whether a moderator formula reads the column that may hold categories instead."""
     words = words_in(moderators)
     return any(find(header, words) for header in level_column.HEADERS)
-
-
-def _design(
-    formula: Formula, asked: Iterable[str], meaning: Meaning, used: Any
-) -> tuple[Design, Array]:
-    """Return the design and its values, which are NaN in the studies that are not `used`."""
-    table, models = meaning.table, [own.formula for own in meaning.resolution.regressions]
-    known = {
-        syntax.has_variable(term): np.array([holds(model, term) for model in models], float)[
-            meaning.patterns.pattern
-        ]
-        for term in asked
-    }
-    known |= {"n": table.nobs, "events": table.events, "mse": table.mse}
-    faults, columns = [], {}
-    for name in variables_of(formula, [*table.extras, *known]):
-        if (header := find(name, table.extras)) is not None:
-            values = table.extras[header]
-            source, clashes = one_value(values, table.owner, len(table))
-            if (source < 0).any():  # a column of the studies may be given once for all models
-                study = table.study[table.owner]
-                of_study, differing = one_value(values, study, study.max() + 1)
-                source = source if len(differing) else of_study[table.study]
-            known[name] = values.take(source, allow_fill=True)
-            faults += _mistyped(name, known[name], formula, table, used)
-            faults += [
-                f"{table.where(row)}: the moderator {name!r} is {values[row]} here "
-                f"and {known[name][table.owner[row]]} elsewhere, but must be constant in a study, "
-                "or in each model that a model column names."
-                for row in clashes[used[table.owner[clashes]]]
-            ]
-        elif name not in known:
-            raise InputError(
-                f"The moderator {name!r} is not a column of the table, "
-                f"which offers {listing(table.extras, 20) or 'none'}."
-            )
-        columns[name] = known[name]
-        faults += [
-            f"{place(table.name[i], None, table.origin[table.start[i]])}: the moderator {name!r} "
-            "is missing. Fill it in, or leave the study out."
-            for i in np.flatnonzero(pd.isna(known[name]) & used)
-        ]
-    refuse(faults)
-
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))[used]
-    rows = rows_for(formula, frame, "the studies' moderators")
-    design = design_from_rows(formula, rows)
-    if silent := {term.name for term in formula.terms} - {column.term for column in design.columns}:
-        raise InputError(f"The moderator {listing(sorted(silent))} is the same in every study.")
-    matrix = np.full((len(table), len(design.columns)), np.nan)
-    matrix[used] = design.on(rows)
-    refuse(
-        f"{place(table.name[i], None, None)}: the moderator {design.names[j]!r} is not finite."
-        for i, j in np.argwhere(~np.isfinite(matrix) & used[:, None])
-    )
-    return design, matrix

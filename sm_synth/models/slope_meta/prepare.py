@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sm_synth.base.moderators import parameters_for
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
 from sm_synth.evidence.meaning import Meaning
@@ -14,7 +15,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.models.slope_meta.align import align
 from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
 from sm_synth.models.slope_meta.model_correlations import between_models
-from sm_synth.models.slope_meta.moderators import parameters_for, uses_level, words_in
+from sm_synth.models.slope_meta.moderators import features_of, uses_level, words_in
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
 from sm_synth.numerics.linalg import Array
@@ -55,7 +56,9 @@ def prepare(
     within = fill_covariances(aligned, given.within_corr, given.predictor_corr, rows)
     rho, loading, shared = between_models(aligned, within.cov, given.model_corr, given.within_corr)
     hierarchy, group_notes = hierarchy_of(table, given.groups, rho, loading)
-    parameters, moderator_notes = parameters_for(aligned, given.moderators, scope)
+    parameters, moderator_notes = parameters_for(
+        aligned.design, aligned.seen, features_of(aligned), given.moderators, scope
+    )
     links = set(table.link) - {None}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"

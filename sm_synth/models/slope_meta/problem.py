@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.models.slope_meta.hierarchy import STUDY, Hierarchy
-from sm_synth.models.slope_meta.moderators import Parameters
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer
 from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.mixed.nesting import Nesting

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.errors import counted
 from sm_synth.evidence import columns as headers
 from sm_synth.evidence.draft import Draft
@@ -17,39 +16,17 @@ from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
+from sm_synth.readers.printed.figures import ESTIMATES, PRECISION, TESTS, no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
-_RATIOS = ("ratio", *headers.RATIOS)
-_ESTIMATES = ("coef", *_RATIOS)
-_TESTS = ("t", "z", "wald", "p")
-_PRECISION = ("se", "robust_se", "ratio_se", "var", "ci_lower", "ci_upper", *_TESTS)
 _TEXT = ("formula", "reference_level", "link_function", "offset_type", "regression_id")
-REFERENCE = re.compile(
-    r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
-    r"(?: (?:level|group|category))?[)\]]?|0\^?[a-d]",  # SPSS marks its zero with a footnote
-    re.IGNORECASE,
-)
-BOUND = re.compile(
-    r"(p ?)?[<>\u2264\u2265]=? ?[\d.,\xb7]+(e-?\d+)?[ *]*|n\.?s\.?|\*+", re.IGNORECASE
-)
-_OMITTED = re.compile(r"(?:[01] ?)?\(?(?:omitted|empty|dropped|aliased)\)?", re.IGNORECASE)
 _UNKNOWN = {"nr", "n.r.", "not reported"}
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
-#: Words that may stand around the number in a column.
-WRAPPED = {
-    "p": re.compile(r"p ?= ?(.+)", re.IGNORECASE),
-    "n": re.compile(r"n ?= ?(.+)", re.IGNORECASE),
-    "se": re.compile(r"[(\[](.+)[)\]]"),
-    "robust_se": re.compile(r"[(\[](.+)[)\]]"),
-    "ci_lower": re.compile(r"[(\[](.+?)[,;]?"),
-    "ci_upper": re.compile(r"(.+)[)\]]"),
-    "ci_level": re.compile(r"(.+?) ?%"),
-}
 
 
 class PrintedRows:
@@ -73,7 +50,7 @@ class PrintedRows:
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
         self.numbers: dict[str, Array] = {
             role: self._read(role)
-            for role in sorted(fields.columns, key=lambda role: role not in _ESTIMATES)
+            for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
             if role not in ("study", "term", "per", *_TEXT)
         }
         if "per" in fields.columns:
@@ -95,13 +72,13 @@ class PrintedRows:
                 extras[own] = cells.typed(column, fields.style, fields.sheet.from_file)
 
         figures = {
-            role: own for role, own in self.numbers.items() if role in (*_ESTIMATES, *_PRECISION)
+            role: own for role, own in self.numbers.items() if role in (*ESTIMATES, *PRECISION)
         }
         self._skip_overall_tests(figures)
         self._check_dates(extras)
-        neutral = _neutral(figures)
-        estimated = ~np.isnan([figures[role] for role in figures if role in _ESTIMATES]).all(axis=0)
-        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - _ESTIMATES)
+        neutral = no_effect(figures)
+        estimated = ~np.isnan([figures[role] for role in figures if role in ESTIMATES]).all(axis=0)
+        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
         draft.arrange(
             text,
             extras,
@@ -158,9 +135,9 @@ class PrintedRows:
     def _skip_overall_tests(self, figures: Mapping[str, Array]) -> None:
         """Empty the rows that test a whole factor, as SPSS prints them above its levels."""
         if "wald" in figures and "df" in self.numbers:
-            rest = [values for role, values in figures.items() if role not in _TESTS]
+            rest = [values for role, values in figures.items() if role not in TESTS]
             overall = np.isnan(rest).all(axis=0) & (self.numbers["df"] > 1) & ~self.draft.faulty
-            for role in figures.keys() & set(_TESTS):
+            for role in figures.keys() & set(TESTS):
                 figures[role][overall] = np.nan
             self.bounded &= ~overall
             self.draft.written[overall] = None
@@ -169,7 +146,7 @@ class PrintedRows:
                     f"{counted(overall.sum(), 'test')} of a whole factor skipped."
                 )
         if "df" in self.numbers:  # SAS gives a reference level 0 df
-            self.numbers["df"][(self.numbers["df"] == 0) & _neutral(figures)] = np.nan
+            self.numbers["df"][(self.numbers["df"] == 0) & no_effect(figures)] = np.nan
 
     def _check_dates(self, extras: Mapping[str, Any]) -> None:
         """Refuse a label that a spreadsheet has turned into a date, as it does with 1-3."""
@@ -188,26 +165,9 @@ class PrintedRows:
                     self.draft.written[row] = None
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
-        values, causes = self.fields.numbers(role, column)
-        if not causes:
-            return values
-        rows = np.array(list(causes))
-        written = cells.texts((self.fields.columns[role] if column is None else column).iloc[rows])
-        texts = [text[:MAX_CHARACTERS] for text in written]
-        wrapped = [
-            found[1] if role in WRAPPED and (found := WRAPPED[role].fullmatch(t)) else t
-            for t in texts
-        ]
-        values[rows], left = self.fields.numbers(role, pd.Series(wrapped, dtype=object))
-        for i in left:
-            if REFERENCE.fullmatch(texts[i]) and role in (*_ESTIMATES, *_PRECISION):
-                self.draft.reference[rows[i]] = True
-            elif _OMITTED.fullmatch(texts[i]):
-                continue
-            elif role == "p" and BOUND.fullmatch(texts[i]):
-                self.bounded[rows[i]] = True
-            else:
-                self.draft.fault(rows[i], left[i])
+        values, causes = read_figures(self.fields, role, self.draft.reference, self.bounded, column)
+        for row, cause in causes.items():
+            self.draft.fault(row, cause)
         return values
 
     def _check_names(self, filled: Mask) -> None:
@@ -241,12 +201,3 @@ class PrintedRows:
         columns = [*(values for _, values in merged.values()), np.full(len(draft.term), np.nan)]
         own = [len(order) if key is None else order[key] for key in (*found, None)]
         return np.column_stack(columns), np.array(own, dtype=np.intp)[draft.term]
-
-
-def _neutral(figures: Mapping[str, Array]) -> Mask:
-    """Mark the rows that print nothing, or what a reference level may: a 0, or a ratio of 1."""
-    allowed = [
-        np.isnan(values) | (values == (role in _RATIOS)) | ((values == 1) & role.startswith("ci_"))
-        for role, values in figures.items()
-    ]
-    return np.all(allowed, axis=0)

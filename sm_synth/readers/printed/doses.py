@@ -10,6 +10,7 @@ import numpy as np
 from sm_synth.errors import counted, listing, place, studies_named
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.printed.category_rows import CategoryRows
+from sm_synth.terms.ranges import Quantile, read_range
 from sm_synth.terms.spelling import unify
 from sm_synth.text.intervals import Interval, parse_interval
 
@@ -73,7 +74,8 @@ def _range(printed: CategoryRows, row: int) -> Interval | None:
     text = printed.label[row]
     if text and _UNEXPOSED.fullmatch(text.lower()):
         return Interval(0.0, 0.0)
-    found = parse_interval(text, printed.fields.style) if text else None
+    found = (parse_interval(text, printed.fields.style) or read_range(text)) if text else None
+    found = found.limits if isinstance(found, Quantile) else found
     # Beside a dose, a lone number may only count the categories.
     counts = found and found.low == found.high and not np.isnan(printed.numbers["dose"][row])
     return None if counts else found

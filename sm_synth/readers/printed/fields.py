@@ -29,7 +29,7 @@ _TEXT = (
     "var1",
     "var2",
 )
-_COUNTS = ("n", "events", "df")
+_COUNTS = ("n", "events", "df", "controls", "person_time")
 
 
 def open_table(

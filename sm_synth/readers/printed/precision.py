@@ -77,6 +77,11 @@ def ratios_in(columns: Mapping[str, Array]) -> Array:
     return found
 
 
+def is_test_df(df: Array, n: Array | float = np.nan) -> Mask:
+    """Mark each df that is a Wald test's, and not that of t: a 1, unless the sample is tiny."""
+    return (df == 1) & ~np.less(n, 10)
+
+
 def agreement(columns: Mapping[str, Array], *, strict: bool, interval: bool) -> Mask:
     """Mark the rows whose figures agree with each other, to within their rounding.
 

@@ -220,3 +220,24 @@ def test_doubtful_doses_warn_and_empty_rows_are_noted():
     table = clean()
     table.loc[3, ["or", "ci_lower", "ci_upper"]] = np.nan
     assert noted(assert_same_fit(table, clean().drop(index=3)), "1 row with no estimate", "'Ito'")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "study,dose,OR,Lower,Upper,df\nA,0,1,,,\nA,1,2,1.3514,2.9599,1\nA,2,3,2.0271,4.4398,1",
+        "study,dose,Odds ratio,Std. err.,z\nA,0,1,,\nA,1,2,.4,3.466\nA,2,3,.6,5.493",
+        "studyid,range,measure,effect,se\nA,Q1 (0),PR,1,\nA,Q2 (0.5-1.5),,2,.2\nA,high (2),,3,.2",
+        "study,dose,measure,estimate,se\nA,0,log RR,0,\nA,1,,.693147,.2\nA,2,,1.098612,.2",
+    ],
+)
+def test_figures_are_read_as_in_a_coefficient_table(text):
+    # By hand: GLS of (log 2, log 3) on (1, 2), with variances 0.04 and a covariance of 0.02.
+    res = sy.DoseResponse(typed(text)).fit("fixed")
+    assert_allclose([*res.params, *res.bse], [np.log(3) / 2, 0.1], rtol=1e-4)
+
+
+def test_a_design_is_found_under_any_of_its_headers():
+    table = clean().query("study == 'Ito'").drop(columns="rr")
+    risks = table.rename(columns={"or": "rr"}).assign(**{"Study design": "Nested case\u2013control"})
+    assert_same_fit(risks, table)
