@@ -129,6 +129,7 @@ def build(draft: Draft, figures: Figures) -> Table:
             conversion=figures.conversion[kept],
             reference_level=_each(draft.levels[kept], level_name),
             per_label=draft.per_label[kept],
+            own_label=draft.own_label[kept],
             origin=draft.origin[kept],
             extras={
                 name: _extra(draft, name, values, kept) for name, values in draft.extras.items()

@@ -38,6 +38,7 @@ COEFFICIENT_TABLE = {
     "link_function": "",
     "offset_type": "",
     "regression_id": "",
+    "keep_label": "",
 }
 #: Names that stand for a role only if no other column has it.
 WEAK = {

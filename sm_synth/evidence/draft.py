@@ -16,7 +16,7 @@ from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import Factor
-from sm_synth.terms.labels import parse_label, with_level
+from sm_synth.terms.labels import may_stay, parse_label, with_level
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import find, fold
 from sm_synth.text.cells import Objects, Style, factorized, filled, no_texts, objects
@@ -34,8 +34,8 @@ class Draft(Units):
         The rows of reference levels and omitted terms, which have no estimate.
     text, extras : dict
         The columns that `arrange` was given, less those that went into the labels.
-    levels : ndarray, (n,)
-        As `reference_level` in `Table`.
+    levels, own_label : ndarray, (n,)
+        As `reference_level` and `own_label` in `Table`.
     graded, ranges : ndarray, (n,)
         Whether a row is a category of a dose or a range, and its range or None.
     joined : list of str
@@ -66,7 +66,8 @@ class Draft(Units):
         ----------
         text : mapping
             Any of ``formula``, ``reference_level``, ``link_function``, ``offset_type``,
-            ``regression_id`` and ``coding[<factor>]``, each with text or None for every row.
+            ``regression_id``, ``keep_label`` and ``coding[<factor>]``, each with text or None for
+            every row.
         extras : mapping
             The other columns.
         neutral : ndarray of bool
@@ -95,6 +96,11 @@ class Draft(Units):
         label = self.without_per(self.written, style or Style())
         label = self._passed(label, check_label if guarded else check_length, "the term")
         self.labels, self.term, omitted, base = _unified(label)
+        self.own_label = no_texts(size)
+        for row in np.flatnonzero(filled(text["keep_label"])) if "keep_label" in text else ():
+            own, term = self.written[row], self.term[row]
+            if term >= 0 and own != self.labels[term] and may_stay(own) and not self.graded[row]:
+                self.own_label[row] = own
         self.reference |= base | (omitted & neutral)
         for row in np.flatnonzero(self.reference & ~neutral & ~self.faulty):
             self.fault(

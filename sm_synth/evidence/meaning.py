@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,13 +15,14 @@ from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, place, refuse
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.level_column import possible_levels
-from sm_synth.evidence.table import Table
+from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Index, Position
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import Key, factor_key, parse_label, term_of
+from sm_synth.terms.labels import Key, factor_key, parse_label, spell, term_of
 from sm_synth.terms.matching import find_term
 from sm_synth.terms.resolver import Regression, Reported, Resolution, resolve
-from sm_synth.text.cells import objects
+from sm_synth.terms.spelling import fold
+from sm_synth.text.cells import Objects, objects
 
 
 @dataclass(frozen=True)
@@ -160,21 +161,26 @@ def meaning_of(
 
 
 def with_units(table: Table, formula: Formula | None) -> Table:
-    """Give back their units to the terms that the formula names as ``Q("age per 10 years")``."""
-    if formula is None or not any(table.per_label):
+    """Give back their units to the terms that the formula names as ``Q("age per 10 years")``.
+
+    With no formula, those are the terms that every `Study` was given under one such label.
+    """
+    if not any(table.per_label):
         return table
+    if formula is None:
+        terms = objects([fold(spell(parse_label(text).key)) for text in table.labels])
+        shared = shared_labels(table, pd.factorize(terms)[0][table.term])
+        return table.relabelled(np.where(table.per_label.astype(bool), shared, None))  # type: ignore[call-overload]
     wanted = {term.key for term in formula.terms}
-    labels, amount = objects(table.labels)[table.term], np.ones(len(table.term))
-    for row, own in enumerate(table.per_label):
-        if own and find_term(term_of(parse_label(own[0]).key), wanted) is not None:
-            labels[row], amount[row] = own
-    term, found = pd.factorize(labels)
-    partner = np.ones((len(table), table.cov.shape[1]))
-    partner[table.owner, table.position] = amount
-    cov = table.cov * amount[:, None] * partner[table.owner]
-    figures: dict[str, Any] = {
-        "coef": table.coef * amount,
-        "rounding": table.rounding * np.abs(amount),
-    }
-    per_label = objects([None] * len(term))
-    return replace(table, labels=tuple(found), term=term, cov=cov, per_label=per_label, **figures)
+    named = (
+        own[0] if own and find_term(term_of(parse_label(own[0]).key), wanted) is not None else None
+        for own in table.per_label
+    )
+    return table.relabelled(objects(list(named)))
+
+
+def shared_labels(table: Table, coefficient: Index) -> Objects:
+    """Return each row's `own_label`, where all the rows of its `coefficient` have that one."""
+    own = pd.factorize(table.own_label)[0] + 1
+    mixed = coefficient[one_value(own, coefficient, coefficient.max() + 1)[1]]
+    return np.where(np.isin(coefficient, mixed), None, table.own_label)  # type: ignore[call-overload]

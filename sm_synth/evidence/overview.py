@@ -45,7 +45,7 @@ def overview(
     sizes = ["" if np.isnan(n) else f"{n:.0f}" for n in shown.nobs]
     rows = [[name, n, *cells] for name, n, cells in zip(names, sizes, grid, strict=True)]
     title = f"{counted(len(table), 'regression')}, {counted(len(table.labels), 'term')}"
-    lines = ["Each cell is a coefficient (standard error)."] * (not brief)
+    lines = [] if brief else ["Each cell is a coefficient (standard error)."]
     lines += [f"[{i}] {kind}" for i, kind in enumerate(kinds, 1)]
     if hidden := len(table) - len(shown):
         counts = np.bincount(table.term)

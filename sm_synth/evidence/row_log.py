@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sm_synth.errors import place
-from sm_synth.numerics.linalg import Mask, Position
+from sm_synth.numerics.linalg import Index, Mask, Position
 from sm_synth.text.cells import Objects
 
 
@@ -29,6 +31,10 @@ class RowLog:
     def where(self, row: Position) -> str:
         """Name a row's study, term and origin."""
         return place(self.study[row], self.written[row], self.origin[row])
+
+    def some(self, rows: Sequence[Position] | Index) -> str:
+        """Name the first few of `rows`."""
+        return "; ".join([*map(self.where, rows[:5]), *(["and more"] if len(rows) > 5 else [])])
 
     def fault(self, row: Position, cause: str) -> None:
         """Record what is wrong with a row."""

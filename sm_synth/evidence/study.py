@@ -148,6 +148,7 @@ class Study:
             where, m, coding, formula=formula, link_function=link, offset_type=offset
         )
         text["reference_level"] = arguments.levels_by_row(labels, reference_levels or {}, where)
+        text["keep_label"] = objects(["yes"] * m)
         for categories in (level, range):
             if categories is not None:
                 labels = arguments.with_levels(labels, categories, where)
@@ -247,24 +248,31 @@ class Study:
         return [self._table.labels[term] for term in self._table.term]
 
     @property
+    def _given(self) -> tuple[Table, list[str]]:
+        """The figures and labels as the program gave them, even as ``age per 10 years``."""
+        table = self._table.relabelled(self._table.own_label)
+        return table, [table.labels[term] for term in table.term]
+
+    @property
     def params(self) -> pd.Series[float]:
         """The coefficients by term."""
-        return pd.Series(self._table.coef, index=self._labels, copy=True)
+        table, labels = self._given
+        return pd.Series(table.coef, index=labels, copy=True)
 
     @property
     def bse(self) -> pd.Series[float] | None:
         """The standard errors by term, or None if the study gave none."""
-        variance = self._table.variance
-        return None if np.isnan(variance).all() else pd.Series(np.sqrt(variance), self._labels)
+        table, labels = self._given
+        return None if np.isnan(table.variance).all() else pd.Series(table.variance**0.5, labels)
 
     @property
     def cov(self) -> pd.DataFrame | None:
         """The covariance matrix, or None if the study gave standard errors at most."""
-        cov = self._table.cov
-        known = ~np.isnan(cov)
+        table, labels = self._given
+        known = ~np.isnan(table.cov)
         if not known.all() and known.sum() == known.trace():
             return None
-        return pd.DataFrame(cov, index=self._labels, columns=self._labels, copy=True)
+        return pd.DataFrame(table.cov, index=labels, columns=labels, copy=True)
 
     @property
     def formula(self) -> str | None:
@@ -356,7 +364,7 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        return f"<Study {self.name!r}: {', '.join(self._labels)}>"
+        return f"<Study {self.name!r}: {', '.join(self._given[1])}>"
 
 
 def _known(value: float) -> float | None:

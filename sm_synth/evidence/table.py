@@ -50,6 +50,8 @@ class Table:
         The level that a categorical term's row is compared with.
     per_label : ndarray, (n,)
         The label as it was written and its amount, where that was ``age per 10 years``.
+    own_label : ndarray, (n,)
+        The label that a program gave to `Study`, and may look it up by, where `labels` differ.
     ratio_se : ndarray of bool, (n,)
         Whether the standard error was given on the ratio's own scale.
     category : ndarray, (n,)
@@ -80,6 +82,7 @@ class Table:
     conversion: Objects
     reference_level: Objects
     per_label: Objects
+    own_label: Objects
     ratio_se: Mask
     category: Objects
     origin: Objects
@@ -153,6 +156,28 @@ class Table:
         )
         return objects([*values, None])[source]
 
+    def relabelled(self, written: Objects) -> Table:
+        """Give rows back a label that they were written with, and its units. None leaves a row."""
+        if not any(written):
+            return self
+        labels, amount = objects(self.labels)[self.term], np.ones(len(self.term))
+        per_label = self.per_label.copy()
+        for row in np.flatnonzero(cells.filled(written)):
+            labels[row], per_label[row] = written[row], None
+            amount[row] = self.per_label[row][1] if self.per_label[row] else 1.0
+        term, found = pd.factorize(labels)
+        partner = np.ones((len(self), self.cov.shape[1]))
+        partner[self.owner, self.position] = amount
+        return replace(
+            self,
+            labels=tuple(found),
+            term=term,
+            coef=self.coef * amount,
+            cov=self.cov * amount[:, None] * partner[self.owner],
+            rounding=self.rounding * np.abs(amount),
+            per_label=per_label,
+        )
+
     def take(self, regressions: Index) -> Table:
         """Return the table of some regressions."""
         size = self.size[regressions]
@@ -200,6 +225,7 @@ _BY_ROW = (
     "conversion",
     "reference_level",
     "per_label",
+    "own_label",
     "ratio_se",
     "category",
     "origin",

@@ -21,6 +21,7 @@ _SHARED = ("study", "formula", "regression_id", "link_function", "offset_type")
 
 def frame_of(table: Table) -> pd.DataFrame:
     """Return one row for each coefficient, and for the reference of a range or a dose."""
+    table = table.relabelled(table.own_label)
     logs = np.where(np.abs(table.coef) < 700, table.coef, np.nan)  # exp must be finite
     se = np.sqrt(table.variance)
     # Only models of one sample need their rounding, which per and logs would otherwise hide.
@@ -35,6 +36,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
         "formula": table.formula[table.owner],
         "regression_id": _regression_ids(table)[table.owner],
+        "keep_label": objects([own and "yes" for own in table.own_label]),
         "range": _of_category(table, "range", objects([None] * len(se))),
         "reference_level": table.reference_level,
         "n": _of_category(table, "n", table.nobs[table.owner]),

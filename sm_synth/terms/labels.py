@@ -102,6 +102,13 @@ def parse_label(text: str) -> Label:
     return Label(text, tuple(code for code, _ in pieces), parts, stata.bases, stata.omitted)
 
 
+def may_stay(text: str) -> bool:
+    """Say whether a label can name a parameter as it is. ``_cons`` or ``2.race`` cannot."""
+    codes = [code for code, suffix in _split(text) if not suffix]
+    foreign = any(dialects.r_level(code) or dialects.dummy(code) for code in codes)
+    return bool(parse_label(text).parts) and not foreign and not dialects.from_stata(text)
+
+
 def with_level(text: str, level: str) -> str:
     """Give a label its category. In an interaction, that may be one for each factor."""
     label = parse_label(text)

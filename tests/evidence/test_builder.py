@@ -26,9 +26,35 @@ def test_a_label_means_the_same_in_code_and_in_a_table(label):
     table = pd.DataFrame(
         {"study": "A", "term": [label, "z"], "coef": [5, 1], f"cov[{label}]": [4, 1], "cov[z]": 1}
     )
-    for (other,) in (sy.read_studies(table), *read_back([study])):
+    assert sy.read_studies(table)[0] == study
+    for (other,) in read_back([study]):
         assert other == study
         assert other.params.to_dict() == study.params.to_dict()
+
+
+@pytest.mark.parametrize("label", ["ln(x)", "age per 10 years", "I(x^2)", "a \xd7 b", "g[T.TRUE]"])
+def test_a_program_finds_its_figures_under_the_label_that_it_gave(label):
+    # As release 0.1.0 gave them.
+    studies = [sy.Study(s, {label: b, "z": 1}, cov=[[4, 1], [1, 1]]) for s, b in ("A5", "B7")]
+    assert (studies[0].params[label], studies[0].bse[label]) == (5, 2)
+    assert studies[0].cov.loc[label, "z"] == 1
+    assert sy.Studies(studies).to_frame().set_index("term").coef[label].tolist() == [5, 7]
+    for data in (studies, *read_back(studies)):
+        for terms in (None, [label]):
+            res = sy.SlopeMeta(data, terms).fit("fixed")
+            assert_allclose([res.params[label], res.bse[label]], [6, 2**0.5])
+            assert res.wald_test_terms().table.statistic.iloc[0] == pytest.approx(18)
+
+
+@pytest.mark.parametrize(("other", "coef"), [("Age", 0.07), ("age per 5 years", 0.35)])
+def test_beside_another_spelling_an_amount_is_divided_out(other, coef):
+    studies = [
+        sy.Study("A", {"age per 10 years": 0.5}, bse=[0.2]),
+        sy.Study("B", {other: coef}, bse=[coef / 3.5]),
+    ]
+    params = sy.SlopeMeta(studies).fit().params.rename(str.lower)
+    assert params.to_dict() == {"age": pytest.approx(0.06)}
+    assert sy.SlopeMeta(studies[:1], ["age"]).fit().params.to_dict() == {"age": 0.05}
 
 
 def test_a_formula_may_name_a_term_with_its_units():

@@ -92,7 +92,10 @@ def plain_table(table: Table, formula: Formula, frame: pd.DataFrame) -> Plain:
         cov=np.zeros((len(kept), size.max())),
         reference_level=references[kept],
         extras={name: column.take(kept) for name, column in extras.items()},
-        **{name: getattr(table, name)[kept] for name in ("coef", "per_label", "origin")},
+        **{
+            name: getattr(table, name)[kept]
+            for name in ("coef", "per_label", "own_label", "origin")
+        },
     )
     return Plain(plain, source, ranged, per_sd, notes)
 

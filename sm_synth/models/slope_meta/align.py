@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from sm_synth.evidence.comparability import (
     outcome_notes,
     scale_notes,
 )
-from sm_synth.evidence.meaning import Meaning, meaning_of
+from sm_synth.evidence.meaning import Meaning, meaning_of, shared_labels
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.hierarchy import several_models
@@ -75,6 +75,7 @@ def align(
     `rows` are the reference rows, and `levels` is false if ``level`` is a moderator.
     """
     check_units(table)
+    from_labels = formula is None or formula.names is None
     meaning = meaning_of(table, formula, rows, levels=levels)
     formula = meaning.resolution.formula
     notes = meaning.resolution.heed({factor.key for factor in formula.factors})
@@ -102,6 +103,8 @@ def align(
     found = {keys[j] for j in np.unique(meaning.key[used])}
     found.update(key for own, _, _ in converted.values() for key in own)
     design, design_notes = design_from_labels(formula, found, references, rows)
+    if from_labels and any(table.own_label):
+        design = _named_as_given(design, meaning)
 
     # One spare column takes whatever is not pooled.
     q = len(design.columns)
@@ -121,6 +124,20 @@ def align(
     notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(meaning.resolution)]
     notes += [*scale_notes(table, () in position), *outcome_notes(meaning.resolution)]
     return Aligned(formula, meaning, design, references, y[:, :q], cov[:, :q, :q], notes)
+
+
+def _named_as_given(design: Design, meaning: Meaning) -> Design:
+    """Name a parameter ``ln(x)`` if every `Study` does, and no formula names it."""
+    shared = shared_labels(meaning.table, meaning.key)
+    names = {meaning.keys[j]: own for j, own in zip(meaning.key, shared, strict=True) if own}
+    units = {own[0] for own in meaning.table.per_label if own}  # these were divided out
+    columns = tuple(
+        replace(own, name=name, term=name if own.term == own.name else own.term)
+        if (name := names.get(own.key)) and name not in units
+        else own
+        for own in design.columns
+    )
+    return replace(design, columns=columns)
 
 
 def _left_out(table: Table, useful: Mask) -> Iterator[str]:

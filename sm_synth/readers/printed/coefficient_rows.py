@@ -23,7 +23,14 @@ from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
-_TEXT = ("formula", "reference_level", "link_function", "offset_type", "regression_id")
+_TEXT = (
+    "formula",
+    "reference_level",
+    "link_function",
+    "offset_type",
+    "regression_id",
+    "keep_label",
+)
 _UNKNOWN = {"nr", "n.r.", "not reported"}
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)

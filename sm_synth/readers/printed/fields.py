@@ -25,6 +25,7 @@ _TEXT = (
     "link_function",
     "offset_type",
     "regression_id",
+    "keep_label",
     "variable",
     "var1",
     "var2",
