@@ -204,7 +204,7 @@ def _mistyped(name: str, values: Any, formula: Formula, given: Features, used: M
     texts = {value: i for i, value in enumerate(values) if isinstance(value, str) and used[i]}
     words = [text for text in texts if not cells.Numeral.of(text)]
     uses = Counter(value for value in values[used] if isinstance(value, str))
-    spelled = unify((), [[text] for text, _ in uses.most_common()])
+    spelled = unify((), [[text] for text in sorted(uses, key=uses.__getitem__)[::-1]])
     causes = {t: f"is also spelled {spelled[t]!r}" for t in texts if spelled[t] != t}
     coded = any(f.coding and name in syntax.variables(f.code) for f in formula.factors)
     if (

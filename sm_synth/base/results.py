@@ -251,7 +251,7 @@ class SynthResults(Results):  # type: ignore[misc]
             tests.append((text, rows[chosen]))
         tests += extra_constraints or ()
 
-        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         table = []
         for _, hypothesis in tests:
             test = self.wald_test(hypothesis, scalar=scalar)

@@ -206,7 +206,7 @@ def _report(draft: Draft, skipped: Index, doubts: list[str]) -> list[str]:
     if references := int(draft.reference.sum()):
         notes.append(f"{counted(references, 'row')} marked as a reference level, with no estimate.")
     if len(skipped):
-        places = "; ".join(map(draft.where, skipped[:5])) + "; and more" * (len(skipped) > 5)
+        places = draft.some(skipped)
         notes.append(
             f"{counted(len(skipped), 'row')} with no estimate skipped. {places}. A term that was "
             "adjusted for, but not printed, belongs in the study's formula."

@@ -112,8 +112,8 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
         corr[owner[row], a, b] = corr[owner[row], b, a] = r[row]
     refuse(faults)
     skipped = int((np.isnan(r) & ~unnamed).sum())
-    notes = fields.notes + [f"{counted(skipped, 'row')} with no correlation skipped."] * bool(
-        skipped
-    )
+    notes = list(fields.notes)
+    if skipped:
+        notes.append(f"{counted(skipped, 'row')} with no correlation skipped.")
     nobs = np.where(source_row >= 0, n[source_row], np.nan)
     return Correlations(list(studies), list(variables), corr, nobs, notes)

@@ -104,7 +104,7 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     groups = [rows[printed.reference[rows] | ~np.isnan(printed.coef[rows])] for rows in groups]
     groups = [np.append(r[0], r[1:][np.argsort(dose[r[1:]], kind="stable")]) for r in groups]
     if skipped := sorted(set(named) - set(np.concatenate(groups))):
-        places = "; ".join(map(printed.where, skipped[:5])) + "; and more" * (len(skipped) > 5)
+        places = printed.some(skipped)
         printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
     doubts += [*printed.doubts, *leftovers.doubts(fields, fields.others, fields.neutral_estimate)]
     doubts = [doubt for doubt in doubts if doubt not in notes][:10]  # read_studies has warned
@@ -278,7 +278,8 @@ def _counts(printed: CategoryRows, groups: list[Index]) -> dict[str, Array]:
             unused = [size for size in ("n", "person_time") if distinct[size] == 1]
             if distinct["events"] and (unused or not distinct["n"] + distinct["person_time"]):
                 unused.append("events")
-            totals += [printed.study[rows[0]]] * bool(unused)
+            if unused:
+                totals.append(printed.study[rows[0]])
             for role in unused:
                 counts[role][rows] = np.nan
     if totals:

@@ -148,7 +148,7 @@ def _draw(ax: Any, panel: Panel, below: dict[str, float], weight: float, ratios:
         )
         ax.axvline(at(middle), color=ACCENT, lw=0.7, ls=":", zorder=0)
         title += "\n" + _estimate_text(at([middle, low, high]))
-    ax.set_title(title + "\n" * (not panel.summaries), fontsize=FONT + 0.5)
+    ax.set_title(title if panel.summaries else f"{title}\n", fontsize=FONT + 0.5)
     ax.set_xlim(*at(limits))
     if not ratios:
         ax.locator_params(axis="x", nbins=4)

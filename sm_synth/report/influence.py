@@ -25,6 +25,6 @@ def plot_influence(distance: pd.Series[float], ax: Any) -> Any:
     own.set_yticks(rows, labels)
     own.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, None))
     own.tick_params(axis="y", length=0)
-    among = f" ({len(ranked)} largest of {len(distance)})" * (len(ranked) < len(distance))
+    among = f" ({len(ranked)} largest of {len(distance)})" if len(ranked) < len(distance) else ""
     own.set_xlabel(f"Cook's distance{among}", fontsize=FONT)
     return figure

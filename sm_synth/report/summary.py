@@ -91,13 +91,15 @@ class _Printing:
         # Neighbours share a rule.
         lines = [text.rpartition("\n")[0] for text in texts[:-1]] + texts[-1:]
         wrapped = [textwrap.fill(note, width, subsequent_indent="    ") for note in notes]
-        return "\n".join([*lines, *[""] * bool(notes), *wrapped])
+        return "\n".join([*lines, "", *wrapped] if notes else lines)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
         tables, notes = self._content()
         text = "<br/>\n".join(map(html.escape, notes))
-        return "\n".join([*(table.as_html() for table in tables), f"<p>{text}</p>" * bool(notes)])
+        return "\n".join(
+            [*(table.as_html() for table in tables), f"<p>{text}</p>" if notes else ""]
+        )
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX, for the booktabs package."""

@@ -137,7 +137,8 @@ def _by_value(intervals: list[Interval], texts: list[str]) -> tuple[list[float],
         for a, b in itertools.pairwise(intervals[j] for j in order)
     )
     first, last = intervals[order[0]], intervals[order[-1]]
-    cuts = [above(first.low) if first.has_low is False else first.low] * (first.low > -math.inf)
+    lowest = above(first.low) if first.has_low is False else first.low
+    cuts = [lowest] if first.low > -math.inf else []
     found = {order[0]: len(cuts)}
     for i, j in itertools.pairwise(order):
         a, b = intervals[i], intervals[j]

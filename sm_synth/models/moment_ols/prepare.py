@@ -34,7 +34,7 @@ def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
         raise InputError("A model through the origin needs the means.")
     elif not located:
         notes.append("With no means, there is no intercept.")
-    keys = [*[()] * (centred and located), *predictors]
+    keys = [(), *predictors] if centred and located else [*predictors]
     labelled = design_from_labels(formula, keys, formula_references(formula, keys), None)
     index = np.array([*outcome.values(), *(predictors[key] for key in labelled.design.keys if key)])
     corr = moments._corr[np.ix_(index, index)]

@@ -144,7 +144,7 @@ def _supplies(found: Regressions, samples: list[Sample], names: list[str]) -> li
     if len(missing := np.argwhere(np.triu(~have))):
         wanted = [
             f"{names[a]} ~ {names[b]}"
-            + " (has one direction, but no n)" * bool(forward[a, b] | forward[b, a])
+            + (" (has one direction, but no n)" if forward[a, b] or forward[b, a] else "")
             for a, b in missing
         ]
         raise InputError(

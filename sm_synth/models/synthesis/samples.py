@@ -74,7 +74,9 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
     if not positive_definite(corr):
         raise InputError(f"In reference: {why_impossible(corr, names)}")
     dropped = len(frame) - len(rows)
-    notes = [f"{counted(dropped, 'reference row')} with a missing value dropped."] * bool(dropped)
+    notes = (
+        [f"{counted(dropped, 'reference row')} with a missing value dropped."] if dropped else []
+    )
     mean, sd = rows.mean(axis=0), rows.std(axis=0, ddof=1)
     return Sample("reference", np.array(kept), corr, mean, sd, len(rows), notes, rows)
 

@@ -158,9 +158,7 @@ class CategoryRows(RowLog):
         estimated = ~np.isnan([v for role, v in own.items() if role in ESTIMATES]).all(axis=0)
         neutral = no_effect(own) & ~self._bounded
         for row in np.flatnonzero(self.reference & ~neutral):
-            self.fault(
-                row, "it is marked as the reference, but has its own ratio or interval."
-            )
+            self.fault(row, "it is marked as the reference, but has its own ratio or interval.")
         if own.pop("p", None) is not None:
             for row in np.flatnonzero(estimated & no_effect(own) & ~neutral):
                 self.fault(row, "a ratio of 1 has only a p. If that is the p for trend, remove it.")

@@ -40,9 +40,11 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
             elif needed:
                 printed.fault(row, _no_dose(printed.label[row], row in ranges))
         ranks = {(j + 1, j + 1) for j in range(len(rows))}
-        numbered += [printed.study[rows[0]]] * ({own[:2] for own in ranges.values()} == ranks)
+        if {own[:2] for own in ranges.values()} == ranks:
+            numbered.append(printed.study[rows[0]])
         known = dose[rows][~np.isnan(dose[rows])]
-        repeated += [printed.study[rows[0]]] * (len(set(known)) < len(known))
+        if len(set(known)) < len(known):
+            repeated.append(printed.study[rows[0]])
 
     units = {own.unit.replace("per ", "/").rstrip("s").replace("s/", "/") for own in assumed} - {""}
     if len(set(unify([unit] for unit in units).values())) > 1:
@@ -55,7 +57,7 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
     if opened:
         printed.notes.append(
             "An open range is given its neighbour's width, and does not pass zero: "
-            f"{'; '.join(opened[:4])}{'; and so on' * (len(opened) > 4)}."
+            f"{'; '.join(opened[:4])}{'; and so on' if len(opened) > 4 else ''}."
         )
     if numbered:
         printed.doubts.append(

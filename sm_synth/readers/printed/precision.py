@@ -158,10 +158,10 @@ class _Converter:
             variance[rows] = (self[form] if form in ("cov", "var") else se**2)[rows]
             used[rows] = form
             if rows.any() and form in _DERIVED:
-                quantiles = " (normal quantiles, or t where df is given)" * (form in ("ci", "p"))
+                quantiles = " (normal quantiles, or t where df is given)"
                 self.notes.append(
                     f"In {counted(rows.sum(), 'row')} the standard error comes from "
-                    f"{_FORMS[form]}{quantiles}."
+                    f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}."
                 )
         self._check_agreement(errors, variance, used, coef)
         if "ci" in errors:

@@ -135,7 +135,7 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
-        notes = [f"The table is the one on the sheet {sheet!r}."] * (len(pages) > 1)
+        notes = [f"The table is the one on the sheet {sheet!r}."] if len(pages) > 1 else []
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
     rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)

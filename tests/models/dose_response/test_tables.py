@@ -239,5 +239,7 @@ def test_figures_are_read_as_in_a_coefficient_table(text):
 
 def test_a_design_is_found_under_any_of_its_headers():
     table = clean().query("study == 'Ito'").drop(columns="rr")
-    risks = table.rename(columns={"or": "rr"}).assign(**{"Study design": "Nested case\u2013control"})
+    risks = table.rename(columns={"or": "rr"}).assign(
+        **{"Study design": "Nested case\u2013control"}
+    )
     assert_same_fit(risks, table)

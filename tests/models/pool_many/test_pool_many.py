@@ -276,3 +276,16 @@ def test_a_table_that_cannot_be_read_is_refused(tmp_path):
             sy.pool_many(data, **{"by": "gene", **options})
     with pytest.warns(ValueWarning, match="'measure'"):
         sy.pool_many(table.assign(measure="OR"), by="gene")
+
+
+def test_a_wald_tests_df_is_not_taken_for_that_of_t():
+    table = pd.DataFrame({"gene": "g", "study": ["A", "B"], "coef": 0.392, "p": 0.05, "df": 1})
+    pooled = sy.pool_many(table, by="gene").iloc[0]
+    assert pooled.se == pytest.approx(0.2 / 2**0.5, rel=1e-4)
+    assert "df is taken as a test's" in pooled.note
+
+
+def test_effect_alleles_are_not_passed_over():
+    table = pd.DataFrame({"snp": "rs1", "study": ["A", "B"], "beta": [0.2, -0.2], "se": 0.02})
+    with pytest.warns(ValueWarning, match="does not read the column 'EA'"):
+        sy.pool_many(table.assign(EA=["A", "G"]), by="snp")
