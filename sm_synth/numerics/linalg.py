@@ -38,10 +38,11 @@ def gram(matrices: Array) -> Array:
 
 def forward_solve(lower: Array, rhs: Array) -> Array:
     """Solve ``lower_i x_i = rhs_i`` for triangular (k, m, m) and (k, m, n)."""
-    if 50 < len(lower) < 2000 and 2 < lower.shape[1] < 16:
+    k, m, _ = lower.shape
+    if k > 50 and 2 < m < 16 and (k < 2000 or rhs.shape[2] > 2 * m):
         return _inverse_triangles(lower) @ rhs
     out = rhs / lower.diagonal(axis1=1, axis2=2)[:, :, None]
-    for j in range(1, lower.shape[1]):
+    for j in range(1, m):
         out[:, j] -= (lower[:, j : j + 1, :j] @ out[:, :j])[:, 0] / lower[:, j, j, None]
     return out
 

@@ -156,18 +156,10 @@ class Outcomes:
 
     def _runs(self, frame: pd.DataFrame) -> tuple[Index, Index]:
         """Return the outcome and the length of each run of equal labels."""
-        changes = np.zeros(len(frame), dtype=bool)
-        changes[0] = True
-        for name in self.by:
-            values = frame[name].array
-            if (missing := np.asarray(values.isna())).any():
-                raise InputError(
-                    f"Row {frame.index[missing][0]}: {name!r} is missing, so the row belongs to "
-                    "no outcome. If it is called NA, pandas has read that as missing."
-                )
-            plain: Any = np.asarray(values) if frame[name].dtype == object else values
-            changes[1:] |= np.asarray(plain[1:] != plain[:-1], dtype=bool)
-        heads = np.flatnonzero(changes)
+        starts = range(0, len(frame), _ROWS_AT_ONCE)
+        parts = ([frame[name].iloc[i : i + _ROWS_AT_ONCE + 1] for name in self.by] for i in starts)
+        changes = [i + _changes(part) for i, part in zip(starts, parts, strict=True)]
+        heads = np.concatenate([[0], *changes])
         found = [frame[name].take(heads).factorize() for name in self.by]
         self.levels, run = [levels for _, levels in found], found[0][0]
         self.codes = [np.arange(len(self.levels[0]))]
@@ -268,6 +260,20 @@ def _roles(header: Sequence[Any], by: Sequence[Any]) -> tuple[dict[str, Any], di
             f"The table has no column for {' or '.join(absent)}, only {listing(others, 20)}."
         )
     return named, covariances
+
+
+def _changes(columns: Sequence[pd.Series[Any]]) -> Index:
+    """Return the rows whose labels are not those of the row above."""
+    differs = np.zeros(len(columns[0]), dtype=bool)
+    for column in columns:
+        if (missing := np.asarray(column.array.isna())).any():
+            raise InputError(
+                f"Row {column.index[missing][0]}: {column.name!r} is missing, so the row belongs "
+                "to no outcome. If it is called NA, pandas has read that as missing."
+            )
+        values: Any = column.to_numpy() if column.dtype == object else column.array
+        differs[1:] |= np.asarray(values[1:] != values[:-1], dtype=bool)
+    return np.flatnonzero(differs)
 
 
 def _labels(column: pd.Series[Any]) -> tuple[Array, list[str]]:

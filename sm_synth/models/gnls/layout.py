@@ -80,8 +80,9 @@ class Layout:
         table, regression = self.table, self.regressions()
         models, several = table.by_regression("model"), regression.max(axis=1) > 0
         found: list[list[str]] = [[] for _ in self.names]
-        for row, i, at in zip(self.rows, self.block, self.position, strict=True):
-            label = table.labels[table.term[row]]
+        places = np.array([self.rows, table.term[self.rows], self.block, self.position])
+        for row, term, i, at in places.T.tolist():
+            label = table.labels[term]
             if several[i]:
                 label += f" ({models[table.owner[row]] or f'model {regression[i, at] + 1}'})"
             found[i].append(label)

@@ -20,6 +20,8 @@ from sm_synth.numerics import progress
 from sm_synth.numerics.linalg import Array, forward_solve, transpose, whitener
 from sm_synth.numerics.mixed.nesting import Nesting, Stage
 
+_LARGE = 1_000_000
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -192,7 +194,9 @@ def gls(blocks: Blocks, total: Array | None = None, factors: Sequence[Array] = (
     y = white[:, :, p].ravel()
     # QR, since normal equations lose the digits of a moderator such as year squared.
     design = white[:, :, :p].reshape(k * m, p)
-    _, root = whitener(design)
+    # Padding adds nothing to it, and is worth leaving out of a large one.
+    large = nesting is None and design.size > _LARGE
+    _, root = whitener(design[blocks.seen.ravel()] if large else design)
     basis = design @ root
     projected = y @ basis
     projected += (y - basis @ projected) @ basis  # a second pass, for a large mean
