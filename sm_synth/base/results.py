@@ -383,9 +383,12 @@ class SynthResults(Results):  # type: ignore[misc]
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
     ) -> tuple[Array, Array]:
+        return self._observed(frame, response), self.predict(frame).to_numpy()
+
+    def _observed(self, frame: pd.DataFrame, response: str | None) -> Array:
         if response is not None:
             choice("response", response, [self.model.endog_names])
-        return self.model._observed(frame), self.predict(frame).to_numpy()
+        return self.model._observed(frame)
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the summary's heading, beyond the outcome and the model's name."""

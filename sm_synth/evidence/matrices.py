@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, refuse
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import Array, outer, positive_definite
 from sm_synth.terms.spelling import find
@@ -70,6 +70,15 @@ def correlation_matrix(frame: object, what: str) -> tuple[list[str], Array]:
     )
     np.fill_diagonal(values, 1.0)
     return names, np.clip(values, -1.0, 1.0)
+
+
+def not_one_sample(study: object, corr: Array, names: Sequence[str]) -> str:
+    """Name the variables that keep a study's correlations from being positive definite."""
+    return (
+        f"{place(study, None, None)}: its matrix is not positive definite: the correlations of "
+        f"{listing(names[j] for j in at_fault(corr))} cannot come from one sample. Check them "
+        "against the paper."
+    )
 
 
 def why_impossible(corr: Array, names: Sequence[str]) -> str:

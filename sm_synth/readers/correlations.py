@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, place, refuse
+from sm_synth.errors import InputError, counted, place, refuse
+from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value
-from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets import limits
@@ -50,11 +50,7 @@ def read_correlations(data: Any, sheet: str | int | None) -> Correlations:
         while (gaps := np.isnan(corr[np.ix_(whole, whole)]).sum(axis=0)).any():
             del whole[gaps.argmax()]
         if not positive_definite(part := corr[np.ix_(whole, whole)]):
-            named = listing(found.variables[whole[j]] for j in at_fault(part))
-            faults.append(
-                f"{place(name, None, None)}: its matrix is not positive definite: the correlations "
-                f"of {named} cannot come from one sample. Check them against the paper."
-            )
+            faults.append(not_one_sample(name, part, [found.variables[j] for j in whole]))
     refuse(faults)
     return found
 

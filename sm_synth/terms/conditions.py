@@ -60,12 +60,12 @@ def _respelled(text: str) -> str:
 def condition_code(
     text: str,
     levels_of: Callable[[str], Sequence[str] | None],
-    owner_of: Callable[[str], str | None],
+    meant_by: Callable[[str], tuple[str, str] | None],
 ) -> str:
     """Rewrite a condition as one expression on columns, within the grammar of the guard.
 
     `levels_of` takes a variable to its levels if it holds text, and otherwise to None.
-    `owner_of` takes a word such as ``women`` to the variable that it is a level of, or to None.
+    `meant_by` takes a word such as ``women`` to a variable and its level, or to None.
     """
     tree = syntax.parse(_respelled(text))
     if tree is None:
@@ -111,8 +111,8 @@ def condition_code(
             return joined([compared(*link) for link in links], ast.BitAnd())
         if syntax.called(node) == "I" and len(node.args) == 1:  # type: ignore[attr-defined]
             return truth(node.args[0])  # type: ignore[attr-defined]
-        if isinstance(node, ast.Name) and (owner := owner_of(node.id)):
-            return compared(syntax.expression(f"Q({owner!r})"), ast.Eq(), node)
+        if isinstance(node, ast.Name) and (meant := meant_by(node.id)):
+            return compared(syntax.expression(f"Q({meant[0]!r})"), ast.Eq(), ast.Constant(meant[1]))
         if not syntax.variables(ast.unparse(node)):
             raise InputError(
                 f"{ast.unparse(node)!r} stands alone. Write numbers with no comma, as in 27.5."

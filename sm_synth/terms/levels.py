@@ -91,6 +91,12 @@ def level_meant(variable: str, text: str, levels: Collection[str]) -> str | None
     return find_levels([text], levels)[0] or find(word, levels, lambda own: _side(variable, own))
 
 
+def sex_named(text: str) -> str | None:
+    """Return ``male`` or ``female`` for a name such as ``Women``, ``Male sex`` or ``is_male``."""
+    words = [w for w in re.split(r"[\W_]+", text.lower()) if w not in ("", "is", "sex", "gender")]
+    return _SEXES.get(words[0]) if len(words) == 1 and len(words[0]) > 1 else None
+
+
 def usual_level(variable: str, text: str, paired: bool = False) -> bool:
     """Say whether `text` is a word for a level, or for one of a pair, and no unit or subgroup."""
     sex = _SEX.search(variable) and fold(text) in _SEXES

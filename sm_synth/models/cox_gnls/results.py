@@ -175,9 +175,7 @@ class CoxGNLSResults(ProjectedResults):
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
     ) -> tuple[Array, Array]:
-        if response is not None:
-            choice("response", response, [self.model.endog_names])
-        return self.model._observed(frame), self.predict(frame, which="linear").to_numpy()
+        return self._observed(frame, response), self.predict(frame, which="linear").to_numpy()
 
     def validate(
         self, data: Any, *, times: Any = None, status: Any = None, response: str | None = None

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sm_synth.design import guard
@@ -19,7 +20,7 @@ from sm_synth.readers.characteristics import Characteristic, read_characteristic
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import admits_everyone, condition_code, is_condition
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.levels import level_meant, level_order
+from sm_synth.terms.levels import level_meant, level_order, sex_named
 from sm_synth.terms.ranges import read_range
 from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text.intervals import Interval
@@ -67,18 +68,29 @@ class _Columns:
         values = pd.Series(values.dropna().unique().tolist())
         return None if values.dtype.kind in "bifu" else sorted({str(v).strip() for v in values})
 
-    def owner(self, text: str) -> str | None:
-        """Return the column that `text` is a level of, unless it is a column itself."""
-        owners = [name for name in self.header if level_meant(name, text, self.levels(name) or ())]
-        if not owners or find(text, self.header) is not None:
+    def meant(self, text: str) -> tuple[str, str] | None:
+        """Return the column and the level that `text` stands for, unless it is a column itself."""
+        if find(text, self.header) is not None:
             return None
-        if len(owners) > 1:
-            raise InputError(f"it is a level of {listing(owners)}. Name the variable too.")
-        return owners[0]
+        levels = ((name, level_meant(name, text, self.levels(name) or ())) for name in self.header)
+        found = {name: level for name, level in levels if level is not None}
+        if len(found) > 1:
+            raise InputError(f"it is a level of {listing(found)}. Name the variable too.")
+        return next(iter(found.items()), None) or self._indicated(text)
+
+    def _indicated(self, text: str) -> tuple[str, str] | None:
+        """Find a sex in a column of 0 and 1 that is named for it, or else for the other."""
+        sex, frame = sex_named(text), self._frame
+        found = [
+            (name, "yes" if sex_named(name) == sex else "no")
+            for name in self.header
+            if sex and sex_named(name) and np.isin(frame[name].dropna().to_numpy(), (0, 1)).all()
+        ]
+        return min(found, key=lambda own: own[1] == "no", default=None)
 
     def _condition(self, text: str) -> str:
         guard.check_length(text)
-        guard.check_code(code := condition_code(text, self.levels, self.owner))
+        guard.check_code(code := condition_code(text, self.levels, self.meant))
         return code
 
     def understands(self, text: str) -> bool:
@@ -107,8 +119,8 @@ class _Columns:
             code = f"Q({column!r})"
         elif share and is_condition(text) and not (level and not re.search("[<>=]", text)):
             code = self.condition(text)
-        elif owner := self.owner(text):
-            code, level = f"Q({owner!r})", text
+        elif meant := self.meant(f"{text} {level}" if level else text):
+            code, level = f"Q({meant[0]!r})", meant[1]
         else:
             guard.check_code(code := syntax.code_for(parse_label(text).text))
         if level is not None and not share:

@@ -13,11 +13,11 @@ from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
+from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.reference_rows import row_notes
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Inputs, Problem
-from sm_synth.numerics.correlations import at_fault
 from sm_synth.numerics.linalg import outer
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
@@ -168,11 +168,7 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
         corr = moments._corr[np.ix_(index, index)]
         # With fewer rows than variables, the matrix is singular by right.
         if index and np.linalg.eigvalsh(corr)[0] < -1e-8:
-            named = listing(moments._names[index[j]] for j in at_fault(corr))
-            faults.append(
-                f"{place(name, None, None)}: its matrix is not positive definite: the correlations "
-                f"of {named} cannot come from one sample."
-            )
+            faults.append(not_one_sample(name, corr, [moments._names[j] for j in index]))
         mean[i, has] = moments._mean[index]
         scatter[i][np.ix_(has, has)] = (moments.nobs - 1) * corr * outer(moments._sd[index])
         notes += [f"In {str(name)!r}: {note}" for note in moments.notes]

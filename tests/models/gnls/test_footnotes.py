@@ -121,6 +121,29 @@ def test_a_percent_counts_the_people_that_its_words_name(variable, mean):
     assert (weights * ROWS.eval(mean)).mean() == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize(
+    ("column", "sex", "kind"),
+    [("male", "male", int), ("Female", "female", bool), ("is_male", "male", float)],
+)
+@pytest.mark.parametrize("words", ["Women", "Female sex", "Sex: female", "Sex (women)"])
+def test_a_sex_is_found_in_a_column_of_0_and_1(column, sex, kind, words):
+    rows = ROWS.drop(columns="sex").assign(**{column: (ROWS.sex == sex).astype(kind)})
+    table = pd.concat([WHOLE, paper("A", "bmi"), paper("B", "bmi", eligibility="men aged 40-69")])
+    sheet = pd.DataFrame({"study": ["A"], "variable": words, "percent": 30})
+    res = fit(table, reference=rows, characteristics=sheet)
+    assert res.populations.eligible_rows["B"] == len(
+        ROWS.query("sex == 'male' and 40 <= age <= 69")
+    )
+    weights = res._problem.rows.populations[1].weights
+    assert (weights * (ROWS.sex == "female")).mean() == pytest.approx(0.3)
+
+
+def test_a_sex_is_not_guessed_from_codes_of_1_and_2():
+    rows = ROWS.drop(columns="sex").assign(male=1 + (ROWS.sex == "female"))
+    with refused("'A'", "'women'", "reference lacks"):
+        fit(WHOLE, paper("A", "bmi", eligibility="women aged 40-69"), reference=rows)
+
+
 def test_a_word_beside_a_percent_is_not_dropped_as_a_unit():
     sheet = typed("study,variable,percent\nA,Smoker (never),30")
     with refused("'A'", "'smoker' has no level 'never'"):
