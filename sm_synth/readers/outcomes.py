@@ -28,6 +28,7 @@ _ALLELES = ("effect_allele", "ea", "a1", "allele1")
 _UNUSED = ("measure", "level", "range", "reference_level", "ratio_se", *_ALLELES)
 _ONLY_TERM = "effect"
 _ROWS_AT_ONCE = 150_000
+_LONGEST_HASHED = 64  # bytes
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ class Outcomes:
         parts = ([frame[name].iloc[i : i + _ROWS_AT_ONCE + 1] for name in self.by] for i in starts)
         changes = [i + _changes(part) for i, part in zip(starts, parts, strict=True)]
         heads = np.concatenate([[0], *changes])
-        found = [frame[name].take(heads).factorize() for name in self.by]
+        found = [_factorized(frame[name].take(heads)) for name in self.by]
         self.levels, run = [levels for _, levels in found], found[0][0]
         self.codes = [np.arange(len(self.levels[0]))]
         for codes, levels in found[1:]:
@@ -274,6 +275,34 @@ def _changes(columns: Sequence[pd.Series[Any]]) -> Index:
         values: Any = column.to_numpy() if column.dtype == object else column.array
         differs[1:] |= np.asarray(values[1:] != values[:-1], dtype=bool)
     return np.flatnonzero(differs)
+
+
+def _factorized(labels: pd.Series[Any]) -> tuple[Any, Any]:
+    """Return codes and distinct labels. Most tables have each outcome's rows together."""
+    in_arrow = isinstance(labels.dtype, pd.StringDtype) and "arrow" in labels.dtype.storage
+    if in_arrow and _plainly_distinct(labels):
+        return np.arange(len(labels)), pd.Index(labels.array)
+    return labels.factorize()
+
+
+def _plainly_distinct(texts: pd.Series[Any]) -> bool:
+    """Say whether the texts' hashes all differ.
+
+    Sorting them stays in the processor's cache, where a hash table of a million texts does not.
+    """
+    arrow, compute = (optional(name, "Text in Arrow") for name in ("pyarrow", "pyarrow.compute"))
+    held = arrow.array(texts.array)
+    held = held.combine_chunks() if isinstance(held, arrow.ChunkedArray) else held
+    width = 8 * (compute.max(compute.binary_length(held)).as_py() // 8 + 1)
+    if width > _LONGEST_HASHED:
+        return False
+    padded = compute.ascii_rpad(held, width).buffers()[2]
+    hashes = np.zeros(len(texts), dtype=np.uint64)
+    for word in np.frombuffer(padded, np.uint64, len(texts) * width // 8).reshape(len(texts), -1).T:
+        hashes = (hashes ^ word) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(32)
+    hashes.sort()
+    return bool((hashes[1:] != hashes[:-1]).all())
 
 
 def _labels(column: pd.Series[Any]) -> tuple[Array, list[str]]:

@@ -234,6 +234,22 @@ def test_chunks_workers_and_parquet_change_nothing(chunked, tmp_path, capsys):
     assert_frame_equal(sy.pool_many(tmp_path / "genes.parquet", by="gene"), whole)
 
 
+@pytest.mark.parametrize("stem", ["", "ENSG000001", "\u03b2-", "x" * 80])
+@pytest.mark.parametrize("moved", [3, 7])
+def test_outcomes_in_arrow_are_told_apart_as_in_python(stem, moved):
+    table = genes(12, q=1, cov=False, gaps=0)
+    table["gene"] = [stem + {"g1": "", "g2": "g3 "}.get(name, name) for name in table.gene]
+    # Moving three of its seven rows to the front puts the last gene in two runs.
+    parts = table[-moved:], table[:-moved]
+    ours, theirs = (
+        sy.pool_many(pd.concat([part.astype({"gene": kind}) for part in parts]), by="gene")
+        for kind in ("string[pyarrow]", object)
+    )
+    assert ours.k_studies.tolist() == [7] * 12
+    assert ours.index.tolist() == theirs.index.tolist()
+    assert_allclose(ours.coef, theirs.coef)
+
+
 def test_labels_keep_their_codes_as_they_grow_in_number(chunked):
     table = genes(40, q=1, cov=False)
     own = table.assign(study=table.gene + table.study, term="rs" + table.gene)
