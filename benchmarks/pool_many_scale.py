@@ -30,7 +30,7 @@ def growth(q, method):
     # Ten small calls are timed as one, and keep their results. A lone short call more often escapes
     # the machine's noise, and would be handed the last result's memory for nothing.
     times = in_turns(
-        lambda: [pooled(small, method) for _ in range(10)], lambda: pooled(table, method)
+        lambda: [pooled(small, method) for _ in range(10)], lambda: pooled(table, method), turns=21
     )
     seconds = dict(zip((100_000, 1_000_000), np.median(times, axis=0) / [10, 1], strict=True))
     # pandas keeps text in Arrow's memory, which tracemalloc does not see.
