@@ -33,12 +33,12 @@ def growth(q, method):
         lambda: [pooled(small, method) for _ in range(10)], lambda: pooled(table, method), turns=21
     )
     seconds = dict(zip((100_000, 1_000_000), np.median(times, axis=0) / [10, 1], strict=True))
-    # pandas keeps text in Arrow's memory, which tracemalloc does not see.
+    # tracemalloc sees neither Arrow's memory, where pandas keeps text, nor the result's columns.
     pool = pyarrow.proxy_memory_pool(usual := pyarrow.default_memory_pool())
     pyarrow.set_memory_pool(pool)
     tracemalloc.start()
-    pooled(table, method)
-    megabytes = (tracemalloc.get_traced_memory()[1] + pool.max_memory()) / 1e6
+    mapped = pooled(table, method).drop(columns="note").memory_usage().sum()
+    megabytes = (tracemalloc.get_traced_memory()[1] + pool.max_memory() + mapped) / 1e6
     tracemalloc.stop()
     pyarrow.set_memory_pool(usual)
     ratio = seconds[1_000_000] / seconds[100_000]

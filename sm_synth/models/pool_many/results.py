@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -18,6 +19,7 @@ from sm_synth.readers.outcomes import Outcomes
 from sm_synth.text.cells import Objects, objects
 
 _COUNTS = ("qe_df", "k_studies")
+_HUGE_PAGES_FROM = 2**22  # bytes, in NumPy
 _NOTES = {
     Flag.UNREPORTED: "No study has an estimate of this term.",
     Flag.OVERFLOW: "The figures are too large, or too far apart in size, to be pooled.",
@@ -41,7 +43,7 @@ def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
         lines = slice(count, count := count + len(chunk.term))
         for name, values in _columns(table, chunk, unread).items():
             if name not in whole:
-                whole[name] = np.empty(most, values.dtype)
+                whole[name] = _empty(most, values.dtype)
             whole[name][lines] = values
     whole = {n: own[:count] if 2 * count > most else own[:count].copy() for n, own in whole.items()}
     codes: list[Any] = [whole.pop(level) for level in range(len(table.by) + 1)]
@@ -53,6 +55,17 @@ def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
     )
     notes = pd.Series(whole["note"], index, dtype=object, copy=False)
     return pd.DataFrame({**whole, "note": notes}, index, copy=False)
+
+
+def _empty(size: int, dtype: np.dtype[Any]) -> Array:
+    """Return `numpy.empty` on ordinary pages of memory.
+
+    Huge pages are no help to a column that is written once, and a virtual machine can take three
+    times as long to supply them.
+    """
+    if dtype.hasobject or size * dtype.itemsize < _HUGE_PAGES_FROM:
+        return np.empty(size, dtype)
+    return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
 
 
 def _columns(table: Outcomes, chunk: Pooled, unread: Array) -> dict[Any, Array]:

@@ -1,5 +1,7 @@
 """pool_many against SlopeMeta and metafor, and what one bad outcome does to the others."""
 
+import pickle
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
+from sm_synth.models.pool_many import results
 from sm_synth.readers import outcomes
 from tests.support import FIVE, refused
 
@@ -232,6 +235,15 @@ def test_chunks_workers_and_parquet_change_nothing(chunked, tmp_path, capsys):
         assert_frame_equal(sy.pool_many(table, by="gene", n_jobs=2), whole)
     table.assign(unused="x").to_parquet(tmp_path / "genes.parquet")
     assert_frame_equal(sy.pool_many(tmp_path / "genes.parquet", by="gene"), whole)
+
+
+def test_a_large_result_is_an_ordinary_frame(chunked, monkeypatch):
+    table, whole = chunked
+    monkeypatch.setattr(results, "_HUGE_PAGES_FROM", 1)
+    large = sy.pool_many(table, by="gene")
+    assert_frame_equal(pickle.loads(pickle.dumps(large)), whole)
+    large.iloc[0, 0] = 7.0
+    assert large.coef.iloc[0] == 7
 
 
 @pytest.mark.parametrize("stem", ["", "ENSG000001", "\u03b2-", "x" * 80])
