@@ -68,7 +68,7 @@ class Chunk:
 class Outcomes:
     """A long table, whose numeric columns are not copied.
 
-    With `threaded`, a second thread reads the studies and terms, as the workers wait for them.
+    With `threaded`, the studies and terms are read in threads, as the workers wait for them.
 
     Attributes
     ----------
@@ -94,8 +94,8 @@ class Outcomes:
                 "right, drop the column."
             )
         labelled = [frame[named.pop(role)] for role in ("study", "term") if role in named]
-        with ThreadPoolExecutor(1) as thread:
-            labels = (thread.map if threaded else map)(_labels, labelled)
+        with ThreadPoolExecutor(2) as threads:
+            labels = (threads.map if threaded else map)(_labels, labelled)
             self._run, self._lengths = self._runs(frame)
             (self._study, self.studies), *terms = labels
         self._order = None
