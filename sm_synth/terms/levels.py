@@ -93,7 +93,8 @@ def level_meant(variable: str, text: str, levels: Collection[str]) -> str | None
 
 def sex_named(text: str) -> str | None:
     """Return ``male`` or ``female`` for a name such as ``Women``, ``Male sex`` or ``is_male``."""
-    words = [w for w in re.split(r"[\W_]+", text.lower()) if w not in ("", "is", "sex", "gender")]
+    every = map(fold, re.findall(r"[^\W_]+", text))
+    words = [word for word in every if word != "is" and not _SEX.fullmatch(word)]
     return _SEXES.get(words[0]) if len(words) == 1 and len(words[0]) > 1 else None
 
 

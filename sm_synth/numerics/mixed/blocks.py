@@ -20,7 +20,7 @@ from sm_synth.numerics import progress
 from sm_synth.numerics.linalg import Array, forward_solve, transpose, whitener
 from sm_synth.numerics.mixed.nesting import Nesting, Stage
 
-_LARGE = 1_000_000
+_LARGE = 1_000_000  # cells of the design
 
 
 @dataclass(frozen=True)
