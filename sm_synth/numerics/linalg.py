@@ -28,6 +28,13 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def with_values(array: Array, where: Any, values: Any) -> Array:
+    """Return a copy of `array` that has `values` at the index `where`."""
+    changed = array.copy()
+    changed[where] = values
+    return changed
+
+
 def gram(matrices: Array) -> Array:
     """Return each ``X' X``: (..., m, n) to (..., n, n)."""
     # NumPy takes a slower path where one operand is a view of the other.

@@ -10,7 +10,7 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.cox_gnls.results import CoxGNLSResults
-from sm_synth.models.gnls.prepare import Inputs, prepare
+from sm_synth.models.gnls.inputs.prepare import Inputs, prepare
 from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.readers.coefficients import StudyData, as_studies

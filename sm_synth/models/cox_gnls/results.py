@@ -11,10 +11,10 @@ from sm_synth.base import validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError, choice, counted, positive_integer, warn
-from sm_synth.models.gnls.estimate import Settings
-from sm_synth.models.gnls.own_fit import cohort_of
+from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.projected_results import ProjectedResults
-from sm_synth.models.gnls.reference import check_outcome, row_values
+from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.models.gnls.truth.cox import CoxTruth
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -46,7 +46,8 @@ class CoxGNLSResults(ProjectedResults):
             "Hazards are assumed proportional, and each study's censoring unrelated to the "
             "covariates."
         )
-        if (cohort := cohort_of(model._problem)) is not None:
+        problem = model._problem
+        if (cohort := CoxTruth(problem.link, problem.rows, problem.full).cohort()) is not None:
             result._baseline = cohort.baseline(result._inference.params)
             result.notes.append("Absolute risks use the reference's baseline hazard.")
         return result

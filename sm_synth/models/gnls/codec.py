@@ -20,11 +20,21 @@ from sm_synth.base.records import (
 )
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.gnls.diagnostics import Diagnostics
-from sm_synth.models.gnls.estimate import Settings
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
-from sm_synth.models.gnls.problem import EVENTS, Balance, Individuals, Problem, StudyModel
+from sm_synth.models.gnls.problem import (
+    CASE_CONTROL,
+    EVENTS,
+    Balance,
+    Individuals,
+    Problem,
+    Reported,
+    Shown,
+    StudyModel,
+)
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.results import GNLSResults
+from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import Features
@@ -43,28 +53,53 @@ def _study_model(
 
 
 _POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kind value target"))
+_MODEL = Layout(_study_model, "columns link population events offset per_sd quantiles")
+_REPORTED = Layout(
+    Reported,
+    "labels model column regression y cov nobs mse robust rounding own_baseline few_events "
+    "incomplete",
+)
+_SHOWN = Layout(
+    lambda keys, **others: Shown(keys=[*map(read_key, keys)], **others),
+    "shown_names=names shown_keys=keys shown=coefficient shown_weights=weights",
+)
 _PROBLEM = Layout(
-    lambda shown_keys, **own: Problem(shown_keys=[*map(read_key, shown_keys)], **own),
-    "formula link projection intercepts by_row names reference_rows studies labels model column "
-    "regression shown_names shown_keys shown shown_weights y cov nobs mse robust rounding "
-    "own_baseline few_events incomplete includes_reference residual_variance notes",
+    Problem,
+    "formula link projection intercepts by_row names reference_rows studies includes_reference "
+    "residual_variance notes",
     outcome=DESIGN,
     design=DESIGN,
     individuals=Layout(
         _individuals, "columns offset per_person time status", populations=_POPULATION
-    ),
-    models=Layout(
-        _study_model, "columns link population case_control events offset per_sd quantiles"
     ),
     balance=Layout(Balance, "variables own eligible effective before sd printed after"),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "study_qe baselines fitted se shown_se", tests=Q_TEST)
 
 
+def _write_problem(problem: Problem) -> Record:
+    models = [
+        {**_MODEL.write(model), "case_control": model.design == CASE_CONTROL}
+        for model in problem.models
+    ]
+    rows = {**_REPORTED.write(problem.reported), **_SHOWN.write(problem.shown)}
+    return {**_PROBLEM.write(problem), **rows, "models": models}
+
+
+def _read_problem(record: Record) -> Problem:
+    usual = kind_of(record["link"]).usual_design
+    models = [
+        _MODEL.read(model, design=CASE_CONTROL if model["case_control"] else usual)
+        for model in record["models"]
+    ]
+    reported, shown = _REPORTED.read(record), _SHOWN.read(record)
+    return _PROBLEM.read(record, models=models, reported=reported, shown=shown)
+
+
 def write_fit(result: ProjectedResults) -> Record:
     """Return the keys that GNLS and CoxGNLS share."""
     return {
-        **write_meta_result(result, _PROBLEM.write(result._problem)),
+        **write_meta_result(result, _write_problem(result._problem)),
         "reference_error": result.reference_error,
         "varies": result._settings.varies,
         "diagnostics": _DIAGNOSTICS.write(result._diagnostics),
@@ -74,7 +109,7 @@ def write_fit(result: ProjectedResults) -> Record:
 def read_fit(kind: type[Any], record: Record) -> tuple[Any, ...]:
     """Return the arguments of `ProjectedResults`, for a model of this `kind`."""
     return (
-        read_model(kind, _PROBLEM.read(record["problem"]), record),
+        read_model(kind, _read_problem(record["problem"]), record),
         INFERENCE.read(record["inference"]),
         Settings(OPTIONS.read(record["options"]), record["reference_error"], record["varies"]),
         META_FIT.read(record["fit"]),

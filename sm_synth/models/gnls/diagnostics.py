@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_synth.base.inference import QTest
-from sm_synth.models.gnls.estimate import Estimate, Solution
-from sm_synth.models.gnls.linearise import first_order_design
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.gauss_newton import Estimate, Solution
+from sm_synth.models.gnls.solve.identification import first_order_design
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.numerics.mixed.blocks import Blocks, gls
 
@@ -50,7 +50,7 @@ class Diagnostics:
             baselines=problem.offsets @ fitted.final.theta[: problem.offsets.shape[1]],
             fitted=fitted.final.at.fitted,
             se=np.sqrt(printed.diagonal(axis1=1, axis2=2)),
-            shown_se=np.sqrt(problem.shown_variance(printed)),
+            shown_se=np.sqrt(problem.shown.variance(printed)),
         )
 
 
@@ -62,8 +62,8 @@ def _test(blocks: Blocks, loading: Array) -> QTest:
 
 def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     """Refit the linearised slopes without the intercept rows, the baselines held still."""
-    blocks, rows = fixed.at.tested, problem.column > 0
-    design = first_order_design(problem)[rows[problem.seen]]
+    blocks, rows = fixed.at.tested, problem.reported.column > 0
+    design = first_order_design(problem)[rows[problem.reported.seen]]
     kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
     slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)
     return _test(slopes, fixed.test_loading)
@@ -71,10 +71,15 @@ def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
 
 def _of_columns(problem: Problem, fixed: Solution) -> Iterator[QTest]:
     """Test whether the residuals of each term agree, among the studies that report it."""
-    resid, loading = problem.as_shown(fixed.at.resid), problem.as_shown(fixed.test_loading)
-    variance = problem.shown_variance(fixed.at.apart.V)
+    resid, loading = (
+        problem.shown.convert(fixed.at.resid),
+        problem.shown.convert(fixed.test_loading),
+    )
+    variance = problem.shown.variance(fixed.at.apart.V)
     for j, constant in enumerate(problem.constant):
-        rows = np.nonzero((problem.shown == j) & (not constant or problem.intercepts != "study"))
+        rows = np.nonzero(
+            (problem.shown.coefficient == j) & (not constant or problem.intercepts != "study")
+        )
         ones = np.ones((len(rows[0]), 1, 1))
         blocks = Blocks(
             resid[rows][:, None], ones, ones, variance[rows][:, None, None], ones[:, 0] > 0

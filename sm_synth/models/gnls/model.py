@@ -10,8 +10,8 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.gnls.family import link_of
-from sm_synth.models.gnls.prepare import Inputs, prepare
+from sm_synth.models.gnls.inputs.prepare import Inputs, prepare
+from sm_synth.models.gnls.inputs.regressions import link_of
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.models.gnls.results import GNLSResults
 from sm_synth.readers.coefficients import StudyData, as_studies

@@ -9,8 +9,8 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.errors import studies_named
-from sm_synth.models.gnls.estimate import Estimate, Settings
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.gauss_newton import Estimate, Settings
 
 
 def fit_notes(
@@ -40,7 +40,7 @@ def fit_notes(
             "With reference_error=False the reference rows count as the whole population. Unless "
             "they far outnumber the studies' rows, the intervals are too narrow."
         )
-    if fitted.final.at.loading.size and not problem.robust[problem.seen].all():
+    if fitted.final.at.loading.size and not problem.reported.robust[problem.reported.seen].all():
         yield (
             "Classical standard errors miss what a model omits, so the studies' are corrected by a "
             "sandwich on the reference rows. Give robust ones as robust_se."

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from sm_synth.terms.labels import Key
 EVENTS = "events / n"
 #: The link of a Cox model, beside those of `sm_synth.numerics.families`.
 COX = "cox"
+COHORT, CASE_CONTROL, FOLLOW_UP = "cohort", "case-control", "follow-up"
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,8 @@ class StudyModel:
     columns : tuple of int
     link : str
     population : int
-    case_control : bool
+    design : str
+        The name of its way of observing the truth, in `sm_synth.models.gnls.designs`.
     events : float or None
         ``events / n``, where the projection needs it.
     offset : bool
@@ -41,7 +45,7 @@ class StudyModel:
     columns: tuple[int, ...]
     link: str
     population: int = 0
-    case_control: bool = False
+    design: str = COHORT
     events: float | None = None
     offset: bool = False
     per_sd: tuple[int, ...] = ()
@@ -113,8 +117,102 @@ class Balance:
 
 
 @dataclass(frozen=True)
+class Reported:
+    """What ``k`` studies printed, in blocks of at most ``m`` rows.
+
+    Attributes
+    ----------
+    labels : list of list of str
+        Each study's rows.
+    model, column : ndarray, (k, m)
+        The model that a row is a coefficient of, and its column; -1 on padding.
+    regression : ndarray, (k, m)
+        Which of its study's regressions a row is from; -1 on padding and on `EVENTS`, which has
+        the model of the constant alone.
+    y : ndarray, (k, m)
+    cov : ndarray, (k, m, m)
+        As printed: NaN where it must be borrowed, and 0 between regressions.
+    nobs, mse, robust : ndarray, (k, m)
+        Those of each row's regression.
+    rounding : ndarray, (k, m)
+        Half the last printed digit.
+    own_baseline, few_events, incomplete : ndarray of bool, (k,)
+        The last two mark the studies that are corrected for their small size, and those that are
+        projected without an adjuster.
+    """
+
+    labels: list[list[str]]
+    model: Index
+    column: Index
+    regression: Index
+    y: Array
+    cov: Array
+    nobs: Array
+    mse: Array
+    robust: Mask
+    rounding: Array
+    own_baseline: Mask
+    few_events: Mask
+    incomplete: Mask
+
+    @property
+    def seen(self) -> Mask:
+        """Which rows are real, (k, m)."""
+        return self.model >= 0
+
+    @property
+    def several(self) -> Mask:
+        """Which studies have more than one regression, (k,)."""
+        return self.regression.max(axis=1) > 0
+
+    @cached_property
+    def together(self) -> Mask:
+        """Which pairs of rows are from one regression, (k, m, m)."""
+        regression = self.regression[:, :, None]
+        return (regression == self.regression[:, None, :]) & (regression >= 0)
+
+    def take(self, studies: Index) -> Reported:
+        """Return the rows of some studies."""
+        arrays = {field.name: getattr(self, field.name)[studies] for field in fields(self)[1:]}
+        return Reported([self.labels[i] for i in studies], **arrays)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The studies' rows under the formula's names and reference levels, for tables and figures.
+
+    Attributes
+    ----------
+    names, keys : list
+        The coefficients that are shown, the formula's first.
+    coefficient : ndarray, (k, m)
+        Which of them each row stands for. Of several models, only the fullest that has a
+        coefficient shows it, and the others have -1.
+    weights : ndarray, (k, m, m)
+        What takes a study's rows to them.
+    """
+
+    names: list[str]
+    keys: list[Key]
+    coefficient: Index
+    weights: Array
+
+    def convert(self, values: Array) -> Array:
+        """Convert each study's rows, (k, m, ...), to the formula's reference levels."""
+        return np.einsum("kab,kb...->ka...", self.weights, values)
+
+    def variance(self, cov: Array) -> Array:
+        """Return the variances of `convert`, (k, m), from the rows' covariances."""
+        return (self.convert(cov) * self.weights).sum(axis=2)
+
+    def take(self, studies: Index) -> Shown:
+        """Return the rows of some studies."""
+        return replace(self, coefficient=self.coefficient[studies], weights=self.weights[studies])
+
+
+@dataclass(frozen=True)
 class Problem:
-    """``k`` studies of at most ``m`` rows, and the ``p`` columns of the full model.
+    """What was observed, and the formula of ``p`` columns that is wanted. It never changes.
 
     Attributes
     ----------
@@ -129,35 +227,15 @@ class Problem:
     names : list of str, (c,)
     reference_rows : int
     models : list of StudyModel
-        The distinct ones. The first is the full model.
+        The distinct ones. The first is `target`.
     studies : list of str, (k,)
-    labels : list of list of str
-        Each study's rows.
-    model, column : ndarray, (k, m)
-        The model that a row is a coefficient of, and its column; -1 on padding.
-    regression : ndarray, (k, m)
-        Which of its study's regressions a row is from; -1 on padding and on `EVENTS`, which has
-        the model of the constant alone.
-    shown_names, shown_keys : list
-        The coefficients that summaries and figures show, the full model's first.
-    shown, shown_weights : ndarray, (k, m) and (k, m, m)
-        Which of them each row stands for, and what takes a study's rows to them. Of several
-        models, only the fullest that has a coefficient shows it, and the others have -1.
-    y : ndarray, (k, m)
-    cov : ndarray, (k, m, m)
-        As printed: NaN where it must be borrowed, and 0 between regressions.
-    nobs, mse, robust : ndarray, (k, m)
-        Those of each row's regression.
-    rounding : ndarray, (k, m)
-        Half the last printed digit.
-    own_baseline, few_events, incomplete : ndarray of bool, (k,)
-        The last two mark the studies that are corrected for their small size, and those that are
-        projected without an adjuster.
+    reported : Reported
+    shown : Shown
     balance : Balance
     includes_reference : bool
         Whether the last study is the reference's own fit.
     residual_variance : float
-        Of the full model on the reference's outcome, if it is Gaussian; otherwise NaN.
+        Of the formula on the reference's outcome, if it is Gaussian; otherwise NaN.
     notes : list of str
     """
 
@@ -173,23 +251,8 @@ class Problem:
     reference_rows: int
     models: list[StudyModel]
     studies: list[str]
-    labels: list[list[str]]
-    model: Index
-    column: Index
-    regression: Index
-    shown_names: list[str]
-    shown_keys: list[Key]
-    shown: Index
-    shown_weights: Array
-    y: Array
-    cov: Array
-    nobs: Array
-    mse: Array
-    robust: Mask
-    rounding: Array
-    own_baseline: Mask
-    few_events: Mask
-    incomplete: Mask
+    reported: Reported
+    shown: Shown
     balance: Balance
     includes_reference: bool
     residual_variance: float
@@ -203,29 +266,18 @@ class Problem:
         return self.individuals
 
     @property
+    def target(self) -> StudyModel:
+        """The formula, as a model of the reference's own population."""
+        return self.models[0]
+
+    @property
     def full(self) -> Index:
-        """The columns of the full model, (p,)."""
-        return self.models[0].index
-
-    @property
-    def seen(self) -> Mask:
-        """Which rows are real, (k, m)."""
-        return self.model >= 0
-
-    @property
-    def several(self) -> Mask:
-        """Which studies have more than one regression, (k,)."""
-        return self.regression.max(axis=1) > 0
-
-    @cached_property
-    def together(self) -> Mask:
-        """Which pairs of rows are from one regression, (k, m, m)."""
-        own = self.regression[:, :, None]
-        return (own == self.regression[:, None, :]) & (own >= 0)
+        """The formula's columns, (p,)."""
+        return self.target.index
 
     @property
     def constant(self) -> Mask:
-        """Which column of the full model is the intercept, (p,)."""
+        """Which of them is the intercept, (p,)."""
         return self.full == 0
 
     @cached_property
@@ -234,7 +286,7 @@ class Problem:
         positions = np.zeros((len(self.models), len(self.names)), dtype=np.intp)
         for row, model in zip(positions, self.models, strict=True):
             row[model.index] = np.arange(len(model.columns))
-        return positions[self.model, self.column]
+        return positions[self.reported.model, self.reported.column]
 
     @cached_property
     def offsets(self) -> Array:
@@ -242,32 +294,27 @@ class Problem:
 
         The model's baseline is the reference's, or else the mean of the studies' own.
         """
-        own = np.flatnonzero(self.own_baseline)
-        offsets = (np.arange(len(self.studies))[:, None] == own).astype(float)
+        free = np.flatnonzero(self.reported.own_baseline)
+        offsets = (np.arange(len(self.studies))[:, None] == free).astype(float)
         return offsets if self.includes_reference else offsets[:, :-1] - offsets[:, -1:]
 
-    def as_shown(self, values: Array) -> Array:
-        """Convert each study's rows, (k, m, ...), to the full model's reference levels."""
-        return np.einsum("kab,kb...->ka...", self.shown_weights, values)
+    def reporting(self, **changes: Any) -> Problem:
+        """Return a copy with some fields of `reported` replaced."""
+        return replace(self, reported=replace(self.reported, **changes))
 
-    def shown_variance(self, cov: Array) -> Array:
-        """Return the variances of `as_shown`, (k, m), from the rows' covariances."""
-        return (self.as_shown(cov) * self.shown_weights).sum(axis=2)
+    def noting(self, notes: Iterable[str]) -> Problem:
+        """Return a copy with more notes."""
+        return replace(self, notes=[*self.notes, *notes])
 
     def without(self, study: int) -> Problem:
         """Leave one study out. The reference rows stay."""
-        kept = np.arange(len(self.studies)) != study
+        last = len(self.studies) - 1
+        kept = np.delete(np.arange(last + 1), study)
         return replace(
             self,
-            **{name: getattr(self, name)[kept] for name in _BY_STUDY.split()},
-            studies=[name for i, name in enumerate(self.studies) if kept[i]],
-            labels=[labels for i, labels in enumerate(self.labels) if kept[i]],
+            studies=[self.studies[i] for i in kept],
+            reported=self.reported.take(kept),
+            shown=self.shown.take(kept),
             balance=self.balance.take(kept),
-            includes_reference=self.includes_reference and bool(kept[-1]),
+            includes_reference=self.includes_reference and study != last,
         )
-
-
-_BY_STUDY = (
-    "model column regression shown shown_weights y cov nobs mse robust rounding own_baseline "
-    "few_events incomplete"
-)

@@ -11,9 +11,10 @@ import numpy as np
 from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import choice, flag, positive_integer
-from sm_synth.models.gnls.estimate import Settings
-from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
+from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.progress import fitting
 
 Results = TypeVar("Results", bound=ProjectedResults)
@@ -26,9 +27,11 @@ class ProjectedModel(SynthModel, Generic[Results]):
     _results: type[Results]
 
     def _hold(self, problem: Problem) -> None:
-        reports = problem.column[problem.seen][:, None] == problem.full
-        link = "log" if problem.link == COX else problem.link
-        self._hold_design(problem, problem.y[problem.seen], reports.astype(float), link)
+        reports = problem.reported.column[problem.reported.seen][:, None] == problem.full
+        link = kind_of(problem.link).mean_link(problem.link)
+        self._hold_design(
+            problem, problem.reported.y[problem.reported.seen], reports.astype(float), link
+        )
 
     @fitting()
     def fit(

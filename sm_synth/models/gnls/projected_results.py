@@ -15,10 +15,11 @@ from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.diagnostics import Diagnostics
-from sm_synth.models.gnls.estimate import Settings, estimate, without_study
+from sm_synth.models.gnls.errors.omitted_effects import scaled
 from sm_synth.models.gnls.notes import fit_notes
-from sm_synth.models.gnls.problem import COX, Problem
-from sm_synth.models.gnls.scaling import scaled
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate, without_study
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.report.populations import plot_populations
@@ -51,8 +52,10 @@ class ProjectedResults(MetaResults):
             fit,
             studies=problem.studies,
             columns=problem.design.names,
-            nobs=int(problem.seen.sum()),
-            df_resid=int(problem.seen.sum()) - len(problem.constant) - problem.offsets.shape[1],
+            nobs=int(problem.reported.seen.sum()),
+            df_resid=int(problem.reported.seen.sum())
+            - len(problem.constant)
+            - problem.offsets.shape[1],
         )
         self._settings, self._diagnostics = settings, diagnostics
         self.reference_error = settings.reference_error
@@ -106,17 +109,18 @@ class ProjectedResults(MetaResults):
         shares add up to 1. As they share the reference's error, one can be below 0.
         """
         problem, own = self._problem, self._diagnostics
-        seen = problem.seen
+        seen = problem.reported.seen
         index = pd.MultiIndex.from_tuples(
             [
                 (s, label)
-                for s, labels in zip(self._studies, problem.labels, strict=True)
+                for s, labels in zip(self._studies, problem.reported.labels, strict=True)
                 for label in labels
             ],
             names=["study", "term"],
         )
         frame = pd.DataFrame(
-            {"reported": problem.y[seen], "se": own.se[seen], "fitted": own.fitted[seen]}, index
+            {"reported": problem.reported.y[seen], "se": own.se[seen], "fitted": own.fitted[seen]},
+            index,
         )
         frame["z"] = (frame["reported"] - frame["fitted"]) / frame["se"]
         frame["qe_share"] = self._qe_shares()[np.nonzero(seen)[0]]
@@ -172,7 +176,9 @@ class ProjectedResults(MetaResults):
         return self._diagnostics.tests[2:]
 
     def _reporting(self) -> Array:
-        return (self._problem.shown[:, :, None] == np.arange(len(self._names))).sum(axis=(0, 1))
+        return (self._problem.shown.coefficient[:, :, None] == np.arange(len(self._names))).sum(
+            axis=(0, 1)
+        )
 
     def _study_means(self) -> Array:
         return self._inference.params + np.outer(
@@ -188,7 +194,7 @@ class ProjectedResults(MetaResults):
         problem = self._problem
         if problem.intercepts == "study":
             # The baselines are fixed effects here, but a new study would have its own.
-            baselines = self._diagnostics.baselines[problem.own_baseline]
+            baselines = self._diagnostics.baselines[problem.reported.own_baseline]
             baselines = np.append(baselines, [0.0] * problem.includes_reference)
             spread = (baselines**2).sum() / max(len(baselines) - 1, 1)
             variance = variance + spread * (Z @ problem.constant) ** 2
@@ -196,18 +202,26 @@ class ProjectedResults(MetaResults):
 
     def _ratios_refused(self) -> str | None:
         link = self._problem.link
-        ratios = link in ("logit", "log", COX)
+        ratios = kind_of(link).mean_link(link) in ("logit", "log")
         return None if ratios else f"Under the {link} link there are no ratios."
 
     def _by_study(self) -> list[ByStudy]:
         problem, own, found = self._problem, self._diagnostics, []
-        reported = (problem.shown >= 0) & (problem.regression >= 0)  # not events / n
-        values = np.array([problem.as_shown(problem.y), own.shown_se, problem.as_shown(own.fitted)])
-        for j in dict.fromkeys([*range(len(self._names)), *problem.shown[reported]]):
+        reported = (problem.shown.coefficient >= 0) & (
+            problem.reported.regression >= 0
+        )  # not events / n
+        values = np.array(
+            [
+                problem.shown.convert(problem.reported.y),
+                own.shown_se,
+                problem.shown.convert(own.fitted),
+            ]
+        )
+        for j in dict.fromkeys([*range(len(self._names)), *problem.shown.coefficient[reported]]):
             figures = np.full((3, self.k_studies), np.nan)
-            study, row = np.nonzero(reported & (problem.shown == j))
+            study, row = np.nonzero(reported & (problem.shown.coefficient == j))
             figures[:, study] = values[:, study, row]
-            found.append(ByStudy(problem.shown_names[j], problem.shown_keys[j], *figures))
+            found.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
         return found
 
     def _pooled_label(self) -> str:
@@ -234,7 +248,7 @@ class ProjectedResults(MetaResults):
         ]
 
     def _sections(self) -> list[Section]:
-        rows = self._problem.seen.sum(axis=1)
+        rows = self._problem.reported.seen.sum(axis=1)
         frame = pd.DataFrame(
             {
                 "coefficients": rows,

@@ -9,8 +9,8 @@ import pandas as pd
 from sm_synth.base.model import NEW_ROWS
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
+from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
-from sm_synth.models.gnls.reference import offset_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 

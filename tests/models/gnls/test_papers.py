@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from sm_synth.models.gnls.estimate import estimate
+from sm_synth.models.gnls.solve.gauss_newton import estimate
 from tests.models.gnls.papers import (
     FULL,
     LINEAR,

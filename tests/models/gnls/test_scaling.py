@@ -10,7 +10,7 @@ from scipy import special
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from sm_synth.models.gnls import scaling
+from sm_synth.models.gnls.errors import omitted_effects
 from tests.models.gnls.papers import FULL, LINEAR, RISKS, ROWS, paper
 from tests.support import noted
 
@@ -66,7 +66,7 @@ def test_studies_that_merely_disagree_are_scaled_by_qe_alone():
 
 def test_units_origins_order_and_batches_change_nothing(bent, monkeypatch):
     base = bent.fit(cov_type="scaled")
-    monkeypatch.setattr(scaling, "_AT_ONCE", 2 * len(ROWS))
+    monkeypatch.setattr(omitted_effects, "_AT_ONCE", 2 * len(ROWS))
     formula = "y ~ I(1 - smoker) + I(bmi / 1000) + I(age - 50)"
     res = syf.logit_gnls(formula, literature(BENT), reference=ROWS).fit(cov_type="scaled")
     people = ROWS.head(20)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.table import Table
-from sm_synth.models.gnls.categories import Plain
-from sm_synth.models.gnls.shown import Shown
-from sm_synth.models.gnls.study_models import StudyModels
+from sm_synth.models.gnls.inputs.common_coding import CommonCoding
+from sm_synth.models.gnls.inputs.ranged_rows import Plain
+from sm_synth.models.gnls.inputs.study_models import StudyModels
+from sm_synth.models.gnls.problem import Shown
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.labels import Part, factor_key
 
@@ -88,8 +89,8 @@ class Layout:
             found[i].append(label)
         return found
 
-    def shown(self, shown: Shown, plain: Plain, models: StudyModels) -> dict[str, Any]:
-        """Return the fields of `Problem` that say how the rows are shown."""
+    def shown(self, shown: CommonCoding, plain: Plain, models: StudyModels) -> Shown:
+        """Say how the rows are shown."""
         table, names, keys = self.table, list(shown.names), list(shown.keys)
         index, at = shown.row[plain.source], plain.table.position[plain.source]
         partner = np.minimum(
@@ -114,9 +115,4 @@ class Layout:
         order = np.lexsort((-self.rows, -size[self.owner]))
         cell = (self.block * len(names) + index[self.rows])[order]
         index[self.rows[order][pd.Index(cell).duplicated()]] = -1
-        return {
-            "shown_names": names,
-            "shown_keys": keys,
-            "shown": self.by_row(index, -1),
-            "shown_weights": self.by_pair(weights),
-        }
+        return Shown(names, keys, self.by_row(index, -1), self.by_pair(weights))

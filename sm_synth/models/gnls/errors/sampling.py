@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.errors import place, refuse
+from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.errors import tuning
+from sm_synth.models.gnls.errors.rounding import rounding_variance
+from sm_synth.models.gnls.errors.small_studies import from_sample_size
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.small_studies import from_sample_size
-from sm_synth.models.gnls.views import Views
 from sm_synth.numerics.linalg import (
     Array,
     Mask,
@@ -23,15 +25,6 @@ from sm_synth.numerics.linalg import (
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
-# What the covariances between models are multiplied by. Some contrasts have almost no variance to
-# first order, and must not rule the fit; a test need only allow for the second order, unless an
-# adjuster is missing.
-_IN_WEIGHTS, _IN_TESTS = 0.97, 0.9998
-# A printed variance beyond this multiple of its term's scale has an error of its own.
-_ALIKE = 1.25
-# Logarithms of a ratio of variances: a correction is left out below one, and whole above the other.
-_LITTLE = (0.1, 0.2)
-
 
 def _diagonal(matrices: Array) -> Array:
     return matrices.diagonal(axis1=1, axis2=2)
@@ -42,9 +35,9 @@ def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
 
     `lent`, (k, m, m), is for as many people as the reference has rows.
     """
-    cov, lent, size = problem.cov.copy(), lent[studies], problem.rows.populations[0].size
+    cov, lent, size = problem.reported.cov.copy(), lent[studies], problem.rows.populations[0].size
     own = cov[studies]
-    rescaled = _diagonal(lent) * size / problem.nobs[studies]
+    rescaled = _diagonal(lent) * size / problem.reported.nobs[studies]
     se = np.sqrt(np.where(np.isnan(_diagonal(own)), rescaled, _diagonal(own)))
     cov[studies] = np.where(np.isnan(own), correlation(lent) * outer(se), own)
     refuse(
@@ -67,33 +60,33 @@ class Covariances:
     """
 
     def __init__(
-        self, views: Views, projected: Sequence[Projection], reference_error: bool
+        self, distinct: DistinctModels, projected: Sequence[Projection], reference_error: bool
     ) -> None:
-        self._views, self._projected, self._repair = views, projected, reference_error
-        self._problem = problem = views.problem
-        inexact = np.array([not all(projected[j].exact for j in own) for own in views.sets])
-        self._joined = problem.several | (
-            (inexact[views.set_of] | problem.few_events) & reference_error
+        self._distinct, self._projected, self._repair = distinct, projected, reference_error
+        self._problem = problem = distinct.problem
+        inexact = np.array([not all(projected[j].exact for j in own) for own in distinct.sets])
+        self._joined = problem.reported.several | (
+            (inexact[distinct.set_of] | problem.reported.few_events) & reference_error
         )
-        self._lacking = np.isnan(problem.cov).sum(axis=(1, 2)) > 0
-        self._sets = np.unique(views.set_of[self._joined]).tolist()
-        sets = [views.sets[j] for j in self._sets]
+        self._lacking = np.isnan(problem.reported.cov).sum(axis=(1, 2)) > 0
+        self._sets = np.unique(distinct.set_of[self._joined]).tolist()
+        sets = [distinct.sets[j] for j in self._sets]
         self.errors = SamplingErrors(
-            projected, views.kept, sets, reference_error, problem.rows.per_person
+            projected, distinct.kept, sets, reference_error, problem.rows.per_person
         )
 
     @cached_property
     def _classical(self) -> tuple[Array, Array]:
-        views = self._views
-        needed = (self._joined | self._lacking)[:, None] & (self._problem.regression >= 0)
-        wanted = {int(j): self._projected[j] for j in np.unique(views.view[needed])}
+        distinct = self._distinct
+        needed = (self._joined | self._lacking)[:, None] & (self._problem.reported.regression >= 0)
+        wanted = {int(j): self._projected[j] for j in np.unique(distinct.of_row[needed])}
         return (
-            views.within({j: each.classical for j, each in wanted.items()}),
-            views.within({j: each.missed for j, each in wanted.items()}),
+            distinct.within({j: each.classical for j, each in wanted.items()}),
+            distinct.within({j: each.missed for j, each in wanted.items()}),
         )
 
     @cached_property
-    def _residual_variance(self) -> Array:
+    def residual_variance(self) -> Array:
         """Return the variance about a linear full model in each study, (k,), or NaN.
 
         It is the reference's, or else follows from the study's mse, or from its standard errors
@@ -103,7 +96,7 @@ class Covariances:
         problem = self._problem
         if problem.link != "identity":
             return np.ones(len(problem.studies))
-        used = (problem.regression >= 0) & (self._joined | self._lacking)[:, None]
+        used = (problem.reported.regression >= 0) & (self._joined | self._lacking)[:, None]
         unit, missed = (np.where(used, _diagonal(own), np.nan) for own in self._classical)
 
         def mean(mse: Array) -> Array:
@@ -111,10 +104,15 @@ class Covariances:
             count = (~np.isnan(left)).sum(axis=1)
             return np.nansum(left, axis=1) / np.where(count, count, np.nan)
 
-        own_first = problem.several | np.isnan(_diagonal(problem.cov)).any(axis=1)
-        found = np.where(own_first, mean(problem.mse), np.nan)
-        implied = _diagonal(problem.cov) * problem.nobs / problem.rows.populations[0].size / unit
-        for other in (problem.residual_variance, mean(problem.mse), mean(implied)):
+        own_first = problem.reported.several | np.isnan(_diagonal(problem.reported.cov)).any(axis=1)
+        found = np.where(own_first, mean(problem.reported.mse), np.nan)
+        implied = (
+            _diagonal(problem.reported.cov)
+            * problem.reported.nobs
+            / problem.rows.populations[0].size
+            / unit
+        )
+        for other in (problem.residual_variance, mean(problem.reported.mse), mean(implied)):
             found = np.where(np.isnan(found), other, found)
         known = found[~np.isnan(found)]
         return np.where(np.isnan(found), np.median(known) if len(known) else np.nan, found)
@@ -123,59 +121,63 @@ class Covariances:
         """Return the noise, and the part of the sandwich that is called `spread`: (k, m, m)."""
         own = dict(zip(self._sets, self.errors.sandwiches, strict=True))
         noise, rest = (
-            self._views.across({j: getattr(each, part) for j, each in own.items()})
+            self._distinct.across({j: getattr(each, part) for j, each in own.items()})
             for part in ("noise", spread)
         )
-        return np.nan_to_num(self._residual_variance, nan=1.0)[:, None, None] * noise + rest
+        return np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * noise + rest
 
     @cached_property
     def _printable(self) -> Array:
         """What each study's software would print for the reference rows, (k, m, m)."""
         problem, (classical, missed) = self._problem, self._classical
-        found = np.nan_to_num(self._residual_variance, nan=1.0)[:, None, None] * classical + missed
-        if (robust := problem.robust & self._joined[:, None]).any():
+        found = np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * classical + missed
+        if (robust := problem.reported.robust & self._joined[:, None]).any():
             found = np.where(robust[:, :, None], self._sandwich("omitted"), found)
-        return np.where(problem.together, found, np.eye(found.shape[1]))
+        return np.where(problem.reported.together, found, np.eye(found.shape[1]))
 
     @cached_property
     def printed(self) -> Array:
         """The covariances within regressions, as they were printed or else borrowed."""
         if not self._lacking.any():
-            return self._problem.cov
+            return self._problem.reported.cov
         return borrow(self._problem, self._printable, self._lacking)
 
     @cached_property
     def joint(self) -> Array:
         """The covariance of all of each study's rows, (k, m, m), for the weights."""
-        return self._joint(_IN_WEIGHTS)
+        return self._joint(tuning.BETWEEN_MODELS_IN_WEIGHTS)
 
     @cached_property
     def for_tests(self) -> Array:
         """The same for QE, which would seldom reject if it were as cautious as the weights."""
-        if not self._problem.several.any():
+        if not self._problem.reported.several.any():
             return self.joint
         return self._joint(
-            np.where(self._problem.incomplete, _IN_WEIGHTS, _IN_TESTS)[:, None, None]
+            np.where(
+                self._problem.reported.incomplete,
+                tuning.BETWEEN_MODELS_IN_WEIGHTS,
+                tuning.BETWEEN_MODELS_IN_TESTS,
+            )[:, None, None]
         )
 
     def _joint(self, between_models: Array | float) -> Array:
         problem, cov = self._problem, self.printed.copy()
         if not self._joined.any():
             return cov
-        known = self._joined & ~np.isnan(self._residual_variance)
-        identity, fitted = np.eye(cov.shape[1]), outer(problem.regression >= 0)
+        known = self._joined & ~np.isnan(self.residual_variance)
+        identity, fitted = np.eye(cov.shape[1]), outer(problem.reported.regression >= 0)
         true = np.where(fitted, self._sandwich("unmatched"), identity)
-        if (one := known & ~problem.several).any():
-            if problem.few_events.any():
+        if (one := known & ~problem.reported.several).any():
+            if problem.reported.few_events.any():
                 cov = from_sample_size(problem, cov, self._printable)
             believed = self._printable[one]
             if problem.link in ("logit", "probit"):
                 whole = np.where(fitted, self._sandwich("omitted"), identity)
-                believed = _overlooking_little(believed, whole[one])
+                believed = _without_noise_in_sandwich(believed, whole[one])
             cov[one] = _rescaled(true[one], believed, cov[one])
-        if (several := problem.several).any():
+        if (several := problem.reported.several).any():
             believed = _diagonal(self._printable if self._repair else true)
-            true = true * np.where(problem.together | (identity > 0), 1.0, between_models)
+            true = true * np.where(problem.reported.together | (identity > 0), 1.0, between_models)
             cov[several] = _of_several(problem, true[several], believed[several], cov[several])
         return cov
 
@@ -186,9 +188,10 @@ def _of_several(problem: Problem, true: Array, believed: Array, printed: Array) 
     The difference between two models of one term varies so little that it would be lost in the
     rounding of their standard errors. So the term has one scale, from all of them.
     """
-    which, variance = problem.several, _diagonal(printed)
+    which, variance = problem.reported.several, _diagonal(printed)
     column, regression, nobs = (
-        own[which] for own in (problem.column, problem.regression, problem.nobs)
+        own[which]
+        for own in (problem.reported.column, problem.reported.regression, problem.reported.nobs)
     )
     fitted, identity = outer(regression >= 0), np.eye(column.shape[1], dtype=bool)
     largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True)
@@ -200,15 +203,12 @@ def _of_several(problem: Problem, true: Array, believed: Array, printed: Array) 
 
     # The smaller of two samples lies within the larger.
     cov = true * outer(np.sqrt(scale)) / np.maximum(nobs[:, :, None], nobs[:, None, :])
-    # A number does not show the zero that 1.50 ends in, but the term's other models do.
-    digit = problem.rounding[which]
-    finest = np.where(alike & (digit > 0)[:, None], digit[:, None], np.inf).min(axis=2)
-    rounding = np.minimum(np.where(digit > 4 * finest, finest, digit) ** 2, variance) / 3
-    unexplained = np.maximum(variance - _ALIKE * scale * believed / nobs, 0.0)
+    rounding = rounding_variance(problem.reported.rounding[which], alike, variance)
+    unexplained = np.maximum(variance - tuning.ALIKE_VARIANCES * scale * believed / nobs, 0.0)
     return cov + (rounding + unexplained)[:, :, None] * identity
 
 
-def _overlooking_little(believed: Array, sandwich: Array) -> Array:
+def _without_noise_in_sandwich(believed: Array, sandwich: Array) -> Array:
     """Move `believed` to `sandwich` in the directions where the two differ little.
 
     A binary outcome's variance follows from its mean, so its classical errors are nearly right,
@@ -216,7 +216,10 @@ def _overlooking_little(believed: Array, sandwich: Array) -> Array:
     """
     lower = np.linalg.cholesky(believed)
     ratio, axes = np.linalg.eigh(_whitened(lower, sandwich))
-    root, moved = lower @ axes, ratio ** np.interp(np.abs(np.log(ratio)), _LITTLE, (1.0, 0.0))
+    root, moved = (
+        lower @ axes,
+        ratio ** np.interp(np.abs(np.log(ratio)), tuning.SANDWICH_MATTERS, (1.0, 0.0)),
+    )
     return root * moved[:, None, :] @ transpose(root)
 
 

@@ -20,7 +20,7 @@ from sm_synth.terms.matching import find_key
 from sm_synth.terms.recoding import recode
 
 
-class Shown(NamedTuple):
+class CommonCoding(NamedTuple):
     """How each row of a table is shown.
 
     Attributes
@@ -41,7 +41,7 @@ class Shown(NamedTuple):
 
 def shown_as_full_model(
     meaning: Meaning, full: Design, columns: Index, printed: Sequence[Sequence[tuple[str, int]]]
-) -> Shown:
+) -> CommonCoding:
     """Convert each regression to the full model's reference levels, as far as it can be.
 
     `columns` are the full model's among those on the reference rows, and `printed` gives the
@@ -87,7 +87,7 @@ def shown_as_full_model(
         for member in meaning.patterns.members[i] if changes else ():
             slot = meaning.patterns.slot[table.rows_of(member)]
             weights[member, : len(slot), : len(slot)] = matrix[np.ix_(slot, slot)]
-    return Shown(names, keys, meaning.patterns.by_row(index), weights)
+    return CommonCoding(names, keys, meaning.patterns.by_row(index), weights)
 
 
 def _mark(key: Key, column: int) -> object:

@@ -17,21 +17,23 @@ from sm_synth.evidence.meaning import meaning_of, with_units
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
-from sm_synth.models.gnls.categories import plain_table
-from sm_synth.models.gnls.criteria import criteria_of
-from sm_synth.models.gnls.designs import Pool, designs_on, with_intercept
-from sm_synth.models.gnls.family import MOST_EVENTS, link_notes, methods_of, who
-from sm_synth.models.gnls.formulas import study_formulas
-from sm_synth.models.gnls.layout import Layout
-from sm_synth.models.gnls.linearise import check_identified
-from sm_synth.models.gnls.own_fit import with_lent_covariances, with_own_fit
-from sm_synth.models.gnls.populations import populations_of
-from sm_synth.models.gnls.problem import COX, EVENTS, Individuals, Problem, StudyModel
-from sm_synth.models.gnls.reference import complete_rows, reference_frame
-from sm_synth.models.gnls.small_studies import few_events
-from sm_synth.models.gnls.study_models import beyond_closed_form, study_models
-from sm_synth.numerics.families import FAMILIES
-from sm_synth.numerics.linalg import Array
+from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
+from sm_synth.models.gnls.designs.interface import who
+from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
+from sm_synth.models.gnls.errors.small_studies import few_events
+from sm_synth.models.gnls.inputs.baselines import with_own_baselines
+from sm_synth.models.gnls.inputs.columns import Pool, model_columns, with_intercept
+from sm_synth.models.gnls.inputs.criteria import criteria_of
+from sm_synth.models.gnls.inputs.formulas import study_formulas
+from sm_synth.models.gnls.inputs.layout import Layout
+from sm_synth.models.gnls.inputs.populations import populations_of
+from sm_synth.models.gnls.inputs.ranged_rows import plain_table
+from sm_synth.models.gnls.inputs.reference import complete_rows, reference_frame
+from sm_synth.models.gnls.inputs.regressions import link_notes, methods_of
+from sm_synth.models.gnls.inputs.study_models import beyond_closed_form, study_models
+from sm_synth.models.gnls.problem import Individuals, Problem, Reported, StudyModel
+from sm_synth.models.gnls.solve.identification import check_identified
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.terms.formula import Formula
 
 
@@ -54,7 +56,8 @@ class Inputs:
 
 def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs) -> Problem:
     """Lay the studies out against the full model on the reference rows."""
-    link, cox = given.link, given.link == COX
+    link, kind = given.link, kind_of(given.link)
+    cox = kind.censored
     intercepts = choice("intercepts", given.intercepts, ("common", "study"))
     projection = choice("projection", given.projection, ("exact", "probit"))
     ignore = choice("missing_adjusters", given.missing_adjusters, ("error", "ignore")) == "ignore"
@@ -80,13 +83,15 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     methods = methods_of(table, link, reference.offset is not None, reference.events)
 
     pool = Pool(reference.rows)
-    designs = designs_on(meaning, theirs, pool, cox)
+    designs = model_columns(meaning, theirs, pool, cox)
     if intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
     people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
     ended = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
     rates = reference.offset is not None
-    full = StudyModel(tuple(designs.columns.tolist()), link, events=ended, offset=rates)
+    full = StudyModel(
+        tuple(designs.columns.tolist()), link, 0, kind.usual_design, events=ended, offset=rates
+    )
     models = study_models(table, plain, meaning, designs, pool, people, methods, full)
     if projection == "probit":
         refuse(beyond_closed_form(table, models, pool.names))
@@ -103,6 +108,21 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     if unused := [name for name in dict.fromkeys(table.name) if name not in kept]:
         notes.append(f"No coefficient of {listing(unused, None)} can be used.")
     units = layout.by_row(unit, 1.0)
+    reported = Reported(
+        labels=layout.labels(),
+        model=layout.by_regression(models.model, -1),
+        column=layout.by_row(models.column, -1),
+        regression=layout.regressions(),
+        y=layout.by_row(table.coef / unit, 0.0),
+        cov=layout.by_pair(table.cov) / units[:, :, None] / units[:, None, :],
+        nobs=layout.by_regression(table.nobs, np.nan),
+        mse=layout.by_regression(table.mse, np.nan),
+        robust=layout.by_regression(methods.robust, False),
+        rounding=layout.by_row(table.rounding / unit, 0.0),
+        own_baseline=np.zeros(layout.shape[0], dtype=bool),
+        few_events=np.zeros(layout.shape[0], dtype=bool),
+        incomplete=np.isin([*layout.names, *[""] * included], list(incomplete)),
+    )
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),
@@ -122,20 +142,8 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         models=models.distinct,
         studies=layout.names
         + ["reference rows" if "reference" in table.name else "reference"] * included,
-        labels=layout.labels(),
-        model=layout.by_regression(models.model, -1),
-        column=layout.by_row(models.column, -1),
-        regression=layout.regressions(),
-        **layout.shown(designs.shown, plain, models),
-        y=layout.by_row(table.coef / unit, 0.0),
-        cov=layout.by_pair(table.cov) / units[:, :, None] / units[:, None, :],
-        nobs=layout.by_regression(table.nobs, np.nan),
-        mse=layout.by_regression(table.mse, np.nan),
-        robust=layout.by_regression(methods.robust, False),
-        rounding=layout.by_row(table.rounding / unit, 0.0),
-        own_baseline=np.zeros(layout.shape[0], dtype=bool),
-        incomplete=np.isin([*layout.names, *[""] * included], list(incomplete)),
-        few_events=np.zeros(layout.shape[0], dtype=bool),
+        reported=reported,
+        shown=layout.shown(designs.shown, plain, models),
         balance=people.balance.take(np.append(layout.studies, [-1] * included).astype(np.intp)),
         includes_reference=included,
         residual_variance=np.nan,
@@ -144,16 +152,16 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     events = layout.by_regression(table.events, np.nan)
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
-    problem.notes.extend(_covariance_notes(problem, table))
+    problem = problem.noting(_covariance_notes(problem, table))
     share = (
         reference.events
         if cox or outcome is None
         else np.average(outcome, weights=reference.weights)
     )
-    problem.few_events[:], small_notes = few_events(problem, events, share)
-    problem.notes.extend(small_notes)
+    small, small_notes = few_events(problem, events, share)
+    problem = problem.reporting(few_events=small).noting(small_notes)
     if intercepts == "study":
-        _give_baselines(problem, events)
+        problem = with_own_baselines(problem, events)
     if outcome is not None:
         ranged = layout.by_regression(np.isin(np.arange(len(table)), list(plain.ranged)), False)
         problem = with_lent_covariances(problem, outcome, ranged.sum(axis=1) == 0)
@@ -177,48 +185,6 @@ def _twice(table: Table) -> Iterator[str]:
         )
 
 
-def _give_baselines(problem: Problem, events: Array) -> None:
-    """Give a baseline of its own to each cohort that reports an intercept, or events and n."""
-    k, family = len(problem.studies) - problem.includes_reference, FAMILIES[problem.link]
-    no_constant, sampled, exposed = (
-        np.array(
-            [(0 not in own.columns, own.case_control, own.offset) for own in problem.models]
-        ).T[:, problem.model[:k]]
-        & problem.seen[:k]
-    )
-    reports = ((problem.column[:k] == 0) | no_constant).any(axis=1) & ~sampled.any(axis=1)
-    # The largest of a study's samples speaks for it.
-    largest = np.arange(k), np.nan_to_num(problem.nobs[:k] + 0 * events[:k]).argmax(axis=1)
-    events, nobs, names = events[largest], problem.nobs[largest], np.array(problem.studies[:k])
-    placed = ~reports & (events / nobs > 0) & ~(sampled | exposed).any(axis=1)
-    placed &= problem.link != "identity"
-    refuse(
-        f"{place(names[i], None, None)}: it has {events[i]:g} events in {nobs[i]:g} rows."
-        for i in np.flatnonzero(placed & (events >= nobs) & family.binary)
-    )
-    constants: dict[int, int] = {}
-    for i in np.flatnonzero(placed):
-        population = problem.models[problem.model[i, 0]].population
-        if constants.setdefault(population, len(problem.models)) == len(problem.models):
-            problem.models.append(StudyModel((0,), problem.link, population))
-        row, eta = problem.seen[i].sum(), family.link(events[i : i + 1] / nobs[i])
-        problem.model[i, row], problem.column[i, row] = constants[population], 0
-        problem.y[i, row], problem.shown[i, row] = eta[0], problem.constant.argmax()
-        problem.cov[i, row, row] = 1 / (nobs[i] * family.slope(eta) * family.gain(eta))[0]
-        problem.labels[i].append(EVENTS)
-    problem.own_baseline[:k] = reports | placed
-    if placed.any():
-        problem.notes.append(
-            f"With no intercept reported, events / n places the baseline of "
-            f"{studies_named(names[placed])}."
-        )
-    if not (reports | placed).all():
-        problem.notes.append(
-            f"With neither an intercept nor a cohort's events and n to place it, the common "
-            f"baseline is assumed for {studies_named(names[~(reports | placed)])}."
-        )
-
-
 def _covariance_notes(problem: Problem, table: Table) -> Iterator[str]:
     """Say what is borrowed, and refuse a study for which too little is known."""
     linear, names, bare = (
@@ -237,10 +203,10 @@ def _covariance_notes(problem: Problem, table: Table) -> Iterator[str]:
         need = "the residual variance. Give n or mse, or the outcome in reference."
         refuse(
             f"{place(name, None, None)}: the covariance of its models needs {need}"
-            for name in names[problem.several]
+            for name in names[problem.reported.several]
         )
         yield f"The standard errors are taken as printed, since a sandwich needs {need}"
-    if (lacking := np.isnan(problem.cov).any(axis=(1, 2))).any():
+    if (lacking := np.isnan(problem.reported.cov).any(axis=(1, 2))).any():
         yield (
             f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
             "correlations are borrowed from each model on the reference rows."
@@ -248,9 +214,9 @@ def _covariance_notes(problem: Problem, table: Table) -> Iterator[str]:
     if bare.any():
         named = who(table, np.bincount(table.owner, bare) > 0)
         yield f"Standard errors too are borrowed, and rescaled by n, for {named}."
-    if problem.several.any():
+    if (several := problem.reported.several).any():
         yield (
-            f"The models of {studies_named(names[problem.several])} share their people. Their "
+            f"The models of {studies_named(names[several])} share their people. Their "
             "joint covariance comes from the reference rows, and allows for rounding. The forest, "
             "I2 and the counts of studies show each study's fullest model."
         )

@@ -13,7 +13,7 @@ from sm_synth.design.matrix import Design
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
-from sm_synth.models.gnls.shown import Shown, shown_as_full_model
+from sm_synth.models.gnls.inputs.common_coding import CommonCoding, shown_as_full_model
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import Formula, Term
 from sm_synth.terms.labels import INTERCEPT, factor_key, term_of
@@ -24,7 +24,7 @@ from sm_synth.terms.resolver import Regression, Resolution
 
 
 @dataclass(frozen=True)
-class Designs:
+class ModelColumns:
     """Every model as a choice among the columns of a pool.
 
     Attributes
@@ -37,14 +37,14 @@ class Designs:
     column : ndarray
         For each row of the table, the column that it is the coefficient of, or -1 if its variable
         is ignored.
-    shown : Shown
+    shown : CommonCoding
     """
 
     full: Design
     columns: Index
     models: list[Index]
     column: Index
-    shown: Shown
+    shown: CommonCoding
     notes: list[str]
 
 
@@ -93,7 +93,7 @@ def with_intercept(formula: Formula) -> Formula:
     return replace(formula, terms=tuple(dict.fromkeys([Term(()), *formula.terms])))
 
 
-def designs_on(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -> Designs:
+def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -> ModelColumns:
     """Evaluate the full model and the studies' models on the complete reference rows."""
     resolution, rows = meaning.resolution, pool.rows
     full = design_from_rows(resolution.formula, rows)
@@ -131,7 +131,7 @@ def designs_on(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -
 
     notes = [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
     shown = shown_as_full_model(meaning, full, ours, printed)
-    return Designs(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
+    return ModelColumns(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
 
 
 def _check_levels(resolution: Resolution, i: int, formula: Formula) -> None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
-from sm_synth.evidence.sampling import is_case_control, is_cohort, is_matched
+from sm_synth.evidence.sampling import is_cohort, is_matched
 from sm_synth.evidence.table import Table, one_value
+from sm_synth.models.gnls.designs import DESIGNS
+from sm_synth.models.gnls.designs.interface import Regressions, each_named, who
 from sm_synth.models.gnls.problem import COX
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import Objects, objects
@@ -24,23 +27,12 @@ _LINKS = {
     ("Binomial", "probit"),
     ("Poisson", "log"),
 }
-_UNDER_BINARY = ("logit", "probit", "cloglog", "log", "identity")
-#: By the full model's link, those that a study may have.
-_VIEWS = {
-    "identity": ("identity",),
-    "log": ("log", "identity"),
-    "logit": _UNDER_BINARY,
-    "probit": _UNDER_BINARY,
-    COX: (COX, *_UNDER_BINARY),
-}
 _LINK_OF = {"or": "logit", "rr": "log", "hr": COX}
 _NEEDS = {
     "hr": "that needs CoxGNLS",
     "or": "that needs LogitGNLS",
     "rr": "that needs the Poisson family, or LogitGNLS",
 }
-#: The shares of events that stand for a rare outcome, and for follow-up to the last person.
-_RARE, MOST_EVENTS = 1e-6, 0.99
 
 
 def link_of(family: object) -> str:
@@ -65,21 +57,11 @@ class Methods:
     """
 
     link: Objects
-    case_control: Mask
+    design: Objects
     events: Array
     offset: Mask
     robust: Mask
     notes: list[str]
-
-
-def who(table: Table, regressions: Mask) -> str:
-    """Name the studies of some regressions."""
-    return studies_named(dict.fromkeys(table.name[regressions]))
-
-
-def _each(table: Table, regressions: Mask, cause: str) -> Iterator[str]:
-    for name in table.name[regressions]:
-        yield f"{place(name, None, None)}: {cause}"
 
 
 def by_study(table: Table, name: str) -> Objects:
@@ -101,39 +83,25 @@ def methods_of(table: Table, link: str, offset: bool, reference_events: float) -
     `offset` says that the full model has one, and `reference_events` is the share of reference
     rows with an event, or NaN.
     """
-    own, notes = _links(table, link), list[str]()
-    case_control = _case_control(table, notes)
-    refuse(
-        _each(
-            table,
-            case_control & ((own != "logit") | (link not in ("logit", "probit"))),
-            "a case-control study joins only by its odds ratios, in LogitGNLS.",
-        )
-    )
-    if (other := own != link).any():
+    links, notes = _links(table, link), list[str]()
+    design = _designs(table, kind_of(link).usual_design, notes)
+    none = np.zeros(len(table), dtype=bool)
+    everyone = Regressions(table, ~none, links, none, reference_events)
+    for name in dict.fromkeys(design):
+        refuse(DESIGNS[name].faults(replace(everyone, chosen=design == name), link))
+    if (other := links != link).any():
         notes.append(
             f"The coefficients of {who(table, other)} are taken under their own link "
-            f"({listing(sorted(set(own[other])))}), as views of the {link} model."
+            f"({listing(sorted(set(links[other])))}), as views of the {link} model."
         )
     robust = np.bincount(table.owner, table.robust) > 0
     # The variance of these models is not Poisson's, and their printed errors allow for that.
-    robust |= (own == "log") & ((link != "log") | (pd.notna(table.link) & (table.link != "log")))
-    has_offset = _offsets(table, own, offset, notes)
-    events = np.where(case_control | has_offset | (link == COX), table.events / table.nobs, np.nan)
-    if case_control.any():
-        _check_events(table, case_control, 1.0)
-        notes.append(
-            f"The printed intercept of a case-control study ({who(table, case_control)}) says "
-            "nothing of the baseline, and is not used. Its characteristics are its controls'."
-        )
-        if (unknown := case_control & np.isnan(events)).any():
-            events[unknown] = 0.5
-            notes.append(
-                f"With no events and n, {who(table, unknown)}: one control a case assumed."
-            )
-    if link == COX:
-        events = _follow_up(table, own, events, reference_events, notes)
-    return Methods(own, case_control, events, has_offset, robust, notes)
+    robust |= (links == "log") & ((link != "log") | (pd.notna(table.link) & (table.link != "log")))
+    has_offset, events = _offsets(table, links, offset, notes), np.full(len(table), np.nan)
+    for name in dict.fromkeys(design):
+        regressions = replace(everyone, chosen=design == name, has_offset=has_offset)
+        events[design == name] = DESIGNS[name].events(regressions, notes)[design == name]
+    return Methods(links, design, events, has_offset, robust, notes)
 
 
 def _links(table: Table, link: str) -> Objects:
@@ -147,7 +115,7 @@ def _links(table: Table, link: str) -> Objects:
     for i, (stated, ratio) in enumerate(zip(table.link, measure, strict=True)):
         own = "log" if measure_under(stated) == "rr" else stated or _LINK_OF.get(ratio, link)
         found.append(own)
-        if own in _VIEWS[link]:
+        if own in kind_of(link).study_links(link):
             continue
         if own == "conditional-logit":
             cause = "it is a conditional model of a matched design, which GNLS does not take."
@@ -162,24 +130,26 @@ def _links(table: Table, link: str) -> Objects:
     return objects(found)
 
 
-def _case_control(table: Table, notes: list[str]) -> Mask:
-    design, found = by_study(table, "design"), np.zeros(len(table), dtype=bool)
-    for text in dict.fromkeys(filter(None, design)):
-        own, sampled = design == text, is_case_control(text)
+def _designs(table: Table, usual: str, notes: list[str]) -> Objects:
+    """Name each regression's design."""
+    stated, names = by_study(table, "design"), objects([usual] * len(table))
+    for text in dict.fromkeys(filter(None, stated)):
+        chosen = stated == text
         if is_matched(text):
             cause = (
                 f"its design {text!r} is matched, or samples within a cohort, and GNLS takes only "
                 "cohorts and unmatched case-control studies. If it is one, write 'case-control'."
             )
-            refuse(_each(table, own, cause))
-        found |= own & sampled
-        if not sampled and not is_cohort(text):
+            refuse(each_named(table, chosen, cause))
+        if meant := [name for name, design in DESIGNS.items() if design.is_named_by(text)]:
+            names[chosen] = meant[0]
+        elif not is_cohort(text):
             notes.append(
-                f"The design {text!r} of {who(table, own)} is not understood, and is taken to be "
-                "a cohort. Write 'cohort' or 'case-control'."
+                f"The design {text!r} of {who(table, chosen)} is not understood, and is taken to "
+                "be a cohort. Write 'cohort' or 'case-control'."
             )
             warn(notes[-1])
-    return found
+    return names
 
 
 def _offsets(table: Table, own: Objects, offset: bool, notes: list[str]) -> Mask:
@@ -199,33 +169,6 @@ def _offsets(table: Table, own: Objects, offset: bool, notes: list[str]) -> Mask
     if offset and not found.all():
         notes.append(f"The models of {who(table, ~found)} are taken to have no exposure or offset.")
     return found
-
-
-def _check_events(table: Table, regressions: Mask, most: float) -> None:
-    """Refuse a regression with no events, or with a share of them that reaches `most`."""
-    wrong = (table.events == 0) | (table.events >= most * table.nobs)
-    refuse(
-        f"{place(table.name[i], None, None)}: it has {table.events[i]:g} events"
-        + (f" in n = {table.nobs[i]:g} rows." if table.events[i] else ", so no ratio.")
-        for i in np.flatnonzero(regressions & wrong)
-    )
-
-
-def _follow_up(
-    table: Table, own: Objects, events: Array, reference: float, notes: list[str]
-) -> Array:
-    """Return the share of events at the end of each study's follow-up."""
-    _check_events(table, own == COX, 1 + 1e-9)
-    _check_events(table, own != COX, 1.0)
-    given = pd.Series(events).groupby(table.study).transform("mean").to_numpy()
-    events = np.where(np.isnan(events), given, events)
-    cause = "its odds or risk ratios need events and n, which say how long it followed people."
-    refuse(_each(table, np.isnan(events) & (own != COX), cause))
-    if (unknown := np.isnan(events)).any():
-        events[unknown] = _RARE if np.isnan(reference) else reference
-        guess = "are assumed to be rare" if np.isnan(reference) else "take the reference's share"
-        notes.append(f"With no events and n, the events of {who(table, unknown)} {guess}.")
-    return np.minimum(events, MOST_EVENTS)
 
 
 def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:

@@ -14,8 +14,8 @@ from sm_synth.design.from_rows import study_model, variables_of
 from sm_synth.errors import InputError, listing, refuse, warn
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.meaning import Meaning
-from sm_synth.models.gnls.categories import Plain
-from sm_synth.models.gnls.family import who
+from sm_synth.models.gnls.designs.interface import who
+from sm_synth.models.gnls.inputs.ranged_rows import Plain
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import parse_label

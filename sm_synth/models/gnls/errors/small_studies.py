@@ -12,18 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sm_synth.errors import studies_named
-from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.views import Views
+from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.errors import tuning
+from sm_synth.models.gnls.problem import CASE_CONTROL, Problem
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.projection.interface import Projection
-
-# Events for each coefficient: below one a study is noted, and below the other it can be corrected.
-_NOTED, _CORRECTED = 10, 20
-# The pooled bias, in standard errors, grows as the studies' coefficients over the root of their
-# events. Below this ratio the printed figures stand.
-_MATTERS = 2.5
-# Logarithms of a ratio of variances: chance explains one, and does not explain the other.
-_CHANCE = (0.7, 1.4)
 
 
 def few_events(problem: Problem, events: Array, share: float) -> tuple[Mask, list[str]]:
@@ -31,17 +24,29 @@ def few_events(problem: Problem, events: Array, share: float) -> tuple[Mask, lis
 
     `events`, (k, m), are as printed, and `share` is the reference's, for where they are not.
     """
-    events = np.where(np.isnan(events), share * problem.nobs, events)
+    events = np.where(np.isnan(events), share * problem.reported.nobs, events)
     if problem.link in ("logit", "probit"):
-        events = np.fmin(events, problem.nobs - events)
+        events = np.fmin(events, problem.reported.nobs - events)
     size, plain = np.array(
-        [(len(own.columns), own.link == "logit" and not own.case_control) for own in problem.models]
-    ).T[:, problem.model]
-    each = np.where(problem.regression >= 0, np.nan_to_num(events / size, nan=np.inf), np.inf)
+        [
+            (len(own.columns), own.link == "logit" and own.design != CASE_CONTROL)
+            for own in problem.models
+        ]
+    ).T[:, problem.reported.model]
+    each = np.where(
+        problem.reported.regression >= 0, np.nan_to_num(events / size, nan=np.inf), np.inf
+    )
     each = each.min(axis=1) if problem.link != "identity" else np.full(len(each), np.inf)
-    small = (each < _CORRECTED) & (plain[:, 0] > 0) & (problem.nobs[:, 0] > 0) & ~problem.several
+    small = (
+        (each < tuning.FEW_EVENTS_CORRECTED)
+        & (plain[:, 0] > 0)
+        & (problem.reported.nobs[:, 0] > 0)
+        & ~problem.reported.several
+    )
     small &= problem.link == "logit"
-    small &= size[small, 0].sum() > _MATTERS * np.sqrt(events[small, 0].sum())
+    small &= size[small, 0].sum() > tuning.SMALL_SAMPLE_BIAS_MATTERS * np.sqrt(
+        events[small, 0].sum()
+    )
     names, notes = np.array(problem.studies), []
     if small.any():
         notes.append(
@@ -49,22 +54,23 @@ def few_events(problem: Problem, events: Array, share: float) -> tuple[Mask, lis
             "reference_error=False, their weights come from n and their small-sample bias is "
             "allowed for, to first order. The intervals may still be a little narrow."
         )
-    if (rest := (each < _NOTED) & ~small).any():
+    if (rest := (each < tuning.FEW_EVENTS_NOTED) & ~small).any():
         notes.append(
-            f"There are few events for the terms of {studies_named(names[rest])}: under {_NOTED} "
-            "for each. Such estimates are biased, and the intervals do not allow for that."
+            f"There are few events for the terms of {studies_named(names[rest])}: under "
+            f"{tuning.FEW_EVENTS_NOTED} for each. Such estimates are biased, and the intervals "
+            "do not allow for that."
         )
     return small, notes
 
 
-def small_sample_bias(views: Views, projected: Sequence[Projection]) -> Array:
+def small_sample_bias(distinct: DistinctModels, projected: Sequence[Projection]) -> Array:
     """Return the bias of each small study's coefficients, (k, m)."""
-    problem = views.problem
-    rows = problem.few_events[:, None] & (problem.regression >= 0)
-    wanted = set(views.view[rows].tolist())
+    problem = distinct.problem
+    rows = problem.reported.few_events[:, None] & (problem.reported.regression >= 0)
+    wanted = set(distinct.of_row[rows].tolist())
     bias = [own.bias if j in wanted else 0 * own.coef for j, own in enumerate(projected)]
     size = problem.rows.populations[0].size
-    return np.where(rows, views.gather(bias) * size / problem.nobs, 0.0)
+    return np.where(rows, distinct.gather(bias) * size / problem.reported.nobs, 0.0)
 
 
 def from_sample_size(problem: Problem, printed: Array, believed: Array) -> Array:
@@ -73,11 +79,18 @@ def from_sample_size(problem: Problem, printed: Array, believed: Array) -> Array
     `believed`, (k, m, m), is the models' covariance on the reference. The studies share one
     scale, and a row keeps its own as far as chance cannot explain it.
     """
-    rows = problem.few_events[:, None] & (problem.regression >= 0)
+    rows = problem.reported.few_events[:, None] & (problem.reported.regression >= 0)
     theirs, ours = (own.diagonal(axis1=1, axis2=2) for own in (printed, believed))
-    nobs = np.where(rows, problem.nobs, 1.0)
+    nobs = np.where(rows, problem.reported.nobs, 1.0)
     ratio = np.log(theirs * nobs / ours)
-    usual = np.log(np.exp(np.minimum(ratio[rows], np.median(ratio[rows]) + _CHANCE[1])).mean())
+    usual = np.log(
+        np.exp(
+            np.minimum(ratio[rows], np.median(ratio[rows]) + tuning.PRINTED_VARIANCE_DIFFERS[1])
+        ).mean()
+    )
     gap = ratio - usual
-    scale = np.exp(usual + gap * np.interp(np.abs(gap), _CHANCE, (0.0, 1.0))) / nobs
+    scale = (
+        np.exp(usual + gap * np.interp(np.abs(gap), tuning.PRINTED_VARIANCE_DIFFERS, (0.0, 1.0)))
+        / nobs
+    )
     return np.where(outer(rows), believed * outer(np.sqrt(scale)), printed)

@@ -8,14 +8,14 @@ the squares and products of the full model's columns are tried as omitted effect
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from sm_synth.base.inference import QTest
-from sm_synth.models.gnls.estimate import Solution
-from sm_synth.models.gnls.problem import COX, Problem
-from sm_synth.models.gnls.views import Views, project_one
+from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.gauss_newton import Solution
+from sm_synth.models.gnls.target import project_on_formula
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
 from sm_synth.numerics.projection.tilting import whitening
@@ -49,20 +49,18 @@ def _curvature(problem: Problem, solution: Solution) -> OmittedEffects | None:
     """Return what the residuals say of the squares and products, or None if there are none."""
     at, p, by_row, target = solution.at, len(problem.full), [], []
     starts = [each.coef for each in at.projected]
-    full = problem.models[0]
-    if problem.link == COX and full.events is None:  # follow the reference as long as the studies
-        shares = [own.events for own in problem.models if own.events]
-        full = replace(full, events=float(np.median(shares)))
     for products in _products(problem):
-        wider = _with_columns(problem, products)
-        views, theta = Views(wider), np.append(at.theta, np.zeros(len(products)))
-        projected = views.project(views.betas(theta), starts)
-        by_row.append(views.gather([each.jacobian[:, p:] for each in projected]))
-        whole = project_one(wider, full, theta[-len(wider.full) :], at.theta[-p:])
+        stacked = np.vstack([problem.rows.columns, products])
+        wider = at.distinct.truth.on_more_columns(stacked, problem.full)
+        distinct = DistinctModels(problem, wider)
+        theta = np.append(at.theta, np.zeros(len(products)))
+        projected = distinct.project(distinct.betas(theta), starts)
+        by_row.append(distinct.gather([each.jacobian[:, p:] for each in projected]))
+        whole = project_on_formula(problem, wider, theta[-len(wider.columns) :], at.theta[-p:])
         target.append(whole.jacobian[:, p:])
     if not target:
         return None
-    columns = np.concatenate(by_row, axis=2) * problem.seen[:, :, None]
+    columns = np.concatenate(by_row, axis=2) * problem.reported.seen[:, :, None]
     return omitted_effects(solution.between.fit, columns, np.hstack(target))
 
 
@@ -80,20 +78,3 @@ def _products(problem: Problem) -> Iterator[Array]:
     for start in range(0, len(first), step):
         a, b = first[start : start + step], second[start : start + step]
         yield X[a] * X[b] * np.where(a == b, 1.0, np.sqrt(2))[:, None]
-
-
-def _with_columns(problem: Problem, extra: Array) -> Problem:
-    """Add columns to the full model. Every study keeps its own model, and so does the reference."""
-    rows, full = problem.rows, problem.models[0]
-    columns = np.vstack([rows.columns, extra])
-    added = np.arange(len(rows.columns), len(columns))
-    populations = [
-        replace(own, columns=columns, used=np.append(own.used, added)) for own in rows.populations
-    ]
-    return replace(
-        problem,
-        individuals=replace(rows, populations=populations),
-        names=problem.names + [""] * len(extra),
-        models=[replace(full, columns=(*full.columns, *added.tolist())), *problem.models],
-        model=problem.model + problem.seen,
-    )

@@ -12,11 +12,14 @@ import numpy as np
 from sm_synth.errors import listing, place, refuse, studies_named
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.table import Table
-from sm_synth.models.gnls.categories import Plain, Ranged
-from sm_synth.models.gnls.designs import Designs, Pool
-from sm_synth.models.gnls.family import Methods, who
-from sm_synth.models.gnls.populations import Populations
+from sm_synth.models.gnls.designs import DESIGNS
+from sm_synth.models.gnls.designs.interface import who
+from sm_synth.models.gnls.inputs.columns import ModelColumns, Pool
+from sm_synth.models.gnls.inputs.populations import Populations
+from sm_synth.models.gnls.inputs.ranged_rows import Plain, Ranged
+from sm_synth.models.gnls.inputs.regressions import Methods
 from sm_synth.models.gnls.problem import COX, StudyModel
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array, Index, dependent_columns
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile
@@ -52,7 +55,7 @@ def study_models(
     table: Table,
     plain: Plain,
     meaning: Meaning,
-    designs: Designs,
+    designs: ModelColumns,
     pool: Pool,
     people: Populations,
     methods: Methods,
@@ -77,7 +80,8 @@ def study_models(
                 )
             columns[i] = [*(j for j in columns[i] if j != source), *cut.values()]
     # These intercepts follow from how the study sampled, or how long it followed people.
-    column[(column == 0) & (methods.case_control | (full.link == COX))[table.owner]] = -1
+    informative = np.array([DESIGNS[name].shows_baseline for name in methods.design])
+    column[(column == 0) & ~informative[table.owner]] = -1
 
     used = [{0, *full.columns} for _ in people.distinct]
     for own_columns, j in zip(columns, where, strict=True):
@@ -88,7 +92,7 @@ def study_models(
         for own, weighted in zip(used, people.distinct, strict=True)
     ]
     checker = _Checker(populations, pool.names)
-    checker.estimable(None, 0, (0,) * (full.link == COX) + full.columns, full.columns)
+    checker.estimable(None, 0, (0,) * kind_of(full.link).censored + full.columns, full.columns)
 
     unit, estimated = np.ones(len(column)), np.zeros(len(column), dtype=bool)
     for row in np.flatnonzero(plain.per_sd & (column >= 0)):
@@ -118,7 +122,7 @@ def study_models(
             tuple(j for j in kept if j or link != COX),
             link,
             int(where[i]),
-            bool(methods.case_control[i]),
+            methods.design[i],
             float(methods.events[i]) if methods.events[i] > 0 else None,
             bool(methods.offset[i]),
             tuple(column[rows][estimated[rows]].tolist()),

@@ -16,8 +16,8 @@ from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, warn
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.gnls.drawn_rows import draw_rows, matching_weights
-from sm_synth.models.gnls.problem import COX
+from sm_synth.models.gnls.inputs.drawn_rows import draw_rows, matching_weights
+from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
@@ -75,14 +75,8 @@ def offset_of(given: Mapping[str, Any], frame: pd.DataFrame, what: str) -> Array
 
 def check_outcome(outcome: Array, link: str, name: str | None, what: str) -> None:
     """Refuse values that an outcome under `link` cannot take."""
-    wrong, rule = ~np.isfinite(outcome), "finite"
-    if link in ("logit", "probit"):
-        wrong, rule = ~np.isin(outcome, (0, 1)), "0 or 1"
-    elif link != "identity":
-        wrong, rule = (
-            wrong | (outcome < 0),
-            "a time, and not negative" if link == COX else "a count",
-        )
+    wrong, rule = kind_of(link).invalid_outcomes(link, outcome)
+    wrong = wrong | ~np.isfinite(outcome)
     if wrong.any():
         raise InputError(
             f"In {what}, the outcome {name!r} must be {rule}, but takes the value "
@@ -179,7 +173,7 @@ def complete_rows(
         what = f"no outcome {formula.outcome!r}" if needed else "no outcome in the formula"
         notes.append(f"The reference has {what}, so it supplies the covariates alone.")
     outcome = _outcome(formula, rows, link) if observed and len(rows) else None
-    if link == COX and outcome is not None:
+    if kind_of(link).censored and outcome is not None:
         kept["status"] = _status(kept.get("status"), status, len(rows), notes)
 
     weights, people, per_person = kept.get("weights"), len(rows), None
@@ -211,7 +205,7 @@ def _outcome(formula: Formula, rows: Rows, link: str) -> Array:
         raise InputError(f"The outcome {formula.outcome!r} has another scale in every study.")
     outcome = outcome_design(formula).on(rows)[:, 0]
     check_outcome(outcome, link, formula.outcome, "reference")
-    if np.ptp(outcome) == 0 and link != COX:
+    if np.ptp(outcome) == 0 and not kind_of(link).censored:
         raise InputError(
             f"In reference, the outcome {formula.outcome!r} is {outcome[0]:g} in every row. Drop "
             "the column to use the covariates alone."

@@ -12,9 +12,11 @@ from scipy.linalg import solve_triangular
 from sm_synth.base.influence import Refitted
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError
-from sm_synth.models.gnls.linearise import Linearised, identified
+from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.views import Views
+from sm_synth.models.gnls.solve.identification import identified
+from sm_synth.models.gnls.solve.linearise import Linearised
+from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
@@ -91,7 +93,8 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     theta = np.append(
         np.zeros(problem.offsets.shape[1]), _start(problem) if start is None else start
     )
-    first = Linearised.at(Views(problem), theta, settings.reference_error)
+    distinct = DistinctModels(problem, formula_as_truth(problem))
+    first = Linearised.at(distinct, theta, settings.reference_error)
     if settings.reference_error and start is None and problem.rows.populations[0].large:
         # The reference's error is the dearest part, and a first step does without it.
         rough = replace(first, reference_error=False)
@@ -118,7 +121,7 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
 def _start(problem: Problem) -> Array:
     """Start from the reference's own fit, or else from no effects."""
     p = len(problem.constant)
-    return problem.y[-1, :p] if problem.includes_reference else np.zeros(p)
+    return problem.reported.y[-1, :p] if problem.includes_reference else np.zeros(p)
 
 
 def _free(fixed: Solution, settings: Settings) -> Mask:
@@ -179,7 +182,7 @@ def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
     for length in 0.5 ** np.arange(25):
         try:
             with np.errstate(all="ignore"):
-                trial = Linearised.at(at.views, at.theta + length * step, at.reference_error, at)
+                trial = Linearised.at(at.distinct, at.theta + length * step, at.reference_error, at)
                 if _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now):
                     return trial
         except InputError:  # too far out to project

@@ -1,0 +1,55 @@
+"""A cohort under a Cox truth, with its hazard ratios or its odds or risk ratios by the end."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import refuse
+from sm_synth.models.gnls.designs.interface import (
+    Regressions,
+    StudyDesign,
+    TruthAt,
+    each_named,
+    who,
+)
+from sm_synth.models.gnls.problem import COX, FOLLOW_UP, StudyModel
+from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.projection.cox import CoxProjection, EventProjection, FollowUp
+from sm_synth.numerics.projection.interface import Projection
+
+#: The shares of events that stand for a rare outcome, and for follow-up to the last person.
+_RARE, MOST_EVENTS = 1e-6, 0.99
+
+
+class HazardRatios(StudyDesign):
+    """People are followed until a share of them has had an event."""
+
+    name = FOLLOW_UP
+
+    def events(self, regressions: Regressions, notes: list[str]) -> Array:
+        """Return the share of events at the end of each study's follow-up."""
+        table, chosen, cox = regressions.table, regressions.chosen, regressions.link == COX
+        regressions.check_events(chosen & cox, 1 + 1e-9)
+        regressions.check_events(chosen & ~cox, 1.0)
+        events, reference = table.events / table.nobs, regressions.reference_events
+        by_study = pd.Series(events).groupby(table.study).transform("mean").to_numpy()
+        events = np.where(np.isnan(events), by_study, events)
+        cause = "its odds or risk ratios need events and n, which say how long it followed people."
+        refuse(each_named(table, chosen & np.isnan(events) & ~cox, cause))
+        if (unknown := chosen & np.isnan(events)).any():
+            events[unknown] = _RARE if np.isnan(reference) else reference
+            guess = (
+                "are assumed to be rare" if np.isnan(reference) else "take the reference's share"
+            )
+            notes.append(f"With no events and n, the events of {who(table, unknown)} {guess}.")
+        return np.minimum(events, MOST_EVENTS)
+
+    def project(self, at: TruthAt, model: StudyModel, start: Array | None) -> Projection:
+        """Solve the study's expected score equation over its follow-up."""
+        population = at.truth.rows.populations[model.population]
+        follow = FollowUp(population, at.truth.columns, at.full.beta, model.events or np.nan)
+        if model.link == COX:
+            return CoxProjection(follow, model.index, start)
+        return EventProjection(follow, model.index, FAMILIES[model.link], start)

@@ -1,0 +1,1 @@
+"""The sheets and the reference rows, checked and laid out as a `Problem`."""

@@ -1,0 +1,69 @@
+"""Which studies have a baseline of their own, under ``intercepts="study"``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_synth.errors import place, refuse, studies_named
+from sm_synth.models.gnls.designs import DESIGNS
+from sm_synth.models.gnls.problem import EVENTS, Problem, StudyModel
+from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.linalg import Array, with_values
+
+
+def with_own_baselines(problem: Problem, events: Array) -> Problem:
+    """Give a baseline of its own to each cohort that reports an intercept, or events and n."""
+    k, reported = len(problem.studies) - problem.includes_reference, problem.reported
+    traits = [
+        (0 not in model.columns, not DESIGNS[model.design].shows_baseline, model.offset)
+        for model in problem.models
+    ]
+    no_constant, sampled, exposed = np.array(traits).T[:, reported.model[:k]] & reported.seen[:k]
+    reports = ((reported.column[:k] == 0) | no_constant).any(axis=1) & ~sampled.any(axis=1)
+    # The largest of a study's samples speaks for it.
+    largest = np.arange(k), np.nan_to_num(reported.nobs[:k] + 0 * events[:k]).argmax(axis=1)
+    events, nobs, names = events[largest], reported.nobs[largest], np.array(problem.studies[:k])
+    placed = ~reports & (events / nobs > 0) & ~(sampled | exposed).any(axis=1)
+    placed &= problem.link != "identity"
+    refuse(
+        f"{place(names[i], None, None)}: it has {events[i]:g} events in {nobs[i]:g} rows."
+        for i in np.flatnonzero(placed & (events >= nobs) & FAMILIES[problem.link].binary)
+    )
+    notes = []
+    if placed.any():
+        problem = _with_event_rows(problem, np.flatnonzero(placed), events[placed], nobs[placed])
+        notes.append(
+            f"With no intercept reported, events / n places the baseline of "
+            f"{studies_named(names[placed])}."
+        )
+    if not (reports | placed).all():
+        notes.append(
+            f"With neither an intercept nor a cohort's events and n to place it, the common "
+            f"baseline is assumed for {studies_named(names[~(reports | placed)])}."
+        )
+    own_baseline = with_values(reported.own_baseline, slice(k), reports | placed)
+    return problem.reporting(own_baseline=own_baseline).noting(notes)
+
+
+def _with_event_rows(problem: Problem, studies: Array, events: Array, nobs: Array) -> Problem:
+    """Add ``events / n`` to some studies, as the coefficient of a model of the constant alone."""
+    reported, family = problem.reported, FAMILIES[problem.link]
+    models = {model: j for j, model in enumerate(problem.models)}
+    constants = [
+        StudyModel((0,), problem.link, problem.models[j].population)
+        for j in reported.model[studies, 0]
+    ]
+    index = [models.setdefault(model, len(models)) for model in constants]
+    rows, eta = (studies, reported.seen[studies].sum(axis=1)), family.link(events / nobs)
+    variance = 1 / (nobs * family.slope(eta) * family.gain(eta))
+    shown = with_values(problem.shown.coefficient, rows, problem.constant.argmax())
+    problem = replace(problem, models=list(models), shown=replace(problem.shown, coefficient=shown))
+    return problem.reporting(
+        labels=[labels + [EVENTS] * (i in studies) for i, labels in enumerate(reported.labels)],
+        model=with_values(reported.model, rows, index),
+        column=with_values(reported.column, rows, 0),
+        y=with_values(reported.y, rows, eta),
+        cov=with_values(reported.cov, (*rows, rows[1]), variance),
+    )

@@ -1,0 +1,1 @@
+"""The fits: fixed, with random effects, and adaptive."""

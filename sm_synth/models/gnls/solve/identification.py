@@ -1,0 +1,53 @@
+"""Which coefficients the studies identify."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_synth.errors import InputError, listing
+from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.numerics.linalg import Array, Mask, estimable
+
+_DEPENDENT = 1e-7
+
+
+def first_order_design(problem: Problem) -> Array:
+    """Return the design, (rows, b + p), at slopes of zero, where every projection is OLS.
+
+    Away from there, curvature alone can make a Jacobian regular. That is no ground on which
+    to report a coefficient that no study informs.
+    """
+    distinct = DistinctModels(problem, formula_as_truth(problem))
+    populations, found = problem.rows.populations, []
+    ours = np.linalg.norm(populations[0].triangle[:, problem.full], axis=0)
+    for model in distinct.models:
+        population, cox = populations[model.population], model.link == COX
+        coef = population.regress(np.r_[0, model.index] if cox else model.index, problem.full)
+        size = np.linalg.norm(population.triangle[:, model.index], axis=0)
+        coef = coef[int(cox) :] * size[:, None] / ours
+        found.append(np.where(np.abs(coef) < 1e-9, 0.0, coef))
+    return distinct.design(distinct.gather(found))[problem.reported.seen]
+
+
+def identified(problem: Problem) -> Mask:
+    """Say which of the full model's coefficients the studies identify, (p,)."""
+    return estimable(first_order_design(problem), _DEPENDENT)[problem.offsets.shape[1] :]
+
+
+def check_identified(problem: Problem) -> None:
+    """Refuse, by name, the coefficients that the studies do not identify."""
+    known = identified(problem)
+    if known.all():
+        return
+    advice = (
+        "Add a study that reports it, put the outcome in reference, or take it out of the formula."
+    )
+    if (~known == problem.constant).all():
+        advice = (
+            "No cohort reports one. Put the outcome in reference, or give a cohort's events and n "
+            "with intercepts='study'."
+        )
+    names = np.array(problem.design.names)[~known]
+    raise InputError(f"The studies do not identify the parameter {listing(names, None)}. {advice}")

@@ -1,0 +1,68 @@
+"""A truth that is a generalised linear model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_synth.models.gnls.problem import COHORT
+from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Truth
+from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.linalg import Array, Mask, inverse_scaled
+from sm_synth.numerics.projection.population import GLM
+
+_STUDY_LINKS = {"identity": ("identity",), "log": ("log", "identity")}
+
+
+class ExactFitError(ArithmeticError):
+    """A linear model leaves no residual variance."""
+
+
+def fit_outcome(
+    glm: GLM, outcome: Array, people: int, start: Array | None = None
+) -> tuple[Array, Array, float]:
+    """Fit one model to the outcome: its coefficients, inverse information, and scale."""
+    (coef, curvature), scale = glm.fit(outcome, start), 1.0
+    if glm.family is FAMILIES["identity"]:
+        square = glm.population.average((outcome - glm.linear(coef)) ** 2)
+        if people <= len(coef) or square < 1e-24 * outcome.var():
+            raise ExactFitError
+        scale = square * people / (people - len(coef))
+    return coef, inverse_scaled(curvature if glm.family.canonical else glm.information(coef)), scale
+
+
+class GLMTruth(Truth):
+    """The mean outcome is a function of the linear predictor."""
+
+    censored = False
+    usual_design = COHORT
+
+    @classmethod
+    def study_links(cls, link: str) -> tuple[str, ...]:
+        """List the links that a study may have."""
+        return _STUDY_LINKS.get(link, UNDER_BINARY)
+
+    @classmethod
+    def mean_link(cls, link: str) -> str:
+        """Return `link`."""
+        return link
+
+    @classmethod
+    def invalid_outcomes(cls, link: str, outcome: Array) -> tuple[Mask, str]:
+        """Mark what is not binary, or not a count."""
+        if FAMILIES[link].binary:
+            return ~np.isin(outcome, (0, 1)), "0 or 1"
+        return (outcome < 0) & (link == "log"), "a count" if link == "log" else "finite"
+
+    def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
+        """Fit by maximum likelihood, with a sandwich under survey weights."""
+        glm, population = self.glm, self.rows.populations[0]
+        coef, inverse, scale = fit_outcome(glm, outcome, people)
+        cov = scale * inverse * population.size / people
+        if population.weights is not None and self.rows.per_person is None:
+            Z, eta = glm.at(coef, slice(None))
+            residual, weight = glm.family.score(eta, outcome)
+            pull = population.weigh(inverse @ Z)
+            leverage = weight * np.einsum("mn,mn->n", pull, Z)
+            pull *= residual / np.sqrt(np.maximum(1 - leverage, 0.1))
+            cov = pull @ pull.T
+        return coef, cov, scale if self.link == "identity" else np.nan
