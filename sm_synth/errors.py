@@ -30,7 +30,8 @@ def refuse(problems: Iterable[str]) -> None:
 def outside_caller() -> tuple[FrameType | None, int]:
     """Return the nearest frame outside the package, and how many calls up from here it is."""
     frame, calls = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    inside = (__package__, "contextlib")  # which calls a decorated fit
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, calls = frame.f_back, calls + 1
     return frame, calls
 

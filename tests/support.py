@@ -23,6 +23,9 @@ STATSMODELS_FAMILIES = {
     "probit": sm.families.Binomial(sm.families.links.Probit()),
 }
 
+#: For tests whose studies are meant not to fit one fixed model, or the reference's baseline.
+misfitting = pytest.mark.filterwarnings("ignore:QE shows", "ignore:The mean prediction")
+
 
 def expected(name):
     """Return a file of values from papers and peers; each names its source."""

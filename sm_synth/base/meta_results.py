@@ -32,6 +32,7 @@ METHODS = {
     "fixed": "fixed (GLS)",
     "wls": "fixed (WLS)",
     "pooled_mse": "pooled MSE",
+    "adaptive": "adaptive",
 }
 MAX_UNSTRUCTURED = 40
 # Characters of correlations that fit in a summary; cov_re has them all.
@@ -252,9 +253,12 @@ class MetaResults(SynthResults):
             gives the interval at any other values.
         """
         if not self._options.random:
+            reason = "every study has the same coefficients"
+            if self.method == "adaptive":
+                reason = "the estimate is for the reference's population and not for a new study"
             raise InputError(
-                f"Under method={self.method!r} every study has the same coefficients, so there is "
-                "no prediction interval. Use method='reml'."
+                f"Under method={self.method!r} {reason}, so there is no prediction interval. Use "
+                "method='reml'."
             )
         Z = 1.0 * (self._names.to_numpy()[:, None] == np.array(self._columns, dtype=object))
         own = self._inference.cov.diagonal(), self._inference.row_df(np.eye(len(Z)))

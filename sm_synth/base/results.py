@@ -53,7 +53,7 @@ class SynthResults(Results):  # type: ignore[misc]
 
     #: The name under which results of this class are saved. It can never change.
     _kind: ClassVar[str]
-    _title: ClassVar[str]
+    _title: str
 
     def __init__(
         self,

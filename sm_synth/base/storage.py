@@ -22,7 +22,7 @@ import numpy as np
 
 from sm_synth.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]

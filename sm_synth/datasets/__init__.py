@@ -34,6 +34,12 @@ _TABLES = {
         "sport performance. Two have gaps.",
         "Craft et al. (2003), as in the R package metadat.",
     ),
+    "diabetes_papers": (
+        "Six models of diabetes from five papers, in their own terms, cut-offs and outcomes. Three "
+        "papers give an equation with no standard errors.",
+        "The papers in its source column. Transcribed by a model from abstracts, table pages and "
+        "second-hand equations, and not checked against the full papers.",
+    ),
     "hsb_schools": (
         "A regression of mathematics score on socioeconomic status and minority status in each "
         "of 156 schools, with covariances. Twenty schools have no minority term, and schools "

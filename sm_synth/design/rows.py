@@ -99,6 +99,10 @@ class Rows:
     def __len__(self) -> int:
         return self._count
 
+    def column(self, name: str) -> pd.Series[Any]:
+        """Return a variable as booleans, numbers or categories."""
+        return self._columns[name]
+
     def evaluate(self, code: str) -> Any:
         """Compute an expression. ``C(x, ...)`` gives the values of ``x``."""
         if code not in self._values:

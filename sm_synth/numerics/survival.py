@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Cohort:
     """
 
     def __init__(self, X: Array, time: Array, status: Array, weights: Array | None = None) -> None:
-        self._centre, self._weighted = X.mean(axis=1), weights is not None
+        self._centre = X.mean(axis=1)
         self._X, self._status = X - self._centre[:, None], status
         self._weights = np.ones(len(time)) if weights is None else weights
         self._times, self._at = np.unique(time, return_inverse=True)
@@ -81,41 +82,56 @@ class Cohort:
         total = self._at_risk(self._weights * np.exp(eta))
         return float(self._events @ np.log(total) - eta @ (self._weights * self._status))
 
-    def fit(self) -> tuple[Array, Array]:
-        """Return the coefficients and their covariance, which is a sandwich under weights."""
-        X, coef = self._X, np.zeros(len(self._X))
+    def expected(self, coef: Array) -> Array:
+        """Return each row's expected number of events, (n,), under Breslow's baseline."""
+        risk = np.exp(coef @ self._X)
+        return risk * (self._events / self._at_risk(self._weights * risk)).cumsum()[self._at]
+
+    def derivatives(self, coef: Array) -> tuple[Array, Array]:
+        """Return the score, (p,), and the information, (p, p)."""
+        X, means, expected = self._X, self._sums(coef)[2], self.expected(coef)
+        information = X * (self._weights * expected) @ X.T - means * self._events @ means.T
+        return X @ (self._weights * (self._status - expected)), information
+
+    def integral(self, coef: Array, at: Cohort, theirs: Array) -> Array:
+        """Integrate each row's ``x`` less the mean at risk over its hazard in `at`: (p, n)."""
+        risk = np.exp(theirs @ at._X)
+        steps, means = self._events / self._at_risk(self._weights * risk), self._sums(coef)[2]
+        mean = (means * steps).cumsum(axis=1)[:, self._at]
+        return risk * (self._X * steps.cumsum()[self._at] - mean)
+
+    def residuals(self, coef: Array) -> Array:
+        """Return the rows' weighted score residuals, (p, n)."""
+        observed = self._status * (self._X - self._sums(coef)[2][:, self._at])
+        return self._weights * (observed - self.integral(coef, self, coef))
+
+    def expecting(self, events: Array) -> Cohort:
+        """Return the same risk sets, with the events shared out among the rows as given."""
+        other = copy(self)
+        other._status = events
+        return other
+
+    def fit(self, start: Array | None = None) -> tuple[Array, Array]:
+        """Return the coefficients and the inverse of their information."""
+        X, coef = self._X, np.zeros(len(self._X)) if start is None else start
         step = coef
         with np.errstate(all="ignore"):
             for _ in range(30):
-                risk, total, means = self._sums(coef)
-                expected = risk * (self._events / total).cumsum()[self._at]
-                information = X * (self._weights * expected) @ X.T - means * self._events @ means.T
+                score, information = self.derivatives(coef)
                 try:
-                    found = solve_scaled(
-                        information, X @ (self._weights * (self._status - expected))
-                    )
+                    found = solve_scaled(information, score)
                 except np.linalg.LinAlgError:
                     break
                 if not np.isfinite(found).all():
                     break
                 if ((step := found) @ X).std() < 1e-9:
-                    return coef + step, self._cov(coef, inverse_scaled(information))
+                    return coef + step, inverse_scaled(information)
                 before = self._loss(coef)
                 for length in 0.5 ** np.arange(30):
                     if self._loss(coef + length * step) <= before + 1e-12 * abs(before):
                         break
                 coef = coef + length * step
         raise runaway(X, step)
-
-    def _cov(self, coef: Array, inverse: Array) -> Array:
-        if not self._weighted:
-            return inverse
-        risk, total, means = self._sums(coef)
-        steps = self._events / total
-        expected = self._X * steps.cumsum()[self._at] - (means * steps).cumsum(axis=1)[:, self._at]
-        residual = self._status * (self._X - means[:, self._at]) - risk * expected
-        influence = inverse @ (self._weights * residual)
-        return influence @ influence.T
 
     def baseline(self, coef: Array) -> Baseline:
         """Return Breslow's baseline at `coef`."""

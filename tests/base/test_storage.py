@@ -62,6 +62,17 @@ def test_a_released_file_still_opens(path):
     predicted = res.predict(pd.DataFrame(then["rows"]), se=True, **then.get("options", {}))
     assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
     assert all(name in str(res.summary()) for name in then["params"])
+    for table in {"borrowing", "conflict"} & then.keys():
+        assert_frame_equal(getattr(res, table).reset_index(drop=True), pd.DataFrame(then[table]))
+
+
+@pytest.mark.filterwarnings("ignore:QE shows")
+def test_a_result_saved_without_its_variables_refits_but_not_adaptively():
+    res = storage.read(DATA / "saved" / "CoxGNLS.format2.pickle")
+    again = res.model.fit(res.method, cov_type=res.cov_type)
+    assert_allclose(again.params, res.params, rtol=1e-6)
+    with refused("adaptive", "Make the model again"):
+        res.model.fit("adaptive")
 
 
 def test_an_opened_result_can_be_fitted_again():

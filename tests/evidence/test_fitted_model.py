@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import noted, people, refused, typed
+from tests.support import misfitting, noted, people, refused, typed
 
 families, links = sm.families, sm.families.links
 KNOTS = [2.5, 3.5]
@@ -132,6 +132,7 @@ def test_sum_coding_over_unlike_levels():
         syf.gnls("y ~ g", studies, reference=ROWS)
 
 
+@misfitting
 def test_gnls_uses_each_studys_own_centre_and_slope_meta_warns_of_scales():
     moved = [ROWS, ROWS.assign(x=2 * ROWS.x + 5, y=ROWS.y + ROWS.x + 5)]
 

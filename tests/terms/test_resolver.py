@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import group_fits, noted, people, refused, typed
+from tests.support import group_fits, misfitting, noted, people, refused, typed
 
 
 def rows(n, seed):
@@ -153,6 +153,7 @@ def test_spellings_of_one_term_count_as_one_in_gnls():
     assert [ax.get_title().split()[0] for ax in res.plot_forest().axes] == list(res.params.index)
 
 
+@misfitting
 def test_a_level_that_cannot_be_converted_has_a_panel_of_its_own():
     table = "study,term,coef,se,reference_level\nA,g[T.c],1,.2,b\nB,g[T.c],0,.2,a"
     res = syf.gnls("y ~ g", typed(table), reference=REFERENCE).fit()

@@ -19,7 +19,9 @@ from sm_synth.base.records import (
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
-from sm_synth.models.gnls.diagnostics import Diagnostics
+from sm_synth.models.gnls.borrowing import Borrowing
+from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
+from sm_synth.models.gnls.fitting import Fitted
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
 from sm_synth.models.gnls.problem import (
     CASE_CONTROL,
@@ -30,6 +32,7 @@ from sm_synth.models.gnls.problem import (
     Reported,
     Shown,
     StudyModel,
+    Variable,
 )
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.results import GNLSResults
@@ -53,11 +56,11 @@ def _study_model(
 
 
 _POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kind value target"))
-_MODEL = Layout(_study_model, "columns link population events offset per_sd quantiles")
+_MODEL = Layout(_study_model, "columns link population design events offset per_sd quantiles")
 _REPORTED = Layout(
     Reported,
-    "labels model column regression y cov nobs mse robust rounding own_baseline few_events "
-    "incomplete",
+    "labels model column regression y cov nobs events mse robust rounding own_baseline "
+    "few_events incomplete",
 )
 _SHOWN = Layout(
     lambda keys, **others: Shown(keys=[*map(read_key, keys)], **others),
@@ -69,31 +72,27 @@ _PROBLEM = Layout(
     "residual_variance notes",
     outcome=DESIGN,
     design=DESIGN,
+    models=_MODEL,
+    variables=Layout(Variable, "name column categorical read_by"),
     individuals=Layout(
-        _individuals, "columns offset per_person time status", populations=_POPULATION
+        _individuals, "columns offset per_person outcome status", populations=_POPULATION
     ),
     balance=Layout(Balance, "variables own eligible effective before sd printed after"),
 )
-_DIAGNOSTICS = Layout(Diagnostics, "study_qe baselines fitted se shown_se", tests=Q_TEST)
+_DIAGNOSTICS = Layout(Diagnostics, "baselines fitted se shown_se")
+_AGREEMENT = Layout(Agreement, "study_qe", tests=Q_TEST)
+_BORROWING = Layout(
+    Borrowing, "own_coef own_se papers_coef papers_se outlier pvalue row used", difference=Q_TEST
+)
 
 
 def _write_problem(problem: Problem) -> Record:
-    models = [
-        {**_MODEL.write(model), "case_control": model.design == CASE_CONTROL}
-        for model in problem.models
-    ]
     rows = {**_REPORTED.write(problem.reported), **_SHOWN.write(problem.shown)}
-    return {**_PROBLEM.write(problem), **rows, "models": models}
+    return {**_PROBLEM.write(problem), **rows}
 
 
 def _read_problem(record: Record) -> Problem:
-    usual = kind_of(record["link"]).usual_design
-    models = [
-        _MODEL.read(model, design=CASE_CONTROL if model["case_control"] else usual)
-        for model in record["models"]
-    ]
-    reported, shown = _REPORTED.read(record), _SHOWN.read(record)
-    return _PROBLEM.read(record, models=models, reported=reported, shown=shown)
+    return _PROBLEM.read(record, reported=_REPORTED.read(record), shown=_SHOWN.read(record))
 
 
 def write_fit(result: ProjectedResults) -> Record:
@@ -102,7 +101,11 @@ def write_fit(result: ProjectedResults) -> Record:
         **write_meta_result(result, _write_problem(result._problem)),
         "reference_error": result.reference_error,
         "varies": result._settings.varies,
-        "diagnostics": _DIAGNOSTICS.write(result._diagnostics),
+        "diagnostics": {
+            **_DIAGNOSTICS.write(result._diagnostics),
+            **_AGREEMENT.write(result._agreement),
+        },
+        "borrowing": result._borrowing and _BORROWING.write(result._borrowing),
     }
 
 
@@ -110,10 +113,14 @@ def read_fit(kind: type[Any], record: Record) -> tuple[Any, ...]:
     """Return the arguments of `ProjectedResults`, for a model of this `kind`."""
     return (
         read_model(kind, _read_problem(record["problem"]), record),
-        INFERENCE.read(record["inference"]),
         Settings(OPTIONS.read(record["options"]), record["reference_error"], record["varies"]),
-        META_FIT.read(record["fit"]),
-        _DIAGNOSTICS.read(record["diagnostics"]),
+        Fitted(
+            INFERENCE.read(record["inference"]),
+            META_FIT.read(record["fit"]),
+            _DIAGNOSTICS.read(record["diagnostics"]),
+            _AGREEMENT.read(record["diagnostics"]),
+            record["borrowing"] and _BORROWING.read(record["borrowing"]),
+        ),
     )
 
 
@@ -183,4 +190,20 @@ def _from_format_1(record: Record) -> Record:
     }
 
 
-CODECS["GNLS"] = Codec(_write, _read, {1: _from_format_1})
+def from_format_2(record: Record) -> Record:
+    """Name each model's design, and leave empty what only an adaptive fit has or needs."""
+    problem, rows = record["problem"], record["problem"]["individuals"]
+    usual = kind_of(problem["link"]).usual_design
+    added = {
+        "models": [
+            model | {"design": CASE_CONTROL if model["case_control"] else usual}
+            for model in problem["models"]
+        ],
+        "individuals": rows and rows | {"outcome": rows["time"]},
+        "variables": None,
+        "events": np.full(problem["y"].shape, np.nan),
+    }
+    return {**record, "problem": problem | added, "borrowing": None}
+
+
+CODECS["GNLS"] = Codec(_write, _read, {1: _from_format_1, 2: from_format_2})

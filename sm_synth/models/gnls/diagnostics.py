@@ -1,18 +1,54 @@
-"""How well the studies agree with the full model."""
+"""How well the studies agree with one fixed model, and what a fit implies for each."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sm_synth.base.inference import QTest
+from sm_synth.errors import InputError
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.gauss_newton import Estimate, Solution
+from sm_synth.models.gnls.solve.gauss_newton import Settings, Solution, estimate
 from sm_synth.models.gnls.solve.identification import first_order_design
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.numerics.mixed.blocks import Blocks, gls
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The tests of the fixed-effect fit.
+
+    Attributes
+    ----------
+    tests : list of QTest
+        QE, QE of the slopes, and then that of each column.
+    study_qe : ndarray, (k,)
+        Each study's part of QE.
+    """
+
+    tests: list[QTest]
+    study_qe: Array
+
+    @classmethod
+    def of(cls, problem: Problem, fixed: Solution) -> Agreement:
+        """Compute the tests."""
+        at, fit, k = fixed.at, fixed.test_fit, len(problem.studies)
+        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fixed)]
+        resid = at.resid - at.apart.W @ fit.params[fit.shared :]
+        study_qe = (resid * fit.weighted_resid()[:k]).sum(axis=1)
+        return cls([*tests, *_of_columns(problem, fixed)], study_qe)
+
+    @classmethod
+    def by_fitting(cls, problem: Problem, settings: Settings) -> Agreement:
+        """Make the fixed-effect fit for its tests alone, which are NaN if there is no such fit."""
+        fixed = replace(settings, options=replace(settings.options, method="fixed"))
+        try:
+            return cls.of(problem, estimate(problem, fixed).fixed)
+        except (InputError, np.linalg.LinAlgError):
+            tests = [QTest(np.nan, 0, np.nan)] * (2 + len(problem.full))
+            return cls(tests, np.full(len(problem.studies), np.nan))
 
 
 @dataclass(frozen=True)
@@ -21,37 +57,22 @@ class Diagnostics:
 
     Attributes
     ----------
-    tests : list of QTest
-        QE, QE of the slopes, and then that of each column.
-    study_qe, baselines : ndarray, (k,)
-        Each study's part of QE, and its baseline less the model's.
+    baselines : ndarray, (k,)
+        Each study's baseline less the model's.
     fitted, se, shown_se : ndarray, (k, m)
         The last is for the rows as they are shown.
     """
 
-    tests: list[QTest]
-    study_qe: Array
     baselines: Array
     fitted: Array
     se: Array
     shown_se: Array
 
     @classmethod
-    def of(cls, problem: Problem, fitted: Estimate) -> Diagnostics:
-        """Compute the tests from the fixed-effect fit, and the rest from the final one."""
-        at, fit, k = fitted.fixed.at, fitted.fixed.test_fit, len(problem.studies)
-        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fitted.fixed)]
-        tests += _of_columns(problem, fitted.fixed)
-        resid = at.resid - at.apart.W @ fit.params[fit.shared :]
-        printed = fitted.final.at.covariances.printed
-        return cls(
-            tests,
-            study_qe=(resid * fit.weighted_resid()[:k]).sum(axis=1),
-            baselines=problem.offsets @ fitted.final.theta[: problem.offsets.shape[1]],
-            fitted=fitted.final.at.fitted,
-            se=np.sqrt(printed.diagonal(axis1=1, axis2=2)),
-            shown_se=np.sqrt(problem.shown.variance(printed)),
-        )
+    def of(cls, problem: Problem, baselines: Array, fitted: Array, printed: Array) -> Diagnostics:
+        """Take the standard errors from the `printed` covariances, (k, m, m)."""
+        se = np.sqrt(printed.diagonal(axis1=1, axis2=2))
+        return cls(baselines, fitted, se, np.sqrt(problem.shown.variance(printed)))
 
 
 def _test(blocks: Blocks, loading: Array) -> QTest:

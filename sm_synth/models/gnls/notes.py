@@ -5,12 +5,53 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.errors import studies_named
+from sm_synth.errors import listing, studies_named
+from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.adaptive import Posterior
 from sm_synth.models.gnls.solve.gauss_newton import Estimate, Settings
+from sm_synth.models.gnls.target import calibration
+from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.numerics.linalg import Array
+
+# A p-value that chance seldom gives, and a gap in the mean prediction that matters.
+_BEYOND_CHANCE, _FAR = 0.001, 0.05
+# The share of a standard error that is almost nothing, and of the draws that is too few.
+_LITTLE, _ROUGH = 0.05, 0.05
+# A spread of the studies' slopes that is worth a word.
+_WIDE = 0.1
+
+
+def doubts(problem: Problem, inference: Inference, qe: QTest | None) -> Iterator[str]:
+    """Find the signs that a fit is wrong, which are warnings too. `qe` is that of a fixed fit."""
+    means = calibration(problem, formula_as_truth(problem), inference.params, inference.cov)
+    if means and means.relative > _FAR and 2 * special.ndtr(-means.z) < _BEYOND_CHANCE:
+        needs = "" if problem.includes_reference else " with include_reference=True"
+        needs += "" if problem.constant.any() else " with an intercept in the formula"
+        yield (
+            f"The mean prediction on the reference rows is {means.predicted:.3g}, where "
+            f"{means.observed:.3g} is observed. Do not predict from this fit. Use "
+            f'fit("adaptive"){needs}, which takes the baseline from those rows.'
+        )
+    if qe and qe.pvalue < _BEYOND_CHANCE:
+        yield _disagreement(qe, inference)
+
+
+def _disagreement(qe: QTest, inference: Inference) -> str:
+    scaling = " cov_type='scaled' only widens the intervals." * (inference.cov_type != "scaled")
+    return (
+        f"QE shows that one model does not explain every study (p {_pvalue(qe.pvalue)}), so the "
+        "estimates may be far off. Look in study_fit for a wrong unit or coding, and use "
+        f'fit("adaptive"), which lets the studies differ.{scaling}'
+    )
+
+
+def _pvalue(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.3f}"
 
 
 def fit_notes(
@@ -22,31 +63,11 @@ def fit_notes(
     scaling: list[str],
 ) -> Iterator[str]:
     """Note every assumption. `scaling` are the notes of ``cov_type='scaled'``."""
-    options = settings.options
-    if not fitted.final.converged:
-        yield meta_notes.not_converged(
-            f"Raise maxiter (now {options.maxiter}), and look in study_fit for a study whose "
-            "units or coding differ from its formula."
-        )
-    yield from _population_notes(problem)
-    yield from problem.notes
+    options, baseline = settings.options, None
     if problem.intercepts == "study":
-        whose = "the reference's" if problem.includes_reference else "the mean of the studies'"
-        yield f"The studies have their own baselines. Intercept and predict use {whose}."
-    if problem.projection == "probit":
-        yield "projection='probit' is an approximation, which takes omitted covariates as normal."
-    if not settings.reference_error:
-        yield (
-            "With reference_error=False the reference rows count as the whole population. Unless "
-            "they far outnumber the studies' rows, the intervals are too narrow."
-        )
-    if fitted.final.at.loading.size and not problem.reported.robust[problem.reported.seen].all():
-        yield (
-            "Classical standard errors miss what a model omits, so the studies' are corrected by a "
-            "sandwich on the reference rows. Give robust ones as robust_se."
-        )
-    if rates := sorted({"exposure", "offset"} & problem.by_row.keys()):
-        yield f"Predictions are rates, unless predict is given the new rows' {rates[0]}."
+        baseline = "the reference's" if problem.includes_reference else "the mean of the studies'"
+    corrected = bool(fitted.final.at.loading.size)
+    yield from _assumptions(problem, settings, fitted.final.converged, baseline, corrected)
     yield from scaling
     if options.cov_type == "sandwich":
         yield "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
@@ -62,18 +83,123 @@ def fit_notes(
         )
         informing = np.full(fitted.free.trace(), len(problem.studies))
         yield from meta_notes.few_studies(informing, options)
-    if options.cov_type in ("model", "sandwich") and not options.random and qe.pvalue < 0.05:
-        yield (
-            "QE shows that the full model does not explain every study, and these intervals do "
-            "not allow for that. Use fit(cov_type='scaled'), or random effects with method='reml'. "
-            "Where populations differ, the formula may lack a bend, which only 'scaled' allows for."
-        )
+        if problem.constant.any():
+            yield "The slopes vary about the reference's means. In cov_re, the intercept is at 0."
+    elif options.cov_type in ("model", "sandwich") and _BEYOND_CHANCE <= qe.pvalue < 0.05:
+        yield _disagreement(qe, inference)
     yield from meta_notes.sandwich(problem.design.names, inference)
 
 
+def adaptive_notes(fit: Posterior, settings: Settings, borrowing: Borrowing) -> Iterator[str]:
+    """Say what the papers added and which disagree, and then note every assumption."""
+    problem, basis = fit.at.papers.whole, fit.at.papers.basis
+    if fit.own is None:
+        yield (
+            "Without the reference's outcome, nothing shows whether the papers as a whole differ "
+            "from its population. They are assumed not to: the estimate is their common model."
+        )
+    else:
+        yield _gain(problem, borrowing, np.sqrt(fit.integral.cov.diagonal()))
+    yield from _conflicts(problem, borrowing)
+    if (spread := fit.integral.weights @ fit.integral.scales.own) > _WIDE:
+        units = " residual SDs" * (problem.link == "identity")
+        yield (
+            f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for one "
+            "SD of its covariate. That limits what they can add."
+        )
+    if fit.own is not None:
+        yield (
+            "The estimate is the formula's fit in the reference's population, whether or not the "
+            "formula is true. A bias that the papers share, and that is too small for the "
+            "reference to show, cannot be ruled out."
+        )
+    yield (
+        "Estimates and standard errors are posterior means and SDs, under priors that let effects "
+        "bend and interact, and let the studies differ. QE tests one fixed model, not this fit."
+    )
+    if basis.multiplied is not None:
+        yield f"Interactions are allowed for only among {listing(basis.multiplied, None)}."
+    if fit.integral.efficiency < _ROUGH:
+        yield "Few draws carry the integration over the priors, so the last digits are rough."
+    baseline = "the reference's" if fit.own else "the mean of the studies'"
+    baseline_shown = baseline if problem.constant.any() else None
+    yield from _assumptions(
+        problem, settings, fit.converged, baseline_shown, settings.reference_error
+    )
+
+
+def _gain(problem: Problem, borrowing: Borrowing, se: Array) -> str:
+    slopes = ~problem.constant if len(se) > 1 else np.ones(1, dtype=bool)
+    names, rows = np.array(problem.design.names)[slopes], problem.reference_rows
+    narrower, gained = 1 - (se / borrowing.own_se)[slopes], borrowing.rows_gained(se, rows)[slopes]
+    best, little = narrower.argmax(), narrower < _LITTLE
+    if little.all():
+        return f"The papers add almost no precision to the reference's own {rows:,} rows."
+    text = (
+        f"The papers add most to {str(names[best])!r}: its standard error is {narrower[best]:.0%} "
+        f"smaller than from the reference's {rows:,} rows alone, as if there were "
+        f"{gained[best]:,.0f} more."
+    )
+    if len(names) > 2:
+        text += f" The median over the terms is {max(np.median(narrower), 0):.0%}."
+    return text + f" They add almost nothing to {listing(names[little])}." * bool(little.any())
+
+
+def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[str]:
+    outliers = borrowing.outlier > 0.5
+    doubted = ~outliers & (borrowing.pvalue < 0.05 / problem.papers)
+    others = "the reference and the other studies" if problem.includes_reference else "the others"
+    for marked, verdict in (
+        (outliers, f"Treated as an outlier, for disagreeing with {others}"),
+        (doubted, f"Further from {others} than chance explains, though still used"),
+    ):
+        named = [
+            f"{problem.studies[i]!r} (most in {problem.reported.labels[i][borrowing.row[i]]!r})"
+            for i in np.flatnonzero(marked)
+        ]
+        if named:
+            more = f" and {len(named) - 6} more" * (len(named) > 6)
+            yield f"{verdict}: {', '.join(named[:6])}{more}. Check the coding and the units."
+    if borrowing.difference.pvalue < 0.05:
+        yield (
+            "Taken together, the papers differ from the reference "
+            f"(p {_pvalue(borrowing.difference.pvalue)}), and count for less because of that."
+        )
+    elif not (outliers | doubted).any():
+        yield f"No study stands out from {others}."
+
+
+def _assumptions(
+    problem: Problem, settings: Settings, converged: bool, baseline: str | None, corrected: bool
+) -> Iterator[str]:
+    """Note what any method assumes. `baseline` is the model's, if the studies have their own."""
+    if not converged:
+        yield meta_notes.not_converged(
+            f"Raise maxiter (now {settings.options.maxiter}), and look in study_fit for a study "
+            "whose units or coding differ from its formula."
+        )
+    yield from _population_notes(problem)
+    yield from problem.notes
+    if baseline:
+        yield f"The studies have their own baselines. Intercept and predict use {baseline}."
+    if problem.projection == "probit":
+        yield "projection='probit' is an approximation, which takes omitted covariates as normal."
+    if not settings.reference_error:
+        yield (
+            "With reference_error=False the reference rows count as the whole population. Unless "
+            "they far outnumber the studies' rows, the intervals are too narrow."
+        )
+    if corrected and not problem.reported.robust[problem.reported.seen].all():
+        yield (
+            "Classical standard errors miss what a model omits, so the studies' are corrected by a "
+            "sandwich on the reference rows. Give robust ones as robust_se."
+        )
+    if rates := sorted({"exposure", "offset"} & problem.by_row.keys()):
+        yield f"Predictions are rates, unless predict is given the new rows' {rates[0]}."
+
+
 def _population_notes(problem: Problem) -> Iterator[str]:
-    k = len(problem.studies) - problem.includes_reference
-    own, names = problem.balance.own[:k], np.array(problem.studies[:k])
+    own, names = problem.balance.own[: problem.papers], np.array(problem.studies[: problem.papers])
     if not own.any():
         yield (
             "The studies and the reference are assumed to share one distribution of covariates. "

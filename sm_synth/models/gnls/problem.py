@@ -58,6 +58,26 @@ class StudyModel:
 
 
 @dataclass(frozen=True)
+class Variable:
+    """A variable that the formula or a study's model reads.
+
+    Attributes
+    ----------
+    name : str
+    column : int
+        Its values, or the numbers of its levels.
+    categorical : bool
+    read_by : list of int
+        The formula's columns that read it.
+    """
+
+    name: str
+    column: int
+    categorical: bool
+    read_by: list[int]
+
+
+@dataclass(frozen=True)
 class Individuals:
     """All that is known row by row, and that ``remove_data`` drops.
 
@@ -69,14 +89,14 @@ class Individuals:
     offset : ndarray, (n,), or None
     per_person : ndarray, (n,), or None
         Where the rows were drawn from moments, how many stand for one person.
-    time, status : ndarray, (n,), or None
-        The outcome of a Cox model.
+    outcome, status : ndarray, (n,), or None
+        The status says which of a Cox model's times are those of events.
     """
 
     populations: list[Population]
     offset: Array | None = None
     per_person: Array | None = None
-    time: Array | None = None
+    outcome: Array | None = None
     status: Array | None = None
 
     @property
@@ -132,7 +152,7 @@ class Reported:
     y : ndarray, (k, m)
     cov : ndarray, (k, m, m)
         As printed: NaN where it must be borrowed, and 0 between regressions.
-    nobs, mse, robust : ndarray, (k, m)
+    nobs, events, mse, robust : ndarray, (k, m)
         Those of each row's regression.
     rounding : ndarray, (k, m)
         Half the last printed digit.
@@ -148,6 +168,7 @@ class Reported:
     y: Array
     cov: Array
     nobs: Array
+    events: Array
     mse: Array
     robust: Mask
     rounding: Array
@@ -225,6 +246,8 @@ class Problem:
     individuals : Individuals or None
         None once they are removed.
     names : list of str, (c,)
+    variables : list of Variable, or None
+        None in a result that was saved without them.
     reference_rows : int
     models : list of StudyModel
         The distinct ones. The first is `target`.
@@ -248,6 +271,7 @@ class Problem:
     by_row: dict[str, str | None]
     individuals: Individuals | None
     names: list[str]
+    variables: list[Variable] | None
     reference_rows: int
     models: list[StudyModel]
     studies: list[str]
@@ -279,6 +303,16 @@ class Problem:
     def constant(self) -> Mask:
         """Which of them is the intercept, (p,)."""
         return self.full == 0
+
+    @property
+    def papers(self) -> int:
+        """The number of studies, less the reference's own fit."""
+        return len(self.studies) - self.includes_reference
+
+    @property
+    def of_papers(self) -> Problem:
+        """The problem without the reference's own fit."""
+        return self.without(self.papers) if self.includes_reference else self
 
     @cached_property
     def slot(self) -> Index:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import SynthModel
-from sm_synth.errors import choice, flag, positive_integer
+from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
@@ -48,9 +48,12 @@ class ProjectedModel(SynthModel, Generic[Results]):
 
         Parameters
         ----------
-        method : {"fixed", "reml", "ml"}
-            Whether the full model's coefficients vary between studies, and how that
-            variation is estimated.
+        method : {"fixed", "adaptive", "reml", "ml"}
+            ``adaptive`` is the one to use on published papers. It estimates the formula's fit in
+            the reference's population, and lets the data say how much each paper can tell about
+            that. It repeats exactly, and takes no `structure`, `cov_type` or `use_t`. ``fixed``
+            assumes that the formula is true in every study, and ``reml`` and ``ml`` that its
+            coefficients vary between them.
         structure : {"diagonal", "unstructured"} or list of str
             Of the between-study covariance. A list names the only terms that vary, each
             independently.
@@ -78,12 +81,21 @@ class ProjectedModel(SynthModel, Generic[Results]):
             varies = np.isin(np.arange(len(varies)), self._select(structure))
             structure = "diagonal"
         options = Options(
-            choice("method", method, ("fixed", "reml", "ml")),
+            choice("method", method, ("fixed", "adaptive", "reml", "ml")),
             structure,
             cov_type,
             flag("use_t", use_t, cov_type == "CR2"),
             positive_integer("maxiter", maxiter),
         )
+        if options.method == "adaptive":
+            unsuited = {
+                "structure": structure != "diagonal" or not varies.all(),
+                "cov_type": cov_type != "model",
+                "use_t": options.use_t,
+                "projection='probit'": self._problem.projection == "probit",
+            }
+            for name in (name for name, given in unsuited.items() if given):
+                raise InputError(f'{name} does not apply to fit("adaptive"). Leave it out.')
         if options.random and structure == "unstructured":
             check_unstructured(len(varies))
         if self._problem.intercepts == "study":

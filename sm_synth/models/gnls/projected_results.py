@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults
+from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
+from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError
-from sm_synth.models.gnls.diagnostics import Diagnostics
-from sm_synth.models.gnls.errors.omitted_effects import scaled
-from sm_synth.models.gnls.notes import fit_notes
+from sm_synth.models.gnls.borrowing import Borrowing
+from sm_synth.models.gnls.diagnostics import Agreement
+from sm_synth.models.gnls.fitting import Fitted, fit, refit
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate, without_study
+from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.report.borrowing import plot_borrowing
 from sm_synth.report.populations import plot_populations
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import select
 
 _STUDIES_SHOWN = 10
+_ALONE = "Reference alone"
 Self = TypeVar("Self", bound="ProjectedResults")
 
 
@@ -36,69 +37,134 @@ class ProjectedResults(MetaResults):
 
     _title = "Full model by generalised nonlinear least squares"
 
-    def __init__(
-        self,
-        model: SynthModel,
-        inference: Inference,
-        settings: Settings,
-        fit: MetaFit,
-        diagnostics: Diagnostics,
-    ) -> None:
-        problem = model._problem
+    def __init__(self, model: SynthModel, settings: Settings, fitted: Fitted) -> None:
+        problem, borrowing = model._problem, fitted.borrowing
+        nobs = borrowing.used if borrowing else int(problem.reported.seen.sum())
         super().__init__(
             model,
-            inference,
+            fitted.inference,
             settings.options,
-            fit,
-            studies=problem.studies,
+            fitted.fit,
+            studies=problem.studies[: problem.papers if borrowing else None],
             columns=problem.design.names,
-            nobs=int(problem.reported.seen.sum()),
-            df_resid=int(problem.reported.seen.sum())
-            - len(problem.constant)
-            - problem.offsets.shape[1],
+            nobs=nobs,
+            df_resid=int(fitted.inference.df),
         )
-        self._settings, self._diagnostics = settings, diagnostics
+        self._settings, self._diagnostics, self._borrowing = settings, fitted.diagnostics, borrowing
+        self._tests = fitted.agreement
+        if borrowing:
+            self._title = "Full model by adaptive borrowing from published models"
         self.reference_error = settings.reference_error
 
     @property
     def _problem(self) -> Problem:
         return self.model._problem  # remove_data replaces it
 
+    @property
+    def _of_studies(self) -> Problem:
+        """The problem, less the reference's own fit where that is not one of the studies."""
+        return self._problem.of_papers if self._borrowing else self._problem
+
     @classmethod
     def _of_fit(cls: type[Self], model: SynthModel, settings: Settings) -> Self:
-        problem, options = model._problem, settings.options
-        fitted = estimate(problem, settings)
-        between, (k, p) = fitted.final.between, (len(problem.studies), len(problem.constant))
-        cov, cr2, df = between.fit.cov[-p:, -p:], None, fitted.final.at.blocks.df_resid
-        if options.cov_type in ("sandwich", "CR2"):
-            sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
-            cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
-        cov = cov + fitted.final.extra_cov[-p:, -p:]
-        diagnostics, scaling = Diagnostics.of(problem, fitted), list[str]()
-        if options.cov_type == "scaled":
-            cov, scaling = scaled(problem, fitted.final, cov, diagnostics.tests[0])
-        inference = options.inference(fitted.final.theta[-p:], cov, df, cr2)
-        fit = MetaFit(
-            omega=between.omega,
-            effects=between.fit.random_effects(between.omega)[:k],
-            llf=-between.fit.deviance(options.restricted) / 2,
-            variance_parameters=int(np.tril(fitted.free).sum()),
-            converged=fitted.final.converged,
-            notes=list(
-                fit_notes(problem, settings, fitted, inference, diagnostics.tests[0], scaling)
-            ),
-        )
-        return cls(model, inference, settings, fit, diagnostics)
+        return cls(model, settings, fit(model._problem, settings))
+
+    @property
+    def _agreement(self) -> Agreement:
+        if callable(self._tests):
+            self._tests = self._tests()
+        return self._tests
+
+    def remove_data(self) -> None:
+        """Drop every individual's row, and the model's ``endog`` and ``exog``.
+
+        The studies' published figures stay, so summaries, tests and predictions still work.
+        """
+        self._tests = self._agreement  # QE needs the rows
+        super().remove_data()
+
+    def _borrowed(self, name: str) -> Borrowing:
+        if self._borrowing is None:
+            raise InputError(f'{name} belongs to fit("adaptive"), not method={self.method!r}.')
+        return self._borrowing
+
+    @property
+    def borrowing(self) -> pd.DataFrame:
+        """What the papers added to each coefficient of an adaptive fit.
+
+        ``own_coef`` and ``own_se`` are from the reference without the papers, under the same
+        priors, and ``coef`` and ``se`` from both. ``rows_gained`` is the further rows that would
+        give the reference that precision. It is below 0 where the papers raise more doubt than
+        they settle. Without the reference's outcome, only ``coef`` and ``se`` are known.
+        """
+        borrowing, se = self._borrowed("borrowing"), self.bse.to_numpy()
+        columns = {
+            "own_coef": borrowing.own_coef,
+            "own_se": borrowing.own_se,
+            "coef": self._inference.params,
+            "se": se,
+            "rows_gained": borrowing.rows_gained(se, self._problem.reference_rows),
+        }
+        return pd.DataFrame(columns, index=self._names, copy=True)
+
+    @property
+    def conflict(self) -> pd.DataFrame:
+        """How far each study of an adaptive fit disagrees with the reference and the others.
+
+        ``outlier`` is the probability that it has a gross error, such as a reversed coding.
+        ``pvalue`` tests its coefficients against what all the rest predicts for an ordinary
+        study. ``term`` is the one that disagrees most, once its others are allowed for.
+        """
+        borrowing, labels = self._borrowed("conflict"), self._problem.reported.labels
+        columns = {
+            "outlier": borrowing.outlier,
+            "pvalue": borrowing.pvalue,
+            "term": [[*labels[i], ""][row] for i, row in enumerate(borrowing.row)],
+        }
+        return pd.DataFrame(columns, index=pd.Index(self._studies, name="study"), copy=True)
+
+    def plot_borrowing(
+        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Show each coefficient of an adaptive fit from the reference, the papers, and both.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The default is all but the intercept.
+        alpha : float
+            One less the intervals' coverage.
+        ax : matplotlib Axes or a list of them, optional
+            One for each term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        borrowing, z = self._borrowed("plot_borrowing"), critical_value(alpha, np.inf)
+        which = np.flatnonzero(~self._problem.constant | (len(self._names) == 1))
+        which = which if terms is None else np.array(self.model._select(terms))
+        sources = {
+            _ALONE: (borrowing.own_coef, borrowing.own_se),
+            "Papers alone": (borrowing.papers_coef, borrowing.papers_se),
+            "Both": (self._inference.params, self.bse.to_numpy()),
+        }
+        limits = {
+            name: (coef[:, None] + z * np.outer(se, [0, -1, 1]))[which]
+            for name, (coef, se) in sources.items()
+        }
+        label = f"Coefficient, {100 * (1 - alpha):g}% CI"
+        return plot_borrowing([self._problem.design.names[j] for j in which], limits, label, ax)
 
     @property
     def qe(self) -> QTest:
         """The test that one full model explains every study, from the fixed-effect fit."""
-        return self._diagnostics.tests[0]
+        return self._agreement.tests[0]
 
     @property
     def qe_slopes(self) -> QTest:
         """`qe` without the intercept rows, with the baselines held at their estimates."""
-        return self._diagnostics.tests[1]
+        return self._agreement.tests[1]
 
     @property
     def study_fit(self) -> pd.DataFrame:
@@ -107,8 +173,9 @@ class ProjectedResults(MetaResults):
         Indexed by study and term, with ``reported``, its ``se``, ``fitted``, their
         difference in standard errors ``z``, and the study's ``qe_share``. The studies'
         shares add up to 1. As they share the reference's error, one can be below 0.
+        They are always the fixed fit's, in which the reference's own fit has a share too.
         """
-        problem, own = self._problem, self._diagnostics
+        problem, own = self._of_studies, self._diagnostics
         seen = problem.reported.seen
         index = pd.MultiIndex.from_tuples(
             [
@@ -134,7 +201,7 @@ class ProjectedResults(MetaResults):
         ``largest_difference`` is the furthest that a mean of the study's population lies from the
         whole reference's, in standard deviations, and ``variable`` is the one that it is in.
         """
-        own = self._problem.balance
+        own = self._of_studies.balance
         gaps = np.abs(own.after - own.before) / np.where(own.sd > 0, own.sd, np.inf)
         gaps = np.column_stack([np.zeros(len(gaps)), np.where(gaps > 1e-9, gaps, 0.0)])
         columns = {
@@ -164,16 +231,16 @@ class ProjectedResults(MetaResults):
         own = self._problem.balance
         if not own.variables:
             raise InputError("No study has characteristics, or an eligibility in numbers, to show.")
-        names, k = own.variables, self.k_studies - self._problem.includes_reference
+        names, k = own.variables, self._problem.papers
         which = select(variables, names, names, [parse_label(name).key for name in names])
         figures = own.before[which], own.after[:k, which], own.printed[:k, which]
         return plot_populations(self._studies[:k], [names[j] for j in which], *figures, ax)
 
     def _qe_shares(self) -> Array:
-        return self._diagnostics.study_qe / (self.qe.statistic or np.nan)
+        return self._agreement.study_qe / (self.qe.statistic or np.nan)
 
     def _qe_by_column(self) -> list[QTest]:
-        return self._diagnostics.tests[2:]
+        return self._agreement.tests[2:]
 
     def _reporting(self) -> Array:
         return (self._problem.shown.coefficient[:, :, None] == np.arange(len(self._names))).sum(
@@ -186,13 +253,11 @@ class ProjectedResults(MetaResults):
         )
 
     def _refit(self) -> Refit:
-        params, p = self._inference.params, len(self._names)
-        cov = estimate(self._problem, self._settings, params).final.between.fit.cov[-p:, -p:]
-        return Refit(partial(without_study, self._problem, self._settings, params), params, cov)
+        return refit(self._problem, self._settings, self._inference)
 
     def _new_study(self, Z: Array, variance: Array, df: Array) -> dict[str, tuple[Array, Array]]:
         problem = self._problem
-        if problem.intercepts == "study":
+        if problem.intercepts == "study" and self._options.random:
             # The baselines are fixed effects here, but a new study would have its own.
             baselines = self._diagnostics.baselines[problem.reported.own_baseline]
             baselines = np.append(baselines, [0.0] * problem.includes_reference)
@@ -206,7 +271,7 @@ class ProjectedResults(MetaResults):
         return None if ratios else f"Under the {link} link there are no ratios."
 
     def _by_study(self) -> list[ByStudy]:
-        problem, own, found = self._problem, self._diagnostics, []
+        problem, own, found = self._of_studies, self._diagnostics, []
         reported = (problem.shown.coefficient >= 0) & (
             problem.reported.regression >= 0
         )  # not events / n
@@ -225,7 +290,14 @@ class ProjectedResults(MetaResults):
         return found
 
     def _pooled_label(self) -> str:
-        return "Full model"
+        return "Adaptive fit" if self._borrowing else "Full model"
+
+    def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
+        summaries, borrowing = super()._summaries(term, alpha), self._borrowing
+        if not (summaries and borrowing and self._problem.includes_reference):
+            return summaries
+        j, z = self._names.get_loc(term), critical_value(alpha, np.inf) * np.array([0, -1, 1])
+        return {_ALONE: borrowing.own_coef[j] + borrowing.own_se[j] * z, **summaries}
 
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array
@@ -248,23 +320,38 @@ class ProjectedResults(MetaResults):
         ]
 
     def _sections(self) -> list[Section]:
-        rows = self._problem.reported.seen.sum(axis=1)
-        frame = pd.DataFrame(
-            {
-                "coefficients": rows,
-                "QE": self._diagnostics.study_qe,
-                "share (%)": 100 * self._qe_shares(),
-            },
-            index=self._studies,
-        )
-        heading = "Agreement by study"
-        if len(frame) > _STUDIES_SHOWN:
-            frame, heading = frame.nlargest(_STUDIES_SHOWN, "QE"), "Studies that agree least"
-        sections = [*super()._sections(), Section(heading, frame, ["%d", "%.3f", "%.1f"])]
-        if (own := self._problem.balance.own).any():
+        if self._borrowing is None:
+            rows = self._problem.reported.seen.sum(axis=1)
+            shares = {"QE": self._agreement.study_qe, "share (%)": 100 * self._qe_shares()}
+            frame = pd.DataFrame({"coefficients": rows, **shares}, index=self._studies)
+            sections = [
+                *super()._sections(),
+                _agreement_section(frame, "QE", ["%d", "%.3f", "%.1f"]),
+            ]
+        else:
+            sections = self._borrowing_sections()
+        if (own := self._problem.balance.own[: self.k_studies]).any():
             frame, heading = self.populations[own].iloc[:, :3].rename_axis(None), "Populations"
             frame.columns = pd.Index(["eligible rows", "effective rows", "largest difference"])
             if len(frame) > _STUDIES_SHOWN:
                 frame, heading = frame.nsmallest(_STUDIES_SHOWN, "effective rows"), "Fewest rows"
             sections.append(Section(heading, frame, ["%d", "%.0f", "%.2f"]))
         return sections
+
+    def _borrowing_sections(self) -> list[Section]:
+        sections = []
+        if self._problem.includes_reference:
+            frame = self.borrowing.drop(columns=["coef", "se"])
+            frame.columns = pd.Index(["coef alone", "std err alone", "rows gained"])
+            sections.append(Section("Without the papers", frame, [None, None, "%.0f"]))
+        frame = self.conflict.drop(columns="term").rename_axis(None)
+        frame.columns = pd.Index(["P(outlier)", "p-value"])
+        sections.append(_agreement_section(frame, "P(outlier)", ["%.2f", "%.3f"]))
+        tests = {"QE: one fixed model fits all": self.qe, **self._qb_tests()}
+        return [*sections, tests_section(tests)]
+
+
+def _agreement_section(frame: pd.DataFrame, worst: str, formats: list[str]) -> Section:
+    if len(frame) > _STUDIES_SHOWN:
+        return Section("Studies that agree least", frame.nlargest(_STUDIES_SHOWN, worst), formats)
+    return Section("Agreement by study", frame, formats)

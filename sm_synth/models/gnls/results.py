@@ -25,12 +25,13 @@ class GNLSResults(ProjectedResults):
     method, structure : str
     reference_error : bool
     k_studies : int
-        With the reference's own fit, if it joined.
+        With the reference's own fit, if it joined. In an adaptive fit it is not a study.
     nobs : int
         The number of coefficients that were fitted to.
     df_resid : int
     llf : float
-        The normal log-likelihood of those coefficients, restricted under REML.
+        The normal log-likelihood of those coefficients, restricted under REML. An adaptive fit
+        has none.
     converged : bool
     notes : list of str
         Every assumption that was filled in, as printed under the summary.
@@ -131,7 +132,7 @@ class GNLSResults(ProjectedResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         problem, baseline = self._problem, "common"
-        if problem.intercepts == "study":
+        if problem.intercepts == "study" or self._borrowing:
             baseline = "reference" if problem.includes_reference else "mean of studies"
         family = f"{self.model._family.title}, {problem.link}"
         return [("Family:", family), ("Baseline:", baseline), *super()._facts()]

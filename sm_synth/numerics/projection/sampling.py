@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_synth.numerics.linalg import Array, Index, outer
+from sm_synth.numerics.linalg import Array, Index, outer, transpose
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.population import chunks
 
@@ -50,6 +50,8 @@ class SamplingErrors:
     reference_error : bool
     per_person : ndarray, (n,), optional
         The rows for each person sampled, where they were drawn from moments.
+    whole : bool
+        Whether to form ``U'U``, which `root` and `overfitting` need, and `along` does not.
 
     Attributes
     ----------
@@ -65,6 +67,7 @@ class SamplingErrors:
         studies: Sequence[tuple[int, ...]] = (),
         reference_error: bool = True,
         per_person: Array | None = None,
+        whole: bool = True,
     ) -> None:
         self._projections, self._per_person = projections, per_person
         self._kept = [
@@ -78,12 +81,19 @@ class SamplingErrors:
         self.sandwiches = [
             Sandwich(*np.zeros((3, t, t))) for t in (sum(sizes[j] for j in own) for own in studies)
         ]
-        cov, keep = np.zeros((active.sum(),) * 2), active.sum() * self._size <= _MOST_KEPT
+        cov, keep = np.zeros((active.sum() * whole,) * 2), active.sum() * self._size <= _MOST_KEPT
         self._stored: list[tuple[slice, Array]] | None = [] if keep else None
         for rows, U in self._influences(studies):
-            cov += U @ U.T
+            if whole:
+                cov += U @ U.T
             if self._stored is not None:
                 self._stored.append((rows, U.astype(self._precision)))
+        self._active = active
+        if whole:
+            self._factorise(cov)
+
+    def _factorise(self, cov: Array) -> None:
+        active = self._active
         unit = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(cov / outer(unit))
         size, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
@@ -139,6 +149,30 @@ class SamplingErrors:
                 U *= np.sqrt(self._per_person[rows])
             yield rows, U
 
+    def _each_chunk(self) -> Iterable[tuple[slice, Array]]:
+        return self._influences(()) if self._stored is None else self._stored
+
+    def along(self, directions: Array, blocks: Index) -> tuple[Array, Array]:
+        """Return the part of the reference's error that some combinations of the rows reveal.
+
+        This is Nystrom's approximation, exact in the `directions`, (t, r).
+
+        Returns
+        -------
+        root : ndarray, (t, at most r)
+        within : ndarray, (k, m, m)
+            The whole covariance within each of the `blocks`, (k, m), of rows.
+        """
+        cross, within = np.zeros(directions.shape), np.zeros((*blocks.shape, blocks.shape[1]))
+        for _, active in self._each_chunk():
+            U = np.zeros((len(directions), active.shape[1]))
+            U[self._active] = active
+            cross += U @ (U.T @ directions)
+            within += U[blocks] @ transpose(U[blocks])
+        values, axes = np.linalg.eigh(directions.T @ cross)
+        kept = values > 1e-9 * max(values[-1], 1.0)
+        return cross @ axes[:, kept] / np.sqrt(values[kept]), within
+
     def overfitting(self, cov: Array) -> Array:
         """Return what to add to the covariance of ``v``, given its `cov`, (r, r), after a fit.
 
@@ -147,7 +181,7 @@ class SamplingErrors:
         """
         learned, axes = np.linalg.eigh(np.eye(len(cov)) - cov)
         to_axes, extra = (axes.T @ self._to_v).astype(self._precision), np.zeros(cov.shape)
-        for rows, U in self._influences(()) if self._stored is None else self._stored:
+        for rows, U in self._each_chunk():
             v = to_axes @ U.astype(self._precision, copy=False)
             leverage = learned.astype(v.dtype) @ v**2
             if self._per_person is not None:

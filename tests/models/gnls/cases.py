@@ -15,4 +15,16 @@ def fit():
     ).fit(cov_type="scaled")
 
 
-CASES = {"LogitGNLS, own populations": Case(fit, adults)}
+def adaptive():
+    return syf.logit_gnls(
+        "diabetes ~ age + sex + bmi + waist + sbp + hdl + smoker",
+        sy.datasets.load("diabetes_papers"),
+        reference=sy.datasets.load("nhanes").query("part == 0"),
+        missing_adjusters="ignore",
+    ).fit("adaptive")
+
+
+CASES = {
+    "LogitGNLS, own populations": Case(fit, adults),
+    "LogitGNLS, adaptive": Case(adaptive, adults),
+}

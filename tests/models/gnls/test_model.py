@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import noted, people, refused, typed
+from tests.support import misfitting, noted, people, refused, typed
 
 TABLE = "study,term,coef,se\nLee,Intercept,-3,.4\nLee,x,1,.1"
 
@@ -165,6 +165,7 @@ def test_too_few_iterations_are_loud(rows):
     assert "did not converge" in str(res.summary())
 
 
+@misfitting
 def test_after_remove_data_a_file_holds_no_row_and_does_not_grow():
     def fit(n):
         return syf.gnls("y ~ center(x) + bs(w, df=4)", typed(TABLE), reference=people(n)).fit()
@@ -179,6 +180,7 @@ def test_after_remove_data_a_file_holds_no_row_and_does_not_grow():
         large.leave_one_out()
 
 
+@misfitting
 def test_coefficients_from_another_family_are_caught(rows):
     with pytest.warns(ValueWarning, match="Logistic models need LogitGNLS"):
         assert noted(syf.gnls("y ~ x + w", typed(TABLE), reference=rows).fit(), "'Lee'", "binary")

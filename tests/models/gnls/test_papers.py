@@ -23,7 +23,7 @@ from tests.models.gnls.papers import (
     fit,
     paper,
 )
-from tests.support import STATSMODELS_FAMILIES, noted, refused, typed
+from tests.support import STATSMODELS_FAMILIES, misfitting, noted, refused, typed
 
 
 def covariances(res):
@@ -229,17 +229,19 @@ def test_classical_errors_become_those_of_hc3_and_robust_ones_stay(link):
     assert robust.bse["a"] > 1.15 * model.fit().bse["a"]
 
 
+@misfitting
 def test_scaled_multiplies_by_qe_over_df_and_is_recommended():
     res = fit(WHOLE, paper("A", "age + bmi").eval("coef = coef * 1.3"))
     scaled = res.model.fit(cov_type="scaled")
     assert res.qe.pvalue < 0.01
     assert_allclose(scaled.cov_params(), res.cov_params() * res.qe.statistic / res.qe.df)
     assert noted(res, "cov_type='scaled'")
-    assert not noted(scaled, "QE shows")
+    assert not noted(scaled, "only widens")
     agreeing = fit(WHOLE, paper("A", "age + bmi"))
     assert_allclose(agreeing.model.fit(cov_type="scaled").bse, agreeing.bse)
 
 
+@misfitting
 def test_many_small_studies_lose_their_bias():
     rng, k = np.random.default_rng(0), 3000
     rows = rng.integers(len(ROWS), size=(k, 120))

@@ -15,7 +15,7 @@ import sm_synth as sy
 import sm_synth.formula.api as syf
 from sm_synth.readers.characteristics import read_characteristics
 from tests.models.gnls.papers import FULL, OBSERVED, RISKS, ROWS, WHOLE, assert_truth, fit, paper
-from tests.support import noted, refused, typed
+from tests.support import misfitting, noted, refused, typed
 
 LEE = paper("Lee", "bmi")
 
@@ -60,6 +60,7 @@ def tilted():
     return paper("Lee", "bmi + hdl", rows, w), pd.DataFrame(sheet).assign(study="Lee"), w
 
 
+@misfitting
 def test_a_tilted_population_is_recovered_from_its_baseline_table():
     lee, sheet, w = tilted()
     res = fit(WHOLE, lee, characteristics=sheet)
@@ -76,6 +77,7 @@ def test_a_tilted_population_is_recovered_from_its_baseline_table():
     assert_allclose(printed.get_xdata(), [np.nan, sheet["mean"][1]])
 
 
+@misfitting
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), unit=st.sampled_from([1e-3, 1.0, 1e4]))
 def test_order_and_units_change_nothing(seed, unit):
@@ -187,6 +189,7 @@ def test_a_printed_term_that_the_criteria_hold_constant_is_refused():
         fit(WHOLE, paper("Lee", "smoker", eligibility="smoker == 1"))
 
 
+@misfitting
 def test_doubtful_sheets_are_warned_of():
     with pytest.warns(ValueWarning, match="'Lee', variable 'age'.*cut-off"):
         described("Lee,age,65,,", eligibility=None)

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import STATSMODELS_FAMILIES, expected, noted, people
+from tests.support import STATSMODELS_FAMILIES, expected, misfitting, noted, people
 
 REFERENCE = expected("gnls")
 FORMULA = REFERENCE["formula"]
@@ -91,10 +91,15 @@ def gnls(studies, rows, link, **options):
     return syf.gnls(FULL, studies, reference=rows, family=STATSMODELS_FAMILIES[link], **options)
 
 
+@misfitting
 @pytest.mark.parametrize("link", STATSMODELS_FAMILIES)
 @pytest.mark.parametrize(
     "options",
-    [{}, {"cov_type": "CR2"}, {"method": "ml"}, {"method": "reml", "structure": "unstructured"}],
+    [
+        {},
+        {"cov_type": "CR2"},
+        *({"method": m, "structure": "unstructured"} for m in ("ml", "reml")),
+    ],
     ids=str,
 )
 def test_with_the_full_model_in_every_study_it_is_slope_meta(link, options):
@@ -152,8 +157,7 @@ def test_with_baselines_by_study_predict_uses_the_references(published, cohort):
         return syf.logit_gnls(FORMULA, table, reference=cohort, intercepts="study").fit("reml")
 
     res = fit(published)
-    assert res.study_params.loc["reference", "Intercept"] == res.params["Intercept"]
-    assert res.cov_re.loc["Intercept", "Intercept"] == 0
+    assert_allclose(res.predict(cohort).mean(), cohort.diabetes.mean())
     assert noted(res, "predict use the reference's")
     published.loc[0, "coef"] += 1  # more cases in one study
     assert ((fit(published).params - res.params).abs() < 0.1 * res.bse).all()
@@ -197,6 +201,7 @@ def test_the_sandwich_is_the_papers():
     assert noted(res, "too small", "CR2")
 
 
+@misfitting
 def test_the_reference_error_does_not_shrink_with_the_studies():
     rows, everyone = sample("logit", 200, 0).drop(columns="y"), sample("logit", 20_000, 1)
     studies = []
@@ -210,6 +215,7 @@ def test_the_reference_error_does_not_shrink_with_the_studies():
     assert noted(paper, "too narrow")
 
 
+@misfitting
 def test_the_study_that_disagrees_has_most_of_qe(published, cohort):
     published.loc[(published.study == "part 2") & (published.term == "age"), "coef"] *= 1.5
     res = syf.logit_gnls(FORMULA, published, reference=cohort).fit()

@@ -12,7 +12,7 @@ import sm_synth as sy
 import sm_synth.formula.api as syf
 from sm_synth.models.gnls.errors import omitted_effects
 from tests.models.gnls.papers import FULL, LINEAR, RISKS, ROWS, paper
-from tests.support import noted
+from tests.support import misfitting, noted
 
 BENT = ROWS.assign(y=special.expit(LINEAR + 0.8 - 0.0015 * (ROWS.age - 50) ** 2))
 #: Most of the cohorts are old, so they share a slope of age that is too flat.
@@ -34,6 +34,7 @@ def bent():
     return syf.logit_gnls(FULL, literature(BENT), reference=ROWS)
 
 
+@misfitting
 def test_a_shared_bias_escapes_scaling_by_qe_and_not_the_scaled_interval(bent):
     # The target is statsmodels' fit of the same formula to everyone's true risks.
     whole = smf.glm(FULL, BENT, family=sm.families.Binomial()).fit().params
@@ -53,6 +54,7 @@ def test_with_the_bend_in_the_formula_nothing_is_widened():
     assert_allclose(model.fit(cov_type="scaled").bse, model.fit().bse)
 
 
+@misfitting
 def test_studies_that_merely_disagree_are_scaled_by_qe_alone():
     table = literature(RISKS)
     table.loc[(table.term == "smoker") & table.study.isin(["S2", "S4"]), "coef"] += 0.6
@@ -64,6 +66,7 @@ def test_studies_that_merely_disagree_are_scaled_by_qe_alone():
     assert not noted(res, "lacked a square")
 
 
+@misfitting
 def test_units_origins_order_and_batches_change_nothing(bent, monkeypatch):
     base = bent.fit(cov_type="scaled")
     monkeypatch.setattr(omitted_effects, "_AT_ONCE", 2 * len(ROWS))
@@ -73,6 +76,7 @@ def test_units_origins_order_and_batches_change_nothing(bent, monkeypatch):
     assert_allclose(res.predict(people, se=True), base.predict(people, se=True), rtol=1e-4)
 
 
+@misfitting
 def test_hazard_ratios_get_the_same_allowance():
     # A log hazard with the slope 0.05 at the age of 50, which falls by 0.002 a year.
     def slope(rows):

@@ -14,7 +14,7 @@ import numpy as np
 from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.gauss_newton import Solution
+from sm_synth.models.gnls.solve.gauss_newton import Estimate, Solution
 from sm_synth.models.gnls.target import project_on_formula
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
@@ -25,12 +25,12 @@ _LEVEL = 0.05
 _AT_ONCE = 20_000_000
 
 
-def scaled(problem: Problem, solution: Solution, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
+def scaled(problem: Problem, fitted: Estimate, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
     """Widen the model-based `cov`, (p, p), and say by how much."""
-    scale = max(solution.test_rss / qe.df, 1.0) if qe.df else 1.0
+    scale = max(fitted.test_rss / qe.df, 1.0) if qe.df else 1.0
     notes = [f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."]
     doubted = qe.pvalue < _LEVEL and problem.balance.own.any()
-    bends = _curvature(problem, solution) if doubted else None
+    bends = _curvature(problem, fitted.final) if doubted else None
     if bends is None or bends.pvalue >= _LEVEL:
         return scale * cov, notes
     wider = at_least(scale * cov, bends.scale * cov + bends.squared_bias)

@@ -57,10 +57,15 @@ class Covariances:
     Attributes
     ----------
     errors : SamplingErrors
+        With a `target`, its rows come last, and their covariance is not formed whole.
     """
 
     def __init__(
-        self, distinct: DistinctModels, projected: Sequence[Projection], reference_error: bool
+        self,
+        distinct: DistinctModels,
+        projected: Sequence[Projection],
+        reference_error: bool,
+        target: Projection | None = None,
     ) -> None:
         self._distinct, self._projected, self._repair = distinct, projected, reference_error
         self._problem = problem = distinct.problem
@@ -71,8 +76,11 @@ class Covariances:
         self._lacking = np.isnan(problem.reported.cov).sum(axis=(1, 2)) > 0
         self._sets = np.unique(distinct.set_of[self._joined]).tolist()
         sets = [distinct.sets[j] for j in self._sets]
+        kept = distinct.kept
+        if target is not None:
+            projected, kept = [*projected, target], [*kept, np.arange(len(target.coef))]
         self.errors = SamplingErrors(
-            projected, distinct.kept, sets, reference_error, problem.rows.per_person
+            projected, kept, sets, reference_error, problem.rows.per_person, whole=target is None
         )
 
     @cached_property

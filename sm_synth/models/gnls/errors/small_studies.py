@@ -19,11 +19,12 @@ from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.projection.interface import Projection
 
 
-def few_events(problem: Problem, events: Array, share: float) -> tuple[Mask, list[str]]:
+def few_events(problem: Problem, share: float) -> tuple[Mask, list[str]]:
     """Choose the studies to correct, (k,), and note the small ones.
 
-    `events`, (k, m), are as printed, and `share` is the reference's, for where they are not.
+    `share` is the reference's share of events, for the studies that print none.
     """
+    events = problem.reported.events
     events = np.where(np.isnan(events), share * problem.reported.nobs, events)
     if problem.link in ("logit", "probit"):
         events = np.fmin(events, problem.reported.nobs - events)

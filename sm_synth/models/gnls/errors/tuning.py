@@ -19,3 +19,29 @@ SMALL_SAMPLE_BIAS_MATTERS = 2.5
 #: Logarithms of a small study's printed variance over that which its n implies. Below the first
 #: the difference is taken as noise, and above the second as real.
 PRINTED_VARIANCE_DIFFERS = (0.7, 1.4)
+
+#: The quantiles at which a variable's spline has its knots: Harrell's choice for four.
+KNOTS = (0.05, 0.35, 0.65, 0.95)
+#: In standard deviations: how far out a row counts in a product.
+PRODUCTS_CLIPPED_AT = 2.5
+#: All the pairs of 12 variables. Products grow as the square, and each says little.
+MOST_PRODUCTS = 66
+
+# The adaptive fit's priors are on the linear predictor, for one SD of a covariate. A linear model
+# measures them in residual SDs.
+
+#: The SD of a slope. It is multiplied by the SD of the linear predictor, where that is above 1.
+SLOPE_SD = 1.0
+#: Half-normal scales of the bends' and the products' SDs. Real effects are mostly linear.
+BENDS, PRODUCTS = 0.15, 0.07
+#: Half-Cauchy scales of how far the slopes of all studies, and of each, lie from the reference's.
+#: A smaller first one gains more from papers that agree, and covers less where they do not.
+SHARED_DEPARTURE, OWN_DEPARTURE = 0.2, 0.05
+#: Those scales stop at this quantile, beyond which the studies say nothing anyway.
+LARGEST_DEPARTURE = 0.995
+#: The half-normal scale of the share by which another outcome or horizon multiplies all effects.
+STRETCH = 0.15
+#: The half-normal scale of the spread of the studies' baselines, where they must give the model's.
+BASELINES = 0.5
+#: The chance that a study has a reversed coding or a wrong unit, and its variance in slopes' ones.
+OUTLIER, OUTLIER_VARIANCE = 0.1, 2.0

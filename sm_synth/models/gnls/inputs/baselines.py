@@ -13,9 +13,9 @@ from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, with_values
 
 
-def with_own_baselines(problem: Problem, events: Array) -> Problem:
+def with_own_baselines(problem: Problem) -> Problem:
     """Give a baseline of its own to each cohort that reports an intercept, or events and n."""
-    k, reported = len(problem.studies) - problem.includes_reference, problem.reported
+    k, reported, events = problem.papers, problem.reported, problem.reported.events
     traits = [
         (0 not in model.columns, not DESIGNS[model.design].shows_baseline, model.offset)
         for model in problem.models

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from sm_synth.design.from_rows import design_from_rows
 from sm_synth.design.matrix import Design
@@ -14,6 +15,7 @@ from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.inputs.common_coding import CommonCoding, shown_as_full_model
+from sm_synth.models.gnls.problem import Variable
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import Formula, Term
 from sm_synth.terms.labels import INTERCEPT, factor_key, term_of
@@ -21,6 +23,7 @@ from sm_synth.terms.levels import UNNAMED
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.references import HOW_TO_SAY
 from sm_synth.terms.resolver import Regression, Resolution
+from sm_synth.terms.spelling import find
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,31 @@ def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool
     notes = [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
     shown = shown_as_full_model(meaning, full, ours, printed)
     return ModelColumns(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
+
+
+def variable_columns(
+    names: Iterable[str], designs: ModelColumns, pool: Pool, categorical: Collection[str]
+) -> list[Variable]:
+    """Keep the models' variables as they stand in the reference, in the order of their names."""
+    header, variables = pool.rows.header, []
+    reads = [
+        {find(name, header) for name in designs.full.only(j).variables}
+        for j in range(len(designs.columns))
+    ]
+    spellings = {str(find(name, header)): name for name in names}
+    for name, spelling in sorted(spellings.items()):
+        code = spelling if spelling.isidentifier() else f"Q({spelling!r})"
+        values = pool.rows.column(spelling)
+        if text := isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.cat.codes
+        if np.isfinite(numbers := values.to_numpy(dtype=float)).all():
+            key = (name, "levels") if text else frozenset({(factor_key(code), None, 0)})
+            column = pool.column(key, name, numbers.copy)
+            read_by = [int(j) for j, own in zip(designs.columns, reads, strict=True) if name in own]
+            variables.append(
+                Variable(name, column, text or factor_key(code) in categorical, read_by)
+            )
+    return variables
 
 
 def _check_levels(resolution: Resolution, i: int, formula: Formula) -> None:

@@ -16,6 +16,7 @@ from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.inputs.ranged_rows import Plain
+from sm_synth.numerics.linalg import Mask
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import parse_label
@@ -24,14 +25,15 @@ from sm_synth.terms.spelling import find, suggestion
 
 def study_formulas(
     meaning: Meaning, plain: Plain, header: list[str], ignore: bool
-) -> tuple[list[Formula], set[str], list[str]]:
-    """Return each pattern's model, the studies that lost a term, and notes.
+) -> tuple[list[Formula], Mask, list[str]]:
+    """Return each pattern's model, which regressions lost a term, and notes.
 
     With `ignore`, a term whose variable the reference lacks is left out.
     """
     resolution, found, faults = meaning.resolution, [], []
     refuse((footnotes := Footnotes(meaning.table)).faults())
     ignored: dict[str, dict[str, None]] = {}
+    incomplete = np.zeros(len(meaning.table), dtype=bool)
     for regression, members in zip(resolution.regressions, meaning.patterns.members, strict=True):
         ranged = {
             parse_label(own.variable).parts[0].factor for own in plain.ranged.get(members[0], ())
@@ -46,6 +48,7 @@ def study_formulas(
         found.append(
             replace(own, terms=tuple(t for t in own.terms if not set(t.factors) & {*lacking}))
         )
+        incomplete[members] = bool(lacking)
         for name in regression.reported.studies if lacking else ():
             ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
     refuse(faults)
@@ -74,7 +77,7 @@ def study_formulas(
         "without that. Any confounding by it is taken for the full model's effects."
         for factors, names in by_list.items()
     ]
-    return found, set(ignored), notes
+    return found, incomplete, notes
 
 
 def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:

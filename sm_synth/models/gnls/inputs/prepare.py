@@ -22,7 +22,12 @@ from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.errors.small_studies import few_events
 from sm_synth.models.gnls.inputs.baselines import with_own_baselines
-from sm_synth.models.gnls.inputs.columns import Pool, model_columns, with_intercept
+from sm_synth.models.gnls.inputs.columns import (
+    Pool,
+    model_columns,
+    variable_columns,
+    with_intercept,
+)
 from sm_synth.models.gnls.inputs.criteria import criteria_of
 from sm_synth.models.gnls.inputs.formulas import study_formulas
 from sm_synth.models.gnls.inputs.layout import Layout
@@ -77,8 +82,8 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     outcomes = variables_of(formula.outcome_only, header)
     outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
     criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
-    variables = [name for own in (formula, *theirs) for name in variables_of(own, header)]
-    variables += [name for own in criteria for name in own.variables]
+    modelled = [name for own in (formula, *theirs) for name in variables_of(own, header)]
+    variables = modelled + [name for own in criteria for name in own.variables]
     reference = complete_rows(given.reference, frame, formula, variables, link, by_row)
     methods = methods_of(table, link, reference.offset is not None, reference.events)
 
@@ -87,12 +92,13 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     if intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
     people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
+    raw = variable_columns(modelled, designs, pool, meaning.resolution.categories)
     ended = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
     rates = reference.offset is not None
     full = StudyModel(
         tuple(designs.columns.tolist()), link, 0, kind.usual_design, events=ended, offset=rates
     )
-    models = study_models(table, plain, meaning, designs, pool, people, methods, full)
+    models = study_models(table, plain, meaning, designs, pool, people, methods, full, incomplete)
     if projection == "probit":
         refuse(beyond_closed_form(table, models, pool.names))
     if (models.column < 0).all():
@@ -116,12 +122,13 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         y=layout.by_row(table.coef / unit, 0.0),
         cov=layout.by_pair(table.cov) / units[:, :, None] / units[:, None, :],
         nobs=layout.by_regression(table.nobs, np.nan),
+        events=layout.by_regression(table.events, np.nan),
         mse=layout.by_regression(table.mse, np.nan),
         robust=layout.by_regression(methods.robust, False),
         rounding=layout.by_row(table.rounding / unit, 0.0),
         own_baseline=np.zeros(layout.shape[0], dtype=bool),
         few_events=np.zeros(layout.shape[0], dtype=bool),
-        incomplete=np.isin([*layout.names, *[""] * included], list(incomplete)),
+        incomplete=np.isin([*layout.names, *[""] * included], table.name[incomplete]),
     )
     problem = Problem(
         formula=text,
@@ -132,12 +139,10 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         intercepts=intercepts,
         by_row={n: v if isinstance(v, str) else None for n, v in by_row.items() if n != "weights"},
         individuals=Individuals(
-            models.populations,
-            reference.offset,
-            reference.per_person,
-            *((outcome, reference.status) if cox and outcome is not None else ()),
+            models.populations, reference.offset, reference.per_person, outcome, reference.status
         ),
         names=pool.names,
+        variables=raw,
         reference_rows=reference.people,
         models=models.distinct,
         studies=layout.names
@@ -149,7 +154,6 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         residual_variance=np.nan,
         notes=[*dict.fromkeys(notes), *link_notes(table, link, None if cox else outcome)],
     )
-    events = layout.by_regression(table.events, np.nan)
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
     problem = problem.noting(_covariance_notes(problem, table))
@@ -158,10 +162,10 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         if cox or outcome is None
         else np.average(outcome, weights=reference.weights)
     )
-    small, small_notes = few_events(problem, events, share)
+    small, small_notes = few_events(problem, share)
     problem = problem.reporting(few_events=small).noting(small_notes)
     if intercepts == "study":
-        problem = with_own_baselines(problem, events)
+        problem = with_own_baselines(problem)
     if outcome is not None:
         ranged = layout.by_regression(np.isin(np.arange(len(table)), list(plain.ranged)), False)
         problem = with_lent_covariances(problem, outcome, ranged.sum(axis=1) == 0)

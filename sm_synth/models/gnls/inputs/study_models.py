@@ -20,7 +20,7 @@ from sm_synth.models.gnls.inputs.ranged_rows import Plain, Ranged
 from sm_synth.models.gnls.inputs.regressions import Methods
 from sm_synth.models.gnls.problem import COX, StudyModel
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.numerics.linalg import Array, Index, dependent_columns
+from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile
 
@@ -60,8 +60,12 @@ def study_models(
     people: Populations,
     methods: Methods,
     full: StudyModel,
+    incomplete: Mask,
 ) -> StudyModels:
-    """Settle every regression's model, and refuse one that cannot be fitted in its population."""
+    """Settle every regression's model, and refuse one that cannot be fitted in its population.
+
+    `incomplete` marks the regressions that lost a term.
+    """
     column, where = designs.column[plain.source], people.of_study[table.study]
     columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
     notes: list[str] = []
@@ -82,6 +86,12 @@ def study_models(
     # These intercepts follow from how the study sampled, or how long it followed people.
     informative = np.array([DESIGNS[name].shows_baseline for name in methods.design])
     column[(column == 0) & ~informative[table.owner]] = -1
+    if (spoilt := (column == 0) & incomplete[table.owner]).any():
+        column[spoilt] = -1
+        notes.append(
+            f"The printed intercept of {who(table, np.bincount(table.owner, spoilt) > 0)} is not "
+            "used, since it is for people with 0 in the terms that the reference lacks."
+        )
 
     used = [{0, *full.columns} for _ in people.distinct]
     for own_columns, j in zip(columns, where, strict=True):

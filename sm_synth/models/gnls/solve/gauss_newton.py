@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sm_synth.base.influence import Refitted
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.errors.between_studies import centring
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.identification import identified
 from sm_synth.models.gnls.solve.linearise import Linearised
+from sm_synth.models.gnls.target import on_own_baseline
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
@@ -71,20 +71,37 @@ class Solution:
         """The fixed-effect fit whose residual sum of squares is QE."""
         return gls(self.at.tested.sharing(self.test_loading))
 
-    @property
-    def test_rss(self) -> float:
-        """QE, or what is left of it beside the between-study covariance."""
-        blocks = self.at.tested.sharing(self.test_loading)
-        return gls(blocks, blocks.total(self.between.omega)).rss
-
 
 @dataclass(frozen=True)
 class Estimate:
-    """The fixed-effect solution, the one asked for, and the variances that it estimated."""
+    """The fixed-effect solution, and the one asked for.
+
+    Attributes
+    ----------
+    fixed, final : Solution
+    params : ndarray, (p,)
+    free : ndarray of bool, (p, p)
+        The entries of the random effects' covariance that were estimated.
+    turn : ndarray, (p, p)
+        What takes the random effects to the formula's coefficients.
+    """
 
     fixed: Solution
     final: Solution
+    params: Array
     free: Mask
+    turn: Array
+
+    @property
+    def omega(self) -> Array:
+        """The between-study covariance of the formula's coefficients."""
+        return self.turn @ self.final.between.omega @ self.turn.T
+
+    @property
+    def test_rss(self) -> float:
+        """QE, or what is left of it beside the between-study covariance."""
+        blocks = self.final.at.tested.sharing(self.final.test_loading)
+        return gls(blocks, blocks.total(self.omega)).rss
 
 
 def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
@@ -102,12 +119,14 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         first = replace(_line_search(rough, fit, fit.params) or rough, reference_error=True)
     fixed = _iterate(first, lambda blocks, last: fit_fixed(blocks), options.maxiter)
     if not options.random:
-        return Estimate(fixed, fixed, np.zeros((p, p), dtype=bool))
+        return Estimate(fixed, fixed, fixed.theta[-p:], np.zeros((p, p), dtype=bool), np.eye(p))
 
-    free = _free(fixed, settings)
+    turn = centring(problem, distinct.truth)
+    free = _free(fixed.between.fit, turn, settings)
 
     def weigh(blocks: Blocks, last: BetweenFit | None) -> BetweenFit:
         reml, near = options.restricted, last.omega if last else None
+        blocks = replace(blocks, Z=blocks.Z @ turn)
         found = fit_likelihood(
             blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
         )
@@ -115,7 +134,10 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         return replace(found, multimodal=searched.multimodal, cut_short=searched.cut_short)
 
     final = _iterate(fixed.at, weigh, options.maxiter)
-    return Estimate(fixed, replace(final, converged=final.converged and fixed.converged), free)
+    final, params = replace(final, converged=final.converged and fixed.converged), final.theta[-p:]
+    if problem.intercepts == "study" and problem.includes_reference:
+        params = on_own_baseline(distinct.truth, params)
+    return Estimate(fixed, final, params, free, turn)
 
 
 def _start(problem: Problem) -> Array:
@@ -124,11 +146,11 @@ def _start(problem: Problem) -> Array:
     return problem.reported.y[-1, :p] if problem.includes_reference else np.zeros(p)
 
 
-def _free(fixed: Solution, settings: Settings) -> Mask:
+def _free(fit: GLSFit, turn: Array, settings: Settings) -> Mask:
     """Choose the entries of the between-study covariance that the residuals can inform."""
-    fit = fixed.between.fit
-    total = (fit.Z**2).sum(axis=(0, 1))
-    left = total - ((transpose(fit.Z) @ fit.basis) ** 2).sum(axis=(0, 2))
+    Z = fit.Z @ turn
+    total = (Z**2).sum(axis=(0, 1))
+    left = total - ((transpose(Z) @ fit.basis) ** 2).sum(axis=(0, 2))
     varies = settings.varies & (left > 1e-6 * total)
     if settings.options.structure != "unstructured":
         return np.diag(varies)
@@ -188,16 +210,3 @@ def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
         except InputError:  # too far out to project
             continue
     return None
-
-
-def without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
-    """Fit the model again without one study, from the whole fit's coefficients."""
-    rest, p = problem.without(study), len(start)
-    if not identified(rest).all():
-        # Every projection depends on the lost coefficient, so none of the others is safe.
-        return Refitted(np.full(p, np.nan), np.nan, True)
-    fitted = estimate(rest, settings, start)
-    params = fitted.final.theta[-p:]
-    if problem.intercepts == "study" and rest.includes_reference != problem.includes_reference:
-        params[problem.constant] = np.nan  # that was the reference's own baseline
-    return Refitted(params, fitted.fixed.test_fit.rss, fitted.final.converged)

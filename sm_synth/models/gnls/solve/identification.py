@@ -46,8 +46,8 @@ def check_identified(problem: Problem) -> None:
     )
     if (~known == problem.constant).all():
         advice = (
-            "No cohort reports one. Put the outcome in reference, or give a cohort's events and n "
-            "with intercepts='study'."
+            "No cohort reports one, in a model whose terms the reference has. Put the outcome in "
+            "reference, or give a cohort's events and n with intercepts='study'."
         )
     names = np.array(problem.design.names)[~known]
     raise InputError(f"The studies do not identify the parameter {listing(names, None)}. {advice}")

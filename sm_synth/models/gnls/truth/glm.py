@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from sm_synth.models.gnls.problem import COHORT
-from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Truth
+from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Truth
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, inverse_scaled
-from sm_synth.numerics.projection.population import GLM
+from sm_synth.numerics.projection.population import GLM, chunks
 
 _STUDY_LINKS = {"identity": ("identity",), "log": ("log", "identity")}
 
@@ -66,3 +66,19 @@ class GLMTruth(Truth):
             pull *= residual / np.sqrt(np.maximum(1 - leverage, 0.1))
             cov = pull @ pull.T
         return coef, cov, scale if self.link == "identity" else np.nan
+
+    def derivatives(self, theta: Array, linear: int) -> Derivatives:
+        """Differentiate the likelihood. Only a binary outcome's variance follows from its mean."""
+        glm, population, outcome = self.glm, self.rows.populations[0], self.rows.outcome
+        assert outcome is not None
+        score, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
+        residuals = np.empty(population.size)
+        for rows in chunks(population.size):
+            Z, eta = glm.at(theta, rows)
+            residuals[rows] = population.weigh(glm.family.score(eta, outcome[rows])[0], rows)
+            score += Z @ residuals[rows]
+            Z *= np.sqrt(population.weigh(glm.family.slope(eta) * glm.family.gain(eta), rows))
+            information += Z @ Z.T
+        if glm.family.binary and population.weights is None:
+            return Derivatives(score, information, None)
+        return Derivatives(score, information, self.rows.columns[self.columns[:linear]] * residuals)

@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from sm_synth.models.gnls.problem import Individuals
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.population import GLM
 
 #: The links under which a study may model a binary outcome.
 UNDER_BINARY = ("logit", "probit", "cloglog", "log", "identity")
+
+
+class Derivatives(NamedTuple):
+    """The score, (q,), the information, (q, q), and each row's score in the first columns.
+
+    The last is None where the information is the score's variance, as for a binary outcome.
+    """
+
+    score: Array
+    information: Array
+    by_row: Array | None
 
 
 @dataclass(frozen=True)
@@ -69,6 +81,14 @@ class Truth:
     def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
         """Fit the reference's outcome: coefficients, covariance, and any residual variance."""
         raise NotImplementedError
+
+    def derivatives(self, theta: Array, linear: int) -> Derivatives:
+        """Differentiate the reference's log-likelihood at `theta`, for a scale of 1."""
+        raise NotImplementedError
+
+    def on_own_rows(self, theta: Array, model: Index, start: Array | None) -> Projection | None:
+        """Project on `model` as the reference was followed, where that is not as a study is."""
+        return None
 
     def on_more_columns(self, stacked: Array, kept: Index) -> Truth:
         """Return the truth in the columns `kept` and those that `stacked` adds to the rows'."""

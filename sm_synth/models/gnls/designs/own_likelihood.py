@@ -1,0 +1,48 @@
+"""The reference's outcomes as a likelihood for the truth, as the adaptive fit has them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.truth.basis import Basis
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.projection.tilting import whitening
+
+# A level with few rows can have no residual at all, which is no sign of precision.
+_LEAST_OF_MEAN_VARIANCE = 0.5
+
+
+class Quadratic(NamedTuple):
+    """A log-likelihood near some point: its gradient, (q,), and minus its Hessian, (q, q)."""
+
+    score: Array
+    information: Array
+
+
+def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
+    """Expand the reference's log-likelihood at `theta`, scaled to the variance of its score.
+
+    In the slopes that variance is a sandwich, which allows for survey weights, overdispersion and
+    unequal variances. The bends and products are too many for one, and take its mean ratio.
+    """
+    rows, linear = basis.truth.rows, basis.linear
+    score, information, by_row = basis.truth.derivatives(theta, linear)
+    if by_row is None:
+        return Quadratic(score, information)
+    white = whitening(information[:linear, :linear], np.zeros(linear))
+    cross, white_score, size = white @ information[:linear], white @ score[:linear], by_row.shape[1]
+    if rows.per_person is not None:  # moments say nothing of bends and products
+        scale = problem.residual_variance if problem.link == "identity" else 1.0
+        share = problem.reference_rows / size / scale
+        return Quadratic(share * white_score @ cross, share * cross.T @ cross)
+    by_row = white @ by_row
+    ratio, axes = np.linalg.eigh(by_row @ by_row.T * size / max(size - len(white), 1))
+    mean, cross, white_score = ratio.mean(), axes.T @ cross, white_score @ axes
+    change = 1 / np.maximum(ratio, _LEAST_OF_MEAN_VARIANCE * mean) - 1 / mean
+    return Quadratic(
+        score / mean + (change * white_score) @ cross,
+        information / mean + cross.T * change @ cross,
+    )

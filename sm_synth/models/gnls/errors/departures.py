@@ -1,0 +1,49 @@
+"""The priors of the adaptive fit: how far the truth bends, and how far the studies depart."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sm_synth.models.gnls.errors import tuning
+from sm_synth.numerics.linalg import Array
+
+
+class Scales(NamedTuple):
+    """The unknown standard deviations, each (s,) for ``s`` draws.
+
+    Attributes
+    ----------
+    bend, product : ndarray
+        Of the truth's coefficients of those kinds.
+    shared, shared_stretch : ndarray
+        Of the departures of all studies, in each slope and along the truth.
+    own, own_stretch, baseline : ndarray
+        Of each study's departures, in those and in its baseline.
+    """
+
+    bend: Array
+    product: Array
+    shared: Array
+    shared_stretch: Array
+    own: Array
+    own_stretch: Array
+    baseline: Array
+
+
+def scales_at(scores: Array) -> Scales:
+    """Return the scales at some normal `scores`, (s, 7), of their priors."""
+    share = np.minimum(special.ndtr(scores.T), 1 - 1e-12)
+    normal = special.ndtri((1 + share) / 2)
+    cauchy = np.tan(np.pi / 2 * np.minimum(share, tuning.LARGEST_DEPARTURE))
+    return Scales(
+        bend=tuning.BENDS * normal[0],
+        product=tuning.PRODUCTS * normal[1],
+        shared=tuning.SHARED_DEPARTURE * cauchy[2],
+        shared_stretch=tuning.STRETCH * normal[3],
+        own=tuning.OWN_DEPARTURE * cauchy[4],
+        own_stretch=tuning.STRETCH * normal[5],
+        baseline=tuning.BASELINES * normal[6],
+    )

@@ -1,0 +1,111 @@
+"""From a problem and the arguments of ``fit`` to all that a result holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_synth.base.inference import Inference
+from sm_synth.base.influence import Refit, Refitted
+from sm_synth.base.meta_results import MetaFit
+from sm_synth.errors import warn
+from sm_synth.models.gnls.borrowing import Borrowing, departures
+from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
+from sm_synth.models.gnls.errors.omitted_effects import scaled
+from sm_synth.models.gnls.notes import adaptive_notes, doubts, fit_notes
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.adaptive import adaptive
+from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
+from sm_synth.models.gnls.solve.identification import identified
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.mixed.robust import CR2
+
+
+class Fitted(NamedTuple):
+    """The parts of a result. `agreement` is a function where it needs a fit of its own."""
+
+    inference: Inference
+    fit: MetaFit
+    diagnostics: Diagnostics
+    agreement: Agreement | Callable[[], Agreement]
+    borrowing: Borrowing | None = None
+
+
+def fit(problem: Problem, settings: Settings) -> Fitted:
+    """Fit by the method that was asked for, and warn of any sign that the result is wrong."""
+    options = settings.options
+    fitted = (_adaptive if options.method == "adaptive" else _least_squares)(problem, settings)
+    qe = None if options.random or callable(fitted.agreement) else fitted.agreement.tests[0]
+    warnings = list(doubts(problem, fitted.inference, qe))
+    fitted.fit.notes[:0] = warnings
+    for warning in warnings:
+        warn(warning)
+    return fitted
+
+
+def _least_squares(problem: Problem, settings: Settings) -> Fitted:
+    options, fitted = settings.options, estimate(problem, settings)
+    final, (k, p) = fitted.final, (len(problem.studies), len(problem.full))
+    between, agreement = final.between, Agreement.of(problem, fitted.fixed)
+    cov, cr2, qe, scaling = between.fit.cov[-p:, -p:], None, agreement.tests[0], list[str]()
+    if options.cov_type in ("sandwich", "CR2"):
+        sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
+        cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
+    cov = cov + final.extra_cov[-p:, -p:]
+    if options.cov_type == "scaled":
+        cov, scaling = scaled(problem, fitted, cov, qe)
+    inference = options.inference(fitted.params, cov, final.at.blocks.df_resid, cr2)
+    meta = MetaFit(
+        omega=fitted.omega,
+        effects=between.fit.random_effects(between.omega)[:k] @ fitted.turn.T,
+        llf=-between.fit.deviance(options.restricted) / 2,
+        variance_parameters=int(np.tril(fitted.free).sum()),
+        converged=final.converged,
+        notes=list(fit_notes(problem, settings, fitted, inference, qe, scaling)),
+    )
+    baselines = problem.offsets @ final.theta[:-p]
+    baselines += (final.theta[-p:] - fitted.params) @ problem.constant
+    diagnostics = Diagnostics.of(problem, baselines, final.at.fitted, final.at.covariances.printed)
+    return Fitted(inference, meta, diagnostics, agreement)
+
+
+def _adaptive(problem: Problem, settings: Settings) -> Fitted:
+    posterior = adaptive(problem, settings.reference_error, settings.options.maxiter)
+    at, borrowing = posterior.at, Borrowing.of(posterior)
+    notes = list(adaptive_notes(posterior, settings, borrowing))
+    df = borrowing.used + problem.reference_rows * problem.includes_reference - len(problem.full)
+    meta = MetaFit(*departures(posterior), np.nan, 0, posterior.converged, notes)
+    return Fitted(
+        settings.options.inference(posterior.params, posterior.integral.cov, max(df, 0), None),
+        meta,
+        Diagnostics.of(at.papers.problem, at.shifts, posterior.fitted, at.covariances.printed),
+        partial(Agreement.by_fitting, problem, settings),
+        borrowing,
+    )
+
+
+def refit(problem: Problem, settings: Settings, inference: Inference) -> Refit:
+    """Return the means to fit the model again without each study."""
+    params, cov = inference.params, inference.cov
+    if settings.options.method != "adaptive":
+        cov = estimate(problem, settings, params).final.between.fit.cov[-len(cov) :, -len(cov) :]
+    return Refit(partial(_without_study, problem, settings, params), params, cov)
+
+
+def _without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
+    rest = problem.without(study)
+    if not identified(rest).all():
+        # Every projection depends on the lost coefficient, so none of the others is safe.
+        return Refitted(np.full(len(start), np.nan), np.nan, True)
+    if settings.options.method == "adaptive":
+        posterior = adaptive(rest, settings.reference_error, settings.options.maxiter)
+        qe = Agreement.by_fitting(rest, settings).tests[0].statistic
+        return Refitted(posterior.params, qe, posterior.converged)
+    fitted = estimate(rest, settings, start)
+    params = fitted.params
+    if problem.intercepts == "study" and rest.includes_reference != problem.includes_reference:
+        params[problem.constant] = np.nan  # that was the reference's own baseline
+    return Refitted(params, fitted.fixed.test_fit.rss, fitted.final.converged)

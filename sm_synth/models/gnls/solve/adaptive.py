@@ -1,0 +1,185 @@
+"""The adaptive fit: linearise, integrate the scales and the outliers out, and repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sm_synth.errors import InputError
+from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
+from sm_synth.models.gnls.errors import tuning
+from sm_synth.models.gnls.errors.departures import Scales, scales_at
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.observed import Observed, Papers, Prior
+from sm_synth.models.gnls.target import baseline_shift
+from sm_synth.models.gnls.truth.basis import CONSTANT, Basis, basis_of
+from sm_synth.numerics.linalg import Array, inverse_scaled
+from sm_synth.numerics.mixed.importance import (
+    Proposal,
+    effective_size,
+    mixed_moments,
+    resampled,
+    tempered,
+)
+from sm_synth.numerics.mixed.scale_mixture import ScaleMixture
+
+# Draws while the proposal adapts and at the end, and how many of them are looked at study by study.
+_FIRST_DRAWS, _LAST_DRAWS, _FIRST_CHOSEN, _LAST_CHOSEN = 64, 256, 8, 32
+_MOST_ROUNDS = 12
+# Root mean squares of a move in the linear predictor. The last step is still taken, so what is
+# missed is of the order of its square.
+_SETTLED, _LONGEST_STEP = 0.05, 1.0
+_MEDIAN = np.zeros((1, len(Scales._fields)))
+
+
+class OwnFit(NamedTuple):
+    """The truth by the reference alone, at the priors' median scales, and its covariance."""
+
+    theta: Array
+    cov: Array
+    prior: Prior
+
+
+class Integral:
+    """The posterior of one linearised model, from `count` draws of a proposal.
+
+    Attributes
+    ----------
+    scales : Scales
+    variances : Variances
+    weights : ndarray, (s,)
+    mean, cov : ndarray
+        Of the mixture's targets.
+    efficiency : float
+        What the draws are worth, over their number.
+    proposal : Proposal
+        The one for the next round.
+    chosen, chosen_weights : ndarray
+        A few draws that stand for all.
+    left_out : LeftOut
+        At those.
+    """
+
+    def __init__(
+        self, at: Observed, mixture: ScaleMixture, prior: Prior, proposal: Proposal, last: bool
+    ) -> None:
+        count, few = (_LAST_DRAWS, _LAST_CHOSEN) if last else (_FIRST_DRAWS, _FIRST_CHOSEN)
+        draws = proposal.draw(count, tuning.OUTLIER)
+        self.scales = scales_at(draws.scores)
+        self.variances = at.variances(mixture, prior, self.scales, draws.outlier, at.papers.cohort)
+        given = mixture.given(self.variances)
+        log_weights = given.log_evidence + draws.log_ratio
+        self.weights = special.softmax(log_weights)
+        self.mean, self.cov = mixed_moments(self.weights, given.mean, given.cov)
+        self.chosen, self.chosen_weights = resampled(self.weights, few)
+        self.left_out = mixture.left_out(self.variances.take(self.chosen))
+        self.proposal = proposal.moved(draws.scores, tempered(log_weights, count / 4), self.outlier)
+        self.efficiency = effective_size(self.weights) / count
+
+    def step(self, at: Observed) -> Array:
+        """Return the move from `at` to the posterior mean of the truth."""
+        return self.chosen_weights @ self.left_out.x[:, : len(at.theta)] - at.effects
+
+    @cached_property
+    def log_joint(self) -> Array:
+        """That of each study, given the rest, and of its being ordinary or an outlier."""
+        with np.errstate(divide="ignore"):
+            return self.left_out.log_density + np.log([1 - tuning.OUTLIER, tuning.OUTLIER])
+
+    @cached_property
+    def outlier(self) -> Array:
+        """Each study's probability of being an outlier, (k,)."""
+        return self.chosen_weights @ special.softmax(self.log_joint, axis=2)[:, :, 1]
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Where the iteration ended. `own` is None if the reference's outcome is not used."""
+
+    at: Observed
+    mixture: ScaleMixture
+    prior: Prior
+    integral: Integral
+    own: OwnFit | None
+    converged: bool
+
+    @property
+    def params(self) -> Array:
+        """The formula's coefficients."""
+        return self.at.offset + self.integral.mean
+
+    @property
+    def fitted(self) -> Array:
+        """What each study would print if it did not depart from the truth, (k, m)."""
+        return self.at.fitted + self.at.jacobians[0] @ self.integral.step(self.at)
+
+
+def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior:
+    """Estimate the formula's fit in the reference's population."""
+    if problem.variables is None:
+        raise InputError(
+            'fit("adaptive") needs more of the reference than this result was saved with. Make '
+            "the model again from its tables."
+        )
+    basis, h = basis_of(problem, problem.variables), _MEDIAN.size
+    own = _own_fit(problem, basis) if problem.includes_reference else None
+    papers = Papers(problem, basis, reference_error)
+    at = Observed(papers, own.theta if own else np.zeros(len(basis.kind)))
+    proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
+    for iteration in range(1, maxiter + 1):
+        prior = own.prior if own else Prior.about(basis, at.theta, at.unit)
+        mixture = at.mixture(prior)
+        for _ in range(_MOST_ROUNDS):
+            integral = Integral(at, mixture, prior, proposal, last=False)
+            moved = np.abs(integral.outlier - proposal.chance).max()
+            proposal = integral.proposal
+            if integral.efficiency > 0.2 and moved < 0.3:
+                break
+        step = integral.step(at)
+        size, length = _step_size(basis, step, prior.unit)
+        if (converged := size < _SETTLED) or iteration == maxiter:
+            break
+        at = Observed(papers, at.theta + length * step, at)
+    integral = Integral(at, mixture, prior, proposal, last=True)
+    return Posterior(at, mixture, prior, integral, own, converged)
+
+
+def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
+    """Return the root mean square move of the linear predictor, and the share of it to take."""
+    population = basis.truth.rows.populations[0]
+    move = population.linear(basis.truth.columns, step) / unit
+    size = population.average(move**2) ** 0.5
+    if basis.truth.link == "identity":
+        return size, 1.0
+    # An exponential mean can overflow in one far row.
+    furthest = 0.0 if basis.truth.family.binary else move.max() / 3
+    return size, _LONGEST_STEP / max(size, furthest, _LONGEST_STEP)
+
+
+def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
+    """Maximise the reference's likelihood under the priors, which are made to suit that fit."""
+    truth, population = basis.truth, problem.rows.populations[0]
+    theta, outcome = np.zeros(len(basis.kind)), truth.rows.outcome
+    assert outcome is not None
+    if not truth.censored:
+        mean, eta = population.average(outcome), truth.glm.linear(theta)
+        theta[0] = baseline_shift(truth.family, population, eta, mean)
+    unit = problem.residual_variance**0.5 if problem.link == "identity" else 1.0
+    prior, widened = Prior.about(basis, theta, unit), False
+    for _ in range(100):
+        precision = prior.sd(basis, scales_at(_MEDIAN))[0].clip(1e-9 * unit) ** -2
+        score, information = own_likelihood(problem, basis, theta)
+        cov = inverse_scaled(information + np.diag(precision))
+        step = cov @ (score - precision * theta * (basis.kind != CONSTANT))
+        size, length = _step_size(basis, step, unit)
+        theta = theta + length * step
+        if size < _SETTLED / 2:
+            # Only once, or under separation the slopes and their prior would grow together.
+            if widened or (wider := Prior.about(basis, theta, unit)) == prior:
+                break
+            prior, widened = wider, True
+    return OwnFit(theta, cov, prior)

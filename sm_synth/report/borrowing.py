@@ -1,0 +1,38 @@
+"""Each coefficient from the reference alone, from the papers alone, and from both."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array
+from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, panels, shown
+
+_ACROSS = 4
+_ABSENT = {"ha": "center", "va": "center", "fontsize": FONT - 1, "style": "italic"}
+
+
+def plot_borrowing(terms: Sequence[str], sources: Mapping[str, Array], label: str, ax: Any) -> Any:
+    """Draw a panel for each term. A source has an estimate and its two limits for each, (p, 3)."""
+    across = min(len(terms), _ACROSS)
+    size = (max(1.3 + 1.8 * across, 5.5), 0.4 + 1.3 * -(-len(terms) // across))
+    figure, axes = panels(ax, len(terms), across, size)
+    for j, panel in enumerate(axes):
+        panel.axvline(0, color=FAINT, lw=0.7)
+        for y, values in enumerate(sources.values()):
+            colour, (estimate, *limits) = ACCENT if y == len(sources) - 1 else INK, values[j]
+            if np.isnan(estimate):
+                where = panel.get_yaxis_transform()
+                panel.text(0.5, y, "not estimated", transform=where, **_ABSENT)
+            panel.plot(limits, [y, y], color=colour, lw=1.2)
+            panel.plot(estimate, y, "o", color=colour, ms=4)
+        first = j % across == 0 or ax is not None
+        panel.set_yticks(range(len(sources)), [name * first for name in sources], fontsize=FONT)
+        panel.set_ylim(len(sources) - 0.4, -0.6)
+        panel.locator_params(axis="x", nbins=3)
+        panel.set_title(shown(terms[j], 24), fontsize=FONT + 1)
+        if j >= len(terms) - across or ax is not None:
+            panel.set_xlabel(label, fontsize=FONT)
+    return figure
