@@ -21,7 +21,7 @@ from sm_synth.numerics import progress
 from sm_synth.numerics.linalg import Array, Index, Mask, forward_solve, transpose
 
 # Draws are taken a few at a time, in about this many numbers.
-_AT_ONCE = 500_000
+_AT_ONCE = 60_000
 Fields = TypeVar("Fields", "Conditional", "LeftOut")
 
 
@@ -115,7 +115,7 @@ class ScaleMixture:
         identity = np.broadcast_to(np.eye(total.shape[2]), lower.shape)
         inverse = forward_solve(lower, identity).reshape(total.shape)
         white = inverse @ self._columns
-        rows = white[:, self.seen]
+        rows = white.reshape(len(white), -1, white.shape[3])
         return inverse, white, transpose(rows) @ rows
 
     def _standardised(self, gram: Array, sd: Array) -> tuple[Array, Array]:

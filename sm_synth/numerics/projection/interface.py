@@ -12,9 +12,13 @@ from sm_synth.numerics.projection.population import GLM, Population, chunks
 
 
 class FullModel:
-    """The full model at `beta`, row by row. Projections at one `beta` share it."""
+    """The full model at `beta`, row by row. Projections at one `beta` share it.
 
-    def __init__(self, glm: GLM, beta: Array) -> None:
+    `linear` is the linear predictor where that is known, as an array, (n,), and a number to add.
+    """
+
+    def __init__(self, glm: GLM, beta: Array, linear: tuple[Array, float] | None = None) -> None:
+        self._linear = linear
         self.glm, self.beta, self.family, self.columns = glm, beta, glm.family, glm.model
         # The full model's columns nearly always lie together, and then need no copying.
         together = (np.diff(glm.model) == 1).all()
@@ -23,19 +27,27 @@ class FullModel:
         self._last: tuple[slice, tuple[Array, Array, Array]] | None = None
         self._cross: dict[Population, dict[int, Array]] = {}
 
-    def _of(self, eta: Array) -> tuple[Array, Array, Array]:
+    def _of(self, rows: slice) -> tuple[Array, Array, Array]:
+        if self._linear is not None:
+            eta = self._linear[0][rows] + self._linear[1]
+        else:
+            eta = (
+                self.glm.linear(self.beta)
+                if rows == slice(None)
+                else self.glm.at(self.beta, rows)[1]
+            )
         slope = self.family.slope(eta)
         return self.family.mean(eta), slope, np.sqrt(slope / self.family.gain(eta))
 
     def at(self, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
         """Return the mean, its slope in the linear predictor, and the outcome's spread."""
         if self._whole is None and rows == slice(None):
-            self._whole = self._of(self.glm.linear(self.beta))
+            self._whole = self._of(rows)
         if self._whole is not None:
             mean, slope, sd = self._whole
             return mean[rows], slope[rows], sd[rows]
         if self._last is None or self._last[0] != rows:
-            self._last = rows, self._of(self.glm.at(self.beta, rows)[1])
+            self._last = rows, self._of(rows)
         return self._last[1]
 
     def release(self) -> None:

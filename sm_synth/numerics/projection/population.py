@@ -113,6 +113,8 @@ class Population:
 
     def linear(self, model: Index, coef: Array) -> Array:
         """Return the linear predictor, (n,), of the model that has these columns."""
+        if len(model) and (np.diff(model) == 1).all():  # no copy is needed
+            return coef @ self.columns[model[0] : model[-1] + 1]
         return np.concatenate([coef @ self.columns[model, rows] for rows in chunks(self.size)])
 
     def gaps(self, rows: slice) -> Array:

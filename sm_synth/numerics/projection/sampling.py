@@ -165,10 +165,11 @@ class SamplingErrors:
         """
         cross, within = np.zeros(directions.shape), np.zeros((*blocks.shape, blocks.shape[1]))
         for _, active in self._each_chunk():
-            U = np.zeros((len(directions), active.shape[1]))
+            U = np.zeros((len(directions), active.shape[1]), dtype=self._precision)
             U[self._active] = active
-            cross += U @ (U.T @ directions)
-            within += U[blocks] @ transpose(U[blocks])
+            cross += U @ (U.T @ directions.astype(U.dtype))
+            by_block = U[blocks]
+            within += by_block @ transpose(by_block)
         values, axes = np.linalg.eigh(directions.T @ cross)
         kept = values > 1e-9 * max(values[-1], 1.0)
         return cross @ axes[:, kept] / np.sqrt(values[kept]), within

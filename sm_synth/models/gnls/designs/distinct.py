@@ -101,13 +101,16 @@ class DistinctModels:
         )
 
     def project(self, betas: Array, starts: Sequence[Array | None]) -> list[Projection]:
-        """Project the truth on every pair's model, each at its own coefficients."""
+        """Project the truth on every pair's model. The `betas` differ in their intercepts alone."""
         problem, projected, at = self.problem, [], None
+        eta = self.truth.glm.linear(betas[0])
         for model, study, beta, start in zip(self.models, self.study, betas, starts, strict=True):
             if at is None or (beta != at.full.beta).any():
                 if at is not None:
                     at.full.release()
-                full = FullModel(self.truth.glm, beta)
+                full = FullModel(
+                    self.truth.glm, beta, (eta, (beta - betas[0]) @ self.truth.constant)
+                )
                 at = TruthAt(self.truth, full, problem.projection == "probit")
             try:
                 projection = DESIGNS[model.design].project(at, model, start)

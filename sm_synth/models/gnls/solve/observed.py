@@ -20,7 +20,7 @@ from sm_synth.models.gnls.errors.departures import Scales
 from sm_synth.models.gnls.errors.rounding import rounding_variance
 from sm_synth.models.gnls.errors.sampling import Covariances
 from sm_synth.models.gnls.errors.small_studies import small_sample_bias
-from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.problem import Problem, StudyModel
 from sm_synth.models.gnls.target import baseline_shift, project_on_formula
 from sm_synth.models.gnls.truth.basis import CONSTANT, SLOPE, Basis
 from sm_synth.numerics.linalg import Array, Mask, inverse_scaled, outer, transpose, whitener
@@ -141,8 +141,9 @@ class Observed:
             slope = population.weigh(truth.family.slope(eta + self.shifts[i]))
             self._held[i] = (truth.rows.columns @ slope)[truth.columns] / slope.sum()
         self._betas: Array = theta + self.shifts[distinct.study, None] * truth.constant
-        starts: list[Array | None] = [None] * len(self._betas)
-        if near is not None:
+        if near is None:
+            starts = [*map(self._start, distinct.models, self.shifts[distinct.study])]
+        else:
             moves = zip(near.projected, self._betas - near._betas, strict=True)
             starts = [each.coef + each.jacobian @ move for each, move in moves]
         self.projected: list[Projection] = distinct.project(self._betas, starts)
@@ -150,6 +151,16 @@ class Observed:
         self.covariances = Covariances(
             distinct, self.projected, papers.reference_error, self.target
         )
+
+    def _start(self, model: StudyModel, shift: float) -> Array | None:
+        """Guess a study's coefficients from the formula's, which are on the same scale."""
+        problem, target = self.papers.problem, self.papers.problem.target
+        if (model.link, model.design, model.offset) != (target.link, target.design, target.offset):
+            return None
+        added = int(self.papers.basis.truth.censored)
+        columns = np.r_[[0] * added, model.index].astype(np.intp)
+        coef = problem.rows.populations[model.population].regress(columns, problem.full)
+        return (coef @ self.target.coef + shift * (columns == 0))[added:]
 
     @cached_property
     def unit(self) -> float:

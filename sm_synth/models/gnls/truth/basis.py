@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -55,9 +55,13 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     sizes = [len(white[a]) * len(white[b]) for a, b in combinations(multiplied, 2)]
 
     # With a million rows there is room for one copy, so the columns are made where they stay.
-    ends = len(columns) + np.cumsum([0, len(slopes), sum(map(len, bends)), sum(sizes)])
+    # A constant of their own keeps them together, so that reading them needs no copy either.
+    formula = formula_as_truth(problem)
+    constant = columns[: int(not formula.censored)]
+    counts = [len(constant), len(slopes), sum(map(len, bends)), sum(sizes)]
+    ends = len(columns) + np.cumsum(counts)
     stacked = np.empty((ends[-1], population.size))
-    np.concatenate([columns, slopes, *bends], out=stacked[: ends[2]])
+    np.concatenate([columns, constant, slopes, *bends], out=stacked[: ends[2]])
     del slopes, bends
     clipped = [_clipped(white[name]) for name in multiplied]
     pairs = ((x, z) for a, b in combinations(clipped, 2) for x in a for z in b)
@@ -65,11 +69,10 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
         np.multiply(x, z, out=out)
     _remove_fit(population, stacked[ends[1] :], stacked[ends[0] : ends[1]])
 
-    formula = formula_as_truth(problem)
-    constant = np.zeros(int(not formula.censored), dtype=np.intp)
-    kind = np.repeat([CONSTANT, SLOPE, BEND, PRODUCT], [len(constant), *np.diff(ends)])
+    truth = formula.on_more_columns(stacked, np.zeros(0, dtype=np.intp))
+    truth = truth if truth.censored else replace(truth, ones=len(columns))
     some = multiplied if len(multiplied) < len(variables) else None
-    return Basis(formula.on_more_columns(stacked, constant), kind, some)
+    return Basis(truth, np.repeat([CONSTANT, SLOPE, BEND, PRODUCT], counts), some)
 
 
 def _plain(problem: Problem, variable: Variable, variables: list[Variable]) -> Array:

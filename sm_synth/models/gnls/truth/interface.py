@@ -37,6 +37,8 @@ class Truth:
     link : str
     rows : Individuals
     columns : ndarray, (q,)
+    ones : int
+        The rows' column that it takes for the constant.
     """
 
     #: Whether the outcome is a censored time, whose baseline is no coefficient.
@@ -47,6 +49,7 @@ class Truth:
     link: str
     rows: Individuals
     columns: Index
+    ones: int = 0
 
     @classmethod
     def study_links(cls, link: str) -> tuple[str, ...]:
@@ -71,7 +74,7 @@ class Truth:
     @property
     def constant(self) -> Mask:
         """Which column is the intercept, (q,)."""
-        return self.columns == 0
+        return self.columns == self.ones
 
     @property
     def glm(self) -> GLM:
