@@ -60,6 +60,24 @@ def glm(X, y, link):
     return None
 
 
+def breslow(X, time, event):
+    """Fit a Cox model plainly, with Breslow's rule for ties. Return coefficients and covariance."""
+    order = np.argsort(-time)
+    X, time, event = X[order] - X.mean(axis=0), -time[order], event[order] == 1
+    first, last = np.searchsorted(time, time), np.searchsorted(time, time, side="right") - 1
+    coef = np.zeros(X.shape[1])
+    for _ in range(25):
+        risk = np.exp(X @ coef)
+        total = risk.cumsum()[last]
+        mean = ((X * risk[:, None]).cumsum(axis=0)[last] / total[:, None])[event]
+        expected = risk * (event / total)[::-1].cumsum()[::-1][first]
+        cov = np.linalg.inv(X.T * expected @ X - mean.T @ mean)
+        coef += (step := cov @ (X[event] - mean).sum(axis=0))
+        if np.abs(step).max() < 1e-8:
+            break
+    return coef, cov
+
+
 def outcome(rng, eta, link):
     """Draw outcomes with the linear predictor eta."""
     if link == "identity":

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import finish, glm
+from common import breslow, finish, glm
 from gnls_simulation import (
     FORMULA,
     MODELS,
@@ -57,23 +57,8 @@ def followed(rng, n, years):
 
 
 def cox(sample, names):
-    """Fit a Cox model with no ties plainly, with a 0 in the intercept's place."""
-    order = np.argsort(-sample["y"])
-    X, event, coef = (
-        design(sample, names)[order, 1:],
-        sample["event"][order] == 1,
-        np.zeros(len(names)),
-    )
-    X = X - X.mean(axis=0)
-    for _ in range(25):
-        risk = np.exp(X @ coef)
-        total = risk.cumsum()
-        mean = ((X * risk[:, None]).cumsum(axis=0) / total[:, None])[event]
-        expected = risk * (event / total)[::-1].cumsum()[::-1]
-        cov = np.linalg.inv(X.T * expected @ X - mean.T @ mean)
-        coef += (step := cov @ (X[event] - mean).sum(axis=0))
-        if np.abs(step).max() < 1e-8:
-            break
+    """Fit a Cox model, with a 0 in the intercept's place."""
+    coef, cov = breslow(design(sample, names)[:, 1:], sample["y"], sample["event"])
     return np.r_[0, coef], np.pad(cov, (1, 0))
 
 

@@ -30,8 +30,8 @@ MOST_PRODUCTS = 66
 # The adaptive fit's priors are on the linear predictor, for one SD of a covariate. A linear model
 # measures them in residual SDs.
 
-#: The SD of a slope. It is multiplied by the SD of the linear predictor, where that is above 1.
-SLOPE_SD = 1.0
+#: The SD of a slope, and the length of the slopes beyond which it grows in step with them.
+SLOPE_SD, LARGE_SLOPES = 1.0, 2.0
 #: Half-normal scales of the bends' and the products' SDs. Real effects are mostly linear.
 BENDS, PRODUCTS = 0.15, 0.07
 #: Half-Cauchy scales of how far the slopes of all studies, and of each, lie from the reference's.

@@ -105,8 +105,8 @@ class Prior:
     @classmethod
     def about(cls, basis: Basis, theta: Array, unit: float) -> Prior:
         """Widen the slopes' prior where they are large, as when a linear model fits closely."""
-        spread = np.linalg.norm(theta[basis.kind == SLOPE])
-        return cls(unit, tuning.SLOPE_SD * max(unit, float(spread)))
+        spread = float(np.linalg.norm(theta[basis.kind == SLOPE]))
+        return cls(unit, tuning.SLOPE_SD * max(unit, spread / tuning.LARGE_SLOPES))
 
 
 class Observed:
