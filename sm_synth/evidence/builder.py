@@ -215,6 +215,7 @@ def _rounding(coef: Array, ratio: Mask, regression: Index) -> Array:
     with np.errstate(all="ignore"):
         printed = np.round(np.exp(coef), 10)
         as_ratio = ratio & (rounding_error(printed) > 1e-8) if ratio.any() else ratio
+        as_ratio = as_ratio & (printed > 0)  # no paper prints a ratio of 0
         error = rounding_error(np.where(as_ratio, printed, coef))
     # A number does not show the zero that 1.50 ends in, but its neighbours may.
     finest = np.full(regression.max() + 1, np.inf)

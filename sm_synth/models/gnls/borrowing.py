@@ -16,7 +16,7 @@ from sm_synth.numerics.mixed.importance import mixed_moments
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
 # The papers alone say nothing of a coefficient that keeps more than this share of its prior SD.
-_UNINFORMED = 0.8
+_UNINFORMED = 0.6
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,16 @@ def _papers_alone(fit: Posterior) -> tuple[Array, Array]:
     if fit.own is None:
         return fit.params, integral.cov
     draws = at.variances(mixture, fit.prior, integral.scales, integral.variances.outlier, False)
-    alone = replace(mixture, information=0 * mixture.information, score=0 * mixture.score)
+    # Of the reference's outcome only the mean is kept, since the papers have their own baselines.
+    column = mixture.information[0] * (not at.papers.basis.truth.censored)
+    share = column / mixture.information[0, 0]
+    alone = replace(mixture, information=np.outer(share, column), score=share * mixture.score[0])
     mean, cov = mixed_moments(
         integral.chosen_weights, *alone.given(draws.take(integral.chosen))[1:]
     )
     slopes = at.target.jacobian[:, at.papers.basis.kind == SLOPE]
     known = cov.diagonal() < (_UNINFORMED * fit.prior.slope) ** 2 * (slopes**2).sum(axis=1)
-    return np.where(known, at.offset + mean, np.nan), cov
+    return np.where(known & ~at.papers.whole.constant, at.offset + mean, np.nan), cov
 
 
 def departures(fit: Posterior) -> tuple[Array, Array]:

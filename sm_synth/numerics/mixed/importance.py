@@ -17,6 +17,7 @@ from sm_synth.numerics.linalg import Array, Index, Mask
 
 # The logistic scale that suits a normal of SD 1. Its longer tails keep the weights bounded.
 _LOGISTIC = 0.6
+_BROAD = 1.2
 
 
 class Draws(NamedTuple):
@@ -38,6 +39,10 @@ def _strata(count: int, dimensions: int) -> Array:
     return (np.random.default_rng(0).permuted(ranks, axis=1).T + 0.5) / count
 
 
+def _log_chance(outlier: Mask, chance: Array | float) -> Array:
+    return np.log(np.maximum(np.where(outlier, chance, 1 - chance), 1e-300)).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Proposal:
     """Each score's centre and spread, (h,), and each block's chance to be an outlier, (k,)."""
@@ -47,16 +52,36 @@ class Proposal:
     chance: Array
 
     def draw(self, count: int, prior_chance: float) -> Draws:
-        """Return `count` draws, which is a power of 2."""
-        uniform, k = _points(count, len(self.centre)), len(self.chance)
-        scores = self.centre + _LOGISTIC * self.spread * special.logit(uniform)
-        log_ratio = -(scores**2 / 2 + np.log(uniform * (1 - uniform))).sum(axis=1)
+        """Return `count` draws, which is a power of 2.
+
+        A quarter are broad and have few outliers, since a block that disagrees has two
+        explanations: that it is an outlier, and that all the blocks vary widely.
+        """
+        broad = Proposal(0 * self.centre, _BROAD + 0 * self.spread, np.minimum(self.chance, 0.25))
+        counts = count - count // 4, count // 4
+        points = np.split(_points(count, len(self.centre)), counts[:1])
         # Points go to the blocks by rank, so that the blocks' order changes nothing.
-        rank = np.argsort(np.argsort(-self.chance, kind="stable"))
-        outlier = _strata(count, k)[:, rank] < self.chance
-        ours = np.where(outlier, outlier.mean(axis=0), 1 - outlier.mean(axis=0))
-        log_ratio += np.log(np.where(outlier, prior_chance, 1 - prior_chance) / ours).sum(axis=1)
-        return Draws(scores, outlier, log_ratio)
+        rank, parts = np.argsort(np.argsort(-self.chance, kind="stable")), (self, broad)
+        scores = np.vstack(
+            [
+                part.centre + _LOGISTIC * part.spread * special.logit(uniform)
+                for part, uniform in zip(parts, points, strict=True)
+            ]
+        )
+        outlier = np.vstack(
+            [
+                _strata(size, len(rank))[:, rank] < part.chance
+                for part, size in zip(parts, counts, strict=True)
+            ]
+        )
+        densities = [part._log_density(scores, outlier) for part in parts]
+        prior = _log_chance(outlier, prior_chance) - (scores**2).sum(axis=1) / 2
+        return Draws(scores, outlier, prior - np.logaddexp(*densities + np.log(counts)[:, None]))
+
+    def _log_density(self, scores: Array, outlier: Mask) -> Array:
+        z = np.abs(scores - self.centre) / (_LOGISTIC * self.spread)
+        logistic = -z - 2 * np.log1p(np.exp(-z)) - np.log(self.spread)
+        return logistic.sum(axis=1) + _log_chance(outlier, self.chance)
 
     def moved(self, scores: Array, weights: Array, chance: Array) -> Proposal:
         """Move to the moments of weighted `scores`, as far as so few draws can be trusted."""

@@ -11,6 +11,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
+from sm_synth.numerics.projection.population import Population
+from sm_synth.numerics.projection.risk_sets import RiskSetProjection
 from sm_synth.numerics.survival import concordance
 from tests.models.cox_gnls.cases import FULL, patients, phreg
 from tests.support import noted, refused, typed
@@ -191,3 +193,24 @@ def test_bad_input_is_named(alone):
         alone.validate(TIED.query("years < 4"), times=5)
     with refused("no events"):
         alone.validate(TIED.assign(event=0))
+
+
+def test_on_its_own_risk_sets_a_fuller_fit_projects_to_phreg():
+    rows = pd.concat(map(patients, range(3)))
+    columns = np.array([np.ones(len(rows)), rows.age, rows.grade3, rows.nodes])
+    full, model, weights = np.arange(1, 4), np.arange(1, 3), np.ones(len(rows))
+
+    def project(beta, weights=None):
+        population = Population(columns, np.arange(4), weights)
+        times = rows.years.to_numpy(), rows.event.to_numpy(dtype=float)
+        return RiskSetProjection(population, full, beta, model, *times, None)
+
+    beta = phreg("years ~ age + grade3 + nodes", rows).params
+    ours = project(beta)
+    assert_allclose(ours.coef, phreg("years ~ age + grade3", rows).params, rtol=1e-6)
+    moved = np.array([project(beta + 1e-6 * step).coef for step in np.eye(3)])
+    assert_allclose(ours.jacobian, (moved - ours.coef).T / 1e-6, rtol=1e-3, atol=1e-5)
+    # A row's influence is the expected one, so it holds on average over many rows.
+    many = (rows.nodes > 4).to_numpy() & (rows.grade3 == 1).to_numpy()
+    change = (project(beta, weights + 1e-4 * many).coef - ours.coef) / 1e-4
+    assert_allclose(ours.shares(slice(None)).influence[1] @ many, change[1], rtol=0.15)

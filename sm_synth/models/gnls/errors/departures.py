@@ -36,6 +36,7 @@ class Scales(NamedTuple):
 def scales_at(scores: Array) -> Scales:
     """Return the scales at some normal `scores`, (s, 7), of their priors."""
     share = np.minimum(special.ndtr(scores.T), 1 - 1e-12)
+    share[2] = np.maximum(share[2] - tuning.NOTHING_SHARED, 0.0) / (1 - tuning.NOTHING_SHARED)
     normal = special.ndtri((1 + share) / 2)
     cauchy = np.tan(np.pi / 2 * np.minimum(share, tuning.LARGEST_DEPARTURE))
     return Scales(

@@ -35,8 +35,10 @@ SLOPE_SD, LARGE_SLOPES = 1.0, 2.0
 #: Half-normal scales of the bends' and the products' SDs. Real effects are mostly linear.
 BENDS, PRODUCTS = 0.15, 0.07
 #: Half-Cauchy scales of how far the slopes of all studies, and of each, lie from the reference's.
-#: A smaller first one gains more from papers that agree, and covers less where they do not.
-SHARED_DEPARTURE, OWN_DEPARTURE = 0.2, 0.05
+SHARED_DEPARTURE, OWN_DEPARTURE = 0.3, 0.05
+#: The chance that the first is 0. A small scale in its place would gain as much from papers that
+#: agree, but cover less where they do not.
+NOTHING_SHARED = 0.15
 #: Those scales stop at this quantile, beyond which the studies say nothing anyway.
 LARGEST_DEPARTURE = 0.995
 #: The half-normal scale of the share by which another outcome or horizon multiplies all effects.

@@ -9,6 +9,7 @@ from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Trut
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, inverse_scaled
 from sm_synth.numerics.projection.population import GLM, chunks
+from sm_synth.numerics.projection.tilting import whitening
 
 _STUDY_LINKS = {"identity": ("identity",), "log": ("log", "identity")}
 
@@ -72,13 +73,18 @@ class GLMTruth(Truth):
         glm, population, outcome = self.glm, self.rows.populations[0], self.rows.outcome
         assert outcome is not None
         score, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        residuals = np.empty(population.size)
+        residuals, weights = np.empty((2, population.size))
         for rows in chunks(population.size):
             Z, eta = glm.at(theta, rows)
             residuals[rows] = population.weigh(glm.family.score(eta, outcome[rows])[0], rows)
             score += Z @ residuals[rows]
-            Z *= np.sqrt(population.weigh(glm.family.slope(eta) * glm.family.gain(eta), rows))
+            weights[rows] = population.weigh(glm.family.slope(eta) * glm.family.gain(eta), rows)
+            Z *= np.sqrt(weights[rows])
             information += Z @ Z.T
         if glm.family.binary and population.weights is None:
             return Derivatives(score, information, None)
-        return Derivatives(score, information, self.rows.columns[self.columns[:linear]] * residuals)
+        # About the rows' own fit, or they would count for less the more that the papers disagree.
+        white = whitening(information[:linear, :linear], np.zeros(linear))
+        Z = self.rows.columns[self.columns[:linear]]
+        Z *= residuals - weights * (white @ score[:linear] @ white @ Z)
+        return Derivatives(score, information, Z)
