@@ -38,6 +38,10 @@ REAL = {"hypertension": PEOPLE.sbp >= 140, "cholesterol": PEOPLE.chol >= 220}
 SHUFFLED = PEOPLE.apply(
     lambda x: np.random.default_rng(len(x.name) + ord(x.name[0])).permutation(x)
 )
+CORRELATED = PEOPLE.copy()
+CORRELATED[NAMES] = PEOPLE[NAMES].mean().to_numpy() + PEOPLE[NAMES].std().to_numpy() * (
+    np.random.default_rng(0).multivariate_normal(np.zeros(5), 0.2 * np.eye(5) + 0.8, len(PEOPLE))
+)
 PER = {"age": 10, "bmi": 5, "hdl": 10}
 
 
@@ -80,6 +84,7 @@ def cohorts(rng, real=None):
         fits["scaled"] = ours.fit(cov_type="scaled")
         fits["scaled by QE alone"] = Normal(default.params, default.bse * widen)
         fits["reml"] = ours.fit("reml")
+    fits["adaptive"] = ours.fit("adaptive")
     fits["one population"] = old.fit()
     coef, cov = glm(design(reference, NAMES), reference.y.to_numpy(), "logit")
     own = Normal(pd.Series(coef, true.index), pd.Series(cov.diagonal() ** 0.5, true.index))
@@ -240,6 +245,7 @@ DESIGNS = {
     "skewed-moments": partial(moments, skewed=True),
     "small": small,
     "cholesterol": partial(cohorts, real="cholesterol"),
+    "correlated": partial(several_models, papers=[crude_and_adjusted], people=CORRELATED),
 }
 
 if __name__ == "__main__":
@@ -248,6 +254,9 @@ if __name__ == "__main__":
         first = table.iloc[0]
         if name in ("cohorts", *SEVERAL):
             targets |= in_range(name, first)
+        if name not in REAL:
+            warns = table.warns["rows" if name == "skewed-moments" else first.name]
+            targets[f"{name}: a warning in at most 2% of runs"] = warns <= 2
         if name in REAL:
             first = table.loc["scaled"]
         if name in ("hypertension", *SEVERAL):

@@ -94,12 +94,14 @@ def baseline_table(study, sample, spread=False):
 
 
 def score(name, res, true, **more):
-    """Return which intervals hold `true`, the squared errors, and whether QE rejects."""
+    """Return which intervals hold `true`, the squared errors, and whether the fit doubts itself."""
     lower, upper = res.conf_int().loc[true.index].T.to_numpy()
     covered = dict(zip(true.index, 100 * ((lower < true) & (true < upper)), strict=True))
     errors = ((res.params[true.index] - true) ** 2).add_prefix("error ").to_dict()
     rejects = 100 * (res.qe.pvalue < 0.05) if hasattr(res, "qe") else np.nan
-    return {"fit": name, **covered, **more, "QE rejects": rejects, **errors}
+    signs = ("The mean prediction", "every study (p < 0.001)")
+    warns = 100 * any(sign in note for sign in signs for note in getattr(res, "notes", ()))
+    return {"fit": name, **covered, **more, "QE rejects": rejects, "warns": warns, **errors}
 
 
 def _run(task):
@@ -132,7 +134,7 @@ def simulate(designs):
 
 
 def coverage(row):
-    return row.drop(["QE rejects", "MSE", "width"], errors="ignore").dropna()
+    return row.drop(["QE rejects", "warns", "MSE", "width"], errors="ignore").dropna()
 
 
 def in_range(name, row):

@@ -29,7 +29,8 @@ class Draws(NamedTuple):
 
 
 @cache
-def _points(count: int, dimensions: int) -> Array:
+def points(count: int, dimensions: int) -> Array:
+    """Return fixed points that fill the unit cube evenly."""
     return stats.qmc.Sobol(dimensions, scramble=True, seed=0).random(count)
 
 
@@ -59,13 +60,13 @@ class Proposal:
         """
         broad = Proposal(0 * self.centre, _BROAD + 0 * self.spread, np.minimum(self.chance, 0.25))
         counts = count - count // 4, count // 4
-        points = np.split(_points(count, len(self.centre)), counts[:1])
+        uniforms = np.split(points(count, len(self.centre)), counts[:1])
         # Points go to the blocks by rank, so that the blocks' order changes nothing.
         rank, parts = np.argsort(np.argsort(-self.chance, kind="stable")), (self, broad)
         scores = np.vstack(
             [
                 part.centre + _LOGISTIC * part.spread * special.logit(uniform)
-                for part, uniform in zip(parts, points, strict=True)
+                for part, uniform in zip(parts, uniforms, strict=True)
             ]
         )
         outlier = np.vstack(

@@ -75,11 +75,11 @@ class ScaleMixture:
 
     Attributes
     ----------
-    y, seen : ndarray, (k, m)
+    y : ndarray, (k, m)
     X : ndarray, (k, m, d)
     V, wide : ndarray, (k, m, m)
     parts : ndarray, (c, k, m, m)
-        All are 0 where a row is not `seen`, but that `V` has a 1 on its diagonal there.
+        All are 0 on padding, but that `V` has a 1 on its diagonal there.
     information, score : ndarray, (d, d) and (d,)
         A further log-likelihood, ``score'x - x' information x / 2``.
     targets : ndarray, (p, d)
@@ -87,7 +87,6 @@ class ScaleMixture:
     """
 
     y: Array
-    seen: Mask
     X: Array
     V: Array
     wide: Array
@@ -95,6 +94,14 @@ class ScaleMixture:
     information: Array
     score: Array
     targets: Array
+
+    @classmethod
+    def without_blocks(cls, information: Array, score: Array) -> ScaleMixture:
+        """Return the model of that likelihood alone, with all of ``x`` as the targets."""
+        zero, d = np.zeros((1, 1, 1)), len(score)
+        return cls(
+            zero[0], zero.repeat(d, 2), zero + 1, zero, zero[None], information, score, np.eye(d)
+        )
 
     @cached_property
     def _columns(self) -> Array:

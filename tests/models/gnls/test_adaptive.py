@@ -246,6 +246,19 @@ def test_without_an_outcome_it_is_the_papers_common_model():
         assert noted(res, "Without the reference's outcome")
 
 
+def test_nothing_is_gained_from_a_paper_that_says_nothing():
+    res = fit([sy.Study("A", {"Intercept": -2}, bse=[0.1])], formula="diabetes ~ age")
+    assert (res.borrowing.rows_gained.abs() < 0.05 * len(COHORT)).all()
+    assert res.conflict.outlier.isna().all()
+    assert noted(res, "almost no precision")
+
+
+def test_forty_rows_converge(published):
+    res = fit(published[published.study == "part 1"], COHORT[:40], "diabetes ~ age + bmi")
+    assert res.converged
+    assert res.bse["age"] < res.borrowing.own_se["age"]
+
+
 def test_a_close_linear_fit_is_not_shrunk():
     rows = COHORT.assign(y=COHORT.age + np.random.default_rng(0).normal(0, 0.01, len(COHORT)))
     res = syf.gnls("y ~ age + bmi", [sy.Study("A", {"age": 1.0}, bse=[0.1])], reference=rows)

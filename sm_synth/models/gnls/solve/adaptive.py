@@ -16,28 +16,30 @@ from sm_synth.models.gnls.errors.departures import Scales, scales_at
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.observed import Observed, Papers, Prior
 from sm_synth.models.gnls.target import baseline_shift
-from sm_synth.models.gnls.truth.basis import CONSTANT, Basis, basis_of
-from sm_synth.numerics.linalg import Array, inverse_scaled
+from sm_synth.models.gnls.truth.basis import Basis, basis_of
+from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.importance import (
     Proposal,
     effective_size,
     mixed_moments,
+    points,
     resampled,
     tempered,
 )
-from sm_synth.numerics.mixed.scale_mixture import ScaleMixture
+from sm_synth.numerics.mixed.scale_mixture import ScaleMixture, Variances
 
 # Draws while the proposal adapts and at the end, and how many of them are looked at study by study.
 _FIRST_DRAWS, _LAST_DRAWS, _FIRST_CHOSEN, _LAST_CHOSEN = 64, 256, 8, 32
-_MOST_ROUNDS = 12
+_OWN_DRAWS, _MOST_ROUNDS = 32, 12
 # Root mean squares of a move in the linear predictor. The last step is still taken, so what is
 # missed is of the order of its square.
 _SETTLED, _LONGEST_STEP = 0.05, 1.0
-_MEDIAN = np.zeros((1, len(Scales._fields)))
+# Later steps grow shorter, which ends any swing between two explanations of a conflict.
+_FULL_STEPS = 10
 
 
 class OwnFit(NamedTuple):
-    """The truth by the reference alone, at the priors' median scales, and its covariance."""
+    """The truth by the reference alone, its covariance, and the prior that suits it."""
 
     theta: Array
     cov: Array
@@ -125,7 +127,7 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
             'fit("adaptive") needs more of the reference than this result was saved with. Make '
             "the model again from its tables."
         )
-    basis, h = basis_of(problem, problem.variables), _MEDIAN.size
+    basis, h = basis_of(problem, problem.variables), len(Scales._fields)
     own = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
     at = Observed(papers, own.theta if own else np.zeros(len(basis.kind)))
@@ -141,8 +143,12 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
                 break
         step = integral.step(at)
         size, length = _step_size(basis, step, prior.unit)
-        if (converged := size < _SETTLED) or iteration == maxiter:
+        # Where the draws differ widely, a step within their own error means nothing.
+        spread = integral.left_out.x[:, : len(step)] - at.effects - step
+        noise = integral.chosen_weights @ [_step_size(basis, x, prior.unit)[0] for x in spread] / 2
+        if (converged := size < max(_SETTLED, noise)) or iteration == maxiter:
             break
+        length *= min(1, _FULL_STEPS / iteration)
         at = Observed(papers, at.theta + length * step, at)
     integral = Integral(at, mixture, prior, proposal, last=True)
     return Posterior(at, mixture, prior, integral, own, converged)
@@ -161,20 +167,26 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
 
 
 def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
-    """Maximise the reference's likelihood under the priors, which are made to suit that fit."""
+    """Fit the reference alone under the priors, of which the slopes' is made to suit that fit."""
     truth, population = basis.truth, problem.rows.populations[0]
     theta, outcome = np.zeros(len(basis.kind)), truth.rows.outcome
     assert outcome is not None
     if not truth.censored:
-        mean, eta = population.average(outcome), truth.glm.linear(theta)
-        theta[0] = baseline_shift(truth.family, population, eta, mean)
+        eta = truth.glm.linear(theta)
+        theta[0] = baseline_shift(truth.family, population, eta, population.average(outcome))
     unit = problem.residual_variance**0.5 if problem.link == "identity" else 1.0
     prior, widened = Prior.about(basis, theta, unit), False
+    scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(Scales._fields))))
+    none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
-        precision = prior.sd(basis, scales_at(_MEDIAN))[0].clip(1e-9 * unit) ** -2
-        score, information = own_likelihood(problem, basis, theta)
-        cov = inverse_scaled(information + np.diag(precision))
-        step = cov @ (score - precision * theta * (basis.kind != CONSTANT))
+        effects, (score, information) = (
+            theta * ~truth.constant,
+            own_likelihood(problem, basis, theta),
+        )
+        mixture = ScaleMixture.without_blocks(information, score + information @ effects)
+        given = mixture.given(Variances(prior.sd(basis, scales), none, none > 0))
+        mean, cov = mixed_moments(special.softmax(given.log_evidence), given.mean, given.cov)
+        step = mean - effects
         size, length = _step_size(basis, step, unit)
         theta = theta + length * step
         if size < _SETTLED / 2:

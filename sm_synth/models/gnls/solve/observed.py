@@ -251,7 +251,6 @@ class Observed:
         wide = tuning.OUTLIER_VARIANCE * (prior.slope**2 * papers.unit_covariance + baseline)
         return ScaleMixture(
             y=resid + along,
-            seen=papers.used,
             X=X,
             V=V + rest,
             wide=(wide + outer(resid)) * outer(papers.used),
