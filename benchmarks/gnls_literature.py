@@ -38,10 +38,6 @@ REAL = {"hypertension": PEOPLE.sbp >= 140, "cholesterol": PEOPLE.chol >= 220}
 SHUFFLED = PEOPLE.apply(
     lambda x: np.random.default_rng(len(x.name) + ord(x.name[0])).permutation(x)
 )
-CORRELATED = PEOPLE.copy()
-CORRELATED[NAMES] = PEOPLE[NAMES].mean().to_numpy() + PEOPLE[NAMES].std().to_numpy() * (
-    np.random.default_rng(0).multivariate_normal(np.zeros(5), 0.2 * np.eye(5) + 0.8, len(PEOPLE))
-)
 PER = {"age": 10, "bmi": 5, "hdl": 10}
 
 
@@ -191,6 +187,24 @@ def log_normal(rng):
     ]
 
 
+def correlated(rng):
+    """Six studies of 2,000 with a crude and an adjusted model. The covariates correlate at 0.8."""
+    true, names = pd.Series({"Intercept": -1.0, "age": 0.5, "b": 0.4, "c": -0.3}), ["age", "b", "c"]
+
+    def sample(n):
+        x = rng.multivariate_normal(np.zeros(3), 0.2 * np.eye(3) + 0.8, n)
+        return with_outcome(rng, dict(zip(names, x.T, strict=True)), true)
+
+    table = []
+    for i in range(6):
+        own, kept = sample(2000), np.roll(names, i)[:2].tolist()
+        for size in (1, 2):
+            table += logistic(own, kept[:size], study=i, model=f"model {size}", n=2000)[1:]
+    return [
+        score("default", model(table, pd.DataFrame(sample(1000)), "y ~ age + b + c").fit(), true)
+    ]
+
+
 def as_robust(table):
     """Pass classical standard errors off as robust ones, so that they are not corrected."""
     rows = table.set_index("term").groupby("study")
@@ -245,14 +259,14 @@ DESIGNS = {
     "skewed-moments": partial(moments, skewed=True),
     "small": small,
     "cholesterol": partial(cohorts, real="cholesterol"),
-    "correlated": partial(several_models, papers=[crude_and_adjusted], people=CORRELATED),
+    "correlated": correlated,
 }
 
 if __name__ == "__main__":
     targets = {}
     for name, table in simulate(DESIGNS).items():
         first = table.iloc[0]
-        if name in ("cohorts", *SEVERAL):
+        if name in ("cohorts", "correlated", *SEVERAL):
             targets |= in_range(name, first)
         if name not in REAL:
             warns = table.warns["rows" if name == "skewed-moments" else first.name]

@@ -158,15 +158,15 @@ class Covariances:
     @cached_property
     def for_tests(self) -> Array:
         """The same for QE, which would seldom reject if it were as cautious as the weights."""
-        if not self._problem.reported.several.any():
+        reported = self._problem.reported
+        if not reported.several.any():
             return self.joint
-        return self._joint(
-            np.where(
-                self._problem.reported.incomplete,
-                tuning.BETWEEN_MODELS_IN_WEIGHTS,
-                tuning.BETWEEN_MODELS_IN_TESTS,
-            )[:, None, None]
-        )
+        # Where covariates correlate highly, the second order is most of some contrasts' variance.
+        people = np.fmin.reduce(reported.nobs, axis=1)
+        sizes = 1 / self._problem.reference_rows + 1 / np.nan_to_num(people, nan=tuning.USUAL_SIZE)
+        between = 1 - tuning.SECOND_ORDER_IN_TESTS * sizes
+        between = np.maximum(between * ~reported.incomplete, tuning.BETWEEN_MODELS_IN_WEIGHTS)
+        return self._joint(between[:, None, None])
 
     def _joint(self, between_models: Array | float) -> Array:
         problem, cov = self._problem, self.printed.copy()

@@ -3,8 +3,11 @@
 #: What the covariances between one study's models are multiplied by, in the weights. Some
 #: contrasts have almost no variance to first order, and must not rule the fit.
 BETWEEN_MODELS_IN_WEIGHTS = 0.97
-#: The same in QE, which need only allow for the second order, unless an adjuster is missing.
-BETWEEN_MODELS_IN_TESTS = 0.9998
+#: QE need only allow for the second order, unless an adjuster is missing. There the multiple is 1
+#: less this times ``1 / n`` of the study and of the reference, summed.
+SECOND_ORDER_IN_TESTS = 0.5
+#: The people in a study that does not say.
+USUAL_SIZE = 1000
 #: A printed variance beyond this multiple of its term's scale has an error of its own.
 ALIKE_VARIANCES = 1.25
 #: Logarithms of the sandwich over the classical variance of a binary outcome. The correction is
