@@ -25,7 +25,7 @@ def plot_borrowing(terms: Sequence[str], sources: Mapping[str, Array], label: st
             colour, (estimate, *limits) = ACCENT if y == len(sources) - 1 else INK, values[j]
             if np.isnan(estimate):
                 where = panel.get_yaxis_transform()
-                panel.text(0.5, y, "not estimated", transform=where, **_ABSENT)
+                panel.text(0.5, y, "too little information", transform=where, **_ABSENT)
             panel.plot(limits, [y, y], color=colour, lw=1.2)
             panel.plot(estimate, y, "o", color=colour, ms=4)
         first = j % across == 0 or ax is not None
