@@ -297,7 +297,7 @@ class ProjectedResults(MetaResults):
         if not (summaries and borrowing and self._problem.includes_reference):
             return summaries
         j, z = self._names.get_loc(term), critical_value(alpha, np.inf) * np.array([0, -1, 1])
-        return {_ALONE: borrowing.own_coef[j] + borrowing.own_se[j] * z, **summaries}
+        return summaries | {_ALONE: borrowing.own_coef[j] + borrowing.own_se[j] * z}
 
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array

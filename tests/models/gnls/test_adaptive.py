@@ -315,8 +315,10 @@ def test_the_results_survive_saving_and_draw(published):
     panel = late.plot_borrowing("age").axes[0]
     points = [line.get_xdata()[0] for line in panel.lines if line.get_marker() == "o"]
     assert_allclose(points[::2], res.borrowing.loc["age", ["own_coef", "coef"]])
-    labels = [label.get_text() for label in late.plot_forest("age").axes[0].get_yticklabels()]
-    assert labels[-2:] == ["Reference alone", "Adaptive fit"]
+    forest = late.plot_forest("age").axes[0]
+    labels = [label.get_text() for label in forest.get_yticklabels()]
+    assert labels[-2:] == ["Adaptive fit", "Reference alone"]
+    assert f"{res.params['age']:.3f}"[:4] in forest.get_title()
 
 
 def test_what_does_not_apply_is_refused_by_name(published):
