@@ -35,7 +35,8 @@ def run(task):
     name, size, number = task
     scene, rng = scenes()[name], np.random.default_rng([list(scenes()).index(name), size, number])
     warnings.simplefilter("ignore")
-    (truth, information), (cohort, model) = scene.truth, scene.draw(rng, size)
+    (truth, information), (cohort, arguments) = scene.truth, scene.literature(rng, size)
+    model = scene.model(cohort, **arguments)
     fits = {"cohort alone": scene.alone(cohort)}
     for method in ("fixed", "adaptive"):
         res = model.fit(method)

@@ -81,8 +81,8 @@ class Scene:
             chance = np.where(rows.y, 1 / rows.y.mean(), 2 / (1 - rows.y.mean()))
         return self._sample(rng, rows, STUDY_SIZE, chance / chance.sum())
 
-    def draw(self, rng, size):
-        """Return a cohort, and the model of it and the papers."""
+    def literature(self, rng, size):
+        """Return a cohort, and the papers as arguments of `model`."""
         cohort, tables, baselines = self._sample(rng, self.own, size), [], []
         for j, (rows, criterion) in enumerate(zip(self.others, self.criteria, strict=True)):
             sample = self._study(rng, rows, criterion)
@@ -104,10 +104,13 @@ class Scene:
         if baselines:
             columns = ["study", "variable", "mean"]
             arguments["characteristics"] = pd.DataFrame(baselines, columns=columns)
+        return cohort, arguments
+
+    def model(self, cohort, **arguments):
         if self.link == "cox":
-            return cohort, sy.CoxGNLS.from_formula(**arguments, reference=cohort, status="event")
+            return sy.CoxGNLS.from_formula(**arguments, reference=cohort, status="event")
         family = {"logit": sm.families.Binomial(), "log": sm.families.Poisson()}.get(self.link)
-        return cohort, sy.GNLS.from_formula(
+        return sy.GNLS.from_formula(
             **arguments, reference=cohort, family=family, intercepts="study"
         )
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import importlib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -17,6 +18,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 class InputError(ValueError):
     """The input is ambiguous or impossible. The message says where, and why."""
 
+    #: The separate problems, where the message lists several.
+    _problems: tuple[str, ...] = ()
+
 
 def refuse(problems: Iterable[str]) -> None:
     """Raise one error that lists all of `problems`, if there are any."""
@@ -24,7 +28,18 @@ def refuse(problems: Iterable[str]) -> None:
     if len(lines) == 1:
         raise InputError(lines[0])
     if lines:
-        raise InputError("\n- ".join([f"{len(lines)} problems in the input:", *lines]))
+        error = InputError("\n- ".join([f"{len(lines)} problems in the input:", *lines]))
+        error._problems = tuple(lines)
+        raise error from None
+
+
+@contextmanager
+def noting(faults: list[str]) -> Iterator[None]:
+    """Add the problems of any `InputError` to `faults`, so that later checks still run."""
+    try:
+        yield
+    except InputError as error:
+        faults += error._problems or [str(error)]
 
 
 def outside_caller() -> tuple[FrameType | None, int]:

@@ -44,6 +44,12 @@ def frozen_code(factor: Factor, formula: Formula, rows: Rows) -> str:
     return freeze(inline(factor.code, formula.names, rows.header), rows)
 
 
+def no_rows(rows: Rows) -> InputError:
+    """Return the error for a frame that has no complete row."""
+    empty = f" The column {listing(rows.empty)} is empty." if rows.empty else ""
+    return InputError(f"No row of {rows.what} has every variable of the formula.{empty}")
+
+
 def design_from_rows(
     formula: Formula,
     rows: Rows | Mapping[Factor, Rows],
@@ -56,8 +62,7 @@ def design_from_rows(
     """
     if isinstance(rows, Rows):
         if not len(rows):
-            empty = f" The column {listing(rows.empty)} is empty." if rows.empty else ""
-            raise InputError(f"No row of {rows.what} has every variable of the formula.{empty}")
+            raise no_rows(rows)
         rows = dict.fromkeys(formula.factors, rows)
     limited, size = cost.is_limited(formula), max(map(len, rows.values()), default=0)
     if limited:  # splines first, since learning their knots computes them

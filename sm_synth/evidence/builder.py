@@ -41,8 +41,8 @@ class Figures(NamedTuple):
         As in `Table`.
     logged : ndarray of bool, (n,), optional
         The rows that were printed as ratios, even of a kind that is not stated.
-    rounding : ndarray, (n,), optional
-        As in `Table`, where it is stated.
+    rounding, points : ndarray, (n,), optional
+        As in `Table`, where they are stated.
     """
 
     coef: Array
@@ -56,6 +56,7 @@ class Figures(NamedTuple):
     ratio_se: Mask | None = None
     logged: Mask | None = None
     rounding: Array | None = None
+    points: Mask | None = None
 
 
 @np.errstate(over="ignore")  # what overflows is infinite, and the checks refuse that
@@ -93,7 +94,8 @@ def build(draft: Draft, figures: Figures) -> Table:
     rounding = _rounding(figures.coef[kept], logged, draft.regression[kept])
     if figures.rounding is not None:
         rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)
-    on_ratio = np.zeros(len(per), dtype=bool) if figures.ratio_se is None else figures.ratio_se
+    nowhere = np.zeros(len(per), dtype=bool)
+    on_ratio = nowhere if figures.ratio_se is None else figures.ratio_se
     table, faults = checked(
         Table(
             name=draft.study[kept[first]],
@@ -123,6 +125,8 @@ def build(draft: Draft, figures: Figures) -> Table:
             measure=measure,
             robust=figures.robust[kept],
             per_sd=draft.per_sd[kept],
+            per_level=draft.per_level[kept],
+            points=(nowhere if figures.points is None else figures.points)[kept],
             rounding=rounding / np.abs(per[kept]),
             ratio_se=on_ratio[kept],
             category=category,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.guard import check_code
 from sm_synth.design.statsmodels_fit import with_levels
-from sm_synth.errors import InputError, listing, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
 from sm_synth.evidence.table import Table
@@ -146,7 +146,12 @@ def _common_levels(ours: Factor, theirs: list[tuple[Factor, Regression]]) -> Fac
 
 
 def check_units(table: Table) -> None:
-    """Refuse estimates per standard deviation, which only `GNLS` can convert."""
+    """Refuse estimates per standard deviation, and points, which only `GNLS` can convert."""
+    refuse(
+        f"{place(name, None, None)}: a score in points has no scale, so only the adaptive fit of "
+        "GNLS takes it."
+        for name in table.name[table.owner[table.points]]
+    )
     refuse(
         f"{table.where(row)}: the estimate is per standard deviation, and that is not known. Put "
         "the study's SD under per, or use GNLS."

@@ -133,6 +133,7 @@ class Draft(Units):
         above = np.maximum.accumulate(np.where(pd.isna(label), 0, every))
         fill = pd.isna(label) & pd.notna(given) & (self.study[above] == self.study)
         label[fill] = label[above[fill]]
+        self.per_level |= np.isin(given, [*filter(level_column.is_trend, set(given))])
         compared = self.reference | pd.notna(self.levels)
         if not level_column.holds_categories(
             given, label, pd.factorize(self.study)[0] + 1, compared

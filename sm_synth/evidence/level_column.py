@@ -16,7 +16,7 @@ from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Index, Mask
 from sm_synth.terms.context import versus
 from sm_synth.terms.labels import INTERCEPT, parse_label
-from sm_synth.terms.levels import usual_level
+from sm_synth.terms.levels import is_step, usual_level
 from sm_synth.terms.spelling import find
 from sm_synth.text.cells import Objects, objects
 
@@ -38,9 +38,18 @@ class Category(NamedTuple):
     unit: str | None = None
 
 
+def is_trend(cell: str | None) -> bool:
+    """Say whether a cell is ``per class`` or the like. A level may itself be called ``group``."""
+    return (
+        cell is not None
+        and cell.lower().startswith(("per ", "trend", "linear t"))
+        and is_step(cell)
+    )
+
+
 def category(cell: str | None) -> Category:
     """Read ``male``, ``male vs female``, ``female (ref)``, ``ref`` or ``per 10 years``."""
-    if cell is None or _CONTINUOUS.fullmatch(cell):
+    if cell is None or _CONTINUOUS.fullmatch(cell) or is_trend(cell):
         return Category()
     if cell.lower().startswith("per "):
         return Category(unit=cell)

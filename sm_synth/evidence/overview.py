@@ -34,6 +34,7 @@ def overview(
     for row, (coef, se, conversion) in enumerate(figures):
         text = "yes" if brief else f"{coef:.3g}" + ("" if np.isnan(se) else f" ({se:.2g})")
         text += " per SD" if shown.per_sd[row] and not brief else ""
+        text += " points" if shown.points[row] and not brief else ""
         mark = f" [{kinds.index(conversion) + 1}]" if conversion else ""
         grid[shown.owner[row], shown.term[row]] = text + mark
 

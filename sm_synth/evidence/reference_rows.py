@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from sm_synth.design.from_rows import variables_of
 from sm_synth.design.rows import COLUMN_NOTES, yes_or_no
 from sm_synth.errors import counted, listing, refuse, warn
 from sm_synth.numerics.linalg import Array
+from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.resolver import Resolution
@@ -37,8 +39,13 @@ _MOST_LEVELS = 30
 _FEWEST_ROWS = 50
 
 
-def reference_notes(rows: pd.DataFrame | None, resolution: Resolution) -> list[str]:
-    """Check the columns of the reference rows that a model uses, and return the notes on them."""
+def reference_notes(
+    rows: pd.DataFrame | None, resolution: Resolution, lone: list[str] | None = None
+) -> list[str]:
+    """Check the columns of the reference rows that a model uses, and return the notes on them.
+
+    A level is refused for being in one row only, unless there is a list of such `lone` ones.
+    """
     if rows is None:
         return []
     theirs = [regression.formula for regression in resolution.regressions]
@@ -49,7 +56,11 @@ def reference_notes(rows: pd.DataFrame | None, resolution: Resolution) -> list[s
     for name in _used(rows, [formula, *theirs]):
         if rows[name].dtype.kind == "O":
             reported = {part.level for part in parts if fold(part.factor) == fold(name)}
-            refuse(_stray_levels(rows, name, reported, formula))
+            reported |= _named_levels(rows[name], name, resolution)
+            stray = dict(_stray_levels(rows, name, reported, formula))
+            refuse(text for text, slip in stray.items() if slip or lone is None)
+            if lone is not None:
+                lone += stray
         elif fold(name) in slopes and _is_one_and_two(rows[name]):
             warn(
                 note := f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
@@ -154,10 +165,24 @@ def _is_one_and_two(column: pd.Series[Any]) -> bool:
     )
 
 
+def _named_levels(column: pd.Series[Any], name: str, resolution: Resolution) -> set[str]:
+    """Return the levels that a column's type names, or a study as its reference or in a term."""
+    named = {level_name(level) for level in getattr(column.dtype, "categories", ())}
+    for regression in resolution.regressions:
+        named.update(filter(None, regression.reported.references))
+        for factor in regression.formula.factors:
+            if find(name, syntax.variables(factor.code)):
+                values = (
+                    getattr(n, "value", None) for n in ast.walk(syntax.expression(factor.code))
+                )
+                named.update(value for value in values if isinstance(value, str))
+    return named
+
+
 def _stray_levels(
     rows: pd.DataFrame, name: Any, reported: Collection[str], formula: Formula
-) -> Iterator[str]:
-    """Find text in one or two rows that is a slip, and no level of a category.
+) -> Iterator[tuple[str, bool]]:
+    """Find text in one or two rows that may be no level, and say whether it looks like a slip.
 
     `reported` are the studies' levels, with an empty one if a study has the variable as a number.
     """
@@ -176,12 +201,13 @@ def _stray_levels(
     for level in rare if common else ():
         respelled = find(level.strip(cells.STARS + "?.,;"), common) is not None
         # Stage II and stage III are two levels.
-        slip = binary or any(nearly_equal(own, level) for own in common if own[-1:] not in "IVX")
-        stray = respelled or numbers or (slip and counts[level] == 1)
+        slip = any(nearly_equal(own, level) for own in common if own[-1:] not in "IVX")
+        stray = respelled or numbers or ((slip or binary) and counts[level] == 1)
         if stray and (respelled or find_levels([level], reported) == [None]):
             row = next(i for i, value in column.items() if level_name(value) == level)
-            yield (
+            text = (
                 f"In reference, {name!r} is {level!r} in {counted(counts[level], 'row')} only (row "
                 f"{row}), and otherwise {listing(common)}. Correct the stray text, or empty the "
                 "cell."
             )
+            yield text, respelled or numbers or slip

@@ -350,7 +350,7 @@ class Study:
             table.cov[np.ix_(rows, rows)],
             self.formula and formula_from_study(self.formula),
         )
-        per_sd = table.per_sd[rows].tolist()
+        units = [own[rows].tolist() for own in (table.per_sd, table.per_level, table.points)]
         # A file holds a date as text.
         moderators = {
             name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")
@@ -358,7 +358,7 @@ class Study:
             if not (find(name, ["measure"]) and measure_named(str(value)))
         }
         return (
-            (self.name, model, moderators, sorted(keys), self.offset, self.coding, per_sd),
+            (self.name, model, moderators, sorted(keys), self.offset, self.coding, units),
             [self.link, *table.measure[rows], *table.reference_level[rows]],
             np.concatenate([table.coef[rows], cov.ravel(), table.nobs, table.events, table.mse]),
         )

@@ -42,6 +42,9 @@ class Table:
     robust, per_sd : ndarray of bool, (n,)
         Whether the standard error is a robust one, and whether the estimate is for one standard
         deviation of its term, which only the study's population can convert.
+    per_level, points : ndarray of bool, (n,)
+        Whether the estimate is for a step along ordered levels, and whether it is the points of a
+        risk score, which are known up to their scale.
     rounding : ndarray, (n,)
         How far printing can have moved `coef`: half its last digit, or 0.
     conversion : ndarray, (n,)
@@ -78,6 +81,8 @@ class Table:
     measure: Objects
     robust: Mask
     per_sd: Mask
+    per_level: Mask
+    points: Mask
     rounding: Array
     conversion: Objects
     reference_level: Objects
@@ -156,6 +161,17 @@ class Table:
         )
         return objects([*values, None])[source]
 
+    def repeating(self, of_regression: Sequence[str], of_study: Sequence[str]) -> Table:
+        """Fill some columns' empty cells from the other rows of their regression, or study."""
+        extras = dict(self.extras)
+        for name in (name for name in (*of_regression, *of_study) if self._header(name) in extras):
+            values = self.column(name)
+            owner = self.owner if name in of_regression else self.study[self.owner]
+            shared = objects([*values, None])[one_value(values, owner, len(self))[0][owner]]
+            filled = pd.Series(np.where(pd.isna(values), shared, values), dtype=object)
+            extras[self._header(name)] = filled.array
+        return replace(self, extras=extras)
+
     def relabelled(self, written: Objects) -> Table:
         """Give rows back a label that they were written with, and its units. None leaves a row."""
         if not any(written):
@@ -183,16 +199,29 @@ class Table:
         size = self.size[regressions]
         rows = np.repeat(self.start[regressions] - (np.cumsum(size) - size), size)
         rows += np.arange(len(rows))
+        return self._taken(regressions, size, rows, self.cov[rows, : size.max(initial=0)])
+
+    def _taken(self, regressions: Index, size: Index, rows: Index, cov: Array) -> Table:
         used, term = np.unique(self.term[rows], return_inverse=True)
         return replace(
             self,
             **{field: getattr(self, field)[regressions] for field in _BY_REGRESSION},
             **{field: getattr(self, field)[rows] for field in _BY_ROW},
+            size=size,
             labels=tuple(self.labels[i] for i in used),
             term=term,
-            cov=self.cov[rows, : size.max(initial=0)],
+            cov=cov,
             extras={name: column.take(rows) for name, column in self.extras.items()},
         )
+
+    def with_rows(self, rows: Index) -> Table:
+        """Return the table of some rows, in order. A row may be taken twice."""
+        regressions, size = np.unique(self.owner[rows], return_counts=True)
+        first = np.repeat(np.cumsum(size) - size, size)[:, None]
+        real = np.arange(size.max()) < np.repeat(size, size)[:, None]
+        partner = rows[np.where(real, first + np.arange(size.max()), 0)]
+        cov = np.where(real, self.cov[rows[:, None], self.position[partner]], np.nan)
+        return self._taken(regressions, size, rows, cov)
 
     @classmethod
     def stack(cls, tables: Sequence[Table]) -> Table:
@@ -206,7 +235,7 @@ class Table:
         return cls(
             **{
                 field: np.concatenate([getattr(table, field) for table in tables])
-                for field in (*_BY_REGRESSION, *_BY_ROW)
+                for field in ("size", *_BY_REGRESSION, *_BY_ROW)
             },
             labels=tuple(codes),
             term=np.array(term, dtype=np.intp),
@@ -215,12 +244,14 @@ class Table:
         )
 
 
-_BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "size", "link", "offset", "coding")
+_BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "link", "offset", "coding")
 _BY_ROW = (
     "coef",
     "measure",
     "robust",
     "per_sd",
+    "per_level",
+    "points",
     "rounding",
     "conversion",
     "reference_level",

@@ -11,6 +11,7 @@ import numpy as np
 from sm_synth.errors import InputError
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.terms.levels import is_step
 from sm_synth.terms.spelling import find
 from sm_synth.text.amounts import Amount, amount, same_unit
 from sm_synth.text.cells import Objects, Style, no_texts
@@ -40,8 +41,8 @@ class Units(RowLog):
     ----------
     per : ndarray, (n,)
         The units that each estimate is for, or NaN.
-    per_sd : ndarray of bool, (n,)
-        Whether those units are standard deviations.
+    per_sd, per_level : ndarray of bool, (n,)
+        Whether those units are standard deviations, or steps along ordered levels.
     per_label : ndarray, (n,)
         As in `Table`.
     """
@@ -50,11 +51,15 @@ class Units(RowLog):
         super().__init__(study, written, origin)
         self.per: Array = np.full(len(study), np.nan)
         self.per_sd: Mask = np.zeros(len(study), dtype=bool)
+        self.per_level: Mask = self.per_sd.copy()
         self.per_label = no_texts(len(study))
         self._named: list[tuple[Index, str, Amount]] = []
 
     def read_amount(self, text: str, rows: Index, style: Style, where: str) -> Amount | None:
         """Read the amount that `rows` share, or record why it cannot be read."""
+        if is_step(text):
+            self.per_level[rows] = True
+            return Amount(1.0, (), False)
         try:
             found = amount(text, style)
         except InputError as error:

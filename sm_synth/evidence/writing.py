@@ -26,13 +26,15 @@ def frame_of(table: Table) -> pd.DataFrame:
     se = np.sqrt(table.variance)
     # Only models of one sample need their rounding, which per and logs would otherwise hide.
     several = np.bincount(table.study)[table.study][table.owner] > 1
+    several |= table.points
     optional: dict[str, Any] = {
         "se": se,
         "robust_se": np.where(table.robust, se, np.nan),
         "ratio_se": np.where(table.ratio_se, se * np.exp(logs), np.nan),
         # The ratio stands beside its logarithm to say which kind of ratio that is.
         **{r: np.exp(np.where(table.measure == r, logs, np.nan)) for r in RATIOS},
-        "per": objects(["SD" if own else None for own in table.per_sd]),
+        "per": objects([None, "SD", "level"])[np.where(table.per_sd, 1, 2 * table.per_level)],
+        "points": np.where(table.points, table.coef, np.nan),
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
         "formula": table.formula[table.owner],
         "regression_id": _regression_ids(table)[table.owner],
@@ -48,7 +50,7 @@ def frame_of(table: Table) -> pd.DataFrame:
     columns = {
         "study": table.name[table.owner],
         "term": np.array(table.labels, dtype=object)[table.term],
-        "coef": table.coef,
+        "coef": np.where(table.points, np.nan, table.coef),
         **{name: values for name, values in optional.items() if pd.notna(values).any()},
         **_covariance_columns(table),
         **_coding_columns(table),
@@ -107,7 +109,7 @@ def _with_reference_rows(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
 
 
 def _header(name: str) -> str:
-    return f"moderator[{name}]" if is_reserved(name) else name
+    return f"moderator[{name}]" if is_reserved(name) or fold(name) == "points" else name
 
 
 def _covariance_columns(table: Table) -> dict[str, Any]:

@@ -82,6 +82,8 @@ class Characteristics:
 
 def read_characteristics(source: Any) -> Characteristics:
     """Read ``study``, ``variable``, and any of the figures, apart or in joined cells."""
+    if isinstance(source, Characteristics):
+        return source
     try:
         fields = Fields(_unjoined(open_table(source, None, _ROLES)), _ROLES)
         fields.require("study", "variable")

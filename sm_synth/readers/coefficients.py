@@ -88,6 +88,7 @@ def read_studies(
         table = layout.one_header(table)
     fields = CoefficientFields(layout.renamed(layout.one_table(table), renames))
     fields.doubts += doubts
+    fields.adopt_points()
     fields.one_exposure()
     advice = " Rename a column with, for example, columns={'Author': 'study'}."
     if "study" not in fields.columns and not fields.estimated:
@@ -118,7 +119,19 @@ def _assemble(fields: CoefficientFields) -> Studies:
     slopes = np.array([*(label != INTERCEPT for label in draft.labels), False])[draft.term]
     scales = Scales(rows.numbers, fields, draft, draft.regression, slopes)
     numbers = scales.numbers
-    values = convert(numbers, rows.bounded & ~draft.reference, draft.faulty, draft.where)
+    bounded, scored = rows.bounded & ~draft.reference, ~np.isnan(rows.points)
+    sized = (np.bincount(draft.regression, scales["n"] > 0) > 0)[draft.regression]
+    values = convert(numbers, bounded & ~sized, draft.faulty, draft.where)
+    if (vague := bounded & sized & np.isnan(values.variance)).any():
+        draft.notes.append(
+            f"In {counted(vague.sum(), 'row')} p is only a bound, and is taken as not given."
+        )
+    values.coef[scored] = rows.points[scored]
+    rounding = numbers.get("rounding")
+    if scored.any():
+        rounding = np.where(
+            scored & ~(scales["rounding"] >= 0), rows.points_rounding(), scales["rounding"]
+        )
     draft.faults += values.faults
     # A row that was refused has an infinite variance, and is not to be refused again.
     refused = np.isinf(values.variance)
@@ -140,10 +153,14 @@ def _assemble(fields: CoefficientFields) -> Studies:
             scales.robust,
             ratio_se=~np.isnan(scales["ratio_se"]),
             logged=~np.isnan(ratios_in(numbers)),
-            rounding=numbers.get("rounding"),
+            rounding=rounding,
+            points=scored,
         ),
     )
     bare = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
+    # An equation with no precision at all, or an intercept with none, is for a model to judge.
+    equations = (np.bincount(table.owner, ~bare) == 0) & (table.size > 1)
+    bare &= slopes[kept] & ~equations[table.owner] & ~table.points
     draft.faults += [
         f"{table.where(row)}: there is no standard error, interval, t or p. "
         f"The table's columns are {listing(fields.sheet.header, 20)}."

@@ -25,6 +25,19 @@ _EVENTS = {"1", "yes", "y", "case", "event", "pos", "positive", "present", "succ
 _NON_EVENTS = {"0", "no", "n", "control", "none", "neg", "negative", "absent", "healthy"}
 
 
+#: What papers call one of a variable's ordered levels.
+STEP = "class|category|level|grade|stage|step|group"
+_STEP = re.compile(
+    rf"(?:per )?(?:(?:1|one|each)[ -])?(?:{STEP})(?: (?:increase|higher))?|(?:linear )?trend",
+    re.IGNORECASE,
+)
+
+
+def is_step(text: str) -> bool:
+    """Say whether words such as ``per class`` or ``trend`` mean one step along ordered levels."""
+    return _STEP.fullmatch(text) is not None
+
+
 def level_name(value: object) -> str:
     """Name a level, so that ``2``, ``2.0`` and ``"2"`` are one."""
     text = str(value).strip()

@@ -58,7 +58,7 @@ def without_per_sd(label: str) -> str | None:
     return found[1] if found else None
 
 
-def _digit(limit: float) -> float:
+def last_digit(limit: float) -> float:
     """Return the size of a limit's last digit: no value lies between 24.9 and 25."""
     return 10.0 ** -len(f"{limit:.10f}".rstrip("0").partition(".")[2])
 
@@ -144,7 +144,7 @@ def _by_value(intervals: list[Interval], texts: list[str]) -> tuple[list[float],
         a, b = intervals[i], intervals[j]
         if a.high > b.low or (a.high == b.low and a.has_high and b.has_low):
             raise InputError(f"its ranges {texts[i]!r} and {texts[j]!r} overlap.")
-        if b.low - a.high > 1.001 * _digit(a.high) * (
+        if b.low - a.high > 1.001 * last_digit(a.high) * (
             a.has_high is not False and b.has_low is not False
         ):
             cuts.append(

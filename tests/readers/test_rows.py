@@ -72,6 +72,7 @@ def test_hierarchical_bayes_checks_its_rows_too():
         sy.HierarchicalBayes.from_formula("sbp ~ bmi", changed("bmi", -99), groups="sex")
 
 
+@pytest.mark.filterwarnings("ignore:100 reference rows")
 def test_na_is_a_level_among_regions_or_when_marked_as_text():
     for levels, kept in (
         (["EU", "NA", "West"], True),

@@ -10,10 +10,10 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.cox_gnls.results import CoxGNLSResults
-from sm_synth.models.gnls.inputs.prepare import Inputs, prepare
+from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.projected_model import ProjectedModel
-from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.coefficients import StudyData
 
 Self = TypeVar("Self", bound="CoxGNLS")
 
@@ -29,14 +29,14 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
     data : Studies, list of Study, path, open file or DataFrame
     terms : list of str
         The full model's terms. `from_formula` takes a formula instead.
-    reference : DataFrame or Moments
+    reference : DataFrame, Moments or list of DataFrame
         Rows with every variable of every model. With times and `status`, they join as a study,
         and give absolute risks.
     outcome : str, optional
         The name of the times in `reference`.
     status : str or array, optional
         As in ``PHReg``: 1 for an event and 0 for a censored time, or the column that says so.
-    include_reference, characteristics, weights, missing_adjusters
+    include_reference, characteristics, weights, missing_adjusters, missing
         As for `GNLS`.
 
     """
@@ -48,19 +48,26 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         data: StudyData,
         terms: Sequence[str],
         *,
-        reference: pd.DataFrame | Moments,
+        reference: pd.DataFrame | Moments | Sequence[pd.DataFrame],
         outcome: str | None = None,
         status: Any = None,
         include_reference: bool = True,
         characteristics: Any = None,
         weights: Any = None,
-        missing_adjusters: str = "error",
+        missing_adjusters: str | Sequence[str] = "error",
+        missing: str = "drop",
     ) -> None:
         by_row = {"weights": weights, "status": status}
         given = Inputs(
-            reference, COX, include_reference, characteristics, missing_adjusters, by_row
+            reference,
+            COX,
+            include_reference,
+            characteristics,
+            missing_adjusters,
+            by_row,
+            missing=missing,
         )
-        self._hold(prepare(None, formula_from_terms(outcome, terms), as_studies(data), given))
+        self._make(None, formula_from_terms(outcome, terms), data, given)
 
     @classmethod
     def from_formula(
@@ -68,12 +75,13 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         formula: str,
         data: StudyData,
         *,
-        reference: pd.DataFrame | Moments,
+        reference: pd.DataFrame | Moments | Sequence[pd.DataFrame],
         status: Any = None,
         include_reference: bool = True,
         characteristics: Any = None,
         weights: Any = None,
-        missing_adjusters: str = "error",
+        missing_adjusters: str | Sequence[str] = "error",
+        missing: str = "drop",
     ) -> Self:
         """Make the model from a patsy formula.
 
@@ -82,7 +90,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         formula : str
             The full model, with the times on its left, such as ``"years ~ age + nodes"``.
         data : Studies, list of Study, path, open file or DataFrame
-        reference, status, include_reference, characteristics, weights, missing_adjusters
+        reference, status, include_reference, characteristics, weights, missing_adjusters, missing
             As for `CoxGNLS`.
 
         Returns
@@ -92,6 +100,12 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         parsed = formula_from_code(formula, caller_names())
         by_row = {"weights": weights, "status": status}
         given = Inputs(
-            reference, COX, include_reference, characteristics, missing_adjusters, by_row
+            reference,
+            COX,
+            include_reference,
+            characteristics,
+            missing_adjusters,
+            by_row,
+            missing=missing,
         )
-        return cls._of(prepare(formula, parsed, as_studies(data), given))
+        return cls.__new__(cls)._make(formula, parsed, data, given)

@@ -11,10 +11,11 @@ from sm_synth.base import validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError, choice, counted, positive_integer, warn
+from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
+from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.models.gnls.truth.cox import CoxTruth
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -46,9 +47,8 @@ class CoxGNLSResults(ProjectedResults):
             "Hazards are assumed proportional, and each study's censoring unrelated to the "
             "covariates."
         )
-        problem = model._problem
-        if (cohort := CoxTruth(problem.link, problem.rows, problem.full).cohort()) is not None:
-            result._baseline = cohort.baseline(result._inference.params)
+        result._baseline = baseline_hazard(model._problem, result._inference.params)
+        if result._baseline is not None:
             result.notes.append("Absolute risks use the reference's baseline hazard.")
         return result
 
@@ -202,6 +202,51 @@ class CoxGNLSResults(ProjectedResults):
             ``observed_over_expected``, and ``brier``, weighted for censoring.
         """
         return _figures(self._followed(data, times, status, response), times)
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        seed: int = 0,
+        *,
+        times: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Predict each reference row from fits that did not see it, with and without the papers.
+
+        The rows are shuffled by ``numpy.random.default_rng(seed).permutation``, sorted by any
+        event, and dealt to the folds in turn. Each fold refits everything, imputation included.
+        The measures are taken once, unweighted, on all the complete rows' predictions.
+
+        Parameters
+        ----------
+        folds, seed : int
+        times : float, optional
+            The time at which to measure calibration.
+        n_jobs, progress
+            As in `leave_one_out`.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``this fit`` and ``cohort alone``, with the columns of `validate`.
+        """
+        time, status = self._problem.rows.outcome, self._problem.rows.status
+        if time is None or status is None:
+            raise InputError("cross_validate needs the times and the status in reference.")
+        if np.ndim(times):
+            raise InputError(f"times={times!r} must be one number here.")
+        # Each fold has its own baseline, so the rows are ranked by their hazard up to one time.
+        horizons = [np.median(time[status == 1]), *([] if times is None else self._times(times)[1])]
+        rows, linear = self._held_out(folds, seed, horizons, n_jobs, progress)
+        figures = [
+            _figures(
+                np.array([time[rows], status[rows], own[0], FAMILIES["cloglog"].mean(own[-1])]),
+                times,
+            )
+            for own in linear
+        ]
+        return pd.DataFrame(figures, index=list(FITS))
 
     def plot_calibration(
         self,

@@ -21,8 +21,8 @@ from sm_synth.base.records import (
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
-from sm_synth.models.gnls.fitting import Fitted
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
+from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import (
     CASE_CONTROL,
     EVENTS,
@@ -60,7 +60,7 @@ _MODEL = Layout(_study_model, "columns link population design events offset per_
 _REPORTED = Layout(
     Reported,
     "labels model column regression y cov nobs events mse robust rounding own_baseline "
-    "few_events incomplete",
+    "few_events incomplete points",
 )
 _SHOWN = Layout(
     lambda keys, **others: Shown(keys=[*map(read_key, keys)], **others),
@@ -69,7 +69,7 @@ _SHOWN = Layout(
 _PROBLEM = Layout(
     Problem,
     "formula link projection intercepts by_row names reference_rows studies includes_reference "
-    "residual_variance notes",
+    "residual_variance notes adaptive_only",
     outcome=DESIGN,
     design=DESIGN,
     models=_MODEL,
@@ -88,11 +88,17 @@ _BORROWING = Layout(
 
 def _write_problem(problem: Problem) -> Record:
     rows = {**_REPORTED.write(problem.reported), **_SHOWN.write(problem.shown)}
-    return {**_PROBLEM.write(problem), **rows}
+    others = [*map(_write_problem, problem.other_imputations)]
+    return {**_PROBLEM.write(problem), **rows, "other_imputations": others}
 
 
 def _read_problem(record: Record) -> Problem:
-    return _PROBLEM.read(record, reported=_REPORTED.read(record), shown=_SHOWN.read(record))
+    return _PROBLEM.read(
+        record,
+        reported=_REPORTED.read(record),
+        shown=_SHOWN.read(record),
+        other_imputations=[*map(_read_problem, record["other_imputations"])],
+    )
 
 
 def write_fit(result: ProjectedResults) -> Record:
@@ -201,6 +207,9 @@ def from_format_2(record: Record) -> Record:
         ],
         "individuals": rows and rows | {"outcome": rows["time"]},
         "variables": None,
+        "adaptive_only": [],
+        "other_imputations": [],
+        "points": np.zeros(len(problem["y"]), dtype=bool),
         "events": np.full(problem["y"].shape, np.nan),
     }
     return {**record, "problem": problem | added, "borrowing": None}

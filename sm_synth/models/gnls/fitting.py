@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +13,8 @@ from sm_synth.errors import warn
 from sm_synth.models.gnls.borrowing import Borrowing, departures
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.errors.omitted_effects import scaled
-from sm_synth.models.gnls.notes import adaptive_notes, doubts, fit_notes
+from sm_synth.models.gnls.notes import adaptive_notes, borrowing_notes, doubts, fit_notes
+from sm_synth.models.gnls.pooling import Fitted, pooled
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
@@ -24,20 +23,14 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 
 
-class Fitted(NamedTuple):
-    """The parts of a result. `agreement` is a function where it needs a fit of its own."""
-
-    inference: Inference
-    fit: MetaFit
-    diagnostics: Diagnostics
-    agreement: Agreement | Callable[[], Agreement]
-    borrowing: Borrowing | None = None
-
-
 def fit(problem: Problem, settings: Settings) -> Fitted:
     """Fit by the method that was asked for, and warn of any sign that the result is wrong."""
     options = settings.options
-    fitted = (_adaptive if options.method == "adaptive" else _least_squares)(problem, settings)
+    method = _adaptive if options.method == "adaptive" else _least_squares
+    fitted = pooled(problem, [method(own, settings) for own in problem.imputations])
+    if fitted.borrowing:
+        se = np.sqrt(fitted.inference.cov.diagonal())
+        fitted.fit.notes[:0] = borrowing_notes(problem, fitted.borrowing, se)
     qe = None if options.random or callable(fitted.agreement) else fitted.agreement.tests[0]
     warnings = list(doubts(problem, fitted.inference, qe))
     fitted.fit.notes[:0] = warnings
@@ -75,13 +68,15 @@ def _least_squares(problem: Problem, settings: Settings) -> Fitted:
 def _adaptive(problem: Problem, settings: Settings) -> Fitted:
     posterior = adaptive(problem, settings.reference_error, settings.options.maxiter)
     at, borrowing = posterior.at, Borrowing.of(posterior)
-    notes = list(adaptive_notes(posterior, settings, borrowing))
+    notes = list(adaptive_notes(posterior, settings))
+    multiples = at.multiples[:, None]
+    printed = at.covariances.printed / multiples[:, None] ** 2
     df = borrowing.used + problem.reference_rows * problem.includes_reference - len(problem.full)
     meta = MetaFit(*departures(posterior), np.nan, 0, posterior.converged, notes)
     return Fitted(
         settings.options.inference(posterior.params, posterior.integral.cov, max(df, 0), None),
         meta,
-        Diagnostics.of(at.papers.problem, at.shifts, posterior.fitted, at.covariances.printed),
+        Diagnostics.of(at.papers.problem, at.shifts, posterior.fitted / multiples, printed),
         partial(Agreement.by_fitting, problem, settings),
         borrowing,
     )
@@ -90,12 +85,18 @@ def _adaptive(problem: Problem, settings: Settings) -> Fitted:
 def refit(problem: Problem, settings: Settings, inference: Inference) -> Refit:
     """Return the means to fit the model again without each study."""
     params, cov = inference.params, inference.cov
-    if settings.options.method != "adaptive":
+    if settings.options.method != "adaptive" and not problem.other_imputations:
         cov = estimate(problem, settings, params).final.between.fit.cov[-len(cov) :, -len(cov) :]
     return Refit(partial(_without_study, problem, settings, params), params, cov)
 
 
 def _without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
+    fits = [_once_without(own, settings, start, study) for own in problem.imputations]
+    params, qe, converged = zip(*fits, strict=True)
+    return Refitted(np.mean(params, axis=0), float(np.mean(qe)), all(converged))
+
+
+def _once_without(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
     rest = problem.without(study)
     if not identified(rest).all():
         # Every projection depends on the lost coefficient, so none of the others is safe.

@@ -10,11 +10,11 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.gnls.inputs.prepare import Inputs, prepare
+from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.regressions import link_of
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.models.gnls.results import GNLSResults
-from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.coefficients import StudyData
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -38,9 +38,10 @@ class GNLS(ProjectedModel[GNLSResults]):
     terms : list of str
         The full model's terms, to which an intercept is added. `from_formula` takes a
         formula instead.
-    reference : DataFrame or Moments
+    reference : DataFrame, Moments or list of DataFrame
         Rows with every variable of every model, from a population that holds those of the
         studies. The outcome is optional. From `Moments`, normal and binary rows are drawn.
+        A list holds imputations of one frame, whose fits are combined by Rubin's rules.
     outcome : str, optional
         The outcome's name in `reference`.
     family : statsmodels family, optional
@@ -59,8 +60,12 @@ class GNLS(ProjectedModel[GNLSResults]):
         and ``median (IQR)``. For each study, the reference is weighted to match them.
     weights : str or array, optional
         The survey weights of the reference rows, or their column.
-    missing_adjusters : {"error", "ignore"}
-        Whether a study's model may be projected without a variable that `reference` lacks.
+    missing_adjusters : {"error", "ignore"} or list of str
+        The variables that `reference` lacks, and that a study's model may be projected without.
+        ``ignore`` allows any plain name that resembles nothing in `reference`.
+    missing : {"drop", "impute"}
+        Whether the reference rows that lack a covariate are dropped, or imputed 20 times with the
+        outcome in the model. The imputations repeat exactly.
     exposure, offset : str or array, optional
         Those of the reference rows, or their column, in a Poisson model of rates.
 
@@ -77,7 +82,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         data: StudyData,
         terms: Sequence[str],
         *,
-        reference: pd.DataFrame | Moments,
+        reference: pd.DataFrame | Moments | Sequence[pd.DataFrame],
         outcome: str | None = None,
         family: Any = None,
         intercepts: str = "common",
@@ -85,7 +90,8 @@ class GNLS(ProjectedModel[GNLSResults]):
         include_reference: bool = True,
         characteristics: Any = None,
         weights: Any = None,
-        missing_adjusters: str = "error",
+        missing_adjusters: str | Sequence[str] = "error",
+        missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
     ) -> None:
@@ -99,8 +105,9 @@ class GNLS(ProjectedModel[GNLSResults]):
             {"weights": weights, "exposure": exposure, "offset": offset},
             intercepts,
             projection,
+            missing,
         )
-        self._hold(prepare(None, formula, as_studies(data), given))
+        self._make(None, formula, data, given)
 
     @classmethod
     def from_formula(
@@ -108,14 +115,15 @@ class GNLS(ProjectedModel[GNLSResults]):
         formula: str,
         data: StudyData,
         *,
-        reference: pd.DataFrame | Moments,
+        reference: pd.DataFrame | Moments | Sequence[pd.DataFrame],
         family: Any = None,
         intercepts: str = "common",
         projection: str = "exact",
         include_reference: bool = True,
         characteristics: Any = None,
         weights: Any = None,
-        missing_adjusters: str = "error",
+        missing_adjusters: str | Sequence[str] = "error",
+        missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
     ) -> Self:
@@ -128,7 +136,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         data : Studies, list of Study, path, open file or DataFrame
         reference, family, intercepts, projection, include_reference
             As for `GNLS`.
-        characteristics, weights, missing_adjusters, exposure, offset
+        characteristics, weights, missing_adjusters, missing, exposure, offset
             As for `GNLS`.
 
         Returns
@@ -145,8 +153,9 @@ class GNLS(ProjectedModel[GNLSResults]):
             {"weights": weights, "exposure": exposure, "offset": offset},
             intercepts,
             projection,
+            missing,
         )
-        return cls._of(prepare(formula, parsed, as_studies(data), given))
+        return cls.__new__(cls)._make(formula, parsed, data, given)
 
     @classmethod
     def _link(cls, family: object) -> str:

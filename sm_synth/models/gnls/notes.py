@@ -90,17 +90,21 @@ def fit_notes(
     yield from meta_notes.sandwich(problem.design.names, inference)
 
 
-def adaptive_notes(fit: Posterior, settings: Settings, borrowing: Borrowing) -> Iterator[str]:
-    """Say what the papers added and which disagree, and then note every assumption."""
-    problem, basis = fit.at.papers.whole, fit.at.papers.basis
-    if fit.own is None:
+def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterator[str]:
+    """Say what the papers added to an adaptive fit, and which of them disagree."""
+    if problem.includes_reference:
+        yield _gain(problem, borrowing, se)
+    else:
         yield (
             "Without the reference's outcome, nothing shows whether the papers as a whole differ "
             "from its population. They are assumed not to: the estimate is their common model."
         )
-    else:
-        yield _gain(problem, borrowing, np.sqrt(fit.integral.cov.diagonal()))
     yield from _conflicts(problem, borrowing)
+
+
+def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
+    """Note every assumption of an adaptive fit."""
+    problem, basis = fit.at.papers.whole, fit.at.papers.basis
     if (spread := fit.integral.weights @ fit.integral.scales.own) > _WIDE:
         units = " residual SDs" * (problem.link == "identity")
         yield (
@@ -117,6 +121,7 @@ def adaptive_notes(fit: Posterior, settings: Settings, borrowing: Borrowing) -> 
         "Estimates and standard errors are posterior means and SDs, under priors that let effects "
         "bend and interact, and let the studies differ. QE tests one fixed model, not this fit."
     )
+    yield from dict.fromkeys(note for _, note in problem.adaptive_only)
     if basis.multiplied is not None:
         yield f"Interactions are allowed for only among {listing(basis.multiplied, None)}."
     if fit.integral.efficiency < _ROUGH:

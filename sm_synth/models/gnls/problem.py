@@ -156,9 +156,9 @@ class Reported:
         Those of each row's regression.
     rounding : ndarray, (k, m)
         Half the last printed digit.
-    own_baseline, few_events, incomplete : ndarray of bool, (k,)
-        The last two mark the studies that are corrected for their small size, and those that are
-        projected without an adjuster.
+    own_baseline, few_events, incomplete, points : ndarray of bool, (k,)
+        The last three mark the studies that are corrected for their small size, those that are
+        projected without an adjuster, and the scores in points.
     """
 
     labels: list[list[str]]
@@ -175,6 +175,7 @@ class Reported:
     own_baseline: Mask
     few_events: Mask
     incomplete: Mask
+    points: Mask
 
     @property
     def seen(self) -> Mask:
@@ -260,6 +261,10 @@ class Problem:
     residual_variance : float
         Of the formula on the reference's outcome, if it is Gaussian; otherwise NaN.
     notes : list of str
+    adaptive_only : list of (str, str)
+        What only the adaptive fit can take: why any other refuses it, and that fit's note.
+    other_imputations : list of Problem
+        Where the reference is imputed, the same problem on each of its other frames.
     """
 
     formula: str | None
@@ -281,6 +286,8 @@ class Problem:
     includes_reference: bool
     residual_variance: float
     notes: list[str]
+    adaptive_only: list[tuple[str, str]]
+    other_imputations: list[Problem]
 
     @property
     def rows(self) -> Individuals:
@@ -303,6 +310,11 @@ class Problem:
     def constant(self) -> Mask:
         """Which of them is the intercept, (p,)."""
         return self.full == 0
+
+    @property
+    def imputations(self) -> list[Problem]:
+        """The problem on each frame of the reference, which is one unless it is imputed."""
+        return [self, *self.other_imputations]
 
     @property
     def papers(self) -> int:
@@ -340,6 +352,10 @@ class Problem:
         """Return a copy with more notes."""
         return replace(self, notes=[*self.notes, *notes])
 
+    def for_adaptive_fit(self, refusal: str, note: str) -> Problem:
+        """Return a copy that any other fit refuses."""
+        return replace(self, adaptive_only=[*self.adaptive_only, (refusal, note)])
+
     def without(self, study: int) -> Problem:
         """Leave one study out. The reference rows stay."""
         last = len(self.studies) - 1
@@ -351,4 +367,5 @@ class Problem:
             shown=self.shown.take(kept),
             balance=self.balance.take(kept),
             includes_reference=self.includes_reference and study != last,
+            other_imputations=[],
         )

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Generic, TypeVar
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import InputError, choice, flag, positive_integer
+from sm_synth.models.gnls.inputs.prepare import Inputs
+from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.progress import fitting
+from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.terms.formula import Formula
 
 Results = TypeVar("Results", bound=ProjectedResults)
+Self = TypeVar("Self", bound="ProjectedModel[Any]")
 
 
 class ProjectedModel(SynthModel, Generic[Results]):
@@ -25,6 +31,17 @@ class ProjectedModel(SynthModel, Generic[Results]):
 
     _problem: Problem
     _results: type[Results]
+    #: Returns the arguments, on the rows that are used. A saved result has none.
+    _recipe: Callable[[], Recipe] | None = None
+
+    def _make(
+        self: Self, text: str | None, formula: Formula, data: StudyData, given: Inputs
+    ) -> Self:
+        recipe = Recipe.of(text, formula, as_studies(data), given)
+        problem, kept = recipe.problem()
+        self._hold(problem)
+        self._recipe = partial(recipe.on, kept)
+        return self
 
     def _hold(self, problem: Problem) -> None:
         reports = problem.reported.column[problem.reported.seen][:, None] == problem.full
@@ -105,4 +122,5 @@ class ProjectedModel(SynthModel, Generic[Results]):
 
     def _remove_data(self) -> None:
         super()._remove_data()
-        self._problem = replace(self._problem, individuals=None)
+        self._problem = replace(self._problem, individuals=None, other_imputations=[])
+        self._recipe = None

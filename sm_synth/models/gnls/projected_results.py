@@ -15,8 +15,10 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.borrowing import Borrowing
+from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
-from sm_synth.models.gnls.fitting import Fitted, fit, refit
+from sm_synth.models.gnls.fitting import fit, refit
+from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
@@ -235,6 +237,22 @@ class ProjectedResults(MetaResults):
         which = select(variables, names, names, [parse_label(name).key for name in names])
         figures = own.before[which], own.after[:k, which], own.printed[:k, which]
         return plot_populations(self._studies[:k], [names[j] for j in which], *figures, ax)
+
+    def _held_out(
+        self, folds: int, seed: int, times: list[float], n_jobs: int | None, progress: bool | None
+    ) -> HeldOut:
+        problem, recipe = self._problem, self.model._recipe
+        if problem.rows.per_person is not None or not problem.includes_reference:
+            raise InputError(
+                "cross_validate needs rows with the outcome in reference, and that their own fit "
+                "is included."
+            )
+        if recipe is None:
+            raise InputError(
+                "cross_validate makes the model again from its tables, which a saved result lacks."
+            )
+        fold = fold_of(problem, folds, seed)
+        return held_out(problem, recipe(), self._settings, fold, times, n_jobs, progress)
 
     def _qe_shares(self) -> Array:
         return self._agreement.study_qe / (self.qe.statistic or np.nan)

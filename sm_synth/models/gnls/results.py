@@ -6,9 +6,11 @@ from typing import Any, Literal, overload
 
 import pandas as pd
 
+from sm_synth.base import validation
 from sm_synth.base.model import NEW_ROWS
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
+from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.numerics.linalg import Array
@@ -120,6 +122,47 @@ class GNLSResults(ProjectedResults):
         frame = read_rows(exog, "The new rows")
         shift = offset_of({"exposure": exposure, "offset": offset}, frame, NEW_ROWS)
         return self._prediction(frame, which, shift)
+
+    def cross_validate(
+        self,
+        folds: int = 10,
+        seed: int = 0,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Predict each reference row from fits that did not see it, with and without the papers.
+
+        The rows are shuffled by ``numpy.random.default_rng(seed).permutation``, sorted by any
+        event, and dealt to the folds in turn. Each fold refits everything, imputation included.
+        The measures are taken once, unweighted, on all the complete rows' predictions.
+
+        Parameters
+        ----------
+        folds, seed : int
+        n_jobs, progress
+            As in `leave_one_out`.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``this fit`` and ``cohort alone``, with the columns of `validate`, and
+            ``log_loss`` for a binary outcome. Under an adaptive fit, the cohort alone is that of
+            `borrowing`, and otherwise it is the maximum likelihood fit.
+        """
+        (rows, linear), family = (
+            self._held_out(folds, seed, [], n_jobs, progress),
+            self.model._family,
+        )
+        individuals, figures = self._problem.rows, []
+        assert individuals.outcome is not None
+        observed = individuals.outcome[rows]
+        measure = validation.of_risks if family.binary else validation.of_means
+        for eta in linear[:, 0] + (0.0 if individuals.offset is None else individuals.offset[rows]):
+            figures.append(measure(observed, family.mean(eta)))
+            if family.binary:
+                figures[-1]["log_loss"] = family.loss(eta, observed).mean()
+        return pd.DataFrame(figures, index=list(FITS))
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None

@@ -169,6 +169,22 @@ class CoefficientFields(Fields):
             return not vague or self.columns.keys().isdisjoint(headers.RATIOS)
         return self.columns.keys().isdisjoint(_ESTIMATES[1:])
 
+    def adopt_points(self) -> None:
+        """Take a column ``points`` for risk scores, unless it is a feature of each model."""
+        if (header := find("points", self.others)) is None or "study" not in self.columns:
+            return
+        points = cells.texts(self.others[header])
+        estimates = [cells.texts(self.columns[role]) for role in _ESTIMATES if role in self.columns]
+        rows = pd.DataFrame(
+            {"points": points, "estimated": pd.notna([points, *estimates])[1:].any(axis=0)}
+        )
+        model = text_column(self.others, "model", len(self))
+        models = rows.groupby([pd.Series(self.text("study")).ffill(), model], dropna=False)
+        if (models.points.nunique() > models.estimated.any()).any():
+            self._add("points", header, self.others.pop(header))
+            if not estimates:
+                self.columns["coef"] = pd.Series(np.full(len(self), np.nan))
+
     def one_exposure(self) -> None:
         """Name the term of a table that has no such column, unless its rows need one."""
         if "term" in self.columns or "study" not in self.columns or not self.estimated:

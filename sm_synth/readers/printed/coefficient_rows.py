@@ -46,6 +46,8 @@ class PrintedRows:
         By role.
     bounded : ndarray of bool
         The rows whose p is only a bound.
+    points : ndarray
+        Those of a risk score, or NaN.
     """
 
     def __init__(self, fields: Fields) -> None:
@@ -60,6 +62,7 @@ class PrintedRows:
             for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
             if role not in ("study", "term", "per", *_TEXT)
         }
+        self.points: Array = self.numbers.pop("points", np.full(len(fields), np.nan))
         if "per" in fields.columns:
             self._read_per()
 
@@ -83,23 +86,40 @@ class PrintedRows:
         }
         self._skip_overall_tests(figures)
         self._check_dates(extras)
-        neutral = no_effect(figures)
+        neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
         estimated = ~np.isnan([figures[role] for role in figures if role in ESTIMATES]).all(axis=0)
         precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
         draft.arrange(
             text,
             extras,
             neutral=neutral,
-            bare=neutral & estimated & ~self.bounded & precise,
+            bare=neutral & (estimated & ~self.bounded & precise | (self.points == 0)),
             covariances=self._covariances,
             style=fields.style,
             guarded=True,
         )
-        for values in figures.values():
+        for values in (*figures.values(), self.points):
             values[draft.reference] = np.nan
         if not np.isnan(draft.per).all():
             self.numbers["per"] = draft.per
-        self._check_names(np.asarray(~np.isnan(list(figures.values())).all(axis=0)))
+        printed, scored = ~np.isnan(list(figures.values())).all(axis=0), ~np.isnan(self.points)
+        self._check_names(printed | scored)
+        for row in np.flatnonzero(
+            printed & (np.bincount(draft.regression, scored) > 0)[draft.regression]
+        ):
+            draft.fault(
+                row,
+                "its model has points beside coefficients or their precision. Keep one kind: "
+                "the coefficients, if the paper prints them all.",
+            )
+
+    def points_rounding(self) -> Array:
+        """Return half the step that each score's points are multiples of, and NaN elsewhere."""
+        whole = pd.Series(
+            np.round(np.nan_to_num(self.points, posinf=0, neginf=0) * 1e6).astype(int)
+        )
+        step = whole.groupby(self.draft.regression).transform(np.gcd.reduce).to_numpy()
+        return np.where(np.isnan(self.points), np.nan, step / 2e6)
 
     def _unmarked(self, names: Objects, leading: str) -> Objects:
         """Take footnote marks off the names, unless that would make two of them one."""

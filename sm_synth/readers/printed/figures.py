@@ -60,7 +60,7 @@ def read_figures(
     values[rows], left = fields.numbers(role, pd.Series(wrapped, dtype=object))
     faults = {}
     for i, cause in left.items():
-        if _REFERENCE.fullmatch(texts[i]) and role in (*ESTIMATES, *PRECISION):
+        if _REFERENCE.fullmatch(texts[i]) and role in (*ESTIMATES, *PRECISION, "points"):
             reference[rows[i]] = True
         elif role == "p" and _BOUND.fullmatch(texts[i]):
             bounded[rows[i]] = True

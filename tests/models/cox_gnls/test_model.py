@@ -173,7 +173,7 @@ def test_bad_input_is_named(alone):
     with refused("'died'", "not a column"):
         cox(status="died")
     with refused("'nodes'", "separation"):
-        cox(rows=TIED.assign(nodes=TIED.event))
+        cox(rows=TIED.assign(nodes=TIED.event)).fit()
     for figures, words in (
         ("hr,se,n,events\nA,age,1.1,.1,100,101", ["101 events", "100"]),
         ("hr,se,n,events\nA,age,1.1,.1,100,0", ["0 events"]),

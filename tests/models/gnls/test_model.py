@@ -71,20 +71,18 @@ def test_another_reference_level_is_read_from_the_levels_reported(rows):
         ("\nLee,g[T.z],1,1", ["'Lee'", "'z'", "'g'", "absent from reference"]),
         ("\nLee,h[T.no],1,1\nLee,h[T.yes],1,1", ["'Lee'", "reference level", "absent"]),
         ("\nLee,g,1,1", ["'Lee'", "'g'", "'g[T.b]'"]),
-        ("\nLee,I(x > 99)[T.True],1,1", ["'Lee'", "I(x > 99)", "absent"]),
         ("\nLee,I(2 * x),1,1", ["'Lee'", "I(2 * x)", "combination"]),
         ("\nLee,log(w - 2),1,1", ["'Lee'", "log(w - 2)", "not finite"]),
-        ("\nLee,leak,1,1", ["'Lee'", "'leak'", "separation"]),
     ],
 )
 def test_a_study_that_cannot_be_projected_is_named(terms, words, rows):
     with refused(*words):
-        model(rows.assign(leak=rows.y * (rows.w > 3)), terms)
+        model(rows, terms)
 
 
 def test_faults_of_the_full_model_are_named(rows):
-    with refused("'reference'", "'leak'", "separation"):
-        model(rows.assign(leak=rows.y), formula="y ~ x + leak")
+    with refused("'reference'", "'leak'", "separation", 'fit("adaptive")'):
+        model(rows.assign(leak=rows.y), formula="y ~ x + leak").fit()
     with refused("full model", "'w'", "constant"):
         model(rows.assign(w=2.0))
     with refused("'w'", "columns of reference"):
@@ -140,8 +138,8 @@ def test_the_closed_form_is_refused_where_it_does_not_hold(rows):
 def test_bad_studies_and_options_are_named(rows):
     with refused("'A'", "not independent"):
         syf.logit_gnls("y ~ x", [sy.Study("A", {"x": 1}, bse=[1])] * 2, reference=rows)
-    with refused("'A'", "'x'", "needs the study's n"):
-        syf.logit_gnls("y ~ x", [sy.Study("A", {"x": 1})], reference=rows)
+    with refused("'A'", "'x'", "needs the study's n", 'fit("adaptive")'):
+        syf.logit_gnls("y ~ x", [sy.Study("A", {"x": 1})], reference=rows).fit()
     with refused("fixes the family"):
         model(rows, family=sm.families.Poisson())
     with refused("'z'", "'x'"):

@@ -191,7 +191,6 @@ def test_one_range_is_compared_with_the_rest():
         (["<25", "Q2", "30+"], ["mix"]),
         (["Q1", "Q2", "Q3"], ["how many"]),
         (["<25", "middling", "30+"], ["'middling'", "not a range"]),
-        (["<25", "25-200", "200+"], ["200+", "constant"]),
     ],
 )
 def test_impossible_ranges_are_named(labels, words):

@@ -2,39 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from sm_synth.errors import InputError, place
 from sm_synth.models.gnls.errors.sampling import borrow
-from sm_synth.models.gnls.problem import COHORT, Problem, StudyModel
+from sm_synth.models.gnls.problem import COHORT, Problem
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.models.gnls.truth.glm import ExactFitError, fit_outcome
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, with_values
 from sm_synth.numerics.projection.population import GLM, DivergedError
-
-_ADVICE = "Drop the outcome column to use the covariates alone."
-
-
-@contextmanager
-def _naming(problem: Problem, model: StudyModel, study: str) -> Iterator[None]:
-    """Say which study's model cannot be fitted to the outcome, and why."""
-    try:
-        yield
-    except DivergedError as error:
-        where = place(study, problem.names[model.index[error.column]], None)
-        raise InputError(
-            f"{where}: its model has no finite fit to the reference rows, where this term "
-            f"separates the outcomes (separation). {_ADVICE}"
-        ) from None
-    except ExactFitError:
-        raise InputError(
-            f"{place(study, None, None)}: its model fits the reference rows exactly. {_ADVICE}"
-        ) from None
 
 
 def with_own_fit(problem: Problem, outcome: Array) -> Problem:
@@ -46,8 +26,22 @@ def with_own_fit(problem: Problem, outcome: Array) -> Problem:
                 variance = fit_outcome(truth.glm, outcome, problem.reference_rows)[2]
                 return replace(problem, residual_variance=variance)
         return problem
-    with _naming(problem, problem.target, problem.studies[-1]):
+    try:
         coef, cov, variance = truth.fit(outcome, problem.reference_rows)
+    except ExactFitError:
+        raise InputError(
+            f"{place(problem.studies[-1], None, None)}: its model fits the reference rows exactly. "
+            "Drop the outcome column to use the covariates alone."
+        ) from None
+    except DivergedError as error:
+        term, p = problem.design.names[error.column], len(problem.full)
+        problem = problem.for_adaptive_fit(
+            f"{place(problem.studies[-1], term, None)}: its model has no finite fit to the "
+            "reference rows, where this term separates the outcomes (separation).",
+            f"In the reference, {term!r} separates the outcomes, so its estimate rests on the "
+            "papers and the prior.",
+        )
+        coef, cov, variance = np.zeros(p), np.eye(p), np.nan
     reported, rows = problem.reported, np.s_[-1, : len(coef)]
     shown = with_values(problem.shown.coefficient, rows, np.arange(len(coef)))
     problem = replace(
@@ -88,12 +82,15 @@ def with_lent_covariances(problem: Problem, outcome: Array, plain: Mask) -> Prob
     for index in np.unique(first[studies]):
         model, users = problem.models[index], np.flatnonzero(studies & (first == index))
         start = None
-        if problem.includes_reference:
+        if problem.includes_reference and not problem.adaptive_only:
             near = reported.y[-1, : len(target.columns)]
             start = population.regress(model.index, target.index) @ near
         glm = GLM(population, model.index, FAMILIES[model.link], rows.offset)
-        with _naming(problem, model, problem.studies[users[0]]):
+        try:
             _, inverse, scale = fit_outcome(glm, outcome, problem.reference_rows, start)
+        except (DivergedError, ExactFitError):  # its projection always has a fit
+            studies[users] = False
+            continue
         slot = problem.slot[users] * (reported.regression[users] == 0)
         lent[users] = inverse[slot[:, :, None], slot[:, None, :]]
         if linear:

@@ -25,6 +25,9 @@ PRINTED_VARIANCE_DIFFERS = (0.7, 1.4)
 
 #: The quantiles at which a variable's spline has its knots: Harrell's choice for four.
 KNOTS = (0.05, 0.35, 0.65, 0.95)
+#: The least share that a level is taken to have in its SD. A level of 1% would otherwise have a
+#: prior SD of 10 on the linear predictor, and the papers could say nothing of it.
+RARE_LEVEL = 0.1
 #: In standard deviations: how far out a row counts in a product.
 PRODUCTS_CLIPPED_AT = 2.5
 #: All the pairs of 12 variables. Products grow as the square, and each says little.

@@ -9,17 +9,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from sm_synth.design.freeze import inline
 from sm_synth.design.from_rows import design_from_rows
 from sm_synth.design.matrix import Design
 from sm_synth.design.rows import Rows
+from sm_synth.design.statsmodels_fit import with_levels
 from sm_synth.errors import InputError, listing, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.inputs.common_coding import CommonCoding, shown_as_full_model
 from sm_synth.models.gnls.problem import Variable
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.terms.formula import Formula, Term
+from sm_synth.terms import syntax
+from sm_synth.terms.formula import Factor, Formula, Term
 from sm_synth.terms.labels import INTERCEPT, factor_key, term_of
-from sm_synth.terms.levels import UNNAMED
+from sm_synth.terms.levels import UNNAMED, find_levels, level_name
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.references import HOW_TO_SAY
 from sm_synth.terms.resolver import Regression, Resolution
@@ -99,7 +102,8 @@ def with_intercept(formula: Formula) -> Formula:
 def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -> ModelColumns:
     """Evaluate the full model and the studies' models on the complete reference rows."""
     resolution, rows = meaning.resolution, pool.rows
-    full = design_from_rows(resolution.formula, rows)
+    formula, notes = _without_absent_levels(resolution.formula, rows)
+    full = design_from_rows(formula, rows)
     if cox:
         full = replace(full, columns=tuple(column for column in full.columns if column.shares))
     if not full.columns:
@@ -132,9 +136,37 @@ def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool
             assumed.setdefault(guess, []).extend(regression.reported.studies)
     refuse(faults)
 
-    notes = [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
+    notes += [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
     shown = shown_as_full_model(meaning, full, ours, printed)
     return ModelColumns(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
+
+
+def _without_absent_levels(formula: Formula, rows: Rows) -> tuple[Formula, list[str]]:
+    """Leave out the levels that a column's type or the formula names, and that no row has."""
+    notes = []
+
+    def narrowed(factor: Factor) -> Factor:
+        if factor.coding and not factor.coding.treatment:
+            return factor
+        values = rows.each(inline(factor.code, formula.names, rows.header), factor.name)
+        named = factor.listed or [
+            *map(level_name, getattr(getattr(values, "dtype", None), "categories", ()))
+        ]
+        present = find_levels(named, [*map(level_name, pd.unique(values))]) if named else []
+        if not (absent := [level for level, own in zip(named, present, strict=True) if not own]):
+            return factor
+        notes.append(
+            f"No row of reference has the level {listing(absent)} of {factor.name!r}. It is left "
+            "out of the model, which cannot predict for it."
+        )
+        if not factor.listed or factor.coding is None:
+            return factor
+        levels = zip(syntax.literal(factor.coding.levels), present, strict=True)
+        return factor._replace(
+            code=with_levels(factor.code, [level for level, own in levels if own])
+        )
+
+    return formula.with_factors(narrowed), list(dict.fromkeys(notes))
 
 
 def variable_columns(

@@ -146,7 +146,7 @@ class _Columns:
 
 def criteria_of(
     table: Table, characteristics: object, frame: pd.DataFrame, outcome: Collection[str]
-) -> tuple[list[Criteria], list[str]]:
+) -> tuple[dict[str, Criteria], list[str]]:
     """Return each study's criteria, and notes. `outcome` are the variables that are not matched."""
     columns, names = _Columns(frame), list(dict.fromkeys(table.name))
     texts = dict(zip(table.name, by_study(table, "eligibility"), strict=True))
@@ -175,7 +175,7 @@ def criteria_of(
     if characteristics is not None:
         faults += _describe(found, characteristics, columns, outcome, notes)
     refuse(faults)
-    return list(found.values()), notes
+    return found, notes
 
 
 def _describe(

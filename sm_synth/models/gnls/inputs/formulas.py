@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,22 +16,31 @@ from sm_synth.errors import InputError, listing, refuse, warn
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.designs.interface import who
+from sm_synth.models.gnls.inputs.missing_adjusters import MissingAdjusters
 from sm_synth.models.gnls.inputs.ranged_rows import Plain
 from sm_synth.numerics.linalg import Mask
+from sm_synth.terms import syntax
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.spelling import find, suggestion
+from sm_synth.terms.printed import PrintedTerms
+from sm_synth.terms.spelling import find
 
 
 def study_formulas(
-    meaning: Meaning, plain: Plain, header: list[str], ignore: bool
+    meaning: Meaning,
+    plain: Plain,
+    header: list[str],
+    terms: PrintedTerms,
+    allowed: object,
+    faults: list[str],
 ) -> tuple[list[Formula], Mask, list[str]]:
     """Return each pattern's model, which regressions lost a term, and notes.
 
-    With `ignore`, a term whose variable the reference lacks is left out.
+    A term whose variable the reference lacks is left out, and adds to `faults` unless `allowed`.
     """
-    resolution, found, faults = meaning.resolution, [], []
+    resolution, found, unusable = meaning.resolution, [], []
+    absent = MissingAdjusters(allowed, header, terms)
     refuse((footnotes := Footnotes(meaning.table)).faults())
     ignored: dict[str, dict[str, None]] = {}
     incomplete = np.zeros(len(meaning.table), dtype=bool)
@@ -41,9 +51,11 @@ def study_formulas(
         try:
             own = study_model(regression.formula, resolution.formula, own_coding=True)
             own = _uncoded(own, ranged) if ranged else own
-            lacking = [f for f in own.factors if not _computable(f, own, header, ignore)]
+            own = own.with_factors(partial(_as_printed, regression.footnoted, header, terms))
+            studies = regression.reported.studies
+            lacking = [f for f in own.factors if not _computable(f, own, header, absent, studies)]
         except InputError as error:
-            faults += [f"{where}: {error}" for where in regression.where()]
+            unusable += [f"{where}: {error}" for where in regression.where()]
             continue
         found.append(
             replace(own, terms=tuple(t for t in own.terms if not set(t.factors) & {*lacking}))
@@ -51,7 +63,8 @@ def study_formulas(
         incomplete[members] = bool(lacking)
         for name in regression.reported.studies if lacking else ():
             ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
-    refuse(faults)
+    faults += absent.faults()
+    refuse(unusable)
 
     table, notes = meaning.table, list(footnotes.doubts())
     for doubt in notes:
@@ -97,15 +110,27 @@ def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
     return formula.with_factors(plain)
 
 
-def _computable(factor: Factor, formula: Formula, header: list[str], ignore: bool) -> bool:
-    for name in variables_of(formula.only(factor), header):
-        if find(name, header) is None:
-            if not (close := suggestion(name, header)) and ignore:
-                return False
-            advice = close or " To do without it, pass missing_adjusters='ignore'."
-            raise InputError(
-                f"its model needs the variable {name!r}, which reference lacks.{advice}"
-            )
+def _as_printed(
+    footnoted: Collection[str], header: list[str], terms: PrintedTerms, factor: Factor
+) -> Factor:
+    """Read an adjuster in a footnote such as ``age >75 years`` or ``female``."""
+    unknown = factor.key in footnoted and any(
+        find(v, header) is None for v in syntax.variables(factor.code)
+    )
+    if unknown and (group := terms.group(factor.name)):
+        return Factor.of(f"I({terms.code(group)})")
+    return factor
+
+
+def _computable(
+    factor: Factor,
+    formula: Formula,
+    header: list[str],
+    absent: MissingAdjusters,
+    studies: Collection[str],
+) -> bool:
+    if [name for name in variables_of(formula.only(factor), header) if absent.lacks(name, studies)]:
+        return False
     if depends_on_data(factor.code):
         raise InputError(
             f"the term {factor.name!r} depends on the data that it was fitted to. Write out "

@@ -14,6 +14,7 @@ from sm_synth.models.gnls.inputs.study_models import StudyModels
 from sm_synth.models.gnls.problem import Shown
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.labels import Part, factor_key
+from sm_synth.text.cells import Objects
 
 
 class Layout:
@@ -76,14 +77,14 @@ class Layout:
         found[self.block, self.position] = count - count[self._first][self.block]
         return found
 
-    def labels(self) -> list[list[str]]:
-        """List each study's rows, with the model where a study has several."""
+    def labels(self, written: Objects) -> list[list[str]]:
+        """List each study's rows as `written`, with the model where a study has several."""
         table, regression = self.table, self.regressions()
         models, several = table.by_regression("model"), regression.max(axis=1) > 0
         found: list[list[str]] = [[] for _ in self.names]
-        places = np.array([self.rows, table.term[self.rows], self.block, self.position])
-        for row, term, i, at in places.T.tolist():
-            label = table.labels[term]
+        places = np.array([self.rows, self.block, self.position])
+        for row, i, at in places.T.tolist():
+            label = written[row]
             if several[i]:
                 label += f" ({models[table.owner[row]] or f'model {regression[i, at] + 1}'})"
             found[i].append(label)
@@ -115,4 +116,5 @@ class Layout:
         order = np.lexsort((-self.rows, -size[self.owner]))
         cell = (self.block * len(names) + index[self.rows])[order]
         index[self.rows[order][pd.Index(cell).duplicated()]] = -1
+        index[table.points] = -1  # they are not on the coefficients' scale
         return Shown(names, keys, self.by_row(index, -1), self.by_pair(weights))

@@ -28,6 +28,7 @@ from sm_synth.numerics.projection.tilting import (
 from sm_synth.readers.characteristics import Characteristic
 from sm_synth.terms import syntax
 from sm_synth.terms.labels import factor_key
+from sm_synth.terms.spelling import find
 
 _FEWEST_ROWS, _FEW_ROWS = 20, 100
 # In standard deviations: a mean this far from the reference's suggests a cut-off.
@@ -151,6 +152,9 @@ class _Weigher:
 
     def _eligible(self, study: str, criteria: Criteria) -> Mask:
         eligible = np.ones(len(self.start), dtype=bool)
+        for name, unknown in self.reference.unknown.items():
+            if find(name, criteria.variables):
+                eligible &= ~unknown
         if criteria.code is not None:
             where = f"{place(study, None, None)}, eligibility {criteria.eligibility!r}"
             try:

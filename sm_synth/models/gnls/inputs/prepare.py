@@ -11,14 +11,20 @@ import pandas as pd
 
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import variables_of
-from sm_synth.errors import InputError, choice, counted, flag, listing, place, refuse, studies_named
+from sm_synth.errors import (
+    InputError,
+    choice,
+    flag,
+    listing,
+    noting,
+    refuse,
+)
 from sm_synth.evidence.comparability import outcome_notes
 from sm_synth.evidence.meaning import meaning_of, with_units
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
-from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.errors.small_studies import few_events
 from sm_synth.models.gnls.inputs.baselines import with_own_baselines
@@ -32,6 +38,12 @@ from sm_synth.models.gnls.inputs.criteria import criteria_of
 from sm_synth.models.gnls.inputs.formulas import study_formulas
 from sm_synth.models.gnls.inputs.layout import Layout
 from sm_synth.models.gnls.inputs.populations import populations_of
+from sm_synth.models.gnls.inputs.precision import (
+    covariance_notes,
+    unusable_intercepts,
+    with_assumed_sizes,
+)
+from sm_synth.models.gnls.inputs.printed_rows import printed_terms, rewritten
 from sm_synth.models.gnls.inputs.ranged_rows import plain_table
 from sm_synth.models.gnls.inputs.reference import complete_rows, reference_frame
 from sm_synth.models.gnls.inputs.regressions import link_notes, methods_of
@@ -39,6 +51,7 @@ from sm_synth.models.gnls.inputs.study_models import beyond_closed_form, study_m
 from sm_synth.models.gnls.problem import Individuals, Problem, Reported, StudyModel
 from sm_synth.models.gnls.solve.identification import check_identified
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.numerics.linalg import Mask
 from sm_synth.terms.formula import Formula
 
 
@@ -57,15 +70,17 @@ class Inputs:
     by_row: dict[str, Any] = field(default_factory=dict)
     intercepts: object = "common"
     projection: object = "exact"
+    missing: object = "drop"
 
 
-def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs) -> Problem:
-    """Lay the studies out against the full model on the reference rows."""
+def prepare(
+    text: str | None, formula: Formula, studies: Studies, given: Inputs
+) -> tuple[Problem, Mask]:
+    """Lay the studies out against the full model on the reference rows, and mark those used."""
     link, kind = given.link, kind_of(given.link)
     cox = kind.censored
     intercepts = choice("intercepts", given.intercepts, ("common", "study"))
     projection = choice("projection", given.projection, ("exact", "probit"))
-    ignore = choice("missing_adjusters", given.missing_adjusters, ("error", "ignore")) == "ignore"
     by_row = {name: value for name, value in given.by_row.items() if value is not None}
     if (named := sorted({"exposure", "offset"} & by_row.keys())) and link != "log":
         raise InputError(f"{named[0]} is for the Poisson family only.")
@@ -73,49 +88,76 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
     table = with_units(studies._table, formula)
     refuse(_twice(table))
 
-    frame = reference_frame(given.reference)
-    header, plain = list(frame.columns), plain_table(table, formula, frame)
-    meaning = meaning_of(plain.table, formula, frame)
-    notes = [*studies.notes, *meaning.resolution.heed(), *plain.notes]
-    notes += reference_notes(frame, meaning.resolution)
-    theirs, incomplete, formula_notes = study_formulas(meaning, plain, header, ignore)
+    frame, faults, lone = reference_frame(given.reference), list[str](), list[str]()
+    header = list(frame.columns)
     outcomes = variables_of(formula.outcome_only, header)
     outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
-    criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
+    terms = printed_terms(frame, outcomes)
+    with noting(faults):
+        criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
+    with noting(faults):
+        printed = rewritten(table, formula, frame, terms, faults)
+        table, plain = printed.table, plain_table(printed.table, formula, frame)
+        meaning = meaning_of(plain.table, formula, frame)
+        notes = [*studies.notes, *printed.notes]
+        with noting(faults):
+            notes += [*meaning.resolution.heed(), *plain.notes]
+            notes += reference_notes(frame, meaning.resolution, lone)
+        theirs, incomplete, formula_notes = study_formulas(
+            meaning, plain, header, terms, given.missing_adjusters, faults
+        )
+    refuse(faults)
+    names = list(dict.fromkeys(table.name))
     modelled = [name for own in (formula, *theirs) for name in variables_of(own, header)]
-    variables = modelled + [name for own in criteria for name in own.variables]
-    reference = complete_rows(given.reference, frame, formula, variables, link, by_row)
-    methods = methods_of(table, link, reference.offset is not None, reference.events)
+    described = [variable for name in names for variable in criteria[name].variables]
+    reference = complete_rows(given.reference, frame, formula, modelled, described, link, by_row)
 
     pool = Pool(reference.rows)
-    designs = model_columns(meaning, theirs, pool, cox)
+    with noting(faults):
+        methods = methods_of(table, link, reference.offset is not None, reference.events)
+    with noting(faults):
+        designs = model_columns(meaning, theirs, pool, cox)
+    with noting(faults):
+        people = populations_of(names, [criteria[name] for name in names], reference, pool)
+    refuse(faults)
     if intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
-    people = populations_of(list(dict.fromkeys(table.name)), criteria, reference, pool)
     raw = variable_columns(modelled, designs, pool, meaning.resolution.categories)
+    skipped, skipped_notes = unusable_intercepts(table)
     ended = min(reference.events, MOST_EVENTS) if reference.events > 0 else None
     rates = reference.offset is not None
     full = StudyModel(
         tuple(designs.columns.tolist()), link, 0, kind.usual_design, events=ended, offset=rates
     )
-    models = study_models(table, plain, meaning, designs, pool, people, methods, full, incomplete)
+    models = study_models(
+        table,
+        plain,
+        meaning,
+        designs,
+        pool,
+        people,
+        methods,
+        full,
+        incomplete,
+        skipped | printed.unprinted,
+    )
     if projection == "probit":
         refuse(beyond_closed_form(table, models, pool.names))
     if (models.column < 0).all():
         raise InputError("No study has a coefficient that can be used.")
     notes += reference.notes
     notes += [*outcome_notes(meaning.resolution), *designs.notes, *formula_notes, *methods.notes]
-    notes += [*criteria_notes, *people.notes, *models.notes]
+    notes += [*criteria_notes, *people.notes, *skipped_notes, *models.notes]
 
     outcome, unit = reference.outcome, models.unit
     included = flag("include_reference", given.include_reference) and outcome is not None
     layout = Layout(table, models.column >= 0, intercepts == "study", len(full.columns) * included)
     kept = set(layout.names)
-    if unused := [name for name in dict.fromkeys(table.name) if name not in kept]:
+    if unused := [name for name in criteria if name not in kept]:
         notes.append(f"No coefficient of {listing(unused, None)} can be used.")
     units = layout.by_row(unit, 1.0)
     reported = Reported(
-        labels=layout.labels(),
+        labels=layout.labels(printed.written),
         model=layout.by_regression(models.model, -1),
         column=layout.by_row(models.column, -1),
         regression=layout.regressions(),
@@ -129,6 +171,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         own_baseline=np.zeros(layout.shape[0], dtype=bool),
         few_events=np.zeros(layout.shape[0], dtype=bool),
         incomplete=np.isin([*layout.names, *[""] * included], table.name[incomplete]),
+        points=layout.by_row(table.points, False).sum(axis=1) > 0,
     )
     problem = Problem(
         formula=text,
@@ -153,10 +196,13 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         includes_reference=included,
         residual_variance=np.nan,
         notes=[*dict.fromkeys(notes), *link_notes(table, link, None if cox else outcome)],
+        other_imputations=[],
+        adaptive_only=[(text, f"{text} It is kept as a level.") for text in lone],
     )
+    problem = with_assumed_sizes(problem, table, models.column >= 0)
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
-    problem = problem.noting(_covariance_notes(problem, table))
+    problem = problem.noting(covariance_notes(problem, table, models.column >= 0))
     share = (
         reference.events
         if cox or outcome is None
@@ -170,7 +216,7 @@ def prepare(text: str | None, formula: Formula, studies: Studies, given: Inputs)
         ranged = layout.by_regression(np.isin(np.arange(len(table)), list(plain.ranged)), False)
         problem = with_lent_covariances(problem, outcome, ranged.sum(axis=1) == 0)
     check_identified(problem)
-    return problem
+    return problem, reference.kept
 
 
 def _twice(table: Table) -> Iterator[str]:
@@ -186,41 +232,4 @@ def _twice(table: Table) -> Iterator[str]:
         yield (
             f"{table.where(table.start[i])}: the study has this model twice, and the two are not "
             "independent. Keep one; if they come from separate samples, name those apart."
-        )
-
-
-def _covariance_notes(problem: Problem, table: Table) -> Iterator[str]:
-    """Say what is borrowed, and refuse a study for which too little is known."""
-    linear, names, bare = (
-        problem.link == "identity",
-        np.array(problem.studies),
-        np.isnan(table.variance),
-    )
-    no_scale = np.isnan(table.mse) & linear & np.isnan(problem.residual_variance)
-    also = ", and its mse or the outcome in reference" if linear else ""
-    refuse(
-        f"{table.where(row)}: there is no standard error. Borrowing one from reference needs the "
-        f"study's n{also}."
-        for row in np.flatnonzero(bare & (np.isnan(table.nobs) | no_scale)[table.owner])
-    )
-    if (no_scale & np.isnan(table.nobs)).all():
-        need = "the residual variance. Give n or mse, or the outcome in reference."
-        refuse(
-            f"{place(name, None, None)}: the covariance of its models needs {need}"
-            for name in names[problem.reported.several]
-        )
-        yield f"The standard errors are taken as printed, since a sandwich needs {need}"
-    if (lacking := np.isnan(problem.reported.cov).any(axis=(1, 2))).any():
-        yield (
-            f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
-            "correlations are borrowed from each model on the reference rows."
-        )
-    if bare.any():
-        named = who(table, np.bincount(table.owner, bare) > 0)
-        yield f"Standard errors too are borrowed, and rescaled by n, for {named}."
-    if (several := problem.reported.several).any():
-        yield (
-            f"The models of {studies_named(names[several])} share their people. Their "
-            "joint covariance comes from the reference rows, and allows for rounding. The forest, "
-            "I2 and the counts of studies show each study's fullest model."
         )

@@ -11,18 +11,19 @@ import pandas as pd
 
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_labels import outcome_design
-from sm_synth.design.from_rows import variables_of
+from sm_synth.design.from_rows import no_rows, variables_of
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing, warn
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.gnls.inputs.drawn_rows import draw_rows, matching_weights
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.linalg import Array, Mask, with_values
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.spelling import find, suggestion
 
+_MANY_DROPPED = 0.1
 #: What each argument with a value for every row must be.
 _RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "weights": ("finite and not negative", lambda v: (v >= 0) & (v < np.inf)),
@@ -105,6 +106,10 @@ class Reference:
     per_person : ndarray
         For drawn rows, how many stand for one person.
     outcome, status, offset : ndarray
+    kept : ndarray of bool
+        Which rows of the frame these are.
+    unknown : dict
+        For a variable that only describes populations, the rows in which its value is a filler.
     notes : list of str
     """
 
@@ -115,6 +120,8 @@ class Reference:
     outcome: Array | None
     status: Array | None
     offset: Array | None
+    unknown: dict[str, Mask]
+    kept: Mask
     notes: list[str]
 
     @property
@@ -129,10 +136,14 @@ def complete_rows(
     frame: pd.DataFrame,
     formula: Formula,
     variables: Sequence[str],
+    described: Sequence[str],
     link: str,
     by_row: Mapping[str, Any],
 ) -> Reference:
-    """Keep the rows that have all of `variables`, the outcome, and the arguments in `by_row`."""
+    """Keep the rows that have all of `variables`, the outcome, and the arguments in `by_row`.
+
+    A row that lacks one of `described` is kept, for the studies that do not need it.
+    """
     header, drawn = list(frame.columns), isinstance(source, Moments)
     if len(formula.outcome_only.terms) > 1:
         raise InputError(f"GNLS has one outcome, not {formula.outcome!r}.")
@@ -161,25 +172,41 @@ def complete_rows(
     if (weights := values.get("weights")) is not None:
         usable &= weights > 0
     variables = [*variables, *needed * observed]
+    frame, unknown = with_fillers(frame, [name for name in described if not find(name, variables)])
+    variables += described
     rows = Rows(
         frame if usable.all() else frame[usable], variables, own_functions(formula), "reference"
     )
+    if not len(rows):
+        raise no_rows(rows)
     kept = {name: own[usable][rows.complete] for name, own in values.items() if own is not None}
     notes = []
     if dropped := len(frame) - len(rows):
         why = "a missing value" if weights is None else "a missing value or a weight of 0"
         notes.append(f"{counted(dropped, 'reference row')} with {why} dropped.")
+        weightless = 0 if weights is None else int((weights == 0).sum())
+        if (share := 1 - len(rows) / (len(frame) - weightless)) > _MANY_DROPPED:
+            notes[-1] += (
+                f" That is {share:.0%} of them, which loses precision and can bias the fit. "
+                "missing='impute' keeps the rows that lack only covariates."
+            )
+            warn(notes[-1])
+    unknown = {name: mask[usable][rows.complete] for name, mask in unknown.items()}
+    notes += [
+        f"{name!r} is missing in {counted(mask.sum(), 'reference row')}. They count for every "
+        "study but those whose criteria or characteristics use it."
+        for name, mask in unknown.items()
+        if mask.any()
+    ]
     if not observed:
         what = f"no outcome {formula.outcome!r}" if needed else "no outcome in the formula"
         notes.append(f"The reference has {what}, so it supplies the covariates alone.")
-    outcome = _outcome(formula, rows, link) if observed and len(rows) else None
+    outcome = _outcome(formula, rows, link) if observed else None
     if kind_of(link).censored and outcome is not None:
         kept["status"] = _status(kept.get("status"), status, len(rows), notes)
 
     weights, people, per_person = kept.get("weights"), len(rows), None
-    weights = (
-        weights / weights.mean() if weights is not None and len(rows) and np.ptp(weights) else None
-    )
+    weights = weights / weights.mean() if weights is not None and np.ptp(weights) else None
     if isinstance(source, Moments):
         weights = matching_weights(
             source, frame, {find(name, header) or name for name in variables}
@@ -191,8 +218,28 @@ def complete_rows(
             "the intervals do not allow for skewed variables."
         )
     return Reference(
-        rows, people, weights, per_person, outcome, kept.get("status"), kept.get("offset"), notes
+        rows,
+        people,
+        weights,
+        per_person,
+        outcome,
+        kept.get("status"),
+        kept.get("offset"),
+        unknown,
+        with_values(usable, usable, rows.complete),
+        notes,
     )
+
+
+def with_fillers(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Mask]]:
+    """Fill some columns' gaps with their own values in turn, so that terms can be computed."""
+    unknown, header = {}, list(frame.columns)
+    for column in dict.fromkeys(filter(None, (find(name, header) for name in names))):
+        if header.count(column) == 1 and 0 < (gaps := frame[column].isna().to_numpy()).mean() < 1:
+            rows = np.arange(len(frame))
+            rows[gaps] = np.resize(rows[~gaps], gaps.sum())
+            frame, unknown[column] = frame.assign(**{column: frame[column].array.take(rows)}), gaps
+    return frame, unknown
 
 
 def _has(frame: pd.DataFrame, name: str) -> bool:

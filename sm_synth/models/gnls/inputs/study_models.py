@@ -25,6 +25,8 @@ from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile
 
 _DEPENDENT = 1e-7
+# A common category that a study's own people lack is a slip in its criteria or in its terms.
+_RARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,11 @@ def study_models(
     methods: Methods,
     full: StudyModel,
     incomplete: Mask,
+    unused: Mask,
 ) -> StudyModels:
     """Settle every regression's model, and refuse one that cannot be fitted in its population.
 
-    `incomplete` marks the regressions that lost a term.
+    `incomplete` marks the regressions that lost a term, and `unused` rows with no estimate.
     """
     column, where = designs.column[plain.source], people.of_study[table.study]
     columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
@@ -83,6 +86,7 @@ def study_models(
                     "taken as categories of its model."
                 )
             columns[i] = [*(j for j in columns[i] if j != source), *cut.values()]
+    column[unused] = -1
     # These intercepts follow from how the study sampled, or how long it followed people.
     informative = np.array([DESIGNS[name].shows_baseline for name in methods.design])
     column[(column == 0) & ~informative[table.owner]] = -1
@@ -103,6 +107,13 @@ def study_models(
     ]
     checker = _Checker(populations, pool.names)
     checker.estimable(None, 0, (0,) * kind_of(full.link).censored + full.columns, full.columns)
+
+    for empty in sorted(_in_empty_categories(column, where[table.owner], populations)):
+        notes.append(
+            f"{place(table.name[table.owner[empty]], table.labels[table.term[empty]], None)}: "
+            "no row that stands for the study is in this category, so its estimate is skipped."
+        )
+        column[empty] = -1
 
     unit, estimated = np.ones(len(column)), np.zeros(len(column), dtype=bool)
     for row in np.flatnonzero(plain.per_sd & (column >= 0)):
@@ -146,6 +157,17 @@ def study_models(
         for names, studies in checker.dropped.items()
     ]
     return StudyModels(populations, list(distinct), model, column, unit, notes)
+
+
+def _in_empty_categories(
+    column: Index, where: Index, populations: list[Population]
+) -> Iterator[int]:
+    """Find the rows whose indicator is rare in the reference, and 0 in their study's population."""
+    for j, population in set(zip(column.tolist(), where.tolist(), strict=True)):
+        if j > 0 and not populations[population].triangle[:, j].any():
+            x = populations[0].columns[j]
+            if np.isin(x, (0, 1)).all() and x.mean() < _RARE:
+                yield from np.flatnonzero((column == j) & (where == population)).tolist()
 
 
 def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> dict[int, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import InputError
+from sm_synth.errors import InputError, refuse
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.errors.between_studies import centring
 from sm_synth.models.gnls.problem import Problem
@@ -106,6 +106,7 @@ class Estimate:
 
 def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
     """Fit the full model, from the coefficients `start` if given."""
+    refuse(f'{refusal} fit("adaptive") takes it as it is.' for refusal, _ in problem.adaptive_only)
     options, p = settings.options, len(problem.constant)
     theta = np.append(
         np.zeros(problem.offsets.shape[1]), _start(problem) if start is None else start

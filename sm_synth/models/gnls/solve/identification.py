@@ -33,7 +33,10 @@ def first_order_design(problem: Problem) -> Array:
 
 def identified(problem: Problem) -> Mask:
     """Say which of the full model's coefficients the studies identify, (p,)."""
-    return estimable(first_order_design(problem), _DEPENDENT)[problem.offsets.shape[1] :]
+    # A score in points says how the slopes compare, and not how large they are.
+    scaled = ~problem.reported.points[np.nonzero(problem.reported.seen)[0]]
+    design = first_order_design(problem) * scaled[:, None]
+    return estimable(design, _DEPENDENT)[problem.offsets.shape[1] :]
 
 
 def check_identified(problem: Problem) -> None:

@@ -23,7 +23,16 @@ from sm_synth.models.gnls.errors.small_studies import small_sample_bias
 from sm_synth.models.gnls.problem import Problem, StudyModel
 from sm_synth.models.gnls.target import baseline_shift, project_on_formula
 from sm_synth.models.gnls.truth.basis import CONSTANT, SLOPE, Basis
-from sm_synth.numerics.linalg import Array, Mask, inverse_scaled, outer, transpose, whitener
+from sm_synth.numerics.linalg import (
+    Array,
+    Mask,
+    Position,
+    inverse_scaled,
+    outer,
+    solve_scaled,
+    transpose,
+    whitener,
+)
 from sm_synth.numerics.mixed.scale_mixture import ScaleMixture, Variances
 from sm_synth.numerics.projection.interface import Projection
 
@@ -189,9 +198,28 @@ class Observed:
         """The truth without its intercept, along which a study is stretched."""
         return self.theta * (self.papers.basis.kind != CONSTANT)
 
+    @cached_property
+    def multiples(self) -> Array:
+        """What takes each study's numbers to coefficients, (k,): a score gets the truth's size."""
+        reported = self.papers.problem.reported
+        multiples = np.ones(len(reported.y))
+        for i in np.flatnonzero(reported.points):
+            points, both, fitted = self._lengths(i)
+            multiples[i] = np.sqrt((fitted + 1e-12) / points) if points else 1.0
+            if both < 0:  # no positive stretch fits, and so far out it is an outlier
+                multiples[i] *= _FREE**2
+        return multiples
+
+    def _lengths(self, study: Position) -> tuple[float, float, float]:
+        """Return the inner products of a study's numbers and the truth's, which have no units."""
+        used = self.papers.used[study]
+        both = np.array([self.papers.problem.reported.y[study, used], self.fitted[study, used]])
+        gram = both @ solve_scaled(self.papers.unit_covariance[study][np.ix_(used, used)], both.T)
+        return gram[0, 0], gram[0, 1], gram[1, 1]
+
     def _residuals(self) -> Array:
         papers = self.papers
-        resid = papers.problem.reported.y - self.fitted
+        resid = papers.problem.reported.y * self.multiples[:, None] - self.fitted
         if papers.reference_error and papers.problem.reported.few_events.any():
             resid = resid - small_sample_bias(papers.distinct, self.projected)
         if not papers.cohort:
@@ -203,7 +231,11 @@ class Observed:
         papers, V = self.papers, self.covariances.joint
         reported, identity = papers.problem.reported, np.eye(V.shape[1], dtype=bool)
         rounding = rounding_variance(reported.rounding, identity, np.einsum("kmm->km", V))
-        V = V + (rounding * ~reported.several[:, None])[:, :, None] * identity
+        V = V + (rounding * ~(reported.several | reported.points)[:, None])[:, :, None] * identity
+        for i in np.flatnonzero(reported.points):
+            V[i] += np.diag((self.multiples[i] * reported.rounding[i]) ** 2 / 3)
+            if self._lengths(i)[1] > 0:  # its stretch is free, but cannot turn its sign
+                V[i] += outer(_FREE * self.fitted[i])
         if papers.cohort:  # a model with no constant has its baseline in its other coefficients
             lacks = np.array([0 not in model.columns for model in papers.problem.models])
             V = V + outer(_FREE * prior.unit * self.jacobians[1] * lacks[reported.model])

@@ -104,12 +104,26 @@ def _slopes(
         groups.setdefault(names, []).append(problem.rows.columns[j])
     done: dict[tuple[str, ...], Array] = {}
     for names in sorted(groups, key=lambda names: (len(names), names)):
-        block = _whitened(population, np.array(groups[names]).reshape(-1, population.size))
+        block = np.array(groups[names]).reshape(-1, population.size)
+        evened = _evened(population, plain[names[0]]) if len(names) == 1 else population
+        block = _whitened(evened, block)
+        block -= population.weigh(block).mean(axis=1)[:, None]
         if lower := [slopes for others, slopes in done.items() if set(others) < set(names)]:
             _remove_fit(population, block, np.vstack(lower))
             block = _whitened(population, block, was_white=True)
         done[names] = block
         yield block
+
+
+def _evened(population: Population, plain: Array) -> Population:
+    """Weigh a variable's rare levels up. One SD of a rare indicator is a small part of its step."""
+    if not len(plain) or not ((plain == plain.min()) | (plain == plain.max())).all():
+        return population
+    level = np.arange(1, len(plain) + 1) @ (plain == plain.max())
+    weights = population.weigh(np.ones(population.size))
+    share = np.bincount(level, weights)[level] / population.size
+    weights = weights * np.maximum(tuning.RARE_LEVEL / share, 1.0)
+    return replace(population, weights=weights / weights.mean())
 
 
 def _whitened(population: Population, block: Array, was_white: bool = False) -> Array:

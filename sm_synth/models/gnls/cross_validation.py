@@ -1,0 +1,122 @@
+"""Predicting each of the reference's rows from fits that did not see it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_synth.base.progress import with_progress
+from sm_synth.base.workers import on_workers
+from sm_synth.design.matrix import Design
+from sm_synth.errors import InputError, counted, positive_integer, warn
+from sm_synth.models.gnls.fitting import fit
+from sm_synth.models.gnls.inputs.recipe import Recipe, quietly
+from sm_synth.models.gnls.pooling import baseline_hazard
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.numerics.progress import fitting
+
+FITS = ("this fit", "cohort alone")
+
+
+class HeldOut(NamedTuple):
+    """The ``r`` rows that could be predicted, among the problem's, and their linear predictors.
+
+    `linear` is (2, h, r), for each of `FITS`. Under a Cox model it is the log cumulative hazard at
+    each of ``h`` times, and otherwise ``h`` is 1.
+    """
+
+    rows: Mask
+    linear: Array
+
+
+def fold_of(problem: Problem, folds: int, seed: int) -> Index:
+    """Deal the shuffled rows out in turn, those without an event first."""
+    rows, truth = problem.rows, formula_as_truth(problem)
+    events = rows.status if truth.censored else rows.outcome if truth.family.binary else None
+    size = rows.populations[0].size
+    if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
+    limits = {"rows": size}
+    if events is not None:
+        limits["events"] = int(events.sum())
+        limits["rows without the event"] = size if truth.censored else size - limits["events"]
+    if folds > limits[what := min(limits, key=limits.__getitem__)]:
+        raise InputError(
+            f"folds={folds} is too many for the reference, which has {limits[what]} {what}."
+        )
+    order = np.random.default_rng(seed).permutation(size)
+    if events is not None:
+        order = order[np.argsort(events[order], kind="stable")]
+    return np.argsort(order) % folds
+
+
+def held_out(
+    problem: Problem,
+    recipe: Recipe,
+    settings: Settings,
+    fold: Index,
+    times: list[float],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> HeldOut:
+    """Make and fit the model again without each fold. `recipe` is on the problem's rows."""
+    varying = [name for name, own in zip(problem.design.names, settings.varies, strict=True) if own]
+    without, count = (
+        partial(_without_fold, recipe, settings, varying, fold, times),
+        int(fold.max()) + 1,
+    )
+    running = on_workers(without, range(count), n_jobs)
+    linear, failed = np.empty((len(FITS), len(times) or 1, len(fold))), 0
+    for j, (own, converged) in enumerate(with_progress(running, count, "Folds", progress)):
+        linear[:, :, fold == j], failed = own, failed + (not converged)
+    if failed:
+        warn(f"The fit did not converge in {counted(failed, 'fold')}.", ConvergenceWarning)
+    if unseen := np.isposinf(linear[0, 0]).sum():
+        warn(f"{counted(unseen, 'row')} not counted, for a level that the other folds lack.")
+    outcomes = np.array([own.rows.outcome for own in problem.imputations])
+    rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
+    if rows.sum() < 2:
+        raise InputError("cross_validate predicts the complete rows, and there are fewer than 2.")
+    return HeldOut(rows, linear[:, :, rows])
+
+
+def _without_fold(
+    recipe: Recipe, settings: Settings, varying: list[str], fold: Index, times: list[float], j: int
+) -> tuple[Array, bool]:
+    """Predict one fold: NaN for a row with a gap, and infinity for one with a new level."""
+    with quietly(), fitting(shown=False):
+        try:
+            problem = recipe.on(fold != j).problem()[0]
+            fitted = fit(problem, replace(settings, varies=np.isin(problem.design.names, varying)))
+        except InputError as error:
+            raise InputError(f"Without fold {j + 1}: {error}") from None
+        matrices = np.array([_matrix(problem.design, frame[fold == j]) for frame in recipe.frames])
+    p = len(problem.full)
+    own = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
+    # An imputed value has seen the outcome, so its row would flatter both fits.
+    X = np.where((matrices == matrices[0]).all(axis=0), matrices[0], np.nan)
+    linear = []
+    for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else own):
+        baseline = baseline_hazard(problem, coef) if times else None
+        shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
+        linear.append(np.add.outer(shifts, np.where(np.isinf(X), 0.0, X) @ coef))
+    return np.where(np.isinf(X).any(axis=1), np.inf, linear), fitted.fit.converged
+
+
+def _matrix(design: Design, frame: pd.DataFrame) -> Array:
+    """Return the model matrix, with infinity in the rows that the design refuses."""
+    try:
+        return design.matrix(frame, "reference")
+    except InputError:
+        if len(frame) == 1:
+            return np.full((1, len(design.names)), np.inf)
+        half = len(frame) // 2
+        return np.vstack([_matrix(design, frame.iloc[:half]), _matrix(design, frame.iloc[half:])])

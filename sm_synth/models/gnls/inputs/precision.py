@@ -1,0 +1,93 @@
+"""Studies that print less than their full precision: what is borrowed, assumed or skipped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sm_synth.errors import counted, place, refuse, studies_named
+from sm_synth.evidence.table import Table
+from sm_synth.models.gnls.designs.interface import each_named, who
+from sm_synth.models.gnls.errors import tuning
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.numerics.linalg import Mask
+from sm_synth.terms.labels import INTERCEPT
+from sm_synth.text.cells import objects
+
+
+def unusable_intercepts(table: Table) -> tuple[Mask, list[str]]:
+    """Mark a score's intercept, and one with no precision beside slopes that have theirs."""
+    intercept, bare = objects(table.labels)[table.term] == INTERCEPT, np.isnan(table.variance)
+    precise = (np.bincount(table.owner, ~bare) > 0) & np.isnan(table.nobs)
+    skipped = intercept & (table.points | (bare & precise[table.owner]))
+    named = who(table, np.bincount(table.owner, skipped) > 0)
+    return skipped, [f"The intercept of {named} has no precision, and is skipped."] * bool(
+        skipped.any()
+    )
+
+
+def with_assumed_sizes(problem: Problem, table: Table, used: Mask) -> Problem:
+    """Give a size to the equations that have no precision, and say what the scores are."""
+    reported, scores = problem.reported, np.bincount(table.owner, table.points) > 0
+    several = np.bincount(table.study)[table.study] > 1
+    refuse(each_named(table, scores & several, "a score in points must be its study's only model."))
+    if scores.any():
+        problem = problem.for_adaptive_fit(
+            f"The points of {who(table, scores)} have no scale.",
+            f"The points of {who(table, scores)} are taken as coefficients times an unknown "
+            "positive number, and as rounded to their common step.",
+        )
+    unknown = np.isnan(table.variance) & np.isnan(table.nobs)[table.owner] & used
+    if not unknown.any():
+        return problem
+    named = who(table, np.bincount(table.owner, unknown) > 0)
+    note = f"With no standard errors and no n, {named}: {tuning.USUAL_SIZE:,} people are assumed."
+    for row in np.flatnonzero(unknown & ~table.points):
+        problem = problem.for_adaptive_fit(
+            f"{table.where(row)}: there is no standard error. Borrowing one from reference needs "
+            "the study's n.",
+            note,
+        )
+    bare = np.isnan(reported.cov.diagonal(axis1=1, axis2=2)) & np.isnan(reported.nobs)
+    assumed = (reported.together & bare[:, None]).any(axis=2)
+    return problem.noting([note] * bool((unknown & table.points).any())).reporting(
+        nobs=np.where(assumed, tuning.USUAL_SIZE, reported.nobs),
+        events=np.where(assumed, np.nan, reported.events),
+    )
+
+
+def covariance_notes(problem: Problem, table: Table, used: Mask) -> Iterator[str]:
+    """Say what is borrowed, and refuse a study for which too little is known."""
+    linear, names, bare = (
+        problem.link == "identity",
+        np.array(problem.studies),
+        np.isnan(table.variance) & used,
+    )
+    no_scale = np.isnan(table.mse) & linear & np.isnan(problem.residual_variance)
+    refuse(
+        f"{table.where(row)}: there is no standard error. Borrowing one from reference needs the "
+        "study's n, and its mse or the outcome in reference."
+        for row in np.flatnonzero(bare & no_scale[table.owner])
+    )
+    if (no_scale & np.isnan(table.nobs)).all():
+        need = "the residual variance. Give n or mse, or the outcome in reference."
+        refuse(
+            f"{place(name, None, None)}: the covariance of its models needs {need}"
+            for name in names[problem.reported.several]
+        )
+        yield f"The standard errors are taken as printed, since a sandwich needs {need}"
+    if (lacking := np.isnan(problem.reported.cov).any(axis=(1, 2))).any():
+        yield (
+            f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
+            "correlations are borrowed from each model on the reference rows."
+        )
+    if bare.any():
+        named = who(table, np.bincount(table.owner, bare) > 0)
+        yield f"Standard errors too are borrowed, and rescaled by n, for {named}."
+    if (several := problem.reported.several).any():
+        yield (
+            f"The models of {studies_named(names[several])} share their people. Their "
+            "joint covariance comes from the reference rows, and allows for rounding. The forest, "
+            "I2 and the counts of studies show each study's fullest model."
+        )

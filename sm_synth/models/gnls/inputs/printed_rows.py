@@ -1,0 +1,351 @@
+"""A table's terms as papers print them, rewritten as terms in the reference's variables."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.design.from_rows import levels_in, variables_of
+from sm_synth.design.parsing import formula_from_study
+from sm_synth.design.rows import Rows
+from sm_synth.errors import InputError, listing, place
+from sm_synth.evidence.level_column import HEADERS, possible_levels
+from sm_synth.evidence.table import Table
+from sm_synth.numerics.linalg import Mask
+from sm_synth.terms import syntax
+from sm_synth.terms.context import Vocabulary
+from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.labels import Label, parse_label
+from sm_synth.terms.levels import find_levels, level_name, level_order, may_be_one
+from sm_synth.terms.printed import Group, PrintedTerms, Scale, Subset
+from sm_synth.terms.ranges import read_range
+from sm_synth.terms.spelling import find, fold, nearly_equal
+from sm_synth.text.cells import Objects, objects
+
+#: What may be written once only, on a row that is then left out.
+_OF_REGRESSION, _OF_STUDY = ("model", "adjusted_for"), ("eligibility", "design")
+_FEW_NUMBERS, _MOST_LEVELS = 12, 200
+_UNKNOWN = re.compile(r"unk\w*\.?|missing\b.*|not \w+|no data|other|n/?a|[tnmg]x", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    """A table whose terms the resolver knows.
+
+    Attributes
+    ----------
+    table : Table
+    written : ndarray, (n,)
+        Each row's label as the paper had it.
+    unprinted : ndarray of bool, (n,)
+        The rows that only add a category to their model, and have no estimate.
+    """
+
+    table: Table
+    written: Objects
+    unprinted: Mask
+    notes: list[str]
+
+
+class _Row(NamedTuple):
+    """A row about a group, and the text of its reference. `level` is set if it is typed as one."""
+
+    row: int
+    group: Group
+    reference: str | None
+    level: str | None = None
+
+
+def printed_terms(frame: pd.DataFrame, outcomes: list[str]) -> PrintedTerms:
+    """Return the reader of terms in these rows' variables."""
+    header = [name for name in frame.columns if isinstance(name, str)]
+
+    @cache
+    def scale(name: str) -> Scale:
+        column = frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            values, numeric = list(column.cat.categories), False
+        else:
+            distinct = pd.Series(column.dropna().unique()).infer_objects()
+            values, numeric = list(distinct[: _MOST_LEVELS + 1]), distinct.dtype.kind in "bifu"
+        if len(values) > (_FEW_NUMBERS if numeric else _MOST_LEVELS):
+            return Scale(None, numeric)
+        levels, ordered = (
+            [*dict.fromkeys(map(level_name, values))],
+            getattr(column.dtype, "ordered", False),
+        )
+        return Scale(levels if ordered else sorted(levels, key=level_order), numeric, ordered)
+
+    def usable(name: str) -> bool:
+        lists = frame[name].dtype == object and frame[name][:100].map(np.ndim).any()
+        return not lists and find(name, outcomes) is None
+
+    return PrintedTerms([n for n in header if header.count(n) == 1 and usable(n)], scale)
+
+
+def rewritten(
+    table: Table, formula: Formula, frame: pd.DataFrame, terms: PrintedTerms, faults: list[str]
+) -> Rewritten:
+    """Read what the resolver cannot. A row that has no reading adds to `faults`, and goes."""
+    rewriter = _Rewriter(table, formula, frame, terms, faults)
+    groups: dict[tuple[int, frozenset[str]], list[_Row]] = {}
+    for row in range(len(table.term)):
+        try:
+            if found := rewriter.read(row):
+                variables = frozenset(subset.variable for subset in found.group)
+                groups.setdefault((table.owner[row], variables), []).append(found)
+        except InputError as error:
+            rewriter.refuse([row], error)
+    for rows in groups.values():
+        try:
+            rewriter.settle(rows)
+        except InputError as error:
+            rewriter.refuse([own.row for own in rows], error)
+    return rewriter.result()
+
+
+class _Rewriter:
+    """Holds each row's new label, or None if the row is left out."""
+
+    def __init__(
+        self,
+        table: Table,
+        formula: Formula,
+        frame: pd.DataFrame,
+        terms: PrintedTerms,
+        faults: list[str],
+    ) -> None:
+        self.table, self.terms, self.faults = table, terms, faults
+        # A level that only incomplete rows have will be in no row that is used.
+        needed = variables_of(formula, list(frame.columns)) + variables_of(
+            formula.outcome_only, list(frame.columns)
+        )
+        known = frame.loc[:, [find(name, needed) is not None for name in frame.columns]].notna()
+        complete = known.loc[:, known.any()].all(axis=1).to_numpy()
+        self.frame = frame[complete] if 0 < complete.mean() < 1 else frame
+        self.header = [name for name in frame.columns if isinstance(name, str)]
+        self.written = objects(table.labels)[table.term]
+        self.labels, self.references = self.written.copy(), table.reference_level.copy()
+        self.loose, self.known = possible_levels(table), {fold(f.key) for f in formula.factors}
+        self.hidden: dict[int, str] = {}
+        self.notes: list[str] = []
+        self._observed = observed = cache(lambda factor: levels_in(factor, formula, frame))
+        names = Vocabulary(formula.factors, map(parse_label, table.labels), self.header, observed)
+        self._in_context = cache(lambda text, reference: names.read(parse_label(text), reference))
+        self._meaning, self._people = cache(self._meaning_of), cache(self._people_of)
+
+    def refuse(self, rows: list[int], error: InputError) -> None:
+        self.faults.append(f"{self.table.where(rows[0])}: {error}")
+        self.labels[rows] = None
+
+    def _relabel(self, row: int, label: str, reference: str | None = None) -> None:
+        self.notes.append(f"The term {self.written[row]!r} is read as {label!r}.")
+        self.labels[row], self.references[row] = label, reference
+
+    def _column(self, label: Label) -> str | None:
+        """Return the column that a label is about, if it is about one as it stands."""
+        if len(label.parts) != 1 or label.parts[0].kind not in ("plain", "contrast"):
+            return None
+        column = find(label.parts[0].factor, self.header)
+        return column if self.terms.knows(column) else None
+
+    def read(self, row: int) -> _Row | None:
+        step, loose = bool(self.table.per_level[row]), self.loose[row]
+        found = self._meaning(self.written[row], self.references[row], loose, step)
+        if isinstance(found, str):
+            self._relabel(row, found)
+            return None
+        return found and found._replace(row=row)
+
+    def _meaning_of(
+        self, text: str, reference: str | None, loose: str | None, step: bool
+    ) -> _Row | str | None:
+        """Read a label as a group or as a trend's code. None leaves it to the resolver."""
+        label, reference = self._in_context(text, reference)
+        if (column := self._column(label)) is not None:
+            scale, level = self.terms.scale(column), label.parts[0].level or loose
+            if step and not level and not scale.numeric:
+                return self.terms.trend_code(column)
+            if not level or (scale.numeric and (scale.levels is None) and read_range(level)):
+                return None
+            subset = self.terms.subset(column, level)
+            if subset is None and (
+                not label.parts[0].level or (scale.numeric and read_range(level))
+            ):
+                return None
+            return _Row(0, (subset or Subset(column),), reference, level)
+        if [part.level for part in label.parts] == ["True"] and self._observed(
+            Factor.of(label.codes[0])
+        ) == ["False"]:
+            return label.codes[0]  # an indicator that is 0 in every row is skipped later
+        unknown = (
+            fold(part.factor) not in self.known
+            and any(
+                find(name, self.header) is None for name in syntax.variables(syntax.code_for(code))
+            )
+            for code, part in zip(label.codes, label.parts, strict=True)
+        )
+        # "size >20" looks like code, but is none where size holds text.
+        compared = re.fullmatch(r"(\w+) ?[<>]=? ?[\d.]+", text)
+        column = find(compared[1], self.header) if compared else None
+        banded = column and self.terms.knows(column) and not self.terms.scale(column).numeric
+        if not (banded or any(unknown)) or any(part.level for part in label.parts):
+            return None
+        if variable := self.terms.trend(f"{text} per level" if step else text):
+            return self.terms.trend_code(variable)
+        found = self.terms.contrast(text)
+        return _Row(0, found[0], found[1] or reference) if found else None
+
+    def _people_of(self, code: str) -> Mask:
+        """Mark the rows that meet a condition, among those that have its variables."""
+        rows = Rows(self.frame, syntax.variables(code), None, "reference")
+        people = np.zeros(len(self.frame), dtype=bool)
+        people[rows.complete] = rows.each(code, code)
+        return people
+
+    def settle(self, rows: list[_Row]) -> None:
+        """Rewrite one regression's rows about one variable, or about one set of them."""
+        variable, terms = rows[0].group[0].variable, self.terms
+        texts = sorted({own.reference for own in rows if own.reference})
+        references = [terms.group(text, variable) for text in texts]
+        levels = terms.scale(variable).levels or []
+        if all(own.level for own in rows) and self._are_plain_levels(rows, texts, references):
+            return
+        if None in references or len(set(references)) > 1:
+            raise InputError(
+                f"its reference {listing(texts)} is not one group of the reference's rows."
+            )
+        groups = [own.group for own in rows] + [*filter(None, references)][:1]
+        codes = [terms.code(group, groups) for group in groups]
+        people = [self._people(code) for code in codes]
+        names = [*(self.written[own.row] for own in rows), *texts]
+        for a, b in combinations(range(len(groups)), 2):
+            if (people[a] & people[b]).any():
+                raise InputError(
+                    f"{names[a]!r} and {names[b]!r} overlap. They may be separate categories, or "
+                    f"else I({codes[a]}) and I({codes[b]}), which add up. Write which is meant."
+                )
+        if texts and not people[-1].any():
+            raise InputError(f"no row of reference is in its reference category {texts[0]!r}.")
+        self._skip([own for own, some in zip(rows, people, strict=False) if not some.any()])
+        for own, code in zip(rows, codes, strict=False):
+            if self.labels[own.row] is None:
+                continue
+            subset = own.group[0]
+            if (
+                len(own.group) == len(subset.levels) == 1
+                and len(levels) == 2
+                and not terms.scale(variable).numeric
+            ):
+                other = levels[1 - levels.index(subset.levels[0])]
+                self._relabel(own.row, f"{variable}[T.{subset.levels[0]}]", other)
+            else:
+                self._relabel(own.row, f"I({code})")
+        everyone = self.frame[[subset.variable for subset in groups[0]]].notna().all(axis=1)
+        if texts and (everyone & ~np.any(people, axis=0)).any():
+            self.hidden[rows[0].row] = f"I(~({' | '.join(f'({code})' for code in codes)}))"
+            self.notes.append(
+                f"{self._where(rows[0].row, variable)}: the people in none of its groups are taken "
+                "as a further category of its model."
+            )
+
+    def _are_plain_levels(
+        self, rows: list[_Row], texts: list[str], references: list[Group | None]
+    ) -> bool:
+        """Say whether the resolver can take these levels, and skip those that no row has."""
+        variable = rows[0].group[0].variable
+        scale, named = self.terms.scale(variable), [*(str(own.level) for own in rows), *texts]
+        groups = [*(own.group for own in rows), *references]
+        matched = find_levels([*map(level_name, named)], scale.levels or [])
+        if scale.levels is None or (
+            scale.numeric
+            and any(
+                not own and level_order(text)[0] and read_range(text)
+                for text, own in zip(named, matched, strict=True)
+            )
+        ):
+            # Ranges are cut later, and refused there if they cannot be read.
+            self._skip([own for own in rows if _UNKNOWN.fullmatch(str(own.level))])
+            return True
+        formed = [
+            bool(group) and self._people(self.terms.code(group or ())).any() for group in groups
+        ]
+        if any(some and not own for some, own in zip(formed, matched, strict=True)):
+            return False
+        # The resolver refuses a level that may be one of the reference's under another name.
+        unused = [level for level in scale.levels if level not in matched]
+        doubted = any(
+            nearly_equal(level, text)
+            or (may_be_one(variable, level, text) and not any(formed[: len(rows)]))
+            for text, own in zip(named, matched, strict=True)
+            if not own and not self.terms.subset(variable, text)
+            for level in unused
+        )
+        if any(formed) and not doubted:
+            self._skip([own for own, some in zip(rows, formed, strict=False) if not some])
+        return True
+
+    def _skip(self, rows: list[_Row]) -> None:
+        for own in rows:
+            self.labels[own.row] = None
+            self.notes.append(
+                f"{self._where(own.row, self.written[own.row])}: no row of reference is in this "
+                "category, so its estimate is skipped."
+            )
+
+    def _where(self, row: int, term: str) -> str:
+        return place(self.table.name[self.table.owner[row]], term, None)
+
+    def result(self) -> Rewritten:
+        """Return the new table."""
+        table, changed = self.table, self.labels != self.written
+        if not changed.any():
+            return Rewritten(table, self.written, changed, self.notes)
+        rows = np.array(
+            sorted([*np.flatnonzero(pd.notna(self.labels)), *self.hidden]), dtype=np.intp
+        )
+        if not len(rows):
+            raise InputError("No study has a coefficient that can be used.")
+        unprinted = np.isin(rows, list(self.hidden)) & (np.diff(rows, prepend=-1) > 0)
+        labels = self.labels[rows]
+        labels[unprinted] = [self.hidden[row] for row in rows[unprinted]]
+        formulas = table.formula.copy()
+        for i in np.unique(table.owner[changed & pd.notna(table.formula)[table.owner]]):
+            formulas[i] = self._formula(i)
+        extras = dict(table.repeating(_OF_REGRESSION, _OF_STUDY).extras)
+        for name in filter(None, (find(name, extras) for name in HEADERS)):
+            extras[name] = pd.Series(extras[name], dtype=object).mask(changed).array
+        table = replace(table, formula=formulas, extras=extras, reference_level=self.references)
+        term, found = pd.factorize(labels)
+        table = replace(table.with_rows(rows), labels=tuple(found), term=term)
+        table.reference_level[unprinted] = None
+        return Rewritten(table, self.written[rows], unprinted, list(dict.fromkeys(self.notes)))
+
+    def _formula(self, i: int) -> str:
+        """Write a study's own formula with the new terms in place of the old."""
+        rows, new = range(len(self.labels))[self.table.rows_of(i)], dict[str, list[str]]()
+        for row in (row for row in rows if self.labels[row] != self.written[row]):
+            old, label = parse_label(self.written[row]).parts[0].factor, self.labels[row]
+            codes = [parse_label(label).codes[0]] if label else []
+            if codes or fold(old) not in map(fold, self.header):
+                new.setdefault(fold(old), []).extend(
+                    [*codes, *filter(None, [self.hidden.get(row)])]
+                )
+        model = formula_from_study(self.table.formula[i])
+        terms = [
+            ":".join(
+                f"({' + '.join(new[fold(f.key)])})" if fold(f.key) in new else f.code
+                for f in term.factors
+            )
+            or "1"
+            for term in model.terms
+            if all(new.get(fold(factor.key), True) for factor in term.factors)
+        ]
+        left = " + ".join(factor.code for factor in model.outcome_only.factors)
+        return f"{left} ~ {' + '.join(['0', *terms])}"
