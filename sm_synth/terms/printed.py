@@ -62,8 +62,18 @@ def _digits(text: str) -> str:
     return _NUMERAL.sub(lambda found: _ROMAN[found[1]], bare)
 
 
+def _one_stem(first: str, second: str) -> bool:
+    """Say whether two words differ only in their endings, as chol and cholesterol do."""
+    shared = max(4, min(len(first), len(second)) - 2)
+    return first[:shared] == second[:shared]
+
+
 def _words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", text.lower())
+
+
+def _telling_words(name: str) -> list[str]:
+    return [word for word in _words(name) if not _FILLER.fullmatch(word)] or _words(name)
 
 
 class PrintedTerms:
@@ -73,7 +83,7 @@ class PrintedTerms:
         self._columns, self.scale = columns, scale
         self._patterns = []
         for name in sorted(columns, key=len, reverse=True):
-            words = [word for word in _words(name) if not _FILLER.fullmatch(word)] or _words(name)
+            words = _telling_words(name)
             spelled = r"[\s_.]*".join(map(re.escape, words))
             pattern = rf"{spelled}(?![^\W\d_])(.*)|(.*)\b{spelled}"
             self._patterns += [(name, re.compile(pattern, re.IGNORECASE))] * bool(words)
@@ -129,6 +139,7 @@ class PrintedTerms:
         scale, text = self.scale(variable), " ".join(text.split())
         if level := self._level(variable, text):
             return Subset(variable, (level,))
+        text = _FILLER.sub("", re.sub(r"(?<=\d) ?/(?=[a-z]{3})", " per ", text)).strip(_AROUND)
         interval = read_range(_digits(text))
         if scale.numeric and isinstance(interval, Interval):
             # "bmi 30" and "x2" are names, and no cut-offs.
@@ -200,7 +211,7 @@ class PrintedTerms:
             found
             for name in self._columns
             if not self.scale(name).numeric and not text[:1].isdigit()
-            for found in [self.subset(name, text)]
+            for found in [self.subset(name, text) or self._beside_stem(name, text)]
             if found and found.levels
         ] or list(self._sexes(text))[:1]
         if len(readings) > 1:
@@ -209,6 +220,12 @@ class PrintedTerms:
                 f"it has {len(readings)} readings: {shown}. Write the one that is meant."
             )
         return readings[0] if readings else None
+
+    def _beside_stem(self, variable: str, text: str) -> Subset | None:
+        """Read ``current smoker`` as a level of ``smoking``."""
+        words = text.split()
+        level = [word for word in words if not _one_stem(word.lower(), variable.lower())]
+        return self.subset(variable, " ".join(level)) if 0 < len(level) < len(words) else None
 
     def _yes(self, variable: str) -> list[str]:
         levels = self.scale(variable).levels or []
@@ -285,11 +302,14 @@ class PrintedTerms:
     def resembled(self, name: str) -> str | None:
         """Return a column of the reference that a name may be about, though it is none."""
         words = _words(name)
+        # A current smoker is not a 1 in a column that says who ever smoked.
+        habit = not {"current", "former", "ever", "never"}.isdisjoint(words)
         for column in self._columns:
-            ours = _words(column)
-            held = any(words[j : j + len(ours)] == ours for j in range(len(words)))
-            # A current smoker is not the same as one who ever smoked.
-            if ours and held and words[0] not in ("current", "former", "ever", "never"):
+            ours = _telling_words(column)
+            held = ours and all(any(_one_stem(own, word) for word in words) for own in ours)
+            if held and not (habit and self._is_flag(column)):
+                return column
+            if sex_named(name) and (sex_named(column) or ours in (["sex"], ["gender"])):
                 return column
         return None
 

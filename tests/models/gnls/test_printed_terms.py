@@ -59,6 +59,7 @@ def printed(conditions, rows, **columns):
         (["Killip II-III", "Killip IV"], ["1 < grade < 4", "grade == 4"]),
         (["Killip class II\u2013IV"], ["grade > 1"]),
         (["Killip \u2265III"], ["grade > 2"]),
+        (["Killip class >I", "pulse >100/min"], ["grade > 1", "pulse > 100"]),
         (["Killip 3 or 4"], ["grade > 2"]),
         (["Killip III vs I/II"], ["grade == 3", "grade == 4"]),
         (["killip|III vs I/II"], ["grade == 3", "grade == 4"]),
@@ -69,6 +70,11 @@ def printed(conditions, rows, **columns):
         (
             ["Killip I and age 65-75", "Killip II-IV and age 65-75", "female"],
             ["grade == 1 and 65 <= age <= 75", "grade > 1 and 65 <= age <= 75", "sex == 'female'"],
+        ),
+        (["age 75+||age 65-74", "I(age < 55)"], ["age >= 75", "age < 55", "55 <= age < 65"]),
+        (
+            ["Killip I and age 65+||Killip I and age <65", "Killip IV+"],
+            ["grade == 1 and age >= 65", "grade == 4", "1 < grade < 4"],
         ),
         (["Killip, per class"], ["grade"]),
         (["Killip class (per 1 class increase)"], ["grade"]),
@@ -113,6 +119,25 @@ def test_a_category_that_the_cohort_cannot_form_is_skipped():
     assert all(noted(res, level, "skipped") for level in ("Unknown", "T4", "120+", "Missing", "99"))
 
 
+def test_a_crude_models_groups_are_compared_with_their_common_reference():
+    own = printed(["1 < grade < 4", "grade == 4"], ["Killip II-III", "Killip IV+"], model="crude")
+    assert model(WHOLE, own).fit().qe.statistic < 1e-6
+
+
+def test_a_ratio_of_one_with_no_interval_is_the_reference():
+    own = printed(["age >= 75", "age < 55", "55 <= age < 65"], ["age 75+", "age <55"], n=3000)
+    res = model(WHOLE.assign(n=3000), own, own[:1].assign(term="age 65-74", coef=0, se=np.nan))
+    assert (res.fit().qe.df, res.fit().qe.statistic < 0.01) == (2, True)
+
+
+def test_a_sex_is_not_ignored_where_the_reference_codes_it_in_numbers():
+    coded = PEOPLE.assign(sex=1 * (PEOPLE.sex == "male"))
+    with refused("'female'", "'sex'"):
+        model(printed(["age"], ["female"]), reference=coded, missing_adjusters="ignore")
+    listed = model(WHOLE, printed(["age", "bmi"], ["black", "bmi"]), missing_adjusters=["black"])
+    assert "black" not in listed._problem.reported.labels[1]
+
+
 def test_a_skipped_row_leaves_its_footnote_and_criteria_to_its_model():
     own = paper("Lee", "killip + bmi", RISKS.query("age >= 40"))[1:4]
     first = own[:1].assign(term="killip[T.Unknown]", adjusted_for="bmi", eligibility="age >= 40")
@@ -129,6 +154,10 @@ def test_a_skipped_row_leaves_its_footnote_and_criteria_to_its_model():
         (["race|blakc|white"], ["'blakc'", "absent"]),
         (["killip"], ["'killip[T.II]'"]),
         (["heart rate >100"], ["more than a name"]),
+        (["race|african|white", "race|asian|white"], ["'african'", "'black'"]),
+        (["age x Killip II-III"], ["'age'"]),
+        (["pulses"], ["'pulse'"]),
+        (["ever smoker"], ["'smoking'"]),
         (["high bmi"], ["'bmi'"]),
     ],
 )

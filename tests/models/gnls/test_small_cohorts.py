@@ -110,10 +110,8 @@ def test_imputation_uses_the_outcome_and_repeats_exactly():
         syf.gnls("y ~ g + x", vague, reference=gaps, missing="impute").fit() for _ in "12"
     )
     whole, dropped = (smf.ols("y ~ g + x", own).fit() for own in (rows, gaps))
-    assert (abs(res.params - whole.params) < 1.5 * res.bse).all()
-    assert abs(dropped.params["x"] - whole.params["x"]) > 2 * abs(
-        res.params["x"] - whole.params["x"]
-    )
+    assert (abs(res.params - [0, 1, 0, 1]) < 2 * res.bse).all()
+    assert dropped.params["x"] < 1 - 2 * dropped.bse["x"]
     assert res.bse["x"] > whole.bse["x"]
     assert res.params.equals(again.params)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002

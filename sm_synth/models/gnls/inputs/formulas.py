@@ -32,15 +32,13 @@ def study_formulas(
     plain: Plain,
     header: list[str],
     terms: PrintedTerms,
-    allowed: object,
-    faults: list[str],
+    absent: MissingAdjusters,
 ) -> tuple[list[Formula], Mask, list[str]]:
     """Return each pattern's model, which regressions lost a term, and notes.
 
-    A term whose variable the reference lacks is left out, and adds to `faults` unless `allowed`.
+    A term whose variable the reference lacks is left out, and `absent` keeps it if that is a fault.
     """
     resolution, found, unusable = meaning.resolution, [], []
-    absent = MissingAdjusters(allowed, header, terms)
     refuse((footnotes := Footnotes(meaning.table)).faults())
     ignored: dict[str, dict[str, None]] = {}
     incomplete = np.zeros(len(meaning.table), dtype=bool)
@@ -51,7 +49,9 @@ def study_formulas(
         try:
             own = study_model(regression.formula, resolution.formula, own_coding=True)
             own = _uncoded(own, ranged) if ranged else own
-            own = own.with_factors(partial(_as_printed, regression.footnoted, header, terms))
+            own = own.with_factors(
+                partial(_as_printed, regression.footnoted, header, terms, absent)
+            )
             studies = regression.reported.studies
             lacking = [f for f in own.factors if not _computable(f, own, header, absent, studies)]
         except InputError as error:
@@ -63,7 +63,6 @@ def study_formulas(
         incomplete[members] = bool(lacking)
         for name in regression.reported.studies if lacking else ():
             ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
-    faults += absent.faults()
     refuse(unusable)
 
     table, notes = meaning.table, list(footnotes.doubts())
@@ -111,13 +110,17 @@ def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
 
 
 def _as_printed(
-    footnoted: Collection[str], header: list[str], terms: PrintedTerms, factor: Factor
+    footnoted: Collection[str],
+    header: list[str],
+    terms: PrintedTerms,
+    absent: MissingAdjusters,
+    factor: Factor,
 ) -> Factor:
     """Read an adjuster in a footnote such as ``age >75 years`` or ``female``."""
     unknown = factor.key in footnoted and any(
         find(v, header) is None for v in syntax.variables(factor.code)
     )
-    if unknown and (group := terms.group(factor.name)):
+    if unknown and not absent.lists(factor.name) and (group := terms.group(factor.name)):
         return Factor.of(f"I({terms.code(group)})")
     return factor
 

@@ -34,19 +34,20 @@ class MissingAdjusters:
         if close := suggestion(name, self._header):
             return close
         if column := self._terms.resembled(name):
-            return (
-                f" If it is about {column!r}, write it as a term in that, such as I({column} > 1)."
-            )
+            return f" If it is about {column!r}, write it as a term in that column."
         return " It is more than a name, so it is not ignored unless it is listed." * bool(
             _MORE.search(name)
         )
+
+    def lists(self, name: str) -> bool:
+        """Say whether the user named this term, or its variable, as one to do without."""
+        return any(find(own, self._listed) for own in (name, _MORE.sub("", name)))
 
     def lacks(self, name: str, studies: Collection[str]) -> bool:
         """Say whether the reference lacks a variable, and keep it for `faults` if it must not."""
         if find(name, self._header) is not None:
             return False
-        listed = any(find(own, self._listed) for own in (name, _MORE.sub("", name)))
-        if not listed and (not self._ignore or self._doubt(name)):
+        if not self.lists(name) and (not self._ignore or self._doubt(name)):
             self._refused.setdefault(name, {}).update(dict.fromkeys(studies))
         return True
 

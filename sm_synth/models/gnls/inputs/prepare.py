@@ -37,6 +37,7 @@ from sm_synth.models.gnls.inputs.columns import (
 from sm_synth.models.gnls.inputs.criteria import criteria_of
 from sm_synth.models.gnls.inputs.formulas import study_formulas
 from sm_synth.models.gnls.inputs.layout import Layout
+from sm_synth.models.gnls.inputs.missing_adjusters import MissingAdjusters
 from sm_synth.models.gnls.inputs.populations import populations_of
 from sm_synth.models.gnls.inputs.precision import (
     covariance_notes,
@@ -93,20 +94,19 @@ def prepare(
     outcomes = variables_of(formula.outcome_only, header)
     outcomes += [by_row["status"]] if isinstance(by_row.get("status"), str) else []
     terms = printed_terms(frame, outcomes)
+    absent = MissingAdjusters(given.missing_adjusters, header, terms)
     with noting(faults):
         criteria, criteria_notes = criteria_of(table, given.characteristics, frame, outcomes)
     with noting(faults):
-        printed = rewritten(table, formula, frame, terms, faults)
+        printed = rewritten(table, formula, frame, terms, absent.lists, faults)
         table, plain = printed.table, plain_table(printed.table, formula, frame)
         meaning = meaning_of(plain.table, formula, frame)
         notes = [*studies.notes, *printed.notes]
         with noting(faults):
             notes += [*meaning.resolution.heed(), *plain.notes]
             notes += reference_notes(frame, meaning.resolution, lone)
-        theirs, incomplete, formula_notes = study_formulas(
-            meaning, plain, header, terms, given.missing_adjusters, faults
-        )
-    refuse(faults)
+        theirs, incomplete, formula_notes = study_formulas(meaning, plain, header, terms, absent)
+    refuse([*faults, *absent.faults()])
     names = list(dict.fromkeys(table.name))
     modelled = [name for own in (formula, *theirs) for name in variables_of(own, header)]
     described = [variable for name in names for variable in criteria[name].variables]

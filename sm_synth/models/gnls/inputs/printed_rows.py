@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
@@ -19,6 +20,7 @@ from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
+from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import Label, parse_label
@@ -31,6 +33,7 @@ from sm_synth.text.cells import Objects, objects
 #: What may be written once only, on a row that is then left out.
 _OF_REGRESSION, _OF_STUDY = ("model", "adjusted_for"), ("eligibility", "design")
 _FEW_NUMBERS, _MOST_LEVELS = 12, 200
+_COMPARED = re.compile(r"\w+ ?[<>]=? ?[\d.]+")
 _UNKNOWN = re.compile(r"unk\w*\.?|missing\b.*|not \w+|no data|other|n/?a|[tnmg]x", re.IGNORECASE)
 
 
@@ -90,16 +93,29 @@ def printed_terms(frame: pd.DataFrame, outcomes: list[str]) -> PrintedTerms:
 
 
 def rewritten(
-    table: Table, formula: Formula, frame: pd.DataFrame, terms: PrintedTerms, faults: list[str]
+    table: Table,
+    formula: Formula,
+    frame: pd.DataFrame,
+    terms: PrintedTerms,
+    is_missing: Callable[[str], bool],
+    faults: list[str],
 ) -> Rewritten:
-    """Read what the resolver cannot. A row that has no reading adds to `faults`, and goes."""
-    rewriter = _Rewriter(table, formula, frame, terms, faults)
-    groups: dict[tuple[int, frozenset[str]], list[_Row]] = {}
-    for row in range(len(table.term)):
+    """Read what the resolver cannot. A row that has no reading adds to `faults`, and goes.
+
+    A term that the user says `is_missing` from the reference is not read.
+    """
+    rewriter, models = _Rewriter(table, formula, frame, terms, faults), table.by_regression("model")
+    missing = [*map(is_missing, table.labels)]
+    # Each label of a crude model is a regression of its own, though several may be one variable's.
+    together = [(table.study[i], own) if is_crude(own) else i for i, own in enumerate(models)]
+    groups: dict[object, list[_Row]] = {}
+    for row, (term, owner) in enumerate(
+        zip(table.term.tolist(), table.owner.tolist(), strict=True)
+    ):
         try:
-            if found := rewriter.read(row):
+            if found := not missing[term] and rewriter.read(row):
                 variables = frozenset(subset.variable for subset in found.group)
-                groups.setdefault((table.owner[row], variables), []).append(found)
+                groups.setdefault((together[owner], variables), []).append(found)
         except InputError as error:
             rewriter.refuse([row], error)
     for rows in groups.values():
@@ -108,6 +124,10 @@ def rewritten(
         except InputError as error:
             rewriter.refuse([own.row for own in rows], error)
     return rewriter.result()
+
+
+def _either(codes: list[str]) -> str:
+    return " | ".join(f"({code})" for code in codes)
 
 
 class _Rewriter:
@@ -123,9 +143,8 @@ class _Rewriter:
     ) -> None:
         self.table, self.terms, self.faults = table, terms, faults
         # A level that only incomplete rows have will be in no row that is used.
-        needed = variables_of(formula, list(frame.columns)) + variables_of(
-            formula.outcome_only, list(frame.columns)
-        )
+        both = (formula, formula.outcome_only)
+        needed = [name for own in both for name in variables_of(own, list(frame.columns))]
         known = frame.loc[:, [find(name, needed) is not None for name in frame.columns]].notna()
         complete = known.loc[:, known.any()].all(axis=1).to_numpy()
         self.frame = frame[complete] if 0 < complete.mean() < 1 else frame
@@ -133,7 +152,9 @@ class _Rewriter:
         self.written = objects(table.labels)[table.term]
         self.labels, self.references = self.written.copy(), table.reference_level.copy()
         self.loose, self.known = possible_levels(table), {fold(f.key) for f in formula.factors}
+        self._has_no_effect = (table.coef == 0) & np.isnan(table.variance)
         self.hidden: dict[int, str] = {}
+        self._apart, self._named = dict[int, list[str]](), dict[int, list[str]]()
         self.notes: list[str] = []
         self._observed = observed = cache(lambda factor: levels_in(factor, formula, frame))
         names = Vocabulary(formula.factors, map(parse_label, table.labels), self.header, observed)
@@ -180,27 +201,25 @@ class _Rewriter:
             ):
                 return None
             return _Row(0, (subset or Subset(column),), reference, level)
-        if [part.level for part in label.parts] == ["True"] and self._observed(
-            Factor.of(label.codes[0])
-        ) == ["False"]:
+        levels = [part.level for part in label.parts]
+        if levels == ["True"] and self._observed(Factor.of(label.codes[0])) == ["False"]:
             return label.codes[0]  # an indicator that is 0 in every row is skipped later
-        unknown = (
-            fold(part.factor) not in self.known
-            and any(
-                find(name, self.header) is None for name in syntax.variables(syntax.code_for(code))
-            )
-            for code, part in zip(label.codes, label.parts, strict=True)
-        )
-        # "size >20" looks like code, but is none where size holds text.
-        compared = re.fullmatch(r"(\w+) ?[<>]=? ?[\d.]+", text)
-        column = find(compared[1], self.header) if compared else None
-        banded = column and self.terms.knows(column) and not self.terms.scale(column).numeric
-        if not (banded or any(unknown)) or any(part.level for part in label.parts):
+        if any(levels) or self._is_computable(label):
             return None
         if variable := self.terms.trend(f"{text} per level" if step else text):
             return self.terms.trend_code(variable)
         found = self.terms.contrast(text)
         return _Row(0, found[0], found[1] or reference) if found else None
+
+    def _is_computable(self, label: Label) -> bool:
+        """Say whether a label is code in the reference's columns, or the formula's own."""
+        if _COMPARED.fullmatch(label.text):  # it may be one of several categories
+            return False
+        return all(
+            fold(part.factor) in self.known
+            or all(find(name, self.header) for name in syntax.variables(syntax.code_for(code)))
+            for code, part in zip(label.codes, label.parts, strict=True)
+        )
 
     def _people_of(self, code: str) -> Mask:
         """Mark the rows that meet a condition, among those that have its variables."""
@@ -214,9 +233,15 @@ class _Rewriter:
         variable, terms = rows[0].group[0].variable, self.terms
         texts = sorted({own.reference for own in rows if own.reference})
         references = [terms.group(text, variable) for text in texts]
-        levels = terms.scale(variable).levels or []
         if all(own.level for own in rows) and self._are_plain_levels(rows, texts, references):
             return
+        bare = [own for own in rows if self._has_no_effect[own.row]]
+        code_only = all(_COMPARED.fullmatch(self.written[own.row]) for own in rows)
+        if code_only and terms.scale(variable).numeric and not texts and not bare:
+            return
+        if len(bare) == 1 < len(rows) and not texts:  # a ratio of 1 with no interval
+            rows, texts = [own for own in rows if own not in bare], [self.written[bare[0].row]]
+            references, self.labels[bare[0].row] = [bare[0].group], None
         if None in references or len(set(references)) > 1:
             raise InputError(
                 f"its reference {listing(texts)} is not one group of the reference's rows."
@@ -234,26 +259,50 @@ class _Rewriter:
         if texts and not people[-1].any():
             raise InputError(f"no row of reference is in its reference category {texts[0]!r}.")
         self._skip([own for own, some in zip(rows, people, strict=False) if not some.any()])
-        for own, code in zip(rows, codes, strict=False):
-            if self.labels[own.row] is None:
-                continue
-            subset = own.group[0]
-            if (
-                len(own.group) == len(subset.levels) == 1
-                and len(levels) == 2
-                and not terms.scale(variable).numeric
-            ):
-                other = levels[1 - levels.index(subset.levels[0])]
-                self._relabel(own.row, f"{variable}[T.{subset.levels[0]}]", other)
-            else:
-                self._relabel(own.row, f"I({code})")
-        everyone = self.frame[[subset.variable for subset in groups[0]]].notna().all(axis=1)
-        if texts and (everyone & ~np.any(people, axis=0)).any():
-            self.hidden[rows[0].row] = f"I(~({' | '.join(f'({code})' for code in codes)}))"
-            self.notes.append(
-                f"{self._where(rows[0].row, variable)}: the people in none of its groups are taken "
-                "as a further category of its model."
+        owners = self.table.owner[[own.row for own in rows]]
+        for j, (own, code) in enumerate(zip(rows, codes, strict=False)):
+            if self.labels[own.row] is not None:
+                self._relabel(own.row, *self._as_label(own.group, code))
+            if owners[j] not in owners[:j]:
+                self._apart[own.row] = [codes[i] for i in np.flatnonzero(owners != owners[j])]
+                self._named[own.row] = codes if texts else []
+
+    def _hidden(self, row: int) -> str | None:
+        """Return the people whom a row's model sets apart, though it prints nothing for them.
+
+        They are in a crude model's other groups, or in no group and not in the stated reference.
+        """
+        apart, named = self._apart[row], self._named[row]
+        if named:
+            variables = syntax.variables(_either(named))
+            rest = self.frame[variables].notna().all(axis=1).to_numpy() & ~self._people(
+                _either(named)
             )
+            # The model may print some of them under another kind of label.
+            for label in filter(None, self.labels[self.table.rows_of(self.table.owner[row])]):
+                code = parse_label(label).codes[0] if label.startswith("I(") else "1"
+                if self._within(code, variables, rest):
+                    named, rest = [*named, code], rest & ~self._people(code)
+            if rest.any():
+                apart = [f"~({_either(named)})", *apart]
+                self.notes.append(
+                    f"{self._where(row, variables[0])}: the people in none of its groups are taken "
+                    "as a further category of its model."
+                )
+        return f"I({_either(apart)})" if apart else None
+
+    def _within(self, code: str, variables: list[str], people: Mask) -> bool:
+        """Say whether a condition is on these variables alone, and holds for none but `people`."""
+        known = {find(name, variables) for name in syntax.variables(code)}
+        return bool(known) and None not in known and not (self._people(code) & ~people).any()
+
+    def _as_label(self, group: Group, code: str) -> tuple[str, str | None]:
+        """Return a label and its reference. One of two levels keeps its name, as in the formula."""
+        (variable, chosen, _), scale = group[0], self.terms.scale(group[0].variable)
+        others = [level for level in scale.levels or () if level not in chosen]
+        if len(group) == len(chosen) == len(others) == 1 and not scale.numeric:
+            return f"{variable}[T.{chosen[0]}]", others[0]
+        return f"I({code})", None
 
     def _are_plain_levels(
         self, rows: list[_Row], texts: list[str], references: list[Group | None]
@@ -283,6 +332,7 @@ class _Rewriter:
         doubted = any(
             nearly_equal(level, text)
             or (may_be_one(variable, level, text) and not any(formed[: len(rows)]))
+            or (len(unused) > (not texts) and not _UNKNOWN.fullmatch(text))
             for text, own in zip(named, matched, strict=True)
             if not own and not self.terms.subset(variable, text)
             for level in unused
@@ -304,6 +354,7 @@ class _Rewriter:
 
     def result(self) -> Rewritten:
         """Return the new table."""
+        self.hidden = {row: code for row in self._apart if (code := self._hidden(row))}
         table, changed = self.table, self.labels != self.written
         if not changed.any():
             return Rewritten(table, self.written, changed, self.notes)
