@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
@@ -119,6 +120,14 @@ def test_a_category_that_the_cohort_cannot_form_is_skipped():
     assert all(noted(res, level, "skipped") for level in ("Unknown", "T4", "120+", "Missing", "99"))
 
 
+def test_a_level_that_may_be_another_by_a_second_name_is_skipped_loudly():
+    own = printed(
+        ["race == 'black'", "race == 'asian'"], ["race|african|white", "race|asian|white"]
+    )
+    with pytest.warns(ValueWarning, match="'african'.*'black'"):
+        assert model(WHOLE, own).fit().qe.statistic < 1e-6
+
+
 def test_a_crude_models_groups_are_compared_with_their_common_reference():
     own = printed(["1 < grade < 4", "grade == 4"], ["Killip II-III", "Killip IV+"], model="crude")
     assert model(WHOLE, own).fit().qe.statistic < 1e-6
@@ -154,7 +163,7 @@ def test_a_skipped_row_leaves_its_footnote_and_criteria_to_its_model():
         (["race|blakc|white"], ["'blakc'", "absent"]),
         (["killip"], ["'killip[T.II]'"]),
         (["heart rate >100"], ["more than a name"]),
-        (["race|african|white", "race|asian|white"], ["'african'", "'black'"]),
+        (["race[T.african]", "race[T.asian]"], ["'african'", "'black'"]),
         (["age x Killip II-III"], ["'age'"]),
         (["pulses"], ["'pulse'"]),
         (["ever smoker"], ["'smoking'"]),

@@ -15,7 +15,7 @@ import pandas as pd
 from sm_synth.design.from_rows import levels_in, variables_of
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.design.rows import Rows
-from sm_synth.errors import InputError, listing, place
+from sm_synth.errors import InputError, listing, place, warn
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Mask
@@ -190,7 +190,9 @@ class _Rewriter:
         """Read a label as a group or as a trend's code. None leaves it to the resolver."""
         label, reference = self._in_context(text, reference)
         if (column := self._column(label)) is not None:
-            scale, level = self.terms.scale(column), label.parts[0].level or loose
+            if not (level := label.parts[0].level or loose) and not step:
+                return None
+            scale = self.terms.scale(column)
             if step and not level and not scale.numeric:
                 return self.terms.trend_code(column)
             if not level or (scale.numeric and (scale.levels is None) and read_range(level)):
@@ -328,17 +330,26 @@ class _Rewriter:
         if any(some and not own for some, own in zip(formed, matched, strict=True)):
             return False
         # The resolver refuses a level that may be one of the reference's under another name.
-        unused = [level for level in scale.levels if level not in matched]
+        unused = [v for v in scale.levels if v not in matched and not _UNKNOWN.fullmatch(v)]
+        strange = [
+            text
+            for text, own in zip(named, matched, strict=True)
+            if not (own or self.terms.subset(variable, text) or _UNKNOWN.fullmatch(text))
+        ]
         doubted = any(
             nearly_equal(level, text)
             or (may_be_one(variable, level, text) and not any(formed[: len(rows)]))
-            or (len(unused) > (not texts) and not _UNKNOWN.fullmatch(text))
-            for text, own in zip(named, matched, strict=True)
-            if not own and not self.terms.subset(variable, text)
+            or (len(unused) > 1 and not texts)
+            for text in strange
             for level in unused
         )
         if any(formed) and not doubted:
             self._skip([own for own, some in zip(rows, formed, strict=False) if not some])
+            if strange and unused and texts:
+                warn(
+                    f"{self._where(rows[0].row, variable)}: reference has no level "
+                    f"{listing(strange)}. If that is its {listing(unused)}, spell the two alike."
+                )
         return True
 
     def _skip(self, rows: list[_Row]) -> None:
