@@ -20,10 +20,16 @@ from sm_synth.numerics.projection.population import Population
 def project_on_formula(
     problem: Problem, truth: Truth, theta: Array, start: Array | None
 ) -> Projection:
+    """Project the truth at `theta` on the formula, over the reference as it was followed."""
+    own = truth.on_own_rows(theta, problem.full, start)
+    return own or project_as_study(problem, truth, theta, start)
+
+
+def project_as_study(
+    problem: Problem, truth: Truth, theta: Array, start: Array | None
+) -> Projection:
     """Project the truth at `theta` on the formula, as if the reference were one more study."""
     model = problem.target
-    if projection := truth.on_own_rows(theta, model.index, start):
-        return projection
     if truth.censored and model.events is None:  # follow the reference as long as the studies
         shares = [study.events for study in problem.models if study.events]
         model = replace(model, events=float(np.median(shares)))

@@ -15,7 +15,7 @@ from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.risk_sets import RiskSetProjection
 from sm_synth.numerics.survival import concordance
 from tests.models.cox_gnls.cases import FULL, patients, phreg
-from tests.support import noted, refused, typed
+from tests.support import ROOT, noted, refused, typed
 
 VAGUE = [sy.Study("A", {"age": 0.0}, bse=[1e9])]
 TIED = patients(0).assign(years=lambda rows: np.ceil(8 * rows.years) / 8)
@@ -214,3 +214,14 @@ def test_on_its_own_risk_sets_a_fuller_fit_projects_to_phreg():
     many = (rows.nodes > 4).to_numpy() & (rows.grade3 == 1).to_numpy()
     change = (project(beta, weights + 1e-4 * many).coef - ours.coef) / 1e-4
     assert_allclose(ours.shares(slice(None)).influence[1] @ many, change[1], rtol=0.15)
+
+
+def test_scaled_errors_are_those_that_were_released():
+    rows = patients(0)
+    formula = "years ~ age + size + grade3 + np.log1p(nodes) + np.log1p(pgr)"
+    model = syf.cox_gnls(
+        formula, ROOT / "examples" / "hazard_ratios.csv", reference=rows, status="event"
+    )
+    # From the release that wrote format 2.
+    wanted = [0.1720975, 0.13070945, 0.00448544, 0.14264318, 0.05573892, 0.05152514]
+    assert_allclose(model.fit(cov_type="scaled").bse, wanted, rtol=1e-5)

@@ -15,7 +15,7 @@ from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Estimate, Solution
-from sm_synth.models.gnls.target import project_on_formula
+from sm_synth.models.gnls.target import project_as_study
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
 from sm_synth.numerics.projection.tilting import whitening
@@ -56,7 +56,7 @@ def _curvature(problem: Problem, solution: Solution) -> OmittedEffects | None:
         theta = np.append(at.theta, np.zeros(len(products)))
         projected = distinct.project(distinct.betas(theta), starts)
         by_row.append(distinct.gather([each.jacobian[:, p:] for each in projected]))
-        whole = project_on_formula(problem, wider, theta[-len(wider.columns) :], at.theta[-p:])
+        whole = project_as_study(problem, wider, theta[-len(wider.columns) :], at.theta[-p:])
         target.append(whole.jacobian[:, p:])
     if not target:
         return None
