@@ -111,6 +111,24 @@ def split(task):
     }
 
 
+def without_n():
+    """Remove the n of each equation in turn, and of all, with a seventh of NHANES as the cohort."""
+
+    def fit(papers):
+        return sy.LogitGNLS.from_formula(
+            f"diabetes ~ {TERMS}",
+            papers,
+            reference=PEOPLE.query("part == 0"),
+            missing_adjusters="ignore",
+        ).fit("adaptive")
+
+    whole, sized = fit(PAPERS), PAPERS.study[PAPERS.n.notna()].tolist()
+    removed = (
+        PAPERS.assign(n=PAPERS.n.mask(PAPERS.study.isin(own))) for own in [*zip(sized), sized]
+    )
+    return max(((fit(papers).params - whole.params) / whole.bse).abs().max() for papers in removed)
+
+
 if __name__ == "__main__":
     splits, targets = int(sys.argv[1]) if sys.argv[1:] else 100, {}
     for size in (300, 1000):
@@ -124,4 +142,6 @@ if __name__ == "__main__":
             allowed = table.excess[rival] + 2 * noise[rival]
             targets[f"{size} rows: no worse than {rival}"] = table.excess.adaptive <= allowed
         targets[f"{size} rows: E / O from 0.95 to 1.05"] = abs(ratio.adaptive.mean() - 1) <= 0.05
-    finish(targets)
+    moved = without_n()
+    print(f"\nWithout their n, the equations move a coefficient by {moved:.2f} standard errors")
+    finish(targets | {"an equation's n matters by under half a standard error": moved < 0.5})

@@ -120,6 +120,10 @@ class ProjectedModel(SynthModel, Generic[Results]):
         settings = Settings(options, flag("reference_error", reference_error), varies)
         return self._results._of_fit(self, settings)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The arguments hold the caller's modules, and every column of the reference.
+        return {**self.__dict__, "_recipe": None}
+
     def _remove_data(self) -> None:
         super()._remove_data()
         self._problem = replace(self._problem, individuals=None, other_imputations=[])

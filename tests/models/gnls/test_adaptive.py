@@ -59,9 +59,10 @@ def test_with_the_scales_fixed_it_is_a_dense_calculation(monkeypatch):
     model = syf.gnls("sbp ~ age + bmi + hdl", studies, reference=COHORT)
     res = model.fit("adaptive", reference_error=False)
 
-    # The cohort by least squares with HC1, and the papers by the omitted-variable rule.
+    # The cohort by least squares with a sandwich, and the papers by the omitted-variable rule.
     X, beta = sm.add_constant(COHORT[names]).to_numpy(), res.params.to_numpy()
-    own = smf.ols(model.formula, COHORT).fit(cov_type="HC1")
+    own, pull = smf.ols(model.formula, COHORT).fit(), np.linalg.pinv(X)
+    sandwich = pull * (own.resid.to_numpy() ** 2 + np.diag(X @ pull) * own.scale) @ pull.T
     A = [np.linalg.lstsq(sm.add_constant(COHORT[terms]), X, rcond=None)[0][1:] for terms in models]
     slopes = own.scale * np.diag([0, *COHORT[names].std(ddof=0) ** -2])
     stretch, stacked = np.outer(beta, beta), np.vstack(A)
@@ -70,7 +71,7 @@ def test_with_the_scales_fixed_it_is_a_dense_calculation(monkeypatch):
         for fit, a in zip(fits, A, strict=True)
     ]
     papers = linalg.block_diag(*within) + stacked @ (0.01 * slopes + 0.04 * stretch) @ stacked.T
-    V = linalg.block_diag(own.cov_params(), slopes[1:, 1:], papers)
+    V = linalg.block_diag(sandwich, slopes[1:, 1:], papers)
     W = np.vstack([np.eye(4), np.eye(4)[1:], stacked])
     printed = np.concatenate([own.params, np.zeros(3), *(fit.params.iloc[1:] for fit in fits)])
     dense = sm.GLS(printed, W, V).fit()
@@ -257,6 +258,13 @@ def test_forty_rows_converge(published):
     res = fit(published[published.study == "part 1"], COHORT[:40], "diabetes ~ age + bmi")
     assert res.converged
     assert res.bse["age"] < res.borrowing.own_se["age"]
+
+
+def test_a_level_of_one_row_has_the_error_of_one_row():
+    rows = COHORT.assign(g=np.where(np.arange(len(COHORT)) == 5, "lone", "common"))
+    res = syf.gnls("sbp ~ age + g", [sy.Study("A", {"age": 0.5}, bse=[1])], reference=rows)
+    wanted = smf.ols("sbp ~ age + g", rows).fit().bse["g[T.lone]"]
+    assert_allclose(res.fit("adaptive").bse["g[T.lone]"], wanted, rtol=0.1)
 
 
 def test_a_close_linear_fit_is_not_shrunk():

@@ -135,6 +135,8 @@ def test_an_imputed_cox_model_gives_risks_near_those_of_all_the_values():
 def test_what_cannot_be_imputed_is_named():
     with refused("'age'", "empty"):
         model(TABLE, reference=FEW.assign(age=np.nan), missing="impute")
+    with refused("'age'", "3 values", "too few"):
+        model(TABLE, reference=FEW.assign(age=FEW.age[:3]), missing="impute")
     with refused("frame 2", "249 and 250 rows"):
         model(TABLE, reference=[FEW, FEW[1:]])
     with refused("frame 3", "'bmi'"):
@@ -195,6 +197,12 @@ def test_a_cox_model_is_cross_validated_at_a_time():
     table = fit(rows).cross_validate(3, times=5)
     assert_allclose(table.expected["this fit"], pd.concat(risks).mean())
     assert table.c_index.between(0.55, 0.7).all()
+
+
+def test_a_model_still_pickles_and_holds_no_other_column():
+    own = syf.logit_gnls("y ~ np.log(age)", AGE, reference=FEW.assign(name="Ann Onymous"))
+    assert b"Onymous" not in pickle.dumps(own)
+    assert_allclose(pickle.loads(pickle.dumps(own)).fit().params, own.fit().params)
 
 
 def test_what_cross_validation_cannot_do_is_named():

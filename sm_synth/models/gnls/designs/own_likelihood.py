@@ -11,7 +11,7 @@ from sm_synth.models.gnls.truth.basis import Basis
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.tilting import whitening
 
-# A level with few rows can have no residual at all, which is no sign of precision.
+# A level with few rows can have small residuals by chance, which is no sign of precision.
 _LEAST_OF_MEAN_VARIANCE = 0.5
 
 
@@ -39,7 +39,7 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
         share = problem.reference_rows / size / scale
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row
-    ratio, axes = np.linalg.eigh(by_row @ by_row.T * size / max(size - len(white), 1))
+    ratio, axes = np.linalg.eigh(by_row @ by_row.T)
     mean, cross, white_score = ratio.mean(), axes.T @ cross, white_score @ axes
     change = 1 / np.maximum(ratio, _LEAST_OF_MEAN_VARIANCE * mean) - 1 / mean
     return Quadratic(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_synth.errors import counted, refuse
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.survival import kaplan_meier
@@ -68,6 +69,16 @@ def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFram
     gaps = {name: numbers[name].isna().to_numpy() for name in terms if numbers[name].isna().any()}
     if not gaps:
         return [frame]
+    size = len(predictors) + sum(
+        numbers[x].nunique() - 1 if t != x else 1 for x, t in terms.items()
+    )
+    refuse(
+        f"In reference, {variables[int(name[1:])].name!r} has "
+        f"{counted((~missing).sum(), 'value')}, too few to impute the rest from {size - 1} "
+        "predictors. Take it out of the formula, or out of reference."
+        for name, missing in gaps.items()
+        if (~missing).sum() < size + _DONORS
+    )
     # MICEData would drop a row with nothing in it, and its regressions suffer from large units.
     numbers = ((numbers - numbers.mean()) / numbers.std().replace(0, 1).fillna(1)).assign(one=1.0)
     frames, positions = [], np.flatnonzero(kept)
@@ -75,9 +86,7 @@ def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFram
         chain = MICEData(numbers, k_pmm=_DONORS, **seed)
         for name in gaps:
             others = [terms.get(other, other) for other in numbers.columns[:-1] if other != name]
-            chain.set_imputer(
-                name, " + ".join(others) or "1", k_pmm=min(_DONORS, (~gaps[name]).sum())
-            )
+            chain.set_imputer(name, " + ".join(others) or "1", k_pmm=_DONORS)
         chain.update_all(_BURN_IN)
         for _ in range(_IMPUTATIONS):
             chain.update_all(_BETWEEN)

@@ -125,8 +125,8 @@ class Recipe:
 
 
 def _check_alike(frames: list[pd.DataFrame]) -> None:
-    if len(frames) < 2:
-        raise InputError("A list as the reference holds imputed frames, and needs at least two.")
+    if len(frames) < 2 or len(frames[0]) < 2:
+        raise InputError("A list as the reference holds imputed frames, two or more, each whole.")
     for number, frame in enumerate(frames[1:], 2):
         start = f"Imputed frame {number} and the first must have one shape, but"
         if len(frame) != len(frames[0]):

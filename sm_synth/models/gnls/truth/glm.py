@@ -86,5 +86,10 @@ class GLMTruth(Truth):
         # About the rows' own fit, or they would count for less the more that the papers disagree.
         white = whitening(information[:linear, :linear], np.zeros(linear))
         Z = self.rows.columns[self.columns[:linear]]
-        Z *= residuals - weights * (white @ score[:linear] @ white @ Z)
+        squares = (residuals - weights * (white @ score[:linear] @ white @ Z)) ** 2
+        # A row hides a share of its own variance, all of it if it is its level's only one.
+        hidden = weights**2 * np.concatenate(
+            [((white @ Z[:, rows]) ** 2).sum(axis=0) for rows in chunks(Z.shape[1])]
+        )
+        Z *= np.sqrt(squares + hidden * squares.sum() / max((weights - hidden).sum(), 1e-300))
         return Derivatives(score, information, Z)

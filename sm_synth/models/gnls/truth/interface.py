@@ -18,7 +18,7 @@ UNDER_BINARY = ("logit", "probit", "cloglog", "log", "identity")
 
 
 class Derivatives(NamedTuple):
-    """The score, (q,), the information, (q, q), and each row's score in the first columns.
+    """The score, (q,), the information, (q, q), and the size of each row's first scores.
 
     The last is None where the information is the score's variance, as for a binary outcome.
     """
