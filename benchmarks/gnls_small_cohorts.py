@@ -28,7 +28,12 @@ MODELS = ("age + stage", "hdl + stage", "age + hdl + stage", "stage")
 def scored(res, truth, information):
     gap, (lower, upper) = res.params - truth[res.params.index], res.conf_int().T.to_numpy()
     covered = (lower < truth[gap.index]) & (truth[gap.index] < upper)
-    return {"error": gap @ information.loc[gap.index, gap.index] @ gap, **(100 * covered)}
+    information = information.loc[gap.index, gap.index]
+    # Dropping rows by outcome moves the baseline, which the intercept's wide interval hides.
+    centre = information.Intercept / information.Intercept.iloc[0]
+    test = res.t_test((centre.to_numpy()[None], [centre @ truth[gap.index]]))
+    covered["mean log odds"] = bool(test.pvalue > 0.05)
+    return {"error": gap @ information @ gap, **(100 * covered)}
 
 
 def rare_level(run):
