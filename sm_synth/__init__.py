@@ -21,6 +21,7 @@ from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
 from sm_synth.models.synthesis import Synthesis, SynthesisResults
 from sm_synth.readers.coefficients import read_studies
 from sm_synth.readers.moments import read_moments
+from sm_synth.readers.template import write_template
 
 __version__ = "0.1.0"
 
@@ -52,4 +53,5 @@ __all__ = [
     "pool_many",
     "read_moments",
     "read_studies",
+    "write_template",
 ]

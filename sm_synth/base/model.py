@@ -150,3 +150,27 @@ class SynthModel(Model):  # type: ignore[misc]
         """Forget the stacked data. A model that holds individuals' rows drops them too."""
         self.endog = self.exog = self.data.endog = self.data.exog = None
         self.data.orig_endog = self.data.orig_exog = None
+
+
+class StudiesModel(SynthModel):
+    """A model that is given a table of studies."""
+
+    def describe(self) -> pd.DataFrame:
+        """Show each regression as it was understood. Check this against the papers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regression: its ``study`` and ``model``, its whole ``formula`` but for
+            the terms ``left_out`` of it, the ``measure`` and the ``units`` of its estimates, its
+            ``design``, its ``population``, ``n`` and ``events``, and what was ``converted``.
+        """
+        if self._problem.description is None:
+            raise InputError(
+                "This result was saved by a release that kept no description of its studies. Make "
+                "the model again from its table."
+            )
+        columns = self._problem.description()
+        counts = {name: columns[name] for name in ("n", "events")}
+        texts = {name: [own or "" for own in values] for name, values in columns.items()}
+        return pd.DataFrame(texts | counts)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,17 @@ class Parameters:
         pairs = zip(self.column, self.feature, strict=True)
         return [pooled.keys[j] if feature < 0 else None for j, feature in pairs]
 
+    def subset(self, studies: Mask, params: Mask) -> Parameters:
+        """Keep some regressions and parameters."""
+        return replace(
+            self,
+            names=[self.names[j] for j in np.flatnonzero(params)],
+            terms=[self.terms[j] for j in np.flatnonzero(params)],
+            column=self.column[params],
+            feature=self.feature[params],
+            values=self.values[studies][:, params],
+        )
+
     def matrix(self, Z: Array, frame: pd.DataFrame, what: str) -> Array:
         """Return what multiplies the parameters, (n, p), in new rows with the columns `Z`."""
         features = self.features(frame, what)
@@ -152,6 +164,15 @@ def parameters_for(
         names, terms, np.array(column), np.array(feature_of), values, designs, held
     )
     return parameters, notes
+
+
+def words_in(moderators: object) -> set[str]:
+    """Return whatever in the moderator formulas could name a column."""
+    if moderators is None:
+        return set()
+    texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
+    patterns = r"\w+", r"(?<=[\"'])[^\"']+"
+    return {word for text in texts for own in patterns for word in re.findall(own, str(text))}
 
 
 def _formulas(design: Design, moderators: object) -> dict[Any, Mask]:

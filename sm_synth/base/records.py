@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
-from sm_synth.base.model import SynthModel
+from sm_synth.base.model import StudiesModel, SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
 from sm_synth.design.matrix import Column, Design, Source
@@ -110,8 +111,13 @@ META_FIT = Layout(MetaFit, "omega effects llf variance_parameters converged note
 
 def write_result(result: SynthResults, problem: Record) -> Record:
     """Return the keys that every result has."""
+    described = {}
+    if isinstance(result.model, StudiesModel):
+        description = result.model._problem.description
+        described["description"] = description and description()
     return {
         "problem": problem,
+        **described,
         "inference": INFERENCE.write(result._inference),
         "data_removed": result.model.endog is None,
     }
@@ -126,8 +132,10 @@ def write_meta_result(result: MetaResults, problem: Record) -> Record:
     }
 
 
-def read_model(kind: type[SynthModel], problem: object, record: Record) -> Any:
+def read_model(kind: type[SynthModel], problem: Any, record: Record) -> Any:
     """Rebuild the model of a saved result."""
+    if columns := record.get("description"):  # formats 1 and 2 have none
+        problem = replace(problem, description=partial(dict, columns))
     model = kind._of(problem)
     if record["data_removed"]:
         model._remove_data()

@@ -7,6 +7,7 @@ text, which a saved result can hold and the guard can check.
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
 from sm_synth.terms.spelling import find
+
+_SUMMARY = re.compile(
+    r"(?:nan)?(?:mean|median|std|var|min|max|sum|quantile|percentile)|average|rank(?:data)?|qcut|zscore"
+)
 
 
 def _written(value: Any) -> ast.expr:
@@ -60,7 +65,13 @@ def inline(code: str, names: Mapping[str, Any] | None, columns: Collection[str] 
 
 def depends_on_data(code: str) -> bool:
     """Say whether a row's value depends on the other rows, as in ``center(x)``."""
-    return any(_learns(node) for node in ast.walk(syntax.expression(code)))
+    return any(_learns(node) or summarises(node) for node in ast.walk(syntax.expression(code)))
+
+
+def summarises(node: ast.AST) -> bool:
+    """Say whether a call is one such as ``age.mean()``, ``np.std(age)`` or ``pd.qcut(age, 4)``."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return _SUMMARY.fullmatch(getattr(function, "attr", getattr(function, "id", ""))) is not None
 
 
 def _learns(node: ast.AST) -> bool:

@@ -25,6 +25,8 @@ FUNCTIONS: Mapping[str, Any] = {
 }
 #: Keys of a frame's ``attrs``: by column, why it cannot be used, and how it was read.
 COLUMN_FAULTS, COLUMN_NOTES = "sm_synth_faults", "sm_synth_notes"
+#: Another: by column, the label that a file gave to the 1 of a variable of 0 and 1.
+CODED_ONE = "sm_synth_coded_one"
 
 
 def as_frame(data: object, what: str) -> pd.DataFrame:
@@ -193,7 +195,8 @@ def _number(value: Any) -> Any:
 def yes_or_no(column: pd.Series[Any]) -> tuple[str | None, str | None] | None:
     """Return how a column spells no and yes, if those are all that it holds."""
     levels = list(dict.fromkeys(level_name(level) for level in column.dropna().unique()[:10]))
-    no, yes = find_levels(["no", "yes"], levels)
+    initials = {level.lower() for level in levels} == {"n", "y"}
+    no, yes = find_levels(["n", "y"] if initials else ["no", "yes"], levels)
     return (no, yes) if levels and set(levels) <= {no, yes} else None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import re
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ import pandas as pd
 from patsy import PatsyError
 from patsy.contrasts import code_contrast_matrix
 
-from sm_synth.design.freeze import depends_on_data, inline, scaled, with_state
-from sm_synth.design.rows import Rows
+from sm_synth.design.freeze import depends_on_data, inline, scaled, summarises, with_state
+from sm_synth.design.rows import FUNCTIONS, Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
 from sm_synth.terms.dialects import respell
@@ -35,9 +36,37 @@ def factors_of(model: Any) -> list[Coded]:
     # statsmodels 0.14 says design_info and 0.15 model_spec, which may be formulaic's.
     info: Any = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     if hasattr(info, "factor_infos"):
-        return [_of_patsy(factor.name(), own) for factor, own in info.factor_infos.items()]
-    states = getattr(info, "encoder_state", {})
-    return [_of_formulaic(name, state, info) for name, (_, state) in states.items()]
+        found = [_of_patsy(factor.name(), own) for factor, own in info.factor_infos.items()]
+    else:
+        states = getattr(info, "encoder_state", {})
+        found = [_of_formulaic(name, state, info) for name, (_, state) in states.items()]
+    frame = getattr(model.data, "frame", None)
+    return [own._replace(code=_with_summaries(own.code, frame)) for own in found]
+
+
+def _with_summaries(code: str, frame: Any) -> str:
+    """Write the fit's own values in place of ``age.mean()`` and the like."""
+    tree = syntax.parse(code)
+    if (
+        tree is None
+        or not isinstance(frame, pd.DataFrame)
+        or not any(map(summarises, ast.walk(tree)))
+    ):
+        return code
+
+    class Computed(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            self.generic_visit(node)
+            if summarises(node):
+                # The formula is the caller's own, and statsmodels has already run it on these rows.
+                scope = {**FUNCTIONS, "Q": frame.__getitem__, **dict(frame.items())}
+                with contextlib.suppress(Exception):  # what stays is refused where it matters
+                    value = eval(ast.unparse(node), {str(k): v for k, v in scope.items()})
+                    if np.ndim(value) == 0 and np.isfinite(value):
+                        return syntax.expression(repr(float(value)))
+            return node
+
+    return ast.unparse(Computed().visit(tree))
 
 
 def _of_patsy(name: str, info: Any) -> Coded:

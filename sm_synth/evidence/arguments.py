@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, listing, place, refuse, warn
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import Factor
@@ -158,7 +158,7 @@ def other_columns(
     given = {} if moderators is None else {cells.tidy(str(k)): v for k, v in moderators.items()}
     extras = {}
     for name, value in (given | {k: v for k, v in columns.items() if v is not None}).items():
-        if name in headers.COEFFICIENT_TABLE or headers.bracketed("cov", name):
+        if headers.role(name) == name or headers.bracketed("cov", name):
             raise InputError(
                 f"{where}: a moderator cannot be called {name!r}, which is a column of the "
                 "coefficient table. Rename it."

@@ -15,8 +15,9 @@ import pandas as pd
 from sm_synth.errors import listing, refuse
 from sm_synth.evidence.categories import categories_of
 from sm_synth.evidence.checks import checked
-from sm_synth.evidence.columns import bracketed
+from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.draft import Draft
+from sm_synth.evidence.headers import bracketed, role
 from sm_synth.evidence.links import LINKS, OFFSETS, gives_ratios, link_named, measure_under
 from sm_synth.evidence.table import Table, one_value, text_column
 from sm_synth.numerics.linalg import Array, Index, Mask
@@ -133,6 +134,8 @@ def build(draft: Draft, figures: Figures) -> Table:
             conversion=figures.conversion[kept],
             reference_level=_each(draft.levels[kept], level_name),
             per_label=draft.per_label[kept],
+            amount=draft.amount[kept],
+            spellings=draft.spellings[kept],
             own_label=draft.own_label[kept],
             origin=draft.origin[kept],
             extras={
@@ -181,7 +184,7 @@ def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
 
 def _extra(draft: Draft, name: str, values: Any, kept: Index) -> Any:
     """Keep some rows of a column. A value on another row goes to its regression."""
-    by_category = find(name, ("dose", "person_time")) is not None and draft.graded.any()
+    by_category = role(name, DOSES) in ("dose", "person_time") and draft.graded.any()
     if len(kept) < len(draft.study) and not by_category:
         source = one_value(values, draft.regression, draft.regression.max() + 1)[0]
         given = source[draft.regression[kept]]

@@ -11,20 +11,31 @@ import pandas as pd
 from sm_synth.evidence.draft import Draft
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.labels import parse_label, term_of
-from sm_synth.text.cells import Objects, no_texts
+from sm_synth.text.cells import Objects, no_texts, objects
+from sm_synth.text.ranges import Quantile, read_range
 
 _COUNTS = ("n", "events")
 
 
-class Category(NamedTuple):
-    """One row's own cells, by column, and those of the reference row if that stands beside it.
-
-    `after` says that the reference row comes after this one.
-    """
+class Beside(NamedTuple):
+    """The cells of a category with no estimate, which comes before a row or `after` it."""
 
     cells: Mapping[str, Any]
-    reference: Mapping[str, Any] | None = None
-    after: bool = False
+    after: bool
+    is_reference: bool
+
+
+class Category(NamedTuple):
+    """One row's own cells, by column, and the rows with no estimate that stand beside it."""
+
+    cells: Mapping[str, Any]
+    beside: tuple[Beside, ...] = ()
+
+    @property
+    def unreported(self) -> list[str]:
+        """The levels beside it that are no reference."""
+        labels = (own.cells["term"] for own in self.beside if not own.is_reference)
+        return [parse_label(label).parts[0].level for label in labels]
 
 
 def categories_of(
@@ -32,9 +43,37 @@ def categories_of(
 ) -> tuple[Objects, Mapping[str, Array]]:
     """Return each kept row's `Category` or None, and the totals with counts by row summed."""
     found = no_texts(len(draft.term))
+    if (draft.graded & (draft.term >= 0)).any():
+        totals = _graded(draft, totals, kept, found)
+    if len(kept) < len(found):
+        _unreported_quantiles(draft, kept, found)
+    return found[kept], totals
+
+
+def _unreported_quantiles(draft: Draft, kept: Index, found: Objects) -> None:
+    """Keep a quantile that has no estimate, as ``Q5`` shows that the others are fifths."""
+    labels = [parse_label(label) for label in draft.labels]
+    variable = pd.factorize(objects([*(term_of(own.key) for own in labels), None]))[0][draft.term]
+    quantile = [
+        len(own.parts) == 1 and isinstance(read_range(own.parts[0].level), Quantile)
+        for own in labels
+    ]
+    skipped = np.append(quantile, False).astype(bool)[draft.term] & ~draft.reference
+    skipped[kept] = False
+    for row in np.flatnonzero(skipped):
+        alike = (draft.regression[kept] == draft.regression[row]) & (
+            variable[kept] == variable[row]
+        )
+        for near in kept[alike][-1:]:
+            cells = {"range": draft.ranges[row], "term": draft.labels[draft.term[row]]}
+            own = found[near] or Category({})
+            found[near] = own._replace(beside=(*own.beside, Beside(cells, True, False)))
+
+
+def _graded(
+    draft: Draft, totals: Mapping[str, Array], kept: Index, found: Objects
+) -> Mapping[str, Array]:
     graded = np.flatnonzero(draft.graded & (draft.term >= 0))
-    if not len(graded):
-        return found[kept], totals
     variables = [term_of(parse_label(label).key) for label in draft.labels]
     groups: dict[object, list[int]] = {}
     for row in graded.tolist():
@@ -56,8 +95,10 @@ def categories_of(
         for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
             near = next((other for other in shown if other > row), shown[-1])
             extras = {name: v[row] for name, v in draft.extras.items() if pd.notna(v[row])}
-            cells = {**extras, **own(row), "term": draft.labels[draft.term[row]]}
-            found[near] = Category(own(near), cells, near < row)
+            # An n that is the same in every row may still be each category's own.
+            counts = {name: totals[name][row] for name in _COUNTS if name in totals}
+            cells = {**extras, **counts, **own(row), "term": draft.labels[draft.term[row]]}
+            found[near] = Category(own(near), (Beside(cells, near < row, True),))
         for name in by_row:
             if by_row[name][i]:
                 summed[name][rows] = np.nan
@@ -73,7 +114,7 @@ def categories_of(
             f"The counts under {' and '.join(by_row)} are by category, and are summed for each "
             "regression that gives all its categories."
         )
-    return found[kept], summed
+    return summed
 
 
 def _by_row(draft: Draft, totals: Mapping[str, Array], groups: list[list[int]]) -> dict[str, Any]:

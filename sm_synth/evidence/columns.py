@@ -1,151 +1,88 @@
-"""What each header of a table stands for: the columns, and their other spellings."""
+"""The registry of columns. Every reader, the manual's table and the template follow it."""
 
 from __future__ import annotations
 
+import enum
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
-from sm_synth.errors import InputError, listing
 from sm_synth.text.cells import MARKS
 
 RATIOS = {"or": "odds ratio", "rr": "risk ratio", "hr": "hazard ratio"}
 
-#: Each column of the coefficient table, and its other spellings.
-COEFFICIENT_TABLE = {
-    "study": "",
-    "term": "parm",
-    "coef": "estimate coefficient coeff",
-    "or": "oddsratio aor adjustedor",
-    "rr": "riskratio relativerisk rateratio irr adjustedrr",
-    "hr": "hazardratio ahr adjustedhr",
-    "se": "stderr stderror standarderror bse",
-    "var": "variance",
-    "ci_lower": "conflow lowerci cilow lcl lci lower95ci 95cilower",
-    "ci_upper": "confhigh upperci cihigh ucl uci upper95ci 95ciupper",
-    "ci_level": "",
-    "t": "statistic tvalue tstat tstatistic",
-    "z": "zvalue zstat",
-    "p": "pvalue pval p>|t| p>|z| pr(>|t|) pr(>|z|)",
-    "df": "dof",
-    "formula": "",
-    "per": "",
-    "reference_level": "",
-    "n": "nobs samplesize",
-    "events": "",
-    "mse": "",
-    "link_function": "",
-    "offset_type": "",
-    "regression_id": "",
-    "keep_label": "",
-}
-#: Names that stand for a role only if no other column has it.
-WEAK = {
-    "term": "variable predictor covariate parameter",
-    "coef": "b beta \u03b2",
-    "ci_lower": "lower ll",
-    "ci_upper": "upper ul",
-}
-#: Names from programs' output. Such a column has its role only if no other has it and its cells
-#: fit, so that it can still be a moderator. ``ratio`` is a ratio of a kind that is not stated.
-LOOSE = {
-    "study": "studyid studyname slab studlab",
-    "term": "variables predictors covariates parameters exposure riskfactor regressor "
-    "varname variablename independentvariable",
-    "coef": "yi te es est effect effectsize effectestimate pointestimate parameterestimate "
-    "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "
-    "logor lnor logoddsratio logodds logrr lnrr logirr lnirr loghr lnhr loghazardratio",
-    "or": "oddsratioest oddsratios adjustedoddsratio",
-    "rr": "incidencerateratio",
-    "hr": "hazratio adjustedhazardratio",
-    "ratio": "expb exp\u03b2 expbeta expcoef expest expestimate",
-    "se": "sei sete seb se\u03b2 sebeta secoef coefficientsstderror selogor selnor selogrr selnrr "
-    "seloghr selnhr oimstderr eimstderr",
-    "robust_se": "robuststderr robuststderror robuststandarderror linearizedstderr",
-    "ratio_se": "",
-    "var": "vi",
-    "wald": "waldchisquare waldchisq chisquare chisq waldchi2 wald\u03c72 waldstatistic",
-    "p": "sig pr>chisq probchisq probt probz pr>|t| pr>|z|",
-    "ci_level": "conflevel confidencelevel",
-    "rounding": "",
-}
-#: The columns that describe a regression in words, and their other spellings.
-DESCRIPTIONS = {
-    "adjusted_for": "adjusters adjustment adjustments controlledfor",
-    "eligibility": "eligibilitycriteria entrycriteria inclusioncriteria",
-    "design": "studydesign studytype",
-}
-#: Columns that models read, and that can be moderators too.
-MEANINGFUL = (
-    *("model", "adjusted_for", "eligibility", "design", "measure", "link"),
-    *("range", "level", "category", "dose", "person_time"),
-)
-_SIDES = dict.fromkeys(("lower", "low", "lo", "lb", "ll", "lcl", "lci", "l"), "ci_lower")
-_SIDES |= dict.fromkeys(("upper", "up", "high", "hi", "ub", "ul", "ucl", "uci", "u"), "ci_upper")
-_OF_INTERVAL = {"ci", "cl", "cri", "conf", "confidence", "interval", "limit", "limits", "bound"}
-_OF_ESTIMATE = {"for", "of", "wald", "profile", "likelihood", "exp", "b", "coef", "estimate"}
-_OF_ESTIMATE |= {"odds", "hazard", "risk", "ratio", *RATIOS}
-_BRACKETED = re.compile(r"(cov|coding|moderator)\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
-# Limits that state their level: parmest's min95, statsmodels' [0.025, and R's 2.5 %.
-_LIMIT = re.compile(r"(min|max)(\d\d)|\[(0[.,]\d+)|(0[.,]\d+)\]|(\d\d?(?:[.,]\d+)?)%")
+
+class Grammar(enum.Enum):
+    """The kinds of cell. Each has one reader, which takes all of a cell or refuses it."""
+
+    NAME = enum.auto()
+    NUMBER = enum.auto()
+    #: A number in which ``1,204`` is over a thousand.
+    COUNT = enum.auto()
+    AMOUNT = enum.auto()
+    RANGE = enum.auto()
+    CONDITION = enum.auto()
+    ADJUSTERS = enum.auto()
+    DESIGN = enum.auto()
+    FORMULA = enum.auto()
+    #: One of a few words.
+    CHOICE = enum.auto()
 
 
-_INTERVAL = re.compile(
-    r"(?:(\d+(?:[.,]\d+)?) ?%? ?)?"
-    r"(?:c\.?i\.?|cri|conf\.? ?int\.?|confidence (?:interval|limits))(?: ?(\d+) ?%?)?"
-)
-BRACKETS = re.compile(r"([^()\[\]]*?) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:\xb1|\+/-) ?([^()\[\]]*))")
-_LEADING = ("coef", "mean", *RATIOS)
-_INSIDE = ("se", "t", "z", "p", "sd")
+class Scope(enum.Enum):
+    """What has one value. Beyond a row, it is enough to write that once."""
+
+    ROW = "row"
+    REGRESSION = "regression"
+    STUDY = "study"
 
 
-def _limit(header: str) -> tuple[str, float] | None:
-    """Return which limit a header names, and the level of its interval."""
-    if not (found := _LIMIT.fullmatch("".join(header.lower().split()))):
-        return None
-    if found[1]:
-        return "ci_lower" if found[1] == "min" else "ci_upper", float(found[2]) / 100
-    tail = float((found[3] or found[4] or found[5]).replace(",", ".")) / (100 if found[5] else 1)
-    level = round(abs(1 - 2 * tail), 6)
-    return ("ci_lower" if tail < 0.5 else "ci_upper", level) if level >= 0.6 else None
+@dataclass(frozen=True)
+class Column:
+    """One column. Its headers are written without letter case, spaces and punctuation.
 
+    Attributes
+    ----------
+    name : str
+    grammar : Grammar
+    scope : Scope
+    headers : str
+        These, and the name unless it is among the `loose`, always stand for the column.
+    weak : str
+        These stand for it only if no other column does.
+    loose : str
+        These, as programs print them, stand for it only if its cells fit too.
+    in_doses : str or None
+        If a dose-response table reads it by category, the further headers that it has there.
+    figure : {"estimate", "precision", "test", ""}
+    carried : bool
+        Whether it stays among a table's other columns, so that it can be a moderator too.
+    around : str
+        A pattern of what may stand around its number, which is the pattern's one group.
+    choices : tuple of str
+        What the template offers.
+    hint : str
+        What to type, if the template has the column.
+    """
 
-def words(header: str) -> list[str]:
-    """Split a header such as ``HRLowerCL`` or ``95% C.I.`` into words and numbers."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", header[:200])
-    return re.findall(r"[^\W\d_]+|\d+(?:[.,]\d+)?", re.sub(r"\bc\.i\b", "ci", spaced.lower()))
+    name: str
+    grammar: Grammar
+    scope: Scope = Scope.ROW
+    headers: str = ""
+    weak: str = ""
+    loose: str = ""
+    in_doses: str | None = None
+    figure: str = ""
+    carried: bool = False
+    around: str = ""
+    choices: tuple[str, ...] = ()
+    hint: str = ""
 
-
-class Interval(NamedTuple):
-    """The limit that a header names, or None for both, and the level that it states."""
-
-    side: str | None
-    level: float | None
-
-
-@lru_cache(maxsize=1024)
-def interval(header: str) -> Interval | None:
-    """Read ``Lower 90% CI``, ``upper .95`` or ``95% Wald Confidence Limits``."""
-    if limit := _limit(header):
-        return Interval(*limit)
-    found = words(header)
-    sides = {_SIDES[word] for word in found if word in _SIDES}
-    levels = [float(word.replace(",", ".")) for word in found if word[0].isdecimal()]
-    levels = [round(level / 100, 6) if level > 1 else level for level in levels]
-    named = {word for word in found if not word[0].isdecimal()}
-    if named - _OF_INTERVAL - _OF_ESTIMATE - _SIDES.keys() or len(sides) > 1 or len(levels) > 1:
-        return None
-    if not all(0.5 <= level < 1 for level in levels) or not (sides or named & _OF_INTERVAL):
-        return None
-    if len(found) == 1 and found[0] not in ("lower", "upper", "ll", "ul", "lb", "ub", "ci"):
-        return None
-    return Interval(sides.pop() if sides else None, levels[0] if levels else None)
-
-
-def interval_level(header: str) -> float | None:
-    """Return the level that the header of an interval's limit states, if it does."""
-    return found.level if (found := interval(header)) else None
+    @property
+    def numeric(self) -> bool:
+        """Whether every cell is a number."""
+        return self.grammar in (Grammar.NUMBER, Grammar.COUNT)
 
 
 @lru_cache(maxsize=4096)
@@ -154,90 +91,343 @@ def bare(header: str) -> str:
     return re.sub(rf"[\W_{MARKS}]", "", header.lower())
 
 
-@lru_cache(maxsize=1024)
-def loose_role(header: str) -> str | None:
-    """Return the role that a header of a program's output may have; ``interval`` for two limits."""
-    if found := interval(header):
-        return found.side or "interval"
-    return None if "(-" in header else role(header, LOOSE)  # coxph also prints exp(-coef)
+class Schema(Mapping[str, Column]):
+    """The columns of one kind of table, by name."""
+
+    def __init__(self, columns: Iterable[Column]) -> None:
+        self._columns = {column.name: column for column in columns}
+        self._by_header: dict[str, dict[str, str]] = {
+            kind: {} for kind in ("certain", "carried", "weak", "loose")
+        }
+        for name, column in self._columns.items():
+            certain = [bare(name)] * (bare(name) not in column.loose.split())
+            for header in (*certain, *column.headers.split()):
+                self._by_header["carried" if column.carried else "certain"][header] = name
+            for kind in () if column.carried else ("weak", "loose"):
+                self._by_header[kind] |= dict.fromkeys(getattr(column, kind).split(), name)
+
+    def __getitem__(self, name: str) -> Column:
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def named_by(self, header: str, kind: str = "certain") -> str | None:
+        """Return the column that a header names: a certain, carried, weak or loose one."""
+        known = self._by_header[kind]
+        return known.get("".join(header.lower().split())) or known.get(bare(header))
+
+    def figures(self, *kinds: str) -> tuple[str, ...]:
+        """Name the columns that hold some kinds of figure."""
+        return tuple(name for name, column in self._columns.items() if column.figure in kinds)
 
 
-_Roles = tuple[tuple[str, str], ...]
+NAME, NUMBER, COUNT, RANGE = Grammar.NAME, Grammar.NUMBER, Grammar.COUNT, Grammar.RANGE
+_REGRESSION, _STUDY = Scope.REGRESSION, Scope.STUDY
+_BRACKETS = r"[(\[](.+)[)\]]"
+
+#: A row for each coefficient.
+STUDIES = Schema(
+    [
+        Column(
+            "study",
+            NAME,
+            _STUDY,
+            loose="studyid studyname slab studlab",
+            hint="The paper. Give separate samples separate names",
+        ),
+        Column(
+            "model",
+            NAME,
+            _REGRESSION,
+            carried=True,
+            hint="Which of the paper's regressions, if it has several: crude, Model 2",
+        ),
+        Column(
+            "term",
+            NAME,
+            headers="parm",
+            weak="variable predictor covariate parameter",
+            loose="variables predictors covariates parameters exposure riskfactor regressor "
+            "varname variablename independentvariable",
+            hint="The variable",
+        ),
+        Column("level", NAME, carried=True, hint="The category of a categorical variable"),
+        Column("category", NAME, carried=True),
+        Column(
+            "range",
+            RANGE,
+            carried=True,
+            in_doses="",
+            hint="The category of a continuous variable: <25, 25-30, 30+, Q4",
+        ),
+        Column("dose", RANGE, carried=True, in_doses=""),
+        Column("reference_level", NAME),
+        Column("per", Grammar.AMOUNT, hint="The amount that the estimate is for: 10, 1 SD"),
+        Column(
+            "measure",
+            Grammar.CHOICE,
+            _REGRESSION,
+            carried=True,
+            choices=("OR", "RR", "HR", "IRR", "beta", "log OR", "log RR", "log HR", "MD"),
+            hint="What kind of number the estimate is",
+        ),
+        Column(
+            "coef",
+            NUMBER,
+            headers="estimate coefficient coeff",
+            weak="b beta \u03b2",
+            loose="yi te es est effect effectsize effectestimate pointestimate parameterestimate "
+            "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "
+            "logor lnor logoddsratio logodds logrr lnrr logirr lnirr loghr lnhr loghazardratio "
+            "logfc log2fc logfoldchange log2foldchange md meandifference",
+            figure="estimate",
+            hint="The estimate as printed, or ref for a reference category",
+        ),
+        Column(
+            "ratio",
+            NUMBER,
+            loose="ratio expb exp\u03b2 expbeta expcoef expest expestimate",
+            figure="estimate",
+        ),
+        Column(
+            "or",
+            NUMBER,
+            headers="oddsratio aor adjustedor",
+            loose="oddsratioest oddsratios adjustedoddsratio adjor",
+            figure="estimate",
+        ),
+        Column(
+            "rr",
+            NUMBER,
+            headers="riskratio relativerisk rateratio irr adjustedrr",
+            loose="incidencerateratio adjrr",
+            figure="estimate",
+        ),
+        Column(
+            "hr",
+            NUMBER,
+            headers="hazardratio ahr adjustedhr",
+            loose="hazratio adjustedhazardratio adjhr",
+            figure="estimate",
+        ),
+        Column("points", NUMBER, carried=True),
+        Column(
+            "ci_lower",
+            NUMBER,
+            headers="conflow lowerci cilow lcl lci lower95ci 95cilower",
+            weak="lower ll",
+            figure="precision",
+            around=r"[(\[](.+?)[,;]?",
+            hint="The lower limit of its 95% interval",
+        ),
+        Column(
+            "ci_upper",
+            NUMBER,
+            headers="confhigh upperci cihigh ucl uci upper95ci 95ciupper",
+            weak="upper ul",
+            figure="precision",
+            around=r"(.+)[)\]]",
+            hint="The upper limit",
+        ),
+        Column("ci_level", NUMBER, loose="conflevel confidencelevel", around=r"(.+?) ?%"),
+        Column(
+            "se",
+            NUMBER,
+            headers="stderr stderror standarderror bse",
+            loose="sei sete seb se\u03b2 sebeta secoef coefficientsstderror selogor selnor selogrr "
+            "selnrr seloghr selnhr oimstderr eimstderr logorse lfcse",
+            figure="precision",
+            around=_BRACKETS,
+            hint="Or else its standard error, which for a ratio is that of its logarithm",
+        ),
+        Column(
+            "robust_se",
+            NUMBER,
+            loose="robustse robuststderr robuststderror robuststandarderror linearizedstderr",
+            figure="precision",
+            around=_BRACKETS,
+        ),
+        Column("ratio_se", NUMBER, loose="ratiose", figure="precision"),
+        Column("var", NUMBER, headers="variance", loose="vi", figure="precision"),
+        Column("t", NUMBER, headers="statistic tvalue tstat tstatistic", figure="test"),
+        Column("z", NUMBER, headers="zvalue zstat", figure="test"),
+        Column(
+            "wald",
+            NUMBER,
+            loose="wald waldchisquare waldchisq chisquare chisq waldchi2 wald\u03c72 waldstatistic",
+            figure="test",
+        ),
+        Column(
+            "p",
+            NUMBER,
+            headers="pvalue pval p>|t| p>|z| pr(>|t|) pr(>|z|)",
+            loose="sig pr>chisq probchisq probt probz pr>|t| pr>|z|",
+            figure="test",
+            around=r"p ?= ?(.+)",
+            hint="Or else its exact p",
+        ),
+        Column("df", COUNT, headers="dof"),
+        Column("rounding", NUMBER, loose="rounding"),
+        Column(
+            "n",
+            COUNT,
+            _REGRESSION,
+            headers="nobs samplesize",
+            in_doses="total participants subjects",
+            around=r"n ?= ?(.+)",
+            hint="The number of people in the regression",
+        ),
+        Column(
+            "events",
+            COUNT,
+            _REGRESSION,
+            in_doses="cases case ncases noofcases deaths",
+            hint="How many of them had the outcome",
+        ),
+        Column(
+            "person_time",
+            COUNT,
+            carried=True,
+            in_doses="personyears personyrs peryears pyears py pyrs personmonths",
+        ),
+        Column("mse", NUMBER, _REGRESSION),
+        Column("formula", Grammar.FORMULA, _REGRESSION),
+        Column(
+            "adjusted_for",
+            Grammar.ADJUSTERS,
+            _REGRESSION,
+            headers="adjusters adjustment adjustments controlledfor",
+            weak="covariates covariables confounders confoundingfactors adjustedvariables "
+            "adjustedcovariates adjustedconfounders adjustedfactors adjustmentvariables "
+            "adjustmentfactors adjustmentset variablesadjustedfor covariatesadjustedfor "
+            "confoundersadjustedfor controlvariables",
+            carried=True,
+            hint="What else the regression held, and did not print: age, sex and bmi",
+        ),
+        Column(
+            "eligibility",
+            Grammar.CONDITION,
+            _STUDY,
+            headers="eligibilitycriteria entrycriteria inclusioncriteria",
+            carried=True,
+            hint="Whom the study admitted: women aged 50-69",
+        ),
+        Column(
+            "design",
+            Grammar.DESIGN,
+            _STUDY,
+            headers="studydesign studytype",
+            carried=True,
+            choices=("cohort", "cross-sectional", "trial", "case-control"),
+            hint="How it sampled its people",
+        ),
+        Column("link", Grammar.CHOICE, _REGRESSION, carried=True),
+        Column("link_function", Grammar.CHOICE, _REGRESSION),
+        Column("offset_type", Grammar.CHOICE, _REGRESSION),
+        Column("regression_id", NAME, _REGRESSION),
+        Column("keep_label", NAME),
+    ]
+)
+ESTIMATES, TESTS = STUDIES.figures("estimate"), STUDIES.figures("test")
+PRECISION = STUDIES.figures("precision", "test")
 
 
-@lru_cache(maxsize=16)
-def _spellings(roles: _Roles) -> dict[str, str]:
-    return {
-        form: name for name, others in roles for form in (name.replace("_", ""), *others.split())
-    }
+def _by_category(column: Column) -> Column:
+    if column.in_doses is None:
+        return column
+    headers = f"{column.headers} {column.in_doses}"
+    return replace(column, headers=headers, scope=Scope.ROW, carried=False)
 
 
-def role(header: str, roles: Mapping[str, str]) -> str | None:
-    """Return what a header stands for, without regard to case, spaces and punctuation."""
-    return _role(header, tuple(roles.items()))
+#: A row for each category of a dose. ``id`` and ``type`` are dosresmeta's names.
+DOSES = Schema(
+    [
+        *map(_by_category, STUDIES.values()),
+        replace(STUDIES["study"], loose=f"{STUDIES['study'].loose} id"),
+        replace(STUDIES["design"], weak="type"),
+        Column("controls", COUNT, headers="noncases ncontrols noofcontrols"),
+    ]
+)
 
+#: A row for each outcome, study and term. Of the headers of one column, the first is preferred.
+OUTCOMES = Schema(
+    [
+        *STUDIES.values(),
+        Column(
+            "variant",
+            NAME,
+            weak="rsid snp markername markerid id variantid snpid marker rsnumber rs",
+            carried=True,
+        ),
+        Column("gene", NAME, weak="geneid genes symbol genesymbol genename id", carried=True),
+        Column("chromosome", NAME, weak="chr chrom", carried=True),
+        Column("position", NAME, weak="pos bp genpos basepairlocation", carried=True),
+        Column(
+            "effect_allele",
+            NAME,
+            headers="ea codedallele testedallele effallele",
+            weak="a1",
+            carried=True,
+        ),
+        Column(
+            "other_allele",
+            NAME,
+            headers="oa nea noneffectallele noncodedallele",
+            weak="a2 a0 omitted ax",
+            carried=True,
+        ),
+        Column("test", NAME, carried=True),
+    ]
+)
 
-@lru_cache(maxsize=4096)
-def _role(header: str, roles: _Roles) -> str | None:
-    known = _spellings(roles)
-    if "ci_lower" in known.values() and "cilevel" in known and (limit := _limit(header)):
-        return limit[0]
-    return known.get("".join(header.lower().split())) or known.get(bare(header))
+_SD = Column("sd", NUMBER, headers="std stddev stdev standarddeviation")
 
+#: A row for each line of a paper's baseline table.
+BASELINES = Schema(
+    [
+        Column("study", NAME, _STUDY),
+        Column("variable", NAME, headers="characteristic term"),
+        Column("level", RANGE, headers="category"),
+        Column("mean", NUMBER, headers="average", figure="estimate"),
+        replace(_SD, figure="estimate"),
+        Column("percent", NUMBER, headers="% pct percentage", figure="estimate"),
+        Column("median", NUMBER, headers="p50", figure="estimate"),
+        Column("q1", NUMBER, headers="p25 lowerquartile", figure="estimate"),
+        Column("q3", NUMBER, headers="p75 upperquartile", figure="estimate"),
+        Column("min", NUMBER, headers="minimum", figure="estimate"),
+        Column("max", NUMBER, headers="maximum", figure="estimate"),
+        Column("n", COUNT, headers="count"),
+        Column("value", NAME, headers="values overall total all"),
+    ]
+)
 
-def bracketed(kind: str, header: str) -> str | None:
-    """Return ``x`` from a header such as ``cov[x]``, ``coding[x]`` or ``moderator[x]``."""
-    found = _BRACKETED.fullmatch(header)
-    return found[2].strip() if found and found[1].lower() == kind else None
+#: A row for each variable of a correlation matrix.
+MOMENTS = Schema(
+    [
+        Column("variable", NAME, headers="variables measure measures"),
+        Column("n", COUNT, headers="nobs"),
+        Column("mean", NUMBER, headers="m means"),
+        _SD,
+    ]
+)
 
-
-def is_reserved(header: str) -> bool:
-    """Say whether a reader could take `header` for one of the coefficient table's own columns."""
-    known = role(header, COEFFICIENT_TABLE) or role(header, WEAK) or _BRACKETED.fullmatch(header)
-    known = known or loose_role(header)
-    return bool(
-        known or not header or header.startswith("Unnamed: ") or joined(header, COEFFICIENT_TABLE)
-    )
-
-
-def renames(columns: Mapping[str, str] | None) -> dict[str, str]:
-    """Check ``{header in the table: its meaning}``, and put its keys in lower case."""
-    if not isinstance(columns, Mapping | None):
-        raise InputError("columns maps the table's headers to ours, as in {'Author': 'study'}.")
-    return {str(old).strip().lower(): str(new) for old, new in (columns or {}).items()}
-
-
-def renamed(header: Sequence[str], names: Mapping[str, str]) -> list[str]:
-    """Apply the result of `renames`."""
-    if absent := [old for old in names if old not in map(str.lower, header)]:
-        raise InputError(
-            f"columns names {listing(absent)}, but the table has {listing(header, 30)}. "
-            "It maps the table's headers to ours, as in {'Author': 'study'}."
-        )
-    return [names.get(name.lower(), name) for name in header]
-
-
-class Joined(NamedTuple):
-    """What a header promises: a figure in front, if any, and what stands in the brackets."""
-
-    leading: str | None
-    inside: str
-    level: str = ""
-
-
-def joined(header: str, roles: Mapping[str, str]) -> Joined | None:
-    """Read ``coef (se)``, ``OR [90% CI]`` or ``95% CI``; None for any other header."""
-    if header.isalpha() and header.lower() not in ("ci", "cri", "confint"):
-        return None
-    text = " ".join(header.lower().split())
-    found = BRACKETS.fullmatch(text) if len(text) < 80 else None
-    front, inside = (found[1], found[2] or found[3] or "") if found else ("", text)
-    leading = role(front, roles) or role(front, WEAK)
-    if roles is COEFFICIENT_TABLE:
-        leading = leading or role(front, LOOSE)
-    if front and (leading not in _LEADING or leading not in roles):
-        return None
-    if (limits := _INTERVAL.fullmatch(inside)) and "ci_lower" in roles:
-        return Joined(leading, "interval", limits[1] or limits[2] or "")
-    other = role(inside, roles)
-    return Joined(leading, other) if front and other and other in _INSIDE else None
+#: A row for each pair of variables in each study.
+CORRELATIONS = Schema(
+    [
+        Column("study", NAME, _STUDY),
+        Column("n", COUNT, _STUDY, headers="nobs ni samplesize"),
+        Column("var1", NAME),
+        Column("var2", NAME),
+        Column("r", NUMBER, headers="ri corr correlation"),
+    ]
+)

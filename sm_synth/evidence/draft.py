@@ -36,6 +36,8 @@ class Draft(Units):
         The columns that `arrange` was given, less those that went into the labels.
     levels, own_label : ndarray, (n,)
         As `reference_level` and `own_label` in `Table`.
+    spellings : ndarray, (n,)
+        As in `Table`.
     graded, ranges : ndarray, (n,)
         Whether a row is a category of a dose or a range, and its range or None.
     joined : list of str
@@ -48,6 +50,14 @@ class Draft(Units):
         self.graded: Mask = self.faulty.copy()
         self.ranges = no_texts(len(study))
         self.joined: list[str] = []
+        self.spellings = no_texts(len(study))
+
+    def keep_spellings(self, header: str, written: Objects, values: Any) -> None:
+        """Keep a column's text, if labels such as 1.1 and 1.10 have become one number."""
+        labels = {text.removesuffix(".0") for text in set(written.tolist()) if text}
+        if len(labels) > pd.Series(values).nunique():
+            pairs = zip(self.spellings, written, strict=True)
+            self.spellings = objects([{**(own or {}), header: text} for own, text in pairs])
 
     def arrange(
         self,

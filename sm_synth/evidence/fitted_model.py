@@ -53,6 +53,7 @@ _USUAL = {
 }
 _SYMMETRIC = ("logit", "probit", "binomial-cauchy")
 _NO_INTERCEPT = ("cox", "conditional", "ordinal")
+_MANY_ROWS = 100
 _UNNAMED = re.compile(r"x?\d+")
 
 
@@ -79,15 +80,17 @@ def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
     labels = _labels(model, names, where)
     if not isinstance(formula, str):
         bare = INTERCEPT not in labels and not (link or "").startswith(_NO_INTERCEPT)
-        terms = formula_from_labels(map(parse_label, labels)).terms
-        written = (":".join(factor.code for factor in term.factors) for term in terms)
-        formula = " + ".join(["0", *written]) if bare else None
+        formula = f"0 + {_written(labels)}" if bare else None
+    if link == "cox" and (strata := _strata(model)):
+        formula = f"{formula or _written(labels)} + {strata}"
     references, coding = _codings(model, labels)
 
     sign, outcome = _direction(model, link, event, where)
     nobs, events = _sizes(results, link, sign)
     sandwiches = ("hc", "hac", "cluster", "robust", "bias_reduced")
     robust = str(getattr(results, "cov_type", "")).lower().startswith(sandwiches)
+    robust |= link == "cox" and _is_sandwich(model, params, cov)
+    _check_frequencies(model, where)
     offsets = [name for name in OFFSETS if np.any(getattr(model, name, None))]
     if np.any(getattr(model, "_offset_exposure", None)):  # it outlives remove_data
         offsets.append("offset")
@@ -104,6 +107,45 @@ def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
         "offset": next(iter(offsets), None),
         "coding": coding | outcome,
     }
+
+
+def _written(labels: list[str]) -> str:
+    terms = formula_from_labels(map(parse_label, labels)).terms
+    return " + ".join(":".join(factor.code for factor in term.factors) for term in terms)
+
+
+def _strata(model: Any) -> str | None:
+    """Write a Cox model's strata as a term. It keeps their values, and not their name."""
+    strata = getattr(model, "strata", None)
+    if strata is None or len(pd.unique(np.asarray(strata))) < 2:
+        return None
+    frame, labels = getattr(model.data, "frame", None), getattr(model.data, "row_labels", None)
+    if isinstance(frame, pd.DataFrame):
+        if len(frame) != len(strata) and labels is not None and frame.index.is_unique:
+            frame = frame.reindex(labels)
+        for name, column in frame.items():
+            if np.array_equal(column.astype(str), pd.Series(strata).astype(str)):
+                return f"C({syntax.code_for(str(name))})"
+    return "C(strata)"
+
+
+def _is_sandwich(model: Any, params: Array, cov: Array) -> bool:
+    """Say whether a Cox fit had ``groups``, which its results do not record."""
+    if getattr(model, "surv", None) is None:
+        return getattr(model, "groups", None) is not None
+    classical = np.linalg.inv(-model.hessian(params)).diagonal()
+    return not np.allclose(cov.diagonal(), classical, rtol=1e-6, atol=0)
+
+
+def _check_frequencies(model: Any, where: str) -> None:
+    weights = np.atleast_1d(np.asarray(getattr(model, "freq_weights", 1.0), dtype=float))
+    fractions = np.nanmax(np.abs(weights - weights.round()), initial=0) > 1e-8
+    if fractions or (len(weights) >= _MANY_ROWS and np.median(weights) > _MANY_ROWS):
+        warn(
+            f"{where}: its freq_weights make {len(weights):,} rows stand for {weights.sum():,.0f} "
+            "people. If they are survey weights and not counts, its standard errors are far too "
+            "small: fit it with var_weights and cov_type='HC0'."
+        )
 
 
 def _check_kind(results: Any, kinds: list[str]) -> None:

@@ -104,6 +104,12 @@ class Footnotes:
     def faults(self) -> Iterator[str]:
         """Find the footnotes that contradict their model, each other, or name no known model."""
         adjusters = self.adjusters()
+        for i in self._bare if self._of_study else ():
+            if any(len(text) > MAX_CHARACTERS for text in self._texts(i)):
+                yield (
+                    f"{self._where(i)}: its adjusted_for is longer than the limit of "
+                    f"{MAX_CHARACTERS:,} characters."
+                )
         for i, what in self._unresolved.items():
             yield (
                 f"{self._where(i)}: its adjusted_for builds on {what}, which the study's rows do "
@@ -123,9 +129,18 @@ class Footnotes:
 
     def doubts(self) -> Iterator[str]:
         """Find the models whose name or footnote says something else than their rows do."""
-        adjusters = self.adjusters()
-        for i in self._bare if self._of_study or any(self._names) else ():
+        adjusters, unknown = self.adjusters(), self._table.unknown("adjusted_for")
+        for i in self._bare if self._of_study or any(self._names) or unknown.any() else ():
             name, terms = self._names[i], sorted(self._reported(i))
+            unlisted = [word for text in self._texts(i) for word in self._read(text).unlisted]
+            if (unlisted or unknown[i]) and not is_crude(name):
+                what = f"has {listing(unlisted)}" if unlisted else "is not known"
+                yield (
+                    f"{self._where(i)}: its adjusted_for {what}, so the model is taken to hold "
+                    f"only {listing([*terms, *adjusters[i]], 12)}. List its adjusters, or write "
+                    "'none'."
+                )
+                continue
             named = named_adjusters(name)
             if not adjusters[i] and (
                 (len(terms) == 1 and claims_adjustment(name))

@@ -26,7 +26,7 @@ _MEASURE_NAMES = {
     "or": "aor cor oddsratio oddsratios adjustedor crudeor",
     "rr": "arr irr pr riskratio relativerisk rateratio incidencerateratio prevalenceratio",
     "hr": "ahr hazardratio hazardratios adjustedhr",
-    "coef": "b beta \u03b2 coefficient slope md smd",
+    "coef": "b beta \u03b2 coefficient slope smd md wmd meandifference",
 }
 _NAMED = {form: kind for kind, own in _MEASURE_NAMES.items() for form in (kind, *own.split())}
 
@@ -38,6 +38,11 @@ def measure_named(text: str) -> tuple[str | None, bool] | None:
     if kind is None:
         return None
     return (None, True) if kind == "coef" else (kind, unlogged != name)
+
+
+def is_difference(text: str) -> bool:
+    """Say whether a measure or a header names a difference in means."""
+    return re.sub(r"[\W_]", "", text.lower()) in ("md", "wmd", "meandifference")
 
 
 def link_named(text: str) -> str | None:

@@ -89,7 +89,7 @@ def row_notes(
                 notes.append(f"In {what}, the event under {name!r} is {answers[1]!r}.")
         elif column.dtype.kind in "fiu" and find(name, categorical) is None:
             values = column.to_numpy(dtype=float, na_value=np.nan)
-            if codes := _missing_codes(values):
+            if codes := _missing_codes(values) + _stray_zero(values):
                 count = counted(np.isin(values, codes).sum(), "row")
                 warn(
                     note
@@ -139,6 +139,15 @@ def _missing_codes(values: Array) -> list[float]:
                 found += order[:size].tolist()
                 break
     return sorted(found)
+
+
+def _stray_zero(values: Array) -> list[float]:
+    """Return a 0 that a few rows have, where every other has a measure that stays well above it."""
+    zeros, rest = np.count_nonzero(values == 0), values[(values != 0) & ~np.isnan(values)]
+    if not 0 < zeros < 0.1 * len(rest) or rest.min() <= 0.15 * np.median(rest):
+        return []
+    distinct = np.unique(rest)
+    return [0.0] if len(distinct) > 20 and distinct[0] > 5 * np.median(np.diff(distinct)) else []
 
 
 def _apart(codes: Array, rest: Array, count: int) -> bool:

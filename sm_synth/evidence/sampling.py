@@ -1,27 +1,55 @@
-"""How a study sampled its people, from the words under ``design``."""
+"""The one grammar of a design: how a study sampled its people."""
 
 from __future__ import annotations
 
 import re
+from functools import lru_cache
+from typing import NamedTuple
 
-from sm_synth.evidence.columns import bare
+COHORT, CASE_CONTROL = "cohort", "case-control"
 
-_COHORT = re.compile(r"cohort|crosssection|survey|trial|rct|longitudinal|panel|randomi[sz]ed")
-_MATCHED = re.compile(r"(?<!un)(?<!non)(?<!not)match|nested|casecohort|crossover|conditional")
+#: What each phrase says. The longer of two that start alike comes first.
+_PHRASES = {
+    "unmatched": r"(?:no|not|non|without|un) ?match(?:ed|ing)|unconditional",
+    "matched": r"match(?:ed|ing)|conditional|paired|siblings?|twins?|self controlled"
+    r"|case (?:cohort|crossover|cross over|only|series|time control)|incidence density|risk set",
+    CASE_CONTROL: r"case ?(?:controls?|referent|controlled)|cc",
+    "nested": r"nested|within",
+    "crossover": r"cross ?over",
+    "trial": r"(?:non ?)?randomi[sz]ed|trials?|rcts?",
+    # ir and ci are dosresmeta's incidence rate and cumulative incidence.
+    COHORT: r"cohorts?|cross ?section(?:al)?|surveys?|longitudinal|panel|follow ?up|ir|ci",
+    "": r"(?:pro|retro)spective|historical|observational|population|community|hospital|clinic"
+    r"|clinical|based|(?:multi|single) ?cent(?:er|re)|national|nationwide|regist(?:er|ry)|birth"
+    r"|occupational|controlled|cluster|double|single|blind(?:ed)?|placebo|open|label|pooled"
+    r"|inception|stud(?:y|ies)|design|analysis|logistic|regression|model|data|secondary|post ?hoc"
+    r"|frequency|individually|an?|the|of|in|with",
+}
+_PHRASE = re.compile(rf"\b(?:{'|'.join(f'({own})' for own in _PHRASES.values())}|(\w+))\b")
 
 
-def is_case_control(design: str) -> bool:
-    """Say whether the study sampled cases and controls, matched or not."""
-    return "casecontrol" in bare(design) or bare(design) in ("cc", "casereferent")
+class Sampling(NamedTuple):
+    """A design's `kind`, or None if it names none, and its words that are `unread`.
+
+    `matched` says that it matched its people, or sampled them within a cohort.
+    """
+
+    kind: str | None
+    matched: bool
+    unread: tuple[str, ...]
 
 
-def is_cohort(design: str) -> bool:
-    """Say whether the words name a cohort, a survey or a trial."""
-    return bool(_COHORT.search(bare(design)))
-
-
-def is_matched(design: str) -> bool:
-    """Say whether the study matched its people, or sampled within a cohort."""
-    word = bare(design)
-    exempt = "(un|non|not)matched" if is_case_control(design) else "trial|rct"
-    return bool(_MATCHED.search(word)) and not re.search(exempt, word)
+@lru_cache(maxsize=1024)
+def read_design(text: str) -> Sampling:
+    """Read every word of ``Prospective cohort`` or ``Case-control (no matching)``."""
+    said: dict[str, list[str]] = {}
+    for found in _PHRASE.finditer(re.sub(r"[\W_]+", " ", text.lower())):
+        said.setdefault([*_PHRASES, "unread"][(found.lastindex or 0) - 1], []).append(found[0])
+    sampled, followed = CASE_CONTROL in said, said.keys() & {COHORT, "trial"}
+    # A cohort may lie within a trial, and a trial may cross its arms over.
+    within = said.keys() & {"nested", "crossover"} and (sampled or not followed)
+    if "unmatched" in said and "matched" not in said:
+        within = False
+    unread = said.get("unread", []) + [own for k in followed if sampled for own in said[k]]
+    kind = CASE_CONTROL if sampled else COHORT if followed else None
+    return Sampling(kind, "matched" in said or bool(within), tuple(unread))

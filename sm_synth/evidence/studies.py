@@ -125,7 +125,7 @@ class Studies(Sequence[Study]):
         """
         frame = self.to_frame()
         for header, values in moderator_columns(self._table).items():
-            if cells.looks_typed(values):
+            if isinstance(values, pd.Categorical) and cells.looks_typed(values):
                 frame[header] = [cells.as_text(value) for value in frame[header]]
         for name, column in frame.items():
             if column.dtype.kind == "O":

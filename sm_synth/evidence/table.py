@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import place, refuse
-from sm_synth.evidence.columns import DESCRIPTIONS, role
+from sm_synth.evidence.columns import STUDIES, Grammar, Scope
+from sm_synth.evidence.headers import carried
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
-from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
@@ -53,6 +53,10 @@ class Table:
         The level that a categorical term's row is compared with.
     per_label : ndarray, (n,)
         The label as it was written and its amount, where that was ``age per 10 years``.
+    amount : ndarray, (n,)
+        What the estimate was per, as it was written.
+    spellings : ndarray, (n,)
+        By header, the text of a cell whose number alone does not tell it from another's.
     own_label : ndarray, (n,)
         The label that a program gave to `Study`, and may look it up by, where `labels` differ.
     ratio_se : ndarray of bool, (n,)
@@ -87,6 +91,8 @@ class Table:
     conversion: Objects
     reference_level: Objects
     per_label: Objects
+    amount: Objects
+    spellings: Objects
     own_label: Objects
     ratio_se: Mask
     category: Objects
@@ -141,14 +147,12 @@ class Table:
         blocks[real] = self.cov
         return blocks, real
 
-    def _header(self, name: str) -> str:
-        """Return the header of a column such as ``adjusted_for``, which may be ``Adjusted for``."""
-        spelled = (own for own in self.extras if role(own, DESCRIPTIONS) == name)
-        return find(name, self.extras) or next(spelled, name)
-
     def column(self, name: str) -> Objects:
         """Return one of the other columns as text, (n,), with None where it is empty or absent."""
-        return text_column(self.extras, self._header(name), len(self.term))
+        texts = text_column(self.extras, name, len(self.term))
+        for row in np.flatnonzero(cells.filled(self.spellings)):
+            texts[row] = self.spellings[row].get(name) or texts[row]
+        return texts
 
     def by_regression(self, name: str) -> Objects:
         """Return each regression's value of a column such as ``model`` or ``design``, (k,)."""
@@ -161,15 +165,31 @@ class Table:
         )
         return objects([*values, None])[source]
 
-    def repeating(self, of_regression: Sequence[str], of_study: Sequence[str]) -> Table:
-        """Fill some columns' empty cells from the other rows of their regression, or study."""
+    def unknown(self, name: str) -> Mask:
+        """Mark the regressions, (k,), for which a column says only ``NR`` or the like."""
+        if (header := carried(name, self.extras)) is None:
+            return np.zeros(len(self), dtype=bool)
+        written = cells.texts(pd.Series(self.extras[header]), names=True)
+        marked = np.isin(written, [text for text in set(written) if cells.is_unknown(text)])
+        unit = self.study if STUDIES[name].scope == Scope.STUDY else np.arange(len(self))
+        marks, values = (
+            np.bincount(unit[self.owner], rows) > 0
+            for rows in (marked, pd.notna(self.column(name)))
+        )
+        return (marks & ~values)[unit]
+
+    def repeating(self) -> Table:
+        """Fill in the words that a regression or a study gives once, on all of its rows."""
         extras = dict(self.extras)
-        for name in (name for name in (*of_regression, *of_study) if self._header(name) in extras):
-            values = self.column(name)
-            owner = self.owner if name in of_regression else self.study[self.owner]
-            shared = objects([*values, None])[one_value(values, owner, len(self))[0][owner]]
-            filled = pd.Series(np.where(pd.isna(values), shared, values), dtype=object)
-            extras[self._header(name)] = filled.array
+        for name, column in STUDIES.items():
+            if column.scope == Scope.ROW or (header := carried(name, extras)) is None:
+                continue
+            values = cells.texts(pd.Series(extras[header]), names=True)
+            owner = self.study[self.owner] if column.scope == Scope.STUDY else self.owner
+            for given in (self.column(name), values):  # a value, or else a mark that none is known
+                shared = objects([*given, None])[one_value(given, owner, len(self))[0][owner]]
+                values = np.where(pd.isna(values), shared, values)
+            extras[header] = pd.Series(values, dtype=object).array
         return replace(self, extras=extras)
 
     def relabelled(self, written: Objects) -> Table:
@@ -244,6 +264,7 @@ class Table:
         )
 
 
+_PROSE = (Grammar.ADJUSTERS, Grammar.CONDITION, Grammar.DESIGN)
 _BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "link", "offset", "coding")
 _BY_ROW = (
     "coef",
@@ -256,6 +277,8 @@ _BY_ROW = (
     "conversion",
     "reference_level",
     "per_label",
+    "amount",
+    "spellings",
     "own_label",
     "ratio_se",
     "category",
@@ -291,8 +314,11 @@ def one_value(values: Any, owner: Index, k: int) -> tuple[Index, Index]:
 
 
 def text_column(columns: Mapping[str, Any], name: str, size: int) -> Objects:
-    """Return the column called `name`, in any letter case, as text or None."""
-    header = find(name, columns)
+    """Return the column called `name`, under any of its headers, as text or None."""
+    header = carried(name, columns)
     if header is None:
         return np.full(size, None, dtype=object)
-    return cells.texts(pd.Series(columns[header]))
+    texts = cells.texts(pd.Series(columns[header]))
+    if name in STUDIES and STUDIES[name].grammar in _PROSE:  # a level may be called Unknown
+        texts[np.isin(texts, [text for text in set(texts) if cells.is_unknown(text)])] = None
+    return texts

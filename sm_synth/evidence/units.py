@@ -5,14 +5,17 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sm_synth.errors import InputError
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.levels import is_step
 from sm_synth.terms.spelling import find
+from sm_synth.text import cells
 from sm_synth.text.amounts import Amount, amount, same_unit
 from sm_synth.text.cells import Objects, Style, no_texts
 
@@ -43,7 +46,7 @@ class Units(RowLog):
         The units that each estimate is for, or NaN.
     per_sd, per_level : ndarray of bool, (n,)
         Whether those units are standard deviations, or steps along ordered levels.
-    per_label : ndarray, (n,)
+    per_label, amount : ndarray, (n,)
         As in `Table`.
     """
 
@@ -52,8 +55,20 @@ class Units(RowLog):
         self.per: Array = np.full(len(study), np.nan)
         self.per_sd: Mask = np.zeros(len(study), dtype=bool)
         self.per_level: Mask = self.per_sd.copy()
-        self.per_label = no_texts(len(study))
+        self.per_label, self.amount = no_texts(len(study)), no_texts(len(study))
         self._named: list[tuple[Index, str, Amount]] = []
+
+    def read_per(self, column: pd.Series[Any], style: Style) -> None:
+        """Read the column ``per``. A cell that says that it is not known stays NaN."""
+        self.per = cells.numbers(column, style)[0]
+        self.amount = cells.texts(column)
+        unread = np.isnan(self.per) & pd.notna(self.amount)
+        for text in dict.fromkeys(self.amount[unread].tolist()):
+            rows = np.flatnonzero(unread & (self.amount == text))
+            if not cells.is_unknown(text) and (
+                own := self.read_amount(text, rows, style, "under 'per'")
+            ):
+                self.per[rows], self.per_sd[rows] = own.size, own.sd
 
     def read_amount(self, text: str, rows: Index, style: Style, where: str) -> Amount | None:
         """Read the amount that `rows` share, or record why it cannot be read."""
@@ -86,7 +101,7 @@ class Units(RowLog):
                 self._doubt_name(text, texts)
                 continue
             rows = np.flatnonzero(label == text)
-            label[rows] = parts[0]
+            label[rows], self.amount[rows] = parts
             if (own := self.read_amount(parts[1], rows, style, "after 'per'")) is None:
                 continue
             for row in rows:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.evidence.columns import RATIOS, is_reserved
+from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.headers import is_reserved, meaningful
 from sm_synth.evidence.table import Table
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.labels import parse_label, term_of
@@ -56,7 +57,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         **_coding_columns(table),
         **moderator_columns(table),
     }
-    return _with_reference_rows(pd.DataFrame(columns, copy=True), table)
+    return _with_rows_beside(pd.DataFrame(columns, copy=True), table)
 
 
 def _regression_ids(table: Table) -> Any:
@@ -84,28 +85,30 @@ def _of_category(table: Table, name: str, values: Any) -> Any:
     return values
 
 
-def _with_reference_rows(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
-    rows = [row for row, own in enumerate(table.category) if own and own.reference]
+def _with_rows_beside(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    rows = [(row, each) for row, own in enumerate(table.category) if own for each in own.beside]
     if not rows:
         return frame
     added = np.arange(len(frame), len(frame) + len(rows))
     longer = frame.reindex(range(len(frame) + len(rows)))
     shared = [name for name in _SHARED if name in frame]
-    for at, row in zip(added, rows, strict=True):
-        own = {**frame.loc[row, shared], "coef": 0.0}
-        if table.measure[row]:
+    for at, (row, (written, _, is_reference)) in zip(added, rows, strict=True):
+        own = {**frame.loc[row, shared], "coef": 0.0 if is_reference else np.nan}
+        if table.measure[row] and is_reference:
             own[table.measure[row]] = 1.0
         if header := find("model", table.extras):
             own[header] = frame.loc[row, header]
-        for name, value in table.category[row].reference.items():
+        for name, value in written.items():
             own[_header(name) if name in table.extras else name] = value
         for name, value in own.items():
             if name in longer and pd.notna(value):
                 if isinstance(longer[name].dtype, pd.CategoricalDtype):
                     longer[name] = longer[name].astype(object)
                 longer.loc[at, name] = value
-    place = [row + (0.25 if table.category[row].after else -0.25) for row in rows]
-    return longer.iloc[np.argsort([*range(len(frame)), *place])].reset_index(drop=True)
+    place = [row + (0.25 if each.after else -0.25) for row, each in rows]
+    return longer.iloc[np.argsort([*range(len(frame)), *place], kind="stable")].reset_index(
+        drop=True
+    )
 
 
 def _header(name: str) -> str:
@@ -136,7 +139,16 @@ def _coding_columns(table: Table) -> dict[str, Any]:
 
 def moderator_columns(table: Table) -> dict[str, Any]:
     """Name and type the other columns so that a reader takes them for what they are."""
-    return {
-        _header(name): pd.Categorical(values) if cells.looks_typed(values) else values
-        for name, values in table.extras.items()
-    }
+    spelled, found = {name for own in table.spellings if own for name in own}, {}
+    for name, values in table.extras.items():
+        if name in spelled:
+            values = table.column(name)
+        elif cells.looks_typed(values) and not _says_unknown(name, values):
+            values = pd.Categorical(values)
+        found[_header(name)] = values
+    return found
+
+
+def _says_unknown(header: str, values: Any) -> bool:
+    """Say whether a column that models read holds only ``NR``, which is to stay as it is."""
+    return bool(meaningful(header)) and all(map(cells.is_unknown, values[pd.notna(values)]))

@@ -11,37 +11,34 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, listing, place, refuse, warn
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import BASELINES
 from sm_synth.readers.printed.fields import Fields, open_table
-from sm_synth.readers.printed.joined_cells import split
+from sm_synth.readers.printed.joined_cells import split_cell
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
+from sm_synth.text.cells import Objects
 
-_FIGURES = ("mean", "sd", "percent", "median", "q1", "q3", "min", "max")
-_ROLES = {
-    "study": "",
-    "variable": "characteristic term",
-    "level": "category",
-    "mean": "average",
-    "sd": "std stddev standarddeviation",
-    "percent": "% pct percentage",
-    "median": "p50",
-    "q1": "p25 lowerquartile",
-    "q3": "p75 upperquartile",
-    "min": "minimum",
-    "max": "maximum",
-    "n": "count",
+_FIGURES = BASELINES.figures("estimate")
+_OPEN, _CLOSE, _TO = r"[(\[]", r"[)\]]", "[-,;]"
+_COUNT, _PERCENT = r"(?:n|no\.?|number|count)", r"(?:%|percent)"
+#: What a header, or the end of a row's label, says that a cell holds.
+_FORMS = {
+    rf"mean(?:{_OPEN}sd{_CLOSE}|\xb1sd|\+/-sd)": ("mean", "sd"),
+    rf"mean(?:{_OPEN}sem?{_CLOSE}|\xb1sem?|\+/-sem?)": ("mean", "se"),
+    rf"{_COUNT}{_OPEN}{_PERCENT}{_CLOSE}": ("n", "percent"),
+    rf"{_PERCENT}{_OPEN}{_COUNT}{_CLOSE}": ("percent", "n"),
+    rf"median{_OPEN}(?:iqr|q1{_TO}q3|p25{_TO}p75){_CLOSE}": ("median", "q1", "q3"),
+    rf"median{_OPEN}(?:range|min{_TO}max){_CLOSE}": ("median", "min", "max"),
+    rf"mean{_OPEN}(?:range|min{_TO}max){_CLOSE}": ("mean", "min", "max"),
+    rf"iqr|q1{_TO}q3": (None, "q1", "q3"),
+    rf"range|min{_TO}max": (None, "min", "max"),
+    "mean": ("mean",),
+    "median": ("median",),
+    _PERCENT: ("percent",),
 }
-#: The headers of joined cells, and the figures in them.
-_JOINED = {
-    r"mean(\(sd\)|\[sd\]|\xb1sd|\+/-sd)": ("mean", "sd"),
-    r"(n|no\.?|number|count)[(\[]%[)\]]": ("n", "percent"),
-    r"median[(\[](iqr|q1[-,;]q3|p25[-,;]p75)[)\]]": ("median", "q1", "q3"),
-    r"median[(\[](range|min[-,;]max)[)\]]": ("median", "min", "max"),
-    r"iqr|q1[-,;]q3": (None, "q1", "q3"),
-    r"range|min[-,;]max": (None, "min", "max"),
-}
+_Form = tuple[str | None, ...]
 
 
 class Characteristic(NamedTuple):
@@ -85,7 +82,7 @@ def read_characteristics(source: Any) -> Characteristics:
     if isinstance(source, Characteristics):
         return source
     try:
-        fields = Fields(_unjoined(open_table(source, None, _ROLES)), _ROLES)
+        fields = Fields(_unjoined(open_table(source, None, BASELINES)), BASELINES)
         fields.require("study", "variable")
         if fields.columns.keys().isdisjoint(_FIGURES):
             raise InputError(
@@ -94,8 +91,6 @@ def read_characteristics(source: Any) -> Characteristics:
             )
     except InputError as error:
         raise InputError(f"In characteristics: {error}") from None
-    if "percent" in fields.columns:
-        fields.columns["percent"] = fields.columns["percent"].map(_without_sign)
     study, variable, level = fields.studies(), fields.text("variable"), fields.text("level")
     for row in range(1, len(fields)):  # a variable is often written once, above its levels
         if variable[row] is None and level[row] and study[row] == study[row - 1]:
@@ -118,44 +113,93 @@ def read_characteristics(source: Any) -> Characteristics:
     return Characteristics(rows, [f"In characteristics: {note}" for note in notes])
 
 
-def _without_sign(cell: Any) -> Any:
-    return re.sub(r"(?<=\d) ?%", "", cell) if isinstance(cell, str) else cell
+def _form(text: str) -> _Form | None:
+    text = fold(text).translate(cells.DASHES)
+    return next((own for pattern, own in _FORMS.items() if re.fullmatch(pattern, text)), None)
+
+
+def _labelled(label: str | None) -> tuple[str | None, _Form | None]:
+    """Split ``Age, mean (SD)`` or ``Male (%)`` into the variable and the form of its cells."""
+    for at in re.finditer(r"[ ,;:(\[\u2013\u2014]", (label or "")[:200]):
+        assert label is not None
+        name, rest = label[: at.start()].rstrip(" ,;:\u2013\u2014"), label[at.end() :]
+        wrapped = at[0] in "([" and rest[-1:] in ")]"
+        if name and (form := _form(rest[:-1] if wrapped else rest)) and form[0]:
+            return name, form
+    return label, None
 
 
 def _unjoined(sheet: Sheet) -> Sheet:
-    """Split the joined columns. Two columns may give one figure, if no row fills both."""
-    found: dict[str, pd.Series[Any]] = {}
-    others = []
-    for name, column in zip(sheet.header, sheet.columns, strict=True):
-        text = fold(name).translate(cells.DASHES)
-        joined = next((own for form, own in _JOINED.items() if re.fullmatch(form, text)), None)
-        if joined is not None:
-            parts = _parts(joined, column)
-        elif (role := headers.role(name, _ROLES)) in (*_FIGURES, "n"):
-            parts = {str(role): column}
-        else:
-            others.append((name, column))
+    """Give each figure a column. Two columns may give one figure, if no row fills both."""
+    roles = [headers.role(name, BASELINES) for name in sheet.header]
+    if "variable" not in roles:
+        return sheet
+    written = cells.texts(sheet.columns[roles.index("variable")], names=True)
+    labels, stated = (
+        map(list, zip(*map(_labelled, written), strict=True)) if len(written) else ([], [])
+    )
+    for row in range(1, len(written)):  # a variable is often written once, above its levels
+        stated[row] = stated[row] if written[row] else stated[row - 1]
+    found: dict[str, Objects] = {}
+    others, faults = [], []
+    for name, role, column in zip(sheet.header, roles, sheet.columns, strict=True):
+        form = _form(name) or ((role,) if role in (*_FIGURES, "n") else None)
+        if form is None and role != "value":
+            others.append((name, pd.Series(labels, dtype=object) if role == "variable" else column))
             continue
-        for role, part in parts.items():
-            if role in found:
-                new, old = (pd.notna(cells.texts(own)) for own in (part, found[role]))
-                if (new & old).any() and role != "n":
-                    row = sheet.origin[(new & old).argmax()]
-                    raise InputError(f"Two columns give the {role} of row {row}. Keep one.")
-                part = pd.Series(np.where(new, part.astype(object), found[role].astype(object)))
-            found[role] = part
-    header, columns = zip(*others, *found.items(), strict=True) if others or found else ((), ())
-    return replace(sheet, header=list(header), columns=list(columns))
+        for row in np.flatnonzero(pd.notna(cells.texts(column))).tolist():
+            try:
+                parts = _parts(column.iat[row], form, stated[row], name)
+            except InputError as error:
+                faults.append(f"Row {sheet.origin[row]}, {written[row]!r}: {error}")
+                continue
+            for figure, part in parts.items():
+                values = found.setdefault(figure, cells.no_texts(len(written)))
+                if values[row] is not None and figure != "n":
+                    faults.append(
+                        f"Two columns give the {figure} of row {sheet.origin[row]}. Keep one."
+                    )
+                values[row] = part
+        for figure in filter(None, form or ()):
+            found.setdefault(figure, cells.no_texts(len(written)))
+    refuse(faults)
+    found.pop("se", None)
+    others += [(name, pd.Series(values, dtype=object)) for name, values in found.items()]
+    return replace(sheet, header=[name for name, _ in others], columns=[c for _, c in others])
 
 
-def _parts(roles: tuple[str | None, ...], column: pd.Series[Any]) -> dict[str, pd.Series[Any]]:
-    """Split cells such as ``54.2 (9.1)``, ``412 (37%)`` or ``5.4 (5.1-5.9)``."""
-    if roles[-1] == "percent":  # "37%" alone is no count
-        column = column.map(lambda c: f"- ({c})" if re.fullmatch(r"[\d.,]+ ?%", str(c)) else c)
-        column = column.map(_without_sign)
-    inside = "interval" if len(roles) == 3 else str(roles[1])
-    parts = split(headers.Joined(roles[0], inside), column.astype(object))
-    return dict(zip(filter(None, roles), parts.values(), strict=False))
+def _parts(cell: Any, header: _Form | None, label: _Form | None, title: str) -> dict[str, Any]:
+    """Split a cell such as ``54.2 (9.1)``, ``412 (37%)`` or ``5.4 (5.1-5.9)``.
+
+    Its column's header and its row's label may each say what it holds.
+    """
+    # "HbA1c (%)" gives a unit, and under "sd", "Age, mean (SD)" says nothing new.
+    single = header is not None and len(header) == 1
+    unit = label == ("percent",) and header is not None
+    agreed = header and label and (set(label) <= set(header) or header[0] is None)
+    form = header if label is None or unit or agreed or (single and "se" not in label) else label
+    text = cells.tidy(str(cell))
+    if form is None and "%" in text:
+        form = ("n", "percent")
+    if form is None:
+        raise InputError(
+            f"nothing says what {text[:40]!r} under {title!r} is. End the row's label with 'mean "
+            "(SD)', 'median (IQR)' or 'n (%)'."
+        )
+    if "se" in form:
+        raise InputError(
+            "it gives the standard error of the mean. Multiply that by the square root of the "
+            "study's n, and give it as the SD."
+        )
+    if "percent" in form and "%" in text:  # the sign says which figure is the percent
+        front = "%" in re.split(r"[(\[]", text)[0]
+        form = ("percent", "n") if front else ("n", "percent")
+        cell = re.sub(r"(?<=\d) ?%", "", text, count=1)
+    if len(form) == 1:
+        return {str(form[0]): cell}
+    inside = "interval" if len(form) == 3 else str(form[1])
+    parts = zip(filter(None, form), split_cell(headers.Joined(form[0], inside), cell), strict=False)
+    return {figure: part for figure, part in parts if part != ""}
 
 
 def _impossible(own: Characteristic) -> Iterator[str]:

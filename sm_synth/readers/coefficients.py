@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
 
 from sm_synth.design.guard import MAX_COLUMNS
 from sm_synth.errors import InputError, counted, listing, place, refuse, warn
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
 from sm_synth.evidence.builder import Figures, build
+from sm_synth.evidence.columns import STUDIES, bare
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
@@ -29,6 +30,7 @@ from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.cells import filled
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
+Renames: TypeAlias = Mapping[str, str | None] | None
 
 _DOUBTS_SHOWN = 10
 _TOTAL = re.compile(
@@ -39,7 +41,7 @@ _TOTAL = re.compile(
 def read_studies(
     source: Source,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | None] | None = None,
     sheet: str | int | None = None,
     brackets: str | None = None,
 ) -> Studies:
@@ -58,6 +60,7 @@ def read_studies(
     columns : mapping, optional
         Renames the table's headers to these, as in ``{"Author": "study"}``. For models side by
         side, put the model's name first, as in ``{"cOR": "crude: or", "aOR": "adjusted: or"}``.
+        A header that maps to None is set aside.
     sheet : str or int, optional
         The sheet of a workbook that has several.
     brackets : {"se", "t", "z", "p", "ci"}, optional
@@ -72,8 +75,18 @@ def read_studies(
     InputError
         Listing every row that is ambiguous or impossible.
     """
+    return _read(source, columns, sheet, brackets)
+
+
+def _read(
+    source: Source,
+    columns: Renames,
+    sheet: str | int | None,
+    brackets: str | None = None,
+    used: Collection[str] = (),
+) -> Studies:
     renames, doubts = headers.renames(columns), list[str]()
-    table = read_sheet(source, sheet, expected_of(headers.COEFFICIENT_TABLE, renames))
+    table = read_sheet(source, sheet, expected_of(STUDIES, renames))
     if (
         brackets is not None
         and sum(bool(layout.meanings(h) & {"study", "term"}) for h in table.header) > 1
@@ -86,7 +99,8 @@ def read_studies(
         table, doubts = wide.long_form(table, brackets)
     else:
         table = layout.one_header(table)
-    fields = CoefficientFields(layout.renamed(layout.one_table(table), renames))
+    table = layout.renamed(layout.one_table(table), renames)
+    fields = CoefficientFields(layout.without_summary_rows(table))
     fields.doubts += doubts
     fields.adopt_points()
     fields.one_exposure()
@@ -94,21 +108,35 @@ def read_studies(
     if "study" not in fields.columns and not fields.estimated:
         advice += " For a table with a column for each regression, pass brackets=."
     fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
-    return _assemble(fields)
+    return _assemble(fields, used)
 
 
-def as_studies(data: StudyData) -> Studies:
-    """Return whatever a model was given as `Studies`."""
+def is_table(data: StudyData, columns: Renames, sheet: str | int | None) -> TypeGuard[Source]:
+    """Say whether `data` is still to be read, which `columns` and `sheet` require."""
+    read = isinstance(data, Studies | Study | Sequence) and not isinstance(data, str)
+    if read and (columns or sheet is not None):
+        raise InputError(
+            "columns= and sheet= apply to a file or a DataFrame, and these studies have been read. "
+            "Pass them to read_studies."
+        )
+    return not read
+
+
+def as_studies(
+    data: StudyData,
+    columns: Renames = None,
+    sheet: str | int | None = None,
+    used: Collection[str] = (),
+) -> Studies:
+    """Return whatever a model was given as `Studies`. It names the columns `used` as moderators."""
+    if is_table(data, columns, sheet):
+        return _read(data, columns, sheet, used=used)
     if isinstance(data, Studies):
         return data
-    if isinstance(data, Study):
-        return Studies([data])
-    if isinstance(data, Sequence) and not isinstance(data, str):
-        return Studies(data)
-    return read_studies(data)
+    return Studies(cast(Sequence[Study], [data] if isinstance(data, Study) else data))
 
 
-def _assemble(fields: CoefficientFields) -> Studies:
+def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
     """Convert the printed figures, and gather every fault before refusing."""
     rows = PrintedRows(fields)
     draft = rows.draft
@@ -157,22 +185,23 @@ def _assemble(fields: CoefficientFields) -> Studies:
             points=scored,
         ),
     )
-    bare = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
+    imprecise = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
     # An equation with no precision at all, or an intercept with none, is for a model to judge.
-    equations = (np.bincount(table.owner, ~bare) == 0) & (table.size > 1)
-    bare &= slopes[kept] & ~equations[table.owner] & ~table.points
+    equations = (np.bincount(table.owner, ~imprecise) == 0) & (table.size > 1)
+    imprecise &= slopes[kept] & ~equations[table.owner] & ~table.points
     draft.faults += [
         f"{table.where(row)}: there is no standard error, interval, t or p. "
         f"The table's columns are {listing(fields.sheet.header, 20)}."
-        for row in np.flatnonzero(bare)
+        for row in np.flatnonzero(imprecise)
     ]
     refuse(draft.faults)
     named = (draft.term >= 0) & filled(draft.study)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
-    doubts = [*fields.doubts, *fields.sheet.doubts, *fields.unused(draft), *draft.doubts]
+    doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
+    doubts += fields.rival_doubts([*used, *draft.joined])
     doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]
     notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, doubts)]
-    return Studies._of(table, notes, fields.roles(draft))
+    return Studies._of(table, notes, fields.roles())
 
 
 def _totals(table: Table) -> list[str]:
@@ -186,7 +215,7 @@ def _totals(table: Table) -> list[str]:
 
 def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
     """Warn of SAS's class levels with no reference row, which may be coded as 1 and -1."""
-    sas = "chisq" in headers.bare(fields.titles.get("p", ""))
+    sas = "chisq" in bare(fields.titles.get("p", ""))
     if not sas or not draft.joined or draft.reference.any() or "coef" not in fields.columns:
         return []
     if fields.columns.keys() & {"hr", "or"}:

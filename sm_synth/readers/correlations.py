@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, place, refuse
+from sm_synth.evidence.columns import CORRELATIONS
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value
@@ -17,14 +18,6 @@ from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets import limits
 from sm_synth.terms.spelling import check_punctuation, unify
-
-_ROLES = {
-    "study": "",
-    "n": "nobs ni samplesize",
-    "var1": "",
-    "var2": "",
-    "r": "ri corr correlation",
-}
 
 
 @dataclass(frozen=True)
@@ -68,8 +61,8 @@ def _of_moments(data: Mapping[Any, Any]) -> Correlations:
 
 
 def _of_table(source: Any, sheet: str | int | None) -> Correlations:
-    fields = Fields(open_table(source, sheet, _ROLES), _ROLES)
-    fields.require(*_ROLES)
+    fields = Fields(open_table(source, sheet, CORRELATIONS), CORRELATIONS)
+    fields.require(*CORRELATIONS)
     study, first, second = fields.studies(), fields.text("var1"), fields.text("var2")
     # Spellings that differ in letter case alone are one name.
     for columns in ([study], [first, second]):

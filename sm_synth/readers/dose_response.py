@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,22 +10,20 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
-from sm_synth.evidence import columns as headers
-from sm_synth.evidence.studies import Studies
-from sm_synth.evidence.study import Study
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import DOSES, ESTIMATES
+from sm_synth.evidence.unused import Setting, heed
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.readers.coefficients import StudyData, as_studies
-from sm_synth.readers.printed import layout, leftovers
+from sm_synth.readers.coefficients import Renames, StudyData, as_studies, is_table
+from sm_synth.readers.printed import layout
 from sm_synth.readers.printed.category_rows import (
     COUNTS,
-    ROLES,
-    CategoryFields,
     CategoryRows,
     range_labels,
 )
+from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.doses import assign_doses
 from sm_synth.readers.printed.fields import expected_of
-from sm_synth.readers.printed.figures import ESTIMATES
 from sm_synth.readers.sheets.files import Sheet, read_sheet
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.spelling import find, unify
@@ -36,7 +34,7 @@ _MOST_CATEGORIES = 200
 
 
 @dataclass(frozen=True)
-class Categories:
+class DoseTable:
     """The rows of a dose-response table. An unknown number is NaN.
 
     Attributes
@@ -44,13 +42,17 @@ class Categories:
     studies : list of str, (k,)
     rows : list of ndarray, (k,)
         Each study's rows: the reference, and then the others by dose.
-    dose, log_ratio, variance, events, n, person_time : ndarray, (n,)
+    dose, estimate, variance, events, n, person_time : ndarray, (n,)
     measure : ndarray, (n,)
         ``or``, ``rr``, ``hr``, ``irr`` or None.
+    conversion : ndarray, (n,)
+        What reading converted, in a few words.
     cov : list of ndarray or None, (k,)
         The covariance of a study's log ratios, if it gave one.
     extras : dict of array, (n,)
         The other columns, which may serve as moderators.
+    differences : bool
+        Whether the estimates are mean differences, and not log ratios.
     origin : ndarray, (n,)
     notes : list of str
     """
@@ -58,32 +60,38 @@ class Categories:
     studies: list[str]
     rows: list[Index]
     dose: Array
-    log_ratio: Array
+    estimate: Array
     variance: Array
     events: Array
     n: Array
     person_time: Array
     measure: Objects
+    conversion: Objects
     cov: list[Array | None]
     extras: dict[str, Any]
+    differences: bool
     origin: Objects
     notes: list[str]
 
 
-def read_categories(data: StudyData, variable: str) -> Categories:
-    """Read the table. `variable` is what the formula calls the dose."""
-    notes = []
-    if isinstance(data, Studies | Study | Sequence) and not isinstance(data, str):
+def read_categories(
+    data: StudyData, variable: str, columns: Renames, page: str | int | None, used: Collection[str]
+) -> DoseTable:
+    """Read the table. `variable` is the formula's name for the dose, and `used` its moderators."""
+    notes, renames, quiet = [], headers.renames(columns), [*used]
+    if not is_table(data, columns, page):
         studies = as_studies(data)
         data, notes = studies.to_frame(), studies.notes
-    sheet = read_sheet(data, None, expected_of(headers.COEFFICIENT_TABLE, {}))
-    sheet = _split_counts(layout.one_table(layout.one_header(sheet)))
-    if (own := find(variable, sheet.header)) and headers.role(own, ROLES) != "dose":
-        if any(headers.role(name, ROLES) == "dose" for name in sheet.header):
+        quiet += [n for n in studies._table.extras if studies._roles.get(n, "moderator")]
+    sheet = layout.one_table(layout.one_header(read_sheet(data, page, expected_of(DOSES, renames))))
+    sheet = _split_counts(layout.renamed(sheet, renames))
+    if (own := find(variable, sheet.header)) and headers.role(own, DOSES) != "dose":
+        if any(headers.role(name, DOSES) == "dose" for name in sheet.header):
             raise InputError(f"The table has both 'dose' and {own!r}. Remove or rename one.")
         sheet.header[sheet.header.index(own)], variable = "dose", "dose"
-    fields = CategoryFields(sheet)
-    fields.require("study", *([] if fields.estimated else ["coef"]))
+    fields = CoefficientFields(layout.without_summary_rows(sheet), DOSES)
+    advice = " Rename a column with, for example, columns={'Author': 'study'}."
+    fields.require("study", *([] if fields.estimated else ["coef"]), advice=advice)
     doubts = [*sheet.doubts, *fields.doubts]
     fields = _with_reference_rows(_one_exposure(fields, variable))
     printed = CategoryRows(fields)
@@ -106,28 +114,34 @@ def read_categories(data: StudyData, variable: str) -> Categories:
     if skipped := sorted(set(named) - set(np.concatenate(groups))):
         places = printed.some(skipped)
         printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
-    doubts += [*printed.doubts, *leftovers.doubts(fields, fields.others, fields.neutral_estimate)]
+    doubts += [*printed.doubts, *fields.rival_doubts(used)]
     doubts = [doubt for doubt in doubts if doubt not in notes][:10]  # read_studies has warned
     for doubt in doubts:
         warn(doubt)
-    counts = _counts(printed, groups)
-    return Categories(
+    counts, rows = _counts(printed, groups), np.concatenate(groups)
+    extras = {
+        headers.bracketed("moderator", name) or name: fields.typed(name) for name in fields.others
+    }
+    unused = [name for name, role in fields.roles().items() if not role and not find(name, quiet)]
+    # Beside a dose, the other numbers within a range are only its limits, or the like.
+    ranges = np.where(np.isnan(printed.numbers["dose"]), printed.label, None)[rows]  # type: ignore[call-overload]
+    setting = Setting(cells.objects([variable] * len(rows)), ranges)
+    unread = {name: extras[name].take(rows) for name in unused if name in extras}
+    doubts += heed(unread, setting, [*notes, *doubts], sheet.ignored)
+    return DoseTable(
         studies=list(names),
         rows=groups,
         dose=dose,
-        log_ratio=np.where(printed.reference, 0.0, printed.coef),
+        estimate=np.where(printed.reference, 0.0, printed.coef),
         variance=printed.variance,
         events=counts["events"],
         n=counts["n"],
         person_time=counts["person_time"],
         measure=printed.measure,
+        conversion=printed.conversion,
         cov=[printed.covariance(rows[1:]) for rows in groups],
-        extras={
-            headers.bracketed("moderator", name) or name: cells.typed(
-                column, fields.style, fields.sheet.from_file
-            )
-            for name, column in fields.others.items()
-        },
+        extras=extras,
+        differences=bool(printed.difference[rows].any()),
         origin=fields.sheet.origin,
         notes=list(dict.fromkeys([*notes, *fields.notes, *printed.notes, *doubts])),
     )
@@ -138,7 +152,7 @@ def _split_counts(sheet: Sheet) -> Sheet:
     header, columns = [], []
     for name, column in zip(sheet.header, sheet.columns, strict=True):
         parts = [part.strip() for part in name.split("/")]
-        if len(parts) == 2 and all(headers.role(part, ROLES) in COUNTS for part in parts):
+        if len(parts) == 2 and all(headers.role(part, DOSES) in COUNTS for part in parts):
             pairs = [(text or "").partition("/") for text in cells.texts(column)]
             header += parts
             columns += [pd.Series([pair[j] for pair in pairs], dtype=object) for j in (0, 2)]
@@ -148,7 +162,7 @@ def _split_counts(sheet: Sheet) -> Sheet:
     return replace(sheet, header=header, columns=columns)
 
 
-def _taken(fields: CategoryFields, rows: Index, **changed: Objects) -> CategoryFields:
+def _taken(fields: CoefficientFields, rows: Index, **changed: Objects) -> CoefficientFields:
     """Return some rows, with each one's study written out. `changed` are columns, by role."""
     sheet, changed = fields.sheet, {"study": fields.studies()[rows], **changed}
     kept = [j for j, name in enumerate(sheet.header) if name not in map(fields.titles.get, changed)]
@@ -156,10 +170,10 @@ def _taken(fields: CategoryFields, rows: Index, **changed: Objects) -> CategoryF
     columns = [sheet.columns[j].iloc[rows].reset_index(drop=True) for j in kept]
     columns += [pd.Series(values, dtype=object) for values in changed.values()]
     sheet = replace(sheet, header=header, columns=columns, origin=sheet.origin[rows])
-    return CategoryFields(replace(sheet, notes=fields.notes))
+    return CoefficientFields(replace(sheet, notes=fields.notes), DOSES)
 
 
-def _one_exposure(fields: CategoryFields, variable: str) -> CategoryFields:
+def _one_exposure(fields: CoefficientFields, variable: str) -> CoefficientFields:
     """Keep the rows of the exposure, in a table that has a ``term`` column."""
     labels = [parse_label(text).parts if text else () for text in fields.text("term")]
     factors = [parts[0].factor if len(parts) == 1 else "" for parts in labels]
@@ -191,13 +205,13 @@ def _one_exposure(fields: CategoryFields, variable: str) -> CategoryFields:
     return _taken(fields, np.flatnonzero(own), range=ranges[own])
 
 
-def _each_once(fields: CategoryFields) -> bool:
+def _each_once(fields: CoefficientFields) -> bool:
     """Say whether no study repeats a term."""
     pairs = pd.DataFrame({"study": fields.text("study"), "term": fields.text("term")})
     return not pairs.ffill()[pairs.term.notna()].duplicated().any()
 
 
-def _with_reference_rows(fields: CategoryFields) -> CategoryFields:
+def _with_reference_rows(fields: CoefficientFields) -> CoefficientFields:
     """Give a row to each reference category that only ``reference_level`` names."""
     level, ranges = fields.text("reference_level"), range_labels(fields)
     if pd.isna(level).all():

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, refuse, warn
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import MOMENTS
 from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.printed.fields import Fields, open_table
@@ -18,12 +19,6 @@ from sm_synth.readers.sheets.files import Sheet, Source
 from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
 
-_ROLES = {
-    "variable": "variables measure measures",
-    "n": "nobs",
-    "mean": "m means",
-    "sd": "std stddev stdev standarddeviation",
-}
 _NUMBERED = re.compile(r"(?:\(?(\d+)[.)]\s*|(\d+)\s+)(?=\D)(.+)", re.DOTALL)
 _NUMBER = re.compile(r"\(?(\d+)(?:\.0?|\))?")
 _SIZE = re.compile(r"\bn ?= ?(\d+(?:[,. ]\d{3})*)(?!\d| ?(?:-|\u2013|to) ?\d)", re.IGNORECASE)
@@ -63,19 +58,19 @@ def read_moments(
     InputError
         If the table is ambiguous or impossible.
     """
-    table = open_table(source, sheet, _ROLES)
+    table = open_table(source, sheet, MOMENTS)
     written = _first_column(table)
     numbered = [_NUMBERED.fullmatch(text or "") for text in written]
     names = [found[3] if found else text for found, text in zip(numbered, written, strict=True)]
     columns = [_column(table.header, i, name, numbered[i]) for i, name in enumerate(names)]
     # The last rows may be means and the like. A variable may itself be called n or m.
     count = len(names)
-    while count and headers.role(names[count - 1] or "", _ROLES):
+    while count and headers.role(names[count - 1] or "", MOMENTS):
         if numbered[count - 1] or names[count - 1] in table.header:
             break
         count -= 1
     rows, below = list(range(count)), range(count, len(names))
-    fields = Fields(table, _ROLES, "variable", {columns[i] for i in rows} - {None})
+    fields = Fields(table, MOMENTS, "variable", {j for j in columns[:count] if j is not None})
     fields.require("variable", advice=" For individuals' rows, use Moments.from_data.")
     faults = [
         f"Row {table.origin[i]}: the variable's name is missing or repeats an earlier one."
@@ -99,11 +94,11 @@ def read_moments(
                 fields.notes.append(
                     "Figures in brackets on the diagonal, such as reliabilities, are ignored."
                 )
-            sizes = [r for r in below if headers.role(names[r], _ROLES) == "n"]
+            sizes = [r for r in below if headers.role(names[r], MOMENTS) == "n"]
             matrix[:, j] = read(table.header[position], column.mask(column.index.isin(sizes), ""))
             matrix[sizes, j] = cells.numbers(column[sizes], fields.style, count=True)[0]
     given = {role: read(role)[rows] for role in ("n", "mean", "sd")}
-    given |= {str(headers.role(names[i], _ROLES)): matrix[i] for i in below}
+    given |= {str(headers.role(names[i], MOMENTS)): matrix[i] for i in below}
     refuse(faults)
 
     variables = [names[i] for i in rows]
@@ -117,14 +112,14 @@ def read_moments(
 def _first_column(table: Sheet) -> list[Any]:
     """Return the variables' names, as written."""
     header = [
-        name if headers.role(name, _ROLES) == "variable" or not name else None
+        name if headers.role(name, MOMENTS) == "variable" or not name else None
         for name in table.header
     ]
     kept = [j for j, name in enumerate(header) if name is not None]
     narrow = replace(
         table, header=[table.header[j] for j in kept], columns=[table.columns[j] for j in kept]
     )
-    return list(Fields(narrow, _ROLES, "variable").text("variable"))
+    return list(Fields(narrow, MOMENTS, "variable").text("variable"))
 
 
 def _column(
@@ -134,7 +129,7 @@ def _column(
     number = str(int(numbered[1] or numbered[2])) if numbered else str(row + 1)
     as_numbers = [found[1] if (found := _NUMBER.fullmatch(text)) else None for text in header]
     bare = [found[3] if (found := _NUMBERED.fullmatch(text)) else text for text in header]
-    folded = [None if headers.role(text, _ROLES) else fold(text) for text in bare]
+    folded = [None if headers.role(text, MOMENTS) else fold(text) for text in bare]
     searches: list[tuple[list[Any], Any]] = [
         (as_numbers, number),
         (bare, name),

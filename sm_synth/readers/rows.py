@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.design.rows import COLUMN_FAULTS, COLUMN_NOTES, as_frame
+from sm_synth.design.rows import CODED_ONE, COLUMN_FAULTS, COLUMN_NOTES, as_frame
 from sm_synth.errors import counted
 from sm_synth.readers.sheets.files import Sheet, read_sheet
 from sm_synth.readers.sheets.grid import Expected
@@ -27,7 +27,7 @@ def read_rows(data: object, what: str) -> pd.DataFrame:
     What is wrong with a column is kept in ``attrs``, and counts only where a formula uses it.
     """
     if not isinstance(data, str | os.PathLike) and not hasattr(data, "readline"):
-        return as_frame(data, what)
+        return _without_decimals(as_frame(data, what))
     sheet = read_sheet(data, None, Expected(lambda text: bool(_NAME.fullmatch(text))))  # type: ignore[arg-type]
     faults: dict[str, str] = {}
     notes: dict[str, str] = {}
@@ -38,6 +38,16 @@ def read_rows(data: object, what: str) -> pd.DataFrame:
     frame = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
     frame = frame.set_axis(sheet.header, axis=1).set_axis(pd.Index(list(sheet.origin)))
     frame.attrs |= {"notes": sheet.notes, COLUMN_FAULTS: faults, COLUMN_NOTES: notes}  # type: ignore[operator]
+    frame.attrs[CODED_ONE] = sheet.coded_one
+    return _without_decimals(frame)
+
+
+def _without_decimals(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn a database's decimals into floats, or each would be a level."""
+    for j in np.flatnonzero((frame.dtypes == "object").to_numpy()).tolist():
+        if pd.api.types.infer_dtype(column := frame.iloc[:, j]) == "decimal":
+            frame = frame.copy(deep=False)
+            frame.isetitem(j, column.to_numpy(dtype=float, na_value=np.nan))
     return frame
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sm_synth.terms import syntax
 from sm_synth.terms.labels import Label
 from sm_synth.terms.spelling import find, fold
+from sm_synth.text.cells import is_unknown
 
 _OPENING = re.compile(
     r"(?:(?:further|additionally|also) )?(?:(?:adjusted|controlled|adjusting) for|as in|as for):? ",
@@ -16,7 +17,14 @@ _OPENING = re.compile(
 )
 _ADDS = re.compile(r"\+|(?:further|additionally|also|plus|as above)\b", re.IGNORECASE)
 _BETWEEN = re.compile(r"[,;+&]|(?:^| )(?:and|plus) ", re.IGNORECASE)
-_FILLER = re.compile(r"further|additionally|also|as above|none|nothing|no", re.IGNORECASE)
+_FILLER = re.compile(r"further|additionally|also|as above", re.IGNORECASE)
+_NOTHING = re.compile(r"none|nothing|nil|no(?: adjustments?| covariates| confounders)?", re.I)
+_UNLISTED = re.compile(
+    r"yes|etc|(?:multi\w*|various|several|many|others?|all|full\w*|adj\w*|\d+)"
+    r"(?: (?:adjusted|adjustment|covariates|confounders|variables|factors|others))?"
+    r"|covariates|confounders",
+    re.IGNORECASE,
+)
 _MODEL = re.compile(
     r"(?:(?:all |the )*(?:covariates|variables|factors|those) (?:in|of|from) |as )?"
     r"model ?(\w{1,3})(?: (?:covariates|variables|factors))?",
@@ -67,24 +75,29 @@ class Footnote(NamedTuple):
     adds : bool
         Whether it builds on the model before, as ``further adjusted for sex`` does.
     crude : bool
-        Whether it only says ``unadjusted`` or the like.
+        Whether it only says ``unadjusted``, ``none`` or the like.
+    unlisted : list of str
+        Its words for adjusters that it does not name, such as ``others``.
     """
 
     variables: list[str]
     models: list[str]
     adds: bool
     crude: bool
+    unlisted: list[str]
 
 
 def read_footnote(text: str) -> Footnote:
     """Read ``Adjusted for age, sex and BMI``, ``Model 1 + smoking`` or ``+ smoking``."""
     text = " ".join(text.split())
     pieces = [own for own in _pieces(text) if own and not _FILLER.fullmatch(own)]
-    pieces = [own for own in pieces if not _CRUDE.fullmatch(own.lower())]
+    nothing = [own for own in pieces if _CRUDE.fullmatch(own.lower()) or _NOTHING.fullmatch(own)]
+    unlisted = [own for own in pieces if _UNLISTED.fullmatch(own) or is_unknown(own)]
+    pieces = [own for own in pieces if own not in nothing + unlisted]
     models = [f"Model {found[1]}" for found in map(_MODEL.fullmatch, pieces) if found]
     variables = [own for own in pieces if not _MODEL.fullmatch(own)]
     adds = bool(_ADDS.match(text)) and not models
-    return Footnote(variables, models, adds, bool(_CRUDE.fullmatch(text.lower())))
+    return Footnote(variables, models, adds, bool(nothing) and not pieces, unlisted)
 
 
 def _pieces(text: str) -> list[str]:

@@ -1,42 +1,51 @@
-"""Conditions on people, as entry criteria print them: ``45 <= age < 75 and sex == 'male'``."""
+"""The one grammar of a condition on people: ``women aged 45-74 and BMI <30 kg/m2``.
+
+Commas and semicolons join what ``or`` joins, which joins what ``and`` joins. Each clause is a
+range, a group of people or a comparison in code. Only a comparison reaches Python's parser.
+"""
 
 from __future__ import annotations
 
 import ast
-import functools
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from typing import TypeGuard
 
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
 from sm_synth.terms.levels import find_levels, level_meant, level_name
-from sm_synth.terms.spelling import fold
+from sm_synth.terms.printed import PrintedTerms
+from sm_synth.terms.spelling import find, fold
+from sm_synth.text.amounts import is_familiar, unit_named
 from sm_synth.text.cells import DASHES
+from sm_synth.text.ranges import OR_LESS, OR_MORE, Interval, read_range
 
 _SIGNS = {0x2265: ">=", 0x2264: "<=", 0x2260: "!=", 0x2A7E: ">=", 0x2A7D: "<="}
-_SIGNS |= {0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'}
+_SIGNS |= {0x2267: ">=", 0x2266: "<=", 0x2018: "'", 0x2019: "'", 0x201C: '"', 0x201D: '"'}
 _QUOTED = re.compile(r"('[^']*'|\"[^\"]*\")")
-# The variable in front of a range, as in "age 40-69" or "age = 45+".
-_RANGED = r"\b(?!(?:and|or|not)\b)([^\W\d]\w*)(?: |: ?| ?== ?)"
-_NUMBER = r"(\b\d[\d.]*)"
-_RESPELLED = (
-    (r"=([<>])", r"\1="),
-    (r"(?<![<>!=])=(?!=)", "=="),
-    (rf"{_NUMBER}(\+?) ?(?:years?(?: old| of age)?|yrs?|y)\b", r"\1\2"),
-    (rf"{_NUMBER}(?:\+| (?:or|and) (?:older|over|above))(?=\s*(?:$|[,;&)]|and\b))", r"\1-inf"),
-    (rf"\bbetween {_NUMBER} and ", r"\1-"),
-    (r"^\s*(?:men and women|women and men|both sexes)\b[ ,;]*", ""),
-    # Beside an "or", it is not plain whom "aged" is about.
-    (r"^(?!.*(?:\bor\b|\|))(.*\w) aged\b", r"\1, aged"),
-    (r"(^|[,;&(]|\band|\bor)\s*aged\b", r"\1 age"),
-    (rf"{_RANGED}{_NUMBER}-inf\b", r"\1 >= \2"),
-    (rf"{_RANGED}{_NUMBER} ?(?:-|to) ?(\d[\d.]*)", r"\2 <= \1 <= \3"),
-    (r";", ","),
-    (r"&&?|\band\b", " and "),
-    (r"\|\|?|\bor\b", " or "),
-    (r"\bnot\b|~", " not "),
+_BOTH_SEXES = re.compile(
+    r"\b(?:(?:men|males) (?:and|&) (?:women|females)|(?:women|females) (?:and|&) (?:men|males)"
+    r"|both sexes)\b",
+    re.IGNORECASE,
 )
-_EVERYONE = {"all", "any", "anyone", "everyone", "none", "no"}
+# Here "and" and "or" are part of a range.
+_IN_RANGE = re.compile(
+    rf"\bbetween \S+ and\b|\b(?:or|and) (?:{OR_MORE}|{OR_LESS})\b(?! than\b| ?[\d.=<>])",
+    re.IGNORECASE,
+)
+_COMMA, _OR = re.compile("[,;]"), re.compile(r"\|\|?|\bor\b", re.IGNORECASE)
+_AND = re.compile(r"&&?|\b(?:and|with)\b", re.IGNORECASE)
+_NOT = re.compile(r"(?:not\b|~)(.+)", re.IGNORECASE)
+_GROUPED = re.compile(r"I?\((.+)\)")
+_CHAIN = re.compile(r"(-?[\d.]+) ?(<=?|=<) ?([^<>=]+?) ?((?:<=?|=<).+)")
+_SUBJECT = re.compile(r"(.+?)(?: ?[(\[]([^()\[\]]+)[)\]])?(?: ?(?::|==?)| of)?")
+_AGED = re.compile(r"(.*?) ?\b(?:aged?|ages)", re.IGNORECASE)
+_ANYONE = re.compile(
+    r"all|people|persons|participants|patients|subjects|individuals|residents", re.IGNORECASE
+)
+_EVERYONE = {"all", "any", "anyone", "everyone", "none", "no", "menandwomen", "bothsexes"}
+_UNREAD = "cannot be read. Write it as in \"age >= 45 and sex == 'male'\", or 'men aged 45-74'."
 
 
 def admits_everyone(text: str) -> bool:
@@ -46,80 +55,223 @@ def admits_everyone(text: str) -> bool:
 
 def is_condition(text: str) -> bool:
     """Say whether `text` is meant as a condition, and is not a name or a description in words."""
-    return bool(re.search(r"[<>=]|__|\w\(| in [(\[]", _respelled(text)))
+    return bool(re.search(r"[<>=]|__|\w\(| in [(\[]", _plain(text)) or variables_in(text))
 
 
-def _respelled(text: str) -> str:
+def variables_in(text: str) -> list[str]:
+    """Name what the clauses of a text give a range of."""
+    if not re.search(r"\d", text):
+        return []
+    parts = _split(_plain(text), _COMMA)
+    clauses = (c for part in parts for b in _split(part, _OR) for c in _split(b, _AND))
+    subjects = (subject.rstrip(" :=") for clause in clauses for subject, _ in _ranged(clause))
+    return ["age" if _AGED.fullmatch(own) else own for own in subjects if own]
+
+
+def condition_code(text: str, terms: PrintedTerms) -> str:
+    """Rewrite a condition as one expression on the columns that `terms` knows."""
+    try:
+        return _Reader(terms).criteria(_plain(text)) or "True"
+    except RecursionError:
+        raise InputError("it is nested too deeply.") from None
+
+
+def _plain(text: str) -> str:
     pieces = _QUOTED.split(text.translate(_SIGNS))
-    pieces[::2] = [piece.translate(DASHES) for piece in pieces[::2]]
-    for pattern, new in _RESPELLED:
-        pieces[::2] = [re.sub(pattern, new, piece, flags=re.IGNORECASE) for piece in pieces[::2]]
-    return "".join(pieces).strip()
+    pieces[::2] = [
+        _BOTH_SEXES.sub("people", re.sub(r"\s+", " ", own.translate(DASHES))) for own in pieces[::2]
+    ]
+    return "".join(pieces).strip().removesuffix(".")
 
 
-def condition_code(
-    text: str,
-    levels_of: Callable[[str], Sequence[str] | None],
-    meant_by: Callable[[str], tuple[str, str] | None],
-) -> str:
-    """Rewrite a condition as one expression on columns, within the grammar of the guard.
+def _split(text: str, separator: re.Pattern[str]) -> list[str]:
+    """Split at the separators that stand outside quotes, brackets and ranges."""
+    masked = text
+    for inner in (_QUOTED, _IN_RANGE):
+        masked = inner.sub(lambda found: "_" * len(found[0]), masked)
+    pieces, start = [], 0
+    for found in separator.finditer(masked):
+        before = masked[start : found.start()]
+        if sum(map(before.count, "([")) == sum(map(before.count, ")]")):
+            pieces.append(text[start : found.start()].strip())
+            start = found.end()
+    return [*pieces, text[start:].strip()]
 
-    `levels_of` takes a variable to its levels if it holds text, and otherwise to None.
-    `meant_by` takes a word such as ``women`` to a variable and its level, or to None.
-    """
-    tree = syntax.parse(_respelled(text))
-    if tree is None:
-        raise InputError("it cannot be read. Write it as in \"age >= 45 and sex == 'male'\".")
 
-    def joined(parts: list[ast.expr], op: ast.operator) -> ast.expr:
-        return functools.reduce(lambda a, b: ast.BinOp(a, op, b), parts)
+def _ranged(text: str) -> Iterator[tuple[str, Interval]]:
+    """Yield each reading as a subject, which may be empty, and a range of its values."""
+    if chain := _CHAIN.fullmatch(text):
+        text = f"{chain[3]} {'>=' if '=' in chain[2] else '>'}{chain[1]} to {chain[4]}"
+    for start in re.finditer(
+        r"^|(?<=[ :=])(?<![<>]=)(?<![<>]= )(?<![<>] )|(?<=[\w)\]])(?=[<>])", text[:200]
+    ):
+        subject, rest = text[: start.start()].strip(), text[start.start() :]
+        found = None if "(" in rest[1:] or ":" in rest else read_range(rest)
+        if isinstance(found, Interval) and found.low < found.high and "!" not in subject:
+            yield subject, found
 
-    def level(variable: ast.expr, other: ast.expr) -> ast.expr:
+
+def _joined(codes: Sequence[str], sign: str) -> str:
+    codes = [code for code in codes if code]
+    return codes[0] if len(codes) == 1 else f" {sign} ".join(f"({code})" for code in codes)
+
+
+class _Reader:
+    """Each method returns code, which is empty for words that admit everyone."""
+
+    def __init__(self, terms: PrintedTerms) -> None:
+        self._terms = terms
+        #: The variable that a range with no subject goes on about, as in ``age >=40 and <70``.
+        self._subject: str | None = None
+
+    def criteria(self, text: str) -> str:
+        pieces = [re.sub(r"(?i)^and ", "", piece) for piece in _split(text, _COMMA)]
+        return _joined([*map(self._alternatives, filter(None, pieces))], "&")
+
+    def _alternatives(self, text: str) -> str:
+        pieces = _split(text, _OR)
+        if len({bool(re.search(r"\w aged\b", piece, re.IGNORECASE)) for piece in pieces}) > 1:
+            raise InputError("'aged' may be about one alternative, or all. Use brackets.")
+        codes = [_joined([*map(self._clause, _split(own, _AND))], "&") for own in pieces]
+        return _joined(codes, "|") if all(codes) else ""
+
+    def _clause(self, text: str) -> str:
+        if (negated := _NOT.fullmatch(text)) and (code := self._clause(negated[1].strip())):
+            return f"~({code})"
+        if (inner := _GROUPED.fullmatch(text)) and _split(f"{inner[1]},", _COMMA)[-1] == "":
+            closed_early = inner[1].find(")") < inner[1].find("(")
+            if not closed_early or ")" not in inner[1]:
+                return self.criteria(inner[1])
+        added = _split(text, re.compile(r"(?<= )\+|\+(?=[^\W\d])"))
+        if len(added) > 1 and all(map(is_condition, added)):
+            return _joined([*map(self._clause, added)], "&")
+        for subject, interval in _ranged(text):
+            if limits := self._range(subject, interval):
+                return limits
+        self._subject = None
+        if (tree := syntax.parse(_as_code(text))) is not None and _is_comparison(tree):
+            return self._comparison(tree)
+        return self._people(text)
+
+    def _people(self, text: str) -> str:
+        """Read words such as ``women``, ``current smokers`` or ``stage II-III``."""
+        if _ANYONE.fullmatch(text):
+            return ""
+        if not re.search("[<>=]", text) or not re.search(r"\d", text):
+            group = self._terms.group(text)
+            if group and all(own.levels for own in group):
+                return self._terms.code(group)
+        if re.fullmatch(r"[\d.]+", text):
+            raise InputError(f"{text!r} stands alone. Write numbers with no comma, as in 27.5.")
+        tree = syntax.parse(text)
+        if tree is not None and (isinstance(tree, ast.Name) or syntax.called(tree)):
+            return f"{text} != 0"
+        words = text.split()
+        if (
+            len(words) > 1
+            and all(word.isalpha() for word in words)
+            and _ANYONE.fullmatch(words[-1])
+        ):
+            return self._people(" ".join(words[:-1]))
+        raise InputError(f"{text[:60]!r} {_UNREAD}")
+
+    def _range(self, subject: str, interval: Interval) -> str | None:
+        """Write a subject's range, or return None if it is no variable with such a unit."""
+        named = _SUBJECT.fullmatch(subject)
+        name, unit = (named[1], interval.unit or named[2] or "") if named else ("", interval.unit)
+        words, people = unit_named(unit), ""
+        if (
+            words is None
+            or (words and not is_familiar(words))
+            or (named and named[2] and not unit_named(named[2]))
+        ):
+            return None
+        column = find(name, self._terms.columns)
+        if column is None and (aged := _AGED.fullmatch(name)):
+            people, name = aged[1], "age"
+        elif column is None and not name and self._subject:
+            name = self._subject
+        elif column is None and words == ("year",) and (not name or self._are_people(name)):
+            people, name = name, "age"
+        elif column is None and not name.isidentifier():
+            return None
+        self._subject = name = find(name, self._terms.columns) or name
+        if self._terms.knows(name) and not self._terms.scale(name).numeric:
+            return None
+        self._check_unit(name, interval, unit)
+        tests = interval.tests(f"Q({name!r})")
+        if people.lower() == "adults":
+            return _joined([*tests, f"Q({name!r}) >= 18"], "&")
+        return _joined([self._people(people) if people else "", *tests], "&")
+
+    def _are_people(self, text: str) -> bool:
+        return text.lower() == "adults" or bool(_ANYONE.fullmatch(text) or self._terms.group(text))
+
+    def _check_unit(self, name: str, interval: Interval, unit: str) -> None:
+        """Refuse a limit that must be in another unit than the reference's."""
+        if not unit or not self._terms.knows(name) or unit_named(unit) == ("year",):
+            return
+        least, most = self._terms.scale(name).span
+        limits = [limit for limit in interval[:2] if math.isfinite(limit) and limit > 0]
+        far = any(limit < least / 3 or limit > 3 * most for limit in limits)
+        if far or fold(name) == "age":
+            raise InputError(
+                f"{name!r} runs from {least:g} to {most:g} in reference, which may not be in "
+                f"{unit!r}. Give the limit in the reference's unit, as a plain number."
+            )
+
+    def _comparison(self, node: ast.Compare) -> str:
+        links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+        return _joined([self._compared(*link) for link in links], "&")
+
+    def _compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> str:
+        if isinstance(op, ast.In | ast.NotIn) and (listed := getattr(right, "elts", None)):
+            among = _joined([self._compared(left, ast.Eq(), own) for own in listed], "|")
+            return among if isinstance(op, ast.In) else f"~({among})"
+        if isinstance(op, ast.Eq | ast.NotEq):
+            left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
+            right = self._level(left, right)
+        return ast.unparse(ast.Compare(left, [op], [right]))
+
+    def _level(self, variable: ast.expr, other: ast.expr) -> ast.expr:
         """Spell a level as the rows do. It needs no quotes."""
         name = syntax.quoted(variable, "Q") or getattr(variable, "id", None)
         value = other.id if isinstance(other, ast.Name) else syntax.literal(other)
-        levels = levels_of(name) if name and value is not None else None
-        if levels is None:
+        column = find(name, self._terms.columns) if name and value is not None else None
+        scale = self._terms.scale(column) if column else None
+        if scale is None or scale.numeric or scale.coded:
             if isinstance(value, str) and (flag := find_levels([value], ["0", "1"])[0]):
                 return ast.Constant(int(flag))
-            if isinstance(other, ast.Constant) and isinstance(value, str):
-                named = name or ast.unparse(variable)
-                raise InputError(f"{named!r} has no level {value!r}, as it holds numbers.")
+            if scale and isinstance(other, ast.Constant) and isinstance(value, str):
+                raise InputError(f"{name!r} has no level {value!r}, as it holds numbers.")
             return other
-        if (found := level_meant(str(name), level_name(value), levels)) is None:
-            raise InputError(f"{name!r} has no level {value!r}, only {listing(levels, 12)}.")
+        if scale.levels is None:
+            return other
+        if (found := level_meant(str(name), level_name(value), scale.levels)) is None:
+            raise InputError(f"{name!r} has no level {value!r}, only {listing(scale.levels, 12)}.")
         return ast.Constant(found)
 
-    def compared(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
-        if isinstance(op, ast.In | ast.NotIn) and getattr(right, "elts", None):
-            among = joined([compared(left, ast.Eq(), own) for own in right.elts], ast.BitOr())  # type: ignore[attr-defined]
-            return among if isinstance(op, ast.In) else ast.UnaryOp(ast.Invert(), among)
-        if isinstance(op, ast.Eq | ast.NotEq):
-            left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
-            right = level(left, right)
-        return ast.Compare(left, [op], [right])
 
-    def truth(node: ast.expr) -> ast.expr:
-        if isinstance(node, ast.BoolOp) or (isinstance(node, ast.Tuple) and node.elts):
-            either = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
-            parts = node.values if isinstance(node, ast.BoolOp) else node.elts
-            return joined([*map(truth, parts)], ast.BitOr() if either else ast.BitAnd())
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return ast.UnaryOp(ast.Invert(), truth(node.operand))
-        if isinstance(node, ast.Compare):
-            links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-            return joined([compared(*link) for link in links], ast.BitAnd())
-        if syntax.called(node) == "I" and len(node.args) == 1:  # type: ignore[attr-defined]
-            return truth(node.args[0])  # type: ignore[attr-defined]
-        if isinstance(node, ast.Name) and (meant := meant_by(node.id)):
-            return compared(syntax.expression(f"Q({meant[0]!r})"), ast.Eq(), ast.Constant(meant[1]))
-        if not syntax.variables(ast.unparse(node)):
-            raise InputError(
-                f"{ast.unparse(node)!r} stands alone. Write numbers with no comma, as in 27.5."
-            )
-        return compared(node, ast.NotEq(), ast.Constant(0))
+def _as_code(text: str) -> str:
+    pieces = _QUOTED.split(text)
+    for old, new in ((r"=([<>])", r"\1="), (r"(?<![<>!=])=(?!=)", "==")):
+        pieces[::2] = [re.sub(old, new, piece) for piece in pieces[::2]]
+    return "".join(pieces)
 
-    try:
-        return ast.unparse(truth(tree))
-    except RecursionError:
-        raise InputError("it is nested too deeply.") from None
+
+def _is_comparison(node: ast.expr) -> TypeGuard[ast.Compare]:
+    """Tell code from prose that Python happens to parse, such as ``bp > 140/90``."""
+    if not isinstance(node, ast.Compare) or len(node.ops) > 2:
+        return False
+    directions = {isinstance(op, ast.Lt | ast.LtE) for op in node.ops}
+    ordered = all(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops)
+    if len(node.ops) > 1 and (len(directions) > 1 or not ordered):
+        return False
+    for side in (node.left, *node.comparators):
+        first = side
+        while isinstance(first, ast.BinOp):
+            scaled = isinstance(first.op, ast.Mult) and syntax.variables(ast.unparse(first.right))
+            if not syntax.variables(ast.unparse(first.left)) and not scaled:
+                return False
+            first = first.left
+    return bool(syntax.variables(ast.unparse(node)))

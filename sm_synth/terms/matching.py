@@ -11,9 +11,9 @@ from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import Formula, Term, owners
 from sm_synth.terms.labels import INTERCEPT, Key, Label, Part, factor_key, parse_label, term_of
 from sm_synth.terms.levels import level_key, level_rule, zero_and_one
-from sm_synth.terms.ranges import without_per_sd
 from sm_synth.terms.resolver import Regression, Reported, Resolution
 from sm_synth.terms.spelling import find, fold, nearly_equal, suggestion
+from sm_synth.text.amounts import without_per_sd
 
 
 def find_key(key: Key, among: Collection[Key], binary: Collection[str] = ()) -> Key | None:

@@ -15,12 +15,10 @@ from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
 from sm_synth.terms.context import versus
 from sm_synth.terms.levels import STEP, find_levels, is_step, level_meant, sex_named
-from sm_synth.terms.ranges import last_digit, read_range
 from sm_synth.text.cells import DASHES
-from sm_synth.text.intervals import Interval
+from sm_synth.text.ranges import ROMAN, Interval, last_digit, read_range, settled
 
-_ROMAN = {text: str(j) for j, text in enumerate(("i", "ii", "iii", "iv", "v", "vi", "vii"), 1)}
-_NUMERAL = re.compile(rf"\b({'|'.join(_ROMAN)})\b")
+_NUMERAL = re.compile(r"\b(i{1,3}|iv|vi{0,2})\b")
 _FILLER = re.compile(rf"\b(?:{STEP})(?:e?s)?\b", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*?)[ _]?(\d+)")
 _LISTED = re.compile(r" ?[/,+] ?(?:(?:or|and) )?| (?:or|and|&) ", re.IGNORECASE)
@@ -35,13 +33,20 @@ class Scale(NamedTuple):
     ----------
     levels : list of str or None
         Its distinct values, if it holds text or few numbers. They include any that its type names.
-    numeric, ordered : bool
-        The last says that its type puts the levels in this order.
+    numeric, ordered, coded : bool
+        The last two say that its type puts the levels in this order, and that they are numbers.
+    span : tuple of float
+        Its least and its greatest number.
+    one : str or None
+        The level that its file coded as 1, beside another as 0.
     """
 
     levels: list[str] | None
     numeric: bool
     ordered: bool = False
+    coded: bool = False
+    span: tuple[float, float] = (math.nan, math.nan)
+    one: str | None = None
 
 
 class Subset(NamedTuple):
@@ -59,7 +64,7 @@ Group = tuple[Subset, ...]
 def _digits(text: str) -> str:
     """Write ``Class III`` as ``3``."""
     bare = _FILLER.sub("", text.lower().translate(DASHES)).strip(_AROUND)
-    return _NUMERAL.sub(lambda found: _ROMAN[found[1]], bare)
+    return _NUMERAL.sub(lambda found: str(ROMAN[found[1]]), bare)
 
 
 def _one_stem(first: str, second: str) -> bool:
@@ -80,7 +85,7 @@ class PrintedTerms:
     """Reads text against the reference's `columns`. `scale` says what a column holds."""
 
     def __init__(self, columns: Sequence[str], scale: Callable[[str], Scale]) -> None:
-        self._columns, self.scale = columns, scale
+        self.columns, self.scale = columns, scale
         self._patterns = []
         for name in sorted(columns, key=len, reverse=True):
             words = _telling_words(name)
@@ -90,7 +95,7 @@ class PrintedTerms:
 
     def knows(self, column: str | None) -> bool:
         """Say whether a column is one that terms may be about."""
-        return column in self._columns
+        return column in self.columns
 
     def _named(self, text: str) -> Iterator[tuple[str, str]]:
         """Yield each variable that `text` starts or ends with, and the rest of it."""
@@ -100,7 +105,7 @@ class PrintedTerms:
 
     def ranks(self, variable: str) -> dict[str, float] | None:
         """Score a variable's levels, if its type or their names put them in order."""
-        levels, _, ordered = self.scale(variable)
+        levels, _, ordered = self.scale(variable)[:3]
         numbered = [_NUMBERED.fullmatch(_digits(level)) for level in levels or ()]
         if levels and all(numbered) and len({own[1] for own in numbered if own}) == 1:
             ranks = [float(own[2]) for own in numbered if own]
@@ -166,7 +171,7 @@ class PrintedTerms:
         if subset.interval is None:
             return subset.levels
         levels = self.scale(subset.variable).levels or []
-        return [level for level in levels if _holds(subset.interval, float(level))]
+        return [level for level in levels if subset.interval.holds(float(level))]
 
     def _between(self, variable: str, text: str) -> tuple[str, ...] | None:
         """Read a run of ordered levels, by putting their ranks in place of their names."""
@@ -180,7 +185,7 @@ class PrintedTerms:
         interval = read_range(f"{ends[0]}{pieces[1]}{ends[1]}")
         if not isinstance(interval, Interval):
             return None
-        return tuple(level for level, rank in ranks.items() if _holds(interval, rank))
+        return tuple(level for level, rank in ranks.items() if interval.holds(rank))
 
     def _of_bands(self, variable: str, text: str, interval: Interval) -> Subset:
         bands = self._bands(variable) or {}
@@ -209,7 +214,7 @@ class PrintedTerms:
             return found
         readings = [
             found
-            for name in self._columns
+            for name in self.columns
             if not self.scale(name).numeric and not text[:1].isdigit()
             for found in [self.subset(name, text) or self._beside_stem(name, text)]
             if found and found.levels
@@ -228,16 +233,16 @@ class PrintedTerms:
         return self.subset(variable, " ".join(level)) if 0 < len(level) < len(words) else None
 
     def _yes(self, variable: str) -> list[str]:
-        levels = self.scale(variable).levels or []
-        return [level for level in levels if find_levels([level], ["0", "1"]) == ["1"]]
+        levels, one = self.scale(variable).levels or [], self.scale(variable).one
+        return [own for own in levels if own == one or find_levels([own], ["0", "1"]) == ["1"]]
 
     def _is_flag(self, variable: str) -> bool:
         levels = self.scale(variable).levels
-        return bool(levels and all(find_levels(levels, ["0", "1"])))
+        return bool(self.scale(variable).one or (levels and all(find_levels(levels, ["0", "1"]))))
 
     def _sexes(self, text: str) -> Iterator[Subset]:
         """Find a sex in a column of 0 and 1 that is named for it, or for the other."""
-        for name in self._columns if (sex := sex_named(text)) else ():
+        for name in self.columns if (sex := sex_named(text)) else ():
             if sex_named(name) and self._is_flag(name):
                 levels, yes = self.scale(name).levels or [], self._yes(name)
                 yield Subset(
@@ -281,7 +286,9 @@ class PrintedTerms:
             )
         lowest = min(ranks.values())
         steps = [
-            f"{r - lowest:g} * ({_name(variable)} == {v!r})" for v, r in ranks.items() if r > lowest
+            f"{r - lowest:g} * ({self._equals(variable, v)})"
+            for v, r in ranks.items()
+            if r > lowest
         ]
         return f"I({' + '.join(steps) or 0})"
 
@@ -292,19 +299,24 @@ class PrintedTerms:
             name = _name(own.variable)
             if own.interval is not None:
                 beside = [s.interval for g in others for s in g if s.variable == own.variable]
-                tests += _limits(name, own.interval, [*filter(None, beside)])
+                ranges = [*dict.fromkeys(filter(None, [own.interval, *beside]))]
+                one_value = own.interval.low == own.interval.high
+                tests += (own.interval if one_value else settled(ranges)[0]).tests(name)
                 continue
-            numeric = self.scale(own.variable).numeric
-            either = [f"{name} == {level if numeric else repr(level)}" for level in own.levels]
+            either = [self._equals(own.variable, level) for level in own.levels]
             tests.append(_joined(either, "|") or f"{name} != {name}")
         return _joined(tests, "&")
+
+    def _equals(self, variable: str, level: str) -> str:
+        scale = self.scale(variable)
+        return f"{_name(variable)} == {level if scale.numeric or scale.coded else repr(level)}"
 
     def resembled(self, name: str) -> str | None:
         """Return a column of the reference that a name may be about, though it is none."""
         words = _words(name)
         # A current smoker is not a 1 in a column that says who ever smoked.
         habit = not {"current", "former", "ever", "never"}.isdisjoint(words)
-        for column in self._columns:
+        for column in self.columns:
             ours = _telling_words(column)
             held = ours and all(any(_one_stem(own, word) for word in words) for own in ours)
             if held and not (habit and self._is_flag(column)):
@@ -320,28 +332,3 @@ def _name(variable: str) -> str:
 
 def _joined(tests: Sequence[str], sign: str) -> str:
     return tests[0] if len(tests) == 1 else f" {sign} ".join(f"({test})" for test in tests)
-
-
-def _holds(interval: Interval, value: float) -> bool:
-    above = value > interval.low or (value == interval.low and interval.has_low is not False)
-    return above and (
-        value < interval.high or (value == interval.high and interval.has_high is not False)
-    )
-
-
-def _limits(name: str, interval: Interval, others: Sequence[Interval]) -> Iterator[str]:
-    """Write a range's limits. One that it shares goes to the upper range, unless a range says."""
-    low, high, has_low, has_high, _ = interval
-    if low == high:
-        yield f"{name} == {low:.12g}"
-        return
-    if has_low is None:
-        has_low = not any(other.high == low and other.has_high for other in others)
-    if has_high is None:
-        after = [o for o in others if 0 <= o.low - high <= 1.001 * last_digit(high)]
-        has_high = not after or after[0].has_low is False
-        high = after[0].low if after else high
-    if low > -math.inf:
-        yield f"{name} {'>=' if has_low else '>'} {low:.12g}"
-    if high < math.inf:
-        yield f"{name} {'<=' if has_high else '<'} {high:.12g}"

@@ -26,6 +26,9 @@ _UNCLEAR = re.compile(
     r"|[a-z]*rtiles?|deciles?|worse\w*|better|improve\w*|half|squared|vs|versus|not?|or|to"
     r"|nr|unknown|unclear|hundredths?|tenths?|thousandths?"
 )
+_OF_RANGE = re.compile(
+    r"st|nd|rd|th|and|plus|over|m(?:in|ax)imum|max|(?:low|high)est|except|excl\w*|outside|but"
+)
 _FILLERS = {"per", "a", "an", "each", "every", "for", "of", "in", "by", "the", "unit", "units"}
 _FILLERS |= {"change", "difference"}
 _FACTORS = {"dozen": 12, "hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9}
@@ -34,6 +37,11 @@ _NUMBERS = {"one": "1", "two": "2", "five": "5", "ten": "10"}
 _SD = re.compile(r"(?<![a-z])(?:s\.?d\.?s?|st(?:an)?d(?:ard)?\.?[ -]?dev(?:iations?|\.)?)(?![a-z])")
 _SD_GIVEN = re.compile(r"(.*\bsd\b[^\d(=]*)(?:\((?:sd ?= ?)?(\d[^()]*)\)|= ?(\d.*))")
 _AMOUNT = re.compile(r"([^\d.+-]*)([+-]?(?:\d+(?:[.,]\d+| \d{3}\b)*|\.\d+))(k\b)?(.*)")
+_PER_SD = re.compile(
+    r"(.+?),? [(\[]?per (?:(?:1|one)[ -]?)?(?:s\.?d\.?|standard deviation)"
+    r"(?: (?:increase|increment|higher))?[)\]]?",
+    re.IGNORECASE,
+)
 _POWER = re.compile(r"(?<=m)\^?[23]\b")
 _SPELLINGS = {
     "year": "y yr yrs years",
@@ -54,6 +62,7 @@ _SPELLINGS = {
     "inch": "inches",
 }
 _SYMBOLS = "mmol mol nmol pmol ng pg dl ml cm mm km mmhg kpa kcal kj ppb ppm"
+_SYMBOLS += " iu u meq bpm points"
 _SPELLINGS |= dict.fromkeys(_SYMBOLS.split(), "")
 _UNITS = {form: unit for unit, forms in _SPELLINGS.items() for form in (unit, *forms.split())}
 
@@ -99,8 +108,7 @@ def amount(text: str, style: Style) -> Amount:
         size, rest = values[0] * (1000 if found[3] else 1), f"{found[1]} {found[4]}"
     if re.search(r"[\d%<>=\u2264\u2265\xd7^?!#~]", rest):
         raise refusal
-    rest = re.sub(r"(?<=[a-z]) (?:per|a) (?=day|week|month|year)| ?/ ?", "/", rest)
-    words = [own for word in re.split(r"[\s,;:()\[\]-]+", rest) if (own := word.strip("."))]
+    words = _words(rest)
     down, up = ([w for w in words if pattern.fullmatch(w)] for pattern in (_DOWN, _UP))
     if any(map(_UNCLEAR.fullmatch, words)) or (down and (up or size < 0 or len(down) > 1)):
         raise refusal
@@ -117,6 +125,26 @@ def amount(text: str, style: Style) -> Amount:
     return Amount(-size if down else size, tuple(unit), "sd" in words)
 
 
+def _words(text: str) -> list[str]:
+    text = re.sub(r"(?<=[a-z]) (?:per|a) (?=day|week|month|year)| ?/ ?", "/", text)
+    return [own for word in re.split(r"[\s,;:()\[\]-]+", text) if (own := word.strip("."))]
+
+
+def unit_named(text: str) -> tuple[str, ...] | None:
+    """Read the words after a value as its unit; None if one of them would change the value."""
+    text = _POWER.sub("", re.sub("[\xb2\xb3]", "", text.lower())).replace("mm hg", "mmhg")
+    words = _words(re.sub(r"(?<=years) (?:old|of age)$", "", re.sub("per ?cent$", "%", text)))
+    for word in (word for word in words if word != "times"):  # as in "times a week"
+        if any(own.fullmatch(word) for own in (_DOWN, _UP, _UNCLEAR, _SD, _OF_RANGE)):
+            return None
+    return tuple("/".join(_UNITS.get(part, part) for part in word.split("/")) for word in words)
+
+
+def is_familiar(unit: tuple[str, ...]) -> bool:
+    """Say whether words are surely one unit: ``%``, ``mg/dL``, ``cigarettes/day``."""
+    return len(unit) == 1 and (unit[0] == "%" or unit[0].split("/")[-1] in _UNITS)
+
+
 def same_unit(first: tuple[str, ...], second: tuple[str, ...]) -> bool | None:
     """Say whether two units are one; None if their names differ and are not both familiar."""
     pairs = list(zip(*("/".join(unit).split("/") for unit in (first, second)), strict=False))
@@ -124,3 +152,19 @@ def same_unit(first: tuple[str, ...], second: tuple[str, ...]) -> bool | None:
         return False
     stems = [(a.removesuffix("s"), b.removesuffix("s")) for a, b in pairs]
     return all(a.startswith(b) or b.startswith(a) for a, b in stems) or None
+
+
+def direction(text: str) -> int:
+    """Return -1 or 1 if an amount says that it is a decrease or an increase, and otherwise 0."""
+    try:
+        size = amount(text, Style()).size
+    except InputError:
+        size = {"increase": 1, "decrease": -1}.get(text.lower(), 0)
+    worded = any(_UP.fullmatch(w) or _DOWN.fullmatch(w) for w in _words(text.lower()))
+    return (int(size > 0) - int(size < 0)) * worded
+
+
+def without_per_sd(label: str) -> str | None:
+    """Return ``bmi`` from ``bmi per SD``, or None if the label is not per standard deviation."""
+    found = _PER_SD.fullmatch(label) if len(label) < 200 else None
+    return found[1] if found else None

@@ -24,8 +24,12 @@ _LOOK_ALIKES = {
     **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)},
 }
 DASHES = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
-_NOT_REPORTED = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "nr", "n.r.", "not reported"}
-_NOT_REPORTED |= {".", "...", "\u2026"}
+_NOT_REPORTED = {"na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "nr", "n.r.", "not reported"}
+_EMPTY = {"", ".", "...", "\u2026"}
+_UNKNOWN = re.compile(
+    r"unknown|unclear|unspecified|unreported|missing|n\.?[sd]\.?|n/r|\?+"
+    r"|not (?:known|stated|specified|given|available|provided|described|clear)"
+)
 #: Marks of footnotes. A raised digit is none, as it may be a power.
 MARKS = "\u2020\u2021\xa7\xb6\u2016\u1d43\u1d47\u1d9c\u1d48\u1d49\u1da0\u1d4d\u02b0\xaa"
 STARS = f"*\u2217\u204e {MARKS}"
@@ -68,7 +72,14 @@ def tidy(text: str) -> str:
 
 def not_reported(text: str) -> bool:
     """Say whether trimmed text marks a value as missing: ``NR``, ``NA``, a dash."""
-    return text.lower() in _NOT_REPORTED or not text.translate(DASHES).strip("-")
+    lower = text.lower()
+    return lower in _NOT_REPORTED or lower in _EMPTY or not text.translate(DASHES).strip("-")
+
+
+def is_unknown(text: str | None) -> bool:
+    """Say whether a cell says that its value is not known. An empty one or a dash does not."""
+    lower = (text or "").lower().rstrip(STARS)
+    return lower in _NOT_REPORTED or _UNKNOWN.fullmatch(lower) is not None
 
 
 def factorized(values: Objects) -> tuple[Index, Any]:

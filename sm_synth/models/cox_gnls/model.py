@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -13,7 +13,7 @@ from sm_synth.models.cox_gnls.results import CoxGNLSResults
 from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.projected_model import ProjectedModel
-from sm_synth.readers.coefficients import StudyData
+from sm_synth.readers.coefficients import StudyData, as_studies
 
 Self = TypeVar("Self", bound="CoxGNLS")
 
@@ -36,7 +36,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         The name of the times in `reference`.
     status : str or array, optional
         As in ``PHReg``: 1 for an event and 0 for a censored time, or the column that says so.
-    include_reference, characteristics, weights, missing_adjusters, missing
+    include_reference, characteristics, weights, missing_adjusters, missing, columns, sheet
         As for `GNLS`.
 
     """
@@ -56,6 +56,8 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         weights: Any = None,
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
         by_row = {"weights": weights, "status": status}
         given = Inputs(
@@ -67,7 +69,9 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             by_row,
             missing=missing,
         )
-        self._make(None, formula_from_terms(outcome, terms), data, given)
+        self._make(
+            None, formula_from_terms(outcome, terms), as_studies(data, columns, sheet), given
+        )
 
     @classmethod
     def from_formula(
@@ -82,6 +86,8 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         weights: Any = None,
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
         """Make the model from a patsy formula.
 
@@ -91,6 +97,8 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             The full model, with the times on its left, such as ``"years ~ age + nodes"``.
         data : Studies, list of Study, path, open file or DataFrame
         reference, status, include_reference, characteristics, weights, missing_adjusters, missing
+            As for `CoxGNLS`.
+        columns, sheet
             As for `CoxGNLS`.
 
         Returns
@@ -108,4 +116,4 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             by_row,
             missing=missing,
         )
-        return cls.__new__(cls)._make(formula, parsed, data, given)
+        return cls.__new__(cls)._make(formula, parsed, as_studies(data, columns, sheet), given)

@@ -19,7 +19,7 @@ from sm_synth.models.dose_response.results import DoseResponseResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula variable studies dose y cov basis covariance notes covariance_notes",
+    "formula variable studies dose y cov basis covariance notes covariance_notes differences",
     outcome=DESIGN,
     design=DESIGN,
     parameters=Layout(Parameters, "names terms column feature values holds", designs=DESIGN),
@@ -36,4 +36,9 @@ def _read(record: Record) -> DoseResponseResults:
     return DoseResponseResults(model, *(layout.read(record[key]) for key, layout in parts.items()))
 
 
-CODECS["DoseResponse"] = Codec(_write, _read)
+def _from_format_2(record: Record) -> Record:
+    """Say that the estimates are log ratios, as all were."""
+    return {**record, "problem": record["problem"] | {"differences": False}}
+
+
+CODECS["DoseResponse"] = Codec(_write, _read, {2: _from_format_2})

@@ -7,17 +7,19 @@ from collections import defaultdict
 import numpy as np
 
 from sm_synth.errors import studies_named
-from sm_synth.evidence.columns import DESCRIPTIONS, role
-from sm_synth.evidence.sampling import is_case_control
+from sm_synth.evidence.columns import DOSES
+from sm_synth.evidence.headers import carried
+from sm_synth.evidence.sampling import CASE_CONTROL, read_design
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.readers.dose_response import Categories
+from sm_synth.readers.dose_response import DoseTable
 from sm_synth.terms.spelling import fold
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
 _AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
 _ASSUMED = {
     "given": "The covariances of {} are those of the table.",
+    "spread": "For the correlations in {}, the outcome is taken to have one SD in all categories.",
     "odds": "The measure of {} is not stated. For the correlations, it is taken as an odds ratio.",
     "time": "With no person_time for {}, follow-up is taken as equal in every category.",
     "rare": "Without events in every category of {}, the correlations are those of a rare outcome.",
@@ -30,7 +32,7 @@ _ASSUMED = {
 }
 
 
-def within_covariances(table: Categories, method: str) -> tuple[list[Array], list[str]]:
+def within_covariances(table: DoseTable, method: str) -> tuple[list[Array], list[str]]:
     """Return each study's covariance, and notes on what was assumed."""
     covariances, assumed = [], defaultdict(list)
     for name, rows, given in zip(table.studies, table.rows, table.cov, strict=True):
@@ -48,12 +50,16 @@ def within_covariances(table: Categories, method: str) -> tuple[list[Array], lis
     return covariances, notes
 
 
-def _of_study(table: Categories, rows: Index, method: str) -> tuple[Array, str]:
+def _of_study(table: DoseTable, rows: Index, method: str) -> tuple[Array, str]:
     log_ratio, variance, events = (
-        table.log_ratio[rows],
+        table.estimate[rows],
         table.variance[rows[1:]],
         table.events[rows],
     )
+    if table.differences:
+        if np.isnan(table.n[rows]).any():
+            return shared_reference.without_counts(variance), "none"
+        return shared_reference.from_shares(1 / table.n[rows], variance), "spread"
     kind, size, how = _kind(table, rows)
     if np.isnan(size).any():
         if (events > 0).all():
@@ -71,23 +77,28 @@ def _of_study(table: Categories, rows: Index, method: str) -> tuple[Array, str]:
     return cov, how
 
 
-def _kind(table: Categories, rows: Index) -> tuple[str, Array, str]:
+def design_of(table: DoseTable, rows: Index) -> str:
+    """Return what a study's rows say of its design."""
+    header = carried("design", table.extras, DOSES)
+    return (
+        next((own for own in table.extras[header][rows] if isinstance(own, str)), "")
+        if header
+        else ""
+    )
+
+
+def _kind(table: DoseTable, rows: Index) -> tuple[str, Array, str]:
     """Say whether a study compares odds, risks or rates, and what its denominators are."""
     measure = next(filter(None, table.measure[rows[1:]]), None)
     n, time = table.n[rows], table.person_time[rows]
     counted, timed = not np.isnan(n).any(), not np.isnan(time).any()
-    design = {
-        fold(value)
-        for name, values in table.extras.items()
-        if role(name, DESCRIPTIONS) == "design" or fold(name) == "type"  # as in dosresmeta
-        for value in values[rows]
-    }
-    if counted and (measure == "or" or any(map(is_case_control, design))):
+    design = fold(design_of(table, rows))
+    if counted and (measure == "or" or read_design(design_of(table, rows)).kind == CASE_CONTROL):
         return "odds", n, "counts"
     if timed:
         return "rate", time, "counts"
-    if "ir" in design or measure in ("hr", "irr"):
-        return "rate", n, "counts" if "ir" in design else "time"
-    if measure == "rr" or "ci" in design:
+    if design == "ir" or measure in ("hr", "irr"):
+        return "rate", n, "counts" if design == "ir" else "time"
+    if measure == "rr" or design == "ci":
         return "risk", n, "counts"
     return "odds", n, "odds"

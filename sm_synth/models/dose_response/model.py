@@ -8,21 +8,22 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.model import NEW_ROWS, SynthModel
+from sm_synth.base.block_fit import options_of
+from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names
 from sm_synth.errors import InputError, choice
-from sm_synth.models.dose_response.estimate import METHODS
 from sm_synth.models.dose_response.prepare import prepare
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.models.dose_response.results import DoseResponseResults
-from sm_synth.models.slope_meta.estimate import options_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData
 
+_METHODS = ("reml", "ml", "mm", "fixed", "wls")
 
-class DoseResponse(SynthModel):
-    r"""A dose-response curve from odds, risk or rate ratios by category of exposure.
+
+class DoseResponse(StudiesModel):
+    r"""A dose-response curve from ratios, or mean differences, by category of exposure.
 
     Category :math:`j` of study :math:`i` has the log ratio
 
@@ -39,11 +40,14 @@ class DoseResponse(SynthModel):
     data : path, open file, DataFrame, Studies or list of Study
         A row for each category, the reference included: ``study``, ``dose`` or ``range``, the
         ratio (``or``, ``rr`` or ``hr``) with its interval or ``se``, ``events``, and ``n`` or
-        ``person_time``. The reference row has ``ref``, or a ratio of 1 with no interval.
+        ``person_time``. The reference row has ``ref``, or a ratio of 1 with no interval. With a
+        ``measure`` of ``MD``, the estimates are mean differences from the reference, beside ``n``.
     moderators : str or dict, optional
         A one-sided formula in the table's other columns, or a dict of them by term.
     covariance : {"greenland", "hamling"}
         How the correlations within a study follow from its counts.
+    columns, sheet : optional
+        As in `read_studies`, for a file or a DataFrame.
 
     References
     ----------
@@ -69,8 +73,10 @@ class DoseResponse(SynthModel):
         *,
         moderators: str | Mapping[str, str] | None = None,
         covariance: str = "greenland",
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
-        self._hold(prepare("ratio ~ dose", data, caller_names(), moderators, covariance))
+        self._hold(prepare(None, data, caller_names(), moderators, covariance, columns, sheet))
 
     @classmethod
     def from_formula(
@@ -80,6 +86,8 @@ class DoseResponse(SynthModel):
         *,
         moderators: str | Mapping[str, str] | None = None,
         covariance: str = "greenland",
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> DoseResponse:
         """Make the model from a patsy formula.
 
@@ -88,14 +96,16 @@ class DoseResponse(SynthModel):
         formula : str
             The log ratio as a curve in ``dose``, such as ``"risk ~ dose + I(dose**2)"`` or
             ``"risk ~ cr(dose, df=3)"``. The left side only names the outcome.
-        data, moderators, covariance
+        data, moderators, covariance, columns, sheet
             As for `DoseResponse`.
 
         Returns
         -------
         DoseResponse
         """
-        return cls._of(prepare(formula, data, caller_names(), moderators, covariance))
+        return cls._of(
+            prepare(formula, data, caller_names(), moderators, covariance, columns, sheet)
+        )
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
@@ -108,7 +118,7 @@ class DoseResponse(SynthModel):
             keys=own.keys(problem.design),
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
-            link="log",
+            link="identity" if problem.differences else "log",
         )
 
     @fitting()
@@ -135,7 +145,9 @@ class DoseResponse(SynthModel):
         -------
         DoseResponseResults
         """
-        options = options_of(choice("method", method, METHODS), structure, cov_type, use_t, maxiter)
+        options = options_of(
+            choice("method", method, _METHODS), structure, cov_type, use_t, maxiter
+        )
         return DoseResponseResults._of_fit(self, options)
 
     def _against(self, ref: object) -> DoseResponse:
@@ -160,7 +172,7 @@ class DoseResponse(SynthModel):
 
     def _observed(self, frame: pd.DataFrame) -> Array:
         observed = super()._observed(frame)
-        if (observed <= 0).any():
+        if not self._problem.differences and (observed <= 0).any():
             raise InputError(
                 "DoseResponse predicts ratios, not risks, so it can be set only against observed "
                 f"ratios to the dose {self._reference_dose:g}, which are above zero."

@@ -4,35 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.moderators import Features, parameters_for
+from sm_synth.base.moderators import Features, parameters_for, words_in
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, choice, listing, place, refuse
-from sm_synth.models.dose_response.covariances import METHODS, within_covariances
+from sm_synth.evidence.columns import RATIOS
+from sm_synth.models.dose_response.covariances import METHODS, design_of, within_covariances
 from sm_synth.models.dose_response.problem import Problem
-from sm_synth.numerics.linalg import Array, dependent_columns
-from sm_synth.readers.coefficients import StudyData
-from sm_synth.readers.dose_response import Categories, read_categories
+from sm_synth.numerics.linalg import Array
+from sm_synth.readers.coefficients import Renames, StudyData
+from sm_synth.readers.dose_response import DoseTable, read_categories
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.cells import objects
 
 
 def prepare(
-    text: str, data: StudyData, scope: Mapping[str, Any], moderators: object, covariance: object
+    text: str | None,
+    data: StudyData,
+    scope: Mapping[str, Any],
+    moderators: object,
+    covariance: object,
+    renames: Renames,
+    sheet: str | int | None,
 ) -> Problem:
     """Read the table, and build the curve and each study's covariance."""
     covariance = choice("covariance", covariance, METHODS)
-    formula = formula_from_code(text, scope)
+    formula = formula_from_code("ratio ~ dose" if text is None else text, scope)
     variable = _dose_in(formula)
-    table = read_categories(data, variable)
+    table = read_categories(data, variable, renames, sheet, words_in(moderators))
+    if text is None:
+        text = f"{'difference' if table.differences else 'ratio'} ~ dose"
+        formula = formula_from_code(text, scope)
     design, columns, curve_notes = _curve(formula, variable, table)
     covariances, covariance_notes = within_covariances(table, covariance)
 
@@ -41,7 +52,7 @@ def prepare(
     rows = np.concatenate(table.rows)
     dose, y = np.full((2, k, m + 1), np.nan)
     basis, cov = np.full((k, m + 1, columns.shape[1]), np.nan), np.full((k, m, m), np.nan)
-    dose[real], y[real], basis[real] = table.dose[rows], table.log_ratio[rows], columns
+    dose[real], y[real], basis[real] = table.dose[rows], table.estimate[rows], columns
     for i, own in enumerate(covariances):
         cov[i, : len(own), : len(own)] = own
     if len(measures := {own.upper() for own in table.measure[rows] if own}) > 1:
@@ -64,8 +75,10 @@ def prepare(
         covariance=covariance,
         notes=[*table.notes, *curve_notes],
         covariance_notes=covariance_notes,
+        differences=table.differences,
+        description=partial(dict, _description(table, text)),
     )
-    W, own_of = problem.blocks.W, problem.parameters
+    own_of = problem.parameters
     refuse(
         f"The parameter {own_of.names[j]!r} is not identified: "
         + (
@@ -74,12 +87,33 @@ def prepare(
             if own_of.feature[j] < 0
             else "its moderator is a combination of the others, or rests on too few categories."
         )
-        for j in dependent_columns(W.reshape(k * m, -1))
+        for j in problem.unidentified()
     )
     return problem
 
 
-def _features(table: Categories) -> Features:
+def _description(table: DoseTable, formula: str) -> dict[str, list[Any]]:
+    """Describe each study, with the dose that each of its categories was given."""
+    kinds = RATIOS | {"irr": "rate ratio"}
+    usual = "mean difference" if table.differences else "ratio"
+    doses = [[f"{dose:g}" for dose in table.dose[rows]] for rows in table.rows]
+    nothing = [None] * len(doses)
+    return {
+        "study": table.studies,
+        "model": nothing,
+        "formula": [formula] * len(doses),
+        "left_out": nothing,
+        "measure": [kinds.get(table.measure[rows[1]], usual) for rows in table.rows],
+        "units": [f"doses {', '.join(own[1:])} against {own[0]}" for own in doses],
+        "design": [design_of(table, rows) for rows in table.rows],
+        "population": nothing,
+        "n": [float(table.n[rows].sum()) for rows in table.rows],
+        "events": [float(table.events[rows].sum()) for rows in table.rows],
+        "converted": [table.conversion[rows[1]] for rows in table.rows],
+    }
+
+
+def _features(table: DoseTable) -> Features:
     """Offer the table's other columns as moderators."""
     rows, study = np.concatenate(table.rows), objects(table.studies)
     owner = np.repeat(np.arange(len(study)), [len(own) for own in table.rows])
@@ -105,7 +139,7 @@ def _dose_in(formula: Formula) -> str:
     return names[0]
 
 
-def _curve(formula: Formula, variable: str, table: Categories) -> tuple[Design, Array, list[str]]:
+def _curve(formula: Formula, variable: str, table: DoseTable) -> tuple[Design, Array, list[str]]:
     """Return the curve, less any constant, and its value in each row. A constant cancels."""
     rows = np.concatenate(table.rows)
     doses = rows_for(formula, pd.DataFrame({variable: table.dose[rows]}), "the table")

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.block_fit import BlockProblem
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
-from sm_synth.errors import InputError
-from sm_synth.numerics.linalg import Array
+from sm_synth.errors import InputError, studies_named
+from sm_synth.evidence.description import Description
+from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer, transpose
 from sm_synth.numerics.mixed.blocks import Blocks
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(BlockProblem):
     """``k`` studies of up to ``m`` ratios, the ``q`` columns of the curve, and ``p`` parameters.
 
     Attributes
@@ -31,7 +33,8 @@ class Problem:
     dose : ndarray, (k, m + 1)
         The reference category's comes first.
     y : ndarray, (k, m)
-        The log ratios. Like `dose` and `cov`, NaN past a study's last category.
+        The log ratios, or with `differences` the mean differences. Like `dose` and `cov`,
+        NaN past a study's last category.
     cov : ndarray, (k, m, m)
     basis : ndarray, (k, m + 1, q)
         The curve's columns at `dose`.
@@ -53,6 +56,8 @@ class Problem:
     covariance: str
     notes: list[str]
     covariance_notes: list[str]
+    differences: bool
+    description: Description | None = None
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -60,6 +65,61 @@ class Problem:
         Z = self.basis[:, 1:] - self.basis[:, :1]
         W = Z[:, :, self.parameters.column] * self.parameters.values[:, None, :]
         return Blocks.padded(self.y, W, Z, self.cov, ~np.isnan(self.y))
+
+    @cached_property
+    def reported_by(self) -> list[Mask]:
+        """Which columns of the curve differ among each study's doses."""
+        size = np.abs(self.blocks.Z).max(axis=1)
+        return [size > 1e-12 * size.max(axis=0)]
+
+    def own_curves(self, blocks: Blocks) -> Blocks:
+        """Fit each study's own curve: ``q`` rows, unseen where it has too few categories."""
+        k, _, q = blocks.Z.shape
+        whole = np.array([not dependent_columns(Z, 1e-8) for Z in blocks.Z])
+        y, W, V = np.zeros((k, q)), np.zeros((k, q, blocks.W.shape[2])), np.zeros((k, q, q))
+        if whole.any():
+            whiten = np.linalg.inv(np.linalg.cholesky(blocks.V[whole]))
+            basis, upper = np.linalg.qr(whiten @ blocks.Z[whole])
+            root = np.linalg.inv(upper)
+            solve = root @ transpose(basis) @ whiten
+            y[whole], W[whole] = (
+                (solve @ blocks.y[whole, :, None])[:, :, 0],
+                solve @ blocks.W[whole],
+            )
+            V[whole] = root @ transpose(root)
+        Z = np.broadcast_to(np.eye(q), (k, q, q))
+        return Blocks.padded(y, W, Z, V, np.repeat(whole[:, None], q, axis=1))
+
+    def own_estimates(self, blocks: Blocks) -> Blocks:
+        """Return `own_curves`, which every study must have."""
+        own = self.own_curves(blocks)
+        if not (whole := own.seen[:, 0]).all():
+            raise InputError(
+                "method='mm' needs each study's own curve, and there are too few categories for "
+                f"that in {studies_named(np.array(self.studies)[~whole])}. Use method='reml'."
+            )
+        return own
+
+    def free_entries(self, structure: str) -> Mask:
+        """Choose the entries of the between-study covariance to estimate."""
+        (seen,), q = self.reported_by, len(self.design.columns)
+        count = np.bincount(self.parameters.column, minlength=q)
+        varies = (seen.sum(axis=0) > count) & (count > 0) & (self.blocks.df_resid > 0)
+        return outer(varies) & (seen.T @ seen) if structure == "unstructured" else np.diag(varies)
+
+    def df(self, method: str, free: Mask) -> float:
+        """Return the degrees of freedom of t and F. Categories say little of how studies differ."""
+        between = max(int(self.reported_by[0].sum()) - len(self.parameters.names), 1)
+        return min(self.blocks.df_resid, between) if free.any() else self.blocks.df_resid
+
+    def subset(self, studies: Mask, params: Mask) -> Problem:
+        """Keep some studies and parameters."""
+        return replace(
+            self,
+            parameters=self.parameters.subset(studies, params),
+            studies=[self.studies[i] for i in np.flatnonzero(studies)],
+            **{name: getattr(self, name)[studies] for name in ("dose", "y", "cov", "basis")},
+        )
 
     @property
     def lowest(self) -> float:

@@ -2,42 +2,33 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
 from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.inference import Inference, QTest, critical_value
-from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults, Options
+from sm_synth.base.block_fit import estimate
+from sm_synth.base.block_results import BlockResults, findings
+from sm_synth.base.inference import QTest, critical_value
+from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError
-from sm_synth.models.dose_response.estimate import (
-    blocks_for,
-    estimate,
-    fit_notes,
-    inference_for,
-    own_curves,
-    reports,
-    without_study,
-)
+from sm_synth.models.dose_response.problem import Problem
 from sm_synth.numerics.linalg import Array, dependent_columns
-from sm_synth.numerics.mixed.blocks import gls
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
 from sm_synth.report.summary import Section
 
 
-class DoseResponseResults(MetaResults):
+class DoseResponseResults(BlockResults):
     """A fitted `DoseResponse`.
 
     Attributes
     ----------
     params : Series
-        The coefficients of the log ratio.
+        The coefficients of the log ratio, or of the mean difference.
     method, structure : str
     k_studies : int
     nobs : int
@@ -50,40 +41,22 @@ class DoseResponseResults(MetaResults):
         Every assumption that was filled in, as printed under the summary.
     """
 
+    _problem: Problem
     _kind = "DoseResponse"
     _title = "Dose-response meta-analysis"
-
-    def __init__(
-        self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
-    ) -> None:
-        self._problem = problem = model._problem
-        super().__init__(
-            model,
-            inference,
-            options,
-            fit,
-            studies=problem.studies,
-            columns=problem.design.names,
-            nobs=int(problem.blocks.seen.sum()),
-            df_resid=problem.blocks.df_resid,
-        )
 
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> DoseResponseResults:
         problem = model._problem
-        fitted = estimate(problem, options)
-        inference, between = inference_for(options, fitted), fitted.between
-        llf = np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2
-        notes = list(fit_notes(problem, options, fitted, inference))
-        effects, count = between.fit.random_effects(between.omega), int(np.tril(fitted.free).sum())
-        fit = MetaFit(between.omega, effects, llf, count, between.converged, notes)
+        fitted, notes = estimate(problem, options), problem.covariance_notes
+        if options.method == "wls":
+            notes = [
+                "method='wls' takes a study's estimates as independent, though they share a "
+                "reference category. Its model-based standard errors and QE are not to be trusted."
+            ]
+        effects = fitted.between.fit.random_effects(fitted.between.omega)
+        inference, fit = findings(problem, options, fitted, effects, notes)
         return cls(model, inference, options, fit)
-
-    @cached_property
-    def qe(self) -> QTest:
-        """The test that one curve of this shape fits every study's ratios."""
-        blocks = blocks_for(self._problem, self.method)
-        return QTest.chi2(gls(blocks).rss, blocks.df_resid)
 
     @property
     def qe_slopes(self) -> QTest:
@@ -120,32 +93,19 @@ class DoseResponseResults(MetaResults):
                 contrasts = np.vstack([contrasts, rows])
         return self._all_zero(contrasts)
 
-    def _reporting(self) -> Array:
-        return reports(self._problem.blocks).sum(axis=0)
-
-    def _study_means(self) -> Array:
-        own = self._problem.parameters
-        return own.values * self._inference.params @ np.eye(len(self._columns))[own.column]
-
-    def _refit(self) -> Refit:
-        whole = estimate(self._problem, self._options).between
-        without = partial(without_study, self._problem, self._options, whole.omega)
-        return Refit(without, whole.fit.params, whole.fit.cov)
-
     def _ratios_refused(self) -> str | None:
+        if self._problem.differences:
+            return "These are mean differences, and have no ratios."
         if len(self._columns) == 1:
             return None
         return "The terms of a curve are no ratios on their own. Use predict(new, ref=, se=True)."
 
     def _by_study(self) -> list[ByStudy]:
         problem = self._problem
-        own = own_curves(blocks_for(problem, self.method))
+        own = problem.own_curves(problem.blocks_for(self.method))
         y, se = np.where(own.seen, [own.y, np.sqrt(own.V.diagonal(axis1=1, axis2=2))], np.nan)
         means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
         return list(map(ByStudy, self._columns, problem.design.keys, y.T, se.T, means.T))
-
-    def _pooled_label(self) -> str:
-        return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"
 
     def _wider_intervals(
         self, Z: Array, variance: Array, df: Array
@@ -189,7 +149,7 @@ class DoseResponseResults(MetaResults):
         which: str = "mean",
         alpha: float = 0.05,
     ) -> pd.Series[float] | pd.DataFrame:
-        """Predict the ratio of new doses to a reference dose.
+        """Predict the ratio of new doses to a reference dose, or their mean difference from it.
 
         Parameters
         ----------
@@ -269,6 +229,7 @@ class DoseResponseResults(MetaResults):
             self._inference.variance(X)
         )
         anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
+        against = "difference from" if problem.differences else "ratio to"
         curve = Curve(
             doses=doses,
             band=np.array([fitted, fitted - half, fitted + half]),
@@ -276,7 +237,8 @@ class DoseResponseResults(MetaResults):
             study_ratios=np.hstack([anchor, anchor + problem.y]),
             precision=1 / problem.cov.diagonal(axis1=1, axis2=2),
             xlabel=problem.variable,
-            ylabel=f"{self.model.endog_names}: ratio to {problem.variable} {ref:g}",
+            ylabel=f"{self.model.endog_names}: {against} {problem.variable} {ref:g}",
+            ratios=not problem.differences,
             name="Average curve" if own.designs and at is None else "Pooled curve",
             level=f"{100 * (1 - alpha):g}% CI",
         )
@@ -284,9 +246,8 @@ class DoseResponseResults(MetaResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem
-        facts = [
-            (name.replace("Coefficients", "Ratios"), value) for name, value in super()._facts()
-        ]
+        counted = "Differences" if problem.differences else "Ratios"
+        facts = [(name.replace("Coefficients", counted), value) for name, value in super()._facts()]
         return [
             *facts,
             ("Doses:", f"{problem.lowest:g} to {np.nanmax(problem.dose):g}"),

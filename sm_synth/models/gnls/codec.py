@@ -19,12 +19,12 @@ from sm_synth.base.records import (
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.evidence.sampling import CASE_CONTROL
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import (
-    CASE_CONTROL,
     EVENTS,
     Balance,
     Individuals,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
@@ -14,7 +14,7 @@ from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.regressions import link_of
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.models.gnls.results import GNLSResults
-from sm_synth.readers.coefficients import StudyData
+from sm_synth.readers.coefficients import StudyData, as_studies
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -68,6 +68,8 @@ class GNLS(ProjectedModel[GNLSResults]):
         outcome in the model. The imputations repeat exactly.
     exposure, offset : str or array, optional
         Those of the reference rows, or their column, in a Poisson model of rates.
+    columns, sheet : optional
+        As in `read_studies`, for a file or a DataFrame.
 
     References
     ----------
@@ -94,6 +96,8 @@ class GNLS(ProjectedModel[GNLSResults]):
         missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
         formula = formula_from_terms(outcome, terms)
         given = Inputs(
@@ -107,7 +111,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             projection,
             missing,
         )
-        self._make(None, formula, data, given)
+        self._make(None, formula, as_studies(data, columns, sheet), given)
 
     @classmethod
     def from_formula(
@@ -126,6 +130,8 @@ class GNLS(ProjectedModel[GNLSResults]):
         missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
         """Make the model from a patsy formula.
 
@@ -136,7 +142,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         data : Studies, list of Study, path, open file or DataFrame
         reference, family, intercepts, projection, include_reference
             As for `GNLS`.
-        characteristics, weights, missing_adjusters, missing, exposure, offset
+        characteristics, weights, missing_adjusters, missing, exposure, offset, columns, sheet
             As for `GNLS`.
 
         Returns
@@ -155,7 +161,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             projection,
             missing,
         )
-        return cls.__new__(cls)._make(formula, parsed, data, given)
+        return cls.__new__(cls)._make(formula, parsed, as_studies(data, columns, sheet), given)
 
     @classmethod
     def _link(cls, family: object) -> str:

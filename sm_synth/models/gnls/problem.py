@@ -11,6 +11,8 @@ import numpy as np
 
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
+from sm_synth.evidence.description import Description
+from sm_synth.evidence.sampling import COHORT
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.population import Population
 from sm_synth.terms.labels import Key
@@ -18,7 +20,7 @@ from sm_synth.terms.labels import Key
 EVENTS = "events / n"
 #: The link of a Cox model, beside those of `sm_synth.numerics.families`.
 COX = "cox"
-COHORT, CASE_CONTROL, FOLLOW_UP = "cohort", "case-control", "follow-up"
+FOLLOW_UP = "follow-up"
 
 
 @dataclass(frozen=True)
@@ -288,6 +290,7 @@ class Problem:
     notes: list[str]
     adaptive_only: list[tuple[str, str]]
     other_imputations: list[Problem]
+    description: Description | None = None
 
     @property
     def rows(self) -> Individuals:

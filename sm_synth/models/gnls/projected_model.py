@@ -10,8 +10,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from sm_synth.base.meta_results import Options, check_unstructured
-from sm_synth.base.model import SynthModel
+from sm_synth.base.model import StudiesModel
 from sm_synth.errors import InputError, choice, flag, positive_integer
+from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.problem import Problem
@@ -19,14 +20,13 @@ from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.progress import fitting
-from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.terms.formula import Formula
 
 Results = TypeVar("Results", bound=ProjectedResults)
 Self = TypeVar("Self", bound="ProjectedModel[Any]")
 
 
-class ProjectedModel(SynthModel, Generic[Results]):
+class ProjectedModel(StudiesModel, Generic[Results]):
     """A full model, of which each study's regression is a projection."""
 
     _problem: Problem
@@ -35,9 +35,9 @@ class ProjectedModel(SynthModel, Generic[Results]):
     _recipe: Callable[[], Recipe] | None = None
 
     def _make(
-        self: Self, text: str | None, formula: Formula, data: StudyData, given: Inputs
+        self: Self, text: str | None, formula: Formula, studies: Studies, given: Inputs
     ) -> Self:
-        recipe = Recipe.of(text, formula, as_studies(data), given)
+        recipe = Recipe.of(text, formula, studies, given)
         problem, kept = recipe.problem()
         self._hold(problem)
         self._recipe = partial(recipe.on, kept)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from sm_synth.base.meta_results import MAX_UNSTRUCTURED
-from sm_synth.models.pool_many.prepare import Estimates, Prepared, Remark, as_batch
+from sm_synth.models.pool_many.prepare import Estimates, Prepared, as_batch
 from sm_synth.numerics.linalg import Array, Index, Mask, outer
 from sm_synth.numerics.mixed.between import fit_likelihood
 from sm_synth.numerics.mixed.many_blocks import Batch, diagonal, gls_many, q_by_term
@@ -18,7 +19,7 @@ from sm_synth.numerics.mixed.many_likelihood import likelihood_many
 from sm_synth.numerics.mixed.many_moments import moments_many
 from sm_synth.numerics.mixed.many_one_term import fit_one_term, moments_one_term
 from sm_synth.numerics.mixed.method_of_moments import fit_moments
-from sm_synth.readers.outcomes import Chunk
+from sm_synth.readers.outcomes.table import Chunk, Remark
 
 FIGURES = ("coef", "se", "z", "pvalue", "tau2", "i2", "qe", "qe_df", "qe_pvalue", "k_studies")
 # Beyond this many terms one problem fills the processor, and has more local maxima.
@@ -32,10 +33,15 @@ class Flag(enum.IntEnum):
 
     UNREPORTED, OVERFLOW, TOO_MANY_TERMS, NOT_CONVERGED = 1, 2, 4, 8
     ONE_STUDY, APART, MULTIMODAL, ROTATED, ASSUMED, SKIPPED = 16, 32, 64, 128, 256, 512
+    PALINDROMIC, MISMATCHED = 1024, 2048
 
 
 class Pooled(NamedTuple):
-    """A chunk's lines, one for each outcome and term. `figures` has a row for each of `FIGURES`."""
+    """A chunk's lines, one for each outcome and term. `figures` has a row for each of `FIGURES`.
+
+    `alleles`, (3, lines), holds the codes of the two alleles and the count of rows that do not
+    match them. `losses` is as `Prepared.losses` gives it.
+    """
 
     outcome: Array
     term: Array
@@ -43,6 +49,8 @@ class Pooled(NamedTuple):
     flags: Array
     faults: dict[int, Remark]
     doubts: dict[int, Remark]
+    alleles: Array | None
+    losses: Counter[tuple[str, int]]
 
 
 class _Fit(NamedTuple):
@@ -69,12 +77,19 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
                 fit = _fit(own, method, structure)
                 figures[:, lines], flags[lines] = _figures(fit, own.seen.sum(axis=1))
     flags |= Flag.ASSUMED * prepared.assumed[outcome] | Flag.SKIPPED * prepared.skipped[outcome]
-    remarks = [
+    alleles = None
+    if (alignment := prepared.alignment) is not None:
+        mismatched = np.bincount(chunk.outcome[prepared.mismatched], minlength=len(chunk.sizes))
+        alleles = np.array([*alignment.pairs, mismatched], dtype=np.int32)[:, outcome]
+        flags |= Flag.PALINDROMIC * alignment.palindromic[outcome] | Flag.MISMATCHED * (
+            alleles[2] > 0
+        )
+    faults, doubts = (
         {chunk.first + i: remark for i, remark in own.items()}
         for own in (prepared.faults, prepared.doubts)
-    ]
+    )
     outcome, term, flags = np.array([chunk.first + outcome, prepared.term, flags], dtype=np.int32)
-    return Pooled(outcome, term, figures, flags, *remarks)
+    return Pooled(outcome, term, figures, flags, faults, doubts, alleles, prepared.losses())
 
 
 def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -13,17 +14,21 @@ from sm_synth.base.workers import check_jobs, on_workers
 from sm_synth.errors import choice, flag
 from sm_synth.models.pool_many.estimate import pool_chunk
 from sm_synth.models.pool_many.results import result_table
-from sm_synth.readers.outcomes import Outcomes
+from sm_synth.readers.outcomes.table import Outcomes
+
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 def pool_many(
-    data: pd.DataFrame | str | os.PathLike[str],
+    data: Table | Mapping[Any, Table],
     *,
     by: str | Sequence[str],
     method: str = "reml",
     structure: str = "unstructured",
     n_jobs: int | None = 1,
     progress: bool | None = None,
+    columns: Mapping[Any, Any] | None = None,
+    alleles: Sequence[str] | Mapping[Any, Sequence[str]] | None = None,
 ) -> pd.DataFrame:
     """Pool the same small regression across studies, separately for each of many outcomes.
 
@@ -32,13 +37,16 @@ def pool_many(
 
     Parameters
     ----------
-    data : DataFrame, or the path of a Parquet file or folder
+    data : DataFrame, path, or dict of those by study
         A row for each outcome, study and term, in any order: the `by` columns, ``study``,
         ``term``, ``coef``, and ``se``, ``var`` or ``cov[<term>]`` columns. Ratios, intervals,
         ``t``, ``z`` and ``p`` serve too. ``term`` may be left out if there is one. An outcome
-        may lack any study or term.
+        may lack any study or term. A path is of text, which may be gzipped, or of Parquet. In a
+        dict, each study's table has its own headers, such as those of limma, DESeq2, PLINK,
+        regenie, SAIGE, METAL or GWAS-SSF.
     by : str or list of str
-        The column, or columns, that tell outcomes apart, such as ``"gene"``.
+        The column, or columns, that tell outcomes apart, such as ``"gene"``. In a dict, a table
+        may have its program's header for them instead, such as ``ID`` for ``SNP``.
     method : {"reml", "ml", "mm", "fixed"}
         Restricted or full maximum likelihood, the method of moments, or fixed effects.
     structure : {"unstructured", "diagonal"}
@@ -48,6 +56,12 @@ def pool_many(
         that ``joblib.parallel_config`` sets.
     progress : bool, optional
         Whether to show a progress bar, which needs tqdm. By default a long run does.
+    columns : dict, optional
+        Renames headers as in `read_studies`, in each table that has them; or a dict of such
+        dicts by study.
+    alleles : pair of str, optional
+        The headers of the effect allele and of the other, where they are not known; or a dict of
+        such pairs by study.
 
     Returns
     -------
@@ -55,7 +69,10 @@ def pool_many(
         Indexed by `by` and ``term``. ``coef``, ``se``, ``z``, ``pvalue``, ``tau2``, ``i2`` (from 0
         to 1) and ``k_studies`` are the term's. ``qe``, ``qe_df`` and ``qe_pvalue`` test all of an
         outcome's terms together. ``note`` says what was assumed. An outcome that cannot be fitted
-        has NaN, counts of 0, ``converged`` false, and the reason as its ``note``.
+        has NaN, counts of 0, ``converged`` false, and the reason as its ``note``. With alleles,
+        ``effect_allele`` is the one that ``coef`` is for, ``other_allele`` the other, and
+        ``k_mismatched`` counts the studies left out for theirs. ``attrs["notes"]`` says how the
+        tables were read.
 
     Examples
     --------
@@ -71,7 +88,7 @@ def pool_many(
     structure = choice("structure", structure, ("unstructured", "diagonal"))
     check_jobs(n_jobs)
     progress = None if progress is None else flag("progress", progress)
-    table = Outcomes(data, by, threaded=n_jobs not in (1, None))
+    table = Outcomes(data, by, columns, alleles, threaded=n_jobs not in (1, None))
     fit = partial(pool_chunk, method=method, structure=structure)
     # A chunk is used once, so a file that workers could share would only slow it.
     running = on_workers(fit, table, n_jobs, max_nbytes=None)

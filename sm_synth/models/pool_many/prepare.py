@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sm_synth.evidence.columns import RATIOS
-from sm_synth.numerics.linalg import SINGULAR, Array, Index, Mask, Position
+from sm_synth.models.pool_many.alleles import Alignment, align
+from sm_synth.numerics.linalg import SINGULAR, Array, Index, Mask
 from sm_synth.numerics.mixed.many_blocks import Batch, diagonal, flip, whitening
-from sm_synth.readers.outcomes import PRECISION, Chunk
-from sm_synth.readers.printed.precision import convert, is_test_df
+from sm_synth.readers.outcomes.table import Chunk, Remark
 
 # Small enough for a batch's arrays to stay in the processor's cache.
 _CELLS_AT_ONCE = 100_000
-
-
-class Remark(NamedTuple):
-    """What is wrong or doubtful in a row, by the codes of its study and term; -1 for none."""
-
-    study: int
-    term: int
-    text: str
 
 
 class Estimates(NamedTuple):
@@ -47,16 +39,27 @@ class Prepared:
         By outcome. One with a fault is not fitted.
     failed, skipped, assumed : ndarray of bool, (n,)
         Whether an outcome has a fault, rows with no estimate, or covariances taken as zero.
+    alignment : Alignment or None
+    mismatched : ndarray of bool, (m,)
+        The rows that are left out for their alleles.
     """
 
     def __init__(self, chunk: Chunk) -> None:
         self.chunk, n = chunk, len(chunk.sizes)
-        self.faults: dict[int, Remark] = {}
-        self.doubts: dict[int, Remark] = {}
+        self.faults, self.doubts = dict(chunk.faults), chunk.doubts
         self.failed, self.skipped, self.assumed = np.zeros((3, n), dtype=bool)
+        self.failed[list(self.faults)] = True
+        # A row with no term is at fault or empty, and needs no line of its own.
+        self._slot, sizes, self.term = _ranks(chunk.outcome, np.maximum(chunk.term, 0), n)
+        self.start = np.append(0, np.cumsum(sizes))
+        self._place, self._studies, _ = _ranks(chunk.outcome, np.maximum(chunk.study, 0), n)
         self.coef, self.variance = self._figures()
+        self.skipped[chunk.outcome[np.isnan(self.coef)]] = True
+        self.alignment: Alignment | None = None
+        self.mismatched = np.zeros(len(self.coef), dtype=bool)
+        if chunk.alleles is not None:
+            self._align(chunk.alleles)
         self._used = used = ~np.isnan(self.coef)
-        self.skipped[chunk.outcome[~used]] = True
         self._fault(used & (chunk.study < 0), "the study is missing.")
         self._fault(used & (chunk.term < 0), "the term is missing.")
         self._fault(np.isinf(self.coef), "the estimate is not finite.")
@@ -64,52 +67,53 @@ class Prepared:
         wrong = used & ~((self.variance > 1e-300) & (self.variance < 1e300))
         self._fault(wrong, "the standard error must be finite and above zero.")
 
-        # A row with no term is at fault or empty, and needs no line of its own.
-        self._slot, sizes, self.term = _ranks(chunk.outcome, np.maximum(chunk.term, 0), n)
-        self.start = np.append(0, np.cumsum(sizes))
-        self._place, self._studies, _ = _ranks(chunk.outcome, np.maximum(chunk.study, 0), n)
+    def losses(self) -> Counter[tuple[str, int]]:
+        """Count each study's rows that are not pooled with another study's, by cause."""
+        chunk, found = self.chunk, Counter[tuple[str, int]]()
+        causes = {"mismatched": self.mismatched}
+        if self.skipped.any() or self.failed.any():
+            causes["empty"] = ~self._used & ~self.mismatched & ~self.failed[chunk.outcome]
+            causes["failed"] = self.failed[chunk.outcome]
+        if (self._studies == 1).any():
+            causes["alone"] = (self._studies == 1)[chunk.outcome]
+        for cause, rows in causes.items():
+            studies, counts = np.unique(chunk.study[rows], return_counts=True)
+            found.update({(cause, int(j)): int(n) for j, n in zip(studies, counts, strict=True)})
+        return found
 
     def _fault(self, rows: Mask | Index, text: str) -> None:
         for row in np.flatnonzero(rows) if rows.dtype == bool else rows:
-            self._remark(self.faults, row, text)
+            remark = Remark(int(self.chunk.study[row]), int(self.chunk.term[row]), text)
+            self.faults.setdefault(int(self.chunk.outcome[row]), remark)
             self.failed[self.chunk.outcome[row]] = True
 
-    def _remark(self, remarks: dict[int, Remark], row: Position, text: str) -> None:
-        remark = Remark(int(self.chunk.study[row]), int(self.chunk.term[row]), text)
-        remarks.setdefault(int(self.chunk.outcome[row]), remark)
-
     def _figures(self) -> tuple[Array, Array]:
-        """Return each row's estimate and variance, from the most exact form that it has."""
+        """Return each row's estimate and variance."""
         chunk, numbers = self.chunk, self.chunk.numbers
         absent = np.full(len(chunk.term), np.nan)
-        coef, variance = numbers.get("coef", absent), absent
-        for role in ("se", "var", "robust_se"):
-            if (own := numbers.get(role)) is not None:
-                own = own if role == "var" else own * np.abs(own)
-                variance = np.where(np.isnan(own), variance, own)
+        coef, variance = numbers["coef"], numbers.get("var", absent)
+        if (se := numbers.get("se")) is not None:
+            variance = np.where(np.isnan(variance), se * np.abs(se), variance)
         for term, column in chunk.cov.items():
             variance = np.where((chunk.term == term) & ~np.isnan(column), column, variance)
         if "per" in numbers:
             self._fault(
                 (numbers["per"] == 0) | np.isinf(numbers["per"]), "per cannot be 0 or infinite."
             )
-
-        printed = numbers.keys() & {*RATIOS, *PRECISION} - {"se", "var", "robust_se"}
-        if printed and len(rows := np.flatnonzero(np.isnan(coef + variance))):
-            columns = {role: numbers[role][rows] for role in numbers.keys() - {"per", "robust_se"}}
-            none = np.zeros(len(rows), dtype=bool)
-            if "df" in columns:
-                for row in rows[tests := is_test_df(columns["df"])]:
-                    self._remark(self.doubts, row, "df is taken as a test's, and not as that of t.")
-                columns["df"] = np.where(tests, np.nan, columns["df"])
-            found = convert({**columns, "cov": variance[rows]}, none, none, str)
-            coef, variance = coef.copy(), variance.copy()
-            coef[rows], variance[rows] = found.coef, found.variance
-            for messages, remarks in ((found.faults, self.faults), (found.doubts, self.doubts)):
-                for row, _, text in (message.partition(": ") for message in messages):
-                    self._remark(remarks, rows[int(row)], text)
-            self.failed[list(self.faults)] = True
         return coef, variance
+
+    def _align(self, alleles: Array) -> None:
+        """Turn the estimates to one allele, and leave out those whose alleles do not match."""
+        outcome, used = self.chunk.outcome, ~np.isnan(self.coef)
+        self.alignment = align(alleles, outcome, used, len(self.failed))
+        sign = self.alignment.sign
+        self.mismatched = used & (sign == 0)
+        self.coef = np.where(self.mismatched, np.nan, self.coef * sign)
+        self._fault(
+            used & (sign < 0) & (np.diff(self.start) > 1)[outcome],
+            "its effect allele is the other studies' other allele. With several terms, it is not "
+            "known which of them to turn: align the study first.",
+        )
 
     def batches(self) -> Iterator[Estimates]:
         """Yield outcomes with as many terms, padded to at most twice their studies."""

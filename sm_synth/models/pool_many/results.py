@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import mmap
+from collections import Counter
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.base.meta_results import MAX_UNSTRUCTURED
-from sm_synth.errors import place
+from sm_synth.errors import counted, listing, place, studies_named, warn
 from sm_synth.models.pool_many.estimate import FIGURES, Flag, Pooled
-from sm_synth.models.pool_many.prepare import Remark
 from sm_synth.numerics.linalg import Array
-from sm_synth.readers.outcomes import Outcomes
+from sm_synth.readers.outcomes.table import Outcomes, Remark
 from sm_synth.text.cells import Objects, objects
 
 _COUNTS = ("qe_df", "k_studies")
@@ -31,6 +30,8 @@ _NOTES = {
     Flag.ROTATED: "Negative eigenvalues of the moment estimate were set to zero.",
     Flag.ASSUMED: "Within-study covariances that the table lacks are taken as zero.",
     Flag.SKIPPED: "Rows with no estimate were skipped.",
+    Flag.PALINDROMIC: "The strand of an A/T or C/G pair is not known, so it is aligned as written.",
+    Flag.MISMATCHED: "Studies whose alleles do not match are left out: see k_mismatched.",
 }
 
 
@@ -38,23 +39,83 @@ def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
     """Copy each chunk into place as it comes, so that the result is never held twice."""
     whole: dict[Any, Array] = {}
     count, most = 0, table.most_lines
-    unread = np.array(sorted(table.unread), dtype=np.intp)
+    losses = Counter[tuple[str, int]]()
     for chunk in chunks:
+        losses += chunk.losses
         lines = slice(count, count := count + len(chunk.term))
-        for name, values in _columns(table, chunk, unread).items():
+        for name, values in _columns(table, chunk).items():
             if name not in whole:
                 whole[name] = _empty(most, values.dtype)
             whole[name][lines] = values
     whole = {n: own[:count] if 2 * count > most else own[:count].copy() for n, own in whole.items()}
     codes: list[Any] = [whole.pop(level) for level in range(len(table.by) + 1)]
+    levels: list[Any] = [*table.levels, table.terms]
     index = pd.MultiIndex(
-        levels=[*table.levels, table.terms],
+        levels=levels,
         codes=codes,
         names=[*table.by, "coefficient" if "term" in table.by else "term"],
         verify_integrity=False,
     )
-    notes = pd.Series(whole["note"], index, dtype=object, copy=False)
-    return pd.DataFrame({**whole, "note": notes}, index, copy=False)
+    texts = {
+        name: pd.Series(values, index, dtype=object, copy=False)
+        for name, values in whole.items()
+        if values.dtype == object
+    }
+    frame = pd.DataFrame({**whole, **texts}, index, copy=False)
+    frame.attrs["notes"] = [*table.notes, *_losses(table, frame, losses)]
+    return frame
+
+
+def _losses(table: Outcomes, frame: pd.DataFrame, losses: Counter[tuple[str, int]]) -> list[str]:
+    """Warn where a study, or every outcome, is lost, and count the alleles that do not match."""
+    if frame["coef"].isna().to_numpy().all():
+        warn(note := f"No outcome could be pooled. The first one's reason: {frame['note'].iloc[0]}")
+        return [note]
+    if not losses:
+        return []
+    names, rows = objects(table.studies), table.rows_by_study
+    empty, failed, alone, mismatched = (
+        np.array([losses[cause, j] for j in range(len(rows))])
+        for cause in ("empty", "failed", "alone", "mismatched")
+    )
+    lost = (empty == rows) | ((empty + failed == rows) & (rows > 1))
+    doubts = [
+        text.format(studies_named(names[marked]))
+        for marked, text in (
+            (
+                lost,
+                "No row of {} is pooled: each has no estimate, or its outcome has a fault.",
+            ),
+            (
+                2 * mismatched > rows,
+                "Most alleles of {} do not match the other studies', and are left out.",
+            ),
+            (
+                (alone == rows) & ~lost & (rows > 1) & (len(rows) > 1),
+                "No outcome of {} is in any other study. Are the outcomes named alike in all?",
+            ),
+        )
+        if marked.any()
+    ]
+    if alone.any() and len(rows) > 1 and (twice := _in_two_cases(table)):
+        doubts.append(
+            f"The outcomes {listing(twice)} differ only in letter case, and are kept apart."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return doubts + [
+        f"In study {name!r}, {counted(count, 'row')} with alleles that do not match left out."
+        for name, count in zip(names, mismatched.tolist(), strict=True)
+        if count
+    ]
+
+
+def _in_two_cases(table: Outcomes) -> list[str]:
+    names = table.levels[0]
+    if len(table.levels) > 1 or names.inferred_type != "string":
+        return []
+    lower = names.str.lower()
+    return [] if (lower == names).all() else list(names[lower.duplicated(keep=False)][:6])
 
 
 def _empty(size: int, dtype: np.dtype[Any]) -> Array:
@@ -68,10 +129,11 @@ def _empty(size: int, dtype: np.dtype[Any]) -> Array:
     return np.frombuffer(mmap.mmap(-1, size * dtype.itemsize, access=mmap.ACCESS_COPY), dtype)
 
 
-def _columns(table: Outcomes, chunk: Pooled, unread: Array) -> dict[Any, Array]:
+def _columns(table: Outcomes, chunk: Pooled) -> dict[Any, Array]:
     """Return a chunk's part of each column, and of each level of the index by its number."""
     outcome, term, flags = chunk.outcome, chunk.term, chunk.flags
-    figures, notes = chunk.figures.copy(), _notes()[flags]  # a worker's arrays may be read-only
+    figures = chunk.figures.copy()  # a worker's arrays may be read-only
+    notes = _notes(flags, table.assumed)
 
     def lines_of(i: int) -> slice:
         return slice(*outcome.searchsorted(np.array([i, i + 1], dtype=outcome.dtype)))
@@ -79,23 +141,28 @@ def _columns(table: Outcomes, chunk: Pooled, unread: Array) -> dict[Any, Array]:
     for i, doubt in chunk.doubts.items():
         lines = lines_of(i)
         notes[lines] = [f"{_worded(table, doubt)} {own}".strip() for own in notes[lines]]
-    faults = {i: _worded(table, fault) for i, fault in chunk.faults.items()}
-    faults |= {i: table.unread[i] for i in unread[(unread >= outcome[0]) & (unread <= outcome[-1])]}
-    for i, fault in faults.items():
-        figures[:, lines_of(i)], notes[lines_of(i)] = np.nan, fault
+    for i, fault in chunk.faults.items():
+        figures[:, lines_of(i)], notes[lines_of(i)] = np.nan, _worded(table, fault)
 
     columns: dict[Any, Array] = dict(zip(FIGURES, figures, strict=True))
     columns |= {name: np.nan_to_num(columns[name]).astype(np.int64) for name in _COUNTS}
+    if chunk.alleles is not None and table.allele_names is not None:
+        effect, other = objects([*table.allele_names, None])[chunk.alleles[:2]]
+        columns |= {"effect_allele": effect, "other_allele": other}
+        columns["k_mismatched"] = chunk.alleles[2].astype(np.int64)
     columns["converged"] = ~np.isnan(columns["coef"]) & (flags & Flag.NOT_CONVERGED == 0)
     codes = [*(own[outcome].astype(np.int32) for own in table.codes), term]
     return {**dict(enumerate(codes)), **columns, "note": notes}
 
 
-@cache
-def _notes() -> Objects:
-    """List the note for every combination of flags."""
-    every = range(2 * max(Flag))
-    return objects([" ".join(text for flag, text in _NOTES.items() if own & flag) for own in every])
+def _notes(flags: Array, assumed: list[str]) -> Objects:
+    """Return each line's note: what its flags say, and what was `assumed` of the whole table."""
+    texts = np.empty(2 * max(Flag), dtype=object)
+    for own in np.flatnonzero(np.bincount(flags)).tolist():
+        texts[own] = " ".join(
+            [*(text for flag, text in _NOTES.items() if own & flag), *assumed[:3]]
+        )
+    return texts[flags]
 
 
 def _worded(table: Outcomes, remark: Remark) -> str:

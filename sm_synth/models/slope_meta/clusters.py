@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sm_synth.models.slope_meta.estimate import blocks_for
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import gls_at
@@ -23,7 +22,7 @@ def cluster_means(
     assert problem.hierarchy is not None
     level = problem.hierarchy.cluster_level
     alone = problem.subset(np.ones(len(fitted), dtype=bool), problem.parameters.column == column)
-    blocks = blocks_for(alone, method)
+    blocks = alone.blocks_for(method)
     assert blocks.nesting is not None
     inner = np.where(np.arange(len(omega)) > level, omega[:, column, column], 0.0)
     means = []

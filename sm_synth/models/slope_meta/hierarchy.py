@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.block_fit import STUDY
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.table import Table, one_value
@@ -16,7 +17,7 @@ from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find, fold, suggestion, unify
 from sm_synth.text.cells import Objects, objects
 
-STUDY, MODEL = "study", "model"
+MODEL = "model"
 
 
 @dataclass(frozen=True)

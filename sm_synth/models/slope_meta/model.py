@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.model import NEW_ROWS, SynthModel
+from sm_synth.base.block_fit import options_of
+from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, term_list
 from sm_synth.errors import InputError, warn
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.slope_meta.estimate import options_of
 from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
@@ -21,7 +21,7 @@ from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.terms.formula import formula_from_labels
 
 
-class SlopeMeta(SynthModel):
+class SlopeMeta(StudiesModel):
     r"""Multivariate meta-analysis of regression coefficients.
 
     Study :math:`i` reports
@@ -56,6 +56,8 @@ class SlopeMeta(SynthModel):
     model_corr : float, optional
         The correlation between the sampling errors of one term in two models of a study.
         The default is 0.6, with a note.
+    columns, sheet : optional
+        As in `read_studies`, for a file or a DataFrame.
 
     References
     ----------
@@ -84,10 +86,12 @@ class SlopeMeta(SynthModel):
         reference: pd.DataFrame | None = None,
         groups: str | Sequence[str] | None = None,
         model_corr: float | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
-        studies = as_studies(data)
         formula = None if terms is None else formula_from_labels(term_list(terms))
         given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
+        studies = as_studies(data, columns, sheet, given.named)
         self._hold(prepare(None, formula, studies, caller_names(), given))
 
     @classmethod
@@ -102,6 +106,8 @@ class SlopeMeta(SynthModel):
         reference: pd.DataFrame | None = None,
         groups: str | Sequence[str] | None = None,
         model_corr: float | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> SlopeMeta:
         """Make the model from a patsy formula.
 
@@ -110,7 +116,7 @@ class SlopeMeta(SynthModel):
         formula : str
             The regression to pool, such as ``"math ~ ses + C(sex) + np.log(income)"``.
         data : Studies, list of Study, path, open file or DataFrame
-        moderators, within_corr, predictor_corr, reference, groups, model_corr
+        moderators, within_corr, predictor_corr, reference, groups, model_corr, columns, sheet
             As for `SlopeMeta`.
 
         Returns
@@ -120,7 +126,8 @@ class SlopeMeta(SynthModel):
         scope = caller_names()
         parsed = formula_from_code(formula, scope)
         given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
-        return cls._of(prepare(formula, parsed, as_studies(data), scope, given))
+        studies = as_studies(data, columns, sheet, given.named)
+        return cls._of(prepare(formula, parsed, studies, scope, given))
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem

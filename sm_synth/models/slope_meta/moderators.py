@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
-from sm_synth.base.moderators import Features
+from sm_synth.base.moderators import Features, words_in
 from sm_synth.evidence import level_column
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array
@@ -15,7 +15,7 @@ from sm_synth.terms.matching import holds
 from sm_synth.terms.spelling import find
 
 
-def features_of(aligned: Aligned) -> Features:
+def features_of(aligned: Aligned, moderators: object) -> Features:
     """Offer the table's other columns, its totals, and what each regression's model holds."""
     table, meaning = aligned.table, aligned.meaning
 
@@ -25,16 +25,12 @@ def features_of(aligned: Aligned) -> Features:
 
     totals = {"n": table.nobs, "events": table.events, "mse": table.mse}
     origin = table.origin[table.start]
-    return Features(table.extras, table.owner, table.where, table.name, origin, totals, has)
-
-
-def words_in(moderators: object) -> set[str]:
-    """Return whatever in the moderator formulas could name a column."""
-    if moderators is None:
-        return set()
-    texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
-    patterns = r"\w+", r"(?<=[\"'])[^\"']+"
-    return {word for text in texts for own in patterns for word in re.findall(own, str(text))}
+    # Under C(), 1.1 and 1.10 are two levels.
+    columns = dict(table.extras)
+    for name in {name for own in table.spellings if own for name in own}:
+        if re.search(rf"C\(\W*(?:Q\(\W)?{re.escape(name)}\W", str(moderators), re.IGNORECASE):
+            columns[name] = pd.Series(table.column(name), dtype=object).array
+    return Features(columns, table.owner, table.where, table.name, origin, totals, has)
 
 
 def uses_level(moderators: object) -> bool:

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_synth.base.moderators import parameters_for
+from sm_synth.base.moderators import parameters_for, words_in
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
+from sm_synth.evidence.description import description_of
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.slope_meta.align import align
 from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
 from sm_synth.models.slope_meta.model_correlations import between_models
-from sm_synth.models.slope_meta.moderators import features_of, uses_level, words_in
+from sm_synth.models.slope_meta.moderators import features_of, uses_level
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
 from sm_synth.numerics.linalg import Array
@@ -33,6 +35,12 @@ class Arguments(NamedTuple):
     reference: object
     groups: object
     model_corr: object
+
+    @property
+    def named(self) -> set[str]:
+        """Whatever in the moderators and the groups could name a column."""
+        groups = self.groups if isinstance(self.groups, list | tuple) else [self.groups]
+        return words_in(self.moderators) | {name for name in groups if isinstance(name, str)}
 
 
 def prepare(
@@ -57,8 +65,14 @@ def prepare(
     rho, loading, shared = between_models(aligned, within.cov, given.model_corr, given.within_corr)
     hierarchy, group_notes = hierarchy_of(table, given.groups, rho, loading)
     parameters, moderator_notes = parameters_for(
-        aligned.design, aligned.seen, features_of(aligned), given.moderators, scope
+        aligned.design,
+        aligned.seen,
+        features_of(aligned, given.moderators),
+        given.moderators,
+        scope,
     )
+    variables = [factor.key for factor in formula.factors]
+    moderator_notes += unused_notes(studies, given.named, variables)
     links = set(table.link) - {None}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"
@@ -86,6 +100,7 @@ def prepare(
         notes=[*notes, *aligned.notes, *group_notes, *moderator_notes],
         covariance_notes=[*within.notes, *shared],
         hierarchy=hierarchy,
+        description=description_of(aligned.meaning),
     )
     refuse(
         f"The parameter {parameters.names[j]!r} is not identified: among the "

@@ -6,17 +6,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from sm_synth.base.block_fit import STUDY, BlockProblem
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
-from sm_synth.models.slope_meta.hierarchy import STUDY, Hierarchy
-from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer
+from sm_synth.errors import InputError, listing, place, refuse
+from sm_synth.evidence.description import Description
+from sm_synth.models.slope_meta.hierarchy import Hierarchy
+from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, outer
 from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.mixed.nesting import Nesting
 
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(BlockProblem):
     """``k`` regressions, the ``q`` columns of the formula, and ``p`` parameters.
 
     Attributes
@@ -61,6 +65,7 @@ class Problem:
     notes: list[str]
     covariance_notes: list[str]
     hierarchy: Hierarchy | None
+    description: Description | None = None
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -85,6 +90,12 @@ class Problem:
         return 0 if self.hierarchy is None else self.hierarchy.cluster_level
 
     @property
+    def cluster(self) -> Index:
+        """Each regression's independent unit."""
+        nested = self.hierarchy
+        return super().cluster if nested is None else nested.units[nested.cluster_level]
+
+    @property
     def clusters(self) -> list[str]:
         """The name of each regression's independent unit."""
         return self.studies if self.hierarchy is None else self.hierarchy.clusters
@@ -94,6 +105,88 @@ class Problem:
         """For each level, which of its units report which column."""
         seen, nesting = self.blocks.seen, self.blocks.nesting
         return [seen] if nesting is None else [own.sum(1.0 * seen) > 0 for own in nesting.blocks_in]
+
+    @property
+    def error_df(self) -> Array:
+        """Each study's residual degrees of freedom, once it has what ``pooled_mse`` needs."""
+        df = self.nobs - self.model_size
+        refuse(
+            f"{place(self.studies[i], None, None)}: method='pooled_mse' needs its mse, and an n "
+            f"above its {self.model_size[i]:g} coefficients."
+            for i in np.flatnonzero(~(df > 0) | np.isnan(self.mse))
+        )
+        return df
+
+    @property
+    def pooled_mse(self) -> float:
+        """The residual mean squares, averaged over their degrees of freedom."""
+        return float(np.average(self.mse, weights=self.error_df))
+
+    def blocks_for(self, method: str) -> Blocks:
+        """Return the blocks with the within-study covariances that `method` uses."""
+        blocks = self.blocks
+        if self.hierarchy is not None and method in ("mm", "riley", "pooled_mse"):
+            raise InputError(
+                f"method={method!r} needs independent studies with one model each, and this table "
+                f"has the levels {listing(self.levels)}. Use 'reml', 'ml', 'fixed' or 'wls'."
+            )
+        if method == "wls":
+            variances = np.where(blocks.seen, self.cov.diagonal(axis1=1, axis2=2), 1.0)
+            nesting = blocks.nesting and replace(blocks.nesting, loading=blocks.Z[:, :, :0])
+            return replace(
+                blocks, V=variances[:, :, None] * np.eye(blocks.V.shape[1]), nesting=nesting
+            )
+        if method == "pooled_mse":
+            scaled = blocks.V * (self.pooled_mse / self.mse)[:, None, None]
+            return replace(blocks, V=np.where(outer(blocks.seen), scaled, blocks.V))
+        return blocks
+
+    def df(self, method: str, free: Mask) -> float:
+        """Return the degrees of freedom of t and F."""
+        return float((self.error_df if method == "pooled_mse" else self.outermost_df()).sum())
+
+    def spare_units(self) -> Array:
+        """Count the degrees of freedom between each level's units, for each column: (levels, q).
+
+        These are the units that report the column, less its parameters that are constant in them.
+        """
+        own = self.parameters
+        spare = np.array([seen.sum(axis=0) for seen in self.reported_by]) - np.bincount(own.column)
+        if self.hierarchy is None:
+            return spare
+        for j in np.unique(own.column[own.feature >= 0]):
+            seen = self.blocks.seen[:, j]
+            values = own.values[seen][:, own.column == j]
+            for level, unit in enumerate(self.hierarchy.units[:-1, seen]):
+                _, first, member = np.unique(unit, return_index=True, return_inverse=True)
+                spare[level, j] += values.shape[1] - len(
+                    dependent_columns(values - values[first[member]])
+                )
+        return spare
+
+    def outermost_df(self) -> Array:
+        """Return each column's degrees of freedom at the outermost level that has any, (q,)."""
+        spare = self.spare_units()
+        return spare[(spare > 0).argmax(axis=0), np.arange(spare.shape[1])]
+
+    def _varying(self) -> Mask:
+        """Say which column has a variance of its own at which level, (levels, q).
+
+        Of levels that the data cannot tell apart, the one nearest to the study takes the variance.
+        """
+        spare, study = self.spare_units(), self.levels.index(STUDY)
+        varies = spare > 0
+        varies[:study] &= spare[:study] < spare[1 : study + 1]
+        varies[study + 1 :] &= spare[study + 1 :] > spare[study]
+        return varies
+
+    def free_entries(self, structure: str) -> Mask:
+        """Choose the entries to estimate, in a matrix with a diagonal block for each level."""
+        free = [
+            outer(varies) & (seen.T @ seen) if structure == "unstructured" else np.diag(varies)
+            for varies, seen in zip(self._varying(), self.reported_by, strict=True)
+        ]
+        return free[0] if len(free) == 1 else block_diag(*free)
 
     def unidentified(self) -> list[int]:
         """List the parameters that the studies cannot tell from those before them."""
@@ -114,14 +207,7 @@ class Problem:
         return replace(
             self,
             design=replace(self.design, columns=tuple(self.design.columns[j] for j in columns)),
-            parameters=replace(
-                own,
-                names=[own.names[j] for j in np.flatnonzero(params)],
-                terms=[own.terms[j] for j in np.flatnonzero(params)],
-                column=column,
-                feature=own.feature[params],
-                values=own.values[studies][:, params],
-            ),
+            parameters=replace(own.subset(studies, params), column=column),
             studies=[self.studies[i] for i in np.flatnonzero(studies)],
             y=self.y[studies][:, columns],
             cov=self.cov[np.ix_(studies, columns, columns)],

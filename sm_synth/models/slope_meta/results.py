@@ -9,35 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from sm_synth.base.block_fit import STUDY, estimate
+from sm_synth.base.block_results import BlockResults, findings, qe_of
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import ByStudy, MetaFit, MetaResults, Options
+from sm_synth.base.meta_results import ByStudy, MetaFit, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.errors import warn
 from sm_synth.evidence.links import gives_ratios
 from sm_synth.models.slope_meta.clusters import cluster_means
-from sm_synth.models.slope_meta.estimate import (
-    blocks_for,
-    error_df,
-    estimate,
-    inference_for,
-    pooled_mse,
-    without_cluster,
-)
-from sm_synth.models.slope_meta.hierarchy import MODEL, STUDY
-from sm_synth.models.slope_meta.notes import fit_notes
+from sm_synth.models.slope_meta.hierarchy import MODEL
+from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.models.slope_meta.variances import outermost_df
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
-
-
-def _qe(blocks: Blocks) -> QTest:
-    return QTest.chi2(gls(blocks).rss, blocks.df_resid)
 
 
 def _study_average(problem: Problem, values: Array) -> Array:
@@ -49,7 +36,7 @@ def _study_average(problem: Problem, values: Array) -> Array:
     return studies.sum(np.nan_to_num(values)) / np.where(count > 0, count, np.nan)
 
 
-class SlopeMetaResults(MetaResults):
+class SlopeMetaResults(BlockResults):
     """A fitted `SlopeMeta`.
 
     Attributes
@@ -68,6 +55,7 @@ class SlopeMetaResults(MetaResults):
         Every assumption that was filled in, as printed under the summary.
     """
 
+    _problem: Problem
     _kind = "SlopeMeta"
     _title = "Meta-analysis of regression slopes"
 
@@ -79,38 +67,22 @@ class SlopeMetaResults(MetaResults):
         fit: MetaFit,
         omega_by_level: Array,
     ) -> None:
-        self._problem = problem = model._problem
         self._omega_by_level = omega_by_level
-        super().__init__(
-            model,
-            inference,
-            options,
-            fit,
-            studies=list(dict.fromkeys(problem.studies)),
-            columns=problem.design.names,
-            nobs=int(problem.blocks.seen.sum()),
-            df_resid=problem.blocks.df_resid,
-        )
+        super().__init__(model, inference, options, fit)
 
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> SlopeMetaResults:
         problem = model._problem
         fitted = estimate(problem, options)
-        inference, between = inference_for(problem, options, fitted), fitted.between
+        between = fitted.between
         omega, nesting = by_level(between.omega, problem.y.shape[1]), fitted.blocks.nesting
         if nesting is None:
             effects = between.fit.random_effects(between.omega)
         else:
             each = level_effects(nesting, between.fit, between.omega)
             effects = _study_average(problem, each[: problem.levels.index(STUDY) + 1].sum(axis=0))
-        fit = MetaFit(
-            omega=omega.sum(axis=0),
-            effects=effects,
-            llf=np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2,
-            variance_parameters=int(np.tril(fitted.free).sum()),
-            converged=between.converged,
-            notes=list(fit_notes(problem, options, fitted, inference)),
-        )
+        notes = of_method(problem, options.method), of_levels(problem, options, fitted)
+        inference, fit = findings(problem, options, fitted, effects, *notes)
         return cls(model, inference, options, fit, omega)
 
     @property
@@ -126,11 +98,6 @@ class SlopeMetaResults(MetaResults):
         }
 
     @cached_property
-    def qe(self) -> QTest:
-        """The test of homogeneity: the weighted residual sum of squares of the fixed fit."""
-        return _qe(blocks_for(self._problem, self.method))
-
-    @cached_property
     def qe_slopes(self) -> QTest:
         """`qe` of a fit without the intercept rows."""
         return self._qe_of(np.array(self._problem.design.names) != INTERCEPT)
@@ -140,13 +107,10 @@ class SlopeMetaResults(MetaResults):
             return QTest.chi2(0.0, 0)
         params = columns[self._problem.parameters.column]
         part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
-        return _qe(blocks_for(part, self.method))
+        return qe_of(part.blocks_for(self.method))
 
     def _qe_by_column(self) -> list[QTest]:
         return [self._qe_of(row) for row in np.eye(len(self._columns), dtype=bool)]
-
-    def _reporting(self) -> Array:
-        return self._problem.reported_by[self._problem.levels.index(STUDY)].sum(axis=0)
 
     def _clusters(self) -> tuple[str, list[str]]:
         problem = self._problem
@@ -155,17 +119,9 @@ class SlopeMetaResults(MetaResults):
     def _study_means(self) -> Array:
         return _study_average(self._problem, self._model_means())
 
-    def _model_means(self) -> Array:
-        own = self._problem.parameters
-        belongs = own.column[:, None] == np.arange(len(self._columns))
-        # A moderator that only unreported terms use may be unknown.
-        values = own.values * self._inference.params
-        return np.where(np.isnan(values) @ belongs, np.nan, np.nan_to_num(values) @ belongs)
-
-    def _refit(self) -> Refit:
-        whole = estimate(self._problem, self._options, block_diag(*self._omega_by_level)).between
-        without = partial(without_cluster, self._problem, self._options, whole.omega)
-        return Refit(without, whole.fit.params, whole.fit.cov)
+    @property
+    def _omega(self) -> Array:
+        return block_diag(*self._omega_by_level)
 
     def _pooled_only(self, name: str) -> Problem:
         if self.method != "pooled_mse":
@@ -175,7 +131,7 @@ class SlopeMetaResults(MetaResults):
     @property
     def scale(self) -> float:
         """The pooled residual mean square under ``pooled_mse``, and otherwise 1."""
-        return pooled_mse(self._problem) if self.method == "pooled_mse" else 1.0
+        return self._problem.pooled_mse if self.method == "pooled_mse" else 1.0
 
     @property
     def hartley_fmax(self) -> float:
@@ -210,7 +166,7 @@ class SlopeMetaResults(MetaResults):
         # A term's variance rests on the studies that report it. So each term has its own
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
-        own = np.maximum(outermost_df(problem) - 1, 1)
+        own = np.maximum(problem.outermost_df() - 1, 1)
         within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
@@ -233,9 +189,6 @@ class SlopeMetaResults(MetaResults):
             y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
         means = means if problem.parameters.designs else means[:, :0]
         return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
-
-    def _pooled_label(self) -> str:
-        return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"
 
     def _sections(self) -> list[Section]:
         problem, sections = self._problem, super()._sections()
@@ -268,7 +221,7 @@ class SlopeMetaResults(MetaResults):
         return [
             *super()._facts(),
             ("Pooled MSE:", number(self.scale)),
-            ("Df of Pooled MSE:", f"{error_df(self._problem).sum():.0f}"),
+            ("Df of Pooled MSE:", f"{self._problem.error_df.sum():.0f}"),
             ("Hartley's Fmax:", number(self.hartley_fmax)),
             ("Cochran's C:", number(self.cochran_c)),
         ]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import Inference
-from sm_synth.base.model import SynthModel
+from sm_synth.base.model import StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.studies import Studies
 from sm_synth.models.synthesis.estimate import (
     POOLS,
     estimate,
@@ -29,13 +30,13 @@ from sm_synth.terms.labels import INTERCEPT
 
 
 def _problem(
-    text: str | None, formula: Formula, data: StudyData, reference: object, moments: object
+    text: str | None, formula: Formula, studies: Studies, reference: object, moments: object
 ) -> Problem:
-    problem = prepare(text, formula, as_studies(data), reference, moments)
+    problem = prepare(text, formula, studies, reference, moments)
     return problem if has_intercept(problem) else without_intercept(problem)
 
 
-class Synthesis(SynthModel):
+class Synthesis(StudiesModel):
     r"""A multiple regression from simple regressions.
 
     The slopes :math:`\gamma` of the outcome on each predictor alone, and the matrix
@@ -54,6 +55,8 @@ class Synthesis(SynthModel):
     reference : DataFrame, optional
     moments : Moments, PooledCorrelations, path, open file or DataFrame, optional
         These two, in this order, supply the pairs of predictors that `data` lacks.
+    columns, sheet : optional
+        As in `read_studies`, for a file or a DataFrame.
 
     Examples
     --------
@@ -74,8 +77,11 @@ class Synthesis(SynthModel):
         outcome: str,
         reference: pd.DataFrame | None = None,
         moments: Moments | Source | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> None:
-        self._hold(_problem(None, formula_from_terms(outcome, terms), data, reference, moments))
+        formula, studies = formula_from_terms(outcome, terms), as_studies(data, columns, sheet)
+        self._hold(_problem(None, formula, studies, reference, moments))
 
     @classmethod
     def from_formula(
@@ -85,6 +91,8 @@ class Synthesis(SynthModel):
         *,
         reference: pd.DataFrame | None = None,
         moments: Moments | Source | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
     ) -> Synthesis:
         """Make the model from a patsy formula, each of whose terms is one column.
 
@@ -92,7 +100,7 @@ class Synthesis(SynthModel):
         ----------
         formula : str
         data : Studies, list of Study, path, open file or DataFrame
-        reference, moments
+        reference, moments, columns, sheet
             As for `Synthesis`.
 
         Returns
@@ -100,7 +108,9 @@ class Synthesis(SynthModel):
         Synthesis
         """
         parsed = formula_from_code(formula, caller_names())
-        return cls._of(_problem(formula, parsed, data, reference, moments))
+        return cls._of(
+            _problem(formula, parsed, as_studies(data, columns, sheet), reference, moments)
+        )
 
     def _hold(self, problem: Problem) -> None:
         self._hold_design(problem, problem.value, None)

@@ -10,9 +10,11 @@ import numpy as np
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.comparability import check_units, common_coding
+from sm_synth.evidence.description import description_of
 from sm_synth.evidence.meaning import meaning_of
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
 from sm_synth.models.synthesis.regressions import Regressions, read_regressions
@@ -77,6 +79,7 @@ def prepare(
     supplies = _supplies(found, samples, names)
     corr, behind = working_correlations(found, samples, d)
     notes = [*studies.notes, *notes, *labelled.notes, *(n for s in samples for n in s.notes)]
+    notes += unused_notes(studies, (), [factor.key for factor in formula.factors])
     notes += check_possible(found, corr, behind, names)
     shift, rough = shifts(found, samples, d)
     centred = not (np.isnan(shift) & ~np.isnan(found.intercept)).any()
@@ -107,6 +110,7 @@ def prepare(
         studies=len(groups),
         regressions=len(found.i),
         centred=centred,
+        description=description_of(meaning),
         notes=notes,
     )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sm_synth.design.matrix import Design
+from sm_synth.evidence.description import Description
 from sm_synth.numerics.linalg import Array, Index
 
 
@@ -41,3 +42,4 @@ class Problem:
     regressions: int
     centred: bool
     notes: list[str]
+    description: Description | None = None

@@ -9,41 +9,26 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import counted
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import ESTIMATES, PRECISION, bare
 from sm_synth.evidence.level_column import category
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.links import is_difference, measure_named
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.evidence.table import text_column
-from sm_synth.numerics.linalg import Array, Index, Position, outer, positive_definite
+from sm_synth.numerics.linalg import Array, Index, Mask, Position, outer, positive_definite
 from sm_synth.readers.printed import readings
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.fields import Fields
-from sm_synth.readers.printed.figures import ESTIMATES, PRECISION, no_effect, read_figures
+from sm_synth.readers.printed.figures import no_effect, read_figures
 from sm_synth.readers.printed.precision import convert, ratios_in
 from sm_synth.readers.printed.scales import Scales
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
-#: The columns that a dose-response table adds to a coefficient table, and their other spellings.
-ROLES = {
-    "range": "",
-    "dose": "",
-    "events": "cases case ncases noofcases deaths",
-    "n": "nobs samplesize total participants subjects",
-    "controls": "noncases ncontrols noofcontrols",
-    "person_time": "personyears personyrs peryears pyears py pyrs personmonths",
-}
 COUNTS = ("events", "n", "controls", "person_time")
 _RATE = re.compile(r"irr|rate", re.IGNORECASE)
-
-
-class CategoryFields(CoefficientFields):
-    """The columns of a coefficient table, and those of `ROLES`."""
-
-    def _adopt(self, name: str, column: pd.Series[Any]) -> bool:
-        if role := headers.role(name, ROLES):
-            self._add(role, name, column)
-        return bool(role) or super()._adopt(name, column)
+# A log ratio beyond this is a ratio of over 200.
+_LARGEST_LOG = 5.3
 
 
 def range_labels(fields: Fields) -> Objects:
@@ -65,18 +50,19 @@ class CategoryRows(RowLog):
         By role.
     coef, variance : ndarray, (n,)
         Of the log ratio; NaN in a reference row.
-    measure : ndarray, (n,)
-    reference, filled, faulty : ndarray of bool, (n,)
+    measure, conversion : ndarray, (n,)
+    reference, filled, faulty, difference : ndarray of bool, (n,)
     """
 
-    def __init__(self, fields: CategoryFields) -> None:
+    def __init__(self, fields: CoefficientFields) -> None:
         self.fields, self.label = fields, range_labels(fields)
         if pd.isna(self.label).all() and "dose" not in fields.columns:
             self.label = fields.text("term")
         super().__init__(fields.studies(), self.label, fields.sheet.origin)
         self.reference, self._bounded = self.faulty.copy(), self.faulty.copy()
         read = (*ESTIMATES, *PRECISION, "ci_level", "df")
-        self.numbers = {role: self._read(role) for role in (*read, "per", "dose", *COUNTS)}
+        numeric = [role for role, own in fields.schema.items() if own.numeric and not own.carried]
+        self.numbers = {role: self._read(role) for role in (*numeric, "per", "dose")}
         for row in np.flatnonzero(pd.notna(self.label)):
             if (own := category(self.label[row][:200])).is_reference and own.level:
                 self.label[row], self.reference[row] = own.level, True
@@ -89,6 +75,10 @@ class CategoryRows(RowLog):
             self.fault(row, "it is a ratio per unit, not of a category. Pool those by SlopeMeta.")
 
         stated = self._stated_measures()
+        title = fields.titles.get("rr") or fields.titles.get("coef", "")
+        self.difference = np.array(
+            [is_difference(text or re.split(r"[(\[]", title)[0]) for text in stated]
+        )
         figures = {role: self.numbers[role] for role in read if role in fields.columns}
         figures = self._without_references(self._ratios_by_reference(figures, stated))
         scales = Scales(figures, fields, self, pd.factorize(self.study)[0], ~self.reference)
@@ -96,15 +86,32 @@ class CategoryRows(RowLog):
         self.faults += values.faults
         self.notes += values.notes
         self.doubts += values.doubts
-        self.coef, self.variance = values.coef, values.variance
+        self.coef, self.variance, self.conversion = values.coef, values.variance, values.conversion
         self.faulty |= np.isinf(self.variance)
         for row in np.flatnonzero(~np.isnan(self.coef) & np.isnan(self.variance)):
             self.fault(row, "there is no standard error, interval, t or p.")
 
         self.measure = np.where(cells.filled(values.measure), values.measure, scales.measure)
-        title = fields.titles.get("rr") or fields.titles.get("coef", "")
         rates = np.array([bool(_RATE.search(text or title)) for text in stated])
         self.measure[rates & (self.measure == "rr")] = "irr"
+        self._check_scale(~np.isnan(scales["coef"]) & pd.isna(self.measure) & pd.isna(stated))
+
+    def _check_scale(self, unstated: Mask) -> None:
+        """Refuse differences beside ratios, and doubt plain numbers that are no log ratios."""
+        estimated = ~np.isnan(self.coef) & ~self.faulty
+        if self.difference[estimated].any():
+            for row in np.flatnonzero(estimated & ~(self.difference & pd.isna(self.measure)))[:1]:
+                self.fault(row, "it is no mean difference, as others are. Pool each kind apart.")
+        elif (unstated := unstated & estimated).any():
+            advice = "If they are mean differences, add a column measure that says MD."
+            row = np.where(unstated, np.abs(self.coef), 0).argmax()
+            if abs(self.coef[row]) > _LARGEST_LOG:
+                self.doubts.append(
+                    f"{self.where(row)}: the estimates are taken as log ratios, so this one is a "
+                    f"ratio of {np.exp(min(self.coef[row], 700)):,.4g}. {advice}"
+                )
+            else:
+                self.notes.append(f"The estimates are taken as log ratios. {advice}")
 
     def where(self, row: Position) -> str:
         """Name a row's study, category and origin."""
@@ -126,12 +133,12 @@ class CategoryRows(RowLog):
         return values
 
     def _stated_measures(self) -> Objects:
-        """Return the ``measure`` column, which a study may fill once. It must name ratios."""
+        """Return the ``measure`` column, which a study may fill once."""
         written = pd.Series(text_column(self.fields.others, "measure", len(self.fields)))
         stated = cells.texts(written.groupby(pd.factorize(self.study)[0]).ffill())
         for row, text in enumerate(stated):
-            if text and (measure_named(text) is None or headers.bare(text) in ("md", "smd")):
-                self.fault(row, f"the measure {text!r} is not OR, RR, HR, IRR or beta.")
+            if text and (measure_named(text) is None or bare(text) == "smd"):
+                self.fault(row, f"the measure {text!r} is not OR, RR, HR, IRR, beta or MD.")
         return stated
 
     def _ratios_by_reference(self, figures: dict[str, Array], stated: Objects) -> dict[str, Array]:
@@ -142,6 +149,7 @@ class CategoryRows(RowLog):
         kinds = (measure_named(text or "") for text in stated)
         logged = np.array([kind is not None and kind[1] for kind in kinds])
         rows = np.isnan(ratios_in(figures)) & ~np.isnan(figures["coef"]) & ~logged
+        rows &= ~self.difference
         moved = readings.as_ratios(figures, rows)
         ones = rows & no_effect(moved) & ~self._bounded
         if not ones.any() or (figures["coef"][rows] <= 0).any():

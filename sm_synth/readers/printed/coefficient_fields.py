@@ -4,28 +4,29 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import listing
-from sm_synth.evidence import columns as headers
-from sm_synth.evidence.draft import Draft
+from sm_synth.errors import InputError, listing, studies_named
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import ESTIMATES, PRECISION, RATIOS, STUDIES, Schema, bare
 from sm_synth.evidence.links import measure_named
 from sm_synth.evidence.table import text_column
-from sm_synth.readers.printed import leftovers
+from sm_synth.readers.printed import readings, rivals
 from sm_synth.readers.printed.fields import Fields
-from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet
+from sm_synth.terms.adjusters import read_footnote
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
-_ESTIMATES = ("coef", "ratio", *headers.RATIOS)
 _NEUTRAL = re.compile(r"(?!parameter)\w*(?:estimate|effect|effectsize)|est|es|value")
 _STANDARDISED = re.compile(r"standardi[sz]ed\w*|beta|\u03b2")
-_UNSTANDARDISED = "unstandardizedb unstandardisedb unstandardizedcoefficientsb"
+_UNSTANDARDISED = ("b", "unstandardizedb", "unstandardisedb", "unstandardizedcoefficientsb")
+#: Beside these, SPSS's Beta is standardised, and limma's B is the log odds of a difference.
+_OUTRANKED = {"beta": _UNSTANDARDISED, "\u03b2": _UNSTANDARDISED, "b": ("logfc", "log2fc")}
 _CELLS_SEEN = 200
 
 
@@ -37,71 +38,77 @@ def _holds_figures(column: pd.Series[Any]) -> bool:
     return 2 * figures >= len(seen) > 0 and not texts <= {"0", "1"}
 
 
+def _holds_lists(column: pd.Series[Any]) -> bool:
+    texts = [text for text in cells.texts(column.iloc[:_CELLS_SEEN]).tolist() if text]
+    return 2 * sum(len(read_footnote(text[:500]).variables) > 1 for text in texts) >= len(texts)
+
+
 class CoefficientFields(Fields):
-    """`Fields` of the coefficient table.
+    """`Fields` of a table of estimates: coefficients, categories of a dose, or many outcomes.
 
     Attributes
     ----------
     spare_estimate : bool
         Whether the column of coefficients has only a loose name, beside a column of ratios.
     doubts : list of str
+    settled : set of str
+        The other columns that look like estimates, and are known to be none.
     """
 
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(self, sheet: Sheet, schema: Schema = STUDIES) -> None:
         self.spare_estimate = False
         self.doubts: list[str] = []
-        super().__init__(sheet, headers.COEFFICIENT_TABLE, unheaded="term")
+        self.settled: set[str] = set()
+        super().__init__(sheet, schema, unheaded="term")
+        self._choose_estimate()
 
     @property
     def estimated(self) -> bool:
         """Whether some column holds estimates."""
-        return not self.columns.keys().isdisjoint(_ESTIMATES)
+        return not self.columns.keys().isdisjoint(ESTIMATES)
 
     @property
     def neutral_estimate(self) -> bool:
         """Whether the header of the estimates could stand over ratios as well."""
         front = re.split(r"[(\[\xb1]", self.titles.get("coef", ""))[0]
-        return bool(_NEUTRAL.fullmatch(headers.bare(front)))
+        return bool(_NEUTRAL.fullmatch(bare(front)))
 
-    def _place_all(
-        self,
-        spare: list[tuple[str, pd.Series[Any]]],
-        roles: Mapping[str, str],
-        unheaded: str | None,
-    ) -> None:
-        names = Counter(name for name, _ in spare)
-        left = []
-        # Beside B, SPSS's Beta is the standardised coefficient.
-        has_b = any(headers.role(name, {"b": _UNSTANDARDISED}) for name in names)
-        for name, column in spare:
-            weak = headers.role(name, headers.WEAK)
-            if (weak == "coef" and has_b and _STANDARDISED.fullmatch(headers.bare(name))) or (
-                name and (not weak or weak in self.columns)
-            ):
-                left.append((name, column))
+    def _place(self, spare: list[int], unheaded: str | None) -> None:
+        header, left = self.sheet.header, []
+        names = Counter(header[position] for position in spare)
+        spellings = set(map(bare, names))
+        for position in spare:
+            name, column = header[position], self.sheet.columns[position]
+            weak = headers.weak_role(name, self.schema)
+            if weak == "coef" and not spellings.isdisjoint(_OUTRANKED.get(bare(name), ())):
+                self.settled |= {name} if bare(name) == "b" else set()
+                left.append(position)
+            elif name and (not weak or weak in self.columns):
+                left.append(position)
             elif weak == "coef" and self.estimated:
                 self.spare_estimate = _holds_figures(column)
                 if self.spare_estimate:
-                    self._add("coef", name, column)
+                    self._add("coef", position)
                 else:
-                    left.append((name, column))
-            elif name:
-                self._add(weak or "", name, column)
+                    left.append(position)
+            elif weak:
+                self._add(weak, position)
             elif "term" not in self.columns and self._may_be_terms(column, names):
-                self._add("term", name, column)
+                self._add("term", position)
             else:
                 self._without_header(column)
         seen: Counter[str] = Counter()
-        for name, column in left:
+        for position in left:
+            name, column = header[position], self.sheet.columns[position]
             seen[name] += 1
-            weak = headers.role(name, headers.WEAK)
-            if names[name] > 1 and (weak or headers.loose_role(name) or leftovers.meaningful(name)):
+            known = headers.weak_role(name) or headers.loose_role(name) or headers.meaningful(name)
+            if names[name] > 1 and known:
                 self._faults.append(
                     f"There is more than one column {name!r}. Remove or rename one."
                 )
             elif names[name] > 1:
                 self.others[f"{name} ({seen[name]})"] = column
-            elif not self._adopt(name, column):
+            elif not self._adopt(position):
                 self.others[name] = column
 
     def _may_be_terms(self, column: pd.Series[Any], names: Collection[str]) -> bool:
@@ -110,7 +117,7 @@ class CoefficientFields(Fields):
         first = column is self.sheet.columns[0]
         if all(map(cells.is_figure, terms[:_CELLS_SEEN])):  # R's row numbers
             return False
-        if not first and any(headers.role(name, headers.WEAK) == "term" for name in names):
+        if not first and any(headers.weak_role(name) == "term" for name in names):
             return False
         self._doubt_terms("A column with no header", column)
         return True
@@ -136,52 +143,88 @@ class CoefficientFields(Fields):
         elif self.sheet.from_file and any(text.strip("*. ") for text in texts):
             self.notes.append("A column with no header is ignored.")
 
-    def _adopt(self, name: str, column: pd.Series[Any]) -> bool:
+    def _adopt(self, position: int) -> bool:
         """Give a column the role that programs use its header for, if that is free."""
-        role = headers.loose_role(name)
+        name, column = self.sheet.header[position], self.sheet.columns[position]
+        role = headers.loose_role(name, self.schema)
         if role is None:
             return False
         figures = _holds_figures(column)
-        if headers.bare(name) == "effect" and not figures:  # so SAS calls its terms
+        if bare(name) == "effect" and not figures:  # so SAS calls its terms
             role = "term"
         if role in self.columns or (role != "study" and figures == (role == "term")):
             return False
-        if role in _ESTIMATES and not self._needs(role, name):
+        if role in ESTIMATES and not self._needs(role, name):
             return False
         if role == "term":
+            if headers.carried("adjusted_for", {name: column}) and _holds_lists(column):
+                return False
             self._doubt_terms(f"The column {name!r}", column)
-        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(headers.RATIOS)
+        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(RATIOS)
         if role != "interval":
-            self._add(role, name, column)
+            self._add(role, position)
         elif self.columns.keys() & {"ci_lower", "ci_upper", "ci_level"}:
             return False
         else:
             level = headers.interval_level(name)
-            whole = headers.Joined(None, "interval", f"{level:g}" if level else "")
-            for own, part in split(whole, column).items():
-                self._add(own, name, part)
+            self._add_joined(
+                position, headers.Joined(None, "interval", f"{level:g}" if level else "")
+            )
         return True
 
     def _needs(self, role: str, name: str) -> bool:
         """Say whether a column of estimates with a loose name would be the first of its scale."""
         if role == "coef":
-            vague = _NEUTRAL.fullmatch(headers.bare(name)) or headers.bare(name) == "te"
-            return not vague or self.columns.keys().isdisjoint(headers.RATIOS)
-        return self.columns.keys().isdisjoint(_ESTIMATES[1:])
+            vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) in ("te", "md")
+            return not vague or self.columns.keys().isdisjoint(RATIOS)
+        return self.columns.keys().isdisjoint(set(ESTIMATES) - {"coef"})
+
+    def _choose_estimate(self) -> None:
+        """Of the columns that may hold the coefficients, take the one that the rest agree with."""
+        title = self.titles.get("coef", "coef")
+        candidates = [
+            name
+            for name in self.others
+            if "coef" in (headers.weak_role(name), headers.loose_role(name))
+            and name in self.sheet.header
+            and _holds_figures(self.others[name])
+        ]
+        if not candidates or self.spare_estimate or headers.role(title) or headers.joined(title):
+            return
+        precision = {role: self.numbers(role)[0] for role in PRECISION if role in self.columns}
+
+        def agrees(column: pd.Series[Any]) -> bool:
+            coef = self.numbers("coef", column)[0]
+            given = ~np.isnan(coef)
+            return readings.decide({**precision, "coef": coef}, given) is not None and bool(
+                given.any()
+            )
+
+        chosen = [name for name in candidates if agrees(self.others[name])]
+        if len(chosen) == 1 and not agrees(self.columns["coef"]):
+            self.others[title] = self.columns.pop("coef")
+            del self.others[chosen[0]], self._origins["coef"]
+            self._add("coef", self.sheet.header.index(chosen[0]))
+            self.settled.add(title)
+            self.notes.append(
+                f"The estimates are those under {chosen[0]!r}, since the other figures contradict "
+                f"{title!r}."
+            )
 
     def adopt_points(self) -> None:
         """Take a column ``points`` for risk scores, unless it is a feature of each model."""
         if (header := find("points", self.others)) is None or "study" not in self.columns:
             return
         points = cells.texts(self.others[header])
-        estimates = [cells.texts(self.columns[role]) for role in _ESTIMATES if role in self.columns]
+        estimates = [cells.texts(self.columns[role]) for role in ESTIMATES if role in self.columns]
         rows = pd.DataFrame(
             {"points": points, "estimated": pd.notna([points, *estimates])[1:].any(axis=0)}
         )
         model = text_column(self.others, "model", len(self))
         models = rows.groupby([pd.Series(self.text("study")).ffill(), model], dropna=False)
         if (models.points.nunique() > models.estimated.any()).any():
-            self._add("points", header, self.others.pop(header))
+            del self.others[header]
+            self._add("points", self.sheet.header.index(header))
             if not estimates:
                 self.columns["coef"] = pd.Series(np.full(len(self), np.nan))
 
@@ -192,40 +235,49 @@ class CoefficientFields(Fields):
         for name, column in self.others.items():
             # Stata heads its terms with the outcome's name.
             if column.dtype.kind == "O" and "_cons" in cells.texts(column):
-                self._add("term", name, self.others.pop(name))
+                self.columns["term"], self.titles["term"] = self.others.pop(name), name
                 return
         graded = find("range", self.others) or find("dose", self.others)
         study = pd.Series(self.text("study")).ffill()
-        if graded or find("model", self.others) or not study.duplicated().any():
-            name = "dose" if graded else "effect"
-            self.columns["term"] = pd.Series(np.full(len(self), name, dtype=object), dtype=object)
-            self.notes.append(f"With no column 'term', every row is of one exposure, {name!r}.")
+        if not graded and not find("model", self.others) and study.duplicated().any():
+            repeated = dict.fromkeys(study[study.duplicated()].dropna())
+            raise InputError(
+                f"There are several rows of {studies_named(repeated)}, and no column 'term' or "
+                "'model' to tell them apart. If they are estimates of one quantity from one "
+                "sample, number them in a column 'model'; if of different variables, name those "
+                "under 'term'; if from separate samples, name the studies apart. The table has "
+                f"{listing(filter(None, self.sheet.header), 20)}; columns= renames one."
+            )
+        name = "dose" if graded else "effect"
+        self.columns["term"] = pd.Series(np.full(len(self), name, dtype=object), dtype=object)
+        self.notes.append(f"With no column 'term', every row is of one exposure, {name!r}.")
 
-    def unused(self, draft: Draft) -> list[str]:
-        """Return the warnings about other columns that seem to bear on the numbers."""
+    def rival_doubts(self, used: Collection[str] = ()) -> list[str]:
+        """Warn of the other columns, but for those `used`, that may hold the figures instead."""
         checked = {"t", "z", "p", "wald"} & self.columns.keys() and "se" in self.columns
-        standardised = (name for name in self.others if _STANDARDISED.fullmatch(headers.bare(name)))
+        standardised = (name for name in self.others if _STANDARDISED.fullmatch(bare(name)))
         # A test that agrees with the estimate shows that the right column was taken.
-        quiet = {*draft.joined, *(standardised if checked else ())}
-        others = {name: own for name, own in self.others.items() if name not in quiet}
-        return list(leftovers.doubts(self, others, self.neutral_estimate))
+        quiet = {*used, *self.settled, *(standardised if checked else ())}
+        others = {name: own for name, own in self.others.items() if not find(name, quiet)}
+        return list(rivals.doubts(self, others, self.neutral_estimate))
 
-    def roles(self, draft: Draft) -> dict[str, str]:
+    def roles(self) -> dict[str, str]:
         """Return what each header was taken for, in the table's order; empty if for nothing."""
         found: dict[str, list[str]] = {name: [] for name in self.sheet.header if name}
         for role, title in self.titles.items():
             if title in found and not (role == "ci_level" and found[title]):
                 found[title].append(role)
-        measures = set(text_column(draft.extras, "measure", len(self)).tolist()) - {None}
         for name in self.others:
-            own = leftovers.meaningful(name)
-            unread = own == "moderator" or (
-                own == "measure" and not any(map(measure_named, measures))
-            )
-            found[name] = [own] if own and not unread else []
+            kind = headers.meaningful(name)
+            found[name] = [kind] if kind in ("cov", "coding", "moderator") else []
+        measures = set(text_column(self.others, "measure", len(self)).tolist()) - {None}
+        unread = {"points"} if any(map(measure_named, measures)) else {"points", "measure"}
+        for role in (role for role, own in self.schema.items() if own.carried):
+            if role not in unread and (header := headers.carried(role, self.others, self.schema)):
+                found[header] = [role]
         written = self.sheet.written
         return {
             written.get(name) or headers.bracketed("moderator", name) or name: ", ".join(roles)
             for name, roles in found.items()
             if roles or name in self.others
-        }
+        } | dict.fromkeys(self.sheet.ignored, "ignored")

@@ -9,29 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import counted
-from sm_synth.evidence import columns as headers
+from sm_synth.errors import counted, studies_named
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
-from sm_synth.readers.printed.figures import ESTIMATES, PRECISION, TESTS, no_effect, read_figures
+from sm_synth.readers.printed.figures import no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import find, suggestion
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
-_TEXT = (
-    "formula",
-    "reference_level",
-    "link_function",
-    "offset_type",
-    "regression_id",
-    "keep_label",
-)
-_UNKNOWN = {"nr", "n.r.", "not reported"}
+#: The columns of text that the draft reads.
+_TEXT = [
+    name
+    for name, column in STUDIES.items()
+    if not (column.numeric or column.carried or name in ("study", "term", "per"))
+]
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 
@@ -60,11 +58,11 @@ class PrintedRows:
         self.numbers: dict[str, Array] = {
             role: self._read(role)
             for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
-            if role not in ("study", "term", "per", *_TEXT)
+            if fields.schema[role].numeric
         }
         self.points: Array = self.numbers.pop("points", np.full(len(fields), np.nan))
         if "per" in fields.columns:
-            self._read_per()
+            draft.read_per(fields.columns["per"], fields.style)
 
         text = {
             role: fields.text(role, role == "reference_level")
@@ -79,7 +77,9 @@ class PrintedRows:
                 text[name] = cells.texts(column)
             else:
                 own = headers.bracketed("moderator", name) or name
-                extras[own] = cells.typed(column, fields.style, fields.sheet.from_file)
+                extras[own] = fields.typed(name)
+                if column.dtype.kind == "O" != extras[own].dtype.kind:
+                    draft.keep_spellings(own, cells.texts(column), extras[own])
 
         figures = {
             role: own for role, own in self.numbers.items() if role in (*ESTIMATES, *PRECISION)
@@ -100,6 +100,7 @@ class PrintedRows:
         )
         for values in (*figures.values(), self.points):
             values[draft.reference] = np.nan
+        self._check_unknown()
         if not np.isnan(draft.per).all():
             self.numbers["per"] = draft.per
         printed, scored = ~np.isnan(list(figures.values())).all(axis=0), ~np.isnan(self.points)
@@ -137,27 +138,33 @@ class PrintedRows:
         self.fields.notes.append(f"The footnote mark of {min(plain)!r} is no part of its name.")
         return objects([plain.get(name, name) for name in names])
 
-    def _read_per(self) -> None:
-        draft, column = self.draft, self.fields.columns["per"]
-        draft.per = self.fields.numbers("per")[0]
-        if column.dtype.kind != "O":
-            return
-        texts = cells.texts(column, names=True)
-        unread = np.isnan(draft.per) & pd.notna(texts)
-        for text in dict.fromkeys(texts[unread].tolist()):
-            rows = np.flatnonzero(unread & (texts == text))
-            if text.lower() in _UNKNOWN:
-                for row in rows:
-                    if not any(p.categorical for p in parse_label(draft.written[row] or "").parts):
-                        draft.fault(
-                            row,
-                            f"per is {text!r}, so the estimate's units are not known. Leave the "
-                            "cell empty for one unit, or leave the row out.",
-                        )
-            elif not cells.not_reported(text):
-                own = draft.read_amount(text, rows, self.fields.style, "under 'per'")
-                if own is not None:
-                    draft.per[rows], draft.per_sd[rows] = own.size, own.sd
+    def _check_unknown(self) -> None:
+        """Refuse an amount, and doubt a level or a formula, that is said not to be known."""
+        draft, fields = self.draft, self.fields
+        estimated = ~np.isnan([v for role, v in self.numbers.items() if role in ESTIMATES]).all(
+            axis=0
+        )
+        parts = [parse_label(label).parts for label in draft.labels]
+        has_unit = np.array([*(any(not p.categorical for p in own) for own in parts), False])
+        for row in np.flatnonzero(fields.unknown("per") & estimated & has_unit[draft.term]):
+            if (
+                np.isnan(draft.per[row])
+                and not text_column(draft.extras, "level", len(fields))[row]
+            ):
+                draft.fault(
+                    row,
+                    f"per is {fields.text('per')[row]!r}, so the estimate's units are not known. "
+                    "Leave the cell empty for one unit, or leave the row out.",
+                )
+        limited = ~np.isnan(self.numbers.get("ci_lower", np.nan))
+        for row in np.flatnonzero(fields.unknown("ci_level") & limited)[:1]:
+            draft.doubts.append(f"{draft.where(row)}: ci_level is not known, and is taken as 95%.")
+        unknown = fields.unknown("formula") & pd.isna(draft.text["formula"])
+        if unknown.any() and headers.carried("adjusted_for", draft.extras) is None:
+            draft.doubts.append(
+                f"The formula of {studies_named(draft.study[unknown])} is not known, so the "
+                "reported terms are taken as the whole model."
+            )
 
     def _skip_overall_tests(self, figures: Mapping[str, Array]) -> None:
         """Empty the rows that test a whole factor, as SPSS prints them above its levels."""

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import re
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
 from sm_synth.errors import counted, listing, place, studies_named
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.printed.category_rows import CategoryRows
-from sm_synth.terms.ranges import Quantile, read_range
-from sm_synth.terms.spelling import unify
-from sm_synth.text.intervals import Interval, parse_interval
+from sm_synth.terms.divisions import like_centiles
+from sm_synth.text.amounts import same_unit, unit_named
+from sm_synth.text.ranges import Interval, read_interval
 
 _UNEXPOSED = re.compile(r"none|never|unexposed|(?:non|never)[- ]?(?:drink|smok|us|consum)ers?")
 
@@ -39,6 +39,11 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
                     opened.append(f"{printed.label[row]!r} of {printed.study[row]!r} is {middle:g}")
             elif needed:
                 printed.fault(row, _no_dose(printed.label[row], row in ranges))
+        if like_centiles([*ranges.values()]) > 1 and np.isnan(printed.numbers["dose"][rows]).all():
+            printed.doubts.append(
+                f"The ranges of {studies_named([printed.study[rows[0]]])} are taken as doses in "
+                "per cent. If they are percentiles, give each its dose."
+            )
         ranks = {(j + 1, j + 1) for j in range(len(rows))}
         if {own[:2] for own in ranges.values()} == ranks:
             numbered.append(printed.study[rows[0]])
@@ -46,8 +51,8 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
         if len(set(known)) < len(known):
             repeated.append(printed.study[rows[0]])
 
-    units = {own.unit.replace("per ", "/").rstrip("s").replace("s/", "/") for own in assumed} - {""}
-    if len(set(unify([unit] for unit in units).values())) > 1:
+    units = {own.unit: unit_named(own.unit) or () for own in assumed if own.unit}
+    if not all(same_unit(a, b) for a, b in combinations(units.values(), 2)):
         printed.faults.append(
             f"The ranges are in different units: {listing(sorted(units))}. Convert them to one, "
             "and spell it alike."
@@ -76,8 +81,7 @@ def _range(printed: CategoryRows, row: int) -> Interval | None:
     text = printed.label[row]
     if text and _UNEXPOSED.fullmatch(text.lower()):
         return Interval(0.0, 0.0)
-    found = (parse_interval(text, printed.fields.style) or read_range(text)) if text else None
-    found = found.limits if isinstance(found, Quantile) else found
+    found = read_interval(text, printed.fields.style) if text else None
     # Beside a dose, a lone number may only count the categories.
     counts = found and found.low == found.high and not np.isnan(printed.numbers["dose"][row])
     return None if counts else found

@@ -2,77 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import copy
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, refuse
-from sm_synth.evidence import columns as headers
-from sm_synth.numerics.linalg import Array
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import Grammar, Schema
+from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet
 from sm_synth.readers.sheets.grid import Expected
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
-_TEXT = (
-    "study",
-    "term",
-    "formula",
-    "reference_level",
-    "link_function",
-    "offset_type",
-    "regression_id",
-    "keep_label",
-    "variable",
-    "var1",
-    "var2",
-)
-_COUNTS = ("n", "events", "df", "controls", "person_time")
+Self = TypeVar("Self", bound="Fields")
+_WITH_NUMBERS = (Grammar.NUMBER, Grammar.COUNT, Grammar.AMOUNT, Grammar.RANGE)
 
 
-def open_table(
-    source: Source,
-    sheet: str | int | None,
-    roles: Mapping[str, str],
-    columns: Mapping[str, str] | None = None,
-) -> Sheet:
-    """Read a table whose header has some of `roles`, after renaming by `columns`."""
-    renames = headers.renames(columns)
-    table = read_sheet(source, sheet, expected_of(roles, renames))
-    table.header[:] = headers.renamed(table.header, renames)
-    return table
+def open_table(source: Source, sheet: str | int | None, schema: Schema) -> Sheet:
+    """Read a table whose header has some of a schema's columns."""
+    return read_sheet(source, sheet, expected_of(schema, {}))
 
 
-def expected_of(roles: Mapping[str, str], renames: Mapping[str, str]) -> Expected:
-    """Describe the headers of a table that has some of `roles`."""
-    programs = roles is headers.COEFFICIENT_TABLE
+def expected_of(schema: Schema, renames: Mapping[str, str]) -> Expected:
+    """Describe the headers of a table that has some of a schema's columns."""
 
     def recognise(text: str) -> bool:
-        known = headers.role(text, roles) or headers.role(text, headers.WEAK) in roles
-        loose = programs and headers.loose_role(text)
-        return bool(known or loose or text.lower() in renames or headers.joined(text, roles))
+        known = headers.weak_role(text, schema) or headers.loose_role(text, schema)
+        return bool(known or text.lower() in renames or headers.joined(text, schema))
 
-    def decimal(text: str) -> bool:
+    def grammar(text: str) -> Grammar | None:
         name = renames.get(text.lower(), text)
-        role = headers.role(name, roles)
-        return role not in (None, *_TEXT, *_COUNTS, "per") or bool(headers.bracketed("cov", name))
+        if headers.bracketed("cov", name):
+            return Grammar.NUMBER
+        return schema[role].grammar if (role := headers.role(name, schema)) else None
 
-    def count(text: str) -> bool:
-        return headers.role(renames.get(text.lower(), text), roles) in _COUNTS
+    return Expected(
+        recognise,
+        lambda text: grammar(text) == Grammar.NUMBER,
+        lambda text: grammar(text) == Grammar.COUNT,
+    )
 
-    return Expected(recognise, decimal, count)
+
+class Origin(NamedTuple):
+    """The position of a column in its sheet, and how its cells split if they join figures."""
+
+    position: int
+    joined: headers.Joined | None = None
 
 
 class Fields:
-    """The columns of `sheet` that have one of `roles`, and the others.
+    """The columns of `sheet` that have a role in `schema`, and the others.
 
     Parameters
     ----------
     sheet : Sheet
-    roles : mapping
+    schema : Schema
     unheaded : str, optional
         The role of a first column that has no header, if no other column has that role.
     claimed : collection of int
@@ -87,74 +76,72 @@ class Fields:
     """
 
     def __init__(
-        self, sheet: Sheet, roles: Mapping[str, str], unheaded: str | None = None, claimed: Any = ()
+        self,
+        sheet: Sheet,
+        schema: Schema,
+        unheaded: str | None = None,
+        claimed: Collection[int] = (),
     ) -> None:
-        self.sheet, self.notes = sheet, list(sheet.notes)
+        self.sheet, self.schema, self.notes = sheet, schema, list(sheet.notes)
         self.columns: dict[str, pd.Series[Any]] = {}
         self.titles: dict[str, str] = {}
         self.others: dict[str, pd.Series[Any]] = {}
+        self._origins: dict[str, list[Origin]] = {}
         self._faults: list[str] = []
         spare = []
-        for position, (name, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
-            if position in claimed:
+        for position, name in enumerate(sheet.header):
+            if position in claimed or name == headers.IGNORED:
                 continue
-            if joined := headers.joined(name, roles):
-                for role, part in split(joined, column).items():
-                    self._merge(role, name, part)
-            elif role := headers.role(name, roles) or "":
-                self._add(role, name, column)
+            if joined := headers.joined(name, schema):
+                self._add_joined(position, joined)
+            elif role := headers.role(name, schema):
+                self._add(role, position)
             else:
-                spare.append((name, column))
-        self._place_all(spare, roles, unheaded)
+                spare.append(position)
+        self._place(spare, unheaded)
         refuse(self._faults)
-        self._levels_in_headers()
-        numeric = [c for role, c in self.columns.items() if role not in _TEXT]
-        claimed_columns = [sheet.columns[position] for position in claimed]
-        self.style = cells.Style.of([*numeric, *claimed_columns], self.others.values())
+        self._level_from_headers()
+        numeric = [c for role, c in self.columns.items() if schema[role].grammar in _WITH_NUMBERS]
+        numeric += [sheet.columns[position] for position in claimed]
+        self.style = cells.Style.of(numeric, self.others.values())
 
-    def _place_all(
-        self,
-        spare: list[tuple[str, pd.Series[Any]]],
-        roles: Mapping[str, str],
-        unheaded: str | None,
-    ) -> None:
-        for name, column in spare:
-            self._place(name, column, roles, unheaded)
+    def _add(self, role: str, position: int) -> None:
+        self._put(role, Origin(position), self.sheet.columns[position])
 
-    def _add(self, role: str, name: str, column: pd.Series[Any]) -> None:
+    def _put(self, role: str, origin: Origin, column: pd.Series[Any]) -> None:
+        name = self.sheet.header[origin.position]
         if role in self.columns:
             self._faults.append(
                 f"The columns {self.titles[role]!r} and {name!r} both stand for {role!r}. "
                 "Remove or rename one, or choose with columns=."
             )
         self.columns[role], self.titles[role] = column, name
+        self._origins.setdefault(role, []).append(origin)
 
-    def _merge(self, role: str, name: str, part: pd.Series[Any]) -> None:
-        """Add part of a joined column. Two may share a role, if no row fills both."""
-        if role in self.columns:
-            mine, theirs = (pd.notna(cells.texts(c)) for c in (part, self.columns[role]))
-            if not (mine & theirs).any():
-                earlier = self.columns.pop(role).to_numpy(dtype=object)
-                part = pd.Series(np.where(mine, part.to_numpy(), earlier), dtype=object)
-        self._add(role, name, part)
+    def _add_joined(self, position: int, joined: headers.Joined) -> None:
+        """Add the parts of a joined column. Two may share a role, if no row fills both."""
+        for role, part in split(joined, self.sheet.columns[position]).items():
+            if role in self.columns and not (_filled(part) & _filled(self.columns[role])).any():
+                part = _either(self.columns.pop(role), part)
+            self._put(role, Origin(position, joined), part)
 
-    def _place(
-        self, name: str, column: pd.Series[Any], roles: Mapping[str, str], unheaded: str | None
-    ) -> None:
-        """Let a looser name stand for a role that nothing else has."""
-        role = headers.role(name, headers.WEAK) if name else unheaded
-        estimated = role == "coef" and not self.columns.keys().isdisjoint(headers.RATIOS)
-        empty = not name and pd.isna(cells.texts(column, names=True)).all()
-        if role and role in roles and role not in self.columns and not estimated and not empty:
-            self._add(role, name, column)
-        elif name in self.others:
-            self._faults.append(f"There is more than one column {name!r}. Remove or rename one.")
-        elif name:
-            self.others[name] = column
-        elif not empty and self.sheet.from_file:
-            self.notes.append("A column with no header is ignored.")
+    def _place(self, spare: list[int], unheaded: str | None) -> None:
+        """Give a first column with no header its role, and keep the rest."""
+        for position in spare:
+            name, column = self.sheet.header[position], self.sheet.columns[position]
+            empty = not name and pd.isna(cells.texts(column, names=True)).all()
+            if not name and unheaded and unheaded not in self.columns and not empty:
+                self._add(unheaded, position)
+            elif name in self.others:
+                self._faults.append(
+                    f"There is more than one column {name!r}. Remove or rename one."
+                )
+            elif name:
+                self.others[name] = column
+            elif not empty and self.sheet.from_file:
+                self.notes.append("A column with no header is ignored.")
 
-    def _levels_in_headers(self) -> None:
+    def _level_from_headers(self) -> None:
         """Take the level of an interval from headers such as ``min90`` and ``[0.05``."""
         limits = ("ci_lower", "ci_upper")
         levels = {headers.interval_level(self.titles.get(role, "")) for role in limits} - {None}
@@ -162,7 +149,23 @@ class Fields:
             named = listing(self.titles[role] for role in limits)
             raise InputError(f"The columns {named} are limits of two different intervals.")
         if levels and "ci_level" not in self.columns:
-            self._add("ci_level", "", pd.Series(np.full(len(self), levels.pop())))
+            self.columns["ci_level"] = pd.Series(np.full(len(self), levels.pop()))
+            self.titles["ci_level"] = ""
+
+    def on(self: Self, sheet: Sheet) -> Self:
+        """Apply what was decided here to other rows under the same header."""
+        other = copy.copy(self)
+        other.sheet, other.columns = sheet, {}
+        for role, origins in self._origins.items():
+            for position, joined in origins:
+                part = sheet.columns[position]
+                part = split(joined, part)[role] if joined else part
+                earlier = other.columns.get(role)
+                other.columns[role] = part if earlier is None else _either(earlier, part)
+        columns = dict(zip(sheet.header, sheet.columns, strict=True))
+        other.others = {name: columns[name] for name in self.others if name in columns}
+        other._level_from_headers()
+        return other
 
     def __len__(self) -> int:
         return len(self.sheet.origin)
@@ -187,12 +190,30 @@ class Fields:
             )
         return texts
 
+    def unknown(self, role: str) -> Mask:
+        """Mark the cells that say ``NR`` or the like."""
+        if role not in self.columns or self.columns[role].dtype.kind != "O":
+            return np.zeros(len(self), dtype=bool)
+        codes, found = cells.distinct(self.columns[role])
+        return np.array([cells.is_unknown(str(text).strip()) for text in found])[codes]
+
+    def typed(self, header: str) -> Any:
+        """Return one of the other columns as what it holds. Words that models read stay words."""
+        column = self.others[header]
+        values = cells.typed(column, self.style, self.sheet.from_file)
+        if column.dtype.kind == "O" and pd.isna(values).all():
+            carried = (name for name, own in self.schema.items() if own.carried and not own.numeric)
+            if any(headers.carried(name, {header: column}, self.schema) for name in carried):
+                return pd.Series(cells.texts(column, names=True), dtype=object).array
+        return values
+
     def numbers(self, role: str, column: Any = None) -> tuple[Array, dict[int, str]]:
         """Return a role's numbers, or those of `column`, and the cause of each faulty row."""
         column = self.columns.get(role) if column is None else column
         if column is None:
             return np.full(len(self), np.nan), {}
-        values, faults = cells.numbers(column, self.style, count=role in _COUNTS)
+        count = role in self.schema and self.schema[role].grammar == Grammar.COUNT
+        values, faults = cells.numbers(column, self.style, count=count)
         title = self.titles.get(role, role)
         return values, {row: f"under {title!r}, {cause}." for row, cause in faults.items()}
 
@@ -210,3 +231,12 @@ class Fields:
         if count := int((blank & pd.notna(filled)).sum()):
             self.notes.append(f"In {counted(count, 'row')} the study is the one named above.")
         return filled
+
+
+def _filled(column: pd.Series[Any]) -> Any:
+    return pd.notna(cells.texts(column))
+
+
+def _either(earlier: pd.Series[Any], later: pd.Series[Any]) -> pd.Series[Any]:
+    values = np.where(_filled(later), later.to_numpy(object), earlier.to_numpy(object))
+    return pd.Series(values, dtype=object)

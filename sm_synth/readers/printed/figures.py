@@ -10,15 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.guard import MAX_CHARACTERS
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence.columns import ESTIMATES, PRECISION
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.text import cells
 
-_RATIOS = ("ratio", *headers.RATIOS)
-ESTIMATES = ("coef", *_RATIOS)
-TESTS = ("t", "z", "wald", "p")
-PRECISION = ("se", "robust_se", "ratio_se", "var", "ci_lower", "ci_upper", *TESTS)
 _REFERENCE = re.compile(
     r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
     r"(?: (?:level|group|category))?[)\]]?|0\^?[a-d]",  # SPSS marks its zero with a footnote
@@ -28,16 +24,6 @@ _BOUND = re.compile(
     r"(p ?)?[<>\u2264\u2265]=? ?[\d.,\xb7]+(e-?\d+)?[ *]*|n\.?s\.?|\*+", re.IGNORECASE
 )
 _OMITTED = re.compile(r"(?:[01] ?)?\(?(?:omitted|empty|dropped|aliased)\)?", re.IGNORECASE)
-#: Words that may stand around the number in a column.
-_WRAPPED = {
-    "p": re.compile(r"p ?= ?(.+)", re.IGNORECASE),
-    "n": re.compile(r"n ?= ?(.+)", re.IGNORECASE),
-    "se": re.compile(r"[(\[](.+)[)\]]"),
-    "robust_se": re.compile(r"[(\[](.+)[)\]]"),
-    "ci_lower": re.compile(r"[(\[](.+?)[,;]?"),
-    "ci_upper": re.compile(r"(.+)[)\]]"),
-    "ci_level": re.compile(r"(.+?) ?%"),
-}
 
 
 def read_figures(
@@ -53,10 +39,8 @@ def read_figures(
     rows = list(causes)
     written = cells.texts((fields.columns[role] if column is None else column).iloc[rows])
     texts = [text[:MAX_CHARACTERS] for text in written]
-    wrapped = [
-        found[1] if role in _WRAPPED and (found := _WRAPPED[role].fullmatch(text)) else text
-        for text in texts
-    ]
+    around = re.compile((role in fields.schema and fields.schema[role].around) or "(.+)", re.I)
+    wrapped = [found[1] if (found := around.fullmatch(text)) else text for text in texts]
     values[rows], left = fields.numbers(role, pd.Series(wrapped, dtype=object))
     faults = {}
     for i, cause in left.items():
@@ -72,7 +56,9 @@ def read_figures(
 def no_effect(figures: Mapping[str, Array]) -> Mask:
     """Mark the rows that print nothing, or what a reference level may: a 0, or a ratio of 1."""
     allowed = [
-        np.isnan(values) | (values == (role in _RATIOS)) | ((values == 1) & role.startswith("ci_"))
+        np.isnan(values)
+        | (values == (role in ESTIMATES and role != "coef"))
+        | ((values == 1) & role.startswith("ci_"))
         for role, values in figures.items()
         if role in (*ESTIMATES, *PRECISION)
     ]

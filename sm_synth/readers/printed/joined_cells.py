@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from sm_synth.evidence.columns import BRACKETS, Joined
+from sm_synth.evidence.headers import BRACKETS, Joined
 from sm_synth.text import cells
 from sm_synth.text.cells import Numeral, objects
 
@@ -24,11 +24,16 @@ def split(header: Joined, column: pd.Series[Any]) -> dict[str, pd.Series[Any]]:
         ["ci_lower", "ci_upper", "ci_level"] if header.inside == "interval" else [header.inside]
     )
     codes, found = cells.distinct(column)
-    parts = [(_parts(header, cell) or [cell]) + [""] * len(roles) for cell in found]
+    parts = [split_cell(header, cell) + [""] * len(roles) for cell in found]
     return {
         role: pd.Series(objects([own[j] for own in parts])[codes], dtype=object)
         for j, role in enumerate(roles)
     }
+
+
+def split_cell(header: Joined, cell: Any) -> list[Any]:
+    """Return a cell's figures, or the cell itself if it does not split."""
+    return _parts(header, cell) or [cell]
 
 
 def _parts(header: Joined, cell: Any) -> list[Any] | None:

@@ -13,27 +13,32 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, listing
-from sm_synth.evidence import columns as headers
-from sm_synth.readers.printed.leftovers import meaningful
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import DOSES, ESTIMATES, STUDIES, Scope, bare
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
-_ROLES = headers.COEFFICIENT_TABLE
 _OF_MODEL = re.compile(r"([^:\[\]()]+): *(.+)")
 # SAS's columns of class levels, and what Stata puts above the terms of a survival model.
 _PROGRAMS = {"classval0": "level", "level1": "level", "_t": "variable"}
+_TREND = re.compile(
+    r"(?:p[ -]?(?:values? )?(?:(?:for|of) )?|tests? (?:for|of) )\(?(?:linear )?trend\)?\W*",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"totals?|all|overall", re.IGNORECASE)
+_CATEGORIES = ("range", "dose", "level", "category")
 _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 
 
 @lru_cache(maxsize=4096)
 def meanings(header: str) -> frozenset[str]:
     """Return the roles that a header may have."""
-    if joined := headers.joined(header, _ROLES):
+    if joined := headers.joined(header):
         found = {joined.leading, joined.inside}
     else:
-        weak = headers.role(header, _ROLES) or headers.role(header, headers.WEAK)
+        weak = headers.role(header) or headers.weak_role(header)
         found = {weak or headers.loose_role(header)}
     limits = {"ci_lower", "ci_upper"} if "interval" in found else set()
     return frozenset({role for role in found if role and role != "interval"} | limits)
@@ -45,7 +50,7 @@ def _text(cell: Any) -> str:
 
 
 def _known(header: str) -> bool:
-    return bool(meanings(header) or meaningful(header))
+    return bool(meanings(header) or headers.meaningful(header))
 
 
 def one_header(sheet: Sheet) -> Sheet:
@@ -131,13 +136,11 @@ def _spanned(sheet: Sheet) -> Sheet:
         return [text for text in cells.texts(sheet.columns[j]).tolist() if text]
 
     def spare(j: int, name: str) -> bool:
-        free = j < len(header) and (
-            header[j] in ("", name) or headers.bare(header[j]) == "interval"
-        )
+        free = j < len(header) and (header[j] in ("", name) or bare(header[j]) == "interval")
         return free and any(map(cells.is_figure, filled(j)[:20]))
 
     for j, name in enumerate(sheet.header):
-        roles, joined = meanings(name), headers.joined(name, _ROLES)
+        roles, joined = meanings(name), headers.joined(name)
         if header[j] != name:
             continue
         if not name and (own := filled(j)) and all(map(_STEP.fullmatch, own)):
@@ -174,17 +177,19 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
     chosen = [name.lower() in renames for name in sheet.header]
     taken = {role for new, own in zip(header, chosen, strict=True) if own for role in meanings(new)}
     for j, name in enumerate(header):
-        strong = headers.role(name, _ROLES) or headers.joined(name, _ROLES)
+        strong = headers.role(name) or headers.joined(name)
         rival = not chosen[j] and meanings(name) & taken and (strong or name in renames.values())
-        if rival and not (headers.joined(name, _ROLES) and _apart(sheet, chosen, j)):
+        if rival and not (headers.joined(name) and _apart(sheet, chosen, j)):
             header[j] = f"moderator[{name}]"
     # What the old headers said of a level or an amount still counts.
-    old = [name for name, own in zip(sheet.header, chosen, strict=True) if own]
+    ignored = [name for name in sheet.header if renames.get(name.lower()) == headers.IGNORED]
+    old = [name for name in sheet.header if name.lower() in renames and name not in ignored]
     levels = {headers.interval_level(name) for name in old} - {None}
     sheet = replace(
         sheet,
         header=header,
         captions=[*sheet.captions, *old],
+        ignored=ignored,
         written=dict(zip(header, sheet.header, strict=True)),
         chosen={new for new, own in zip(header, chosen, strict=True) if own},
     )
@@ -207,7 +212,7 @@ def _by_model(sheet: Sheet) -> Sheet:
     shared = []
     for name, column in zip(sheet.header, sheet.columns, strict=True):
         found = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
-        if found and (meanings(found[2]) or find(found[2], headers.MEANINGFUL)):
+        if found and (meanings(found[2]) or STUDIES.named_by(found[2], "carried")):
             models.setdefault(found[1].strip(), {})[found[2]] = column
         else:
             shared.append((name, column))
@@ -224,7 +229,7 @@ def _by_model(sheet: Sheet) -> Sheet:
         return pd.Series(values, dtype=object)
 
     def adjusts(name: str) -> bool:
-        return bool(find(name, ("formula", "adjusted_for")))
+        return bool(find(name, ["formula"]) or headers.carried("adjusted_for", {name: empty}))
 
     columns = [
         stacked([empty if adjusts(name) and is_crude(model) else column for model in models])
@@ -258,3 +263,44 @@ def one_table(sheet: Sheet) -> Sheet:
                     "or join them under one header."
                 )
     return sheet
+
+
+def without_summary_rows(sheet: Sheet) -> Sheet:
+    """Leave out the rows below a variable's categories that give its test of trend, or totals."""
+    estimates = [j for j, name in enumerate(sheet.header) if meanings(name) & set(ESTIMATES)]
+    skipped: dict[int, str] = {}
+    for name, column in zip(sheet.header, sheet.columns, strict=True):
+        if column.dtype.kind != "O" or not find(name, _CATEGORIES):
+            continue
+        codes, found = cells.distinct(column)
+        for code, text in enumerate(map(_text, found)):
+            if (trend := _TREND.fullmatch(text)) or _TOTAL.fullmatch(text):
+                for row in np.flatnonzero(codes == code).tolist():
+                    printed = [_text(sheet.columns[j].iat[row]) for j in estimates]
+                    # A ratio with its interval is no p, and a total beside one is a subgroup.
+                    if all(not own or (trend and _is_p(own)) for own in printed):
+                        skipped[row] = text
+    if not skipped:
+        return sheet
+    rows = ", ".join(f"{text!r} (row {sheet.origin[row]})" for row, text in skipped.items())
+    # The rows stay, emptied, as they may be the only ones to name their study or its adjusters.
+    emptied = np.isin(np.arange(len(sheet.origin)), list(skipped))
+    columns = [
+        column if _outlasts_row(name) else column.astype(object).mask(emptied, None)
+        for name, column in zip(sheet.header, sheet.columns, strict=True)
+    ]
+    notes = [*sheet.notes, f"Skipped, as no category: {rows[:300]}."]
+    return replace(sheet, columns=columns, notes=notes)
+
+
+def _outlasts_row(header: str) -> bool:
+    """Say whether a column describes a regression or a study in words."""
+    role = next(iter(meanings(header)), None) or STUDIES.named_by(header, "carried")
+    if role is None:
+        return not headers.role(header, DOSES)
+    return STUDIES[role].scope != Scope.ROW and not STUDIES[role].numeric
+
+
+def _is_p(text: str) -> bool:
+    number = cells.Numeral.of(re.sub(r"^(?:p ?)?[<>=\u2264]* ?", "", text, flags=re.IGNORECASE))
+    return text.lower() in ("ns", "n.s.") or (number is not None and 0 <= number.value() <= 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ from sm_synth.text.cells import Objects
 _SLACK = 1.05
 _STRICT_SLACK = 1.002
 _FEWEST_DF = 8
+# Figures that were once held in single precision show more digits than they have.
+_SINGLE = 1e-6
 # Rounding of more than this share of an interval adds over half to an estimate's variance.
 _COARSE = 0.32
 _FORMS = {
@@ -77,6 +80,17 @@ def ratios_in(columns: Mapping[str, Array]) -> Array:
     return found
 
 
+def log_rounding(ratio: Array) -> Array:
+    """Return how far the rounding of a ratio can have moved its logarithm."""
+    return np.nan_to_num(-np.log1p(-rounding_error(ratio) / ratio), nan=np.inf)
+
+
+def is_not_log(coef: Array, ratio: Array) -> Mask:
+    """Mark the estimates that are not the logarithms of their ratios, to within rounding."""
+    allowed = 1.001 * (rounding_error(coef) + log_rounding(ratio))
+    return np.abs(coef - np.log(ratio)) > allowed + _SINGLE * (1 + np.abs(coef))
+
+
 def is_test_df(df: Array, n: Array | float = np.nan) -> Mask:
     """Mark each df that is a Wald test's, and not that of t: a 1, unless the sample is tiny."""
     return (df == 1) & ~np.less(n, 10)
@@ -112,6 +126,7 @@ class _Converter:
         self.fewest_df: float = _FEWEST_DF
         self.forms = [form for form in _FORMS if form.replace("ci", "ci_lower") in columns]
         self._errors: dict[int, tuple[Array, Array]] = {}
+        self._bounds: dict[tuple[str, int], Array] = {}
 
     def __getitem__(self, name: str) -> Array:
         return self.columns.get(name, self.absent)
@@ -134,6 +149,7 @@ class _Converter:
         coef = np.where(np.isnan(self["coef"]), np.log(self.ratio), self["coef"])
         low, printed, high = self._interval()
         wrong = (printed < low) | (printed > high) | (self._on_ratio() & (low <= 0))
+        wrong |= self._opposed(coef)
         if interval and "ci" in self.forms:
             wrong |= self._lopsided(0.01 if strict else 0.1)
         forms = [form for form in self.forms if interval or form != "ci"]
@@ -145,16 +161,26 @@ class _Converter:
             wrong |= np.fmax.reduce(least) > slack * np.fmin.reduce(most)
         return ~wrong
 
+    def _opposed(self, coef: Array) -> Mask:
+        """Mark the estimates above 0 whose t is below. Papers may print the size of t alone."""
+        return (coef > 0) & (np.fmin(self["t"], self["z"]) < 0)
+
     def run(self) -> Converted:
         self._check_ranges()
         coef = self._estimate()
         if "ci_lower" in self.columns or "ci_upper" in self.columns:
             self._check_interval()
         errors = {form: self._standard_error(form, coef) for form in self.forms}
+        if "t" in errors or "z" in errors:
+            self.doubts += [
+                f"{self.where(row)}: the estimate is above 0, and its t or z below. {CHECK_PAPER}"
+                for row in np.flatnonzero(self._opposed(coef) & ~self.faulty)
+            ]
+        overruled = self._overruled(errors, coef)
 
         variance, used = self.absent.copy(), np.full(len(coef), "", dtype=object)
         for form, se in errors.items():
-            rows = np.isnan(variance) & (se > 0) & np.isfinite(se)
+            rows = np.isnan(variance) & (se > 0) & np.isfinite(se) & ~(overruled & (form == "var"))
             variance[rows] = (self[form] if form in ("cov", "var") else se**2)[rows]
             used[rows] = form
             if rows.any() and form in _DERIVED:
@@ -163,7 +189,7 @@ class _Converter:
                     f"In {counted(rows.sum(), 'row')} the standard error comes from "
                     f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}."
                 )
-        self._check_agreement(errors, variance, used, coef)
+        self._check_agreement(errors, used, coef)
         if "ci" in errors:
             self._check_rounding(used == "ci")
 
@@ -235,9 +261,8 @@ class _Converter:
             if logged := (rows & np.isnan(self["coef"])).sum():
                 self.notes.append(f"{counted(logged, words)} put on the log scale.")
         coef, log_ratio = self["coef"], np.log(self.ratio)
-        if (both := ~np.isnan(coef + log_ratio)).any():
-            allowed = rounding_error(coef) + self._moved(self.ratio, rounding_error(self.ratio))
-            clash = both & (np.abs(coef - log_ratio) > 1.001 * allowed + 1e-9)
+        if not np.isnan(coef + log_ratio).all():
+            clash = is_not_log(coef, self.ratio)
             self.fault(clash, "the estimate {} is not the log of the ratio {}", coef, self.ratio)
         return np.where(np.isnan(coef), log_ratio, coef)
 
@@ -347,24 +372,35 @@ class _Converter:
         t = np.sqrt(np.maximum(t, 0.0)) if form == "wald" else np.maximum(t, 0.0)
         return (np.abs(coef) + (push * self._estimate_moved() if push else 0.0)) / t
 
-    def _check_agreement(
-        self, errors: Mapping[str, Array], variance: Array, used: Objects, coef: Array
-    ) -> None:
-        se = np.sqrt(variance)
-        bounds: dict[tuple[str, int], Array] = {}
+    def _clash(self, errors: Mapping[str, Array], first: str, second: str, coef: Array) -> Mask:
+        """Mark the rows in which two routes to a standard error differ beyond rounding."""
 
         def bound(form: str, push: int) -> Array:
-            if (form, push) not in bounds:
-                bounds[form, push] = self._standard_error(form, coef, push)
-            return bounds[form, push]
+            if (form, push) not in self._bounds:
+                self._bounds[form, push] = self._standard_error(form, coef, push)
+            return self._bounds[form, push]
 
-        for form, other in errors.items():
-            apart = (other > _SLACK * se) | (_SLACK * other < se)
-            for row in np.flatnonzero(apart & ~self.faulty):
-                small, large = (form, used[row]) if other[row] < se[row] else (used[row], form)
-                if bound(large, -1)[row] > _SLACK * bound(small, 1)[row]:
-                    self.doubts.append(
-                        f"{self.where(row)}: {_FORMS[used[row]]} gives a standard error of "
-                        f"{se[row]:.4g}, which is used, but {_FORMS[form]} gives "
-                        f"{other[row]:.4g}: a clash beyond rounding. {CHECK_PAPER}"
-                    )
+        found = np.zeros(len(coef), dtype=bool)
+        for large, small in ((first, second), (second, first)):
+            if (apart := errors[large] > _SLACK * errors[small]).any():
+                found |= apart & (bound(large, -1) > _SLACK * bound(small, 1))
+        return found
+
+    def _overruled(self, errors: Mapping[str, Array], coef: Array) -> Mask:
+        """Mark the rows whose every other figure contradicts var, which has many meanings."""
+        contradicted, confirmed = np.zeros((2, len(coef)), dtype=bool)
+        for form in errors.keys() - {"var"} if "var" in errors else ():
+            given = (errors[form] > 0) & np.isfinite(errors[form])
+            clash = self._clash(errors, "var", form, coef)
+            contradicted, confirmed = contradicted | (given & clash), confirmed | (given & ~clash)
+        return contradicted & ~confirmed
+
+    def _check_agreement(self, errors: Mapping[str, Array], used: Objects, coef: Array) -> None:
+        for taken, other in itertools.permutations(errors, 2):
+            if (rows := (used == taken) & ~self.faulty).any():
+                self.doubts += [
+                    f"{self.where(row)}: {_FORMS[taken]} gives a standard error of "
+                    f"{errors[taken][row]:.4g}, which is used, but {_FORMS[other]} gives "
+                    f"{errors[other][row]:.4g}: a clash beyond rounding. {CHECK_PAPER}"
+                    for row in np.flatnonzero(rows & self._clash(errors, taken, other, coef))
+                ]

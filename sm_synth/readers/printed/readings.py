@@ -7,7 +7,7 @@ scale, an interval's level may be unstated, and ``df`` may be a Wald test's.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -63,7 +63,7 @@ RATIO_SE = Change("ratio_se", _ratio_se, "the standard errors are on the ratio's
 _LOG_LIMITS = Change("limits", _log_limits, "the intervals are on the log scale")
 _NO_DF = Change(
     "df",
-    lambda numbers: {role: own for role, own in numbers.items() if role != "df"},
+    lambda numbers: without(["df"], numbers),
     "df is a test's, and not that of t",
 )
 
@@ -96,22 +96,27 @@ def routes(numbers: Mapping[str, Array]) -> int:
     return sum(any(role in numbers for role in group) for group in groups)
 
 
-def fits(numbers: Numbers, *, strict: bool = True, interval: bool = True) -> bool:
-    """Say whether every row agrees with itself."""
-    return bool(agreement(numbers, strict=strict, interval=interval).all())
+def fits(numbers: Numbers, *, strict: bool = True, interval: bool = True, slips: float = 0) -> bool:
+    """Say whether every row agrees with itself, but for a share of `slips`."""
+    agrees = agreement(numbers, strict=strict, interval=interval)
+    return bool((~agrees).sum() <= slips * len(agrees))
 
 
-def decide(numbers: Numbers, usable: Mask) -> tuple[Change, ...]:
+def _sample(numbers: Numbers, usable: Mask) -> Numbers:
+    # The rows that are left out are still checked against the reading that is taken.
+    rows = np.flatnonzero(usable)
+    return {role: values[rows[:: len(rows) // ROWS_TRIED + 1]] for role, values in numbers.items()}
+
+
+def decide(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[Change, ...] | None:
     """Return the only simplest reading under which every usable row agrees with itself.
 
-    That is no change if the headers' own reading agrees, or if none or several others do.
+    That is no change if the headers' own reading agrees, and None if none or several others do.
     """
-    if (routes(numbers) < 2 and "ci_lower" not in numbers) or not (options := _options(numbers)):
+    redundant = routes(numbers) > 1 or "ci_lower" in numbers
+    if not redundant and numbers.keys().isdisjoint(("t", "z")):
         return ()
-    rows = np.flatnonzero(usable)
-    # The rows that are left out are still checked against the reading that is taken.
-    rows = rows[:: len(rows) // ROWS_TRIED + 1]
-    sample = {role: values[rows] for role, values in numbers.items()}
+    sample, options = _sample(numbers, usable), _options(numbers) if redundant else []
     readings = [
         tuple(change for change in own if change is not None)
         for own in itertools.product(*([None, *answers] for answers in options))
@@ -122,10 +127,33 @@ def decide(numbers: Numbers, usable: Mask) -> tuple[Change, ...]:
             found = [
                 own
                 for own in readings
-                if len(own) == size and fits(applied(sample, own), strict=strict, interval=interval)
+                if len(own) == size
+                and fits(applied(sample, own), strict=strict, interval=interval, slips=slips)
             ]
             if len(found) == 1:
                 return found[0]
             if found:
                 break
+    return None
+
+
+def without(roles: Collection[str], numbers: Numbers) -> Numbers:
+    """Leave some columns out."""
+    return {role: values for role, values in numbers.items() if role not in roles}
+
+
+def contradicted(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[str, ...]:
+    """Name the columns, such as a score test's, that clash in most rows with two that agree."""
+    sample = _sample(numbers, usable)
+    doubtful = [role for role in ("var", "t", "z", "wald") if role in numbers]
+    for size in range(1, len(doubtful) + 1) if usable.sum() > 1 else ():
+        for roles in itertools.combinations(doubtful, size):
+            rest = without(roles, sample)
+            if routes(rest) < 2 or "se" not in rest or np.isnan(rest["se"]).any():
+                continue
+            if (changes := decide(rest, np.ones(len(rest["se"]), dtype=bool), slips)) is None:
+                continue
+            each = ({**applied(rest, changes), role: sample[role]} for role in roles)
+            if all(agreement(own, strict=False, interval=False).mean() < 0.5 for own in each):
+                return roles
     return ()

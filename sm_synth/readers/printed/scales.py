@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from sm_synth.errors import counted, listing
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence.columns import RATIOS, bare
 from sm_synth.evidence.links import measure_named
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.evidence.table import text_column
@@ -14,12 +17,71 @@ from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.readers.printed import readings
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
-from sm_synth.readers.printed.precision import is_test_df, ratios_in
+from sm_synth.readers.printed.fields import Fields
+from sm_synth.readers.printed.precision import is_not_log, is_test_df, log_rounding, ratios_in
 from sm_synth.readers.printed.readings import Numbers
 from sm_synth.terms.spelling import find
 from sm_synth.text.cells import no_texts
 
 _FEW_DF = 4
+_TEST_DF = "df is taken as a test's, and not as that of t."
+#: Each measure, as `measure_named` gives it. A row's code is its position here.
+_MEASURES = [(None, True), *((kind, logged) for kind in RATIOS for logged in (False, True))]
+
+
+def measure_codes(fields: Fields, regression: Index | None = None) -> Array:
+    """Code the column ``measure``, which may be filled on a `regression`'s first row only."""
+    written = pd.Series(text_column(fields.others, "measure", len(fields)))
+    if regression is not None:
+        written = written.groupby(regression).ffill()
+    codes, texts = pd.factorize(written)
+    named = [_MEASURES.index(own) if (own := measure_named(t)) else np.nan for t in texts]
+    return np.array([*named, np.nan])[codes]
+
+
+def _prefer_robust(numbers: Numbers) -> Numbers:
+    robust = numbers["robust_se"]
+    found = {**numbers, "se": np.where(np.isnan(robust), numbers.get("se", np.nan), robust)}
+    if "var" in numbers:
+        found["var"] = np.where(np.isnan(robust), numbers["var"], np.nan)
+    return readings.without(["robust_se"], found)
+
+
+def _finer_than_ratio(numbers: Numbers) -> Numbers:
+    """Use ``B`` or ``beta`` beside ``OR`` only where the ratio is absent, or too coarse."""
+    coef, ratio = numbers["coef"], ratios_in(numbers)
+    theirs = log_rounding(ratio)
+    finer = (rounding_error(coef) < theirs / 2) & (theirs > numbers.get("se", np.nan) / 4)
+    return {
+        **numbers,
+        "coef": np.where(np.isnan(ratio) | finer & ~is_not_log(coef, ratio), coef, np.nan),
+    }
+
+
+def _of_tests(numbers: Numbers) -> Mask:
+    """Mark the df of a Wald test, which SPSS and SAS print beside each coefficient."""
+    df = numbers["df"]
+    tests = is_test_df(df, numbers.get("sample_size", np.nan))
+    return tests | ~np.isnan(df + numbers.get("wald", np.nan))
+
+
+def _without_tests_df(numbers: Numbers) -> Numbers:
+    return {**numbers, "df": np.where(_of_tests(numbers), np.nan, numbers["df"])}
+
+
+def _of_kind(code: int, kind: str, numbers: Numbers) -> Numbers:
+    """Give the rows of a column such as ``OR`` the kind of ratio that their measure names."""
+    numbers = dict(numbers)
+    for other in {"ratio", *RATIOS} & numbers.keys() - {kind}:
+        ours = numbers.get(kind, np.nan)
+        moved = (numbers["measure"] == code) & ~np.isnan(numbers[other]) & np.isnan(ours)
+        numbers[kind] = np.where(moved, numbers[other], ours)
+        numbers[other] = np.where(moved, np.nan, numbers[other])
+    return numbers
+
+
+def _to_ratios(code: int, kind: str, numbers: Numbers) -> Numbers:
+    return readings.as_ratios(numbers, numbers["measure"] == code, kind)
 
 
 class Scales:
@@ -31,6 +93,8 @@ class Scales:
         The figures as they were read, their columns, and where notes and doubts go.
     regression, slopes : ndarray, (n,)
         Each row's regression, and whether it is no intercept.
+    slips : float
+        The share of rows that may contradict a reading, as some do in a program's long output.
 
     Attributes
     ----------
@@ -39,6 +103,10 @@ class Scales:
         The rows whose standard error is a robust one.
     measure : ndarray
         The kind of ratio that an estimate is the logarithm of, where only a name says so.
+    assumed : list of str
+        The notes on readings that the headers alone would not give.
+    undecided : bool
+        Whether no one reading agrees in every row.
     """
 
     def __init__(
@@ -48,17 +116,20 @@ class Scales:
         log: RowLog,
         regression: Index,
         slopes: Mask,
+        slips: float = 0,
     ) -> None:
         self.numbers, self.fields, self.log = dict(numbers), fields, log
-        self._regression, self._slopes = regression, slopes
+        self._regression, self._slopes, self._slips = regression, slopes, slips
         self.absent = np.full(len(fields), np.nan)
-        self.robust: Mask = np.zeros(len(fields), dtype=bool)
+        self.robust: Mask = ~np.isnan(self["robust_se"])
         self.measure = no_texts(len(fields))
         self.title = fields.titles.get("coef", "")
         self.neutral = fields.neutral_estimate
+        self.assumed: list[str] = []
+        self._steps: list[Callable[[Numbers], Numbers]] = []
         self._doubted = False
         with np.errstate(all="ignore"):
-            self._prefer_robust()
+            self._robust()
             self._beside_ratios()
             self._wald_df()
             self._by_measure()
@@ -68,40 +139,52 @@ class Scales:
     def __getitem__(self, role: str) -> Array:
         return self.numbers.get(role, self.absent)
 
-    def _prefer_robust(self) -> None:
+    def _take(self, step: Callable[[Numbers], Numbers]) -> None:
+        self._steps.append(step)
+        self.numbers = step(self.numbers)
+
+    @property
+    def changes_figures(self) -> bool:
+        """Whether `apply` does anything."""
+        return bool(self._steps)
+
+    def _assume(self, note: str) -> None:
+        self.log.notes.append(note)
+        self.assumed.append(note)
+
+    def apply(self, numbers: Numbers) -> Numbers:
+        """Read other rows' figures, and their `measure_codes`, as these were read."""
+        with np.errstate(all="ignore"):
+            for step in self._steps:
+                numbers = step(numbers)
+        return numbers
+
+    def _robust(self) -> None:
         if "robust_se" in self.numbers:
-            robust = self.numbers.pop("robust_se")
-            self.robust = ~np.isnan(robust)
-            if (self.robust & (np.abs(self["se"] - robust) > 0)).any():
+            if (np.abs(np.fmax(self["se"], self["var"] ** 0.5) - self["robust_se"]) > 0).any():
                 self.log.notes.append("The robust standard errors are used in place of se.")
-            self.numbers["se"] = np.where(self.robust, robust, self["se"])
+            self._take(_prefer_robust)
 
     def _beside_ratios(self) -> None:
-        """Use ``B`` or ``beta`` beside ``OR`` only where the ratio is absent, or too coarse."""
         if not self.fields.spare_estimate:
             return
         coef, ratio = self["coef"], ratios_in(self.numbers)
-        ours, theirs = rounding_error(coef), -np.log1p(-rounding_error(ratio) / ratio)
-        clash = np.abs(coef - np.log(ratio)) > 1.001 * (ours + theirs) + 1e-9
-        for row in np.flatnonzero(clash)[:1]:
+        for row in np.flatnonzero(is_not_log(coef, ratio))[:1]:
             self.log.doubts.append(
                 f"{self.log.where(row)}: {self.title!r} is {coef[row]:g}, which is not the log "
                 f"of the ratio {ratio[row]:g}. The ratio is used."
             )
-        finer = ~clash & (ours < theirs / 2) & (theirs > self["se"] / 4)
-        self.numbers["coef"] = np.where(np.isnan(ratio) | finer, coef, np.nan)
+        self._take(_finer_than_ratio)
 
     def _wald_df(self) -> None:
-        """Leave out the df of a Wald test, which SPSS and SAS print beside each coefficient."""
         if "df" not in self.numbers:
             return
-        df, n = self["df"], pd.Series(self["n"]).groupby(self._regression).transform("max")
-        tests = is_test_df(df, n.to_numpy()) | ~np.isnan(df + self["wald"])
-        if tests.any():
-            self.numbers["df"] = np.where(tests, np.nan, df)
-            self.log.notes.append(
-                f"In {counted(tests.sum(), 'row')} df is taken as a test's, and not as that of t."
-            )
+        largest = pd.Series(self["n"]).groupby(self._regression).transform("max")
+        self.numbers["sample_size"] = largest.to_numpy()
+        if (tests := _of_tests(self.numbers)).any():
+            self._take(_without_tests_df)
+            self.log.notes.append(f"In {counted(tests.sum(), 'row')} {_TEST_DF}")
+            self.assumed.append(_TEST_DF)
 
     def _by_measure(self) -> None:
         """Move each estimate that the column ``measure`` calls a ratio."""
@@ -109,44 +192,32 @@ class Scales:
             self.measure[~np.isnan(self["coef"])] = named[0]
         if not find("measure", self.fields.others):
             return
-        cells = text_column(self.fields.others, "measure", len(self.absent))
-        kinds = {text: measure_named(text) for text in set(cells.tolist()) if text}
-        if not any(kinds.values()):
+        self.numbers["measure"] = codes = measure_codes(self.fields, self._regression)
+        if np.isnan(codes).all():
             return
-        # A measure is often written on the first row of its regression only.
-        cells = pd.Series(cells).groupby(self._regression).ffill().to_numpy(dtype=object)
-        printed = ratios_in(self.numbers)
-        open_rows = np.isnan(printed) & ~np.isnan(self["coef"])
-        if self.neutral and len(
-            unnamed := np.flatnonzero(open_rows & ~np.isin(cells, [*filter(kinds.get, kinds)]))
-        ):
+        written = text_column(self.fields.others, "measure", len(codes))
+        printed = ~np.isnan(ratios_in(self.numbers))
+        open_rows = ~printed & ~np.isnan(self["coef"])
+        for row in np.flatnonzero(open_rows & np.isnan(codes) & self.neutral)[:1]:
             self.log.doubts.append(
-                f"{self.log.where(unnamed[0])}: its measure is none of OR, RR, HR, IRR and beta, "
+                f"{self.log.where(row)}: its measure is none of OR, RR, HR, IRR and beta, "
                 "and so does not say whether the estimate is a ratio."
             )
-        for text, named in kinds.items():
-            if named is None:
+        for code in np.unique(codes[~np.isnan(codes)]).astype(int).tolist():
+            rows, (kind, logged) = codes == code, _MEASURES[code]
+            text = written[rows.argmax()]
+            if kind is None:
+                for row in np.flatnonzero(rows & printed & np.isnan(self["coef"]))[:1]:
+                    self.log.doubts.append(
+                        f"{self.log.where(row)}: its measure is {text!r}, but its estimate stands "
+                        "under a ratio's header, and is taken as a ratio."
+                    )
                 continue
-            rows, (kind, logged) = cells == text, named
-            self._rename_ratios(rows & ~np.isnan(printed), text, kind)
-            if kind and (rows := rows & open_rows).any():
+            self._take(partial(_of_kind, code, kind))
+            if (rows := rows & open_rows).any():
                 self.measure[rows] = kind
                 if not logged and self._are_ratios(rows, text):
-                    self.numbers = readings.as_ratios(self.numbers, rows, kind)
-
-    def _rename_ratios(self, rows: Mask, text: str, kind: str | None) -> None:
-        """Give the rows of a column such as ``OR`` the kind of ratio that their measure names."""
-        if kind is None:
-            for row in np.flatnonzero(rows & np.isnan(self["coef"]))[:1]:
-                self.log.doubts.append(
-                    f"{self.log.where(row)}: its measure is {text!r}, but its estimate stands "
-                    "under a ratio's header, and is taken as a ratio."
-                )
-            return
-        for other in {"ratio", *headers.RATIOS} & self.numbers.keys() - {kind}:
-            moved = rows & ~np.isnan(self[other]) & np.isnan(self[kind])
-            self.numbers[kind] = np.where(moved, self[other], self[kind])
-            self.numbers[other] = np.where(moved, np.nan, self[other])
+                    self._take(partial(_to_ratios, code, kind))
 
     def _are_ratios(self, rows: Mask, text: str) -> bool:
         """Say whether estimates whose measure is a ratio are still to be logged."""
@@ -160,7 +231,7 @@ class Scales:
             return False
         as_logs, as_ratios = readings.fits(own), readings.fits(readings.as_ratios(own))
         if as_logs and not as_ratios:
-            self.log.notes.append(f"{logs}, since only then do their figures agree.")
+            self._assume(f"{logs}, since only then do their figures agree.")
             return False
         if self.neutral or (as_ratios and not as_logs):
             return True
@@ -174,17 +245,25 @@ class Scales:
         """Read SAS's table of ratios, whose headers do not say what they are."""
         limits = self.fields.titles.get("ci_lower", "").lower()
         if (
-            headers.bare(self.title) == "pointestimate"
+            bare(self.title) == "pointestimate"
             and "wald" in limits
             and not (self["ci_lower"] <= 0).any()
         ):
-            self.numbers = readings.as_ratios(self.numbers)
-            self.log.notes.append(f"{self.title!r} is read as a ratio, as SAS prints it.")
+            self._take(readings.as_ratios)
+            self._assume(f"{self.title!r} is read as a ratio, as SAS prints it.")
 
     def _by_redundancy(self) -> None:
         log, ratio = self.log, ratios_in(self.numbers)
         usable = ~log.faulty & ~(np.isnan(self["coef"]) & np.isnan(ratio))
-        changes = readings.decide(self.numbers, usable)
+        changes = readings.decide(self.numbers, usable, self._slips)
+        if changes is None and (roles := readings.contradicted(self.numbers, usable, self._slips)):
+            self._take(partial(readings.without, roles))
+            log.notes.append(
+                f"The figures under {listing(map(self.fields.titles.get, roles))} are not used, "
+                "since the others agree with each other and not with them."
+            )
+            changes = readings.decide(self.numbers, usable, self._slips)
+        self.undecided, changes = changes is None, changes or ()
         checked = readings.routes(self.numbers) > 1
         if readings.RATIOS in changes and not checked:
             # Symmetry is all that speaks for it, and an interval from a bootstrap has none.
@@ -199,16 +278,17 @@ class Scales:
         elif changes:
             note = f"The figures agree only if {' and '.join(c.note for c in changes)}."
             against_header = readings.RATIOS in changes and not self.neutral
-            (log.doubts if against_header else log.notes).append(f"{note} They are read so.")
+            (log.doubts.append if against_header else self._assume)(f"{note} They are read so.")
         if readings.RATIO_SE not in changes:
             self._doubt_stata(usable & ~np.isnan(ratio + self["se"]) & np.isnan(self["coef"]))
-        self.numbers = readings.applied(self.numbers, changes)
+        for change in changes:
+            self._take(change.apply)
         self._doubt_ratios(usable & np.isnan(ratios_in(self.numbers)))
         self._doubt_df(usable)
 
     def _doubt_stata(self, rows: Mask) -> None:
         title = self.fields.titles.get("se") or self.fields.titles.get("robust_se", "")
-        if rows.any() and headers.bare(title).endswith("stderr"):
+        if rows.any() and bare(title).endswith("stderr"):
             own = {role: values[rows] for role, values in self.numbers.items()}
             if not readings.fits(own) or readings.fits(readings.RATIO_SE.apply(own)):
                 self.log.doubts.append(

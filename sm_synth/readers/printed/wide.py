@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, choice, listing
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import bare
 from sm_synth.readers.printed.layout import meanings
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.text import cells
@@ -28,7 +29,7 @@ _STATED = {
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*\d[^()\[\]]*[)\]]\W*")
 _BOTH = re.compile(r"([^()\[\]]*\d[^()\[\]]*?)\s*([(\[].*)", re.DOTALL)
 _NUMBERED = re.compile(r"\(?(?:model ?)?(?:\d{1,2}|[ivx]+)\)?", re.IGNORECASE)
-_SIZES = {"n": "observations obs noobservations numobs noofobservations numberofobservations"}
+_SIZES = re.compile(r"(?:no|noof|num|numberof)?obs(?:ervations)?")
 _STATISTIC = re.compile(
     r"(?:adj\w*|pseudo|within)?r(?:2|\xb2|sq\w*)(?:adj)?|f(?:stat\w*)?|[ab]ic|loglik\w*"
 )
@@ -138,9 +139,9 @@ def long_form(sheet: Sheet, brackets: str | None) -> tuple[Sheet, list[str]]:
                 "second row of brackets. Keep one row of brackets below each estimate."
             )
         both = [_BOTH.fullmatch(text) for text in row]
-        size = headers.role(label, _SIZES) or headers.role(label, headers.COEFFICIENT_TABLE)
+        size = "n" if _SIZES.fullmatch(bare(label)) else headers.role(label)
         described = size in ("n", "events", "mse", "df", "formula") or _STATISTIC.fullmatch(
-            headers.bare(label)
+            bare(label)
         )
         among = i < max(paired, default=0) and any(map(cells.is_figure, row[1:]))
         if i not in paired and (described or not (among or any(both[1:]))):

@@ -11,6 +11,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from sm_synth.design.rows import CODED_ONE
 from sm_synth.errors import InputError, counted
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.sheets import limits
@@ -50,6 +51,10 @@ class Sheet:
         By each header, what the table called it before it was renamed.
     chosen : set of str
         The headers that the caller gave.
+    ignored : list of str
+        The headers that the caller set aside.
+    coded_one : dict
+        For each labelled column of 0 and 1, the label of 1.
     """
 
     header: list[str]
@@ -63,8 +68,10 @@ class Sheet:
     uncomputed: bool = False
     written: dict[str, str] = field(default_factory=dict)
     chosen: set[str] = field(default_factory=set)
+    ignored: list[str] = field(default_factory=list)
+    coded_one: dict[str, str] = field(default_factory=dict)
 
-    def rows(self, kept: slice) -> Sheet:
+    def rows(self, kept: slice | Index) -> Sheet:
         """Return some of the rows."""
         columns = [column.iloc[kept].reset_index(drop=True) for column in self.columns]
         return replace(self, columns=columns, origin=self.origin[kept])
@@ -87,7 +94,8 @@ def read_sheet(source: Source, sheet: str | int | None, expected: Expected) -> S
         return _from_frame(source)
     if isinstance(content, bytes) and kind:
         frame = read_data_set(content, kind)
-        return replace(_from_frame(frame), origin=np.arange(1, len(frame) + 1).astype(object))
+        origin = np.arange(1, len(frame) + 1).astype(object)
+        return replace(_from_frame(frame), origin=origin, coded_one=frame.attrs.get(CODED_ONE, {}))
     assert content is not None
     return _from_grid(read_delimited(content, expected))
 
@@ -128,9 +136,9 @@ def _content(source: object) -> str | bytes:
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
     limits.check_shape(*frame.shape)
-    header, upper = _names(frame.columns), []
+    header, upper = header_of(frame.columns), []
     if frame.columns.nlevels == 2:
-        upper, header = (_names(frame.columns.get_level_values(level)) for level in (0, 1))
+        upper, header = (header_of(frame.columns.get_level_values(level)) for level in (0, 1))
     columns = [column for _, column in frame.items()]
     if not isinstance(frame.index, pd.RangeIndex):
         # An index of names is a column too, as in statsmodels' own tables.
@@ -144,7 +152,8 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
     return Sheet(header, columns, origin, from_file=False, upper=upper)
 
 
-def _names(labels: Any) -> list[str]:
+def header_of(labels: Any) -> list[str]:
+    """Return a DataFrame's labels as headers."""
     names = [tidy(str(name)) for name in labels.tolist()]
     return ["" if name.startswith("Unnamed: ") else name for name in names]
 

@@ -8,7 +8,7 @@ import re
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_synth.design.rows import CODED_ONE
 from sm_synth.errors import InputError, optional
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.workbook import (
@@ -26,6 +27,7 @@ from sm_synth.readers.sheets.workbook import (
     fill_merged,
     trimmed,
 )
+from sm_synth.terms.levels import find_levels
 
 _SIGNATURES = {
     "ods": rb"PK\x03\x04.{0,100}opendocument\.spreadsheet",
@@ -137,7 +139,10 @@ def _mark_raised(book: Any) -> None:
 
 
 def read_data_set(content: bytes, kind: str) -> pd.DataFrame:
-    """Read a ``dta``, ``sav`` or ``parquet`` file. Labelled values come as their labels."""
+    """Read a ``dta``, ``sav`` or ``parquet`` file.
+
+    A column whose every value has a label is a factor, unless the labels are no and yes.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -150,23 +155,51 @@ def read_data_set(content: bytes, kind: str) -> pd.DataFrame:
         if column.dtype == np.float32:  # or else 1.45 would be 1.4500000477
             frame.isetitem(j, column.to_numpy().astype(str).astype(float))
         elif column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-            frame.isetitem(j, column.mask(column == "").to_numpy())  # missing text is empty there
+            empty = [isinstance(cell, str) and not cell for cell in column.tolist()]
+            frame.isetitem(j, column.mask(np.array(empty, dtype=bool)).to_numpy())  # missing text
+    return frame
+
+
+def _labelled(frame: pd.DataFrame, labels: Mapping[Any, Mapping[Any, str]]) -> pd.DataFrame:
+    ones = {}
+    for name, own in labels.items():
+        values = sorted(frame[name].dropna().unique())
+        if not values or not set(values) <= own.keys():
+            continue
+        if set(values) <= {0, 1}:
+            if all(find_levels([own[value]], ["0", "1"]) == [f"{value:.0f}"] for value in values):
+                continue
+            ones[name] = own.get(1)
+        levels = list(dict.fromkeys(own[value] for value in values))
+        frame[name] = pd.Categorical(frame[name].map(own), levels, ordered=True)
+    frame.attrs = {CODED_ONE: ones}
     return frame
 
 
 def _stata(content: bytes) -> pd.DataFrame:
-    with pd.read_stata(io.BytesIO(content), chunksize=limits.MAX_ROWS + 1) as reader:
-        return next(reader)
+    options: Any = {"chunksize": limits.MAX_ROWS + 1, "convert_categoricals": False}
+    with pd.read_stata(io.BytesIO(content), **options) as reader:
+        frame, sets = next(reader), reader.value_labels()
+        # pandas has no public way to say which set of labels a column has.
+        names = getattr(reader, "_lbllist", frame.columns)
+    return _labelled(frame, {c: sets[n] for c, n in zip(frame, names, strict=True) if n in sets})
 
 
 def _spss(content: bytes) -> pd.DataFrame:
     pyreadstat = optional("pyreadstat", "Reading sav")
-    with tempfile.TemporaryDirectory() as folder:  # pandas takes only a path
+    with tempfile.TemporaryDirectory() as folder:  # pyreadstat takes only a path
         path = Path(folder) / "table.sav"
         path.write_bytes(content)
         about = pyreadstat.read_sav(str(path), metadataonly=True)[1]
         limits.check_shape(about.number_rows or 0, about.number_columns)
-        return pd.read_spss(path)
+        frame = _labelled(pyreadstat.read_sav(str(path))[0], about.variable_value_labels)
+    for name in frame.select_dtypes("category"):  # SPSS's codes need not be in any order
+        frame[name] = (
+            frame[name]
+            .cat.as_unordered()
+            .cat.reorder_categories(sorted(frame[name].cat.categories))
+        )
+    return frame
 
 
 def _parquet(content: bytes) -> pd.DataFrame:

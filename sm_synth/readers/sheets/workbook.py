@@ -25,6 +25,8 @@ Rows: TypeAlias = list[list[Any]]
 #: By its name, a function that returns a sheet's first rows, or all of them for None.
 Pages: TypeAlias = Mapping[str, Callable[[int | None], Rows]]
 
+#: A template's sheets after the first: made-up rows, what to type, and the drop-down lists.
+OF_TEMPLATE = "example", "help", "lists"
 #: A format's reader puts raised text between these two characters.
 RAISED = "\ue000", "\ue001"
 _RAISED = re.compile("\ue000([^\ue000\ue001]*)\ue001")
@@ -106,6 +108,8 @@ def _tables(pages: Pages, expected: Expected) -> list[str]:
     heads = {name: page(ROWS_SEARCHED) for name, page in pages.items()}
     found = {name: find_header(rows, expected) for name, rows in heads.items()}
     tables = [name for name, ((known, _), _) in found.items() if known > 1]
+    if set(OF_TEMPLATE) < pages.keys():  # a template's own sheets hold no paper
+        tables = [name for name in tables if name not in OF_TEMPLATE]
     tables = tables or [name for name, ((_, filled), _) in found.items() if filled]
     headers = {
         name: {str(c).lower() for c in heads[name][found[name][1]]} - {""} for name in tables

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 from sm_synth.formula.api import dose_response
-from sm_synth.text.intervals import parse_interval
+from sm_synth.text.ranges import read_interval
 from tests.support import noted, refused, typed
 
 INF = np.inf
@@ -167,7 +167,7 @@ def test_a_range_gives_its_midpoint(ranges, doses):
     ],
 )
 def test_the_forms_of_a_range(text, wanted):
-    assert parse_interval(text) == wanted
+    assert read_interval(text) == wanted
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 from sm_synth.models.pool_many import results
-from sm_synth.readers import outcomes
+from sm_synth.readers.outcomes import labels
+from sm_synth.readers.outcomes import table as outcomes
 from tests.support import FIVE, refused
 
 COLUMNS = "coef se z pvalue tau2 i2 qe qe_df qe_pvalue k_studies converged note"
@@ -204,7 +205,8 @@ def test_terms_are_matched_as_in_a_typed_table():
     pooled = sy.pool_many(table.assign(term=spelled), by="gene").loc["g0"]
     assert pooled.k_studies.to_dict() == {"Intercept": 7, "x": 7, "X": 7}
     one = table[table.term == "a"].assign(term=np.where(first, "g[T.a]", "g[T.b]")[::3])
-    assert sy.pool_many(one, by="gene").note.str.contains("reference levels").all()
+    with pytest.warns(ValueWarning, match="No outcome could be pooled"):
+        assert sy.pool_many(one, by="gene").note.str.contains("reference levels").all()
 
 
 def test_several_columns_can_name_the_outcome():
@@ -223,7 +225,8 @@ def chunked(monkeypatch):
     table = genes(12).sample(frac=1, random_state=0).reset_index(drop=True)
     table.loc[(table.gene == table.gene.unique()[-1]) & (table.study == "S0"), "coef"] = np.inf
     whole = sy.pool_many(table, by="gene")
-    monkeypatch.setattr(outcomes, "_ROWS_AT_ONCE", 50)
+    for module in (outcomes, labels):
+        monkeypatch.setattr(module, "_ROWS_AT_ONCE", 50)
     return table, whole
 
 
@@ -287,7 +290,7 @@ def test_a_dask_cluster_fits_the_chunks(chunked):
 
 def test_a_table_that_cannot_be_read_is_refused(tmp_path):
     table = genes(2, cov=False)
-    table.to_csv(tmp_path / "genes.csv")
+    table.to_excel(tmp_path / "genes.xlsx")
     for data, options, words in (
         (table, {"by": "protein"}, ["'protein'", "'gene'"]),
         (table, {"method": "riley"}, ["'mm'"]),
@@ -296,14 +299,14 @@ def test_a_table_that_cannot_be_read_is_refused(tmp_path):
         (table.assign(estimate=1), {}, ["both stand for"]),
         (table.assign(gene=table.gene.mask(table.index == 4)), {}, ["Row 4", "'gene'"]),
         (table.head(0), {}, ["no rows"]),
-        (tmp_path / "genes.csv", {}, ["Parquet"]),
+        (tmp_path / "genes.xlsx", {}, ["Parquet", "text"]),
         (tmp_path / "absent.parquet", {}, ["no such file"]),
         ([1, 2], {}, ["list"]),
     ):
         with refused(*words):
             sy.pool_many(data, **{"by": "gene", **options})
-    with pytest.warns(ValueWarning, match="'measure'"):
-        sy.pool_many(table.assign(measure="OR"), by="gene")
+    with pytest.warns(ValueWarning, match="'level'"):
+        sy.pool_many(table.assign(level="high"), by="gene")
 
 
 def test_a_wald_tests_df_is_not_taken_for_that_of_t():
@@ -311,9 +314,3 @@ def test_a_wald_tests_df_is_not_taken_for_that_of_t():
     pooled = sy.pool_many(table, by="gene").iloc[0]
     assert pooled.se == pytest.approx(0.2 / 2**0.5, rel=1e-4)
     assert "df is taken as a test's" in pooled.note
-
-
-def test_effect_alleles_are_not_passed_over():
-    table = pd.DataFrame({"snp": "rs1", "study": ["A", "B"], "beta": [0.2, -0.2], "se": 0.02})
-    with pytest.warns(ValueWarning, match="does not read the column 'EA'"):
-        sy.pool_many(table.assign(EA=["A", "G"]), by="snp")

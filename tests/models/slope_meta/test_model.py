@@ -104,7 +104,7 @@ def test_a_prediction_warns_if_the_formula_drops_the_studies_intercept(hsb):
 
 def test_what_limits_the_meaning_of_a_fit_is_noted(hsb):
     assert noted(sy.SlopeMeta(hsb).fit(), "different variables", "'minority'", "GNLS")
-    assert not sy.SlopeMeta(hsb[hsb.formula == SCHOOLS]).fit().notes
+    assert not sy.SlopeMeta(hsb[hsb.formula == SCHOOLS].drop(columns="sector")).fit().notes
     assert noted(sy.SlopeMeta(hsb).fit("fixed"), "QE shows that the studies differ")
     only = syf.slope_meta("score ~ 0 + minority", hsb).fit()
     assert only.k_studies == 136

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.evidence.sampling import is_case_control
+from sm_synth.evidence.sampling import CASE_CONTROL
 from sm_synth.models.gnls.designs.interface import (
     Regressions,
     StudyDesign,
@@ -14,7 +14,7 @@ from sm_synth.models.gnls.designs.interface import (
     each_named,
     who,
 )
-from sm_synth.models.gnls.problem import CASE_CONTROL, StudyModel
+from sm_synth.models.gnls.problem import StudyModel
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.case_control import CaseControlProjection, matched_on_controls
 from sm_synth.numerics.projection.interface import Projection
@@ -24,10 +24,6 @@ class CaseControl(StudyDesign):
     """People are sampled by their outcome."""
 
     name = CASE_CONTROL
-
-    def is_named_by(self, text: str) -> bool:
-        """Say whether the words name a case-control study."""
-        return is_case_control(text)
 
     def faults(self, regressions: Regressions, link: str) -> Iterator[str]:
         """Find what is not an odds ratio for a binary outcome."""

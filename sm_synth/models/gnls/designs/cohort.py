@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from sm_synth.evidence.sampling import COHORT
 from sm_synth.models.gnls.designs.interface import (
     Regressions,
     StudyDesign,
     TruthAt,
 )
-from sm_synth.models.gnls.problem import COHORT, StudyModel
+from sm_synth.models.gnls.problem import StudyModel
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.closed_form import ClosedFormProjection

@@ -73,10 +73,6 @@ class StudyDesign:
     #: Whether its intercept, or its events and n, say what the baseline of its population is.
     shows_baseline: ClassVar[bool] = False
 
-    def is_named_by(self, text: str) -> bool:
-        """Say whether the words under ``design`` mean this one, and not the truth's usual."""
-        return False
-
     def faults(self, regressions: Regressions, link: str) -> Iterator[str]:
         """Find the regressions that cannot join a truth under `link`."""
         return iter(())

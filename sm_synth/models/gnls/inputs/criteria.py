@@ -4,28 +4,26 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from sm_synth.design import guard
 from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.table import Table
+from sm_synth.models.gnls.inputs.printed_rows import printed_terms
 from sm_synth.models.gnls.inputs.regressions import by_study
 from sm_synth.readers.characteristics import Characteristic, read_characteristics
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import admits_everyone, condition_code, is_condition
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.levels import level_meant, level_order, sex_named
-from sm_synth.terms.ranges import read_range
+from sm_synth.terms.levels import level_order
 from sm_synth.terms.spelling import find, suggestion
-from sm_synth.text.intervals import Interval
+from sm_synth.text.ranges import Interval, read_range, settled
 
-_PERCENT = re.compile(r"(?:n|no\.?)?[ ,(\[]*(?:%|percent|per cent)[)\]]?", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(.+?) ?(?:[(\[](.+)[)\]]|[,:] ?(.+))")
 
 
@@ -46,6 +44,14 @@ class Criteria:
     described: list[Described] = field(default_factory=list)
 
     @property
+    def in_words(self) -> str:
+        """The condition as it was read, and what the reference is weighted to match."""
+        said = [re.sub(r"Q\('(\w+)'\)", r"\1", self.code or "")]
+        if names := dict.fromkeys(own.name for own in self.described):
+            said.append(f"weighted to its {', '.join(names)}")
+        return "; ".join(filter(None, said)) or "as the reference"
+
+    @property
     def variables(self) -> list[str]:
         """The variables that the reference needs for this."""
         codes = filter(None, [self.code, *(own.code for own in self.described)])
@@ -56,41 +62,12 @@ class _Columns:
     """Reads names against the reference's columns."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame, self.header = frame, [name for name in frame.columns if isinstance(name, str)]
-        self.levels, self.condition = cache(self._levels), cache(self._condition)
-
-    def _levels(self, name: str) -> list[str] | None:
-        if (column := find(name, self.header)) is None or self.header.count(column) > 1:
-            return None
-        values = self._frame[column]
-        if values.dtype.kind in "bifu":
-            return None
-        values = pd.Series(values.dropna().unique().tolist())
-        return None if values.dtype.kind in "bifu" else sorted({str(v).strip() for v in values})
-
-    def meant(self, text: str) -> tuple[str, str] | None:
-        """Return the column and the level that `text` stands for, unless it is a column itself."""
-        if find(text, self.header) is not None:
-            return None
-        levels = ((name, level_meant(name, text, self.levels(name) or ())) for name in self.header)
-        found = {name: level for name, level in levels if level is not None}
-        if len(found) > 1:
-            raise InputError(f"it is a level of {listing(found)}. Name the variable too.")
-        return next(iter(found.items()), None) or self._indicated(text)
-
-    def _indicated(self, text: str) -> tuple[str, str] | None:
-        """Find a sex in a column of 0 and 1 that is named for it, or else for the other."""
-        sex, frame = sex_named(text), self._frame
-        found = [
-            (name, "yes" if sex_named(name) == sex else "no")
-            for name in self.header
-            if sex and sex_named(name) and np.isin(frame[name].dropna().to_numpy(), (0, 1)).all()
-        ]
-        return min(found, key=lambda own: own[1] == "no", default=None)
+        self.header = [name for name in frame.columns if isinstance(name, str)]
+        self._terms, self.condition = printed_terms(frame, []), cache(self._condition)
 
     def _condition(self, text: str) -> str:
         guard.check_length(text)
-        guard.check_code(code := condition_code(text, self.levels, self.meant))
+        guard.check_code(code := condition_code(text, self._terms))
         return code
 
     def understands(self, text: str) -> bool:
@@ -103,45 +80,43 @@ class _Columns:
     def lacking(self, code: str) -> list[str]:
         return [name for name in syntax.variables(code) if find(name, self.header) is None]
 
-    def variable(self, row: Characteristic) -> str:
-        """Return the code for a row of a baseline table."""
-        text, level, share = row.variable, row.level, not math.isnan(row.percent)
-        if find(text, self.header) is None:
-            guard.check_length(text)
-            label, unit = parse_label(text), _WITH_UNIT.fullmatch(text)
-            if len(label.parts) == 1 and label.parts[0].categorical:
-                text, level = label.codes[0], label.parts[0].level
-            elif unit and not syntax.is_expression(text) and not is_condition(unit[1]):
-                text, inside = unit[1], unit[2] or unit[3]  # "Age (years)", or "Sex: male"
-                # Beside a percent, any other word says whom it counts, and so must be a level.
-                level = level or (inside if share and not _PERCENT.fullmatch(inside) else None)
+    def _named(self, row: Characteristic) -> tuple[str, str | None]:
+        """Split a row's label into its variable and its level."""
+        text, level = row.variable, row.level
+        if find(text, self.header) is not None:
+            return text, level
+        guard.check_length(text)
+        label, unit = parse_label(text), _WITH_UNIT.fullmatch(text)
+        if len(label.parts) == 1 and label.parts[0].categorical:
+            return label.codes[0], label.parts[0].level
+        if unit and not syntax.is_expression(text) and not is_condition(unit[1]):
+            # "Age (years)", or "Sex: male". Beside a percent, any word says whom it counts.
+            return unit[1], level or (None if math.isnan(row.percent) else unit[2] or unit[3])
+        return text, level
+
+    def variable(self, row: Characteristic, beside: Sequence[Characteristic]) -> str:
+        """Return the code for a row of a baseline table, which has the rows `beside` it too."""
+        (text, level), share = self._named(row), not math.isnan(row.percent)
+        if level is not None and not share:
+            raise InputError("a level takes a percent, and figures by subgroup are not used.")
         if (column := find(text, self.header)) is not None:
             code = f"Q({column!r})"
         elif share and is_condition(text) and not (level and not re.search("[<>=]", text)):
             code = self.condition(text)
-        elif meant := self.meant(f"{text} {level}" if level else text):
-            code, level = f"Q({meant[0]!r})", meant[1]
+        elif group := self._terms.group(f"{text} {level}" if level else text):
+            return self._terms.code(group)
         else:
             guard.check_code(code := syntax.code_for(parse_label(text).text))
-        if level is not None and not share:
-            raise InputError("a level takes a percent, and figures by subgroup are not used.")
-        return code if level is None or self.lacking(code) else self._at_level(code, level)
-
-    def _at_level(self, code: str, level: str) -> str:
-        found = None if self.levels(syntax.variables(code)[0]) else read_range(level)
-        if not isinstance(found, Interval):
-            return self.condition(
-                f"({code}) == {level if not level_order(level)[0] else repr(level)}"
-            )
-        # The range 25-30 leaves 30 to the next, and 25-29.9 or 40-49 keeps its end.
-        closed = f"{found.high:g}"[-1] in "49" if found.has_high is None else found.has_high
-        limits = [
-            (found.low, ">" if found.has_low is False else ">="),
-            (found.high, "<=" if closed else "<"),
-        ]
-        return self.condition(
-            " and ".join(f"{code} {op} {at}" for at, op in limits if abs(at) < math.inf)
-        )
+        if level is None or self.lacking(code):
+            return code
+        numeric = not self._terms.knows(column) or self._terms.scale(str(column)).numeric
+        if numeric and isinstance(band := read_range(level), Interval):
+            others = (own for name, own in map(self._named, beside) if own and name == text)
+            bands = [own for own in map(read_range, others) if isinstance(own, Interval)]
+            if band.low < band.high:
+                band = settled([*dict.fromkeys([band, *bands])], continued=True)[0]
+            return " & ".join(f"({test})" for test in band.tests(f"({code})"))
+        return self.condition(f"{code} == {level if not level_order(level)[0] else repr(level)}")
 
 
 def criteria_of(
@@ -172,6 +147,11 @@ def criteria_of(
                 )
         except InputError as error:
             faults.append(f"{where}: {error}")
+    if (unknown := table.unknown("eligibility")).any():
+        notes.append(
+            f"The eligibility of {studies_named(table.name[unknown])} is not known, so every row "
+            "of reference is taken to be eligible."
+        )
     if characteristics is not None:
         faults += _describe(found, characteristics, columns, outcome, notes)
     refuse(faults)
@@ -194,11 +174,14 @@ def _describe(
         if close := suggestion(name, absent):
             yield f"{place(name, None, None)} of characteristics has no coefficients.{close}"
         strangers.append(name)
+    of_study: dict[str, list[Characteristic]] = {}
+    for row in sheet.rows:
+        of_study.setdefault(row.study, []).append(row)
     for row in sheet.rows:
         if (study := listed[row.study]) is None:
             continue
         try:
-            code = columns.variable(row)
+            code = columns.variable(row, of_study[row.study])
         except InputError as error:
             yield f"{row.where}: {error}"
             continue

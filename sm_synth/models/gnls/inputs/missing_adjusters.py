@@ -34,7 +34,9 @@ class MissingAdjusters:
         if close := suggestion(name, self._header):
             return close
         if column := self._terms.resembled(name):
-            return f" If it is about {column!r}, write it as a term in that column."
+            return (
+                f" Did you mean {column!r}? If it is about that, write it in that column's terms."
+            )
         return " It is more than a name, so it is not ignored unless it is listed." * bool(
             _MORE.search(name)
         )
@@ -74,5 +76,5 @@ class MissingAdjusters:
                 f"To do without {'them' if len(self._refused) > 1 else 'it'}, pass "
                 f"missing_adjusters={[*self._listed, *self._refused]!r}."
                 + " missing_adjusters='ignore' takes any plain name."
-                * (not self._ignore)
+                * (not self._ignore and not any(map(self._doubt, self._refused)))
             )

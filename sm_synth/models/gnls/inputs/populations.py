@@ -280,9 +280,8 @@ class _Weigher:
                 f"{far.row.where}: it lies {self._distance(far):.1f} SD from the reference's mean. "
                 "Weights cannot imitate a cut-off, so give the study's eligibility, or min and max."
             )
-        shares = [own for own in criteria.described if own.row.percent > 0]
-        if all(own.row.percent < 1 for own in shares):
-            for own in (own for own in shares if self.spread[self.column[own.code]][0] > 0.1):
+        for own in (own for own in criteria.described if 0 < own.row.percent < 1):
+            if self.spread[self.column[own.code]][0] > 0.1:
                 yield f"{own.row.where}: {own.row.percent:g} is a percent, not a proportion."
 
     def balance(

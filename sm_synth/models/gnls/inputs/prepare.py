@@ -20,10 +20,13 @@ from sm_synth.errors import (
     refuse,
 )
 from sm_synth.evidence.comparability import outcome_notes
+from sm_synth.evidence.description import description_of
 from sm_synth.evidence.meaning import meaning_of, with_units
 from sm_synth.evidence.reference_rows import reference_notes
+from sm_synth.evidence.sampling import CASE_CONTROL, COHORT
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
+from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.errors.small_studies import few_events
@@ -54,6 +57,8 @@ from sm_synth.models.gnls.solve.identification import check_identified
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms.formula import Formula
+from sm_synth.terms.spelling import find
+from sm_synth.text.cells import objects
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,8 @@ def prepare(
             notes += reference_notes(frame, meaning.resolution, lone)
         theirs, incomplete, formula_notes = study_formulas(meaning, plain, header, terms, absent)
     refuse([*faults, *absent.faults()])
+    variables = [name for name in header if isinstance(name, str) and not find(name, outcomes)]
+    notes += unused_notes(studies, (), variables, projected=True)
     names = list(dict.fromkeys(table.name))
     modelled = [name for own in (formula, *theirs) for name in variables_of(own, header)]
     described = [variable for name in names for variable in criteria[name].variables]
@@ -198,6 +205,14 @@ def prepare(
         notes=[*dict.fromkeys(notes), *link_notes(table, link, None if cox else outcome)],
         other_imputations=[],
         adaptive_only=[(text, f"{text} It is kept as a level.") for text in lone],
+        description=description_of(
+            meaning,
+            table=table,
+            formulas=theirs,
+            link=methods.link,
+            design=np.where(methods.design == CASE_CONTROL, CASE_CONTROL, COHORT),
+            population=objects([criteria[name].in_words for name in table.name]),
+        ),
     )
     problem = with_assumed_sizes(problem, table, models.column >= 0)
     if outcome is not None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from sm_synth.design.from_rows import levels_in, variables_of
 from sm_synth.design.parsing import formula_from_study
-from sm_synth.design.rows import Rows
+from sm_synth.design.rows import CODED_ONE, Rows
 from sm_synth.errors import InputError, listing, place, warn
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
@@ -22,16 +22,15 @@ from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.context import Vocabulary
+from sm_synth.terms.divisions import is_in_percent, like_centiles
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import Label, parse_label
 from sm_synth.terms.levels import find_levels, level_name, level_order, may_be_one
 from sm_synth.terms.printed import Group, PrintedTerms, Scale, Subset
-from sm_synth.terms.ranges import read_range
 from sm_synth.terms.spelling import find, fold, nearly_equal
 from sm_synth.text.cells import Objects, objects
+from sm_synth.text.ranges import read_range
 
-#: What may be written once only, on a row that is then left out.
-_OF_REGRESSION, _OF_STUDY = ("model", "adjusted_for"), ("eligibility", "design")
 _FEW_NUMBERS, _MOST_LEVELS = 12, 200
 _COMPARED = re.compile(r"\w+ ?[<>]=? ?[\d.]+")
 _UNKNOWN = re.compile(r"unk\w*\.?|missing\b.*|not \w+|no data|other|n/?a|[tnmg]x", re.IGNORECASE)
@@ -69,6 +68,8 @@ def printed_terms(frame: pd.DataFrame, outcomes: list[str]) -> PrintedTerms:
     """Return the reader of terms in these rows' variables."""
     header = [name for name in frame.columns if isinstance(name, str)]
 
+    ones = frame.attrs.get(CODED_ONE, {})
+
     @cache
     def scale(name: str) -> Scale:
         column = frame[name]
@@ -77,16 +78,20 @@ def printed_terms(frame: pd.DataFrame, outcomes: list[str]) -> PrintedTerms:
         else:
             distinct = pd.Series(column.dropna().unique()).infer_objects()
             values, numeric = list(distinct[: _MOST_LEVELS + 1]), distinct.dtype.kind in "bifu"
+        span = (distinct.min(), distinct.max()) if numeric else (np.nan, np.nan)
         if len(values) > (_FEW_NUMBERS if numeric else _MOST_LEVELS):
-            return Scale(None, numeric)
+            return Scale(None, numeric, span=span)
         levels, ordered = (
             [*dict.fromkeys(map(level_name, values))],
             getattr(column.dtype, "ordered", False),
         )
-        return Scale(levels if ordered else sorted(levels, key=level_order), numeric, ordered)
+        levels = levels if ordered else sorted(levels, key=level_order)
+        return Scale(
+            levels, numeric, ordered, pd.Index(values).dtype.kind in "bifu", span, ones.get(name)
+        )
 
     def usable(name: str) -> bool:
-        lists = frame[name].dtype == object and frame[name][:100].map(np.ndim).any()
+        lists = frame[name].dtype == object and not all(map(pd.api.types.is_hashable, frame[name]))
         return not lists and find(name, outcomes) is None
 
     return PrintedTerms([n for n in header if header.count(n) == 1 and usable(n)], scale)
@@ -191,7 +196,7 @@ class _Rewriter:
         label, reference = self._in_context(text, reference)
         if (column := self._column(label)) is not None:
             if not (level := label.parts[0].level or loose) and not step:
-                return None
+                return None if reference else self._indicator(column)
             scale = self.terms.scale(column)
             if step and not level and not scale.numeric:
                 return self.terms.trend_code(column)
@@ -212,6 +217,13 @@ class _Rewriter:
             return self.terms.trend_code(variable)
         found = self.terms.contrast(text)
         return _Row(0, found[0], found[1] or reference) if found else None
+
+    def _indicator(self, column: str) -> _Row | None:
+        """Read a plain slope of a variable whose 0 and 1 the reference has in words."""
+        if self.frame[column].dtype.kind != "O" or self.terms.scale(column).coded:
+            return None
+        group = self.terms.group(column)
+        return _Row(0, group, None) if group and group[0].levels else None
 
     def _is_computable(self, label: Label) -> bool:
         """Say whether a label is code in the reference's columns, or the formula's own."""
@@ -249,6 +261,11 @@ class _Rewriter:
                 f"its reference {listing(texts)} is not one group of the reference's rows."
             )
         groups = [own.group for own in rows] + [*filter(None, references)][:1]
+        if like_centiles([g[0].interval for g in groups]) > 1 and not is_in_percent(variable):
+            raise InputError(
+                f"its ranges may be percentiles, or values of {variable!r} in per cent. Put them "
+                "in a column range, as '25-50 percentile' or as plain numbers."
+            )
         codes = [terms.code(group, groups) for group in groups]
         people = [self._people(code) for code in codes]
         names = [*(self.written[own.row] for own in rows), *texts]
@@ -380,7 +397,7 @@ class _Rewriter:
         formulas = table.formula.copy()
         for i in np.unique(table.owner[changed & pd.notna(table.formula)[table.owner]]):
             formulas[i] = self._formula(i)
-        extras = dict(table.repeating(_OF_REGRESSION, _OF_STUDY).extras)
+        extras = dict(table.repeating().extras)
         for name in filter(None, (find(name, extras) for name in HEADERS)):
             extras[name] = pd.Series(extras[name], dtype=object).mask(changed).array
         table = replace(table, formula=formulas, extras=extras, reference_level=self.references)

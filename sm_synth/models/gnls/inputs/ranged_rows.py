@@ -18,13 +18,15 @@ from sm_synth.errors import InputError, listing, place, refuse, warn
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index, Mask
+from sm_synth.terms.divisions import Division, division_of, is_in_percent, like_centiles
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.levels import find_levels, level_order
 from sm_synth.terms.matching import find_term
-from sm_synth.terms.ranges import Categories, Quantile, categories_of, read_range, without_per_sd
 from sm_synth.terms.spelling import find, fold
+from sm_synth.text.amounts import without_per_sd
 from sm_synth.text.cells import Objects, objects
+from sm_synth.text.ranges import Quantile, read_range
 
 
 class Ranged(NamedTuple):
@@ -34,7 +36,7 @@ class Ranged(NamedTuple):
     rows: Index
     levels: list[str]
     reference: str | None
-    categories: Categories
+    categories: Division
 
 
 @dataclass(frozen=True)
@@ -94,10 +96,28 @@ def plain_table(table: Table, formula: Formula, frame: pd.DataFrame) -> Plain:
         extras={name: column.take(kept) for name, column in extras.items()},
         **{
             name: getattr(table, name)[kept]
-            for name in ("coef", "per_label", "own_label", "origin")
+            for name in ("coef", "per_label", "own_label", "origin", "spellings")
         },
     )
     return Plain(plain, source, ranged, per_sd, notes)
+
+
+def _are_centiles(
+    texts: list[str], variable: str, values: list[str], where: str, notes: list[str]
+) -> bool:
+    """Say whether ranges such as ``25-50%`` are shares of the people, and not values."""
+    if not (likeness := like_centiles([*map(read_range, texts)])) or is_in_percent(variable):
+        return False
+    numbers = [*map(float, values)]
+    if likeness == 2 and not (0 <= min(numbers) <= 5 and 95 <= max(numbers) <= 100):
+        notes.append(f"{where}: its ranges {listing(texts)} are taken as percentiles.")
+        return True
+    notes.append(
+        f"{where}: its ranges {listing(texts)} are taken as values in per cent. If they are, leave "
+        "the sign out; if they are percentiles, write them as '25-50 percentile'."
+    )
+    warn(notes[-1])
+    return False
 
 
 def _ranged(
@@ -144,7 +164,15 @@ def _ranged(
         try:
             if len(references) > 1:
                 raise InputError(f"its ranges are compared with both {listing(references)}.")
-            categories = categories_of(levels, reference)
+            texts = [*levels, *references]
+            centiles = _are_centiles(texts, codes[0], values(codes[0]) or [], where, notes)
+            unreported = [
+                text
+                for row in rows
+                if table.category[row]
+                for text in table.category[row].unreported
+            ]
+            categories = division_of(levels, reference, unreported, centiles=centiles)
         except InputError as error:
             faults.append(f"{where}: {error}")
             continue

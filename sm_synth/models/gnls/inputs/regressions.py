@@ -11,7 +11,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing, place, refuse, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
-from sm_synth.evidence.sampling import is_cohort, is_matched
+from sm_synth.evidence.sampling import CASE_CONTROL, COHORT, read_design
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import Regressions, each_named, who
@@ -133,22 +133,30 @@ def _links(table: Table, link: str) -> Objects:
 def _designs(table: Table, usual: str, notes: list[str]) -> Objects:
     """Name each regression's design."""
     stated, names = by_study(table, "design"), objects([usual] * len(table))
+    doubts = []
     for text in dict.fromkeys(filter(None, stated)):
         chosen = stated == text
-        if is_matched(text):
+        if (read := read_design(text)).matched:
             cause = (
                 f"its design {text!r} is matched, or samples within a cohort, and GNLS takes only "
                 "cohorts and unmatched case-control studies. If it is one, write 'case-control'."
             )
             refuse(each_named(table, chosen, cause))
-        if meant := [name for name, design in DESIGNS.items() if design.is_named_by(text)]:
-            names[chosen] = meant[0]
-        elif not is_cohort(text):
-            notes.append(
-                f"The design {text!r} of {who(table, chosen)} is not understood, and is taken to "
-                "be a cohort. Write 'cohort' or 'case-control'."
+        if read.kind == CASE_CONTROL:
+            names[chosen] = CASE_CONTROL
+        if read.unread or read.kind is None:
+            doubts.append(
+                f"The design {text!r} of {who(table, chosen)} is not understood"
+                + f" in full, for its {listing(read.unread)}" * bool(read.kind)
+                + f", and is taken to be a {read.kind or COHORT} study."
             )
-            warn(notes[-1])
+    if (unknown := table.unknown("design")).any():
+        doubts.append(
+            f"The design of {who(table, unknown)} is not known, and is taken to be a cohort."
+        )
+    for doubt in doubts:
+        notes.append(f"{doubt} Write 'cohort' or 'case-control'.")
+        warn(notes[-1])
     return names
 
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sm_synth.errors import listing, place, refuse, studies_named
+from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs import DESIGNS
@@ -27,6 +27,8 @@ from sm_synth.numerics.projection.tilting import weighted_quantile
 _DEPENDENT = 1e-7
 # A common category that a study's own people lack is a slip in its criteria or in its terms.
 _RARE = 0.05
+# Pounds for kilograms pass this ratio of SDs, and mmol/L for mg/dL its square.
+_UNLIKE_SD = 2.0
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,18 @@ def study_models(
     for row in np.flatnonzero(plain.per_sd & (column >= 0)):
         i = table.owner[row]
         printed = people.sd.get((table.study[i], column[row]))
-        unit[row] = printed or populations[where[i]].spread(column[row])[1] or 1.0
+        ours = populations[where[i]].spread(column[row])[1]
+        unit[row] = printed or ours or 1.0
+        if printed and ours and not 1 / _UNLIKE_SD < printed / ours < _UNLIKE_SD:
+            cause = (
+                f"{table.where(row)}: its SD in characteristics is {printed:g}, and {ours:.3g} in "
+                "reference. If the units differ, convert the SD to the reference's; if the study's "
+                "people do, give their mean too."
+            )
+            if not 1 / _UNLIKE_SD**2 < printed / ours < _UNLIKE_SD**2:
+                raise InputError(cause)
+            warn(cause)
+            notes.append(cause)
         estimated[row] = printed is None
     refuse(
         f"{table.where(row)}: an intercept has no SD."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.models.gnls.problem import COHORT
+from sm_synth.evidence.sampling import COHORT
 from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Truth
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, inverse_scaled

@@ -1,4 +1,4 @@
-"""Text that reading does not use, but that seems to bear on the numbers."""
+"""Other columns, titles and footnotes that may hold the figures, or say how to read them."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError
-from sm_synth.evidence import columns as headers
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import RATIOS, bare
 from sm_synth.evidence.links import measure_named
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.terms.levels import level_key, usual_level
-from sm_synth.terms.spelling import find
 from sm_synth.text import cells
-from sm_synth.text.amounts import amount, same_unit
+from sm_synth.text.amounts import amount
 
 _ESTIMATE = re.compile(
     r"\b(?:a[ohr]r|cor|irr|rrr?|shr|odds|beta|\u03b2|coef\w*|estimates?|exp b|(?:log|ln) ?[ohr]r"
@@ -27,6 +27,7 @@ _ESTIMATE = re.compile(
 _PRECISION = re.compile(r"\b(?:se|stderr|st(?:andar)?d err\w*|ci|[lu]cl|conf|confidence|wald)\b")
 _AMOUNT = re.compile(
     r"^per (?!cent|capita|protocol|person)|\bper$|\b(?:increments?|delta|multiplier|direction)\b"
+    r"|^units?$"
 )
 # Such a column describes the sample, whatever else its header says.
 _DESCRIPTIVE = re.compile(r"\b(?:mean|median|iqr|age|range|years?|follow|baseline|resting)\b")
@@ -43,19 +44,11 @@ _PHRASES = {
     "the estimates are ratios": r"exponentiated",
     "the brackets hold test statistics": r"\b[tz][ -](?:stat|val|ratio)\w* (?:are )?in (?:par|bra)",
 }
-_COMPARATORS = {"ref", "vs", "versus", "comparator", "comparedwith", "comparedto", "base"}
-_COMPARATORS |= {"reference", "referent", "baselevel", "reflevel", "refcategory", "refgroup"}
-_COMPARATORS |= {"referencecategory", "referencegroup"}
+_COMPARATOR = re.compile(
+    r"(?:ref(?:eren(?:ce|t))?|base(?:line)?|comparison)(?:level|category|group)|ref|referen(?:ce|t)"
+    r"|base|vs|versus|comparator|compared(?:with|to)"
+)
 _CELLS_SEEN = 2_000
-
-
-@lru_cache(maxsize=1024)
-def meaningful(header: str) -> str | None:
-    """Name what models take a column for, if they read it."""
-    for kind in ("cov", "coding", "moderator"):
-        if headers.bracketed(kind, header):
-            return kind
-    return find(header, headers.MEANINGFUL)
 
 
 def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) -> Iterator[str]:
@@ -64,7 +57,7 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
     `neutral` says that the header of the estimates could stand over ratios as well.
     """
     for name, column in others.items():
-        kind = meaningful(name)
+        kind = headers.meaningful(name)
         if kind not in (None, "level") or (
             column.dtype.kind != "O" and not (kind or _like(name) or "se" in headers.words(name))
         ):
@@ -84,15 +77,15 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
 def _like(header: str) -> str | None:
     """Say what a header looks like: an estimate, a precision or an amount."""
     text = " ".join(headers.words(re.sub("[\xb9\xb2\xb3]", " 2 ", header).strip(" 2")))
-    role = headers.loose_role(header) or headers.role(header, headers.WEAK)
+    role = headers.loose_role(header) or headers.weak_role(header)
     if role in ("study", "term", "p", "rounding") or "(-" in header:
         return None
-    if headers.bare(header) in ("value", "es", "te"):
+    if bare(header) in ("value", "es", "te"):
         return None
     plainly = re.search(r"adjusted|^(?:se|per) |\bper$", text)
     if not role and _DESCRIPTIVE.search(text) and not plainly:
         return None
-    if role in ("coef", "ratio", *headers.RATIOS) or (not role and _ESTIMATE.search(text)):
+    if role in ("coef", "ratio", *RATIOS) or (not role and _ESTIMATE.search(text)):
         return "an estimate"
     if role or _PRECISION.search(text):
         return "a precision"
@@ -111,10 +104,12 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
         like = "a precision"
     if intervals and not like and not _DESCRIPTIVE.search(" ".join(headers.words(name))):
         like = "an estimate"
-    if like == "an amount" and set(texts) - {"1"}:
+    if like == "an amount":
+        if not any(_changes_unit(text, fields, name) for text in texts):
+            return None
         return f"looks like the amount that an estimate is per. {_offer(name, 'per')}"
     if like == "an estimate" and not set(figures) <= {"0", "1"}:
-        role = next(role for role in (*headers.RATIOS, "coef", "ratio") if role in fields.columns)
+        role = next(role for role in (*RATIOS, "coef", "ratio") if role in fields.columns)
         role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
         return (
             f"looks like an estimate. {_offer(name, role)} To use both as models of one sample, "
@@ -123,12 +118,24 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
     if like and not set(figures) <= {"0", "1"}:
         role = (headers.loose_role(name) or "se").replace("interval", "95% CI")
         return f"looks like {like}. {_offer(name, role)}"
-    if headers.bare(name) in ("level", "alpha") and "ci_lower" in fields.columns:
+    if bare(name) in ("level", "alpha") and "ci_lower" in fields.columns:
         usual = {"80", "90", "99", "0.8", "0.9", "0.90", "0.99", "0.1", "0.10", "0.01"}
         levels = {text.rstrip("% ") for text in texts} - {"95", "0.95", "0.05"}
         if levels and levels <= usual:
             return f"looks like the level of the intervals. {_offer(name, 'ci_level')}"
     return None
+
+
+def _changes_unit(text: str, fields: Fields, header: str) -> bool:
+    """Say whether a cell under a header such as ``increment`` is other than one unit."""
+    if bare(header) not in ("unit", "units"):
+        # METAL's direction is a sign for each of its studies.
+        return text != "1" and not re.fullmatch(r"[-+?0]{2,}", text)
+    try:
+        own = amount(text, fields.style)
+    except InputError:
+        return False
+    return "per" not in fields.columns and (own.sd or (own.size != 1 and bool(own.unit)))
 
 
 def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | None:
@@ -138,10 +145,8 @@ def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | 
     unlike = "coef" not in fields.columns and ratios - fields.columns.keys()
     if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (neutral or unlike):
         return f"looks like the measure of each estimate. {_offer(name, 'measure')}"
-    if headers.bare(name) in _COMPARATORS and _names_levels(fields, fields.others[name]):
+    if _COMPARATOR.fullmatch(bare(name)) and _names_levels(fields, fields.others[name]):
         return f"looks like the reference level of each term. {_offer(name, 'reference_level')}"
-    if headers.bare(name) in ("unit", "units") and _units_differ(fields, fields.others[name]):
-        return "gives an amount, or two units of one term. Put each row's amount under per."
     words = "\n".join(text for text in texts if not text.isalnum())
     return _statement(fields, words) if words else None
 
@@ -159,22 +164,6 @@ def _names_levels(fields: Fields, column: pd.Series[Any]) -> bool:
         and not all(text.strip("[]").isdigit() for text in texts)
         for term, texts in found.items()
     )
-
-
-def _units_differ(fields: Fields, column: pd.Series[Any]) -> bool:
-    first: dict[str, tuple[str, ...]] = {}
-    for term, text in dict.fromkeys(zip(fields.text("term"), cells.texts(column), strict=True)):
-        if text is None:
-            continue
-        try:
-            own = amount(text if re.match(r"\d|per ", text) else f"1 {text}", fields.style)
-        except InputError:
-            continue
-        if (own.sd or (own.size != 1 and own.unit)) and "per" not in fields.columns:
-            return True
-        if own.unit and same_unit(first.setdefault(term, own.unit), own.unit) is False:
-            return True
-    return False
 
 
 def _statement(fields: Fields, text: str) -> str | None:

@@ -1,0 +1,96 @@
+"""The results that SlopeMeta and DoseResponse share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from sm_synth.base.block_fit import (
+    BlockProblem,
+    Estimate,
+    estimate,
+    fit_notes,
+    inference_for,
+    without_cluster,
+)
+from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.influence import Refit
+from sm_synth.base.meta_results import MetaFit, MetaResults, Options
+from sm_synth.base.model import SynthModel
+from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.numerics.mixed.nested_likelihood import by_level
+
+
+def qe_of(blocks: Blocks) -> QTest:
+    """Return the weighted residual sum of squares of the fixed fit, as a test."""
+    return QTest.chi2(gls(blocks).rss, blocks.df_resid)
+
+
+def findings(
+    problem: BlockProblem, options: Options, fitted: Estimate, effects: Array, *notes: Iterable[str]
+) -> tuple[Inference, MetaFit]:
+    """Gather what a result holds. `notes` are the model's own, as `fit_notes` takes them."""
+    inference, between = inference_for(problem, options, fitted), fitted.between
+    return inference, MetaFit(
+        omega=by_level(between.omega, len(problem.design.columns)).sum(axis=0),
+        effects=effects,
+        llf=np.nan if options.method == "mm" else -between.fit.deviance(options.restricted) / 2,
+        variance_parameters=int(np.tril(fitted.free).sum()),
+        converged=between.converged,
+        notes=list(fit_notes(problem, options, fitted, inference, *notes)),
+    )
+
+
+class BlockResults(MetaResults):
+    """A fitted `BlockProblem`."""
+
+    def __init__(
+        self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
+    ) -> None:
+        self._problem: Any = model._problem
+        super().__init__(
+            model,
+            inference,
+            options,
+            fit,
+            studies=list(dict.fromkeys(self._problem.studies)),
+            columns=self._problem.design.names,
+            nobs=int(self._problem.blocks.seen.sum()),
+            df_resid=self._problem.blocks.df_resid,
+        )
+
+    @cached_property
+    def qe(self) -> QTest:
+        """The test of homogeneity: the weighted residual sum of squares of the fixed fit."""
+        return qe_of(self._problem.blocks_for(self.method))
+
+    @property
+    def _omega(self) -> Array:
+        """The between-study covariance, with a diagonal block for each level."""
+        return self._fit.omega
+
+    def _reporting(self) -> Array:
+        return self._problem.reported_by[self._problem.levels.index("study")].sum(axis=0)
+
+    def _model_means(self) -> Array:
+        """Return each regression's coefficients under the model, (k, q)."""
+        own = self._problem.parameters
+        belongs = own.column[:, None] == np.arange(len(self._columns))
+        # A moderator that only unreported terms use may be unknown.
+        values = own.values * self._inference.params
+        return np.where(np.isnan(values) @ belongs, np.nan, np.nan_to_num(values) @ belongs)
+
+    def _study_means(self) -> Array:
+        return self._model_means()
+
+    def _refit(self) -> Refit:
+        whole = estimate(self._problem, self._options, self._omega).between
+        without = partial(without_cluster, self._problem, self._options, whole.omega)
+        return Refit(without, whole.fit.params, whole.fit.cov)
+
+    def _pooled_label(self) -> str:
+        return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"

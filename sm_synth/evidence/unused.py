@@ -1,0 +1,267 @@
+"""The columns that a model does not use, judged by their cells.
+
+A header can only speak for a column: ``Follow-up`` may hold years and months.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, listing, warn
+from sm_synth.evidence import headers
+from sm_synth.evidence.footnotes import Footnotes
+from sm_synth.evidence.studies import Studies
+from sm_synth.terms.adjusters import claims_adjustment, read_footnote
+from sm_synth.terms.conditions import variables_in
+from sm_synth.terms.context import versus
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.levels import level_key, sex_named, usual_level
+from sm_synth.terms.spelling import find, fold
+from sm_synth.text import cells
+from sm_synth.text.amounts import Amount, amount, direction, is_familiar, same_unit
+from sm_synth.text.cells import Objects, objects
+from sm_synth.text.ranges import Interval, read_interval
+
+_ABOUT_SAMPLE = re.compile(
+    r"\b(?:mean|median|age|follow|followup|fu|duration|period|time|length|lag|dose|dosage)\b"
+)
+_PORTIONS = re.compile(r"(?:drink|cup|serving|portion|glass(?:e)?|cig(?:arette)?|pack|step)s?|oz")
+_TIMES = ("year", "month", "week", "day", "hour", "minute")
+_MOST_CELLS = 5_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the cells of ``n`` rows are judged against.
+
+    Attributes
+    ----------
+    term, ranges : ndarray, (n,)
+        Each row's variable, and the text of its category, or None.
+    variables : collection of str
+        Those of the model and of the reference, less the outcome.
+    held : callable
+        Takes a row to the variables that its regression is known to hold.
+    """
+
+    term: Objects
+    ranges: Objects
+    variables: Collection[str] = ()
+    held: Callable[[int], Collection[str]] = lambda row: ()
+
+    @cached_property
+    def intervals(self) -> list[Interval | None]:
+        """Each row's range of values."""
+        read = cache(read_interval)
+        return [read(text) if text else None for text in self.ranges]
+
+
+def heed(
+    columns: Mapping[str, Any],
+    setting: Setting,
+    said: Collection[str] = (),
+    ignored: Iterable[str] = (),
+) -> list[str]:
+    """Warn of each of `columns` that bears on the numbers, unless reading has `said` so.
+
+    Returns notes, which list them all and the `ignored`.
+    """
+    notes = [
+        f"The column {name!r} is not used, but {cause} To set it aside, pass "
+        f"columns={{{name!r}: None}}."
+        for name, values in columns.items()
+        if not any(f"The column {name!r} is not used" in note for note in said)
+        and (cause := _cause(name, pd.Series(values), setting))
+    ]
+    for note in notes:
+        warn(note)
+    if names := [*columns, *ignored]:
+        notes.append(f"These columns are not used: {listing(names, 30)}.")
+    return notes
+
+
+def unused_notes(
+    studies: Studies, used: Collection[str], variables: Collection[str], *, projected: bool = False
+) -> list[str]:
+    """Judge the columns that are not among those `used`. A `projected` model reads adjusters."""
+    table, roles = studies._table, studies._roles
+    # The moderators of a Study are named as such, and only a projection cannot use them.
+    unread = [name for name in table.extras if not headers.meaningful(name)] * projected
+    names = [name for name, role in roles.items() if not role] if roles else unread
+    names = [name for name in names if name in table.extras and not find(name, used)]
+    ignored = [name for name, role in roles.items() if role == "ignored"]
+    model = headers.carried("model", table.extras) if projected else None
+    if not names and not model:
+        return heed({}, Setting(objects([]), objects([])), (), ignored)
+    labels = [parse_label(text) for text in table.labels]
+    term = objects([":".join(part.factor for part in own.parts) for own in labels])[table.term]
+    levels = objects([own.parts[0].level if len(own.parts) == 1 else None for own in labels])
+    adjusters = cache(Footnotes(table).adjusters)
+
+    def held(row: int) -> set[str]:
+        i = table.owner[row]
+        texts = [*term[table.rows_of(i)], *adjusters()[i], table.formula[i] or ""]
+        texts += filter(
+            None, table.column("eligibility")[table.study[table.owner] == table.study[i]]
+        )
+        return {*texts, *re.findall(r"\w+", " ".join(texts).replace("aged", "age"))}
+
+    stated = table.column("range")
+    ranges = np.where(pd.notna(stated), stated, levels[table.term])
+    setting = Setting(term, ranges, variables, held)
+    notes = heed({name: table.extras[name] for name in names}, setting, studies._notes, ignored)
+    if model:
+        lists = objects(
+            [None if "adj" in (own or "").lower() else own for own in table.column(model)]
+        )
+        if cause := _variables(model, lists, setting):
+            notes.append(f"The column {model!r} only names each regression, but {cause}")
+            warn(notes[-1])
+    return notes
+
+
+def _cause(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
+    if any(setting.ranges) and (cause := _doses(name, column, setting)):
+        return cause
+    if column.dtype.kind != "O":
+        return None
+    texts = cells.texts(column)
+    pairs = itertools.islice(dict.fromkeys(zip(setting.term, texts, strict=True)), _MOST_CELLS)
+    by_term: dict[str, list[str]] = {}
+    for term, text in pairs:
+        if text:
+            by_term.setdefault(term or "", []).append(text[:500])
+    return _variables(name, texts, setting) or _units(name, by_term) or _opposed(name, by_term)
+
+
+def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
+    """Find lists of variables, and conditions on them, that say more than the regression does."""
+    known = {fold(variable): variable for variable in setting.variables}
+
+    def among(names: Iterable[str]) -> list[str]:
+        return [known[key] for key in map(fold, names) if key in known]
+
+    # As in "Adjusted for age", above yes and no.
+    in_header = among(headers.words(name)) * claims_adjustment(name)
+
+    @cache
+    def named(text: str) -> tuple[list[str], str]:
+        if limited := among(variables_in(text)):
+            return limited, "eligibility"
+        words = re.findall(r"\w+", text)
+        pieces = (re.sub(r" ?[(\[].*", "", own) for own in read_footnote(text).variables)
+        plainly = 2 * len(among(words)) > len(words) or re.search(r"(?i)\badj|\bcontroll", text)
+        found = among(words if plainly else pieces) + in_header * (fold(text) in ("yes", "y", "x"))
+        return found, "adjusted_for"
+
+    for row in np.flatnonzero(cells.filled(texts)).tolist() if known else ():
+        found, role = named(texts[row][:500])
+        if new := [own for own in dict.fromkeys(found) if not find(own, setting.held(row))]:
+            return (
+                f"its {texts[row][:60]!r} names the variable {listing(new)}. If that is the "
+                f"study's {role}, pass columns={{{name!r}: {role!r}}}."
+            )
+    return None
+
+
+def _unit(text: str) -> Amount | None:
+    """Read a cell that is surely a unit or an amount."""
+    if text in ("%", "IQR") or re.fullmatch(r"(?i)per (?:iqr|doubling|log\w*.*)", text):
+        return Amount(1.0, (text.lower(),))
+    if text != "SD" and len(text) < 3 and not text.islower():  # a grade, or a country's code
+        return None
+    try:
+        own = amount(text if re.match(r"(?i)\d|per ", text) else f"1 {text}", cells.Style())
+    except InputError:
+        return None
+    portion = len(own.unit) == 1 and _PORTIONS.fullmatch(own.unit[0])
+    bare_amount = not own.unit and re.match(r"(?i)per |.*\bunits?\b", text)
+    return own if own.sd or portion or bare_amount or is_familiar(own.unit) else None
+
+
+def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+    """Find two units of one term, or two amounts of one unit."""
+    words = " ".join(headers.words(name))
+    of_term = re.search(r"\b(?:per|scale|increments?)\b", words) or words in ("unit", "units")
+    descriptive = _ABOUT_SAMPLE.search(words) and not re.search(r"\bdose units?\b", words)
+    for texts in by_term.values():
+        read = {text: own for text in texts[:50] if (own := _unit(text))}
+        if 2 * len(read) < len(texts[:50]):
+            continue
+        for text, own in list(read.items()):
+            step = own.sd or re.search(r"(?i)^per |[a-z]{2}crease", text)
+            span = text[0].isdigit() and own.unit[:1] in [(time,) for time in _TIMES]
+            if not (of_term or step) and (descriptive or span):
+                del read[text]
+        for (a, first), (b, second) in itertools.combinations(read.items(), 2):
+            sizes_differ = first.size != second.size and not descriptive
+            if first.sd != second.sd or sizes_differ or not same_unit(first.unit, second.unit):
+                return (
+                    f"gives one term both {a!r} and {b!r}. Convert the rows to one unit; what "
+                    "an estimate is per goes under per."
+                )
+    return None
+
+
+def _side(text: str) -> str:
+    text = re.sub(r"(?:e?st|er)$", "", text.lower()) if len(text) > 4 else text.lower()
+    return sex_named(text) or {"m": "male", "f": "female"}.get(text) or level_key(text)
+
+
+def _comparisons(texts: list[str]) -> Iterator[tuple[tuple[str, str], str]]:
+    for text in texts:
+        plain = re.sub(r"(?i) (?:compared (?:with|to)|relative to|against) ", " vs ", text)
+        ours, theirs = versus(re.sub(r"(?<=[^\W\d]{2}) ?/ ?(?=[^\W\d]{2})", " vs ", plain))
+        if theirs is not None:
+            yield (_side(ours), _side(theirs)), text
+        elif sign := direction(text):
+            yield ("up", "down") if sign > 0 else ("down", "up"), text
+
+
+def _opposed(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+    """Find comparisons of one term that run in opposite directions, or have unlike references."""
+    for term, texts in by_term.items():
+        found = dict(_comparisons(texts))
+        for (ours, theirs), text in found.items():
+            if ours != theirs and (theirs, ours) in found:
+                return (
+                    f"holds the opposite comparisons {text!r} and {found[theirs, ours]!r}. If they "
+                    f"are the term's levels, pass columns={{{name!r}: 'level'}}."
+                )
+        levels = [re.sub(r"(?i)^ref(?:erence)?\b[ .:=]*", "", text) for text in texts]
+        sexes = all(usual_level(term, text) and sex_named(text) for text in levels)
+        marked = levels != texts and not any(re.search(r"\d", text) for text in levels)
+        if len(set(map(_side, levels))) > 1 and (sexes or marked):
+            return (
+                f"gives {term!r} both {listing(texts[:2])}. If each is the level that it is "
+                f"compared with, pass columns={{{name!r}: 'reference_level'}}."
+            )
+    return None
+
+
+def _doses(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
+    """Find numbers that lie within each row's range, as its median does."""
+    if column.dtype.kind == "O":
+        column = pd.Series([t and re.split(r" ?[(\[]| [^\W\d]", t)[0] for t in cells.texts(column)])
+    values = cells.numbers(column.astype(object) if column.dtype.kind == "b" else column)[0]
+    pairs = [
+        (own, value)
+        for own, value in zip(setting.intervals, values, strict=True)
+        if own and not np.isnan(value)
+    ]
+    inside = [(own, value) for own, value in pairs if own.low <= value <= own.high]
+    bounded = any(np.isfinite(own.high - own.low) and own.low < own.high for own, _ in inside)
+    if len({value for _, value in inside}) < 2 or len(inside) < 0.8 * len(pairs) or not bounded:
+        return None
+    return (
+        "its numbers lie within each row's range. If they are the categories' doses, pass "
+        f"columns={{{name!r}: 'dose'}}."
+    )

@@ -1,0 +1,1 @@
+"""Tables of many outcomes: decided on a sample by the usual reader, and applied to arrays."""

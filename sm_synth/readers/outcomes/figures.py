@@ -1,0 +1,306 @@
+"""Each row's estimate and variance: decided on a sample of its study, and applied to arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, listing, studies_named
+from sm_synth.evidence import headers
+from sm_synth.evidence.columns import ESTIMATES, OUTCOMES, PRECISION
+from sm_synth.evidence.row_log import RowLog
+from sm_synth.evidence.units import Units
+from sm_synth.numerics.linalg import Array, Index, Mask, Position
+from sm_synth.readers.printed import layout, readings
+from sm_synth.readers.printed.coefficient_fields import CoefficientFields
+from sm_synth.readers.printed.figures import read_figures
+from sm_synth.readers.printed.precision import convert, ratios_in
+from sm_synth.readers.printed.readings import Numbers
+from sm_synth.readers.printed.scales import Scales, measure_codes
+from sm_synth.readers.sheets.files import Sheet
+from sm_synth.terms.labels import INTERCEPT, parse_label
+from sm_synth.terms.spelling import find
+from sm_synth.text import cells
+from sm_synth.text.cells import objects
+
+_SAMPLED, _FIRST_ROWS = 2_000, 200
+# A study with fewer sampled rows is decided together with the others like it.
+_ENOUGH_ROWS, _MOST_STUDIES = 20, 200
+# In a long table, tests of rare variants and the like disagree with their standard errors.
+_LONG, _SLIPS = 100, 0.05
+_ROWS_AT_ONCE = 150_000
+_READ = (*ESTIMATES, *PRECISION, "ci_level", "df")
+#: The ways to a standard error other than se and var, the most exact first.
+_ROUTES = (("ratio_se",), ("ci_lower", "ci_upper"), ("t",), ("z",), ("wald",), ("p",))
+
+
+def sample_of(study: Array, studies: int) -> Index:
+    """Choose the first rows, rows from throughout, and some of any study that those miss."""
+    if len(study) <= _SAMPLED:
+        return np.arange(len(study))
+    # Even steps could fall on one study or one term alone.
+    spread = (np.arange(_SAMPLED) * (np.sqrt(5) - 1) / 2 % 1 * len(study)).astype(np.intp)
+    rows = np.union1d(np.arange(_FIRST_ROWS), spread)
+    few = np.bincount(study[rows][study[rows] >= 0], minlength=studies) < _ENOUGH_ROWS
+    if few.any() and studies <= _MOST_STUDIES:
+        rare = np.flatnonzero(np.append(few, False)[study])
+        rank = pd.Series(rare).groupby(study[rare]).cumcount().to_numpy()
+        rows = np.union1d(rows, rare[rank < _ENOUGH_ROWS])
+    return rows
+
+
+@dataclass
+class Figures:
+    """The estimates of ``n`` rows, and what was found in reading them.
+
+    Attributes
+    ----------
+    numbers : dict of ndarray, (n,)
+        ``coef``, one of ``se`` and ``var``, and perhaps ``per``.
+    faults, doubts : dict
+        By row.
+    warnings, notes, assumed : list of str
+        About whole studies. The last are the readings that the headers alone would not give.
+    used : set of str
+        The headers that were read.
+    """
+
+    numbers: Numbers = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)
+    doubts: dict[int, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+
+
+class FigureReader:
+    """Reads a sheet that has no columns of labels, given each row's `study` and `term` as codes."""
+
+    def __init__(
+        self, sheet: Sheet, study: Array, studies: list[str], term: Array, terms: list[str]
+    ) -> None:
+        self._sheet, self._study, self._term = sheet, study, term
+        self._names, self._terms = objects([*studies, None]), objects([*terms, None])
+        self.sampled = sample_of(study, len(studies))
+        self._found = Figures()
+
+    def read(self, quantity: Any) -> Figures:
+        """Read every row. `quantity` gives codes that are equal where rows are pooled together."""
+        found, size = self._found, len(self._study)
+        for header, studies in self._by_columns():
+            sheet = replace(self._sheet, header=header)
+            sampled = self.sampled[studies[self._study[self.sampled]]]
+            rows = None if studies.all() else np.flatnonzero(studies[self._study])
+            if rows is not None and not len(sampled):
+                sampled = rows[:_SAMPLED]
+            fields = CoefficientFields(sheet.rows(sampled), OUTCOMES)
+            if not self._has_figures(fields, rows is None):
+                continue
+            found.used |= {*fields.titles.values(), *fields.settled}
+            found.warnings += [*fields.doubts, *fields.rival_doubts()]
+            found.notes += fields.notes
+            whole = fields.on(sheet if rows is None else sheet.rows(rows))
+            numbers = self._numbers(whole, rows, found.faults)
+            study = self._study if rows is None else self._study[rows]
+            for scales, chosen in self._decisions(fields, sampled, studies):
+                if chosen is None:
+                    self._put(rows, scales.apply(numbers), size)
+                else:
+                    own = np.flatnonzero(chosen[study])
+                    part = scales.apply({role: values[own] for role, values in numbers.items()})
+                    self._put(own if rows is None else rows[own], part, size)
+            if "per" in whole.columns:
+                self._read_per(whole, np.arange(size) if rows is None else rows, quantity)
+        if not found.numbers:
+            found.numbers = dict.fromkeys(("coef", "var"), np.full(size, np.nan))
+        return found
+
+    def _by_columns(self) -> Iterator[tuple[list[str], Mask]]:
+        """Yield each header, less the rival columns that some studies leave empty, and those."""
+        kinds: dict[str, list[int]] = {}
+        for j, name in enumerate(self._sheet.header):
+            for role in layout.meanings(name) & {*ESTIMATES, *PRECISION}:
+                kinds.setdefault("estimate" if role in ESTIMATES else role, []).append(j)
+        rivals = sorted({j for own in kinds.values() if len(own) > 1 for j in own})
+        fills = np.ones((len(self._names), len(rivals) + 1), dtype=bool)
+        for i, j in enumerate(rivals):
+            column = self._sheet.columns[j]
+            filled = pd.notna(cells.texts(column)) if column.dtype.kind == "O" else column.notna()
+            fills[:, i] = np.isin(np.arange(len(fills)), pd.unique(self._study[np.asarray(filled)]))
+        fills[-1] = fills[0]  # a row with no study
+        for pattern in np.unique(fills, axis=0):
+            empty = {j for j, filled in zip(rivals, pattern, strict=False) if not filled}
+            header = [
+                headers.IGNORED if j in empty else n for j, n in enumerate(self._sheet.header)
+            ]
+            yield header, (fills == pattern).all(axis=1)
+
+    def _has_figures(self, fields: CoefficientFields, required: bool) -> bool:
+        covariances = any(headers.bracketed("cov", name) for name in fields.others)
+        needed = {
+            "estimate ('coef', 'or', 'rr' or 'hr')": fields.estimated,
+            "precision ('se', 'var' or 'cov[<term>]')": covariances
+            or fields.columns.keys() & PRECISION,
+        }
+        if (absent := [what for what, there in needed.items() if not there]) and required:
+            there = (name for name in self._sheet.header if name != headers.IGNORED)
+            raise InputError(
+                f"The table has no column for {' or '.join(absent)}, only {listing(there, 20)}. "
+                "Rename one with, for example, columns={'Effect size': 'coef'}."
+            )
+        return fields.estimated
+
+    def _numbers(
+        self, fields: CoefficientFields, rows: Index | None, faults: dict[int, str]
+    ) -> Numbers:
+        numbers, marks = {}, np.zeros((2, len(fields)), dtype=bool)
+        for role in (role for role in _READ if role in fields.columns):
+            if fields.columns[role].dtype == np.float64:  # which needs no copy
+                numbers[role] = fields.columns[role].to_numpy()
+                continue
+            numbers[role], causes = read_figures(fields, role, *marks)
+            for row, cause in causes.items():
+                faults.setdefault(row if rows is None else int(rows[row]), cause)
+        if find("measure", fields.others):
+            numbers["measure"] = measure_codes(fields)
+        return numbers
+
+    def _decisions(
+        self, fields: CoefficientFields, sampled: Index, studies: Mask
+    ) -> Iterator[tuple[Scales, Mask | None]]:
+        """Yield each reading, and the studies that it is for, or None if it is for all."""
+        numbers, study = self._numbers(fields, None, {}), self._study[sampled]
+        count = np.bincount(study % len(studies), minlength=len(studies))
+        plain = numbers.keys() <= {"coef", "se", "var"} and not fields.neutral_estimate
+        alone = (count >= _ENOUGH_ROWS) & (not plain and studies.sum() <= _MOST_STUDIES)
+        groups = [np.arange(len(studies)) == code for code in np.flatnonzero(alone)]
+        if (rest := studies & ~alone)[study].any():
+            groups.append(rest)
+        else:
+            groups[0] = groups[0] | rest
+        decided = [self._decide(fields, numbers, sampled, group) for group in groups]
+        if decided[-1].undecided and 1 < (groups[-1] & (count > 0)).sum() <= _MOST_STUDIES:
+            apart = [np.arange(len(studies)) == j for j in np.flatnonzero(groups[-1] & (count > 0))]
+            apart[0] = apart[0] | (groups[-1] & (count == 0))
+            groups[-1:] = apart
+            decided[-1:] = [self._decide(fields, numbers, sampled, group) for group in apart]
+        for scales in decided:
+            self._report(scales)
+        if len(decided) == 1 or not any(scales.changes_figures for scales in decided):
+            yield decided[0], None
+        else:
+            yield from zip(decided, groups, strict=True)
+
+    def _decide(
+        self, fields: CoefficientFields, numbers: Numbers, sampled: Index, studies: Mask
+    ) -> Scales:
+        chosen = np.flatnonzero(studies[self._study[sampled]])
+        rows, own = sampled[chosen], {role: values[chosen] for role, values in numbers.items()}
+        terms = self._terms[self._term[rows]]
+        log = RowLog(self._names[self._study[rows]], terms, np.asarray(self._sheet.origin[rows]))
+        intercepts = [text for text in set(terms) if text and is_intercept(text)]
+        fields = fields if len(chosen) == len(sampled) else fields.on(fields.sheet.rows(chosen))
+        slips = _SLIPS * (len(rows) > _LONG)
+        return Scales(own, fields, log, np.arange(len(rows)), ~np.isin(terms, intercepts), slips)
+
+    def _report(self, scales: Scales) -> None:
+        """Keep what a reading assumed, and warn where the sample's figures clash under it."""
+        log, found = scales.log, self._found
+        who = studies_named([*filter(None, log.study)])
+        found.notes += [f"In {who}: {note}" for note in log.notes]
+        found.assumed += [f"In {who}: {note}" for note in scales.assumed]
+        found.warnings += [
+            own if own.startswith("Study") else f"In {who}: {own}" for own in log.doubts
+        ]
+        if readings.routes(scales.numbers) > 1 or scales.undecided:
+            none = np.zeros(len(log.study), dtype=bool)
+            checked = convert(scales.numbers, none, none, log.where)
+            clashes = [*checked.doubts, *(own for own in checked.faults if "interval" in own)]
+            if len(clashes) > 2 * _SLIPS * len(none) * (len(none) > _LONG):
+                found.warnings.append(clashes[0] + " Other rows are like it." * (len(clashes) > 1))
+
+    def _put(self, rows: Index | None, numbers: Numbers, size: int) -> None:
+        found = self._found
+        if rows is None and numbers.keys() in ({"coef"}, {"coef", "se"}, {"coef", "var"}):
+            found.numbers |= numbers
+            return
+        for role in ("coef", "var"):
+            if role not in found.numbers:
+                found.numbers[role] = np.full(size, np.nan)
+        rows = np.arange(size) if rows is None else rows
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            block = slice(start, start + _ROWS_AT_ONCE)
+            with np.errstate(all="ignore"):
+                coef, variance = self._convert(
+                    {r: v[block] for r, v in numbers.items()}, rows[block]
+                )
+            found.numbers["coef"][rows[block]], found.numbers["var"][rows[block]] = coef, variance
+
+    def _convert(self, numbers: Numbers, rows: Index) -> tuple[Array, Array]:
+        """Take each row's most exact form. The sample has shown that the others agree with it."""
+        absent = np.full(len(rows), np.nan)
+        coef, se, var = (numbers.get(role, absent) for role in ("coef", "se", "var"))
+        ratio = ratios_in(numbers)
+        coef = np.where(np.isnan(coef), np.log(ratio), coef)
+        variance = np.where(np.isnan(var), se * np.abs(se), var)
+        waiting = ~np.isnan(coef) & np.isnan(variance)
+        hard = (ratio <= 0) | (np.abs(var / se**2 - 1) > 0.1)
+        tasks = [(hard, numbers)]
+        for route in (route for route in _ROUTES if numbers.keys() >= set(route)):
+            own = waiting & ~hard & ~np.isnan(sum(numbers[role] for role in route))
+            tasks.append((own, readings.without(set(PRECISION) - set(route), numbers)))
+            waiting &= ~own
+        for chosen, columns in tasks:
+            if len(at := np.flatnonzero(chosen)):
+                none = np.zeros(len(at), dtype=bool)
+                own = convert(
+                    {role: values[at] for role, values in columns.items()}, none, none, str
+                )
+                coef[at], variance[at] = own.coef, own.variance
+                for texts, kept in (
+                    (own.faults, self._found.faults),
+                    (own.doubts, self._found.doubts),
+                ):
+                    for row, _, text in (message.partition(": ") for message in texts):
+                        kept.setdefault(int(rows[at[int(row)]]), text)
+        return coef, variance
+
+    def _read_per(self, fields: CoefficientFields, rows: Index, quantity: Any) -> None:
+        found, column = self._found, fields.columns["per"]
+        per = found.numbers.setdefault("per", np.full(len(self._study), np.nan))
+        if column.dtype.kind != "O":
+            per[rows] = cells.numbers(column)[0]
+            return
+        units = _Amounts(self._names[self._study[rows]], self._terms[self._term[rows]], rows, found)
+        units.read_per(column, fields.style)
+        units.check_units(quantity()[rows])
+        for row in np.flatnonzero(fields.unknown("per") | units.per_sd | units.per_level):
+            units.fault(
+                row, f"per is {column.iat[int(row)]!r}, which is no number of the term's units."
+            )
+        per[rows] = units.per
+        found.warnings += units.doubts[:1]
+
+
+class _Amounts(Units):
+    """Its faults spoil one outcome each, and do not refuse the table."""
+
+    def __init__(self, study: Any, written: Any, rows: Index, found: Figures) -> None:
+        super().__init__(study, written, cells.no_texts(len(rows)))
+        self._rows, self._found = rows, found
+
+    def fault(self, row: Position, cause: str) -> None:
+        self._found.faults.setdefault(int(self._rows[row]), cause)
+
+
+def is_intercept(term: str) -> bool:
+    """Say whether a label names the intercept. One such as a variant's need not be readable."""
+    try:
+        return parse_label(term).text == INTERCEPT
+    except InputError:
+        return False

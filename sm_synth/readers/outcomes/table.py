@@ -1,0 +1,350 @@
+"""The rows of many outcomes, from one table or from each study's, chunk by chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.errors import InputError, listing, place, studies_named, warn
+from sm_synth.evidence import headers
+from sm_synth.numerics.linalg import Array, Index
+from sm_synth.readers.outcomes.alleles import check_argument
+from sm_synth.readers.outcomes.labels import factorized, run_starts, trimmed
+from sm_synth.readers.outcomes.parts import ONLY_TERM, Part, PartReader, Request
+from sm_synth.terms.labels import INTERCEPT, parse_label, spell
+from sm_synth.terms.spelling import find, unify
+from sm_synth.text import cells
+
+_ROWS_AT_ONCE = 150_000
+_WARNINGS_SHOWN = 10
+
+
+class Remark(NamedTuple):
+    """What is wrong or doubtful in a row, by the codes of its study and term; -1 for none."""
+
+    study: int
+    term: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The rows of some whole outcomes.
+
+    Attributes
+    ----------
+    first : int
+        The first outcome's position in the table.
+    sizes : ndarray of int, (n,)
+        Each outcome's rows.
+    study, term : ndarray of int, (m,)
+        Codes, in the smallest type that holds them; -1 where the label is missing.
+    numbers : dict of ndarray, (m,)
+        ``coef``, and any of ``se``, ``var`` and ``per``.
+    cov : dict of ndarray, (m,)
+        By the code of the column's term.
+    factor : ndarray of int
+        By term, the categorical variable that it is a level of, or -1.
+    alleles : ndarray of int, (2, m), or None
+        The codes of the effect allele and the other. Those of A, C, G and T are 0 to 3.
+    faults, doubts : dict of Remark
+        By outcome, counted from 0.
+    """
+
+    first: int
+    sizes: Array
+    study: Array
+    term: Array
+    numbers: Mapping[str, Array]
+    cov: Mapping[int, Array]
+    factor: Index
+    alleles: Array | None
+    faults: dict[int, Remark]
+    doubts: dict[int, Remark]
+
+    @cached_property
+    def outcome(self) -> Index:
+        """Each row's outcome, counted from 0."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+
+def _of_study(argument: Any, study: Any, studies: Mapping[Any, Any]) -> Any:
+    """Return what an argument says of one study, if it is a dict by study."""
+    nested = isinstance(argument, Mapping) and any(
+        isinstance(own, Mapping | list | tuple) for own in argument.values()
+    )
+    if nested and (strangers := [name for name in argument if name not in studies]):
+        raise InputError(
+            f"columns or alleles is by study, and data has no {studies_named(strangers)}."
+        )
+    return argument.get(study) if nested else argument
+
+
+def _parts(
+    reader: PartReader, data: object, by: list[Any], columns: Any, alleles: Any, threaded: bool
+) -> list[Part]:
+    check_argument(alleles)
+    sources = data if isinstance(data, Mapping) else {None: data}
+    if not sources or len({str(name).strip() for name in sources}) < len(sources):
+        raise InputError("A dict as data needs a table for each study, under a name of its own.")
+    parts, sought, found = [], set[str](), set[str]()
+    for name, source in sources.items():
+        study = str(name).strip() if sources is data else None
+        renames, pair = (
+            headers.renames(_of_study(columns, name, sources)),
+            _of_study(alleles, name, sources),
+        )
+        try:
+            parts.append(reader.read(source, Request(by, study, renames, pair, threaded)))
+        except InputError as error:
+            raise InputError(f"{place(study, None, None)}: {error}" if study else error) from None
+        sought |= {*renames, *(own.lower() for own in pair or () if own)}
+        found |= {own.lower() for own in (*parts[-1].header, *renames.values())}
+    if absent := sorted(sought - found):
+        raise InputError(f"columns or alleles names {listing(absent)}, which no table has.")
+    bare = [part.studies[0] for part in parts if part.alleles is None]
+    if 0 < len(bare) < len(parts):
+        raise InputError(
+            f"No alleles are found in {studies_named(bare)}, so its effects cannot be aligned with "
+            "the others'. Name its columns with alleles=."
+        )
+    return parts
+
+
+def _joined_codes(codes: list[Array], labels: list[list[str]]) -> tuple[Array, list[str]]:
+    if len(codes) == 1:
+        return codes[0], labels[0]
+    known = {
+        name: code for code, name in enumerate(dict.fromkeys(n for own in labels for n in own))
+    }
+    kind = np.min_scalar_type(-len(known) - 1)
+    recoded = (np.array([*map(known.get, own), -1], dtype=kind) for own in labels)
+    return np.concatenate([new[own] for new, own in zip(recoded, codes, strict=True)]), list(known)
+
+
+def _joined_numbers(parts: list[Mapping[str, Array]], sizes: list[int]) -> dict[str, Array]:
+    if len(parts) == 1:
+        return dict(parts[0])
+    return {
+        name: np.concatenate(
+            [
+                own[name] if name in own else np.full(n, np.nan)
+                for own, n in zip(parts, sizes, strict=True)
+            ]
+        )
+        for name in dict.fromkeys(name for own in parts for name in own)
+    }
+
+
+class Outcomes:
+    """Every study's rows. The numeric columns of one long table are not copied.
+
+    Attributes
+    ----------
+    by : list
+    levels, codes : list
+        For each of `by`, its distinct values, and each outcome's position among them.
+    studies, terms : list of str
+    allele_names : list of str, or None
+    notes, assumed : list of str
+        What was found in reading, and those of its assumptions that change the figures.
+    """
+
+    def __init__(
+        self, data: object, by: object, columns: object, alleles: object, threaded: bool
+    ) -> None:
+        self.by: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
+        reader = PartReader()
+        parts = _parts(reader, data, self.by, columns, alleles, threaded)
+        sizes, found = [len(part.study) for part in parts], [part.figures for part in parts]
+        doubts = list(dict.fromkeys(text for own in found for text in own.warnings))
+        for text in doubts[:_WARNINGS_SHOWN]:
+            warn(text)
+        self.notes = list(dict.fromkeys([*doubts, *(text for own in found for text in own.notes)]))
+        self.assumed = [text for own in found for text in own.assumed]
+
+        self._study, self.studies = _joined_codes(
+            [p.study for p in parts], [p.studies for p in parts]
+        )
+        self._term, self.terms = _joined_codes([p.term for p in parts], [p.terms for p in parts])
+        self._run, self._lengths = self._runs(parts)
+        self._order = None
+        if (self._run[1:] < self._run[:-1]).any():
+            self._order = np.argsort(self._outcome(), kind="stable")
+        self._sizes = np.bincount(self._run, self._lengths).astype(np.intp)
+        if any(part.guessed_term for part in parts) and self._one_term_each():
+            self._term, self.terms = np.zeros(sum(sizes), dtype=np.int8), [ONLY_TERM]
+        self._merge_spellings()
+
+        self._numbers = _joined_numbers([own.numbers for own in found], sizes)
+        self._alleles, self.allele_names = None, None
+        if parts[0].alleles is not None:
+            self._alleles = np.hstack([part.alleles for part in parts if part.alleles is not None])
+            self.allele_names = reader.alleles.names
+        first = np.cumsum([0, *sizes])
+        self._faults = self._remarks([own.faults for own in found], first)
+        self._doubts = self._remarks([own.doubts for own in found], first)
+        keys = [_key(term) for term in self.terms]
+        self._cov: dict[int, list[Array]] = {}
+        covariances = _joined_numbers([part.cov for part in parts], sizes)
+        for term, values in covariances.items():
+            if (key := find(_key(term), keys)) is not None:
+                self._cov.setdefault(keys.index(key), []).append(values)
+        if covariances and not self._cov:
+            named = listing(f"cov[{term}]" for term in covariances)
+            raise InputError(f"The columns {named} name no term of the table.")
+        self._factor = pd.factorize(cells.objects([_categorical(term) for term in self.terms]))[0]
+        ends = np.cumsum(self._sizes)
+        cuts = np.searchsorted(ends, np.arange(_ROWS_AT_ONCE, ends[-1], _ROWS_AT_ONCE), "right")
+        self._cuts, self._starts = np.unique([0, *cuts, len(ends)]), np.append(0, ends)
+
+    @property
+    def most_lines(self) -> int:
+        """A bound on the pairs of an outcome and a term."""
+        return int(np.minimum(self._sizes, max(len(self.terms), 1)).sum())
+
+    @property
+    def rows_by_study(self) -> Index:
+        """Each study's count of rows."""
+        return np.bincount(self._study[self._study >= 0], minlength=len(self.studies))
+
+    def __len__(self) -> int:
+        """Count the chunks."""
+        return len(self._cuts) - 1
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for first, stop in pairwise(self._cuts):
+            span = slice(self._starts[first], self._starts[stop])
+            rows = span if self._order is None else self._order[span]
+            yield Chunk(
+                first=int(first),
+                sizes=self._sizes[first:stop].astype(np.int32),
+                study=self._study[rows],
+                term=self._term[rows],
+                numbers={role: values[rows] for role, values in self._numbers.items()},
+                # Studies may spell one term in two ways, and each fill a column of its own.
+                cov={j: np.fmax.reduce([c[rows] for c in own]) for j, own in self._cov.items()},
+                factor=self._factor if (self._factor >= 0).any() else self._factor[:0],
+                alleles=None if self._alleles is None else self._alleles[:, rows],
+                faults=_between(self._faults, first, stop),
+                doubts=_between(self._doubts, first, stop),
+            )
+
+    def _outcome(self) -> Array:
+        """Return each row's outcome."""
+        run = self._run.astype(np.int32)
+        return run if self._lengths is None else np.repeat(run, self._lengths)
+
+    def _runs(self, parts: list[Part]) -> tuple[Index, Index | None]:
+        """Return the outcome of each run of equal labels, and its length; None if each is a row."""
+        keys, lengths = parts[0].keys, None
+        if len(parts) == 1:
+            heads = run_starts(keys)
+            keys, lengths = [key.take(heads) for key in keys], np.diff(heads, append=len(keys[0]))
+        else:
+            keys = [_stacked(own) for own in zip(*(part.keys for part in parts), strict=True)]
+        found = [factorized(key, repeated=len(parts) > 1) for key in keys]
+        for j, (_, levels) in enumerate(found):
+            if (plain := trimmed(levels)) is not None:
+                found[j] = self._unpadded(found, j, plain, lengths)
+        self.levels, run = [levels for _, levels in found], found[0][0]
+        if all(part.typed for part in parts):
+            self.levels = [*map(_as_integers, self.levels)]
+        self.codes = [np.arange(len(self.levels[0]))]
+        for codes, levels in found[1:]:
+            pairs, run = np.unique(run * len(levels) + codes, return_inverse=True)
+            self.codes = [*(own[pairs // len(levels)] for own in self.codes), pairs % len(levels)]
+        return run, lengths
+
+    def _unpadded(
+        self, keys: list[tuple[Index, Any]], j: int, plain: pd.Index[Any], lengths: Index | None
+    ) -> tuple[Index, Any]:
+        """Make ``APOE`` and ``APOE `` one outcome, unless a study has both."""
+        (codes, levels), merged = keys[j], plain.factorize()[0]
+        runs = [merged[codes], codes, *(own for i, (own, _) in enumerate(keys) if i != j)]
+        columns = [own if lengths is None else np.repeat(own, lengths) for own in runs]
+        rows = pd.DataFrame(dict(enumerate([*columns, self._study, self._term])))
+        rows = rows[(np.bincount(merged) > 1)[columns[0]]].drop_duplicates()
+        apart = np.isin(merged, rows[0][rows.drop(columns=1).duplicated()])
+        recoded, names = plain.where(~apart, levels).factorize()
+        return recoded[codes], names
+
+    def _one_term_each(self) -> bool:
+        term = self._term if self._order is None else self._term[self._order]
+        return bool(
+            (term == np.repeat(term[np.cumsum(self._sizes) - self._sizes], self._sizes)).all()
+        )
+
+    def _remarks(self, by_row: list[dict[int, str]], first: Index) -> pd.Series[Any]:
+        """Keep the first remark on each outcome, in the order of the outcomes."""
+        outcome, found = self._outcome() if any(by_row) else (), dict[int, Remark]()
+        for start, texts in zip(first, by_row, strict=False):
+            for row, text in ((start + row, text) for row, text in texts.items()):
+                remark = Remark(int(self._study[row]), int(self._term[row]), text)
+                found.setdefault(int(outcome[row]), remark)
+        index = pd.Index(sorted(found), dtype=np.intp)
+        return pd.Series(cells.objects([found[i] for i in index]), index, dtype=object)
+
+    def _merge_spellings(self) -> None:
+        """Give one code to the spellings of a term, unless a regression holds two of them."""
+        keys = [_key(term) for term in self.terms]
+        spelled = unify([key] for key in keys)
+        merged = pd.factorize(cells.objects([spelled[key] for key in keys]))[0]
+        if len(set(merged)) < len(keys):
+            rows = np.flatnonzero(np.append(np.bincount(merged)[merged] > 1, False)[self._term])
+            exact = pd.factorize(cells.objects(keys))[0][self._term[rows]]
+            held = pd.DataFrame(
+                {0: self._outcome()[rows], 1: self._study[rows], 2: merged[self._term[rows]]}
+            )
+            held = held.assign(exact=exact).drop_duplicates()
+            apart = np.isin(merged, held[2][held.duplicated([0, 1, 2])])
+            names = [key if own else spelled[key] for key, own in zip(keys, apart, strict=True)]
+            merged = pd.factorize(cells.objects(names))[0]
+            self._term = np.append(merged, -1).astype(np.int32)[self._term]
+        first = np.unique(merged, return_index=True)[1]
+        self.terms = [INTERCEPT if keys[j] == INTERCEPT else self.terms[j] for j in first]
+
+
+def _between(remarks: pd.Series[Any], first: int, stop: int) -> dict[int, Remark]:
+    own = remarks.loc[first : stop - 1] if len(remarks) else remarks
+    return dict(zip((own.index - first).tolist(), own, strict=True))
+
+
+def _stacked(columns: tuple[pd.Series[Any], ...]) -> pd.Series[Any]:
+    """Join the studies' labels. One may have as a number what another has as text."""
+    kinds = {column.dtype for column in columns}
+    if len(kinds) > 1 and not all(kind.kind in "iu" for kind in kinds):
+        text: Any = next((kind for kind in kinds if isinstance(kind, pd.StringDtype)), "string")
+        columns = tuple(column.astype(text) for column in columns)
+    return pd.concat(columns, ignore_index=True)
+
+
+def _as_integers(levels: pd.Index[Any]) -> pd.Index[Any]:
+    """Give back positions and the like as the numbers that they are."""
+    plain = r"0|[1-9]\d{0,17}"
+    if levels[:100].str.fullmatch(plain).all() and levels.str.fullmatch(plain).all():
+        return levels.astype(np.int64)
+    return levels
+
+
+def _key(term: str) -> str:
+    """Write a term so that only letter case tells its spellings apart."""
+    try:
+        return spell(parse_label(term).key)
+    except InputError:  # a name such as that of a variant need not be an expression
+        return term
+
+
+def _categorical(term: str) -> str | None:
+    """Return the variable, if a term compares one of its levels with a reference level."""
+    try:
+        parts = parse_label(term).parts
+    except InputError:
+        return None
+    return parts[0].factor if len(parts) == 1 and parts[0].kind == "contrast" else None

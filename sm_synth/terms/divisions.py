@@ -1,0 +1,165 @@
+"""How a regression divided a continuous variable: by cut-offs, or by shares of its people."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sm_synth.errors import InputError, listing
+from sm_synth.text.ranges import Centiles, Interval, Quantile, read_range, settled
+
+_IN_PERCENT = re.compile(
+    r"%|pct|perc|share|fraction|proportion|stenosis|a1c|ki_?67|fev1|spo2|sat(?:uration)?$"
+    r"|(?:^|_)(?:lv)?ef(?:$|_)|fat|h(?:a?ematocri|c)t|tbsa",
+    re.IGNORECASE,
+)
+
+
+class Division(NamedTuple):
+    """A variable's categories in one regression, from the lowest up.
+
+    Attributes
+    ----------
+    cuts : tuple of float
+        Values, or with `quantiles` shares of the population. A category starts at its cut.
+    reported : tuple of int
+        The category of each reported level.
+    reference : int
+    """
+
+    cuts: tuple[float, ...]
+    quantiles: bool
+    reported: tuple[int, ...]
+    reference: int
+
+
+def is_in_percent(variable: str) -> bool:
+    """Say whether a variable's name shows that it is measured in per cent."""
+    return _IN_PERCENT.search(variable) is not None
+
+
+def like_centiles(ranges: Sequence[object]) -> int:
+    """Rate ranges such as ``25-50%`` as percentiles: 2 in even steps, 1 in round ones, else 0."""
+    intervals = [own for own in ranges if isinstance(own, Interval)]
+    if len(intervals) < len(ranges) or not any(own.unit == "%" for own in intervals):
+        return 0
+    cuts = sorted({v for own in settled(intervals) for v in own[:2] if math.isfinite(v)} - {0, 100})
+    if not cuts or cuts[0] < 0 or cuts[-1] > 100:
+        return 0
+    parts = round(100 / cuts[0])
+    steps = [cut * parts / 100 for cut in cuts]
+    if len(cuts) > 1 and steps[-1] > parts - 1.5 and all(abs(s - round(s)) < 0.06 for s in steps):
+        return 2
+    return int(all(cut % 5 == 0 for cut in cuts))
+
+
+def division_of(
+    levels: Sequence[str],
+    reference: str | None,
+    unreported: Sequence[str] = (),
+    *,
+    centiles: bool = False,
+) -> Division:
+    """Divide a variable as these reported levels do. What they leave out is a category too.
+
+    The `unreported` levels have no estimate. With `centiles`, ``25-50%`` is a share of the people.
+    """
+    stated = [*levels, *filter(None, [reference])]
+    texts = [*stated, *(text for text in unreported if isinstance(read_range(text), Quantile))]
+    read = [read_range(text) for text in texts]
+    if unread := [text for text, own in zip(texts, read, strict=True) if own is None]:
+        raise InputError(
+            f"{listing(unread)} is not a range. Write one as '<25', '25-30', '30+', 'Q2' or "
+            "'tertile 3'."
+        )
+    read = [Centiles(own) if centiles and isinstance(own, Interval) else own for own in read]
+    limits = [own.limits if isinstance(own, Quantile) else own for own in read[: len(stated)]]
+    intervals = [own for own in limits if isinstance(own, Interval)]
+    quantiles = [own for own in read if isinstance(own, Quantile)]
+    shares = [own.between for own in read if isinstance(own, Centiles)]
+    if by_value := len(intervals) == len(stated):
+        cuts, found = _by_value(intervals, stated)
+    elif len(quantiles) == len(texts):
+        cuts, found = _by_number(quantiles, texts)
+    elif len(shares) == len(texts):
+        cuts, found = _by_share(shares, texts)
+    else:
+        raise InputError(f"its ranges {listing(texts)} mix quantiles with cut-offs.")
+    left = [j for j in range(len(cuts) + 1) if j not in found]
+    if reference is None and len(left) != 1:
+        # Papers compare with their first quantile, whichever end that is.
+        first = len(cuts) if quantiles and _descending(quantiles, len(cuts) + 1) else 0
+        if by_value or first not in left:
+            raise InputError(
+                f"its ranges {listing(texts)} do not show which is the reference. Add that range "
+                "as a row marked ref."
+            )
+        left = [first]
+    base = found[len(levels)] if reference else left[0]
+    return Division(tuple(cuts), not by_value, tuple(found[: len(levels)]), base)
+
+
+def _descending(quantiles: list[Quantile], parts: int) -> bool | None:
+    """Say whether the first quantile holds the highest values; None if the labels conflict."""
+    signs = set()
+    numbered = sorted((own for own in quantiles if own.number), key=lambda own: own.number)
+    for own in numbered:
+        low, high = own.limits[:2] if own.limits else (0, 0)
+        for end in {own.end, (high == math.inf) - (low == -math.inf)} - {0}:
+            signs.add({1: end > 0, parts: end < 0}.get(own.number))
+    limits = [own.limits[:2] for own in numbered if own.limits]
+    signs.update(a > b for a, b in itertools.pairwise(limits))
+    return None if len(signs) > 1 else signs.pop() if signs else False
+
+
+def _by_number(quantiles: list[Quantile], texts: list[str]) -> tuple[list[float], list[int]]:
+    named = {own.parts for own in quantiles} - {0}
+    parts = max(named or [own.number for own in quantiles])
+    if not named and parts not in (4, 5):
+        raise InputError(
+            f"{listing(texts)} do not show how many quantiles there are. Write them as "
+            "'tertile 3', 'quartile 3' or 'quintile 3'."
+        )
+    if (descending := _descending(quantiles, parts)) is None:
+        raise InputError(f"its ranges {listing(texts)} do not agree on which end is the lowest.")
+    ranks = [
+        (parts + 1 - own.number if descending else own.number)
+        if own.number
+        else {-1: 1, 1: parts}.get(own.end, 0)
+        for own in quantiles
+    ]
+    if len(named) > 1 or len(set(ranks)) < len(ranks) or not 0 < min(ranks) <= max(ranks) <= parts:
+        raise InputError(f"its ranges {listing(texts)} overlap, or are not parts of one division.")
+    return [j / parts for j in range(1, parts)], [rank - 1 for rank in ranks]
+
+
+def _by_share(shares: list[Interval], texts: list[str]) -> tuple[list[float], list[int]]:
+    if any(math.isfinite(limit) and not 0 <= limit <= 100 for own in shares for limit in own[:2]):
+        raise InputError(f"its percentiles {listing(texts)} must lie between 0 and 100.")
+    # After 0-25, the range 26-50 starts at the 25th percentile.
+    highs = {own.high for own in shares}
+    lows = [own.low - (own.low - 1 in highs and own.low % 5 == 1) for own in shares]
+    ends = [
+        Interval(low if low > 0 else -math.inf, own.high if own.high < 100 else math.inf)
+        for low, own in zip(lows, shares, strict=True)
+    ]
+    cuts, found = _by_value(ends, texts)
+    return [round(cut / 100, 9) for cut in cuts], found
+
+
+def _by_value(intervals: list[Interval], texts: list[str]) -> tuple[list[float], list[int]]:
+    spans = [
+        (
+            own.low if own.has_low or own.low == -math.inf else math.nextafter(own.low, math.inf),
+            math.nextafter(own.high, math.inf) if own.has_high else own.high,
+        )
+        for own in settled(intervals)
+    ]
+    for i, j in itertools.pairwise(sorted(range(len(spans)), key=spans.__getitem__)):
+        if spans[i][1] > spans[j][0]:
+            raise InputError(f"its ranges {texts[i]!r} and {texts[j]!r} overlap.")
+    cuts = sorted({limit for span in spans for limit in span if math.isfinite(limit)})
+    return cuts, [sum(cut <= start for cut in cuts) for start, _ in spans]
