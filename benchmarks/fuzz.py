@@ -1,7 +1,7 @@
-"""Mutated tables and random formulas, in a process with 1 GB and 5 s of CPU time for each.
+"""Mutated tables, and random formulas in a process with 1 GB and 5 s of CPU time for each.
 
-No table may read differently in silence, and no formula may end in anything but a fit or an
-InputError.
+No table may read differently without a warning that names the change, and no formula may end in
+anything but a fit or an InputError.
 """
 
 import resource
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from common import finish
 import sm_synth as sy
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.readers.mutations import silent_changes
+from tests.readers import mutations, registry_cases
 
 TABLES, FORMULAS, SECONDS = 10_000, 2_000, 5
 ATOMS = ["age", "bmi", "hdl", "sex", "smoker", "0", "2", "99", "10**99", "9" * 30, "1e308", "'a'"]
@@ -85,19 +86,26 @@ def formulas(seed):
     print(f"{FORMULAS:,} formulas: {refused:,} refused, and the slowest took {slowest:.2f} s")
 
 
-def tables(seed):
-    found, tally = silent_changes(seed, TABLES)
+def changed(module, seed):
+    found, tally = module.silent_changes(seed, TABLES)
     print(*found, f"{TABLES:,} tables: {tally}, and {len(found)} changed in silence", sep="\n")
     sys.exit(bool(found))
 
 
+KINDS = {
+    "sheets": partial(changed, mutations),
+    "cells": partial(changed, registry_cases),
+    "formulas": formulas,
+}
+
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))
-        {"tables": tables, "formulas": formulas}[sys.argv[1]](int(sys.argv[2]))
+        if sys.argv[1] == "formulas":
+            resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))
+        KINDS[sys.argv[1]](int(sys.argv[2]))
         sys.exit()
     targets = {}
-    for kind in ("tables", "formulas"):
+    for kind in KINDS:
         command = ["env", "OPENBLAS_NUM_THREADS=1", sys.executable, __file__, kind, "1"]
         run = subprocess.run(command, capture_output=True, text=True, timeout=1800)
         print(

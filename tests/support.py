@@ -46,6 +46,20 @@ def refused(*words):
         assert word in str(caught.value)
 
 
+@contextlib.contextmanager
+def local_cluster():
+    """Run Dask's work on two workers in this process, which listen on loopback alone."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster),
+    ):
+        yield cluster
+
+
 def noted(result, *words):
     """Say whether one note holds all of `words`."""
     return any(all(word in note for word in words) for note in result.notes)

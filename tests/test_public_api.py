@@ -256,14 +256,15 @@ def members(objects):
 
 
 def write_the_data_file():
-    from sm_synth.evidence.columns import COEFFICIENT_TABLE, WEAK
+    from sm_synth.evidence.columns import STUDIES
 
     patterns = {"ci_lower": "min95 [0.025 2.5%", "ci_upper": "max95 0.975] 97.5%"}
     sections = {name: members(objects) for name, objects in owners().items()}
     sections[HEADERS] = [
-        " ".join([f"{c}:", *(s[c] for s in (COEFFICIENT_TABLE, WEAK, patterns) if s.get(c))])
-        for c in {**COEFFICIENT_TABLE, **ROWS}
-    ]
+        " ".join(filter(None, [f"{name}:", own.headers, own.weak, patterns.get(name)]))
+        for name, own in STUDIES.items()
+        if not own.carried and name not in ("ratio", "robust_se", "ratio_se", "wald", "rounding")
+    ] + [f"{name}:" for name in ROWS if name not in STUDIES or STUDIES[name].carried]
     text = f"# The public names of sm_synth {sy.__version__}, for test_public_api.py.\n"
     for name, lines in sections.items():
         text += "\n".join(["", f"[{name}]", *lines, ""])

@@ -17,7 +17,7 @@ from sm_synth.evidence.categories import categories_of
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.draft import Draft
-from sm_synth.evidence.headers import bracketed, role
+from sm_synth.evidence.headers import bracketed, carried, role
 from sm_synth.evidence.links import LINKS, OFFSETS, gives_ratios, link_named, measure_under
 from sm_synth.evidence.table import Table, one_value, text_column
 from sm_synth.numerics.linalg import Array, Index, Mask
@@ -161,7 +161,7 @@ def _named(
 
 def _links(draft: Draft) -> Objects | None:
     """Read ``link_function``, or else a column ``link`` if it holds nothing but links."""
-    if "link_function" in draft.text or find("link", draft.extras) is None:
+    if "link_function" in draft.text or carried("link", draft.extras) is None:
         return _named(draft, "link_function", link_named, LINKS)
     written = text_column(draft.extras, "link", len(draft.study))
     found = _each(written, link_named)

@@ -12,13 +12,14 @@ from sm_synth.design.guard import check_code
 from sm_synth.design.statsmodels_fit import with_levels
 from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.links import measure_under
 from sm_synth.evidence.table import Table
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Factor, Formula
 from sm_synth.terms.levels import find_levels
 from sm_synth.terms.resolver import Regression, Resolution
-from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.spelling import fold
 
 
 def outcome_notes(resolution: Resolution) -> Iterator[str]:
@@ -64,7 +65,7 @@ def scale_notes(table: Table, intercept: bool) -> Iterator[str]:
         others = [f"the {link} link in {studies_named(names)}" for link, names in links.items()]
         others += [f"the {kind} elsewhere" for kind in kinds if len(links) == 1]
         note = f"The coefficients are on different scales: {', and '.join(others)}."
-        if find("link", table.extras) is None:
+        if carried("link", table.extras) is None:
             raise InputError(f"{note} Pool each apart.")
         warn(note := f"{note} They are pooled as one.")
         yield note

@@ -12,13 +12,14 @@ from sm_synth.design.guard import check_length
 from sm_synth.design.parsing import check_formula, check_label
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import grouping, level_column
+from sm_synth.evidence.headers import carried, meaningful
 from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import Factor
 from sm_synth.terms.labels import may_stay, parse_label, with_level
 from sm_synth.terms.levels import find_levels, level_name
-from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import Objects, Style, factorized, filled, no_texts, objects
 
 
@@ -99,9 +100,9 @@ class Draft(Units):
             self.text["formula"] = self._passed(self.text["formula"], check_formula, "its formula")
 
         for name in level_column.HEADERS:
-            if header := find(name, self.extras):
+            if header := carried(name, self.extras):
                 self.written = self._with_categories(header)
-        if find("dose", self.extras):
+        if carried("dose", self.extras):
             self._with_doses()
         label = self.without_per(self.written, style or Style())
         label = self._passed(label, check_label if guarded else check_length, "the term")
@@ -155,7 +156,7 @@ class Draft(Units):
         for row in np.flatnonzero(pd.notna(given) & pd.notna(label)):
             own = level_column.category(given[row])
             self.reference[row] |= own.is_reference
-            if own.level and find("range", [header]):
+            if own.level and meaningful(header) == "range":
                 self.graded[row], self.ranges[row] = True, own.level
             if own.versus and self.levels[row] is None:
                 self.levels[row] = own.versus
@@ -163,6 +164,9 @@ class Draft(Units):
                 label[row] = with_level(label[row], own.level) if own.level else label[row]
             except InputError as error:
                 self.fault(row, str(error))
+            name = self.written[row]
+            if own.level and sum(map(name.count, "([")) != sum(map(name.count, ")]")):
+                self.fault(row, f"its {header} cannot be joined to it. Check its brackets.")
             if own.unit:
                 label[row] = f"{label[row]} {own.unit}"
         return label

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Index, Mask
 from sm_synth.terms.context import versus
 from sm_synth.terms.labels import INTERCEPT, parse_label
 from sm_synth.terms.levels import is_step, usual_level
-from sm_synth.terms.spelling import find
 from sm_synth.text.cells import Objects, objects
 
 HEADERS = ("range", "level", "category")
@@ -80,7 +80,7 @@ def holds_categories(cells: Objects, term: Objects, regression: Index, compared:
 
 def possible_levels(table: Table) -> Objects:
     """Return the cells of a column that may hold categories or a moderator, (n,)."""
-    header = next((name for name in HEADERS if find(name, table.extras)), HEADERS[0])
+    header = next((name for name in HEADERS if carried(name, table.extras)), HEADERS[0])
     cells = table.column(header)
     if any(cells):
         codes, found = pd.factorize(cells)

@@ -49,13 +49,14 @@ class Setting:
     variables : collection of str
         Those of the model and of the reference, less the outcome.
     held : callable
-        Takes a row to the variables that its regression is known to hold.
+        Takes a row, and ``adjusted_for`` or ``eligibility``, to the variables that are known to be
+        in its regression, or in its study's criteria.
     """
 
     term: Objects
     ranges: Objects
     variables: Collection[str] = ()
-    held: Callable[[int], Collection[str]] = lambda row: ()
+    held: Callable[[int, str], Collection[str]] = lambda row, role: ()
 
     @cached_property
     def intervals(self) -> list[Interval | None]:
@@ -106,13 +107,14 @@ def unused_notes(
     levels = objects([own.parts[0].level if len(own.parts) == 1 else None for own in labels])
     adjusters = cache(Footnotes(table).adjusters)
 
-    def held(row: int) -> set[str]:
+    criteria = cache(lambda: table.repeating().column("eligibility"))
+
+    def held(row: int, role: str) -> set[str]:
         i = table.owner[row]
         texts = [*term[table.rows_of(i)], *adjusters()[i], table.formula[i] or ""]
-        texts += filter(
-            None, table.column("eligibility")[table.study[table.owner] == table.study[i]]
-        )
-        return {*texts, *re.findall(r"\w+", " ".join(texts).replace("aged", "age"))}
+        if role == "eligibility":
+            texts = [*variables_in(criteria()[row] or ""), criteria()[row] or ""]
+        return {*texts, *re.findall(r"\w+", " ".join(texts))}
 
     stated = table.column("range")
     ranges = np.where(pd.notna(stated), stated, levels[table.term])
@@ -164,7 +166,7 @@ def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
 
     for row in np.flatnonzero(cells.filled(texts)).tolist() if known else ():
         found, role = named(texts[row][:500])
-        if new := [own for own in dict.fromkeys(found) if not find(own, setting.held(row))]:
+        if new := [own for own in dict.fromkeys(found) if not find(own, setting.held(row, role))]:
             return (
                 f"its {texts[row][:60]!r} names the variable {listing(new)}. If that is the "
                 f"study's {role}, pass columns={{{name!r}: {role!r}}}."

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.columns import RATIOS
-from sm_synth.evidence.headers import is_reserved, meaningful
+from sm_synth.evidence.headers import carried, is_reserved, meaningful
 from sm_synth.evidence.table import Table
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.labels import parse_label, term_of
-from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 
@@ -96,7 +96,7 @@ def _with_rows_beside(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
         own = {**frame.loc[row, shared], "coef": 0.0 if is_reference else np.nan}
         if table.measure[row] and is_reference:
             own[table.measure[row]] = 1.0
-        if header := find("model", table.extras):
+        if header := carried("model", table.extras):
             own[header] = frame.loc[row, header]
         for name, value in written.items():
             own[_header(name) if name in table.extras else name] = value

@@ -114,7 +114,7 @@ def read_characteristics(source: Any) -> Characteristics:
 
 
 def _form(text: str) -> _Form | None:
-    text = fold(text).translate(cells.DASHES)
+    text = fold(text).translate(cells.DASHES).rstrip(cells.STARS)
     return next((own for pattern, own in _FORMS.items() if re.fullmatch(pattern, text)), None)
 
 
@@ -135,6 +135,7 @@ def _unjoined(sheet: Sheet) -> Sheet:
     if "variable" not in roles:
         return sheet
     written = cells.texts(sheet.columns[roles.index("variable")], names=True)
+    written = cells.objects([text and (text.rstrip(cells.STARS) or text) for text in written])
     labels, stated = (
         map(list, zip(*map(_labelled, written), strict=True)) if len(written) else ([], [])
     )
@@ -176,7 +177,7 @@ def _parts(cell: Any, header: _Form | None, label: _Form | None, title: str) -> 
     # "HbA1c (%)" gives a unit, and under "sd", "Age, mean (SD)" says nothing new.
     single = header is not None and len(header) == 1
     unit = label == ("percent",) and header is not None
-    agreed = header and label and (set(label) <= set(header) or header[0] is None)
+    agreed = header and label and (header[: len(label)] == label or header[0] is None)
     form = header if label is None or unit or agreed or (single and "se" not in label) else label
     text = cells.tidy(str(cell))
     if form is None and "%" in text:
@@ -198,7 +199,10 @@ def _parts(cell: Any, header: _Form | None, label: _Form | None, title: str) -> 
     if len(form) == 1:
         return {str(form[0]): cell}
     inside = "interval" if len(form) == 3 else str(form[1])
-    parts = zip(filter(None, form), split_cell(headers.Joined(form[0], inside), cell), strict=False)
+    figures = split_cell(headers.Joined(form[0], inside), cell)
+    if form[0] == "n" and cells.Numeral.of(str(figures[0])) is None and figures[0] != "":
+        raise InputError(f"{text[:40]!r} is not a count with its percent, as '412 (37%)' is.")
+    parts = zip(filter(None, form), figures, strict=False)
     return {figure: part for figure, part in parts if part != ""}
 
 

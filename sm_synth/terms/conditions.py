@@ -40,7 +40,7 @@ _NOT = re.compile(r"(?:not\b|~)(.+)", re.IGNORECASE)
 _GROUPED = re.compile(r"I?\((.+)\)")
 _CHAIN = re.compile(r"(-?[\d.]+) ?(<=?|=<) ?([^<>=]+?) ?((?:<=?|=<).+)")
 _SUBJECT = re.compile(r"(.+?)(?: ?[(\[]([^()\[\]]+)[)\]])?(?: ?(?::|==?)| of)?")
-_AGED = re.compile(r"(.*?) ?\b(?:aged?|ages)", re.IGNORECASE)
+_AGED = re.compile(r"([a-z -]*?) ?\b(?:aged?|ages)", re.IGNORECASE)
 _ANYONE = re.compile(
     r"all|people|persons|participants|patients|subjects|individuals|residents", re.IGNORECASE
 )
@@ -149,6 +149,10 @@ class _Reader:
             if limits := self._range(subject, interval):
                 return limits
         self._subject = None
+        ordered = re.match(r"(\w+) ?[<>]", text)
+        column = find(ordered[1], self._terms.columns) if ordered else None
+        if column and not self._terms.scale(column).numeric:  # as in "stage >= II"
+            return self._people(text)
         if (tree := syntax.parse(_as_code(text))) is not None and _is_comparison(tree):
             return self._comparison(tree)
         return self._people(text)
@@ -157,10 +161,8 @@ class _Reader:
         """Read words such as ``women``, ``current smokers`` or ``stage II-III``."""
         if _ANYONE.fullmatch(text):
             return ""
-        if not re.search("[<>=]", text) or not re.search(r"\d", text):
-            group = self._terms.group(text)
-            if group and all(own.levels for own in group):
-                return self._terms.code(group)
+        if (group := self._terms.group(text)) and all(own.levels for own in group):
+            return self._terms.code(group)
         if re.fullmatch(r"[\d.]+", text):
             raise InputError(f"{text!r} stands alone. Write numbers with no comma, as in 27.5.")
         tree = syntax.parse(text)

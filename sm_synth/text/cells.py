@@ -179,6 +179,8 @@ class Style:
 
     def resolve(self, numeral: Numeral, count: bool) -> float | None:
         """Return the value of `numeral`, or None if it stays ambiguous."""
+        if numeral.mark == "," and not numeral.whole and self.point:  # ",8" beside 4.1
+            return None
         if numeral.mark != "?":
             return numeral.value()
         decimal = self.comma and not self.point if numeral.separator == "," else not self.comma

@@ -1,4 +1,4 @@
-"""Valid tables with a word, a mark or a column added, for the tests and benchmarks/fuzz.py."""
+"""Printed tables with a column, a line, a word or a mark added, even in a header."""
 
 import io
 import warnings
@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 import sm_synth as sy
+from tests.readers.registry_cases import MARKS, WORDS
 
 TABLES = [
     "study;term;OR (95% CI);per;n|Lee;age;1.62 (1.38-1.90);10 years;1204|Lee;sex[T.f];1 (ref);;"
@@ -18,15 +19,8 @@ TABLES = [
     "study;term;HR;Lower 90% CI;Upper 90% CI|A;x;3.004;1.991;4.532|B;x;2.34;1.684;3.251",
     "study;yi;vi|A;1.1;0.0625|B;0.85;0.04",
 ]
-_WORDS = (
-    "a b x adjusted crude note see approx about per SD IQR log ln OR HR beta CI 90% 99% lower "
-    "upper SE robust ref NR NA total men k M million decrease increase years mg/dL units fold "
-    "model value effect estimate level ratio wald sig mean not minus inverse percent yes (ns)"
-)
-WORDS = _WORDS.split()
-MARKS = [*"*\u2020\u2021\xa7\xb6#\u1d43\xb2\xb9%~<>=?!'^_/()[]:,", "**", "\xb1", "\u2248"]
 #: Where a word is understood it changes the fit, as it should. These have tests of their own.
-UNDERSTOOD = {"decrease", "lower", "minus", "inverse", "million", "k", "log", "ln", "SD"}
+UNDERSTOOD = {"decrease", "lower", "minus", "inverse", "million", "k", "log", "ln", "SD", "-"}
 
 
 def cells_of(text):
@@ -34,19 +28,31 @@ def cells_of(text):
 
 
 def outcome(cells):
-    """Return each row's estimate and standard error by study and term, or why there are none."""
+    """Return each row's estimate and standard error, or None if there are none, and warnings."""
     text = "\n".join(";".join(row) for row in cells)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             table = sy.read_studies(io.StringIO(text))._table
         except sy.InputError:
-            return "refused"
+            return None, []
     if any(not issubclass(own.category, UserWarning) for own in caught):
         raise AssertionError(f"{caught[0].message} from\n{text}")
-    if caught or table.per_sd.any():  # which a model converts or refuses
-        return "warned"
-    return np.array([table.coef, np.sqrt(table.variance), table.term, table.owner])
+    if table.per_sd.any():  # which a model converts or refuses
+        return None, []
+    found = np.array([table.coef, np.sqrt(table.variance), table.term, table.owner])
+    return found, [str(own.message) for own in caught]
+
+
+def names_of_change(text, cells):
+    """List what a warning may call the change: the new cells, their headers and their rows."""
+    before = {cell for row in cells_of(text) for cell in row}
+    header = next((row for row in cells if len(row) > 1), [])
+    for i, row in enumerate(cells):
+        for j, cell in enumerate(row):
+            if cell not in before or (row is header and not cell):
+                yield from (repr(cell[:40])[:-1], f"row {i + 1}")
+                yield repr(header[j]) if header[j] else "no header"
 
 
 def mutated(rng, text):
@@ -74,9 +80,14 @@ def mutated(rng, text):
         pieces = cells[row][column].split(" ")
         start = 3 if name else 0
         worded = name or cells[0][column] in ("per", "measure")
-        understood = word in UNDERSTOOD and worded if row else word in ("90%", "99%", "M")
+        understood = (
+            word in UNDERSTOOD and worded
+            if row
+            else word in ("90%", "99%", "M", "ratio", "ln", "log")
+        )
         if kind == "mark":
             at, mark = rng.integers(start, len(pieces)), str(rng.choice(MARKS))
+            mark = "" if mark in "-,+" and row else mark  # a sign or a decimal mark
             pieces[at] = pieces[at] + mark if name or rng.random() < 0.7 else mark + pieces[at]
         elif not understood:
             pieces.insert(rng.integers(start, len(pieces) + 1), word)
@@ -85,15 +96,17 @@ def mutated(rng, text):
 
 
 def silent_changes(seed, count):
-    """Return the mutated tables that read differently with no warning, and a tally."""
-    rng, wanted = np.random.default_rng(seed), [outcome(cells_of(text)) for text in TABLES]
+    """Return the mutated tables that read differently with no word of the change, and a tally."""
+    rng, wanted = np.random.default_rng(seed), [outcome(cells_of(text))[0] for text in TABLES]
     found, tally = [], dict.fromkeys(("same", "warned", "refused"), 0)
     for i in rng.integers(len(TABLES), size=count):
-        got = outcome(cells := mutated(rng, TABLES[i]))
-        if isinstance(got, str):
-            tally[got] += 1
+        got, said = outcome(cells := mutated(rng, TABLES[i]))
+        if got is None:
+            tally["refused"] += 1
         elif got.shape == wanted[i].shape and np.allclose(got, wanted[i], rtol=2e-3, atol=0):
             tally["same"] += 1
+        elif any(name in text for name in names_of_change(TABLES[i], cells) for text in said):
+            tally["warned"] += 1
         else:
-            found.append("|".join(";".join(row) for row in cells))
+            found.append("|".join(";".join(row) for row in cells) + f" {said}")
     return found, tally

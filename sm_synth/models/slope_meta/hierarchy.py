@@ -12,6 +12,7 @@ import pandas as pd
 from sm_synth.base.block_fit import STUDY
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.checks import checked
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find, fold, suggestion, unify
@@ -148,7 +149,7 @@ def as_one_model(table: Table, moderators: Iterable[str]) -> Table | None:
 
     Returns None where they differ in more than that label, or in one of `moderators`.
     """
-    if not several_models(table) or find(MODEL, table.extras) is None:
+    if not several_models(table) or carried(MODEL, table.extras) is None:
         return None
     rows = table.take(np.argsort(table.study, kind="stable"))
     study, k = rows.study[rows.owner], rows.study.max() + 1

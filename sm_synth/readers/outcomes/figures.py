@@ -23,7 +23,6 @@ from sm_synth.readers.printed.readings import Numbers
 from sm_synth.readers.printed.scales import Scales, measure_codes
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.labels import INTERCEPT, parse_label
-from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 
@@ -166,7 +165,7 @@ class FigureReader:
             numbers[role], causes = read_figures(fields, role, *marks)
             for row, cause in causes.items():
                 faults.setdefault(row if rows is None else int(rows[row]), cause)
-        if find("measure", fields.others):
+        if headers.carried("measure", fields.others):
             numbers["measure"] = measure_codes(fields)
         return numbers
 

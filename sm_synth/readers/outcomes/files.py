@@ -18,7 +18,7 @@ from sm_synth.errors import InputError, optional
 #: Takes a file's first rows to the columns to read, each a "number", a "label" or a "key".
 Choice: TypeAlias = Callable[[pd.DataFrame], dict[str, str]]
 
-_HEAD_BYTES, _HEAD_ROWS = 200_000, 1_000
+_HEAD_BYTES, _HEAD_ROWS = 200_000, 300
 _MISSING = ["", "NA", "#NA", "N/A", "nan", "NaN", "-nan", ".", "NULL"]
 _SEPARATORS = "\t,;|"
 

@@ -229,7 +229,11 @@ class PartReader:
                     row: f"under {name!r}, {cause}." for row, cause in causes.items()
                 }
                 figures.used.add(name)
-        unused = [n for n in rest.header if n not in figures.used | {headers.IGNORED, "measure"}]
+        unused = [
+            n
+            for n in rest.header
+            if n not in figures.used | {headers.IGNORED} and bare(n) != "measure"
+        ]
         sample = {name: columns[name].iloc[reader.sampled].array for name in unused}
         _judge(
             sample, [key.iloc[reader.sampled] for key in keys], term[reader.sampled], terms, figures
@@ -269,7 +273,9 @@ def _judge(
     found: Figures,
 ) -> None:
     """Warn of the unused columns that bear on the numbers, and list them all in a note."""
-    if unread := [name for name in (*sample, *found.used) if find(name, _FOR_SLOPE_META)]:
+    if unread := [
+        name for name in (*sample, *found.used) if bare(name) in map(bare, _FOR_SLOPE_META)
+    ]:
         found.warnings.append(
             f"pool_many does not read the column {listing(unread)}, and takes rows with one term "
             f"as one quantity. If that is right, pass columns={{{unread[0]!r}: None}}."
@@ -278,7 +284,9 @@ def _judge(
         names = cells.objects([*terms, None])[term]
         quantity = cells.objects([*map(str, zip(*keys, names, strict=True))])
         variables = terms if len(terms) < _FEW_WORDS else []
-        setting = Setting(quantity, cells.no_texts(len(term)), variables, lambda row: [names[row]])
+        setting = Setting(
+            quantity, cells.no_texts(len(term)), variables, lambda row, _: [names[row]]
+        )
         found.notes += heed(sample, setting, found.warnings)
 
 

@@ -213,7 +213,9 @@ class CoefficientFields(Fields):
 
     def adopt_points(self) -> None:
         """Take a column ``points`` for risk scores, unless it is a feature of each model."""
-        if (header := find("points", self.others)) is None or "study" not in self.columns:
+        if (
+            header := headers.carried("points", self.others)
+        ) is None or "study" not in self.columns:
             return
         points = cells.texts(self.others[header])
         estimates = [cells.texts(self.columns[role]) for role in ESTIMATES if role in self.columns]
@@ -237,9 +239,9 @@ class CoefficientFields(Fields):
             if column.dtype.kind == "O" and "_cons" in cells.texts(column):
                 self.columns["term"], self.titles["term"] = self.others.pop(name), name
                 return
-        graded = find("range", self.others) or find("dose", self.others)
+        graded = headers.carried("range", self.others) or headers.carried("dose", self.others)
         study = pd.Series(self.text("study")).ffill()
-        if not graded and not find("model", self.others) and study.duplicated().any():
+        if not graded and not headers.carried("model", self.others) and study.duplicated().any():
             repeated = dict.fromkeys(study[study.duplicated()].dropna())
             raise InputError(
                 f"There are several rows of {studies_named(repeated)}, and no column 'term' or "

@@ -20,7 +20,7 @@ from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.figures import no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
-from sm_synth.terms.spelling import find, suggestion
+from sm_synth.terms.spelling import suggestion
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
@@ -186,7 +186,7 @@ class PrintedRows:
         """Refuse a label that a spreadsheet has turned into a date, as it does with 1-3."""
         columns = {"term": self.draft.written}
         for name in ("range", "level", "category"):
-            if find(name, extras):
+            if headers.carried(name, extras):
                 columns[name] = text_column(extras, name, len(self.fields))
         for name, texts in columns.items():
             for text in filter(_DATE.fullmatch, set(texts.tolist()) - {None}):

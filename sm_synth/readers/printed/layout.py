@@ -270,7 +270,7 @@ def without_summary_rows(sheet: Sheet) -> Sheet:
     estimates = [j for j, name in enumerate(sheet.header) if meanings(name) & set(ESTIMATES)]
     skipped: dict[int, str] = {}
     for name, column in zip(sheet.header, sheet.columns, strict=True):
-        if column.dtype.kind != "O" or not find(name, _CATEGORIES):
+        if column.dtype.kind != "O" or bare(name) not in _CATEGORIES:
             continue
         codes, found = cells.distinct(column)
         for code, text in enumerate(map(_text, found)):

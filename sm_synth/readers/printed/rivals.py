@@ -110,10 +110,11 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
         return f"looks like the amount that an estimate is per. {_offer(name, 'per')}"
     if like == "an estimate" and not set(figures) <= {"0", "1"}:
         role = next(role for role in (*RATIOS, "coef", "ratio") if role in fields.columns)
+        title = fields.titles.get(role, role)
         role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
         return (
-            f"looks like an estimate. {_offer(name, role)} To use both as models of one sample, "
-            f"rename them as 'crude: {role}' and 'adjusted: {role}'."
+            f"looks like an estimate, as {title!r} is. {_offer(name, role)} To use both as models "
+            f"of one sample, rename them as 'crude: {role}' and 'adjusted: {role}'."
         )
     if like and not set(figures) <= {"0", "1"}:
         role = (headers.loose_role(name) or "se").replace("interval", "95% CI")

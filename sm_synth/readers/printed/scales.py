@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import counted, listing
+from sm_synth.evidence import headers
 from sm_synth.evidence.columns import RATIOS, bare
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.links import measure_named
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.evidence.table import text_column
@@ -20,7 +22,6 @@ from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.precision import is_not_log, is_test_df, log_rounding, ratios_in
 from sm_synth.readers.printed.readings import Numbers
-from sm_synth.terms.spelling import find
 from sm_synth.text.cells import no_texts
 
 _FEW_DF = 4
@@ -190,7 +191,7 @@ class Scales:
         """Move each estimate that the column ``measure`` calls a ratio."""
         if named := measure_named(self.title):
             self.measure[~np.isnan(self["coef"])] = named[0]
-        if not find("measure", self.fields.others):
+        if not carried("measure", self.fields.others):
             return
         self.numbers["measure"] = codes = measure_codes(self.fields, self._regression)
         if np.isnan(codes).all():
@@ -290,10 +291,13 @@ class Scales:
         title = self.fields.titles.get("se") or self.fields.titles.get("robust_se", "")
         if rows.any() and bare(title).endswith("stderr"):
             own = {role: values[rows] for role, values in self.numbers.items()}
+            others = [name for name in self.fields.others if not headers.meaningful(name)]
             if not readings.fits(own) or readings.fits(readings.RATIO_SE.apply(own)):
                 self.log.doubts.append(
                     f"{title!r} is taken as the standard error of the log ratio. Stata prints that "
                     f"of the ratio itself: for its output, pass columns={{{title!r}: 'ratio_se'}}."
+                    + f" If {listing(others)} is its z or a limit, name that instead."
+                    * bool(others)
                 )
 
     def _doubt_ratios(self, rows: Mask) -> None:

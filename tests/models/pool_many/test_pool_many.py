@@ -16,7 +16,7 @@ import sm_synth as sy
 from sm_synth.models.pool_many import results
 from sm_synth.readers.outcomes import labels
 from sm_synth.readers.outcomes import table as outcomes
-from tests.support import FIVE, refused
+from tests.support import FIVE, local_cluster, refused
 
 COLUMNS = "coef se z pvalue tau2 i2 qe qe_df qe_pvalue k_studies converged note"
 
@@ -273,16 +273,8 @@ def test_labels_keep_their_codes_as_they_grow_in_number(chunked):
 
 
 def test_a_dask_cluster_fits_the_chunks(chunked):
-    from distributed import Client, LocalCluster
-
     table, whole = chunked
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
-        Client(cluster),
-        joblib.parallel_config("dask"),
-    ):
+    with local_cluster() as cluster, joblib.parallel_config("dask"):
         pooled = sy.pool_many(table, by="gene", n_jobs=-1)
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 1
     assert_frame_equal(pooled, whole)

@@ -80,6 +80,11 @@ class _Columns:
     def lacking(self, code: str) -> list[str]:
         return [name for name in syntax.variables(code) if find(name, self.header) is None]
 
+    def resembled(self, text: str) -> str | None:
+        """Return a column that one of a label's words, or several, may be about."""
+        words = [text, *re.findall(r"[a-z]+", text, re.IGNORECASE)]
+        return next(filter(None, map(self._terms.resembled, words)), None)
+
     def _named(self, row: Characteristic) -> tuple[str, str | None]:
         """Split a row's label into its variable and its level."""
         text, level = row.variable, row.level
@@ -104,7 +109,10 @@ class _Columns:
         elif share and is_condition(text) and not (level and not re.search("[<>=]", text)):
             code = self.condition(text)
         elif group := self._terms.group(f"{text} {level}" if level else text):
-            return self._terms.code(group)
+            if not (level and group[0].interval):
+                return self._terms.code(group)
+            column = group[0].variable
+            code = f"Q({column!r})"
         else:
             guard.check_code(code := syntax.code_for(parse_label(text).text))
         if level is None or self.lacking(code):
@@ -175,6 +183,7 @@ def _describe(
             yield f"{place(name, None, None)} of characteristics has no coefficients.{close}"
         strangers.append(name)
     of_study: dict[str, list[Characteristic]] = {}
+    unread: list[tuple[str, Characteristic]] = []
     for row in sheet.rows:
         of_study.setdefault(row.study, []).append(row)
     for row in sheet.rows:
@@ -193,6 +202,13 @@ def _describe(
             yield f"{row.where}: reference has no {lacking[0]!r}.{close}"
         else:
             unused.setdefault(f"reference lacks {row.name!r}", {})[study] = None
+            unread.append((study, row))
+    for study, row in unread:
+        like = columns.resembled(row.name)
+        matched = [name for own in found[study].described for name in syntax.variables(own.code)]
+        if like and not find(like, [*outcome, *matched]):
+            notes.append(f"{row.where}: it is not used. If it is about {like!r}, name it so.")
+            warn(notes[-1])
     notes += [
         f"In characteristics, {why}, so it is not matched for {studies_named(names)}."
         for why, names in unused.items()

@@ -16,6 +16,7 @@ from sm_synth.design.from_rows import levels_in, variables_of
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.design.rows import CODED_ONE, Rows
 from sm_synth.errors import InputError, listing, place, warn
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Mask
@@ -398,7 +399,7 @@ class _Rewriter:
         for i in np.unique(table.owner[changed & pd.notna(table.formula)[table.owner]]):
             formulas[i] = self._formula(i)
         extras = dict(table.repeating().extras)
-        for name in filter(None, (find(name, extras) for name in HEADERS)):
+        for name in filter(None, (carried(name, extras) for name in HEADERS)):
             extras[name] = pd.Series(extras[name], dtype=object).mask(changed).array
         table = replace(table, formula=formulas, extras=extras, reference_level=self.references)
         term, found = pd.factorize(labels)

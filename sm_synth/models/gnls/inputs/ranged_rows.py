@@ -15,6 +15,7 @@ import pandas as pd
 
 from sm_synth.design.from_rows import levels_in
 from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.evidence.headers import carried
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Index, Mask
@@ -81,7 +82,7 @@ def plain_table(table: Table, formula: Formula, frame: pd.DataFrame) -> Plain:
         return Plain(table, source, ranged, per_sd, notes)
     cut = np.zeros(len(labels), dtype=bool)
     cut[[row for owns in ranged.values() for own in owns for row in own.rows]] = True
-    for name in filter(None, (find(name, extras) for name in HEADERS)):
+    for name in filter(None, (carried(name, extras) for name in HEADERS)):
         extras[name] = pd.Series(extras[name], dtype=object).mask(cut).array
     kept, source = np.unique(source, return_inverse=True)
     term, found = pd.factorize(labels[kept])
