@@ -356,6 +356,7 @@ DOSES = Schema(
         replace(STUDIES["study"], loose=f"{STUDIES['study'].loose} id"),
         replace(STUDIES["design"], weak="type"),
         Column("controls", COUNT, headers="noncases ncontrols noofcontrols"),
+        Column("sd", NUMBER, headers="stddev stdev standarddeviation", carried=True),
     ]
 )
 

@@ -152,7 +152,8 @@ CASES = [
     Case(
         dose_response,
         columns.DOSES,
-        "study;range;n;measure;estimate;se|A;0;50;MD;0;|A;1-10 mg;52;;4.1;2|A;10-20 mg;48;;8;2.1",
+        "study;range;n;sd;measure;estimate;se|A;0;50;8;MD;0;|A;1-10 mg;52;12;;4.1;2"
+        "|A;10-20 mg;48;12;;8;2.1",
     ),
     Case(
         pool_many,

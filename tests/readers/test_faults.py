@@ -182,6 +182,11 @@ def test_mean_differences_by_dose():
     for own in (table.assign(measure="MD"), table.rename(columns={"coef": "Mean difference"})):
         res = sy.DoseResponse(own).fit()
         assert_allclose([*res.params, *res.bse], wanted, rtol=1e-4)
+    sd = np.array([6.0, 12, 9, 15])
+    shares = (sd**2 / table.n).to_numpy()
+    spread = table.assign(measure="MD", sd=sd, se=[np.nan, *np.sqrt(shares[0] + shares[1:])])
+    weights = np.linalg.solve(shares[0] + np.diag(shares[1:]), dose)
+    assert sy.DoseResponse(spread).fit().bse.item() == pytest.approx((weights @ dose) ** -0.5)
     assert res.predict({"dose": 10}).item() == pytest.approx(10 * wanted[0], rel=1e-4)
     assert res.plot_curve().axes[0].get_yscale() == "linear"
     with refused("no ratios"):

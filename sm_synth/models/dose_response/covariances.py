@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
-from sm_synth.errors import studies_named
+from sm_synth.errors import place, refuse, studies_named
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.sampling import CASE_CONTROL, read_design
@@ -14,6 +15,7 @@ from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.dose_response import DoseTable
 from sm_synth.terms.spelling import fold
+from sm_synth.text import cells
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
 _AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
@@ -39,7 +41,7 @@ def within_covariances(table: DoseTable, method: str) -> tuple[list[Array], list
         if len(rows) == 2:
             cov, how = np.diag(table.variance[rows[1:]]), ""
         else:
-            cov, how = _of_study(table, rows, method) if given is None else (given, "given")
+            cov, how = _of_study(table, name, rows, method) if given is None else (given, "given")
         covariances.append(cov)
         assumed[how].append(name)
     notes = [
@@ -50,7 +52,7 @@ def within_covariances(table: DoseTable, method: str) -> tuple[list[Array], list
     return covariances, notes
 
 
-def _of_study(table: DoseTable, rows: Index, method: str) -> tuple[Array, str]:
+def _of_study(table: DoseTable, study: str, rows: Index, method: str) -> tuple[Array, str]:
     log_ratio, variance, events = (
         table.estimate[rows],
         table.variance[rows[1:]],
@@ -59,7 +61,9 @@ def _of_study(table: DoseTable, rows: Index, method: str) -> tuple[Array, str]:
     if table.differences:
         if np.isnan(table.n[rows]).any():
             return shared_reference.without_counts(variance), "none"
-        return shared_reference.from_shares(1 / table.n[rows], variance), "spread"
+        sd = _spread(table, study, rows)
+        shares = (1.0 if sd is None else sd**2) / table.n[rows]
+        return shared_reference.from_shares(shares, variance), "spread" if sd is None else ""
     kind, size, how = _kind(table, rows)
     if np.isnan(size).any():
         if (events > 0).all():
@@ -75,6 +79,19 @@ def _of_study(table: DoseTable, rows: Index, method: str) -> tuple[Array, str]:
     cov = METHODS[method](log_ratio, variance, np.ones(len(rows)), size, "rate")
     assert cov is not None
     return cov, how
+
+
+def _spread(table: DoseTable, study: str, rows: Index) -> Array | None:
+    """Return the outcome's SD in each of a study's categories, if it gives them all."""
+    if (header := carried("sd", table.extras, DOSES)) is None:
+        return None
+    sd, causes = cells.numbers(pd.Series(table.extras[header][rows]))
+    refuse(
+        f"{place(study, None, table.origin[rows[j]])}: under {header!r}, "
+        f"{causes.get(j, 'an SD must be above zero')}."
+        for j in (*causes, *np.flatnonzero((sd <= 0) | np.isinf(sd)).tolist())
+    )
+    return None if np.isnan(sd).any() else sd
 
 
 def design_of(table: DoseTable, rows: Index) -> str:
