@@ -84,6 +84,10 @@ def division_of(
         cuts, found = _by_value(intervals, stated)
     elif len(quantiles) == len(texts):
         cuts, found = _by_number(quantiles, texts)
+        # In "highest, Q2, Q3, lowest", the numbers may count from either end.
+        listed, mixed = found[: len(levels)], len({bool(own.number) for own in quantiles}) > 1
+        if mixed and listed not in (sorted(listed), sorted(listed)[::-1]):
+            raise InputError(f"its ranges {listing(texts)} do not show which end is the first.")
     elif len(shares) == len(texts):
         cuts, found = _by_share(shares, texts)
     else:

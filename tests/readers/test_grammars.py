@@ -109,11 +109,16 @@ def test_quantiles_run_as_their_words_say(levels, reference, parts, reported, ba
 
 @pytest.mark.parametrize(
     ("level", "reference"),
-    [("Q4 (highest)", "Q1 (highest)"), ("Q4 (best)", "Q1"), ("Q2 (highest)", "Q4 (highest)")],
+    [
+        ("Q4 (highest)", "Q1 (highest)"),
+        ("Q4 (best)", "Q1"),
+        ("Q2 (highest)", "Q4 (highest)"),
+        ("Q2|Q3|lowest quartile", "highest quartile"),
+    ],
 )
 def test_quantiles_whose_order_is_in_doubt_are_refused(level, reference):
     with pytest.raises(sy.InputError):
-        division_of([level], reference)
+        division_of(level.split("|"), reference)
 
 
 @pytest.mark.parametrize(

@@ -118,6 +118,10 @@ def _head(text: str) -> tuple[pd.DataFrame, str, int]:
     return pd.DataFrame(rows, columns=header, dtype=object), separator, start + 1
 
 
+def _skip_if_blank(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
+
+
 def _read_text(path: Path, compression: str | None, choose: Choice, threaded: bool) -> pd.DataFrame:
     arrow, text = (optional(name, "Reading text") for name in ("pyarrow", "pyarrow.csv"))
     with arrow.input_stream(path, compression) as stream:
@@ -137,7 +141,7 @@ def _read_text(path: Path, compression: str | None, choose: Choice, threaded: bo
                 text.ReadOptions(
                     use_threads=threaded, skip_rows=skipped, column_names=list(head.columns)
                 ),
-                text.ParseOptions(delimiter=separator),
+                text.ParseOptions(delimiter=separator, invalid_row_handler=_skip_if_blank),
                 text.ConvertOptions(
                     column_types={name: types[kind] for name, kind in kinds.items()},
                     include_columns=list(kinds),

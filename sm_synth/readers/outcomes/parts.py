@@ -131,7 +131,7 @@ class PartReader:
         ]
         found = []
         for key in by:
-            at = [j for j, name in enumerate(names) if name == key]
+            at = [j for j, name in enumerate(names) if name == (find(key, names) or key)]
             if not at and request.study is not None:
                 at = self._by_another_name(key, frame, len(by) == 1)
             if len(at) != 1 or at[0] in found:
@@ -317,12 +317,14 @@ def _usable_rows(
                 f"{where}{test} is {odd[0]!r}, so its effects are not additive. They are pooled as "
                 "they are, and turned with their alleles as if they were."
             )
-    if request.study is not None:
+    if request.study is not None or frame.attrs.get("typed"):
         names = frame.iloc[:, keys]
         unnamed = names.isna().any(axis=1).to_numpy()
         for _, column in names.items():
             if column.dtype.kind == "O":
-                unnamed = unnamed | column.isin(_NO_NAME).to_numpy(dtype=bool)
+                unnamed = unnamed | column.isin(_NO_NAME if request.study else [""]).to_numpy(
+                    dtype=bool
+                )
         if unnamed.any():
             notes.append(f"{where}{counted(int(unnamed.sum()), 'row')} with no name left out.")
             frame = frame[~unnamed]
