@@ -51,9 +51,27 @@ def outside_caller() -> tuple[FrameType | None, int]:
     return frame, calls
 
 
-def warn(message: str, category: type[Warning] = ValueWarning) -> None:
-    """Warn at the caller's own line, however deep in the package this is."""
-    warnings.warn(message, category, stacklevel=outside_caller()[1])
+class Caution(str):
+    """A note on what may make a result wrong. A plain string is a note on what was assumed."""
+
+
+class Finding(str):
+    """A note that says in words what a fit found."""
+
+
+class Routine(str):
+    """A note on a conversion that has only one reading. Summaries leave it out."""
+
+
+def introduced(start: str, notes: Iterable[str]) -> list[str]:
+    """Put `start` before each note, which keeps its kind."""
+    return [type(note)(start + note) for note in notes]
+
+
+def warn(message: str, category: type[Warning] = ValueWarning) -> str:
+    """Warn at the caller's own line, however deep in the package this is, and return the `Caution`."""
+    warnings.warn(str(message), category, stacklevel=outside_caller()[1])
+    return Caution(message)
 
 
 def optional(module: str, feature: str) -> Any:

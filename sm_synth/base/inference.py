@@ -8,6 +8,7 @@ degrees of freedom. So the statistics are computed here, and returned in its cla
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -47,6 +48,14 @@ class QTest:
     def __str__(self) -> str:
         denominator = "" if self.df_denom is None else f", df_denom={self.df_denom:.4g}"
         return f"Q={self.statistic:.6g}, df={self.df}{denominator}, p={self.pvalue:.3g}"
+
+
+class ChiSquaredTest(ContrastResults):  # type: ignore[misc]
+    """A Wald test. statsmodels keeps its degrees of freedom in ``df_denom``, and prints that."""
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: Any = None) -> str:
+        """Return the test as a line of text."""
+        return str(super().summary(xname, alpha, title)).replace("df_denom=", "df=")
 
 
 def critical_value(alpha: float, df: Array | float) -> Array:
@@ -133,7 +142,7 @@ class Inference:
             value = self._f(value, test.df, test.df_denom)
         statistic = value if scalar else np.array([[value]])
         if test.df_denom is None:
-            result = ContrastResults(statistic=statistic, df_denom=test.df, distribution="chi2")
+            result = ChiSquaredTest(statistic=statistic, df_denom=test.df, distribution="chi2")
         else:
             result = ContrastResults(F=statistic, df_num=test.df, df_denom=test.df_denom)
         result.pvalue = np.float64(test.pvalue)

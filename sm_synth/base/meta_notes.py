@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import Options, knapp_hartung_scale
-from sm_synth.errors import counted, listing, warn
+from sm_synth.errors import Caution, Finding, counted, listing, warn
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.mixed.between import BetweenFit, rank
 from sm_synth.numerics.mixed.blocks import GLSFit
@@ -23,16 +23,17 @@ _EMPIRICAL = ("CR2", "KH")
 def not_converged(advice: str) -> str:
     """Warn that a fit did not converge, and return the note."""
     note = f"The fit did not converge, so its figures are not to be trusted. {advice}"
-    warn(note, ConvergenceWarning)
-    return note
+    return warn(note, ConvergenceWarning)
 
 
 def heterogeneity(qe: QTest, options: Options) -> Iterator[str]:
     """Note that a fixed-effect fit ignores what QE found."""
     if not options.random and options.cov_type not in _EMPIRICAL and qe.pvalue < 0.05:
         yield (
-            "QE shows that the studies differ by more than chance. These fixed-effect intervals "
-            "do not allow for that; those of method='reml' do."
+            Caution(
+                "QE shows that the studies differ by more than chance. These fixed-effect "
+                "intervals do not allow for that; those of method='reml' do."
+            )
         )
 
 
@@ -75,13 +76,17 @@ def boundary(
     positive = omega.diagonal() > 0
     if (varies & ~positive).any():
         yield (
-            f"The between-{unit} variance of {listing(names[varies & ~positive])} is estimated at "
-            "zero, on the boundary."
+            Finding(
+                f"The between-{unit} variance of {listing(names[varies & ~positive])} is estimated "
+                "at zero, on the boundary."
+            )
         )
     if (found := rank(omega, between.fit)) < positive.sum() and between.converged:
         yield (
-            f"The between-{unit} covariance has rank {found} of {varies.sum()}, on the boundary. "
-            "That is usual with few studies; read its correlations with care."
+            Finding(
+                f"The between-{unit} covariance has rank {found} of {varies.sum()}, on the "
+                "boundary. That is usual with few studies; read its correlations with care."
+            )
         )
 
 
@@ -90,16 +95,22 @@ def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> I
     count, varies = int(np.tril(free).sum()), free.diagonal()
     if count > max(varies.sum(), df_resid / 2):
         yield (
-            f"The model has more variance parameters ({count}) than "
-            f"{counted(studies, 'study', 'studies')} can support. "
-            f"structure='diagonal' has {varies.sum()}."
+            Caution(
+                f"The model has more variance parameters ({count}) than "
+                f"{counted(studies, 'study', 'studies')} can support. "
+                f"structure='diagonal' has {varies.sum()}."
+            )
         )
     if between.multimodal:
-        yield "The likelihood has several local maxima. This is the highest that restarts found."
+        yield Caution(
+            "The likelihood has several local maxima. This is the highest that restarts found."
+        )
     if between.cut_short and between.converged:
         yield (
-            "The search for a higher maximum of the likelihood was cut short, to bound the time. "
-            "A larger maxiter, such as 2000, searches for longer."
+            Caution(
+                "The search for a higher maximum of the likelihood was cut short, to bound the "
+                "time. A larger maxiter, such as 2000, searches for longer."
+            )
         )
 
 
@@ -107,8 +118,11 @@ def few_studies(reporting: Array, options: Options, units: str = "studies") -> I
     """Note that intervals are too narrow, given how many studies bear on each varying term."""
     if len(reporting) and options.cov_type not in _EMPIRICAL and reporting.min() < _FEW_STUDIES:
         yield (
-            f"With as few as {reporting.min()} {units} for a term, these intervals are too narrow, "
-            "as the between-study variance is itself uncertain. cov_type='CR2' allows for that."
+            Caution(
+                f"With as few as {reporting.min()} {units} for a term, these intervals are too "
+                "narrow, as the between-study variance is itself uncertain. cov_type='CR2' allows "
+                "for that."
+            )
         )
 
 
@@ -116,8 +130,10 @@ def knapp_hartung(fit: GLSFit, options: Options) -> Iterator[str]:
     """Note where Knapp and Hartung's scale makes the standard errors smaller."""
     if options.cov_type == "KH" and (ratio := knapp_hartung_scale(fit) ** 0.5) < 0.9:
         yield (
-            f"The estimates agree more closely than their errors imply, so cov_type='KH' shrinks "
-            f"the standard errors to {ratio:.2g} of the model's. They may be too small."
+            Caution(
+                "The estimates agree more closely than their errors imply, so cov_type='KH' "
+                f"shrinks the standard errors to {ratio:.2g} of the model's. They may be too small."
+            )
         )
 
 
@@ -128,10 +144,14 @@ def sandwich(parameters: Sequence[str], inference: Inference, unit: str = "study
     names = np.array(parameters)
     if (alone := inference.cr2.unchecked.diagonal() > 1e-8 * inference.cov.diagonal()).any():
         yield (
-            f"Part of {listing(names[alone])} rests on one {unit} alone, which a sandwich cannot "
-            "check. That part of the variance is the model-based one."
+            Caution(
+                f"Part of {listing(names[alone])} rests on one {unit} alone, which a sandwich "
+                "cannot check. That part of the variance is the model-based one."
+            )
         )
     if not inference.use_t:
-        yield "With use_t=False, CR2 loses its small-sample degrees of freedom."
+        yield Caution("With use_t=False, CR2 loses its small-sample degrees of freedom.")
     elif (few := inference.row_df(np.eye(len(names))) < 4).any():
-        yield f"{listing(names[few])}: under 4 degrees of freedom, where CR2 is only a rough guide."
+        yield Caution(
+            f"{listing(names[few])}: under 4 degrees of freedom, where CR2 is only a rough guide."
+        )

@@ -24,6 +24,10 @@ from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
 
 Self = TypeVar("Self", bound="SynthResults")
+_LEGEND = {
+    "QE:": "QE tests whether the studies differ from the model by more than chance.",
+    "QB:": "QB tests whether the coefficients are all 0.",
+}
 
 
 def tests_section(tests: Mapping[str, QTest]) -> Section:
@@ -47,7 +51,7 @@ class SynthResults(Results):  # type: ignore[misc]
     params : Series
     converged : bool
     notes : list of str
-        Every assumption that was filled in, as printed under the summary.
+        Every doubt, assumption and conversion. The summary ranks them.
     nobs, df_resid, df_model : float
     """
 
@@ -417,7 +421,12 @@ class SynthResults(Results):  # type: ignore[misc]
         coefficients = self._coefficients(significance(alpha))
         if xname is not None:
             coefficients.frame.index = pd.Index(xname)
-        return Report(title or self._title, facts, coefficients, self._sections(), self.notes)
+        sections = self._sections()
+        tests = {str(name)[:3] for section in sections for name in section.frame.index}
+        legend = " ".join(text for name, text in _LEGEND.items() if name in tests)
+        more = "notes and model.describe()" if hasattr(self.model, "describe") else "notes"
+        lines = [legend] if legend else []
+        return Report(title or self._title, facts, coefficients, sections, self.notes, lines, more)
 
     def _coefficients(self, alpha: float) -> Section:
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]

@@ -13,16 +13,17 @@ import os
 import pickle
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from sm_synth.errors import InputError
+from sm_synth.errors import Caution, Finding, InputError, Routine
 
 FORMAT_VERSION = 3
+_NOTE_KINDS = {"caution": Caution, "finding": Finding, "routine": Routine}
 _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]
@@ -56,6 +57,10 @@ CODECS: dict[str, Codec] = {}
 def encode(kind: str, result: object) -> str:
     """Write a result as the text that `restore` takes."""
     record = {"format": FORMAT_VERSION, "kind": kind, **CODECS[kind].write(result)}
+    record["note_kinds"] = {
+        name: [note for notes in _notes_in(record) for note in notes if type(note) is of_note]
+        for name, of_note in _NOTE_KINDS.items()
+    }
     return json.dumps(record, default=_plain)
 
 
@@ -68,7 +73,10 @@ def restore(text: str) -> Any:
                 f"This result ({record['kind']}, format {record['format']}) was saved by a later "
                 "release of sm_synth. Upgrade to open it."
             )
-        codec = CODECS[record["kind"]]
+        codec, listed = CODECS[record["kind"]], record.get("note_kinds", {})
+        kinds = {note: _NOTE_KINDS[name](note) for name in listed for note in listed[name]}
+        for notes in _notes_in(record):
+            notes[:] = [kinds.get(note, note) for note in notes]
         for version in sorted(codec.upgrades):
             if version >= record["format"]:
                 record = codec.upgrades[version](record)
@@ -77,6 +85,15 @@ def restore(text: str) -> Any:
         raise
     except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The saved result is damaged ({error!r}).") from None
+
+
+def _notes_in(record: Record) -> Iterator[list[str]]:
+    """Find every list of notes, whose kinds JSON does not keep."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _notes_in(value)
+        elif key.endswith("notes"):
+            yield value
 
 
 def _plain(value: object) -> Any:
@@ -97,8 +114,12 @@ def _array(mapping: dict[str, Any]) -> Any:
 
 
 def write(result: object, file: File) -> None:
-    """Pickle `result`. A write that fails leaves an existing file whole."""
-    content = pickle.dumps(result, protocol=4)
+    """Pickle `result`."""
+    write_bytes(pickle.dumps(result, protocol=4), file)
+
+
+def write_bytes(content: bytes, file: File) -> None:
+    """Write a file whole or not at all."""
     if not isinstance(file, str | os.PathLike):
         file.write(content)
         return

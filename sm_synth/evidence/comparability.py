@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.guard import check_code
 from sm_synth.design.statsmodels_fit import with_levels
-from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, Routine, listing, place, refuse, studies_named, warn
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.links import measure_under
@@ -29,12 +29,11 @@ def outcome_notes(resolution: Resolution) -> Iterator[str]:
     theirs = {_outcome_key(model): model for model in models if model.response}
     named = listing(sorted(str(model.outcome) for model in theirs.values()))
     if len(theirs) > 1:
-        warn(note := f"The studies name different outcomes, {named}. They are pooled as one.")
-        yield note
+        yield warn(f"The studies name different outcomes, {named}. They are pooled as one.")
     elif theirs and formula.response and _outcome_key(formula) not in theirs:
         note = f"The studies' outcome {named} is taken to be {formula.outcome!r}."
         if _outcome_variables(formula) == _outcome_variables(*theirs.values()):
-            warn(note := note + " Their scales differ, and nothing is converted.")
+            note = warn(note + " Their scales differ, and nothing is converted.")
         yield note
 
 
@@ -51,8 +50,7 @@ def _event_notes(models: Sequence[Formula]) -> Iterator[str]:
     factors = [factor for model in models for factor in model.outcome_only.factors]
     events = {fold(f.code): f.code for f in factors if f.defined and "==" in f.code}
     if len(events) > 1:
-        warn(note := f"The studies' events are {listing(events.values())}. They are pooled as one.")
-        yield note
+        yield warn(f"The studies' events are {listing(events.values())}. They are pooled as one.")
 
 
 def scale_notes(table: Table, intercept: bool) -> Iterator[str]:
@@ -67,21 +65,19 @@ def scale_notes(table: Table, intercept: bool) -> Iterator[str]:
         note = f"The coefficients are on different scales: {', and '.join(others)}."
         if carried("link", table.extras) is None:
             raise InputError(f"{note} Pool each apart.")
-        warn(note := f"{note} They are pooled as one.")
-        yield note
+        yield warn(f"{note} They are pooled as one.")
     elif kinds:
         note = f"Estimates and predictions are on the log scale of the {' and the '.join(kinds)}."
         if len(kinds) > 1:
-            warn(note := note + " These kinds of ratio differ, but are pooled as one.")
+            note = warn(note + " These kinds of ratio differ, but are pooled as one.")
         yield note
     elif unusual:
-        yield f"Estimates and predictions are on the scale of the {unusual[0]} link."
+        yield Routine(f"Estimates and predictions are on the scale of the {unusual[0]} link.")
     elif not np.isnan(table.events).all():
         yield "Predictions are on the scale of the coefficients, such as log odds, and not risks."
     if kinds and (linear := ~np.isnan(table.mse) | (table.link == "identity")).any():
         note = f"Beside ratios, a link or mse marks {studies_named(table.name[linear])} as linear."
-        warn(note := note + " Slopes and log ratios are pooled as one.")
-        yield note
+        yield warn(note + " Slopes and log ratios are pooled as one.")
 
     if (offset := pd.notna(table.offset)).any():
         named = studies_named(table.name[offset])
@@ -118,8 +114,8 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
                 check_code(found[0][0].code)
                 return ours._replace(code=found[0][0].code)
         elif len(codes - {None}) > 1 and (rows or not ours.key.startswith("center(")):
-            warn(
-                note := f"The studies' own centres, scales or knots for {ours.name!r} differ, so "
+            note = warn(
+                f"The studies' own centres, scales or knots for {ours.name!r} differ, so "
                 "their coefficients differ in meaning. GNLS allows for that."
             )
             notes.append(note)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.guard import check_length
 from sm_synth.design.parsing import check_formula, check_label
-from sm_synth.errors import InputError, counted, listing
+from sm_synth.errors import InputError, Routine, counted, listing
 from sm_synth.evidence import grouping, level_column
 from sm_synth.evidence.headers import carried, meaningful
 from sm_synth.evidence.table import one_value, text_column
@@ -214,7 +214,9 @@ class Draft(Units):
             formula = self.text["formula"]
             self.study, merged = grouping.one_name(self.study, self.term, formula, model)
             if merged:
-                self.notes.append(f"{listing(merged)}: read as another spelling of a study.")
+                self.notes.append(
+                    Routine(f"{listing(merged)}: read as another spelling of a study.")
+                )
         self.regression = factorized(self.study)[0] + 1
         if apart is not None:
             self.regression = grouping.divide(self.regression, apart)[0]

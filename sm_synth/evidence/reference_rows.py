@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.design.from_rows import variables_of
 from sm_synth.design.rows import COLUMN_NOTES, yes_or_no
-from sm_synth.errors import counted, listing, refuse, warn
+from sm_synth.errors import counted, introduced, listing, refuse, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula
@@ -62,8 +62,8 @@ def reference_notes(
             if lone is not None:
                 lone += stray
         elif fold(name) in slopes and _is_one_and_two(rows[name]):
-            warn(
-                note := f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
+            note = warn(
+                f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
                 "the studies report it as yes against no, recode it to 1 and 0."
             )
             notes.append(note)
@@ -78,7 +78,7 @@ def row_notes(
     categorical: Collection[str] = (),
 ) -> list[str]:
     """Warn of likely codes for a missing value, and return these and the notes from reading."""
-    notes = [f"In {what}: {note}" for note in rows.attrs.get("notes", ())]
+    notes = introduced(f"In {what}: ", rows.attrs.get("notes", ()))
     outcomes = _used(rows, [formula.outcome_only])
     for name in dict.fromkeys([*outcomes, *_used(rows, [formula, *others])]):
         if note := rows.attrs.get(COLUMN_NOTES, {}).get(name):
@@ -91,9 +91,8 @@ def row_notes(
             values = column.to_numpy(dtype=float, na_value=np.nan)
             if codes := _missing_codes(values) + _stray_zero(values):
                 count = counted(np.isin(values, codes).sum(), "row")
-                warn(
-                    note
-                    := f"In {what}, {name!r} is {' or '.join(f'{code:.10g}' for code in codes)} "
+                note = warn(
+                    f"In {what}, {name!r} is {' or '.join(f'{code:.10g}' for code in codes)} "
                     f"in {count}, far from its other values. It is used as a number: if it is a "
                     "code for a missing value, empty those cells."
                 )

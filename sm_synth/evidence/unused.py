@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, Routine, listing, warn
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
@@ -82,10 +82,9 @@ def heed(
         if not any(f"The column {name!r} is not used" in note for note in said)
         and (cause := _cause(name, pd.Series(values), setting))
     ]
-    for note in notes:
-        warn(note)
+    notes = [warn(note) for note in notes]
     if names := [*columns, *ignored]:
-        notes.append(f"These columns are not used: {listing(names, 30)}.")
+        notes.append(Routine(f"These columns are not used: {listing(names, 30)}."))
     return notes
 
 
@@ -125,8 +124,7 @@ def unused_notes(
             [None if "adj" in (own or "").lower() else own for own in table.column(model)]
         )
         if cause := _variables(model, lists, setting):
-            notes.append(f"The column {model!r} only names each regression, but {cause}")
-            warn(notes[-1])
+            notes.append(warn(f"The column {model!r} only names each regression, but {cause}"))
     return notes
 
 

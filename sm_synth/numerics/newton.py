@@ -1,4 +1,4 @@
-"""A damped Newton minimiser whose coordinates may change at every step.
+"""Step halving, and a damped Newton minimiser whose coordinates may change at every step.
 
 SciPy's minimisers need one fixed parameter vector. Covariance matrices converge in far
 fewer steps, and converge on the boundary, when each step is taken in a basis fitted to
@@ -22,6 +22,7 @@ class _Valued(Protocol):
 
 
 Point = TypeVar("Point", bound=_Valued)
+Trial = TypeVar("Trial")
 
 # Steps and curvatures are in coordinates where 1 is a large move.
 LONGEST_STEP = 2.0
@@ -32,7 +33,7 @@ FLAT = 1e-7
 _GOAL = 1e-10
 _ENOUGH = 1e-5
 _FORESEEN = 1e-14
-_LENGTHS = [0.5**halvings for halvings in range(30)]
+STEP_LENGTHS = [0.5**halvings for halvings in range(30)]
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,32 @@ class Minimum(Generic[Point]):
     converged: bool
 
 
+def halving(
+    attempt: Callable[[float], Trial | None], accept: Callable[[float, Trial], bool]
+) -> tuple[float, Trial] | None:
+    """Halve a step until its end is accepted. Return its length and that end, if there is one.
+
+    `attempt` takes the length to the end, or to None outside the domain.
+    """
+    for length in STEP_LENGTHS:
+        with np.errstate(all="ignore"):
+            if (trial := attempt(length)) is not None and accept(length, trial):
+                return length, trial
+    return None
+
+
+def no_worse(loss: float, before: float) -> bool:
+    """Say whether a loss has not grown by more than rounding error."""
+    return loss <= before + 1e-12 * abs(before)
+
+
+def damped(loss: Callable[[Array], float], start: Array, step: Array) -> float:
+    """Return the share of `step` that does not raise `loss`, or 0."""
+    before = loss(start)
+    found = halving(lambda length: loss(start + length * step), lambda _, at: no_worse(at, before))
+    return found[0] if found else 0.0
+
+
 def minimise(
     point: Point,
     expand: Callable[[Point], Expansion[Point]],
@@ -80,16 +107,19 @@ def minimise(
                 point = last
             return Minimum(point, True)
         before = promise
-        for length in _LENGTHS:
-            trial = local.move(length * step)
-            if trial is not None and trial.value < point.value + 1e-4 * length * (
-                local.gradient @ step
-            ):
-                point = trial
-                break
-        else:
+        if (found := _downhill(point, local, step)) is None:
             return Minimum(point, promise < _ENOUGH)
+        point = found[1]
     return Minimum(point, False)
+
+
+def _downhill(point: Point, local: Expansion[Point], step: Array) -> tuple[float, Point] | None:
+    """Apply Armijo's rule."""
+    fall = 1e-4 * (local.gradient @ step)
+    return halving(
+        lambda length: local.move(length * step),
+        lambda length, trial: trial.value < point.value + length * fall,
+    )
 
 
 def _newton_step(gradient: Array, hessian: Array) -> tuple[Array, float]:

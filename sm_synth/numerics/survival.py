@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_synth.numerics.linalg import Array, inverse_scaled, solve_scaled
+from sm_synth.numerics.newton import damped
 from sm_synth.numerics.projection.population import runaway
 
 _EVENTS_A_KNOT, _MOST_KNOTS = 5, 100
@@ -126,11 +127,7 @@ class Cohort:
                     break
                 if ((step := found) @ X).std() < 1e-9:
                     return coef + step, inverse_scaled(information)
-                before = self._loss(coef)
-                for length in 0.5 ** np.arange(30):
-                    if self._loss(coef + length * step) <= before + 1e-12 * abs(before):
-                        break
-                coef = coef + length * step
+                coef = coef + damped(self._loss, coef, step) * step
         raise runaway(X, step)
 
     def baseline(self, coef: Array) -> Baseline:

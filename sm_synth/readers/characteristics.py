@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.errors import InputError, introduced, listing, place, refuse, warn
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import BASELINES
 from sm_synth.readers.printed.fields import Fields, open_table
@@ -108,9 +108,10 @@ def read_characteristics(source: Any) -> Characteristics:
     refuse(_repeats(rows))
     for name, column in fields.others.items():
         if any(re.match(r"[-+<>]?\.?\d", text) for text in cells.texts(column) if text):
-            warn(note := f"The column {name!r} of characteristics holds numbers, and is not used.")
-            notes.append(note)
-    return Characteristics(rows, [f"In characteristics: {note}" for note in notes])
+            notes.append(
+                warn(f"The column {name!r} of characteristics holds numbers, and is not used.")
+            )
+    return Characteristics(rows, introduced("In characteristics: ", notes))
 
 
 def _form(text: str) -> _Form | None:

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeGuard, cast
 import numpy as np
 
 from sm_synth.design.guard import MAX_COLUMNS
-from sm_synth.errors import InputError, counted, listing, place, refuse, warn
+from sm_synth.errors import InputError, Routine, counted, listing, place, refuse, warn
 from sm_synth.evidence import headers
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.columns import STUDIES, bare
@@ -246,11 +246,12 @@ def _report(draft: Draft, skipped: Index, doubts: list[str]) -> list[str]:
     if len(doubts) > _DOUBTS_SHOWN:
         more = counted(len(doubts) - _DOUBTS_SHOWN, "more row")
         doubts = [*doubts[:_DOUBTS_SHOWN], f"The same kind of doubt holds for {more}."]
-    for doubt in doubts:
-        warn(doubt)
-    notes = []
+    doubts = [warn(doubt) for doubt in doubts]
+    notes: list[str] = []
     if references := int(draft.reference.sum()):
-        notes.append(f"{counted(references, 'row')} marked as a reference level, with no estimate.")
+        notes.append(
+            Routine(f"{counted(references, 'row')} marked as a reference level, with no estimate.")
+        )
     if len(skipped):
         places = draft.some(skipped)
         notes.append(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, place, refuse
+from sm_synth.errors import InputError, counted, introduced, place, refuse
 from sm_synth.evidence.columns import CORRELATIONS
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
@@ -56,7 +56,7 @@ def _of_moments(data: Mapping[Any, Any]) -> Correlations:
     corr = np.array([matrix.reindex(index=variables, columns=variables) for matrix in matrices])
     corr[:, np.eye(len(variables), dtype=bool)] = 1.0
     nobs = np.array([moments.nobs for moments in data.values()], dtype=float)
-    notes = [f"In {name!r}: {note}" for name, moments in data.items() for note in moments.notes]
+    notes = [n for name, each in data.items() for n in introduced(f"In {name!r}: ", each.notes)]
     return Correlations(list(map(str, data)), variables, corr, nobs, notes)
 
 

@@ -116,8 +116,7 @@ def read_categories(
         printed.notes.append(f"{counted(len(skipped), 'row')} with no estimate skipped. {places}.")
     doubts += [*printed.doubts, *fields.rival_doubts(used)]
     doubts = [doubt for doubt in doubts if doubt not in notes][:10]  # read_studies has warned
-    for doubt in doubts:
-        warn(doubt)
+    doubts = [warn(doubt) for doubt in doubts]
     counts, rows = _counts(printed, groups), np.concatenate(groups)
     extras = {
         headers.bracketed("moderator", name) or name: fields.typed(name) for name in fields.others

@@ -155,8 +155,9 @@ def _size(column: Array, captions: list[str], notes: list[str]) -> float:
                 "Choose one with nobs=, such as the smallest."
             )
         if len(sizes) == 1 and (group := _OF_GROUP.search(text)):
-            warn(note := f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
-            notes.append(note)
+            notes.append(
+                warn(f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
+            )
     if len(sizes) != 1:
         found = ", ".join(f"{size:g}" for size in sorted(sizes))
         raise InputError(

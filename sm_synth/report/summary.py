@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 
+from sm_synth.errors import Caution, Finding, Routine, counted
 from sm_synth.text.escaping import latex
 from sm_synth.text.tables import TextTable, as_csv, number
 
 _WIDTH = 78
+CAUTIONS, ASSUMED, ROUTINE = "What may make this wrong", "What was assumed", "Routine conversions"
+_HEADINGS = {Caution: CAUTIONS, Finding: "What was found", str: ASSUMED, Routine: ROUTINE}
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class Report:
     coefficients: Section
     sections: Sequence[Section]
     notes: Sequence[str]
+    legend: Sequence[str]
+    #: Where the routine notes are.
+    more: str
 
     def fact_rows(self) -> list[list[str]]:
         """Lay the facts out in two columns."""
@@ -69,10 +75,24 @@ class Report:
         top = TextTable(self.fact_rows(), title=self.title, aligns="lrlr")
         return [top, *(section.table() for section in sections)]
 
+    def ranked_notes(self) -> dict[str, list[str]]:
+        """Group the notes under their headings, those that matter most first."""
+        groups: dict[str, list[str]] = {heading: [] for heading in _HEADINGS.values()}
+        for note in self.notes:
+            groups[_HEADINGS.get(type(note), ASSUMED)].append(note)
+        return {heading: notes for heading, notes in groups.items() if notes}
+
     def note_lines(self) -> list[str]:
-        """Return the notes, numbered."""
-        numbered = [f"[{i}] {note}" for i, note in enumerate(self.notes, 1)]
-        return ["Notes:", *numbered] if numbered else []
+        """Return what stands under the tables. Routine notes are only counted."""
+        groups, number = self.ranked_notes(), itertools.count(1)
+        routine, lines = groups.pop(ROUTINE, []), list[str]()
+        for heading, notes in groups.items():
+            # Results of earlier formats do not say which of their notes are assumptions.
+            lines += [] if list(groups) == [ASSUMED] else [f"{heading}:"]
+            lines += [f"[{next(number)}] {note}" for note in notes]
+        if routine:
+            lines.append(f"Not shown: {counted(len(routine), 'routine note')}. See {self.more}.")
+        return [*self.legend, *(["Notes:", *lines] if lines else [])]
 
 
 class _Printing:

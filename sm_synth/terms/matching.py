@@ -132,8 +132,7 @@ def check_match(resolution: Resolution) -> list[str]:
         f"{label!r} is not pooled with {name!r}. If they are one term, spell them alike."
         for label, name in doubts.items()
     ]
-    for note in notes:
-        warn(note)
+    notes = [warn(note) for note in notes]
     return notes
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, replace
 from functools import cache
 
-from sm_synth.errors import place, refuse, warn
+from sm_synth.errors import Routine, place, refuse, warn
 from sm_synth.terms.adjusters import unreported
 from sm_synth.terms.context import Vocabulary, opposites, shared_stems
 from sm_synth.terms.formula import Factor, Formula, formula_from_labels
@@ -107,8 +107,7 @@ class Resolution:
             for found in (self.faults, self.doubts, self.notes)
         )
         refuse(faults)
-        for doubt in doubts:
-            warn(doubt)
+        doubts = [warn(doubt) for doubt in doubts]
         return notes + doubts
 
     def studies(self, regressions: Iterable[int]) -> list[str]:
@@ -222,7 +221,7 @@ class _Resolver:
                         self.doubts.append((variable, _UNUSED_LEVELS.format(label.text)))
                 self.labels[i][j], self.references[i][j] = names.read(label, own.references[j])
                 if (read := self.labels[i][j]).key != label.key:
-                    note = f"The term {label.text!r} is read as {read.text!r}."
+                    note = Routine(f"The term {label.text!r} is read as {read.text!r}.")
                     self.notes += [(part.factor, note) for part in read.parts]
 
     def _unify_variables(self, formula: Formula | None, columns: Sequence[str]) -> None:

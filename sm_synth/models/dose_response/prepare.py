@@ -15,7 +15,7 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
-from sm_synth.errors import InputError, choice, listing, place, refuse
+from sm_synth.errors import Caution, InputError, choice, listing, place, refuse
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.models.dose_response.covariances import METHODS, design_of, within_covariances
 from sm_synth.models.dose_response.problem import Problem
@@ -57,8 +57,10 @@ def prepare(
         cov[i, : len(own), : len(own)] = own
     if len(measures := {own.upper() for own in table.measure[rows] if own}) > 1:
         curve_notes.append(
-            f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree only "
-            "while the outcome is rare."
+            Caution(
+                f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree "
+                "only while the outcome is rare."
+            )
         )
     seen = np.ones((k, len(design.columns)), dtype=bool)
     problem = Problem(

@@ -14,7 +14,7 @@ from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import tests_section
-from sm_synth.errors import InputError
+from sm_synth.errors import Caution, InputError
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
@@ -38,7 +38,7 @@ class DoseResponseResults(BlockResults):
         The normal log-likelihood: restricted for ``reml``, NaN for ``mm``.
     converged : bool
     notes : list of str
-        Every assumption that was filled in, as printed under the summary.
+        Every doubt, assumption and conversion. The summary ranks them.
     """
 
     _problem: Problem
@@ -51,8 +51,11 @@ class DoseResponseResults(BlockResults):
         fitted, notes = estimate(problem, options), problem.covariance_notes
         if options.method == "wls":
             notes = [
-                "method='wls' takes a study's estimates as independent, though they share a "
-                "reference category. Its model-based standard errors and QE are not to be trusted."
+                Caution(
+                    "method='wls' takes a study's estimates as independent, though they share a "
+                    "reference category. Its model-based standard errors and QE are not to be "
+                    "trusted."
+                )
             ]
         effects = fitted.between.fit.random_effects(fitted.between.omega)
         inference, fit = findings(problem, options, fitted, effects, notes)

@@ -32,10 +32,7 @@ def fit(problem: Problem, settings: Settings) -> Fitted:
         se = np.sqrt(fitted.inference.cov.diagonal())
         fitted.fit.notes[:0] = borrowing_notes(problem, fitted.borrowing, se)
     qe = None if options.random or callable(fitted.agreement) else fitted.agreement.tests[0]
-    warnings = list(doubts(problem, fitted.inference, qe))
-    fitted.fit.notes[:0] = warnings
-    for warning in warnings:
-        warn(warning)
+    fitted.fit.notes[:0] = map(warn, doubts(problem, fitted.inference, qe))
     return fitted
 
 

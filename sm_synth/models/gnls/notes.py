@@ -9,7 +9,7 @@ from scipy import special
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.errors import listing, studies_named
+from sm_synth.errors import Caution, Finding, Routine, listing, studies_named
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import Posterior
@@ -43,7 +43,7 @@ def doubts(problem: Problem, inference: Inference, qe: QTest | None) -> Iterator
 
 def _disagreement(qe: QTest, inference: Inference) -> str:
     scaling = " cov_type='scaled' only widens the intervals." * (inference.cov_type != "scaled")
-    return (
+    return Caution(
         f"QE shows that one model does not explain every study (p {_pvalue(qe.pvalue)}), so the "
         "estimates may be far off. Look in study_fit for a wrong unit or coding, and use "
         f'fit("adaptive"), which lets the studies differ.{scaling}'
@@ -70,7 +70,9 @@ def fit_notes(
     yield from _assumptions(problem, settings, fitted.final.converged, baseline, corrected)
     yield from scaling
     if options.cov_type == "sandwich":
-        yield "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
+        yield Caution(
+            "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
+        )
     if options.random:
         yield from meta_notes.between_studies(
             problem.design.names,
@@ -84,7 +86,9 @@ def fit_notes(
         informing = np.full(fitted.free.trace(), len(problem.studies))
         yield from meta_notes.few_studies(informing, options)
         if problem.constant.any():
-            yield "The slopes vary about the reference's means. In cov_re, the intercept is at 0."
+            yield Routine(
+                "The slopes vary about the reference's means. In cov_re, the intercept is at 0."
+            )
     elif options.cov_type in ("model", "sandwich") and _BEYOND_CHANCE <= qe.pvalue < 0.05:
         yield _disagreement(qe, inference)
     yield from meta_notes.sandwich(problem.design.names, inference)
@@ -93,11 +97,14 @@ def fit_notes(
 def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterator[str]:
     """Say what the papers added to an adaptive fit, and which of them disagree."""
     if problem.includes_reference:
-        yield _gain(problem, borrowing, se)
+        yield Finding(_gain(problem, borrowing, se))
     else:
         yield (
-            "Without the reference's outcome, nothing shows whether the papers as a whole differ "
-            "from its population. They are assumed not to: the estimate is their common model."
+            Caution(
+                "Without the reference's outcome, nothing shows whether the papers as a whole "
+                "differ from its population. They are assumed not to: the estimate is their common "
+                "model."
+            )
         )
     yield from _conflicts(problem, borrowing)
 
@@ -108,14 +115,19 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
     if (spread := fit.integral.weights @ fit.integral.scales.own) > _WIDE:
         units = " residual SDs" * (problem.link == "identity")
         yield (
-            f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for one "
-            "SD of its covariate. That limits what they can add."
+            Finding(
+                f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for "
+                "one SD of its covariate. That limits what they can add."
+            )
         )
     if fit.own is not None:
+        yield Caution(
+            "A bias that the papers share, and that is too small for the reference to show, cannot "
+            "be ruled out."
+        )
         yield (
             "The estimate is the formula's fit in the reference's population, whether or not the "
-            "formula is true. A bias that the papers share, and that is too small for the "
-            "reference to show, cannot be ruled out."
+            "formula is true."
         )
     yield (
         "Estimates and standard errors are posterior means and SDs, under priors that let effects "
@@ -125,7 +137,9 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
     if basis.multiplied is not None:
         yield f"Interactions are allowed for only among {listing(basis.multiplied, None)}."
     if fit.integral.efficiency < _ROUGH:
-        yield "Few draws carry the integration over the priors, so the last digits are rough."
+        yield Caution(
+            "Few draws carry the integration over the priors, so the last digits are rough."
+        )
     baseline = "the reference's" if fit.own else "the mean of the studies'"
     baseline_shown = baseline if problem.constant.any() else None
     yield from _assumptions(
@@ -164,14 +178,18 @@ def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[str]:
         ]
         if named:
             more = f" and {len(named) - 6} more" * (len(named) > 6)
-            yield f"{verdict}: {', '.join(named[:6])}{more}. Check the coding and the units."
+            yield Caution(
+                f"{verdict}: {', '.join(named[:6])}{more}. Check the coding and the units."
+            )
     if borrowing.difference.pvalue < 0.05:
         yield (
-            "Taken together, the papers differ from the reference "
-            f"(p {_pvalue(borrowing.difference.pvalue)}), and count for less because of that."
+            Caution(
+                "Taken together, the papers differ from the reference "
+                f"(p {_pvalue(borrowing.difference.pvalue)}), and count for less because of that."
+            )
         )
     elif not (outliers | doubted).any():
-        yield f"No study stands out from {others}."
+        yield Finding(f"No study stands out from {others}.")
 
 
 def _assumptions(
@@ -191,8 +209,10 @@ def _assumptions(
         yield "projection='probit' is an approximation, which takes omitted covariates as normal."
     if not settings.reference_error:
         yield (
-            "With reference_error=False the reference rows count as the whole population. Unless "
-            "they far outnumber the studies' rows, the intervals are too narrow."
+            Caution(
+                "With reference_error=False the reference rows count as the whole population. "
+                "Unless they far outnumber the studies' rows, the intervals are too narrow."
+            )
         )
     if corrected and not problem.reported.robust[problem.reported.seen].all():
         yield (

@@ -36,7 +36,7 @@ class GNLSResults(ProjectedResults):
         has none.
     converged : bool
     notes : list of str
-        Every assumption that was filled in, as printed under the summary.
+        Every doubt, assumption and conversion. The summary ranks them.
     """
 
     _kind = "GNLS"

@@ -12,7 +12,17 @@ import pandas as pd
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.rows import Rows
-from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
+from sm_synth.errors import (
+    Caution,
+    InputError,
+    counted,
+    introduced,
+    listing,
+    place,
+    refuse,
+    studies_named,
+    warn,
+)
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.reference_rows import row_notes
@@ -65,8 +75,9 @@ def summarise(formula: Formula, data: Any, groups: object) -> Inputs:
         notes.append(f"Left out, with no complete row of any variable: {studies_named(left)}.")
     if len(apart := np.argwhere(np.triu(~(seen.T @ seen)))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
-        warn(note := f"No study has {pairs} together, so the prior alone informs their relation.")
-        notes.append(note)
+        notes.append(
+            warn(f"No study has {pairs} together, so the prior alone informs their relation.")
+        )
     if not seen[useful].all():
         notes.append("Whether a study has a variable is assumed to be unrelated to its values.")
     # Sorted, so that a seed gives the same draws whatever the order of the input.
@@ -129,7 +140,9 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
         )
     if coded := [source.name for source in design.sources if source.levels]:
         notes.append(
-            f"The indicators of {listing(coded)} are modelled as normal, which they are not."
+            Caution(
+                f"The indicators of {listing(coded)} are modelled as normal, which they are not."
+            )
         )
     return Inputs(outcome, design, [level_name(label) for label in labels], n, mean, scatter, notes)
 
@@ -171,7 +184,7 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
             faults.append(not_one_sample(name, corr, [moments._names[j] for j in index]))
         mean[i, has] = moments._mean[index]
         scatter[i][np.ix_(has, has)] = (moments.nobs - 1) * corr * outer(moments._sd[index])
-        notes += [f"In {str(name)!r}: {note}" for note in moments.notes]
+        notes += introduced(f"In {str(name)!r}: ", moments.notes)
     refuse(faults)
     n = np.array([moments.nobs for moments in data.values()], dtype=float)
     names = [level_name(name) for name in data]

@@ -84,8 +84,7 @@ class HierarchicalBayesResults(SynthResults):
                 f"{table['r_hat'].max():.3f}, and the effective sample size falls to "
                 f"{table['ess_bulk'].min():.0f}. Raise draws and warmup."
             )
-            warn(note, ConvergenceWarning)
-            res.converged, res.notes = False, [note, *notes]
+            res.converged, res.notes = False, [warn(note, ConvergenceWarning), *notes]
         return res
 
     @property

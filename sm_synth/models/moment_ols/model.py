@@ -10,7 +10,7 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
-from sm_synth.errors import InputError, choice, flag
+from sm_synth.errors import Caution, InputError, choice, flag
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.moment_ols.estimate import least_squares
@@ -104,10 +104,12 @@ class MomentOLS(SynthModel):
             corr = repairs[repair](corr)
             a, b = np.unravel_index(np.abs(corr - problem.corr).argmax(), corr.shape)
             notes.append(
-                f"The matrix was not positive definite. The largest change of repair={repair!r} is "
-                f"{abs(corr - problem.corr).max():.3g}, in {problem.variables[a]!r} with "
-                f"{problem.variables[b]!r}. A repaired matrix is all but singular, so the standard "
-                "errors are not to be trusted."
+                Caution(
+                    "The matrix was not positive definite. The largest change of "
+                    f"repair={repair!r} is {abs(corr - problem.corr).max():.3g}, in "
+                    f"{problem.variables[a]!r} with {problem.variables[b]!r}. A repaired matrix is "
+                    "all but singular, so the standard errors are not to be trusted."
+                )
             )
         params, cov = least_squares(problem, corr)
         df = problem.nobs - len(corr) + 1 - problem.centred

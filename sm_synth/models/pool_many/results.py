@@ -69,8 +69,9 @@ def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
 def _losses(table: Outcomes, frame: pd.DataFrame, losses: Counter[tuple[str, int]]) -> list[str]:
     """Warn where a study, or every outcome, is lost, and count the alleles that do not match."""
     if frame["coef"].isna().to_numpy().all():
-        warn(note := f"No outcome could be pooled. The first one's reason: {frame['note'].iloc[0]}")
-        return [note]
+        return [
+            warn(f"No outcome could be pooled. The first one's reason: {frame['note'].iloc[0]}")
+        ]
     if not losses:
         return []
     names, rows = objects(table.studies), table.rows_by_study
@@ -101,8 +102,7 @@ def _losses(table: Outcomes, frame: pd.DataFrame, losses: Counter[tuple[str, int
         doubts.append(
             f"The outcomes {listing(twice)} differ only in letter case, and are kept apart."
         )
-    for doubt in doubts:
-        warn(doubt)
+    doubts = [warn(doubt) for doubt in doubts]
     return doubts + [
         f"In study {name!r}, {counted(count, 'row')} with alleles that do not match left out."
         for name, count in zip(names, mismatched.tolist(), strict=True)

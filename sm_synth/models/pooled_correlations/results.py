@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import QTest
+from sm_synth.errors import introduced
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Index
@@ -39,7 +40,7 @@ class PooledCorrelations(Moments):
         corr[pairs] = corr[pairs[::-1]] = results.params.to_numpy()
         self._names, self._corr, self._nobs = variables, corr, int(nobs)
         self._mean = self._sd = None
-        self._notes = tuple(f"In pooling: {note}" for note in results.notes)
+        self._notes = tuple(introduced("In pooling: ", results.notes))
         df = (
             results.k_studies - 1 if results.method != "fixed" and results.k_studies > 1 else np.inf
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
-from sm_synth.errors import listing, place, refuse, studies_named
+from sm_synth.errors import Caution, listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import (
     check_units,
     common_coding,
@@ -186,7 +186,9 @@ def _adjuster_notes(resolution: Resolution) -> Iterator[str]:
     names = {term.key: term.name for model in models for term in model.terms}
     if uneven := sorted(names[term] for term in set.union(*sets) - set.intersection(*sets)):
         yield (
-            f"The studies adjusted for different variables (only some hold {listing(uneven)}), "
-            "so their slopes differ in meaning. A has() moderator measures the difference; GNLS "
-            "is the method that estimates one full model from such studies."
+            Caution(
+                f"The studies adjusted for different variables (only some hold {listing(uneven)}), "
+                "so their slopes differ in meaning. A has() moderator measures the difference; "
+                "GNLS is the method that estimates one full model from such studies."
+            )
         )

@@ -57,8 +57,8 @@ def _assumptions(factor: Factor, found: Categories, resolution: Resolution) -> I
     if not found.listed and set(found.inferred) & set(moved):
         note += f" This assumes that its only levels are {listing(sorted(found.levels), 12)}."
         if not exhaustive(factor.key, found.levels):
-            warn(
-                note := f"{note} If the studies share another reference level, name it in a "
+            note = warn(
+                f"{note} If the studies share another reference level, name it in a "
                 "reference_level column."
             )
     yield note

@@ -10,7 +10,7 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, Estimate
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import listing
+from sm_synth.errors import Caution, introduced, listing
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.mixed.nested_likelihood import by_level
@@ -47,15 +47,17 @@ def of_method(problem: Problem, method: str) -> Iterator[str]:
     """Note what a method assumes."""
     if method == "wls":
         yield (
-            "method='wls' sets the within-study covariances to zero. QE, joint tests and the "
-            "standard errors of predictions rest on that."
+            Caution(
+                "method='wls' sets the within-study covariances to zero. QE, joint tests and the "
+                "standard errors of predictions rest on that."
+            )
         )
     elif method == "riley":
         yield (
             "Riley's model has one overall correlation for each pair of terms, within and between "
             "studies alike, so cov_re, study_params and new-study intervals are approximate."
         )
-        yield from (f"For QE only: {note}" for note in problem.covariance_notes)
+        yield from introduced("For QE only: ", problem.covariance_notes)
     else:
         yield from problem.covariance_notes
     if method == "pooled_mse":

@@ -52,7 +52,7 @@ class SlopeMetaResults(BlockResults):
         The normal log-likelihood: restricted for ``reml`` and ``riley``, NaN for ``mm``.
     converged : bool
     notes : list of str
-        Every assumption that was filled in, as printed under the summary.
+        Every doubt, assumption and conversion. The summary ranks them.
     """
 
     _problem: Problem

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import design_from_rows, rows_for, study_model
-from sm_synth.errors import InputError, counted, listing, place, refuse
+from sm_synth.errors import Caution, InputError, counted, introduced, listing, place, refuse
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import Predictors
 from sm_synth.models.slope_meta.align import Aligned
@@ -83,8 +83,10 @@ def fill_covariances(
     notes = [
         f"{who}; their correlations are filled in from {source}."
         if given
-        else f"{who}; their correlations are assumed to be zero. To fill them in, pass "
-        "within_corr, predictor_corr or reference."
+        else Caution(
+            f"{who}; their correlations are assumed to be zero. To fill them in, pass "
+            "within_corr, predictor_corr or reference."
+        )
     ]
     if given and guessed.any():
         need = "Intercept row" if within_corr is not None else "means and standard deviations"
@@ -98,7 +100,7 @@ def fill_covariances(
             f"Up to {counted(max(dropped), 'reference row')} with a missing value dropped."
         )
     if isinstance(predictor_corr, Moments):
-        notes += [f"In predictor_corr: {note}" for note in predictor_corr.notes]
+        notes += introduced("In predictor_corr: ", predictor_corr.notes)
     intercept = [not key for key in aligned.design.keys]
     return Within(cov, bool(guessed[:, intercept].any()), notes)
 

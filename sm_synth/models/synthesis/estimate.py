@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import Caution, InputError, listing
 from sm_synth.models.synthesis.problem import Problem
 from sm_synth.numerics import synthesis
 from sm_synth.numerics.linalg import Array, Index
@@ -168,7 +168,9 @@ def estimate(problem: Problem, method: str, pool: str, intercept: str, cov_type:
             f"Standard errors are root mean square errors in {DRAWS} seeded bootstrap draws."
         )
         if pool != "median":
-            notes.append(f"pool={pool!r} is biased by design, and its intervals may undercover.")
+            notes.append(
+                Caution(f"pool={pool!r} is biased by design, and its intervals may undercover.")
+            )
     names = [problem.variables[j] for j in plan.stars]
     return Estimate(combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes)
 

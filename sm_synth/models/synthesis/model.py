@@ -10,7 +10,7 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
-from sm_synth.errors import InputError, choice, flag
+from sm_synth.errors import Caution, InputError, choice, flag
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.synthesis.estimate import (
@@ -161,8 +161,11 @@ class Synthesis(StudiesModel):
         notes = problem.notes + fitted.notes
         if cov_type == "paper":
             notes.append(
-                "cov_type='paper' ignores how intercepts depend on slopes, so the intervals of the "
-                "intercept and of predictions are wrong unless the predictors have means of zero."
+                Caution(
+                    "cov_type='paper' ignores how intercepts depend on slopes, so the intervals of "
+                    "the intercept and of predictions are wrong unless the predictors have means "
+                    "of zero."
+                )
             )
         df = float(np.nanmin(np.append(problem.nobs, 1e9)) - 2)
         inference = Inference(

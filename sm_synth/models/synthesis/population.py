@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.errors import InputError, refuse
+from sm_synth.errors import Caution, InputError, refuse
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.models.synthesis.regressions import Regressions
 from sm_synth.models.synthesis.samples import Sample
@@ -68,7 +68,9 @@ def check_possible(found: Regressions, corr: Array, nobs: Array, names: list[str
     if values[0] < -min(chance, 0.25):
         raise InputError(f"{why_impossible(corr, names)} {advice}")
     return [
-        "The inputs imply an R-squared above 1, by no more than separate samples can by chance."
+        Caution(
+            "The inputs imply an R-squared above 1, by no more than separate samples can by chance."
+        )
     ]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_synth.design.from_labels import design_from_labels, outcome_design
-from sm_synth.errors import InputError, counted, listing
+from sm_synth.errors import Caution, InputError, counted, listing
 from sm_synth.evidence.comparability import check_units, common_coding
 from sm_synth.evidence.description import description_of
 from sm_synth.evidence.meaning import meaning_of
@@ -272,8 +272,10 @@ def _assumptions(
         "Classical standard errors are too small if the predictors are skewed, so they are "
         "corrected by a sandwich on the reference rows. Give robust ones as robust_se."
         if any(sample.rows is not None for sample in samples)
-        else "The reported standard errors are taken as right. Classical ones are too small if the "
-        "predictors are skewed, and so are these. Rows in reference would correct them.",
+        else Caution(
+            "The reported standard errors are taken as right. Classical ones are too small if the "
+            "predictors are skewed, and so are these. Rows in reference would correct them."
+        ),
     ]
     for sample, pairs in zip(samples, supplies, strict=True):
         notes.append(

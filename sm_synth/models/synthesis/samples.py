@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.matrix import Design
-from sm_synth.errors import InputError, counted, listing
+from sm_synth.errors import InputError, counted, introduced, listing
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.numerics.linalg import Array, Index, positive_definite
@@ -117,6 +117,6 @@ def sample_of_moments(data: Any, formula: Formula, predictors: list[Key]) -> Sam
         np.full(len(kept), np.nan) if v is None else v[index] for v in (moments._mean, moments._sd)
     )
     corr = moments._corr[np.ix_(index, index)]
-    notes = [f"In moments: {note}" for note in moments.notes]
+    notes = introduced("In moments: ", moments.notes)
     sample = Sample("moments", np.array(kept), corr, mean, sd, moments.nobs, notes)
     return replace(sample, pooled=moments._uncertainty, index=index)

@@ -23,7 +23,7 @@ from sm_synth.numerics.mixed.many_blocks import (
     product,
     whitening,
 )
-from sm_synth.numerics.newton import ESCAPE_STEP, FLAT, LONGEST_STEP
+from sm_synth.numerics.newton import ESCAPE_STEP, FLAT, LONGEST_STEP, STEP_LENGTHS
 
 _MAXITER = 60
 # Twice the fall that a full step promises. That step is still taken, and leaves about its square.
@@ -194,7 +194,7 @@ def _descend(
         fit = objective.fit(batch, factor)
         reached = fit.deviance(objective.reml)
         short = np.flatnonzero(~(reached < value + fall))
-        for length in 0.5 ** np.arange(1, 20):
+        for length in STEP_LENGTHS[1:20]:  # `halving`, for the outcomes that need it
             if not len(short):
                 break
             trial = objective.moved(basis[..., short], size[:, short], length * step[:, short])

@@ -17,6 +17,7 @@ from scipy import optimize
 
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array, Index, inverse_scaled, solve_scaled
+from sm_synth.numerics.newton import halving, no_worse
 from sm_synth.numerics.projection.glm import GLMProjection
 from sm_synth.numerics.projection.interface import FullModel, Projection, Shares
 from sm_synth.numerics.projection.population import (
@@ -163,12 +164,16 @@ class CoxProjection(Projection):
                     break
                 if step @ gram @ step < 1e-15:
                     return coef + step, sets
-                for length in 0.5 ** np.arange(30):
-                    trial = self._risk_sets(coef + length * step)
-                    if trial.loss <= sets.loss + 1e-12 * abs(sets.loss):
-                        break
-                coef, sets = coef + length * step, trial
+                if (found := self._downhill(coef, step, sets.loss)) is None:
+                    break
+                coef, sets = coef + found[0] * step, found[1]
         raise runaway(self.population.columns[self._model], np.nan_to_num(step))
+
+    def _downhill(self, coef: Array, step: Array, loss: float) -> tuple[float, _RiskSets] | None:
+        return halving(
+            lambda length: self._risk_sets(coef + length * step),
+            lambda _, sets: no_worse(sets.loss, loss),
+        )
 
     @cached_property
     def _sets(self) -> _RiskSets:

@@ -13,6 +13,7 @@ import numpy as np
 
 from sm_synth.numerics.families import Family
 from sm_synth.numerics.linalg import Array, Index, correlation, solve_scaled
+from sm_synth.numerics.newton import damped
 from sm_synth.numerics.projection.tilting import Features, whitening
 
 _ROWS_AT_ONCE = 4096
@@ -204,16 +205,10 @@ class GLM:
         raise runaway(population.columns[model], step)
 
     def _damped(self, y: Array, coef: Array, step: Array) -> Array:
-        eta, change = self.linear(coef), self.population.linear(self.model, step)
+        def loss(eta: Array) -> float:
+            return float(self._weigh(self.family.loss(eta, y), slice(None)).sum())
 
-        def loss(length: float) -> float:
-            return float(self._weigh(self.family.loss(eta + length * change, y), slice(None)).sum())
-
-        before = loss(0.0)
-        for length in 0.5 ** np.arange(40):
-            if loss(length) <= before + 1e-12 * abs(before):
-                break
-        return length * step
+        return damped(loss, self.linear(coef), self.population.linear(self.model, step)) * step
 
 
 def runaway(Z: Array, step: Array) -> DivergedError:

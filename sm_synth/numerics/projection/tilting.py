@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_synth.numerics.linalg import Array, Index, outer
+from sm_synth.numerics.newton import halving
 
 #: What a feature makes of its column ``x`` and its value: ``x``, ``(x - value)^2``, ``x < value``.
 MEAN, SQUARE, BELOW = range(3)
@@ -81,19 +82,21 @@ def tilt(gaps: Array, start: Array) -> Array:
                 raise OutOfReachError(int(left.argmax()))
             return weights
         step = -np.linalg.lstsq(hessian, gradient, rcond=1e-13)[0]
-        change = step @ white @ gaps
-        for length in 0.5 ** np.arange(30):
-            with np.errstate(over="ignore", invalid="ignore"):
-                trial = weights * np.exp(length * change)
-            if 0 < trial.sum() <= 1 + 1e-4 * length * gradient @ step + 1e-13:
-                break
-        else:
+        if (found := _moved(weights, step @ white @ gaps, 1e-4 * gradient @ step)) is None:
             break
-        weights = trial / trial.sum()
+        weights = found[1] / found[1].sum()
         mean = gaps @ weights
         if np.abs(white @ mean).max() > size / 30:  # otherwise the last Hessian still serves
             hessian = white @ (_second_moments(gaps, weights) - outer(mean)) @ white.T
     raise OutOfReachError(int(blame.argmax()))
+
+
+def _moved(weights: Array, change: Array, fall: float) -> tuple[float, Array] | None:
+    """Move the log weights by as much of `change` as lowers their sum, which is the objective."""
+    return halving(
+        lambda length: weights * np.exp(length * change),
+        lambda length, trial: 0 < trial.sum() <= 1 + length * fall + 1e-13,
+    )
 
 
 def _second_moments(gaps: Array, weights: Array) -> Array:

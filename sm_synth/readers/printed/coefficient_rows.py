@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import counted, studies_named
+from sm_synth.errors import Routine, counted, studies_named
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
@@ -135,7 +135,9 @@ class PrintedRows:
             plain = {old: new for old, new in plain.items() if new not in distinct}
         if not plain:
             return names
-        self.fields.notes.append(f"The footnote mark of {min(plain)!r} is no part of its name.")
+        self.fields.notes.append(
+            Routine(f"The footnote mark of {min(plain)!r} is no part of its name.")
+        )
         return objects([plain.get(name, name) for name in names])
 
     def _check_unknown(self) -> None:
@@ -177,7 +179,7 @@ class PrintedRows:
             self.draft.written[overall] = None
             if overall.any():
                 self.draft.notes.append(
-                    f"{counted(overall.sum(), 'test')} of a whole factor skipped."
+                    Routine(f"{counted(overall.sum(), 'test')} of a whole factor skipped.")
                 )
         if "df" in self.numbers:  # SAS gives a reference level 0 df
             self.numbers["df"][(self.numbers["df"] == 0) & no_effect(figures)] = np.nan

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, refuse
+from sm_synth.errors import InputError, Routine, counted, listing, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import Grammar, Schema
 from sm_synth.numerics.linalg import Array, Mask
@@ -139,7 +139,7 @@ class Fields:
             elif name:
                 self.others[name] = column
             elif not empty and self.sheet.from_file:
-                self.notes.append("A column with no header is ignored.")
+                self.notes.append(Routine("A column with no header is ignored."))
 
     def _level_from_headers(self) -> None:
         """Take the level of an interval from headers such as ``min90`` and ``[0.05``."""
@@ -229,7 +229,9 @@ class Fields:
             return study
         filled = study[np.maximum.accumulate(np.where(blank, 0, np.arange(len(study))))]
         if count := int((blank & pd.notna(filled)).sum()):
-            self.notes.append(f"In {counted(count, 'row')} the study is the one named above.")
+            self.notes.append(
+                Routine(f"In {counted(count, 'row')} the study is the one named above.")
+            )
         return filled
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sm_synth.errors import counted
+from sm_synth.errors import Routine, counted
 from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.numerics.linalg import Array, Mask, Position
@@ -186,8 +186,10 @@ class _Converter:
             if rows.any() and form in _DERIVED:
                 quantiles = " (normal quantiles, or t where df is given)"
                 self.notes.append(
-                    f"In {counted(rows.sum(), 'row')} the standard error comes from "
-                    f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}."
+                    Routine(
+                        f"In {counted(rows.sum(), 'row')} the standard error comes from "
+                        f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}."
+                    )
                 )
         self._check_agreement(errors, used, coef)
         if "ci" in errors:
@@ -205,7 +207,7 @@ class _Converter:
         per = np.where(np.isnan(self["per"]) | self.faulty, 1.0, self["per"])
         if (per != 1).any():
             self.notes.append(
-                f"{counted((per != 1).sum(), 'row')} rescaled to one unit of the term."
+                Routine(f"{counted((per != 1).sum(), 'row')} rescaled to one unit of the term.")
             )
         # A refused row gets harmless values, so that later checks do not report it again.
         coef[self.faulty], variance[self.faulty] = 0.0, np.inf
@@ -259,7 +261,7 @@ class _Converter:
             self.fault(rows & ~np.isnan(self.ratio), "it gives more than one kind of ratio")
             self.ratio[rows], self.measure[rows] = self[name][rows], RATIOS.get(name) and name
             if logged := (rows & np.isnan(self["coef"])).sum():
-                self.notes.append(f"{counted(logged, words)} put on the log scale.")
+                self.notes.append(Routine(f"{counted(logged, words)} put on the log scale."))
         coef, log_ratio = self["coef"], np.log(self.ratio)
         if not np.isnan(coef + log_ratio).all():
             clash = is_not_log(coef, self.ratio)

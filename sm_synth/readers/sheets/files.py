@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.rows import CODED_ONE
-from sm_synth.errors import InputError, counted
+from sm_synth.errors import InputError, Routine, counted
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.delimited import is_footnote, read_delimited
@@ -188,11 +188,13 @@ def _from_grid(grid: Grid) -> Sheet:
     for lines, where in ((grid.above, "above"), (below, "below")):
         if lines:
             notes.append(
-                f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
+                Routine(
+                    f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
+                )
             )
     doubts = []
     if len(repeats):
-        notes.append(f"{counted(len(repeats), 'repeat')} of the header skipped.")
+        notes.append(Routine(f"{counted(len(repeats), 'repeat')} of the header skipped."))
     for repeat in repeats[:20]:
         for row in np.flatnonzero(kept[:repeat])[-1:]:
             filled = texts_above([[c[row]] for c in columns if pd.notna(c[row])])

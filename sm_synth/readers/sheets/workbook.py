@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import InputError, Routine, listing
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
     ROWS_SEARCHED,
@@ -139,7 +139,9 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
-        notes = [f"The table is the one on the sheet {sheet!r}."] if len(pages) > 1 else []
+        notes: list[str] = (
+            [Routine(f"The table is the one on the sheet {sheet!r}.")] if len(pages) > 1 else []
+        )
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
     rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_synth.errors import studies_named
+from sm_synth.errors import Caution, studies_named
 from sm_synth.evidence.sampling import CASE_CONTROL
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.errors import tuning
@@ -58,9 +58,11 @@ def few_events(problem: Problem, share: float) -> tuple[Mask, list[str]]:
         )
     if (rest := (each < tuning.FEW_EVENTS_NOTED) & ~small).any():
         notes.append(
-            f"There are few events for the terms of {studies_named(names[rest])}: under "
-            f"{tuning.FEW_EVENTS_NOTED} for each. Such estimates are biased, and the intervals "
-            "do not allow for that."
+            Caution(
+                f"There are few events for the terms of {studies_named(names[rest])}: under "
+                f"{tuning.FEW_EVENTS_NOTED} for each. Such estimates are biased, and the intervals "
+                "do not allow for that."
+            )
         )
     return small, notes
 

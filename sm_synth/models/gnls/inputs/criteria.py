@@ -139,8 +139,9 @@ def criteria_of(
             continue
         where = f"{place(name, None, None)}, eligibility {text[:80]!r}"
         if not is_condition(text) and not columns.understands(text):
-            warn(note := f"{where}: that is no condition, such as 'age >= 45', and is not used.")
-            notes.append(note)
+            notes.append(
+                warn(f"{where}: that is no condition, such as 'age >= 45', and is not used.")
+            )
             continue
         try:
             found[name] = Criteria(text, code := columns.condition(text))
@@ -207,16 +208,14 @@ def _describe(
         like = columns.resembled(row.name)
         matched = [name for own in found[study].described for name in syntax.variables(own.code)]
         if like and not find(like, [*outcome, *matched]):
-            notes.append(f"{row.where}: it is not used. If it is about {like!r}, name it so.")
-            warn(notes[-1])
+            notes.append(warn(f"{row.where}: it is not used. If it is about {like!r}, name it so."))
     notes += [
         f"In characteristics, {why}, so it is not matched for {studies_named(names)}."
         for why, names in unused.items()
     ]
     if strangers:
         notes.append(
-            f"Characteristics with no coefficients are not used: {listing(strangers, None)}."
+            warn(f"Characteristics with no coefficients are not used: {listing(strangers, None)}.")
         )
-        warn(notes[-1])
     if absent:
         notes.append(f"There are no characteristics for {listing(absent, 20)}.")

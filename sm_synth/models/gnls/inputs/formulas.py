@@ -12,7 +12,7 @@ import pandas as pd
 
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_rows import study_model, variables_of
-from sm_synth.errors import InputError, listing, refuse, warn
+from sm_synth.errors import Caution, InputError, listing, refuse, warn
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.designs.interface import who
@@ -65,9 +65,7 @@ def study_formulas(
             ignored.setdefault(name, {}).update(dict.fromkeys(factor.name for factor in lacking))
     refuse(unusable)
 
-    table, notes = meaning.table, list(footnotes.doubts())
-    for doubt in notes:
-        warn(doubt)
+    table, notes = meaning.table, [warn(doubt) for doubt in footnotes.doubts()]
     footnoted = np.array([bool(r.footnoted) for r in resolution.regressions])[
         meaning.patterns.pattern
     ]
@@ -81,14 +79,17 @@ def study_formulas(
         notes.append(
             f"Under adjusted_for, each number is taken as a linear term in {who(table, footnoted)}."
         )
-    by_list: dict[str, list[str]] = {}
-    for name, factors in ignored.items():
-        by_list.setdefault(listing(factors, None), []).append(name)
-    notes += [
-        f"The reference lacks {factors}, so the models of {listing(names, None)} are projected "
-        "without that. Any confounding by it is taken for the full model's effects."
-        for factors, names in by_list.items()
-    ]
+    if ignored:
+        by_list: dict[str, list[str]] = {}
+        for name, factors in ignored.items():
+            by_list.setdefault(listing(factors, None), []).append(name)
+        lacking = "; ".join(f"{own} (in {listing(names, None)})" for own, names in by_list.items())
+        notes.append(
+            Caution(
+                f"The reference lacks {lacking}. Those models are projected without these terms, "
+                "so any confounding by them is taken for the full model's effects."
+            )
+        )
     return found, incomplete, notes
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sm_synth.errors import InputError, place, refuse, studies_named, warn
+from sm_synth.errors import Caution, InputError, place, refuse, studies_named, warn
 from sm_synth.models.gnls.inputs.columns import Pool
 from sm_synth.models.gnls.inputs.criteria import Criteria, Described
 from sm_synth.models.gnls.inputs.reference import Reference
@@ -89,13 +89,14 @@ def populations_of(
         of_study[i] = position[key]
         notes += weigher.doubts(own)
     refuse(faults)
-    for note in notes:
-        warn(note)
+    notes = [warn(note) for note in notes]
     balance = weigher.balance(criteria, distinct, of_study)
     if (few := (balance.own & (balance.effective < _FEW_ROWS))[:-1]).any():
         notes.append(
-            f"Under {_FEW_ROWS} effective reference rows stand for "
-            f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
+            Caution(
+                f"Under {_FEW_ROWS} effective reference rows stand for "
+                f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
+            )
         )
     if bare := [
         name for name, own in zip(studies, criteria, strict=True) if weigher.no_spread(own)

@@ -15,7 +15,7 @@ import pandas as pd
 from sm_synth.design.from_rows import levels_in, variables_of
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.design.rows import CODED_ONE, Rows
-from sm_synth.errors import InputError, listing, place, warn
+from sm_synth.errors import InputError, Routine, listing, place, warn
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
@@ -172,7 +172,7 @@ class _Rewriter:
         self.labels[rows] = None
 
     def _relabel(self, row: int, label: str, reference: str | None = None) -> None:
-        self.notes.append(f"The term {self.written[row]!r} is read as {label!r}.")
+        self.notes.append(Routine(f"The term {self.written[row]!r} is read as {label!r}."))
         self.labels[row], self.references[row] = label, reference
 
     def _column(self, label: Label) -> str | None:

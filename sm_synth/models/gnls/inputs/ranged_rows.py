@@ -114,10 +114,11 @@ def _are_centiles(
         notes.append(f"{where}: its ranges {listing(texts)} are taken as percentiles.")
         return True
     notes.append(
-        f"{where}: its ranges {listing(texts)} are taken as values in per cent. If they are, leave "
-        "the sign out; if they are percentiles, write them as '25-50 percentile'."
+        warn(
+            f"{where}: its ranges {listing(texts)} are taken as values in per cent. If they are, "
+            "leave the sign out; if they are percentiles, write them as '25-50 percentile'."
+        )
     )
-    warn(notes[-1])
     return False
 
 
@@ -191,8 +192,10 @@ def _ranged(
     ]
     if unused:
         notes.append(
-            f"{table.where(unused[0])}: the range {listing(dict.fromkeys(stated[unused]))} is not "
-            "taken for a category. If it is one, add the reference's range as a row marked ref."
+            warn(
+                f"{table.where(unused[0])}: the range {listing(dict.fromkeys(stated[unused]))} is "
+                "not taken for a category. If it is one, add the reference's range as a row marked "
+                "ref."
+            )
         )
-        warn(notes[-1])
     return found

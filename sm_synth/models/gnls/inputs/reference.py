@@ -190,7 +190,7 @@ def complete_rows(
                 f" That is {share:.0%} of them, which loses precision and can bias the fit. "
                 "missing='impute' keeps the rows that lack only covariates."
             )
-            warn(notes[-1])
+            notes[-1] = warn(notes[-1])
     unknown = {name: mask[usable][rows.complete] for name, mask in unknown.items()}
     notes += [
         f"{name!r} is missing in {counted(mask.sum(), 'reference row')}. They count for every "
@@ -262,8 +262,9 @@ def _outcome(formula: Formula, rows: Rows, link: str) -> Array:
 
 def _status(values: Array | None, given: object, size: int, notes: list[str]) -> Array:
     if values is None:
-        notes.append("With no status, every time in reference is taken to be that of an event.")
-        warn(notes[-1])
+        notes.append(
+            warn("With no status, every time in reference is taken to be that of an event.")
+        )
         return np.ones(size)
     if not values.any():
         called = f"status {given!r}" if isinstance(given, str) else "status"

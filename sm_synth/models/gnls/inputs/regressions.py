@@ -155,8 +155,7 @@ def _designs(table: Table, usual: str, notes: list[str]) -> Objects:
             f"The design of {who(table, unknown)} is not known, and is taken to be a cohort."
         )
     for doubt in doubts:
-        notes.append(f"{doubt} Write 'cohort' or 'case-control'.")
-        warn(notes[-1])
+        notes.append(warn(f"{doubt} Write 'cohort' or 'case-control'."))
     return names
 
 
@@ -189,5 +188,4 @@ def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[str]:
         doubted = linear & pd.isna(table.link)
         doubt = "its mse marks a linear regression. If it is one, give its link as 'identity'"
     if doubted.any():
-        warn(note := f"The {link} link is assumed for {who(table, doubted)}, but {doubt}.")
-        yield note
+        yield warn(f"The {link} link is assumed for {who(table, doubted)}, but {doubt}.")

@@ -131,8 +131,7 @@ def study_models(
             )
             if not 1 / _UNLIKE_SD**2 < printed / ours < _UNLIKE_SD**2:
                 raise InputError(cause)
-            warn(cause)
-            notes.append(cause)
+            notes.append(warn(cause))
         estimated[row] = printed is None
     refuse(
         f"{table.where(row)}: an intercept has no SD."

@@ -20,6 +20,7 @@ from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
+from sm_synth.numerics.newton import halving
 
 # In standard errors.
 _LAST_STEP = 1e-6
@@ -202,12 +203,15 @@ def _iterate(
 def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
     """Halve `step` until the distance under the present weights does not grow."""
     now = _distance(fit, at.resid)
-    for length in 0.5 ** np.arange(25):
+
+    def attempt(length: float) -> Linearised | None:
         try:
-            with np.errstate(all="ignore"):
-                trial = Linearised.at(at.distinct, at.theta + length * step, at.reference_error, at)
-                if _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now):
-                    return trial
+            return Linearised.at(at.distinct, at.theta + length * step, at.reference_error, at)
         except InputError:  # too far out to project
-            continue
-    return None
+            return None
+
+    def no_further(_: float, trial: Linearised) -> bool:
+        return _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now)
+
+    found = halving(attempt, no_further)
+    return found[1] if found else None
