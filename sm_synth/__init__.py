@@ -22,8 +22,9 @@ from sm_synth.models.synthesis import Synthesis, SynthesisResults
 from sm_synth.readers.coefficients import read_studies
 from sm_synth.readers.moments import read_moments
 from sm_synth.readers.template import write_template
+from sm_synth.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "GNLS",

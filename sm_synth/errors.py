@@ -69,7 +69,7 @@ def introduced(start: str, notes: Iterable[str]) -> list[str]:
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> str:
-    """Warn at the caller's own line, however deep in the package this is, and return the `Caution`."""
+    """Warn at the caller's own line, however deep this is, and return the `Caution`."""
     warnings.warn(str(message), category, stacklevel=outside_caller()[1])
     return Caution(message)
 

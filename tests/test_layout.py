@@ -23,6 +23,7 @@ LAYERS = [
     "numerics",
     "datasets",
     "errors",
+    "version",
 ]
 PATHS = sorted(path.relative_to(ROOT) for path in (ROOT / "sm_synth").rglob("*.py"))
 MODULES = {".".join(p.with_suffix("").parts).removesuffix(".__init__"): p for p in PATHS}

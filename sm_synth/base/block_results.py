@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,7 +22,8 @@ from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
-from sm_synth.numerics.mixed.nested_likelihood import by_level
+from sm_synth.numerics.mixed.nested_likelihood import by_level, gls_at
+from sm_synth.report.methods import joined
 
 
 def qe_of(blocks: Blocks) -> QTest:
@@ -91,6 +92,22 @@ class BlockResults(MetaResults):
         whole = estimate(self._problem, self._options, self._omega).between
         without = partial(without_cluster, self._problem, self._options, whole.omega)
         return Refit(without, whole.fit.params, whole.fit.cov)
+
+    def _weights(self) -> dict[str, Array]:
+        # Riley and others (2018): C I_i C over C, for a unit's information I_i and covariance C.
+        problem = self._problem
+        if self.method == "riley":
+            fit = estimate(problem, self._options).between.fit
+        else:
+            fit = gls_at(problem.blocks_for(self.method), self._omega)
+        shares = 100 * ((fit.basis @ fit.root.T) ** 2).sum(axis=1) / fit.cov.diagonal()
+        pairs = zip(self.model.exog_names, shares.T, strict=True)
+        return {name: np.bincount(problem.cluster, share) for name, share in pairs}
+
+    def _moderator_sentences(self) -> Iterator[str]:
+        if features := [name.partition("@")[2] for name in self.model._terms if "@" in name]:
+            moderators = joined([*dict.fromkeys(features)])
+            yield f"The coefficients could depend on {moderators} (meta-regression)."
 
     def _pooled_label(self) -> str:
         return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"

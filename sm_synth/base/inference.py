@@ -19,6 +19,11 @@ from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_col
 from sm_synth.numerics.mixed.robust import CR2
 
 
+def p_text(pvalue: float) -> str:
+    """Write a p-value as a journal does."""
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+
+
 @dataclass(frozen=True)
 class QTest:
     """A quadratic-form test, such as QE or QB.
@@ -44,6 +49,10 @@ class QTest:
         return (
             cls(statistic, df, float(special.chdtrc(df, statistic))) if df else cls(0.0, 0, np.nan)
         )
+
+    def _in_words(self) -> str:
+        by_f = "" if self.df_denom is None else f" (by F, on {self.df_denom:.1f} denominator df)"
+        return f"Q = {self.statistic:.2f} on {self.df} df, {p_text(self.pvalue)}{by_f}"
 
     def __str__(self) -> str:
         denominator = "" if self.df_denom is None else f", df_denom={self.df_denom:.4g}"

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sm_synth.base import meta_methods
 from sm_synth.base.inference import Inference, QTest, critical_value
 from sm_synth.base.influence import Refit, leave_one_out
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import SynthResults, tests_section
+from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults, tests_section
 from sm_synth.errors import InputError, optional
-from sm_synth.numerics.linalg import Array, correlation
+from sm_synth.numerics.linalg import Array, Index, correlation
 from sm_synth.numerics.mixed.blocks import GLSFit
 from sm_synth.numerics.mixed.robust import CR2
-from sm_synth.report.forest import Forest, Panel, plot_forest
+from sm_synth.report.forest import Coefficient, Forest, plot_forest
 from sm_synth.report.influence import plot_influence
-from sm_synth.report.summary import Section
-from sm_synth.terms.labels import INTERCEPT, Key
+from sm_synth.report.summary import Section, limit_names
+from sm_synth.terms.labels import INTERCEPT, Key, parse_label
 from sm_synth.terms.matching import select
 
 METHODS = {
@@ -121,6 +123,38 @@ class ByStudy(NamedTuple):
     se: Array
     fitted: Array
 
+    @property
+    def category(self) -> tuple[str, str]:
+        """The variable and the level, which is empty for an amount."""
+        if not any(part.categorical for part in self.key):
+            return self.name, ""
+        name, versus, reference = self.name.rpartition("] vs ")
+        label = parse_label(f"{name}]" if versus else self.name)
+        level = ":".join(part.level for part in label.parts if part.categorical)
+        return ":".join(label.codes), level + f" vs {reference}" * bool(versus)
+
+
+class Split(NamedTuple):
+    """Each subgroup's rows in a forest and its fit, and the test between them for each term."""
+
+    studies: dict[str, Index]
+    fits: dict[str, MetaResults]
+    tests: dict[str, QTest]
+
+
+def units_of(per: object, count: int, find: Callable[[str], list[int]]) -> Array:
+    """Return the units that each of `count` coefficients is to be shown for."""
+    if not isinstance(per, Mapping | pd.Series | None):
+        raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
+    units = np.ones(count)
+    for term, amount in () if per is None else per.items():
+        if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
+            raise InputError(
+                f"per gives {term!r} {amount!r} units, which must be a number other than 0."
+            )
+        units[find(str(term))] = amount
+    return units
+
 
 class MetaResults(SynthResults):
     """A model fitted to the coefficients of several studies.
@@ -163,6 +197,7 @@ class MetaResults(SynthResults):
         """`qe` of a fit without the intercept rows."""
         raise NotImplementedError
 
+    @property
     def _qe_by_column(self) -> list[QTest]:
         raise NotImplementedError
 
@@ -209,9 +244,7 @@ class MetaResults(SynthResults):
         This is ``(Q - df) / Q`` for the Q of the studies that report the term, and NaN
         where ``df`` is 0.
         """
-        shares = [
-            1 - t.df / max(t.statistic, t.df) if t.df else np.nan for t in self._qe_by_column()
-        ]
+        shares = [1 - t.df / max(t.statistic, t.df) if t.df else np.nan for t in self._qe_by_column]
         return pd.Series(shares, index=self._columns, name="i2")
 
     @property
@@ -320,15 +353,7 @@ class MetaResults(SynthResults):
         """
         if reason := self._ratios_refused():
             raise InputError(reason)
-        if not isinstance(per, Mapping | pd.Series | None):
-            raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
-        units = np.ones(len(self._names))
-        for term, amount in () if per is None else per.items():
-            if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
-                raise InputError(
-                    f"per gives {term!r} {amount!r} units, which must be a number other than 0."
-                )
-            units[self.model._select(term)] = amount
+        units = units_of(per, len(self._names), self.model._select)
         lower, upper = np.sort(self.conf_int(alpha).to_numpy() * units[:, None]).T
         logs = {"ratio": self.params * units, "ci_lower": lower, "ci_upper": upper}
         table = pd.DataFrame(logs).drop(index=INTERCEPT, errors="ignore").apply(np.exp)
@@ -339,15 +364,21 @@ class MetaResults(SynthResults):
         terms: str | Sequence[str] | None = None,
         *,
         ratios: bool = False,
+        per: Mapping[str, float] | None = None,
+        by: str | None = None,
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Draw a forest plot with a panel for each term.
+        """Draw a forest plot with a panel for each term, which its categories share.
 
         A study that lacks a term leaves a gap. Below the studies stand the pooled diamond
         and, with random effects, the interval for a new study. Circles mark what the model
         implies for each study, where that differs among them. Where estimates are nested, a
         row pools those of one study, or of one outermost group.
+
+        A forest of one term has each estimate, interval and weight on its right, and the
+        heterogeneity below. A weight is the study's share of the information on the pooled
+        coefficient. GNLS has none, as its studies estimate different things.
 
         Parameters
         ----------
@@ -355,10 +386,14 @@ class MetaResults(SynthResults):
             The default is every reported term; with `ratios`, all but the intercept.
         ratios : bool
             Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        per : dict, optional
+            The units that a term is shown for, such as ``{"age": 10}``.
+        by : str, optional
+            For `SlopeMeta`, a column that splits the studies into ``subgroups``.
         alpha : float
             One less the intervals' coverage.
         ax : matplotlib Axes or a list of them, optional
-            One for each panel.
+            One for each panel, or for each coefficient.
 
         Returns
         -------
@@ -367,16 +402,85 @@ class MetaResults(SynthResults):
         if ratios and (reason := self._ratios_refused()):
             raise InputError(reason)
         reported = self._by_study()
+        names, keys = [row.name for row in reported], [row.key for row in reported]
+        chosen = select(terms, names, names, keys)
         if ratios and terms is None:
-            reported = [row for row in reported if row.key] or reported
-        z, panels = critical_value(alpha, np.inf) * np.array([0, -1, 1]), []
-        names = [row.name for row in reported]
-        for j in select(terms, names, names, [row.key for row in reported]):
-            term, _, estimate, se, fitted = reported[j]
-            studies = estimate[:, None] + se[:, None] * z
-            panels.append(Panel(term, studies, self._summaries(term, alpha), fitted))
-        forest = Forest(self._clusters()[1], panels, f"{100 * (1 - alpha):g}% CI")
-        return plot_forest(forest, ax, ratios)
+            chosen = [j for j in chosen if keys[j]] or chosen
+
+        def amounts(term: str) -> list[int]:
+            found = select(term, names, names, keys)
+            if found := [j for j in found if not all(part.categorical for part in keys[j])]:
+                return found
+            raise InputError(f"per gives units for {term!r}, which is not reported as an amount.")
+
+        units = units_of(per, len(names), amounts)
+        weights, split = self._weights(), None if by is None else self._split(by, alpha)
+        drawn = [self._drawn(reported[j], units[j], weights, split, alpha) for j in chosen]
+        interval, subgroups = f"{100 * (1 - alpha):g}% CI", split.studies if split else {}
+        return plot_forest(Forest(self._clusters()[1], drawn, interval, subgroups), ax, ratios)
+
+    def _weights(self) -> dict[str, Array]:
+        """Return each independent unit's percentage weight in each parameter, if it has one."""
+        return {}
+
+    def _split(self, column: str, alpha: float) -> Split:
+        raise InputError(
+            f"by={column!r} needs subgroups, which SlopeMeta has and {type(self.model).__name__} "
+            "does not."
+        )
+
+    def _drawn(
+        self,
+        row: ByStudy,
+        units: float,
+        weights: dict[str, Array],
+        split: Split | None,
+        alpha: float,
+    ) -> Coefficient:
+        def scaled(values: Array) -> Array:
+            return units * values[..., [0, 1, 2] if units > 0 else [0, 2, 1]]
+
+        name, per = row.name, f" per {units:g}" * bool(units != 1)
+        limits = row.se[:, None] * critical_value(alpha, np.inf) * np.array([0, -1, 1])
+        (variable, level), fits = row.category, split.fits if split else {}
+        subtotals = {
+            group: scaled(values)
+            for group, fit in fits.items()
+            for values in [*fit._summaries(name, alpha).values()][:1]
+        }
+        spread = {f" in {group}": fit for group, fit in fits.items()} | {"": self}
+        footnotes = [
+            f"Heterogeneity{f' of {level}' * bool(level)}{where}: {text}"
+            for where, fit in spread.items()
+            if (text := fit._heterogeneity(name, units))
+        ]
+        if split and (test := split.tests[name]).df:
+            footnotes.append(f"Between subgroups{f', {level}' * bool(level)}: {test._in_words()}")
+        share = weights.get(name, np.empty(0))
+        if len(share) and (lent := share[np.isnan(row.estimate)].sum()) >= 0.05:
+            lacking = f"Studies without {level or name}"
+            footnotes.append(f"{lacking} have {lent:.1f}% of its weight, through their other terms")
+        return Coefficient(
+            name=name + per,
+            studies=scaled(row.estimate[:, None] + limits),
+            summaries={own: scaled(values) for own, values in self._summaries(name, alpha).items()},
+            fitted=units * row.fitted,
+            variable=(variable + per) * bool(level),
+            level=level,
+            weights=share,
+            subtotals=subtotals,
+            footnotes=footnotes,
+        )
+
+    def _heterogeneity(self, term: str, units: float) -> str:
+        """Write a term's between-study variance, I-squared and Q, if it has them."""
+        if term not in self._columns or self.method == "adaptive":
+            return ""
+        j = self._columns.index(term)
+        if not (test := self._qe_by_column[j]).df:
+            return ""
+        tau2 = f"\u03c4\u00b2 = {units**2 * self._fit.omega[j, j]:.3g}, " * self._options.random
+        return f"{tau2}I\u00b2 = {self.i2.iloc[j]:.0%}, {test._in_words()}"
 
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
         """Return the pooled estimate of one column, and its interval in a new study."""
@@ -411,6 +515,39 @@ class MetaResults(SynthResults):
         """
         optional("matplotlib", "Plotting")  # before the refits, which may be long
         return plot_influence(self.leave_one_out(n_jobs=n_jobs, progress=progress).iloc[:, -1], ax)
+
+    def _fit_sentences(self) -> Iterator[str]:
+        options, terms = self._options, len(self._columns)
+        yield meta_methods.estimation(self.method, options.random, self.structure, terms)
+        own_df = self._inference.cr2 is not None
+        yield from meta_methods.inference(self.cov_type, self.use_t, own_df, self._clusters()[0])
+
+    @property
+    def _of_ratios(self) -> bool:
+        """Whether the coefficients are known to be logarithms of ratios."""
+        return self._ratios_refused() is None
+
+    def _report_sections(self) -> list[Section]:
+        if not self._of_ratios or self._names.equals(pd.Index([INTERCEPT])):
+            return []
+        frame = self.ratios().iloc[:, :3].set_axis(["ratio", *limit_names(0.05)], axis=1)
+        return [Section("For one unit", frame, [None] * 3)]
+
+    def _figures(self) -> Figures:
+        by_term: dict[str, list[str]] = {}
+        for row in self._by_study():
+            wanted = row.name in self._columns and (row.key or len(self._columns) == 1)
+            if wanted and not np.isnan(row.estimate).all():
+                by_term.setdefault(row.category[0], []).append(row.name)
+        fits = len(self._clusters()[1]) <= MOST_DRAWN
+        return {
+            f"Each study's estimate for {term}, and the model's.": partial(
+                self.plot_forest, names, ratios=self._of_ratios
+            )
+            if fits
+            else None
+            for term, names in by_term.items()
+        }
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Method:", METHODS[self.method])]

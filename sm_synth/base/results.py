@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, TypeVar, overload
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,14 @@ from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.calibration import plot_calibration
+from sm_synth.report.document import document
+from sm_synth.report.methods import methods_text
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
 
 Self = TypeVar("Self", bound="SynthResults")
+Figures: TypeAlias = dict[str, Callable[[], Any] | None]
+#: The most studies that a report draws a row for.
+MOST_DRAWN = 300
 _LEGEND = {
     "QE:": "QE tests whether the studies differ from the model by more than chance.",
     "QB:": "QB tests whether the coefficients are all 0.",
@@ -482,6 +487,50 @@ class SynthResults(Results):  # type: ignore[misc]
         statsmodels.iolib.summary2.Summary
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
+
+    def _method_sentences(self) -> Iterable[str]:
+        """Say what was fitted to what, and how, citing `sm_synth.report.methods.REFERENCES`."""
+        raise NotImplementedError
+
+    def _figures(self) -> Figures:
+        """Return what draws each figure of the report, by its caption."""
+        return {}
+
+    def _report_sections(self) -> list[Section]:
+        """Return the tables that the report adds to the summary's coefficients."""
+        return []
+
+    def methods(self) -> str:
+        """Write a paragraph on the methods of this fit, for a paper.
+
+        It names the model, the estimator, what was assumed and the version. Read it before you use
+        it, and add how the studies were found and any further analysis, such as subgroups.
+
+        Returns
+        -------
+        str
+            The paragraph, a blank line, and the references.
+        """
+        return methods_text(self._method_sentences(), self.notes, self.converged)
+
+    def report(self, path: storage.File) -> None:
+        """Write one HTML file, with the methods, tables, figures, studies and notes.
+
+        It loads nothing from elsewhere, and holds no individual's row. Without matplotlib it has
+        no figures, and says so.
+
+        Parameters
+        ----------
+        path : path or open binary file
+            A write that fails leaves an existing file whole.
+        """
+        self._write_report(path, self._report(None, None, None, 0.05), self.methods())
+
+    def _write_report(self, path: storage.File, report: Report, methods: str) -> None:
+        known = getattr(self.model._problem, "description", None)
+        report = replace(report, sections=[*self._report_sections(), *report.sections])
+        text = document(report, methods, self._figures(), self.model.describe() if known else None)
+        storage.write_bytes(text.encode(), path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.encode(self._kind, self),)

@@ -8,6 +8,7 @@ says what is written, and how a record of each earlier format becomes one of the
 from __future__ import annotations
 
 import base64
+import io
 import json
 import os
 import pickle
@@ -121,6 +122,8 @@ def write(result: object, file: File) -> None:
 def write_bytes(content: bytes, file: File) -> None:
     """Write a file whole or not at all."""
     if not isinstance(file, str | os.PathLike):
+        if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+            raise InputError(f"{file!r} is not a path, or a file that is open to write bytes.")
         file.write(content)
         return
     path = Path(file).expanduser().resolve()

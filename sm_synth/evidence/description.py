@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,6 +51,11 @@ def description_of(
     each = meaning.patterns.pattern
     understood |= {"formula": objects(texts)[each], "left_out": objects(lost)[each]}
     return partial(_columns, table or meaning.table, understood)
+
+
+def some_described(description: Description, regressions: Iterable[bool]) -> dict[str, list[Any]]:
+    """Return the description of the regressions that are marked."""
+    return {name: list(compress(values, regressions)) for name, values in description().items()}
 
 
 def _columns(table: Table, understood: dict[str, Objects]) -> dict[str, list[Any]]:

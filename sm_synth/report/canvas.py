@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sm_synth.errors import InputError, optional
+from sm_synth.numerics.linalg import Array
 
 INK, ACCENT, SECOND, FAINT = "#222222", "#0072B2", "#D55E00", "#999999"
 FONT = 8
@@ -49,7 +50,25 @@ def shown(name: str, width: int | None = None) -> str:
     return name.replace("$", r"\$")
 
 
-def row_layout(rows: int) -> tuple[float, float]:
+def row_layout(rows: int, readable: bool = False) -> tuple[float, float]:
     """Return the inches for a row of a list of studies, and a font size that fits it."""
-    height = float(np.clip(9 / rows, 0.075, 0.21))
+    height = float(np.clip(9 / rows, 0.125 if readable else 0.075, 0.21))
     return height, min(FONT, 64 * height)
+
+
+def on_axis(values: Any, ratios: bool) -> Array:
+    """Return coefficients as they are drawn: with `ratios`, their exponents."""
+    return np.exp(np.clip(values, -600, 600)) if ratios else np.asarray(values)
+
+
+def log_axis(ax: Any, limits: tuple[float, float]) -> None:
+    """Label a logarithmic axis with plain round numbers, however narrow its range."""
+    ticker, decades = optional("matplotlib.ticker", "Plotting"), np.ptp(limits) / np.log(10)
+    ax.set_xscale("log")
+    if decades < 0.7:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    else:
+        subs = (1, 2, 5) if decades < 1.6 else (1,)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=subs, numticks=4 if decades > 3 else 9))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -2,175 +2,298 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_synth.errors import optional
-from sm_synth.numerics.linalg import Array
-from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, SECOND, panels, row_layout, shown
+from sm_synth.numerics.linalg import Array, Index
+from sm_synth.report.canvas import (
+    ACCENT,
+    FAINT,
+    FONT,
+    INK,
+    SECOND,
+    log_axis,
+    on_axis,
+    panels,
+    row_layout,
+    shown,
+)
 
 _MOST_ACROSS = 4
-_PANEL_WIDTH = 1.75  # inches
+# In inches: a panel, a row below the studies, and a character for each point of its size.
+_PANEL_WIDTH, _FULL_ROW, _CHARACTER = 1.75, 0.21, 0.0085
+# Past this many lines, the figures beside them would be too small to read.
+_MOST_WITH_COLUMNS = 400
 
 
 @dataclass(frozen=True)
-class Panel:
-    """One term of a forest plot.
+class Coefficient:
+    """One coefficient of a forest plot.
 
     Attributes
     ----------
-    term : str
+    name : str
     studies : ndarray, (k, 3)
-        Each study's estimate and limits; NaN if it lacks the term.
+        Each study's estimate and limits; NaN if it lacks the coefficient.
     summaries : dict
         The rows below the studies, each an estimate and limits. The first is the diamond.
     fitted : ndarray, (k,) or (0,)
         What the model implies for each study, where that differs among them.
+    variable, level : str
+        The categories of one variable share a panel.
+    weights : ndarray, (k,) or (0,)
+        In per cent.
+    subtotals : dict
+        Each subgroup's estimate and limits.
+    footnotes : list of str
     """
 
-    term: str
+    name: str
     studies: Array
     summaries: dict[str, Array]
     fitted: Array = field(default_factory=lambda: np.empty(0))
+    variable: str = ""
+    level: str = ""
+    weights: Array = field(default_factory=lambda: np.empty(0))
+    subtotals: dict[str, Array] = field(default_factory=dict)
+    footnotes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Forest:
-    """The studies, the panels, and the name of their intervals."""
+    """The studies, the coefficients, the name of their intervals, and any subgroups' studies."""
 
     studies: Sequence[str]
-    panels: Sequence[Panel]
+    coefficients: Sequence[Coefficient]
     interval: str
+    subgroups: Mapping[str, Index] = field(default_factory=dict)
+
+
+class _Row(NamedTuple):
+    """A label on the left. `kind` is study, heading, subtotal or summary, and `key` says which."""
+
+    label: str
+    kind: str
+    key: Any
+
+
+class _Line(NamedTuple):
+    """One interval, at the height `y`."""
+
+    y: float
+    row: _Row
+    coefficient: Coefficient
+    values: Array
+
+
+def _rows(forest: Forest) -> Iterator[_Row]:
+    everyone = {"": np.arange(len(forest.studies))}
+    for name, studies in (forest.subgroups or everyone).items():
+        yield from [_Row(shown(name), "heading", name)] * bool(forest.subgroups)
+        yield from (_Row(shown(forest.studies[i]), "study", i) for i in studies)
+        yield from [_Row("Subtotal", "subtotal", name)] * bool(forest.subgroups)
+    for name in dict.fromkeys(name for own in forest.coefficients for name in own.summaries):
+        yield _Row(name, "summary", name)
+
+
+def _entries(row: _Row, panel: list[Coefficient]) -> Iterator[tuple[Coefficient, Array]]:
+    for own in panel if row.kind != "heading" else ():
+        source = own.subtotals if row.kind == "subtotal" else own.summaries
+        values = own.studies[row.key] if row.kind == "study" else source.get(row.key)
+        if values is not None and not np.isnan(values[0]):
+            yield own, values
+
+
+def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
+    """Put a variable's categories together, unless there are axes for each coefficient."""
+    apart = ax is not None and np.size(ax) == len(forest.coefficients)
+    groups: dict[object, list[Coefficient]] = {}
+    for j, own in enumerate(forest.coefficients):
+        groups.setdefault(j if apart else own.variable or j, []).append(own)
+    return list(groups.values())
 
 
 def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
     """Draw `forest`; with `ratios`, its exponent on a logarithmic axis."""
-    count, k = len(forest.panels), len(forest.studies)
-    footer = list(dict.fromkeys(name for panel in forest.panels for name in panel.summaries))
-    height, font = row_layout(k)
-    step = 0.21 / height  # the rows below the studies keep their full height
-    below = dict(zip(footer, k + step * (0.5 + np.arange(len(footer))), strict=True))
-    depth = k + step * (len(footer) + 0.2)
-    labels = [*map(shown, forest.studies), *footer]
-    down = -(-count // _MOST_ACROSS)
-    across = -(-count // down)
-    margin = 0.3 + 0.0085 * max(
-        font * max(map(len, labels[:k])), FONT * max(map(len, labels[k:]), default=0)
-    )
-    size = margin + max(across * _PANEL_WIDTH, 3.2), down * (height * depth + 1.0) + 0.3
-    figure, axes = panels(ax, count, across, size)
+    shared, rows = _shared(forest, ax), list(_rows(forest))
+    entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
+    counts = np.maximum(np.max([[*map(len, own)] for own in entries], axis=0), 1)
+    study = np.array([row.kind == "study" for row in rows])
+    terms = {own.variable or own.name.partition(" per ")[0] for own in forest.coefficients}
+    columns = len(terms) == 1 and counts.sum() <= _MOST_WITH_COLUMNS
+    height, font = row_layout(counts[study].sum(), readable=columns or counts.max() > 1)
+    step = np.where(study, 1.0, _FULL_ROW / height)  # the other rows keep their full height
+    gap = np.where(counts > 1, 0.4, 0.0)
+    first = np.cumsum(counts * step + gap) - (counts - 0.5) * step - gap / 2 - 0.5
+    first += np.array([row.kind == "summary" for row in rows]) * step / 2
+    depth = first[-1] + (counts[-1] - 0.3) * step[-1]
+    lines = [
+        [
+            _Line(y + i * size, row, *entry)
+            for y, size, row, own in zip(first, step, rows, panel, strict=True)
+            for i, entry in enumerate(own)
+        ]
+        for panel in entries
+    ]
+    beside = [_columns(own, ratios, forest.interval, columns) for own in lines]
+    footnotes = [text for own in shared[0] for text in own.footnotes] if len(shared) == 1 else []
 
-    for i, (own, panel) in enumerate(zip(axes, forest.panels, strict=True)):
-        _draw(own, panel, below, min(1.0, height / 0.16), ratios)
-        own.set_ylim(depth, -0.5 - step / 3)
-        named = (
-            i % across == 0 if ax is None else own.get_position().x0 <= axes[0].get_position().x0
-        )
-        own.set_yticks([*range(k), *below.values()] if named else [], labels if named else [])
+    down = -(-len(shared) // _MOST_ACROSS)
+    across, fonts = -(-len(shared) // down), np.where(study, font, FONT)
+    margin = 0.3 + _CHARACTER * max(fonts * [len(row.label) for row in rows])
+    widths = [_PANEL_WIDTH + sum(map(_width, own)) for own in beside]
+    width = sum(max(widths[j::across]) for j in range(across)) + 1.3 * (across == 1)
+    size = margin + width, down * (height * depth + 1.0) + 0.3 + 0.15 * len(footnotes)
+    figure, axes = panels(ax, len(shared), across, size)
+
+    for i, own in enumerate(axes):
+        _draw(own, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
+        if not ratios:
+            own.locator_params(axis="x", nbins=4 if across > 1 else 7)
+        _write(own, lines[i], beside[i], font)
+        own.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
+        own.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
+        own.set_yticks([])
+        if i % across == 0 if ax is None else own.get_position().x0 <= axes[0].get_position().x0:
+            own.set_yticks(first, [row.label for row in rows])
+            for label, row, points in zip(own.get_yticklabels(), rows, fonts, strict=True):
+                label.set(size=points, weight="bold" if row.kind == "heading" else "normal")
         own.tick_params(axis="y", length=0)
         own.spines["left"].set_visible(False)
-        for label in own.get_yticklabels()[:k]:
-            label.set_fontsize(font)
         own.set_xlabel(f"{'Ratio' if ratios else 'Coefficient'} ({forest.interval})", fontsize=FONT)
-    keys = {
-        label: mark
-        for own in axes
-        for mark, label in zip(*own.get_legend_handles_labels(), strict=True)
-    }
-    if len(keys) > 1 and ax is None:
-        figure.legend(
-            keys.values(), keys, loc="outside lower center", ncols=2, fontsize=FONT, frameon=False
-        )
-    elif len(keys) > 1:
-        axes[-1].legend(keys.values(), keys, fontsize=FONT, frameon=False)
+    if footnotes:
+        text = "\n".join(shown(own, 110) for own in footnotes)
+        place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
+        left = -72 * (margin - 0.3) * (ax is None)
+        axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
+    _legend(figure, axes, own_figure=ax is None)
     return figure
 
 
-def _limits(panel: Panel) -> tuple[float, float]:
+def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
+    keys = {
+        label: mark
+        for ax in axes
+        for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    style = {"fontsize": FONT, "frameon": False}
+    if len(keys) > 1 and own_figure:
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, **style)
+    elif len(keys) > 1:
+        axes[-1].legend(keys.values(), keys, **style)
+
+
+def _title(panel: list[Coefficient], ratios: bool) -> str:
+    if len(panel) > 1:
+        return f"{shown(panel[0].variable, 26)}\nby category"
+    pooled = [on_axis(values, ratios) for values in panel[0].summaries.values()][:1]
+    return "\n".join([shown(panel[0].name, 26), *(_estimates(pooled) or [""])])
+
+
+def _columns(lines: list[_Line], ratios: bool, interval: str, figures: bool) -> list[list[str]]:
+    """Return the columns of text on the right of a panel, each with its heading first."""
+    columns = []
+    if len({line.coefficient.name for line in lines}) > 1:
+        columns.append(["", *(shown(line.coefficient.level) for line in lines)])
+    if figures:
+        texts = _estimates([on_axis(line.values, ratios) for line in lines])
+        columns.append([f"{'Ratio' if ratios else 'Estimate'} [{interval}]", *texts])
+    if figures and any(len(line.coefficient.weights) for line in lines):
+        weights = [
+            f"{own.weights[row.key]:.1f}%" if row.kind == "study" and len(own.weights) else ""
+            for _, row, own, _ in lines
+        ]
+        columns.append(["Weight", *weights])
+    return columns
+
+
+def _width(column: list[str]) -> float:
+    return 0.12 + _CHARACTER * FONT * max(map(len, column))
+
+
+def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -> None:
+    style = {"textcoords": "offset points", "ha": "right", "annotation_clip": False}
+    for (heading, *texts), right in zip(columns, np.cumsum([*map(_width, columns)]), strict=True):
+        place = {"xycoords": "axes fraction", "size": FONT, "weight": "bold"}
+        ax.annotate(heading, (1, 1), (72 * right, 3), **place, **style)
+        for line, text in zip(lines, texts, strict=True):
+            own = line.row.kind == "study"
+            look = {"size": font if own else FONT, "color": INK if own else ACCENT, "va": "center"}
+            ax.annotate(
+                text, (1, line.y), (72 * right, 0), ("axes fraction", "data"), **look, **style
+            )
+
+
+def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
     """Span every estimate, and every interval but the few that would crush the rest."""
-    centre, lower, upper = panel.studies[~np.isnan(panel.studies[:, 0])].T
-    usual = (
-        upper - lower <= 4 * np.median(upper - lower) if len(centre) else np.zeros(0, dtype=bool)
-    )
-    summaries = [values for name, values in panel.summaries.items() if name != "Prior"]
-    values = np.concatenate([centre, lower[usual], upper[usual], *summaries, panel.fitted])
+    centre, lower, upper = studies.T
+    usual = upper - lower <= 4 * np.median(upper - lower if len(centre) else 0.0)
+    values = np.concatenate([centre, lower[usual], upper[usual], *others])
     low, high = np.nanmin(values), np.nanmax(values)
     if -0.5 * (high - low) < -low < 1.5 * (high - low):  # bring in a line of no effect that is near
         low, high = min(low, 0.0), max(high, 0.0)
     return low - 0.04 * (high - low), high + 0.04 * (high - low)
 
 
-def _draw(ax: Any, panel: Panel, below: dict[str, float], weight: float, ratios: bool) -> None:
-    def at(values: Any) -> Array:
-        return np.exp(np.clip(values, -600, 600)) if ratios else np.asarray(values)
+def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool) -> None:
+    """Draw one panel. `weight` scales the marks, and `half` is half a diamond's height."""
+    studies = [line for line in lines if line.row.kind == "study"]
+    pooled = [line for line in lines if line.row.kind != "study"]
+    y, values = [line.y for line in studies], np.reshape([line.values for line in studies], (-1, 3))
+    fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
+    limits = _limits(values, [fitted, *(own.values for own in pooled if own.row.key != "Prior")])
 
-    limits, (centre, lower, upper) = _limits(panel), panel.studies.T
-
-    def intervals(rows: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
-        rows, lower, upper = np.atleast_1d(rows, lower, upper)
-        ax.hlines(rows, at(np.clip(lower, *limits)), at(np.clip(upper, *limits)), colour, lw=width)
+    def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
+        y, lower, upper = np.atleast_1d(y, lower, upper)
+        ax.hlines(y, *on_axis(np.clip([lower, upper], *limits), ratios), colour, lw=width)
         for beyond, end, arrow in zip(
-            (lower < limits[0], upper > limits[1]), limits, "<>", strict=True
+            (lower < limits[0], upper > limits[1]), on_axis(limits, ratios), "<>", strict=True
         ):
             if beyond.any():
-                x = np.full(beyond.sum(), at(end))
-                ax.plot(x, rows[beyond], arrow, color=colour, ms=2.5 + width, clip_on=False)
+                x = np.full(beyond.sum(), end)
+                ax.plot(x, y[beyond], arrow, color=colour, ms=2.5 + width, clip_on=False)
 
     if ratios:
-        _log_axis(ax, limits)
+        log_axis(ax, limits)
     if limits[0] < 0 < limits[1]:
-        ax.axvline(at(0.0), color=FAINT, lw=0.7, zorder=0)
-    rows = np.flatnonzero(~np.isnan(centre))
-    intervals(rows, lower[rows], upper[rows], INK, 0.8 * weight)
-    precision = (upper - lower)[rows] ** -2.0
-    area = weight**2 * (7 + 30 * precision / precision.max(initial=0.0))
-    ax.scatter(at(centre[rows]), rows, area, INK, marker="s", lw=0, zorder=3, label="Reported")
-    if len(panel.fitted):
+        ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)
+    centre, lower, upper = values.T
+    intervals(y, lower, upper, INK, 0.8 * weight)
+    share = np.array([c.weights[row.key] for _, row, c, _ in studies if len(c.weights)])
+    share = share if len(share) == len(y) else (upper - lower) ** -2.0
+    area = weight**2 * (7 + 30 * share / share.max(initial=1e-300))
+    ax.scatter(on_axis(centre, ratios), y, area, INK, marker="s", lw=0, zorder=3, label="Reported")
+    if len(fitted):
         style = {"facecolors": "none", "edgecolors": SECOND, "lw": weight, "zorder": 4}
         ax.scatter(
-            at(panel.fitted[rows]), rows, 34 * weight**2, label="Implied by the model", **style
+            on_axis(fitted, ratios), y, 34 * weight**2, label="Implied by the model", **style
         )
 
-    title, half = shown(panel.term, 26), 0.3 * (min(below.values(), default=0) - len(centre)) * 2
-    for order, (name, (middle, low, high)) in enumerate(panel.summaries.items()):
-        row = below[name]
-        if order:
-            intervals(row, low, high, FAINT if name == "Prior" else ACCENT, 2.0)
+    alone = len({line.coefficient.name for line in lines}) == 1
+    for at, row, own, figures in pooled:
+        overall = row.kind == "summary"
+        if overall and row.key != next(iter(own.summaries)):
+            intervals(at, figures[1], figures[2], FAINT if row.key == "Prior" else ACCENT, 2.0)
             continue
-        ax.fill(
-            at([low, middle, high, middle]),
-            [row, row - half, row, row + half],
-            color=ACCENT,
-            lw=0.5,
-        )
-        ax.axvline(at(middle), color=ACCENT, lw=0.7, ls=":", zorder=0)
-        title += "\n" + _estimate_text(at([middle, low, high]))
-    ax.set_title(title if panel.summaries else f"{title}\n", fontsize=FONT + 0.5)
-    ax.set_xlim(*at(limits))
+        middle, low, high = on_axis(figures, ratios)
+        look = {"ec": ACCENT, "fc": ACCENT if overall else "white", "lw": 0.8}
+        ax.fill([low, middle, high, middle], [at, at - half, at, at + half], **look)
+        if overall and alone:
+            ax.axvline(middle, color=ACCENT, lw=0.7, ls=":", zorder=0)
+    ax.set_xlim(*on_axis(limits, ratios))
     if not ratios:
-        ax.locator_params(axis="x", nbins=4)
         ax.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
         ax.xaxis.get_offset_text().set_fontsize(FONT)
 
 
-def _estimate_text(values: Array) -> str:
-    """Write an estimate and its limits, with digits enough to tell them apart."""
-    decimals = 1 - np.floor(np.log10(np.ptp(values) or 1.0))
+def _estimates(rows: list[Array]) -> list[str]:
+    """Write estimates with their limits, to the digits that the narrowest interval needs."""
+    decimals = 1 - np.floor(np.log10(min(map(np.ptp, rows), default=1.0) or 1.0))
     style = f".{int(max(decimals, 0))}f" if -4 < decimals < 7 else ".2e"
-    return "{} [{}, {}]".format(*(format(value, style) for value in values))
-
-
-def _log_axis(ax: Any, limits: tuple[float, float]) -> None:
-    """Label a logarithmic axis with plain round numbers, however narrow its range."""
-    ticker, decades = optional("matplotlib.ticker", "Plotting"), np.ptp(limits) / np.log(10)
-    ax.set_xscale("log")
-    if decades < 0.7:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
-    else:
-        subs = (1, 2, 5) if decades < 1.6 else (1,)
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=subs, numticks=4 if decades > 3 else 9))
-    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    return [
+        "{} [{}, {}]".format(*(format(v, ".1e" if abs(v) > 1e7 else style) for v in values))
+        for values in rows
+    ]

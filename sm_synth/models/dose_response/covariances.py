@@ -19,6 +19,7 @@ from sm_synth.text import cells
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
 _AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
+_CITATIONS = {"greenland": "Greenland and Longnecker 1992", "hamling": "Hamling et al. 2008"}
 _ASSUMED = {
     "given": "The covariances of {} are those of the table.",
     "spread": "For the correlations in {}, the outcome is taken to have one SD in all categories.",
@@ -50,6 +51,12 @@ def within_covariances(table: DoseTable, method: str) -> tuple[list[Array], list
     if any(assumed[how] for how in ("counts", "odds", "time", "rare")):
         notes.insert(0, f"The correlations within studies follow the method of {_AUTHORS[method]}.")
     return covariances, notes
+
+
+def method_cited(notes: list[str]) -> str | None:
+    """Cite the method that gave any study its correlations, as these `notes` name it."""
+    used = (name for name, authors in _AUTHORS.items() if any(authors in note for note in notes))
+    return next((_CITATIONS[name] for name in used), None)
 
 
 def _of_study(table: DoseTable, study: str, rows: Index, method: str) -> tuple[Array, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -13,12 +14,14 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.results import tests_section
-from sm_synth.errors import Caution, InputError
+from sm_synth.base.results import Figures, tests_section
+from sm_synth.errors import Caution, InputError, counted
+from sm_synth.models.dose_response.covariances import method_cited
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
+from sm_synth.report.methods import joined
 from sm_synth.report.summary import Section
 
 
@@ -71,6 +74,7 @@ class DoseResponseResults(BlockResults):
         """``(QE - df) / QE``, from 0 to 1. It is of the whole curve, so the same for every term."""
         return super().i2
 
+    @property
     def _qe_by_column(self) -> list[QTest]:
         return [self.qe] * len(self._columns)
 
@@ -246,6 +250,26 @@ class DoseResponseResults(BlockResults):
             level=f"{100 * (1 - alpha):g}% CI",
         )
         return plot_curve(curve, ax)
+
+    def _method_sentences(self) -> Iterator[str]:
+        problem = self._problem
+        what = "mean difference" if problem.differences else "log ratio"
+        terms = joined([*dict.fromkeys(column.term for column in problem.design.columns)])
+        yield (
+            f"We fitted a one-stage dose-response meta-analysis (Crippa et al. 2019) to "
+            f"{counted(int(self.nobs), what)} from {counted(self.k_studies, 'study', 'studies')}, "
+            f"with the curve given by {terms}."
+        )
+        if self.method != "wls" and (cited := method_cited(problem.covariance_notes)):
+            yield f"Covariances that a study did not report were derived from its counts ({cited})."
+        yield from self._moderator_sentences()
+        yield from self._fit_sentences()
+        if self.nonlinearity.df:
+            yield "Departure from a straight line was assessed by a Wald test."
+
+    def _figures(self) -> Figures:
+        curve: Figures = {"The pooled curve, and each study's categories.": self.plot_curve}
+        return curve | (super()._figures() if len(self._columns) == 1 else {})
 
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem

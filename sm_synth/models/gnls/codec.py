@@ -77,7 +77,11 @@ _PROBLEM = Layout(
     individuals=Layout(
         _individuals, "columns offset per_person outcome status", populations=_POPULATION
     ),
-    balance=Layout(Balance, "variables own eligible effective before sd printed after"),
+    balance=Layout(
+        Balance,
+        "variables own eligible effective before sd printed after spread_before spread_after "
+        "weights",
+    ),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "baselines fitted se shown_se")
 _AGREEMENT = Layout(Agreement, "study_qe", tests=Q_TEST)
@@ -197,10 +201,14 @@ def _from_format_1(record: Record) -> Record:
 
 
 def from_format_2(record: Record) -> Record:
-    """Name each model's design, and leave empty what only an adaptive fit has or needs."""
+    """Name each model's design, and leave empty what that format did not hold."""
     problem, rows = record["problem"], record["problem"]["individuals"]
     usual = kind_of(problem["link"]).usual_design
+    k, v = problem["balance"]["after"].shape
+    shapes = {"spread_before": (v, 4), "spread_after": (k, v, 4), "weights": (k, 5)}
     added = {
+        "balance": problem["balance"]
+        | {name: np.full(own, np.nan) for name, own in shapes.items()},
         "models": [
             model | {"design": CASE_CONTROL if model["case_control"] else usual}
             for model in problem["models"]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from sm_synth.base import meta_notes
-from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.inference import Inference, QTest, p_text
 from sm_synth.errors import Caution, Finding, Routine, listing, studies_named
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.problem import Problem
@@ -44,14 +44,10 @@ def doubts(problem: Problem, inference: Inference, qe: QTest | None) -> Iterator
 def _disagreement(qe: QTest, inference: Inference) -> str:
     scaling = " cov_type='scaled' only widens the intervals." * (inference.cov_type != "scaled")
     return Caution(
-        f"QE shows that one model does not explain every study (p {_pvalue(qe.pvalue)}), so the "
+        f"QE shows that one model does not explain every study ({p_text(qe.pvalue)}), so the "
         "estimates may be far off. Look in study_fit for a wrong unit or coding, and use "
         f'fit("adaptive"), which lets the studies differ.{scaling}'
     )
-
-
-def _pvalue(value: float) -> str:
-    return "< 0.001" if value < 0.001 else f"= {value:.3f}"
 
 
 def fit_notes(
@@ -185,7 +181,7 @@ def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[str]:
         yield (
             Caution(
                 "Taken together, the papers differ from the reference "
-                f"(p {_pvalue(borrowing.difference.pvalue)}), and count for less because of that."
+                f"({p_text(borrowing.difference.pvalue)}), and count for less because of that."
             )
         )
     elif not (outliers | doubted).any():

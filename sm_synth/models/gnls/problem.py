@@ -21,6 +21,7 @@ EVENTS = "events / n"
 #: The link of a Cox model, beside those of `sm_synth.numerics.families`.
 COX = "cox"
 FOLLOW_UP = "follow-up"
+PERCENTILES = np.array([5, 25, 75, 95])
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,10 @@ class Balance:
         In the whole reference.
     printed, after : ndarray, (k, v)
         In the study, or NaN, and in the weighted reference.
+    spread_before, spread_after : ndarray, (v, 4) and (k, v, 4)
+        The `PERCENTILES` of a variable that has more than two values, or NaN.
+    weights : ndarray, (k, 5)
+        Those of the eligible rows' weights, which average 1, and the largest.
     """
 
     variables: list[str]
@@ -131,10 +136,13 @@ class Balance:
     sd: Array
     printed: Array
     after: Array
+    spread_before: Array
+    spread_after: Array
+    weights: Array
 
     def take(self, studies: Index | Mask) -> Balance:
         """Return the balance of some studies."""
-        by_study = ("own", "eligible", "effective", "printed", "after")
+        by_study = ("own", "eligible", "effective", "printed", "after", "spread_after", "weights")
         return replace(self, **{name: getattr(self, name)[studies] for name in by_study})
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,19 +12,20 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import tests_section
+from sm_synth.base.results import MOST_DRAWN, Figures, tests_section
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit, refit
+from sm_synth.models.gnls.methods import sentences
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.borrowing import plot_borrowing
-from sm_synth.report.populations import plot_populations
+from sm_synth.report.populations import Overlap, Weights, plot_populations
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import select
@@ -217,26 +218,38 @@ class ProjectedResults(MetaResults):
     def plot_populations(
         self, variables: str | Sequence[str] | None = None, *, ax: Any = None
     ) -> Any:
-        """Set each study's means beside the reference's, before and after it is weighted.
+        """Show how far the reference overlaps each study's population, and how it is weighted.
+
+        Grey bands are the whole reference, and bars the reference as weighted for each study. The
+        last panel shows the weights. A few large ones mean that the overlap is poor.
 
         Parameters
         ----------
         variables : str or list of str, optional
             The default is every variable of the characteristics and of the entry criteria.
         ax : matplotlib Axes or a list of them, optional
-            One for each variable.
+            One for each variable, and one more for the weights if they are wanted.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        own = self._problem.balance
-        if not own.variables:
+        own = self._problem.balance.take(np.arange(k := self._problem.papers))
+        if not (names := own.variables):
             raise InputError("No study has characteristics, or an eligibility in numbers, to show.")
-        names, k = own.variables, self._problem.papers
-        which = select(variables, names, names, [parse_label(name).key for name in names])
-        figures = own.before[which], own.after[:k, which], own.printed[:k, which]
-        return plot_populations(self._studies[:k], [names[j] for j in which], *figures, ax)
+        variables_shown = [
+            Overlap(
+                names[j],
+                own.before[j],
+                own.spread_before[j],
+                own.printed[:, j],
+                own.after[:, j],
+                own.spread_after[:, j],
+            )
+            for j in select(variables, names, names, [parse_label(name).key for name in names])
+        ]
+        weights = Weights(own.weights, own.eligible, own.effective)
+        return plot_populations(self._studies[:k], variables_shown, weights, ax)
 
     def _held_out(
         self, folds: int, seed: int, times: list[float], n_jobs: int | None, progress: bool | None
@@ -257,6 +270,7 @@ class ProjectedResults(MetaResults):
     def _qe_shares(self) -> Array:
         return self._agreement.study_qe / (self.qe.statistic or np.nan)
 
+    @property
     def _qe_by_column(self) -> list[QTest]:
         return self._agreement.tests[2:]
 
@@ -327,6 +341,19 @@ class ProjectedResults(MetaResults):
             return self._new_study(Z, variance, df)
         spare = problem.reference_rows - len(self._names)
         return {"obs": (variance + problem.residual_variance, np.minimum(df, spare))}
+
+    def _method_sentences(self) -> Iterator[str]:
+        return sentences(self._problem, self._settings, self._fit_sentences())
+
+    def _figures(self) -> Figures:
+        figures: Figures = {}
+        if self._borrowing:
+            caption = "Each coefficient from the reference alone, the papers alone, and both."
+            figures[caption] = self.plot_borrowing
+        if self._problem.balance.variables:
+            caption = "How the reference overlaps each study's population, and its weights."
+            figures[caption] = self.plot_populations if self.k_studies <= MOST_DRAWN else None
+        return figures | super()._figures()
 
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.results import SynthResults
-from sm_synth.errors import InputError, choice, listing, optional, significance, warn
+from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
+from sm_synth.errors import InputError, choice, counted, listing, optional, significance, warn
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.forest import Forest, Panel, plot_forest
+from sm_synth.report.forest import Coefficient, Forest, plot_forest
+from sm_synth.report.methods import joined
 from sm_synth.report.summary import Section, limit_names
 from sm_synth.report.trace import plot_trace
 from sm_synth.terms.levels import level_name
@@ -283,7 +284,7 @@ class HierarchicalBayesResults(SynthResults):
         rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
         rows["Prior"] = figures(kept["prior_params"][None])
         panels = [
-            Panel(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
+            Coefficient(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
             for j in self.model._select(terms)
         ]
         interval = f"{100 * (1 - alpha):g}% posterior"
@@ -327,6 +328,34 @@ class HierarchicalBayesResults(SynthResults):
             del posterior["w"]
         given = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(given, coords=coords, dims=dims)
+
+    def _method_sentences(self) -> Iterator[str]:
+        problem, (chains, draws) = self._problem, self._kept["w"].shape
+        yield (
+            f"We estimated the regression of {joined(problem.outcome.names)} on "
+            f"{joined(problem.design.names[1:])} from {self.nobs:,} observations in "
+            f"{counted(self.k_studies, 'study', 'studies')}, by a hierarchical Bayesian model in "
+            "which a study may lack some variables (Dominici et al. 1997)."
+        )
+        given = [name for name in "mMgGaDw" if name in problem.prior]
+        yield (
+            f"The hyperparameters {joined(given)} were specified, and any others had weak defaults "
+            "on the scale of the data."
+            if given
+            else "The priors were weak, on the scale of the data."
+        )
+        yield (
+            f"Estimates are posterior means and intervals are posterior quantiles, from "
+            f"{counted(chains, 'Markov chain')} of {draws:,} draws; the largest R-hat was "
+            f"{self._diagnostics['r_hat'].max():.3f}."
+        )
+
+    def _figures(self) -> Figures:
+        posterior = self.plot_posterior if self.k_studies <= MOST_DRAWN else None
+        return {
+            "Each study's coefficients, and the overall ones.": posterior,
+            "The chains.": self.plot_trace,
+        }
 
     def _facts(self) -> list[tuple[str, str]]:
         (chains, draws), w = self._kept["w"].shape, self._problem.prior.get("w")

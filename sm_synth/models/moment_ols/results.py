@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.models.moment_ols.estimate import sums_of_squares
 from sm_synth.numerics.linalg import Array
+from sm_synth.report.methods import joined
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
@@ -83,6 +86,23 @@ class MomentOLSResults(SynthResults):
         self, Z: Array, variance: Array, df: Array
     ) -> dict[str, tuple[Array, Array]]:
         return {"obs": (variance + self.scale, df)}
+
+    def _method_sentences(self) -> Iterator[str]:
+        problem = self._problem
+        known = {"means": problem.mean, "standard deviations": problem.sd}
+        given = [name for name, values in known.items() if values is not None]
+        given.append("correlations" if problem.corr_cov is None else "pooled correlations")
+        yield (
+            f"We computed the least-squares regression of {self.model.endog_names} on "
+            f"{joined(self._predictors)} from the {joined(given)} of {self.nobs:,.0f} observations "
+            "(Bagos and Adam 2015)."
+        )
+        if problem.sd is None:
+            yield "The coefficients are standardised."
+        if problem.corr_cov is None:
+            yield "Standard errors are classical, and assume errors of constant variance."
+        else:
+            yield "Standard errors carry the uncertainty of the pooling, by the delta method."
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import QTest
-from sm_synth.errors import introduced
+from sm_synth.base.storage import File
+from sm_synth.errors import counted, introduced
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.numerics.linalg import Index
+from sm_synth.report.methods import joined, methods_text
 from sm_synth.report.summary import Summary
 
 
@@ -74,3 +76,28 @@ class PooledCorrelations(Moments):
         statsmodels.iolib.summary.Summary
         """
         return self.results.summary("correlation", title="Pooled correlations", alpha=alpha)
+
+    def methods(self) -> str:
+        """Write a paragraph on the methods, for a paper, as every result does.
+
+        Returns
+        -------
+        str
+        """
+        fit = self.results
+        start = (
+            f"We pooled {counted(int(fit.nobs), 'correlation')} among {joined(self._names)} from "
+            f"{counted(fit.k_studies, 'study', 'studies')}, untransformed and with their "
+            "large-sample covariances under normality (Olkin and Siotani 1976)."
+        )
+        return methods_text([start, *fit._fit_sentences()], fit.notes, fit.converged)
+
+    def report(self, path: File) -> None:
+        """Write one HTML file, as every result does.
+
+        Parameters
+        ----------
+        path : path or open binary file
+        """
+        report = self.results._report("correlation", None, "Pooled correlations", 0.05)
+        self.results._write_report(path, report, self.methods())

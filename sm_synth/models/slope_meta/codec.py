@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from sm_synth.base.moderators import Parameters
 from sm_synth.base.records import (
     DESIGN,
@@ -18,6 +20,7 @@ from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
+from sm_synth.models.slope_meta.study_columns import StudyColumns
 
 _PROBLEM = Layout(
     Problem,
@@ -30,11 +33,12 @@ _PARAMETERS = Layout(Parameters, "names terms column feature values holds")
 
 
 def _write(result: SlopeMetaResults) -> Record:
-    parameters = result._problem.parameters
+    parameters, columns = result._problem.parameters, result._problem.study_columns
     problem = {
         **_PROBLEM.write(result._problem),
         "parameters": _PARAMETERS.write(parameters),
         "moderators": [DESIGN.write(design) for design in parameters.designs],
+        "study_columns": columns and columns(),
     }
     return {**write_meta_result(result, problem), "omega_by_level": result._omega_by_level}
 
@@ -43,8 +47,11 @@ def _read(record: Record) -> SlopeMetaResults:
     problem = record["problem"]
     designs = [DESIGN.read(design) for design in problem["moderators"]]
     parameters = _PARAMETERS.read(problem["parameters"], designs=designs)
+    saved = problem.get("study_columns")  # formats 1 and 2 have none
+    columns: StudyColumns | None = None if saved is None else partial(list, saved)
+    whole = _PROBLEM.read(problem, parameters=parameters, study_columns=columns)
     return SlopeMetaResults(
-        read_model(SlopeMeta, _PROBLEM.read(problem, parameters=parameters), record),
+        read_model(SlopeMeta, whole, record),
         INFERENCE.read(record["inference"]),
         OPTIONS.read(record["options"]),
         META_FIT.read(record["fit"]),

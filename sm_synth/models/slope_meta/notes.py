@@ -61,4 +61,4 @@ def of_method(problem: Problem, method: str) -> Iterator[str]:
     else:
         yield from problem.covariance_notes
     if method == "pooled_mse":
-        yield "method='pooled_mse' assumes one residual variance for all studies."
+        yield "All studies are assumed to have one residual variance."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
 from sm_synth.models.slope_meta.model_correlations import between_models
 from sm_synth.models.slope_meta.moderators import features_of, uses_level
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.study_columns import study_columns
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
@@ -101,6 +103,7 @@ def prepare(
         covariance_notes=[*within.notes, *shared],
         hierarchy=hierarchy,
         description=description_of(aligned.meaning),
+        study_columns=partial(study_columns, table),
     )
     refuse(
         f"The parameter {parameters.names[j]!r} is not identified: among the "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,8 +12,9 @@ from sm_synth.base.block_fit import STUDY, BlockProblem
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, listing, place, refuse
-from sm_synth.evidence.description import Description
+from sm_synth.evidence.description import Description, some_described
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
+from sm_synth.models.slope_meta.study_columns import StudyColumns, some_columns
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, outer
 from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.mixed.nesting import Nesting
@@ -66,6 +67,7 @@ class Problem(BlockProblem):
     covariance_notes: list[str]
     hierarchy: Hierarchy | None
     description: Description | None = None
+    study_columns: StudyColumns | None = None
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -215,4 +217,6 @@ class Problem(BlockProblem):
             mse=self.mse[studies],
             model_size=self.model_size[studies],
             hierarchy=self.hierarchy and self.hierarchy.subset(studies, columns),
+            description=self.description and partial(some_described, self.description, studies),
+            study_columns=self.study_columns and partial(some_columns, self.study_columns, studies),
         )

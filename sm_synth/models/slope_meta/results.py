@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +14,23 @@ from scipy.linalg import block_diag
 from sm_synth.base.block_fit import STUDY, estimate
 from sm_synth.base.block_results import BlockResults, findings, qe_of
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.meta_results import ByStudy, MetaFit, Options
+from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
-from sm_synth.errors import warn
+from sm_synth.base.results import Figures
+from sm_synth.errors import InputError, counted, listing, significance, warn
 from sm_synth.evidence.links import gives_ratios
 from sm_synth.models.slope_meta.clusters import cluster_means
+from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
+from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
+from sm_synth.numerics.progress import fitting
+from sm_synth.report.funnel import plot_funnel
+from sm_synth.report.methods import joined
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
@@ -109,6 +118,7 @@ class SlopeMetaResults(BlockResults):
         part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
         return qe_of(part.blocks_for(self.method))
 
+    @cached_property
     def _qe_by_column(self) -> list[QTest]:
         return [self._qe_of(row) for row in np.eye(len(self._columns), dtype=bool)]
 
@@ -122,6 +132,132 @@ class SlopeMetaResults(BlockResults):
     @property
     def _omega(self) -> Array:
         return block_diag(*self._omega_by_level)
+
+    def subgroups(self, column: str, *, alpha: float = 0.05) -> Subgroups:
+        """Fit each subgroup of studies as this model was fitted, and test whether they differ.
+
+        Each subgroup has its own between-study covariance. The test is Wald's chi-squared or,
+        where the fit uses t, an F test that allows for each subgroup's degrees of freedom.
+
+        Parameters
+        ----------
+        column : str
+            A column of the table, such as ``"region"``. With nested estimates, it must not
+            differ within a study or an outermost group.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        Subgroups
+            ``table`` has a row for each subgroup and term, and ``test`` is the test between them.
+        """
+        with fitting():
+            return subgroups(
+                self._problem,
+                column,
+                lambda part: self._of_fit(self.model._of(part), self._options),
+                significance(alpha),
+            )
+
+    def _split(self, column: str, alpha: float) -> Split:
+        found, cluster = self.subgroups(column, alpha=alpha), self._problem.cluster
+        header, chosen = members(self._problem, column)
+        names = {own: own if isinstance(own, str) else f"{header} {own:g}" for own in chosen}
+        return Split(
+            {names[own]: np.unique(cluster[rows]) for own, rows in chosen.items()},
+            {names[own]: fit for own, fit in found.fits.items()},
+            found.term_tests,
+        )
+
+    def funnel_test(self, term: str | None = None, method: str = "regression") -> FunnelTest:
+        """Test whether a term's estimates depend on their standard errors.
+
+        Publication bias makes them do so, but so does any real difference between small and large
+        studies. With under ten studies the test is weak, and warns.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed if the model has several slopes.
+        method : {"regression", "egger"}
+            ``regression`` fits the term alone, with this fit's method, moderators, levels and
+            ``cov_type``, and the standard error as one more moderator. ``egger`` is the
+            classical weighted regression, which takes no nested estimates.
+
+        Returns
+        -------
+        FunnelTest
+            With ``statistic`` and ``pvalue``.
+        """
+        return funnel_test(self._problem, self._options, term, method)
+
+    def plot_funnel(self, term: str | None = None, *, ratios: bool = False, ax: Any = None) -> Any:
+        """Plot a term's estimates against their standard errors, on contours of significance.
+
+        Studies that are missing from between the grey bands suggest publication bias. Estimates
+        of one study or group are joined by a line.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed if the model has several slopes.
+        ratios : bool
+            Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if ratios and (reason := self._ratios_refused()):
+            raise InputError(reason)
+        problem, j = self._problem, one_column(self._problem, term)
+        name, seen, own = self._columns[j], problem.blocks.seen[:, j], problem.parameters
+        pooled = np.nan if (own.feature[own.column == j] >= 0).any() else self.params[name]
+        figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
+        return plot_funnel(name, *figures, pooled, ratios, ax)
+
+    def tau2_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
+
+        For a model of one term they are by the Q-profile, and otherwise by the profile of the
+        fit's likelihood. Nested estimates are refused.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in `conf_int`. They are NaN
+            for a variance that too few studies bear on.
+        """
+        problem, alpha, q = self._problem, significance(alpha), len(self._columns)
+        if problem.hierarchy is not None:
+            raise InputError(
+                "tau2_conf_int needs independent studies with one model each, and this table has "
+                f"the levels {listing(problem.levels)}."
+            )
+        if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
+            lacks = "likelihood to profile" if self._options.random else "between-study variance"
+            raise InputError(f"method={self.method!r} has no {lacks}. Use method='reml'.")
+        free, limits = problem.free_entries(self.structure), np.full((q, 2), np.nan)
+        omega, reml = self._fit.omega, self._options.restricted
+        for j in np.flatnonzero(free.diagonal()):
+            limits[j] = (
+                q_profile(problem.blocks, alpha)
+                if q == 1
+                else profile_likelihood(problem.blocks, free, omega, int(j), reml=reml, alpha=alpha)
+            )
+        if not limits.any():
+            warn(
+                "The studies agree more closely than their standard errors allow, so no variance "
+                "fits them, and both limits are 0. Check the standard errors."
+            )
+        return pd.DataFrame(limits, index=self._columns)
 
     def _pooled_only(self, name: str) -> Problem:
         if self.method != "pooled_mse":
@@ -201,6 +337,36 @@ class SlopeMetaResults(BlockResults):
             figures = {"units": seen.sum(axis=0), "share (%)": 100 * omega.diagonal() / total}
             sections.append(self._spread(f"Level: {name}", figures, omega))
         return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
+
+    def _method_sentences(self) -> Iterator[str]:
+        problem, several = self._problem, len(self._columns) > 1
+        yield (
+            f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(self._columns)} from "
+            f"{counted(self.k_studies, 'study', 'studies')}, by {'multivariate ' * several}"
+            "meta-analysis (Becker and Wu 2007)."
+        )
+        if problem.hierarchy is not None:
+            nesting = " within ".join(reversed(problem.levels))
+            yield f"The estimates were nested, {nesting}" + (
+                ", with random effects at each level." if self._options.random else "."
+            )
+        yield from self._moderator_sentences()
+        yield from self._fit_sentences()
+
+    @property
+    def _of_ratios(self) -> bool:
+        problem = self._problem
+        measures = problem.description()["measure"] if problem.description else [""]
+        return super()._of_ratios and bool(problem.link or all("ratio" in own for own in measures))
+
+    def _figures(self) -> Figures:
+        figures = super()._figures()
+        reporting = self._problem.reported_by[self._problem.cluster_level].sum(axis=0)
+        for name, count in zip(self._columns, reporting, strict=True):
+            if count >= FEWEST_STUDIES and (name != INTERCEPT or len(self._columns) == 1):
+                caption = f"Funnel plot of {name}, with contours of significance."
+                figures[caption] = partial(self.plot_funnel, name, ratios=self._of_ratios)
+        return figures
 
     def _level_facts(self) -> list[tuple[str, str]]:
         problem = self._problem

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
-from sm_synth.errors import warn
+from sm_synth.errors import counted, warn
+from sm_synth.models.synthesis.estimate import ORDER_STATISTICS
 from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.synthesis import SLOPE
+from sm_synth.report.methods import joined
 
 METHODS = {"zhou": "Zhou et al.", "shr": "Samsa, Hu, Root"}
+_POOLS = {
+    "nobs": "mean, weighted by sample size",
+    "inverse_variance": "mean, weighted by inverse variance",
+    "mean": "mean",
+    "median": "median",
+    "min": "minimum",
+    "max": "maximum",
+}
 
 
 class SynthesisResults(SynthResults):
@@ -62,6 +76,24 @@ class SynthesisResults(SynthResults):
                 "are not known. Give the covariances, reference or moments."
             )
         return {}
+
+    def _method_sentences(self) -> Iterator[str]:
+        problem = self.model._problem
+        yield (
+            f"We estimated the linear regression of {self.model.endog_names} on "
+            f"{joined(problem.variables[1:])} from {counted(int(self.nobs), 'simple regression')} "
+            f"of {counted(self.k_studies, 'study', 'studies')}, by synthesis analysis "
+            f"({'Zhou et al. 2009' if self.method == 'zhou' else 'Samsa et al. 2005'})."
+        )
+        slopes = problem.cell[:, problem.cell[0] == SLOPE]
+        if repeated := np.unique(slopes, axis=1).size < slopes.size:
+            yield f"Repeats of one regression were combined by their {_POOLS[self.pool]}."
+        drawn = repeated and self.pool in ORDER_STATISTICS
+        yield (
+            f"Standard errors are from {'a parametric bootstrap' if drawn else 'the delta method'}"
+            + ", with the outcome's coefficients taken as independent" * (self.cov_type == "paper")
+            + f", and intervals use the {'t' if self.use_t else 'normal'} distribution."
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         return [

@@ -36,10 +36,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Penalty:
-    """The augmented Lagrangian that holds the entries ``Omega[rows, cols]`` at zero.
+    """The augmented Lagrangian that holds the entries ``Omega[rows, cols]`` at `target`.
 
-    It adds ``multiplier @ c + weight * c @ c / 2``, where ``c`` is those entries over
-    `scale`.
+    It adds ``multiplier @ c + weight * c @ c / 2``, where ``c`` is those entries less
+    `target`, over `scale`.
     """
 
     rows: Index
@@ -47,10 +47,11 @@ class Penalty:
     scale: Array
     multiplier: Array
     weight: float
+    target: Array | float = 0.0
 
     def violation(self, factor: Array) -> Array:
         """Return ``c``."""
-        return (factor[self.rows] * factor[self.cols]).sum(axis=1) / self.scale
+        return ((factor[self.rows] * factor[self.cols]).sum(axis=1) - self.target) / self.scale
 
     def jacobian(self, basis: Array) -> Array:
         """Return the change in ``c`` along ``basis (E_ab + E_ba) basis'``, indexed (c, a, b)."""

@@ -107,8 +107,8 @@ def _second_moments(gaps: Array, weights: Array) -> Array:
     return second
 
 
-def weighted_quantile(x: Array, weights: Array, shares: Array) -> Array:
+def weighted_quantile(x: Array, weights: Array, shares: Array, order: Index | None = None) -> Array:
     """Return the least values of `x` that have these shares of the weight at or below them."""
-    order = np.argsort(x)
+    order = np.argsort(x) if order is None else order
     below = np.cumsum(weights[order])
     return x[order[np.searchsorted(below, (shares - 1e-10) * below[-1])]]

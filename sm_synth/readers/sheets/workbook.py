@@ -128,7 +128,7 @@ def _tables(pages: Pages, expected: Expected) -> list[str]:
 
 
 def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
-    notes = []
+    notes: list[str] = []
     if sheet is None:
         tables = _tables(pages, expected) if len(pages) > 1 else list(pages)
         if len(tables) > 1:
@@ -139,9 +139,7 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
-        notes: list[str] = (
-            [Routine(f"The table is the one on the sheet {sheet!r}.")] if len(pages) > 1 else []
-        )
+        notes = [Routine(f"The table is the one on the sheet {sheet!r}.")] if len(pages) > 1 else []
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
     rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)

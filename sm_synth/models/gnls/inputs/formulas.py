@@ -83,10 +83,10 @@ def study_formulas(
         by_list: dict[str, list[str]] = {}
         for name, factors in ignored.items():
             by_list.setdefault(listing(factors, None), []).append(name)
-        lacking = "; ".join(f"{own} (in {listing(names, None)})" for own, names in by_list.items())
+        listed = "; ".join(f"{own} (in {listing(names, None)})" for own, names in by_list.items())
         notes.append(
             Caution(
-                f"The reference lacks {lacking}. Those models are projected without these terms, "
+                f"The reference lacks {listed}. Those models are projected without these terms, "
                 "so any confounding by them is taken for the full model's effects."
             )
         )

@@ -14,7 +14,7 @@ from sm_synth.errors import Caution, InputError, place, refuse, studies_named, w
 from sm_synth.models.gnls.inputs.columns import Pool
 from sm_synth.models.gnls.inputs.criteria import Criteria, Described
 from sm_synth.models.gnls.inputs.reference import Reference
-from sm_synth.models.gnls.problem import Balance
+from sm_synth.models.gnls.problem import PERCENTILES, Balance
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.tilting import (
     BELOW,
@@ -315,6 +315,11 @@ class _Weigher:
                 for w in weights
             ]
         )
+        spread = np.full((len(weights), len(shown), len(PERCENTILES)), np.nan)
+        for j, (_, x) in enumerate(shown.values()):
+            order = np.argsort(x)
+            if np.count_nonzero(np.diff(x[order])) > 1:
+                spread[:, j] = [weighted_quantile(x, w, PERCENTILES / 100, order) for w in weights]
         own = np.append(of_study, 0)
         return Balance(
             variables=[name for name, _ in shown.values()],
@@ -327,7 +332,16 @@ class _Weigher:
                 [[printed.get((i, key), np.nan) for key in shown] for i in range(len(own))]
             ),
             after=means[own],
+            spread_before=spread[0],
+            spread_after=spread[own],
+            weights=np.array([_relative(each.weights) for each in distinct])[own],
         )
+
+
+def _relative(weights: Array | None) -> Array:
+    """Return the percentiles and the largest of the eligible rows' weights, over their mean."""
+    eligible = np.ones(1) if weights is None else weights[weights > 0]
+    return np.percentile(eligible, [*PERCENTILES, 100]) / eligible.mean()
 
 
 def _mean(row: Characteristic) -> float:

@@ -1,0 +1,108 @@
+"""The test that a term's estimates do not depend on their standard errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sm_synth.base import meta_notes
+from sm_synth.base.block_fit import STUDY, estimate, inference_for
+from sm_synth.base.meta_results import Options
+from sm_synth.errors import InputError, choice, counted, listing, warn
+from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.terms.matching import select
+
+FEWEST_STUDIES = 10
+
+
+@dataclass(frozen=True, repr=False)
+class FunnelTest:
+    """What ``funnel_test`` returns.
+
+    Attributes
+    ----------
+    term, method : str
+    statistic : float
+        z or t. It is positive if the less precise studies have the higher estimates.
+    pvalue : float
+    df : float
+        Of t; infinite for z.
+    k_studies : int
+        The independent studies, or outermost groups, that report the term.
+    notes : list of str
+    """
+
+    term: str
+    method: str
+    statistic: float
+    pvalue: float
+    df: float
+    k_studies: int
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        name = "z" if np.isinf(self.df) else f"t({self.df:.4g})"
+        figures = f"{name} = {self.statistic:.3f}, p = {self.pvalue:.3g}"
+        return "\n".join(
+            [f"Funnel asymmetry of {self.term} ({self.method}): {figures}", *self.notes]
+        )
+
+
+def one_column(problem: Problem, term: object) -> int:
+    """Return the column that `term` names. None stands for the only slope."""
+    design = problem.design
+    found = select(term, design.names, [column.term for column in design.columns], design.keys)
+    if term is None:
+        found = [j for j in found if design.keys[j]] or found
+    if len(found) != 1:
+        names = [design.names[j] for j in found]
+        raise InputError(f"A funnel is of one coefficient. Give term, as one of {listing(names)}.")
+    return found[0]
+
+
+def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
+    """Add the standard error to the moderators of one term, which is fitted alone."""
+    method, column = choice("method", method, ("regression", "egger")), one_column(problem, term)
+    name, unit = problem.design.names[column], problem.levels[problem.cluster_level]
+    if method == "egger":
+        if problem.hierarchy is not None:
+            raise InputError(
+                "method='egger' needs independent estimates, and this table has the levels "
+                f"{listing(problem.levels)}. Use method='regression', which allows for them."
+            )
+        options = replace(options, method="fixed", cov_type="KH", use_t=True)
+    alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
+    own, count = alone.parameters, len(set(alone.cluster))
+    units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
+    se = np.sqrt(alone.cov[:, 0])
+    with_se = replace(
+        own,
+        names=[*own.names, "se"],
+        terms=[*own.terms, "se"],
+        column=np.append(own.column, 0),
+        feature=np.append(own.feature, own.feature.max() + 1),
+        values=np.hstack([own.values, se / se.mean()]),
+    )
+    alone = replace(alone, parameters=with_se)
+    if count < 3 or alone.blocks.df_resid < 1:
+        raise InputError(f"With {units} of {name!r}, there are too few for a funnel test.")
+    if alone.unidentified():
+        raise InputError(
+            f"The standard errors of {name!r} are all equal, or follow from the moderators, so "
+            "there is no funnel to test."
+        )
+    fitted, notes = estimate(alone, options), []
+    inference, last = inference_for(alone, options, fitted), np.eye(len(with_se.names))[-1:]
+    test, df = inference.t_test(last, np.zeros(1)), inference.row_df(last)[0]
+    if not fitted.between.converged:
+        notes.append(meta_notes.not_converged("Raise maxiter in fit."))
+    if count < FEWEST_STUDIES:
+        notes.append(
+            warn(
+                f"With only {units} of {name!r}, the funnel test is weak: a large p-value does not "
+                f"show that the funnel is symmetric. It needs at least {FEWEST_STUDIES}."
+            )
+        )
+    statistic, pvalue = (float(np.squeeze(value)) for value in (test.statistic, test.pvalue))
+    return FunnelTest(name, method, statistic, pvalue, float(df), count, notes)
