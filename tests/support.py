@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import textwrap
+from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -118,3 +119,20 @@ def assert_five(res, name=None):
     """Check a fit of `FIVE` against metafor's rma(yi, sei = sei, method = "REML")."""
     assert [*res.params, *res.bse] == pytest.approx([0.8927, 0.1309], abs=1e-4)
     assert name is None or list(res.params.index) == [name]
+
+
+class Page(HTMLParser):
+    """A result's report, as its tags, its links and its text."""
+
+    def __init__(self, result):
+        super().__init__()
+        self.tags, self.links, self.text, file = [], [], "", io.BytesIO()
+        result.report(file)
+        self.feed(file.getvalue().decode())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data

@@ -24,7 +24,7 @@ import numpy as np
 from sm_synth.errors import Caution, Finding, InputError, Routine
 
 FORMAT_VERSION = 3
-_NOTE_KINDS = {"caution": Caution, "finding": Finding, "routine": Routine}
+_NOTE_KINDS: dict[str, type[str]] = {"c": Caution, "f": Finding, "a": str, "r": Routine}
 _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]
@@ -58,10 +58,9 @@ CODECS: dict[str, Codec] = {}
 def encode(kind: str, result: object) -> str:
     """Write a result as the text that `restore` takes."""
     record = {"format": FORMAT_VERSION, "kind": kind, **CODECS[kind].write(result)}
-    record["note_kinds"] = {
-        name: [note for notes in _notes_in(record) for note in notes if type(note) is of_note]
-        for name, of_note in _NOTE_KINDS.items()
-    }
+    letters = {of_note: letter for letter, of_note in _NOTE_KINDS.items()}
+    notes = (note for listed in _notes_in(record) for note in listed)
+    record["note_kinds"] = "".join(letters.get(type(note), "a") for note in notes)
     return json.dumps(record, default=_plain)
 
 
@@ -74,10 +73,9 @@ def restore(text: str) -> Any:
                 f"This result ({record['kind']}, format {record['format']}) was saved by a later "
                 "release of sm_synth. Upgrade to open it."
             )
-        codec, listed = CODECS[record["kind"]], record.get("note_kinds", {})
-        kinds = {note: _NOTE_KINDS[name](note) for name in listed for note in listed[name]}
+        codec, letters = CODECS[record["kind"]], iter(record.get("note_kinds", ""))
         for notes in _notes_in(record):
-            notes[:] = [kinds.get(note, note) for note in notes]
+            notes[:] = [_NOTE_KINDS[next(letters, "a")](note) for note in notes]
         for version in sorted(codec.upgrades):
             if version >= record["format"]:
                 record = codec.upgrades[version](record)

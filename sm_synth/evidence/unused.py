@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, Routine, listing, warn
+from sm_synth.errors import InputError, listing, warn
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
@@ -84,7 +84,7 @@ def heed(
     ]
     notes = [warn(note) for note in notes]
     if names := [*columns, *ignored]:
-        notes.append(Routine(f"These columns are not used: {listing(names, 30)}."))
+        notes.append(f"These columns are not used: {listing(names, 30)}.")
     return notes
 
 

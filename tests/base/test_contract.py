@@ -5,6 +5,8 @@ import functools
 import io
 import pickle
 import pickletools
+import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -16,8 +18,10 @@ from scipy import stats
 from statsmodels.base.model import Model, Results
 from statsmodels.iolib import summary, summary2
 
+from sm_synth.errors import Routine
+from sm_synth.report.methods import REFERENCES
 from tests.base.cases import all_cases
-from tests.support import refused
+from tests.support import Page, refused
 
 CASES = all_cases()
 
@@ -138,7 +142,8 @@ def test_summaries_print_every_parameter_and_note(res):
     assert isinstance(res.summary2(), summary2.Summary)
     for printed in (res.summary(), res.summary2()):
         text = " ".join(str(printed).split())
-        for part in (*res.params.index, *res.notes, res.model.endog_names):
+        notes = [note for note in res.notes if not isinstance(note, Routine)]
+        for part in (*res.params.index, *notes, res.model.endog_names):
             assert "".join(part.split()) in text.replace(" ", "")
         assert "<table" in printed._repr_html_()
         assert r"\begin{tabular}" in printed.as_latex()
@@ -259,3 +264,16 @@ def test_editing_what_a_result_returned_changes_nothing(res):
     for returned in (res.bse, res.cov_params(), res.conf_int()):
         returned.iloc[:] = 0.0
     assert str(res.summary()) == before
+
+
+def test_methods_cite_their_references_and_a_report_needs_no_row(res, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    paragraph, references = res.methods().split("\n\nReferences\n")
+    cited = re.findall(r"[A-Z]\w+ (?:and \w+ |et al\. )?\d{4}(?=\))", paragraph)
+    assert {REFERENCES[own] for own in cited} == set(references.splitlines())
+    page, saved = Page(res), pickle.loads(pickle.dumps(res))
+    assert all(words in page.text for words in [paragraph, *res.params.index, *res.notes])
+    assert "img" not in page.tags
+    assert ("pip install matplotlib" in page.text) == bool(res._figures())
+    saved.remove_data()
+    assert Page(saved).text == page.text

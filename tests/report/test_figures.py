@@ -160,6 +160,7 @@ def test_ratios_are_the_exponents_in_the_units_asked(diabetes):
     ("call", "message"),
     [
         (lambda res: res.plot_forest("sess"), "no term 'sess'"),
+        (lambda res: cases.diabetes()().plot_forest(by="year"), "SlopeMeta has"),
         (lambda res: res.plot_forest(1), "no term 1"),
         (lambda res: cases.diabetes()().ratios(per=10), "units by term"),
         (lambda res: res.plot_forest(ax=pyplot.gca()), "3 panels"),
@@ -181,3 +182,56 @@ def test_without_matplotlib_the_error_says_what_to_install(schools, monkeypatch,
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         getattr(schools, method)()
+
+
+def texts(ax):
+    return [own.get_text() for own in ax.texts]
+
+
+def test_a_forest_of_one_term_has_columns_and_subgroups():
+    table = sy.datasets.load("school_calendars").head(8).assign(side=list("ba") * 4)
+    res = sy.SlopeMeta(table).fit()
+    (ax,) = res.plot_forest(by="side", per={"d": -10}).axes
+    assert rows(ax) == [*"a2468", "Subtotal", *"b1357", "Subtotal", "Pooled", "New study"]
+    order, written = [1, 3, 5, 7, 0, 2, 4, 6], texts(ax)
+    np.testing.assert_allclose(marks(ax, "Reported")[:, 0], -10 * table.coef[order])
+    weights = 1 / (table["var"] + res.cov_re.iloc[0, 0])
+    assert [t for t in written if t.endswith("%")] == [
+        f"{w:.1%}" for w in weights[order] / weights.sum()
+    ]
+    assert "2.2 [-4.5, 8.9]" in written  # -10 times -0.22, with a variance of 0.118
+    split = res.subgroups("side")
+    limits = -10 * split.table.loc[("a", "d"), ["ci_upper", "ci_lower"]]
+    np.testing.assert_allclose(diamond(ax)[[0, 2]], limits)
+    assert f"= {100 * res.cov_re.iloc[0, 0]:.3g}, I" in written[-1]
+    assert f"Between subgroups: Q = {split.test.statistic:.2f} on 1 df" in written[-1]
+
+
+def test_the_weights_of_groups_equal_metafor():
+    # metafor 3.8: weights(rma.mv(random=~1|district/study), type="rowsum"), summed by district.
+    res = sy.SlopeMeta(sy.datasets.load("school_calendars"), groups="district").fit()
+    weights = [text for text in texts(res.plot_forest().axes[0]) if text.endswith("%")]
+    assert weights[:4] == ["6.8%", "9.2%", "8.5%", "9.5%"]
+    (ax,) = res.plot_funnel().axes
+    assert len(ax.lines) == 2 + 11  # the pooled value, its funnel, and a line for each district
+
+
+def test_categories_share_a_panel_unless_each_has_its_axes():
+    res = cases.rich(method="fixed")()
+    (ax,) = res.plot_forest("C(g)").axes
+    assert len(marks(ax, "Reported")) == 2 * res.k_studies
+    assert texts(ax)[1:3] == ["b", "c"]
+    axes = pyplot.subplots(1, 2)[1]
+    res.plot_forest("C(g)", ax=axes)
+    assert [own.get_title()[:9] for own in axes] == ["C(g)[T.b]", "C(g)[T.c]"]
+    with pytest.raises(sy.InputError, match="not reported as an amount"):
+        res.plot_forest(per={"C(g)": 10})
+
+
+def test_a_funnel_has_the_estimates_and_contours_about_zero(schools):
+    table = sy.datasets.load("hsb_schools").query("term == 'ses'")
+    (ax,) = schools.plot_funnel("ses").axes
+    np.testing.assert_allclose(marks(ax, "Reported").T, [table.coef, table["cov[ses]"] ** 0.5])
+    slopes = [np.divide(*patch.get_xy()[2]) for patch in ax.patches]
+    np.testing.assert_allclose(slopes, stats.norm.isf([0.005, 0.025, 0.05]))
+    assert ax.yaxis_inverted()

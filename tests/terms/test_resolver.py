@@ -150,7 +150,8 @@ def test_spellings_of_one_term_count_as_one_in_gnls():
         "y ~ g + np.log(w) + x", table.drop(columns="formula"), reference=REFERENCE
     ).fit()
     assert res.summary2().tables[3]["studies"].tolist() == [5, 5, 5, 5, 1]
-    assert [ax.get_title().split()[0] for ax in res.plot_forest().axes] == list(res.params.index)
+    titles = [ax.get_title().split()[0] for ax in res.plot_forest().axes]
+    assert titles == ["Intercept", "g", "np.log(w)", "x"]
 
 
 @misfitting

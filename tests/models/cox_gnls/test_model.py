@@ -39,7 +39,7 @@ def test_with_the_full_model_in_every_study_it_is_slope_meta(method):
     assert_allclose([res.params, res.bse], [wanted.params, wanted.bse], rtol=1e-5)
     assert_allclose(res.ratios(), wanted.ratios(), rtol=1e-4)
     assert res.qe.statistic == pytest.approx(wanted.qe.statistic)
-    assert len(res.plot_forest(ratios=True).axes) == 4
+    assert len(res.plot_forest(ratios=True).axes) == 3
 
 
 def test_the_references_fit_and_baseline_are_phregs_with_ties(alone):

@@ -71,7 +71,14 @@ def test_a_tilted_population_is_recovered_from_its_baseline_table():
     assert (found.largest_difference, found.variable) == (pytest.approx(wanted), "Age (years)")
     assert noted(res, "no characteristics", "'Whole'")
     assert fit(WHOLE, lee).qe.pvalue < 1e-6
-    before, after, printed = res.plot_populations("BMI").axes[0].lines
+    overlap, weights = res.plot_populations("BMI").axes
+    before, after, printed = overlap.lines
+    whole, weighted = np.array(overlap.collections[1].get_segments())[:, :, 0]
+    assert_allclose(whole, np.quantile(ROWS.bmi, [0.25, 0.75], method="inverted_cdf"))
+    assert weighted.mean() < whole.mean() - 0.5  # the study's people are leaner
+    assert (
+        weights.texts[-1].get_text().startswith(f"{res.populations.effective_rows.iloc[1]:,.0f} of")
+    )
     assert_allclose(before.get_xdata(), ROWS.bmi.mean())
     assert_allclose(after.get_xdata(), [ROWS.bmi.mean(), sheet["mean"][1]])
     assert_allclose(printed.get_xdata(), [np.nan, sheet["mean"][1]])
