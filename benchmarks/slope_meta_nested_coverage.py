@@ -46,7 +46,7 @@ def run(task):
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 1000
+    runs = int(sys.argv[1]) if sys.argv[1:] else 10_000
     tasks = [(tenths, seed) for tenths in (2, 9) for seed in range(runs)]
     coverage = 100 * pd.DataFrame(in_parallel(run, tasks)).groupby("true correlation").mean()
     print(coverage.round(1).to_string())

@@ -428,10 +428,9 @@ class SynthResults(Results):  # type: ignore[misc]
             coefficients.frame.index = pd.Index(xname)
         sections = self._sections()
         tests = {str(name)[:3] for section in sections for name in section.frame.index}
-        legend = " ".join(text for name, text in _LEGEND.items() if name in tests)
+        legend = [text for name, text in _LEGEND.items() if name in tests]
         more = "notes and model.describe()" if hasattr(self.model, "describe") else "notes"
-        lines = [legend] if legend else []
-        return Report(title or self._title, facts, coefficients, sections, self.notes, lines, more)
+        return Report(title or self._title, facts, coefficients, sections, self.notes, legend, more)
 
     def _coefficients(self, alpha: float) -> Section:
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]

@@ -92,7 +92,12 @@ class Report:
             lines += [f"[{next(number)}] {note}" for note in notes]
         if routine:
             lines.append(f"Not shown: {counted(len(routine), 'routine note')}. See {self.more}.")
-        return [*self.legend, *(["Notes:", *lines] if lines else [])]
+        return [
+            *self.legend,
+            *[""] * bool(self.legend and lines),
+            *["Notes:"] * bool(lines),
+            *lines,
+        ]
 
 
 class _Printing:

@@ -126,8 +126,8 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
             "formula is true."
         )
     yield (
-        "Estimates and standard errors are posterior means and SDs, under priors that let effects "
-        "bend and interact, and let the studies differ. QE tests one fixed model, not this fit."
+        "Estimates and standard errors are posterior means and SDs, under priors that allow non-"
+        "linear effects, interactions and unlike studies. QE tests one fixed model, not this fit."
     )
     yield from dict.fromkeys(note for _, note in problem.adaptive_only)
     if basis.multiplied is not None:
