@@ -136,3 +136,9 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
+
+
+def cautions(result):
+    """Return, as one line, what the summary says may make the result wrong."""
+    after = str(result.summary()).partition("What may make this wrong:")[2]
+    return " ".join(after.partition("\nWhat was ")[0].split())

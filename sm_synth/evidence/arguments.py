@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.context import Vocabulary
@@ -74,7 +74,9 @@ def standard_errors(name: str, labels: list[str], bse: Any) -> Array:
     return np.where(se <= 0, np.nan, se)
 
 
-def covariance(name: str, labels: list[str], se: Array | None, cov: Any) -> Array:
+def covariance(
+    name: str, labels: list[str], se: Array | None, cov: Any, doubts: list[str]
+) -> Array:
     """Return the covariance matrix in the order of `labels`, with NaN where it is not known."""
     where, m = place(name, None, None), len(labels)
     if isinstance(cov, pd.DataFrame):
@@ -85,7 +87,7 @@ def covariance(name: str, labels: list[str], se: Array | None, cov: Any) -> Arra
         return matrix
     variance = matrix.diagonal().copy()
     for j in np.flatnonzero(np.abs(variance / se**2 - 1) > 0.1):
-        warn(
+        doubts.append(
             f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which is "
             f"used, but bse gives {se[j] ** 2:.4g}."
         )

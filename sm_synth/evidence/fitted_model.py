@@ -57,15 +57,17 @@ _MANY_ROWS = 100
 _UNNAMED = re.compile(r"x?\d+")
 
 
-def describe(results: Any, where: str, event: object) -> dict[str, Any]:
-    """Return all that a fit knows, as keywords of `Study`. Errors begin with `where`."""
+def describe(results: Any, where: str, event: object) -> tuple[dict[str, Any], list[str]]:
+    """Return all that a fit knows, as keywords of `Study`, and the doubts that were warned of."""
+    doubts: list[str] = []
     try:
-        return _describe(results, where, event)
+        keywords = _describe(results, event, doubts)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
+    return keywords, [warn(f"{where}: {doubt}") for doubt in doubts]
 
 
-def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
+def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
     if not all(hasattr(results, needed) for needed in ("params", "model")):
         raise InputError("results must be a fitted statsmodels model. Call fit().")
     model = results.model
@@ -73,11 +75,11 @@ def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
     _check_kind(results, kinds)
     link = _link(model, kinds)
     if link is None:
-        warn(f"{where}: the link of a {kinds[0]} is not known. It is taken to be the model's.")
+        doubts.append(f"the link of a {kinds[0]} is not known. It is taken to be the model's.")
 
     names, params, cov = _coefficients(results)
     formula = getattr(model, "formula", None)
-    labels = _labels(model, names, where)
+    labels = _labels(model, names, doubts)
     if not isinstance(formula, str):
         bare = INTERCEPT not in labels and not (link or "").startswith(_NO_INTERCEPT)
         formula = f"0 + {_written(labels)}" if bare else None
@@ -85,12 +87,12 @@ def _describe(results: Any, where: str, event: object) -> dict[str, Any]:
         formula = f"{formula or _written(labels)} + {strata}"
     references, coding = _codings(model, labels)
 
-    sign, outcome = _direction(model, link, event, where)
+    sign, outcome = _direction(model, link, event, doubts)
     nobs, events = _sizes(results, link, sign)
     sandwiches = ("hc", "hac", "cluster", "robust", "bias_reduced")
     robust = str(getattr(results, "cov_type", "")).lower().startswith(sandwiches)
     robust |= link == "cox" and _is_sandwich(model, params, cov)
-    _check_frequencies(model, where)
+    _check_frequencies(model, doubts)
     offsets = [name for name in OFFSETS if np.any(getattr(model, name, None))]
     if np.any(getattr(model, "_offset_exposure", None)):  # it outlives remove_data
         offsets.append("offset")
@@ -137,12 +139,12 @@ def _is_sandwich(model: Any, params: Array, cov: Array) -> bool:
     return not np.allclose(cov.diagonal(), classical, rtol=1e-6, atol=0)
 
 
-def _check_frequencies(model: Any, where: str) -> None:
+def _check_frequencies(model: Any, doubts: list[str]) -> None:
     weights = np.atleast_1d(np.asarray(getattr(model, "freq_weights", 1.0), dtype=float))
     fractions = np.nanmax(np.abs(weights - weights.round()), initial=0) > 1e-8
     if fractions or (len(weights) >= _MANY_ROWS and np.median(weights) > _MANY_ROWS):
-        warn(
-            f"{where}: its freq_weights make {len(weights):,} rows stand for {weights.sum():,.0f} "
+        doubts.append(
+            f"its freq_weights make {len(weights):,} rows stand for {weights.sum():,.0f} "
             "people. If they are survey weights and not counts, its standard errors are far too "
             "small: fit it with var_weights and cov_type='HC0'."
         )
@@ -209,8 +211,8 @@ def _coefficients(results: Any) -> tuple[list[str], Array, Array]:
     return names, np.asarray(results.params, dtype=float)[index], cov
 
 
-def _labels(model: Any, names: list[str], where: str) -> list[str]:
-    """Name the constant column, whatever it is called, and warn of columns with no name."""
+def _labels(model: Any, names: list[str], doubts: list[str]) -> list[str]:
+    """Name the constant column, whatever it is called, and doubt columns with no name."""
     labels = [parse_label(name).text if not parse_label(name).parts else name for name in names]
     if np.ndim(getattr(model, "exog", 0)) == 2:
         for j, ones in enumerate((model.exog == 1).all(axis=0)):
@@ -224,8 +226,8 @@ def _labels(model: Any, names: list[str], where: str) -> list[str]:
     if slopes and all(
         label.isdigit() or (unnamed and _UNNAMED.fullmatch(label)) for label in slopes
     ):
-        warn(
-            f"{where}: its columns have no names, so {listing(slopes)} match those of other "
+        doubts.append(
+            f"its columns have no names, so {listing(slopes)} match those of other "
             "studies by position. Fit it to a DataFrame with named columns."
         )
     return labels
@@ -259,7 +261,7 @@ def _codings(model: Any, labels: list[str]) -> tuple[dict[str, str], dict[str, s
 
 
 def _direction(
-    model: Any, link: str | None, event: object, where: str
+    model: Any, link: str | None, event: object, doubts: list[str]
 ) -> tuple[int, dict[str, str]]:
     """Return -1 if the fit modelled the level that is not the event, and the outcome's coding."""
     names = model.endog_names
@@ -274,7 +276,7 @@ def _direction(
         raise InputError(f"event={event!r} is not among the outcome's levels {listing(levels)}.")
     if chosen is None:
         chosen = levels[1]
-        warn(f"{where}: {chosen!r} is taken for the event, not {levels[0]!r}. Choose with event=.")
+        doubts.append(f"{chosen!r} is taken for the event, not {levels[0]!r}. Choose with event=.")
     if chosen == levels[1] and link not in _SYMMETRIC:
         raise InputError(
             f"statsmodels modelled {levels[0]!r}, the first level of {outcome!r}, and under the "

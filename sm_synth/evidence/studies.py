@@ -6,18 +6,29 @@ import html
 import os
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import IO, overload
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing
+from sm_synth.errors import InputError, counted, listing, place
 from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
 from sm_synth.evidence.writing import frame_of, moderator_columns
 from sm_synth.text import cells
 from sm_synth.text.escaping import protect
+
+
+def _still_true(notes: Iterable[str], table: Table) -> tuple[str, ...]:
+    """Leave out repeated notes, and those on one study that `table` does not hold."""
+    held = tuple(place(name, None, None) for name in set(table.name))
+    return tuple(
+        note
+        for note in dict.fromkeys(notes)
+        if not note.startswith(("Study '", 'Study "')) or note.startswith(held)
+    )
 
 
 class Studies(Sequence[Study]):
@@ -43,7 +54,9 @@ class Studies(Sequence[Study]):
         if not items:
             raise InputError("There are no studies.")
         self._table = Table.stack([study._table for study in items])
-        self._notes: tuple[str, ...] = studies._notes if isinstance(studies, Studies) else ()
+        # The studies of one table share one tuple, which is read once.
+        sources = {id(study._notes): study._notes for study in items}
+        self._notes = _still_true(chain(*sources.values()), self._table)
         self._roles: Mapping[str, str] = studies._roles if isinstance(studies, Studies) else {}
 
     @classmethod
@@ -70,13 +83,14 @@ class Studies(Sequence[Study]):
 
     def __getitem__(self, index: int | str | slice) -> Study | Studies:
         if isinstance(index, slice):
-            return self._of(self._table.take(np.arange(len(self))[index]), self._notes, self._roles)
+            table = self._table.take(np.arange(len(self))[index])
+            return self._of(table, _still_true(self._notes, table), self._roles)
         if not isinstance(index, str):
-            return Study._of(self._table.take(np.array([range(len(self))[index]])))
+            return Study._of(self._table.take(np.array([range(len(self))[index]])), self._notes)
         found = np.flatnonzero(self._table.name == index)
         if len(found) != 1:
             raise KeyError(f"{counted(len(found), 'regression')} named {index!r}")
-        return Study._of(self._table.take(found))
+        return Study._of(self._table.take(found), self._notes)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Studies):

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_synth.design.parsing import formula_from_study
-from sm_synth.errors import InputError, place, refuse, warn
+from sm_synth.errors import InputError, introduced, place, refuse, warn
 from sm_synth.evidence import arguments
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.draft import Draft
@@ -87,8 +87,9 @@ class Study:
     <Study 'Lee 2019': age, bmi>
     """
 
-    __slots__ = ("_table",)
+    __slots__ = ("_notes", "_table")
     _table: Table
+    _notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -135,7 +136,8 @@ class Study:
         se = arguments.standard_errors(name, labels, errors[0]) if errors else None
         if se is not None and ratio_se is not None:
             se /= np.exp(np.clip(coef, -700, 700))
-        matrix = arguments.covariance(name, labels, se, cov)
+        doubts: list[str] = []
+        matrix = arguments.covariance(name, labels, se, cov, doubts)
         kind = (None, True) if measure is None else measure_named(str(measure))
         if kind is None:
             raise InputError(
@@ -195,13 +197,12 @@ class Study:
                 0, f"each variable of the model {model!r} is a regression. Give a Study for each."
             )
         refuse(draft.faults)
-        for doubt in draft.doubts:
-            warn(doubt)
+        self._notes = (*introduced(f"{where}: ", draft.notes), *map(warn, doubts + draft.doubts))
 
     @classmethod
-    def _of(cls, table: Table) -> Study:
+    def _of(cls, table: Table, notes: tuple[str, ...]) -> Study:
         study = object.__new__(cls)
-        study._table = table
+        study._table, study._notes = table, notes
         return study
 
     @classmethod
@@ -236,7 +237,10 @@ class Study:
             For a fit that is not one regression with known precision: a time series, a
             zero-inflated, hurdle or multinomial model, or a penalised fit.
         """
-        return cls(name, moderators=moderators, **describe(results, place(name, None, None), event))
+        keywords, doubts = describe(results, place(name, None, None), event)
+        study = cls(name, moderators=moderators, **keywords)
+        study._notes = (*doubts, *study._notes)
+        return study
 
     @property
     def name(self) -> str:

@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import misfitting, noted, people, refused, typed
+from tests.support import cautions, misfitting, noted, people, refused, typed
 
 families, links = sm.families, sm.families.links
 KNOTS = [2.5, 3.5]
@@ -188,7 +188,8 @@ def test_an_event_that_the_words_do_not_show():
     rows = ROWS.assign(d=np.array(["stable", "relapse"])[ROWS.d])
     fit = smf.glm("d ~ x", rows, family=families.Binomial()).fit()
     with pytest.warns(ValueWarning, match="'stable' is taken for the event"):
-        study(fit)
+        guessed = study(fit)
+    assert "'stable' is taken for the event" in cautions(sy.SlopeMeta([guessed]).fit("fixed"))
     found = study(fit, event="relapse")
     assert_allclose(found.params, smf.logit("d ~ x", ROWS).fit(disp=0).params, rtol=1e-6)
     assert (found.events, found.coding) == (ROWS.d.sum(), {"d": "I(d == 'relapse')"})

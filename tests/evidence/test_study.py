@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
-from tests.support import people, refused
+from tests.support import cautions, noted, people, refused
 
 
 def test_values_are_matched_by_label():
@@ -76,9 +76,15 @@ def test_a_bad_study_is_named(options, words):
         sy.Study("Lee", **{"params": {"a": 1, "b": 2}, **options})
 
 
-def test_bse_that_contradicts_cov_warns():
+def test_bse_that_contradicts_cov_is_a_caution_in_each_fit_of_that_study():
     with pytest.warns(ValueWarning, match="'a'"):
-        assert sy.Study("A", {"a": 1}, bse=[2.0], cov=[[1.0]]).bse["a"] == 1
+        doubted = sy.Study("A", {"a": 1}, bse=[2.0], cov=[[1.0]])
+    assert doubted.bse["a"] == 1
+    studies = sy.Studies([doubted, *(sy.Study(name, {"a": 2}, bse=[1.0]) for name in ("AB", "C"))])
+    for chosen in (studies, studies[:2], list(studies), [studies["C"], studies["A"]]):
+        assert cautions(sy.SlopeMeta(chosen).fit("fixed")).count("bse gives 4") == 1
+    for chosen in (studies[1:], list(studies)[1:]):
+        assert not noted(sy.SlopeMeta(chosen).fit("fixed"), "bse gives")
 
 
 def test_a_list_must_hold_studies():

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import sm_synth as sy
 import sm_synth.formula.api as syf
 from tests.models.gnls.papers import ROWS, paper
-from tests.support import noted, refused, typed
+from tests.support import cautions, noted, refused, typed
 
 FORMULA = "y ~ age + sex + killip"
 CLASSES = np.array(["I", "II", "III", "IV"])
@@ -125,7 +125,18 @@ def test_a_level_that_may_be_another_by_a_second_name_is_skipped_loudly():
         ["race == 'black'", "race == 'asian'"], ["race|african|white", "race|asian|white"]
     )
     with pytest.warns(ValueWarning, match="'african'.*'black'"):
-        assert model(WHOLE, own).fit().qe.statistic < 1e-6
+        res = model(WHOLE, own).fit()
+    assert res.qe.statistic < 1e-6
+    assert "spell the two alike" in cautions(res)
+
+
+def test_a_reference_level_that_studies_differ_in_is_a_caution():
+    other = paper("Other", "age + sex + C(killip, Treatment('IV'))", RISKS)
+    partial = WHOLE[~WHOLE.term.str.endswith("III]")].assign(study="Partial")
+    with pytest.warns(ValueWarning, match="'Partial'.*differ in theirs"):
+        res = model(WHOLE, other, partial).fit()
+    assert "differ in theirs" in cautions(res)
+    assert res.qe.statistic < 1e-6
 
 
 def test_a_crude_models_groups_are_compared_with_their_common_reference():

@@ -14,7 +14,7 @@ from sm_synth.design.from_rows import design_from_rows
 from sm_synth.design.matrix import Design
 from sm_synth.design.rows import Rows
 from sm_synth.design.statsmodels_fit import with_levels
-from sm_synth.errors import InputError, listing, refuse, studies_named, warn
+from sm_synth.errors import Caution, InputError, listing, refuse, studies_named, warn
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.inputs.common_coding import CommonCoding, shown_as_full_model
 from sm_synth.models.gnls.problem import Variable
@@ -136,7 +136,9 @@ def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool
             assumed.setdefault(guess, []).extend(regression.reported.studies)
     refuse(faults)
 
-    notes += [f"In {studies_named(dict.fromkeys(who))}, {guess}." for guess, who in assumed.items()]
+    for guess, who in assumed.items():
+        note = f"In {studies_named(who)}, {guess}"
+        notes.append(warn(note) if isinstance(guess, Caution) else note)
     shown = shown_as_full_model(meaning, full, ours, printed)
     return ModelColumns(full, ours, models, meaning.patterns.by_row(columns), shown, notes)
 
@@ -242,14 +244,12 @@ def _guesses(resolution: Resolution, i: int, formula: Formula, design: Design) -
         if factor.coding and not factor.coding.treatment:
             if factor.key in printed and not factor.listed:
                 order = listing(source.levels or (), 12)
-                yield f"the levels of {factor.name!r} are assumed to be {order}, in that order"
+                yield f"the levels of {factor.name!r} are assumed to be {order}, in that order."
             continue
         unprinted = factor.key not in printed and () in keys and not (found and i in found.own)
         if (found and i in found.assumed) or (unprinted and reference not in (None, "False")):
             guess = f"the reference level of {factor.name!r} is assumed to be {reference!r}"
             if found and i in found.doubtful:
-                warn(
-                    f"In {studies_named(resolution.studies([i]))}, {guess}, though the studies "
-                    f"differ in theirs. {HOW_TO_SAY}"
-                )
-            yield guess
+                yield Caution(f"{guess}, though the studies differ in theirs. {HOW_TO_SAY}")
+            else:
+                yield f"{guess}."

@@ -364,10 +364,11 @@ class _Rewriter:
         if any(formed) and not doubted:
             self._skip([own for own, some in zip(rows, formed, strict=False) if not some])
             if strange and unused and texts:
-                warn(
+                doubt = (
                     f"{self._where(rows[0].row, variable)}: reference has no level "
                     f"{listing(strange)}. If that is its {listing(unused)}, spell the two alike."
                 )
+                self.notes.append(warn(doubt))
         return True
 
     def _skip(self, rows: list[_Row]) -> None:
