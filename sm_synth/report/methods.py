@@ -57,7 +57,7 @@ _SENTENCE = re.compile(r"(?:(?<!\w)'[^']*'|[^.]|\.(?=\S))+\.")
 # The words in which notes state an assumption, as against a conversion or a piece of advice.
 _ASSUMES = re.compile(
     r"\b(?:assum|taken|filled in|borrowed|drawn|imputed|dropped|skipped|adjusted for different|"
-    r"not positive definite|fixed at zero|Left out)"
+    r"not positive definite|fixed at zero|Left out|pooled as one|on the log scale of)"
 )
 
 
