@@ -105,8 +105,10 @@ if __name__ == "__main__":
         KINDS[sys.argv[1]](int(sys.argv[2]))
         sys.exit()
     targets = {}
+    # Arrow's own allocator reserves 1 GB of addresses that it does not use, which the cap counts.
+    settings = ["OPENBLAS_NUM_THREADS=1", "ARROW_DEFAULT_MEMORY_POOL=system"]
     for kind in KINDS:
-        command = ["env", "OPENBLAS_NUM_THREADS=1", sys.executable, __file__, kind, "1"]
+        command = ["env", *settings, sys.executable, __file__, kind, "1"]
         run = subprocess.run(command, capture_output=True, text=True, timeout=1800)
         print(
             *run.stdout.splitlines()[-20 if run.returncode else -1 :], run.stderr[-2000:], sep="\n"
