@@ -12,7 +12,7 @@ from typing import IO, overload
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, place
+from sm_synth.errors import InputError, counted, listing, place, study_place
 from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
@@ -23,12 +23,8 @@ from sm_synth.text.escaping import protect
 
 def _still_true(notes: Iterable[str], table: Table) -> tuple[str, ...]:
     """Leave out repeated notes, and those on one study that `table` does not hold."""
-    held = tuple(place(name, None, None) for name in set(table.name))
-    return tuple(
-        note
-        for note in dict.fromkeys(notes)
-        if not note.startswith(("Study '", 'Study "')) or note.startswith(held)
-    )
+    held = {None, *(place(name, None, None) for name in table.name)}  # None: on no one study
+    return tuple(note for note in dict.fromkeys(notes) if study_place(note) in held)
 
 
 class Studies(Sequence[Study]):

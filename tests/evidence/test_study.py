@@ -87,6 +87,13 @@ def test_bse_that_contradicts_cov_is_a_caution_in_each_fit_of_that_study():
         assert not noted(sy.SlopeMeta(chosen).fit("fixed"), "bse gives")
 
 
+def test_a_slice_keeps_the_notes_of_its_studies_whatever_their_names():
+    names = ["O", "O'Neil", 'The "O" trial', "O'Neil's \"O\"", "O\\", "O" * 90]
+    with pytest.warns(ValueWarning, match="bse gives"):
+        studies = sy.Studies(sy.Study(name, {"a": 1}, bse=[2.0], cov=[[1.0]]) for name in names)
+    assert [studies[i : i + 1].notes for i in range(6)] == [[note] for note in studies.notes]
+
+
 def test_a_list_must_hold_studies():
     with refused("Study.from_results"):
         sy.SlopeMeta([smf.ols("y ~ x", people()).fit()])
