@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import inspect
 import re
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -13,7 +12,6 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 
 class InputError(ValueError):
@@ -50,29 +48,6 @@ def outside_caller() -> tuple[FrameType | None, int]:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, calls = frame.f_back, calls + 1
     return frame, calls
-
-
-class Caution(str):
-    """A note on what may make a result wrong. A plain string is a note on what was assumed."""
-
-
-class Finding(str):
-    """A note that says in words what a fit found."""
-
-
-class Routine(str):
-    """A note on a conversion that has only one reading. Summaries leave it out."""
-
-
-def introduced(start: str, notes: Iterable[str]) -> list[str]:
-    """Put `start` before each note, which keeps its kind."""
-    return [type(note)(start + note) for note in notes]
-
-
-def warn(message: str, category: type[Warning] = ValueWarning) -> str:
-    """Warn at the caller's own line, however deep this is, and return the `Caution`."""
-    warnings.warn(str(message), category, stacklevel=outside_caller()[1])
-    return Caution(message)
 
 
 def optional(module: str, feature: str) -> Any:

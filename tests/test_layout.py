@@ -22,6 +22,7 @@ LAYERS = [
     "text",
     "numerics",
     "datasets",
+    "notes",
     "errors",
     "version",
 ]

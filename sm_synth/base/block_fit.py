@@ -109,7 +109,7 @@ def options_of(
 
 
 @dataclass(frozen=True)
-class Estimate:
+class BlockEstimate:
     """A fit in arrays.
 
     Attributes
@@ -133,12 +133,12 @@ class Estimate:
     overall_corr: Array | None = None
 
 
-def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> Estimate:
+def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> BlockEstimate:
     """Fit the coefficients and the between-study covariance, which may be `near` a known one."""
     blocks, q = problem.blocks_for(options.method), len(problem.design.columns)
     if not options.random:
         between = fit_fixed(blocks)
-        return Estimate(blocks, np.zeros(between.omega.shape, dtype=bool), between)
+        return BlockEstimate(blocks, np.zeros(between.omega.shape, dtype=bool), between)
     if options.structure == "unstructured":
         check_unstructured(q)
     free = problem.free_entries(options.structure)
@@ -146,21 +146,21 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
         between, rotated = fit_moments(own := problem.own_estimates(blocks), free)
         if own is not blocks:
             between = BetweenFit(between.omega, gls(blocks, blocks.total(between.omega)))
-        return Estimate(blocks, free, between, rotated=rotated)
+        return BlockEstimate(blocks, free, between, rotated=rotated)
     if options.method != "riley":
         reml = options.method == "reml"
         between = fit_likelihood(blocks, free, reml=reml, maxiter=options.maxiter, near=near)
-        return Estimate(blocks, free, between)
+        return BlockEstimate(blocks, free, between)
 
     apart = problem.blocks_for("wls")
     between = fit_likelihood(apart, np.diag(free.diagonal()), reml=True, maxiter=options.maxiter)
     if free.sum() == free.trace():  # with R = I, that is the whole fit
-        return Estimate(blocks, free, between, overall_corr=np.eye(q))
+        return BlockEstimate(blocks, free, between, overall_corr=np.eye(q))
     between, corr = fit_riley(apart, free, between.omega.diagonal(), maxiter=options.maxiter)
-    return Estimate(blocks, free, between, overall_corr=corr)
+    return BlockEstimate(blocks, free, between, overall_corr=corr)
 
 
-def inference_for(problem: BlockProblem, options: Options, fitted: Estimate) -> Inference:
+def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate) -> Inference:
     """Attach the covariance and degrees of freedom that `options` ask for."""
     fit, cr2, nesting = fitted.between.fit, None, fitted.blocks.nesting
     cov = fit.cov
@@ -192,7 +192,7 @@ def without_cluster(
 def fit_notes(
     problem: BlockProblem,
     options: Options,
-    fitted: Estimate,
+    fitted: BlockEstimate,
     inference: Inference,
     of_method: Iterable[str],
     of_levels: Iterable[str] = (),
@@ -229,7 +229,7 @@ def fit_notes(
     yield from meta_notes.sandwich(problem.parameters.names, inference, unit)
 
 
-def _advice(options: Options, fitted: Estimate) -> str:
+def _advice(options: Options, fitted: BlockEstimate) -> str:
     corr = fitted.overall_corr
     if corr is not None and np.linalg.eigvalsh(corr)[0] < 10 * UNSTABLE:
         return (

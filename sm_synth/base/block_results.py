@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sm_synth.base.block_fit import (
+    BlockEstimate,
     BlockProblem,
-    Estimate,
     estimate,
     fit_notes,
     inference_for,
@@ -32,7 +32,11 @@ def qe_of(blocks: Blocks) -> QTest:
 
 
 def findings(
-    problem: BlockProblem, options: Options, fitted: Estimate, effects: Array, *notes: Iterable[str]
+    problem: BlockProblem,
+    options: Options,
+    fitted: BlockEstimate,
+    effects: Array,
+    *notes: Iterable[str],
 ) -> tuple[Inference, MetaFit]:
     """Gather what a result holds. `notes` are the model's own, as `fit_notes` takes them."""
     inference, between = inference_for(problem, options, fitted), fitted.between

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
-from sm_synth.errors import InputError, significance, warn
+from sm_synth.errors import InputError, significance
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_columns
 from sm_synth.numerics.mixed.robust import CR2
 

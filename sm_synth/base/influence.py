@@ -12,7 +12,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.progress import with_progress
 from sm_synth.base.workers import on_workers
-from sm_synth.errors import InputError, listing, studies_named, warn
+from sm_synth.errors import InputError, listing, studies_named
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, correlation
 from sm_synth.numerics.progress import fitting
 

@@ -9,7 +9,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import Options, knapp_hartung_scale
-from sm_synth.errors import Caution, Finding, counted, listing, warn
+from sm_synth.errors import counted, listing
+from sm_synth.notes import Caution, Finding, warn
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.mixed.between import BetweenFit, rank
 from sm_synth.numerics.mixed.blocks import GLSFit

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, listing
+from sm_synth.notes import warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.rows import read_rows

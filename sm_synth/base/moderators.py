@@ -28,7 +28,7 @@ from sm_synth.text.cells import Objects
 
 
 @dataclass(frozen=True)
-class Features:
+class StudyFeatures:
     """What is known of ``k`` regressions, in a table of ``n`` rows.
 
     Attributes
@@ -115,7 +115,7 @@ class Parameters:
 
 
 def parameters_for(
-    pooled: Design, seen: Mask, given: Features, moderators: object, scope: Mapping[str, Any]
+    pooled: Design, seen: Mask, given: StudyFeatures, moderators: object, scope: Mapping[str, Any]
 ) -> tuple[Parameters, list[str]]:
     """List the parameters: the pooled columns, then ``column@feature`` for each feature.
 
@@ -220,7 +220,9 @@ def _asked(formula: Formula) -> dict[str, str]:
     return terms
 
 
-def _mistyped(name: str, values: Any, formula: Formula, given: Features, used: Mask) -> list[str]:
+def _mistyped(
+    name: str, values: Any, formula: Formula, given: StudyFeatures, used: Mask
+) -> list[str]:
     """Find the slips that would make extra levels: a word among numbers, or two spellings."""
     texts = {value: i for i, value in enumerate(values) if isinstance(value, str) and used[i]}
     words = [text for text in texts if not cells.Numeral.of(text)]
@@ -244,7 +246,7 @@ def _mistyped(name: str, values: Any, formula: Formula, given: Features, used: M
 
 
 def _design(
-    formula: Formula, given: Features, known: dict[str, Any], used: Mask
+    formula: Formula, given: StudyFeatures, known: dict[str, Any], used: Mask
 ) -> tuple[Design, Array]:
     """Return the design and its values, which are NaN in the regressions that are not `used`.
 

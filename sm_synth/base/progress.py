@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from sm_synth.errors import warn
+from sm_synth.notes import warn
 from sm_synth.numerics.progress import PATIENCE, Line, watched
 
 Item = TypeVar("Item")

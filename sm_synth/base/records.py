@@ -16,7 +16,7 @@ from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import StudiesModel, SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
-from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.matrix import Design, DesignColumn, Source
 from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.terms.labels import Key, Part, factor_key, parse_label
 
@@ -78,8 +78,8 @@ def read_key(parts: Sequence[Sequence[Any]]) -> Key:
     return tuple(Part(*part) for part in parts)
 
 
-def _column(name: str, term: str, shares: Any, key: Any) -> Column:
-    return Column(name, term, _tuples(shares), read_key(key))
+def _column(name: str, term: str, shares: Any, key: Any) -> DesignColumn:
+    return DesignColumn(name, term, _tuples(shares), read_key(key))
 
 
 class _DesignLayout(Layout):

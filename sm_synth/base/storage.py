@@ -21,10 +21,11 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from sm_synth.errors import Caution, Finding, InputError, Routine
+from sm_synth.errors import InputError
+from sm_synth.notes import Caution, Finding, Note, Routine
 
 FORMAT_VERSION = 3
-_NOTE_KINDS: dict[str, type[str]] = {"c": Caution, "f": Finding, "a": str, "r": Routine}
+_NOTE_KINDS: dict[str, type[str]] = {"c": Caution, "f": Finding, "a": Note, "r": Routine}
 _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from sm_synth.errors import InputError, counted, warn
+from sm_synth.errors import InputError, counted
+from sm_synth.notes import warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.population import GLM, DivergedError, Population
-from sm_synth.numerics.survival import Cohort, concordance, kaplan_meier
+from sm_synth.numerics.survival import SurvivalRows, concordance, kaplan_meier
 
 
 def complete(observed: Array, predicted: Array) -> tuple[Array, Array]:
@@ -73,7 +74,7 @@ def of_times(time: Array, status: Array, score: Array) -> pd.Series[float]:
     slope = np.nan
     try:
         if np.ptp(score) > 0:
-            slope = Cohort(score[None], time, status).fit()[0][0]
+            slope = SurvivalRows(score[None], time, status).fit()[0][0]
     except DivergedError:
         warn("The predictions separate the outcomes, so the calibration slope is not finite.")
     figures = {"c_index": concordance(time, status, score), "calibration_slope": slope}

@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_synth.design import guard
 from sm_synth.errors import InputError
-from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.formula import Formula, ModelFactor
 
 #: Of the columns that one formula from a file makes, beyond a few dozen, times the rows.
 MAX_CELLS = 50_000_000
@@ -39,7 +39,7 @@ def check_sizes(formula: Formula, values: Mapping[str, Any]) -> None:
             raise InputError(f"the term {term.name[:80]!r} is too large to compute with.")
 
 
-def check_columns(formula: Formula, levels: Mapping[Factor, int], rows: int) -> None:
+def check_columns(formula: Formula, levels: Mapping[ModelFactor, int], rows: int) -> None:
     """Refuse a formula of too many columns. `levels` counts those of each categorical factor."""
     terms, total = {term.key for term in formula.terms}, 0
     for term in formula.terms:

@@ -12,12 +12,12 @@ from patsy.contrasts import code_contrast_matrix
 
 from sm_synth.design.freeze import depends_on_data, inline
 from sm_synth.design.from_rows import frozen_code, rows_for
-from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.matrix import Design, DesignColumn, Source
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor, Formula, Term, owners
+from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, owners
 from sm_synth.terms.labels import INTERCEPT, Key, Part
 from sm_synth.terms.levels import UNNAMED, find_levels, level_order
 
@@ -89,14 +89,14 @@ def design_from_labels(
         for own in sorted(written, key=lambda own: (len(own), [*map(position, own[::-1])])):
             name = ":".join(names[part.factor] + part.suffix for part in own) or INTERCEPT
             columns.append(
-                Column(
+                DesignColumn(
                     name, term.name, tuple(share(p, tuple(own)) for p in own), tuple(sorted(own))
                 )
             )
     return Labelled(Design(tuple(sources), tuple(columns), own_functions(formula)), notes)
 
 
-def _in_patsy_order(formula: Formula, categorical: set[str]) -> list[Term]:
+def _in_patsy_order(formula: Formula, categorical: set[str]) -> list[ModelTerm]:
     """Group terms by their numeric factors, those with none first, then by their order."""
     if formula.names is None:  # a list of labels keeps its own order
         return list(formula.terms)
@@ -105,7 +105,7 @@ def _in_patsy_order(formula: Formula, categorical: set[str]) -> list[Term]:
 
 
 def _source(
-    factor: Factor,
+    factor: ModelFactor,
     formula: Formula,
     parts: list[Part],
     references: Mapping[str, str],
@@ -150,7 +150,7 @@ def _source(
 
 
 def _contrast(
-    factor: Factor, coding: syntax.Categorical, parts: list[Part], formula: Formula
+    factor: ModelFactor, coding: syntax.Categorical, parts: list[Part], formula: Formula
 ) -> tuple[list[Any], ...]:
     """Look up the columns of a coding such as ``Sum``: in full rank, and beside an intercept.
 
@@ -186,6 +186,9 @@ def outcome_design(formula: Formula) -> Design:
             )
             for factor, code in zip(factors, codes, strict=True)
         ),
-        tuple(Column(f.name, f.name, ((i, None),), (Part(f.key),)) for i, f in enumerate(factors)),
+        tuple(
+            DesignColumn(f.name, f.name, ((i, None),), (Part(f.key),))
+            for i, f in enumerate(factors)
+        ),
         own_functions(formula),
     )

@@ -13,12 +13,12 @@ import patsy
 
 from sm_synth.design import cost, guard
 from sm_synth.design.freeze import freeze, inline
-from sm_synth.design.matrix import Column, Design, Source
+from sm_synth.design.matrix import Design, DesignColumn, Source
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor, Formula, Term
+from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm
 from sm_synth.terms.labels import Part
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.text.cells import objects
@@ -39,7 +39,7 @@ def rows_for(formula: Formula, frame: pd.DataFrame, what: str) -> Rows:
     return Rows(frame, variables_of(formula, list(frame.columns)), own_functions(formula), what)
 
 
-def frozen_code(factor: Factor, formula: Formula, rows: Rows) -> str:
+def frozen_code(factor: ModelFactor, formula: Formula, rows: Rows) -> str:
     """Write the caller's constants, and whatever it learns from `rows`, into a factor."""
     return freeze(inline(factor.code, formula.names, rows.header), rows)
 
@@ -52,7 +52,7 @@ def no_rows(rows: Rows) -> InputError:
 
 def design_from_rows(
     formula: Formula,
-    rows: Rows | Mapping[Factor, Rows],
+    rows: Rows | Mapping[ModelFactor, Rows],
     references: Mapping[str, str | None] | None = None,
 ) -> Design:
     """Learn levels, centres and knots from `rows`, which may be other ones for each factor.
@@ -90,7 +90,7 @@ def design_from_rows(
         sources.append(Source(factor.name, code, factor.key, levels))
 
     named = {factor.name: factor for factor in codes}
-    columns: list[Column] = []
+    columns: list[DesignColumn] = []
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             options = [
@@ -104,7 +104,9 @@ def design_from_rows(
             for own in itertools.product(*options[::-1]):
                 shares = tuple((index, share) for index, share, _ in own[::-1])
                 key = tuple(sorted(part for _, _, part in own))
-                columns.append(Column(info.column_names[len(columns)], term.name(), shares, key))
+                columns.append(
+                    DesignColumn(info.column_names[len(columns)], term.name(), shares, key)
+                )
     return Design(tuple(sources), tuple(columns), own_functions(formula))
 
 
@@ -122,7 +124,7 @@ def _count_levels(values: Any) -> int:
     return int(max(len(values.levels), *written, 1))
 
 
-def _shares(factor: Factor, theirs: Any, subterm: Any, info: Any) -> list[tuple[Any, Part]]:
+def _shares(factor: ModelFactor, theirs: Any, subterm: Any, info: Any) -> list[tuple[Any, Part]]:
     """Return each of a factor's columns in one of patsy's subterms, and what it stands for."""
     own = info.factor_infos[theirs]
     if theirs not in subterm.contrast_matrices:
@@ -139,7 +141,9 @@ def _shares(factor: Factor, theirs: Any, subterm: Any, info: Any) -> list[tuple[
     return list(zip(shares, parts, strict=True))
 
 
-def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, str | None]) -> Any:
+def _for_patsy(
+    factor: ModelFactor, code: str, rows: Rows, references: Mapping[str, str | None]
+) -> Any:
     """Return a factor's values, marked as categorical where they are."""
     values = rows.each(code, factor.name)
     coding = syntax.Categorical.of(syntax.expression(code))
@@ -179,12 +183,14 @@ def _for_patsy(factor: Factor, code: str, rows: Rows, references: Mapping[str, s
     return patsy.builtins.C(values, contrast, levels)
 
 
-def levels_in(factor: Factor, formula: Formula, frame: pd.DataFrame) -> list[str] | None:
+def levels_in(factor: ModelFactor, formula: Formula, frame: pd.DataFrame) -> list[str] | None:
     """List the values that a factor takes in `frame`, or None if it cannot be computed there.
 
     A factor that is not `formula`'s own comes from a study, and is guarded.
     """
-    alone = Formula((), (Term((factor,)),), formula.names if factor in formula.factors else None)
+    alone = Formula(
+        (), (ModelTerm((factor,)),), formula.names if factor in formula.factors else None
+    )
     try:
         rows = rows_for(alone, frame, "reference")
         values = rows.each(inline(factor.code, alone.names, rows.header), factor.name)
@@ -204,10 +210,10 @@ def study_model(theirs: Formula, ours: Formula, *, own_coding: bool) -> Formula:
     """
     known = {factor.key: factor for factor in ours.factors}
 
-    def data(factor: Factor) -> str:
+    def data(factor: ModelFactor) -> str:
         return ast.unparse(factor.coding.data) if factor.coding else factor.code
 
-    def adopted(factor: Factor) -> Factor:
+    def adopted(factor: ModelFactor) -> ModelFactor:
         same, coding = known.get(factor.key), factor.coding
         if same is not None and not own_coding:
             return same

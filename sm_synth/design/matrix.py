@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.rows import Rows
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, listing
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms import syntax
 from sm_synth.terms.labels import Key
@@ -45,7 +46,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Column:
+class DesignColumn:
     """One column of the model matrix: a product with one share from each of its factors.
 
     A share is a factor's position in the design, and either which of its numeric columns
@@ -67,7 +68,7 @@ class Design:
     """
 
     sources: tuple[Source, ...]
-    columns: tuple[Column, ...]
+    columns: tuple[DesignColumn, ...]
     functions: Mapping[str, Any] | None = field(default=None, compare=False)
 
     @property

@@ -16,8 +16,8 @@ from sm_synth.design import guard
 from sm_synth.design.rows import FUNCTIONS
 from sm_synth.errors import InputError, outside_caller
 from sm_synth.terms import dialects, syntax
-from sm_synth.terms.formula import Factor, Formula, Term, formula_from_labels
-from sm_synth.terms.labels import INTERCEPT, Label, parse_label
+from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, formula_from_labels
+from sm_synth.terms.labels import INTERCEPT, Term, parse_label
 
 
 def caller_names() -> Mapping[str, Any]:
@@ -32,10 +32,10 @@ def formula_from_code(text: object, scope: Mapping[str, Any]) -> Formula:
         raise InputError(f"A formula is text such as 'y ~ x1 + x2', not a {type(text).__name__}.")
     used: set[str] = set()
 
-    def factor(written: str) -> Factor:
+    def factor(written: str) -> ModelFactor:
         if written.isidentifier() and not keyword.iskeyword(written):
             used.add(written)
-            return Factor.of(written, written)
+            return ModelFactor.of(written, written)
         names = syntax.names_in(written)
         code = dialects.respell(
             written,
@@ -43,7 +43,7 @@ def formula_from_code(text: object, scope: Mapping[str, Any]) -> Formula:
         )
         used.update(names, syntax.names_in(code))
         function = syntax.called(syntax.expression(code))
-        return Factor.of(
+        return ModelFactor.of(
             written, syntax.code_for(code) if function and function not in scope else code
         )
 
@@ -60,7 +60,7 @@ def formula_from_study(text: str) -> Formula:
     guard.check_length(text)
     text = dialects.study_formula(text)
     guard.check_expansion(text)
-    return Formula(*_terms(text, lambda written: Factor.of(dialects.respell(written))))
+    return Formula(*_terms(text, lambda written: ModelFactor.of(dialects.respell(written))))
 
 
 @lru_cache(maxsize=1024)
@@ -83,7 +83,7 @@ def check_label(text: str) -> None:
         guard.check_code(syntax.code_for(code))
 
 
-def term_list(terms: object) -> list[Label]:
+def term_list(terms: object) -> list[Term]:
     """Read the `terms` argument of a constructor."""
     if isinstance(terms, Iterable) and not isinstance(terms, str):
         names = list(terms)
@@ -119,13 +119,17 @@ def own_functions(formula: Formula) -> dict[str, Any] | None:
     }
 
 
-def _terms(text: str, factor: Callable[[str], Factor]) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+def _terms(
+    text: str, factor: Callable[[str], ModelFactor]
+) -> tuple[tuple[ModelTerm, ...], tuple[ModelTerm, ...]]:
     sides = _written_terms(text)
     made = {
         code: factor(code)
         for code in dict.fromkeys(c for side in sides for term in side for c in term)
     }
-    response, terms = (tuple(Term(tuple(made[c] for c in term)) for term in side) for side in sides)
+    response, terms = (
+        tuple(ModelTerm(tuple(made[c] for c in term)) for term in side) for side in sides
+    )
     return response, terms
 
 

@@ -17,7 +17,7 @@ from sm_synth.design.rows import FUNCTIONS, Rows
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
 from sm_synth.terms.dialects import respell
-from sm_synth.terms.formula import Factor
+from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.levels import level_name
 
 _STATEFUL = re.compile(r"_patsy_stobj\d+__(\w+)__")
@@ -101,7 +101,7 @@ def _of_formulaic(name: str, state: Any, spec: Any) -> Coded:
     if (tree := syntax.parse(name)) is None:
         return Coded(name, levels, name)
     advice = "Fit it with patsy, which is statsmodels' default."
-    coding = Factor.of(respell(name)).coding
+    coding = ModelFactor.of(respell(name)).coding
     if (
         levels
         and coding is not None

@@ -12,7 +12,7 @@ from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.context import Vocabulary
-from sm_synth.terms.formula import Factor
+from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.labels import factor_key, parse_label, with_level
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.matching import find_key
@@ -112,7 +112,10 @@ def levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> O
     given = {factor_key(str(name)): level_name(level) for name, level in levels.items()}
     parsed = [parse_label(label) for label in labels]
     names = Vocabulary(
-        (Factor.of(f"C({name})") if name.isidentifier() else Factor.of(name) for name in given),
+        (
+            ModelFactor.of(f"C({name})") if name.isidentifier() else ModelFactor.of(name)
+            for name in given
+        ),
         parsed,
     )
     read = [names.read(label, None)[0] for label in parsed]

@@ -10,13 +10,14 @@ import pandas as pd
 
 from sm_synth.design.guard import check_code
 from sm_synth.design.statsmodels_fit import with_levels
-from sm_synth.errors import InputError, Routine, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, studies_named
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.links import measure_under
 from sm_synth.evidence.table import Table
+from sm_synth.notes import Routine, warn
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.formula import Formula, ModelFactor
 from sm_synth.terms.levels import find_levels
 from sm_synth.terms.resolver import Regression, Resolution
 from sm_synth.terms.spelling import fold
@@ -94,7 +95,7 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
 
     `rows` says that reference rows would supply a centre or knots otherwise.
     """
-    theirs: dict[str, list[tuple[Factor, Regression]]] = {}
+    theirs: dict[str, list[tuple[ModelFactor, Regression]]] = {}
     for own in resolution.regressions:
         printed = {part.factor for key in own.keys for part in key}
         for factor in own.formula.factors:
@@ -102,7 +103,7 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
                 theirs.setdefault(factor.key, []).append((factor, own))
     notes = []
 
-    def adopted(ours: Factor) -> Factor:
+    def adopted(ours: ModelFactor) -> ModelFactor:
         found = theirs.get(ours.key, [])
         if ours.coding is not None and not ours.coding.treatment:
             return _common_levels(ours, found)
@@ -125,7 +126,7 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
     return resolution.formula.with_factors(changed.__getitem__), notes
 
 
-def _common_levels(ours: Factor, theirs: list[tuple[Factor, Regression]]) -> Factor:
+def _common_levels(ours: ModelFactor, theirs: list[tuple[ModelFactor, Regression]]) -> ModelFactor:
     """Require one list of levels under a coding such as ``Sum`` or ``Poly``, and write it in."""
     stated = [(factor, own) for factor, own in theirs if factor.listed]
     first = ours if ours.listed or not stated else stated[0][0]

@@ -10,13 +10,14 @@ import pandas as pd
 
 from sm_synth.design.guard import check_length
 from sm_synth.design.parsing import check_formula, check_label
-from sm_synth.errors import InputError, Routine, counted, listing
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import grouping, level_column
 from sm_synth.evidence.headers import carried, meaningful
 from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
+from sm_synth.notes import Routine
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
-from sm_synth.terms.formula import Factor
+from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.labels import may_stay, parse_label, with_level
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import fold
@@ -306,7 +307,7 @@ def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:
     term = []
     for own in parsed:
         # Two spellings that name different levels are different coefficients.
-        factors = [factor for code in own.codes if (factor := Factor.of(code)).coding]
+        factors = [factor for code in own.codes if (factor := ModelFactor.of(code)).coding]
         stated = sorted(
             str((f.listed, f.coding.reference))
             for f in factors

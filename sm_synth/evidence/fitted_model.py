@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.statsmodels_fit import factors_of, with_levels
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, listing
 from sm_synth.evidence.links import OFFSETS
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.terms import syntax
 from sm_synth.terms.dialects import respell
-from sm_synth.terms.formula import Factor, formula_from_labels
+from sm_synth.terms.formula import ModelFactor, formula_from_labels
 from sm_synth.terms.labels import INTERCEPT, factor_key, parse_label
 from sm_synth.terms.levels import event_among, find_levels, level_name, zero_and_one
 from sm_synth.terms.spelling import fold
@@ -238,7 +239,7 @@ def _codings(model: Any, labels: list[str]) -> tuple[dict[str, str], dict[str, s
     parts = {part for label in labels for part in parse_label(label).parts}
     references, coding = {}, {}
     for name, levels, code in factors_of(model):
-        factor = Factor.of(respell(name))
+        factor = ModelFactor.of(respell(name))
         own = [part for part in parts if part.factor == factor.key]
         if levels and (compared := [part.level for part in own if part.kind == "contrast"]):
             names = [level_name(level) for level in levels]

@@ -50,7 +50,7 @@ def words(header: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+(?:[.,]\d+)?", re.sub(r"\bc\.i\b", "ci", spaced.lower()))
 
 
-class Interval(NamedTuple):
+class LimitHeader(NamedTuple):
     """The limit that a header names, or None for both, and the level that it states."""
 
     side: str | None
@@ -58,10 +58,10 @@ class Interval(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def interval(header: str) -> Interval | None:
+def interval(header: str) -> LimitHeader | None:
     """Read ``Lower 90% CI``, ``upper .95`` or ``95% Wald Confidence Limits``."""
     if limit := _limit(header):
-        return Interval(*limit)
+        return LimitHeader(*limit)
     found = words(header)
     sides = {_SIDES[word] for word in found if word in _SIDES}
     levels = [float(word.replace(",", ".")) for word in found if word[0].isdecimal()]
@@ -73,7 +73,7 @@ def interval(header: str) -> Interval | None:
         return None
     if len(found) == 1 and found[0] not in ("lower", "upper", "ll", "ul", "lb", "ub", "ci"):
         return None
-    return Interval(sides.pop() if sides else None, levels[0] if levels else None)
+    return LimitHeader(sides.pop() if sides else None, levels[0] if levels else None)
 
 
 def interval_level(header: str) -> float | None:

@@ -29,7 +29,7 @@ _CONTINUOUS = re.compile(
 )
 
 
-class Category(NamedTuple):
+class LevelCell(NamedTuple):
     """One cell: a level, what it is compared with, whether it is the reference, or a unit."""
 
     level: str | None = None
@@ -47,16 +47,16 @@ def is_trend(cell: str | None) -> bool:
     )
 
 
-def category(cell: str | None) -> Category:
+def category(cell: str | None) -> LevelCell:
     """Read ``male``, ``male vs female``, ``female (ref)``, ``ref`` or ``per 10 years``."""
     if cell is None or _CONTINUOUS.fullmatch(cell) or is_trend(cell):
-        return Category()
+        return LevelCell()
     if cell.lower().startswith("per "):
-        return Category(unit=cell)
+        return LevelCell(unit=cell)
     # A level may itself be called baseline.
     if (found := _REFERENCE.fullmatch(cell)) and (found[1] or cell.lower().startswith("ref")):
-        return Category(found[1], is_reference=True)
-    return Category(*versus(cell))
+        return LevelCell(found[1], is_reference=True)
+    return LevelCell(*versus(cell))
 
 
 def holds_categories(cells: Objects, term: Objects, regression: Index, compared: Mask) -> bool:

@@ -2,9 +2,80 @@
 
 from __future__ import annotations
 
+import enum
 import re
 
+from sm_synth.evidence.measures import Measure
 from sm_synth.terms.spelling import fold
+
+
+class Link(str, enum.Enum):
+    """A link with its usual family: Gaussian, binomial or Poisson.
+
+    Any other model is written as ``family-link``, such as ``Link("gamma-log")``.
+
+    Attributes
+    ----------
+    prose : str
+        The word before "regression".
+    measure : Measure or None
+        The ratio that a coefficient is the logarithm of.
+    aliases : tuple of str
+    """
+
+    prose: str
+    measure: Measure | None
+    aliases: tuple[str, ...]
+
+    IDENTITY = "identity", "linear", None, "linear"
+    LOGIT = "logit", "logistic", Measure.ODDS_RATIO, "logistic"
+    PROBIT = "probit", "probit", None
+    CLOGLOG = "cloglog", "complementary log-log", None
+    LOG = "log", "Poisson", Measure.RISK_RATIO, "poisson"
+    COX = "cox", "Cox", Measure.HAZARD_RATIO
+    CONDITIONAL_LOGIT = "conditional-logit", "conditional logistic", Measure.ODDS_RATIO
+    BINOMIAL_LOG = "binomial-log", "log-binomial", Measure.RISK_RATIO
+    NEGATIVE_BINOMIAL_LOG = "negativebinomial-log", "negative binomial", Measure.RISK_RATIO
+
+    def __new__(
+        cls, value: str, prose: str = "", measure: Measure | None = None, *aliases: str
+    ) -> Link:
+        """Make a member from its row above."""
+        return cls._member(value, prose, measure, aliases)
+
+    @classmethod
+    def _member(
+        cls, value: str, prose: str, measure: Measure | None, aliases: tuple[str, ...]
+    ) -> Link:
+        link = str.__new__(cls, value)
+        link._value_ = value
+        link.prose = prose
+        link.measure = measure
+        link.aliases = (value, *aliases)
+        return link
+
+    @classmethod
+    def _missing_(cls, value: object) -> Link | None:
+        if not isinstance(value, str) or not re.fullmatch(r"[a-z]+-[a-z]+", value):
+            return None
+        link = cls._member(value, value, None, ())
+        link._name_ = value
+        return link
+
+    def __str__(self) -> str:
+        return self.value
+
+    @classmethod
+    def named(cls, text: str) -> Link | None:
+        """Return the link that `text` names, or None."""
+        name = fold(text)
+        return next((link for link in cls if name in link.aliases), None) or cls._missing_(name)
+
+    @property
+    def gives_ratios(self) -> bool:
+        """Whether the exponent of a coefficient is a ratio of odds, hazards or means."""
+        return self.rpartition("-")[2] in ("logit", "log", "cloglog", "cox")
+
 
 #: Under these plain names, the family is the usual one: Gaussian, binomial or Poisson. Any
 #: other model is written as ``family-link``, such as ``gamma-log``.

@@ -20,7 +20,7 @@ from sm_synth.numerics.linalg import Index, Position
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import Key, factor_key, parse_label, spell, term_of
 from sm_synth.terms.matching import find_term
-from sm_synth.terms.resolver import Regression, Reported, Resolution, resolve
+from sm_synth.terms.resolver import Pattern, Regression, Resolution, resolve
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import Objects, objects
 
@@ -31,7 +31,7 @@ class Patterns:
 
     Attributes
     ----------
-    reported : list of Reported
+    reported : list of Pattern
     members : list of ndarray
         The regressions that follow each pattern.
     pattern : ndarray, (k,)
@@ -39,7 +39,7 @@ class Patterns:
         Each row's position among its pattern's labels, and that pattern.
     """
 
-    reported: list[Reported]
+    reported: list[Pattern]
     members: list[Index]
     pattern: Index
     slot: Index
@@ -91,7 +91,7 @@ def patterns_of(table: Table, levels: bool = False) -> Patterns:
                 for j in members[group]
             ]
         reported.append(
-            Reported(
+            Pattern(
                 labels=[parse_label(table.labels[term]) for term in table.term[rows]],
                 references=table.reference_level[rows].tolist(),
                 categories=categories[rows].tolist(),

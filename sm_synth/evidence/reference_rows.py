@@ -11,7 +11,8 @@ import pandas as pd
 
 from sm_synth.design.from_rows import variables_of
 from sm_synth.design.rows import COLUMN_NOTES, yes_or_no
-from sm_synth.errors import counted, introduced, listing, refuse, warn
+from sm_synth.errors import counted, listing, refuse
+from sm_synth.notes import introduced, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula

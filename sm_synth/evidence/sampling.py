@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+import enum
 import re
 from functools import lru_cache
 from typing import NamedTuple
+
+
+class Sampling(str, enum.Enum):
+    """How a study chose its people. The value is its name in a sentence."""
+
+    COHORT = "cohort"
+    CASE_CONTROL = "case-control"
+
+    def __str__(self) -> str:
+        return self.value
+
 
 COHORT, CASE_CONTROL = "cohort", "case-control"
 
@@ -28,7 +40,7 @@ _PHRASES = {
 _PHRASE = re.compile(rf"\b(?:{'|'.join(f'({own})' for own in _PHRASES.values())}|(\w+))\b")
 
 
-class Sampling(NamedTuple):
+class StatedDesign(NamedTuple):
     """A design's `kind`, or None if it names none, and its words that are `unread`.
 
     `matched` says that it matched its people, or sampled them within a cohort.
@@ -40,7 +52,7 @@ class Sampling(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def read_design(text: str) -> Sampling:
+def read_design(text: str) -> StatedDesign:
     """Read every word of ``Prospective cohort`` or ``Case-control (no matching)``."""
     said: dict[str, list[str]] = {}
     for found in _PHRASE.finditer(re.sub(r"[\W_]+", " ", text.lower())):
@@ -52,4 +64,4 @@ def read_design(text: str) -> Sampling:
         within = False
     unread = said.get("unread", []) + [own for k in followed if sampled for own in said[k]]
     kind = CASE_CONTROL if sampled else COHORT if followed else None
-    return Sampling(kind, "matched" in said or bool(within), tuple(unread))
+    return StatedDesign(kind, "matched" in said or bool(within), tuple(unread))

@@ -11,13 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_synth.design.parsing import formula_from_study
-from sm_synth.errors import InputError, introduced, place, refuse, warn
+from sm_synth.errors import InputError, place, refuse
 from sm_synth.evidence import arguments
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.fitted_model import describe
 from sm_synth.evidence.links import measure_named
 from sm_synth.evidence.table import Table
+from sm_synth.notes import introduced, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import level_name

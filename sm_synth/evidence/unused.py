@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
+from sm_synth.notes import warn
 from sm_synth.terms.adjusters import claims_adjustment, read_footnote
 from sm_synth.terms.conditions import variables_in
 from sm_synth.terms.context import versus

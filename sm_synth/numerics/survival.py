@@ -47,7 +47,7 @@ class Baseline:
         return self.log_hazard[j], self.variance[j], means
 
 
-class Cohort:
+class SurvivalRows:
     """Rows with censored times, for Cox's partial likelihood with Breslow's rule for ties.
 
     Parameters
@@ -94,7 +94,7 @@ class Cohort:
         information = X * (self._weights * expected) @ X.T - means * self._events @ means.T
         return X @ (self._weights * (self._status - expected)), information
 
-    def integral(self, coef: Array, at: Cohort, theirs: Array) -> Array:
+    def integral(self, coef: Array, at: SurvivalRows, theirs: Array) -> Array:
         """Integrate each row's ``x`` less the mean at risk over its hazard in `at`: (p, n)."""
         risk = np.exp(theirs @ at._X)
         steps, means = self._events / self._at_risk(self._weights * risk), self._sums(coef)[2]
@@ -106,7 +106,7 @@ class Cohort:
         observed = self._status * (self._X - self._sums(coef)[2][:, self._at])
         return self._weights * (observed - self.integral(coef, self, coef))
 
-    def expecting(self, events: Array) -> Cohort:
+    def expecting(self, events: Array) -> SurvivalRows:
         """Return the same risk sets, with the events shared out among the rows as given."""
         other = copy(self)
         other._status = events

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, introduced, listing, place, refuse, warn
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import BASELINES
+from sm_synth.notes import introduced, warn
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.printed.joined_cells import split_cell
 from sm_synth.readers.sheets.files import Sheet

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeGuard, cast
 import numpy as np
 
 from sm_synth.design.guard import MAX_COLUMNS
-from sm_synth.errors import InputError, Routine, counted, listing, place, refuse, warn
+from sm_synth.errors import InputError, counted, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.columns import STUDIES, bare
@@ -17,6 +17,7 @@ from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
+from sm_synth.notes import Routine, warn
 from sm_synth.numerics.linalg import Index
 from sm_synth.readers.printed import layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, introduced, place, refuse
+from sm_synth.errors import InputError, counted, place, refuse
 from sm_synth.evidence.columns import CORRELATIONS
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value
+from sm_synth.notes import introduced
 from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets import limits

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import DOSES, ESTIMATES
 from sm_synth.evidence.unused import Setting, heed
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.coefficients import Renames, StudyData, as_studies, is_table
 from sm_synth.readers.printed import layout

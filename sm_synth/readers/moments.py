@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, refuse, warn
+from sm_synth.errors import InputError, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import MOMENTS
 from sm_synth.evidence.moments import Moments
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets.files import Sheet, Source

@@ -72,7 +72,7 @@ class Forest:
     subgroups: Mapping[str, Index] = field(default_factory=dict)
 
 
-class _Row(NamedTuple):
+class _ForestRow(NamedTuple):
     """A label on the left. `kind` is study, heading, subtotal or summary, and `key` says which."""
 
     label: str
@@ -84,22 +84,22 @@ class _Line(NamedTuple):
     """One interval, at the height `y`."""
 
     y: float
-    row: _Row
+    row: _ForestRow
     coefficient: Coefficient
     values: Array
 
 
-def _rows(forest: Forest) -> Iterator[_Row]:
+def _rows(forest: Forest) -> Iterator[_ForestRow]:
     everyone = {"": np.arange(len(forest.studies))}
     for name, studies in (forest.subgroups or everyone).items():
-        yield from [_Row(shown(name), "heading", name)] * bool(forest.subgroups)
-        yield from (_Row(shown(forest.studies[i]), "study", i) for i in studies)
-        yield from [_Row("Subtotal", "subtotal", name)] * bool(forest.subgroups)
+        yield from [_ForestRow(shown(name), "heading", name)] * bool(forest.subgroups)
+        yield from (_ForestRow(shown(forest.studies[i]), "study", i) for i in studies)
+        yield from [_ForestRow("Subtotal", "subtotal", name)] * bool(forest.subgroups)
     for name in dict.fromkeys(name for own in forest.coefficients for name in own.summaries):
-        yield _Row(name, "summary", name)
+        yield _ForestRow(name, "summary", name)
 
 
-def _entries(row: _Row, panel: list[Coefficient]) -> Iterator[tuple[Coefficient, Array]]:
+def _entries(row: _ForestRow, panel: list[Coefficient]) -> Iterator[tuple[Coefficient, Array]]:
     for own in panel if row.kind != "heading" else ():
         source = own.subtotals if row.kind == "subtotal" else own.summaries
         values = own.studies[row.key] if row.kind == "study" else source.get(row.key)

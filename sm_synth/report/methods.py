@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from sm_synth.errors import Finding, Routine
+from sm_synth.notes import Finding, Routine
 from sm_synth.version import VERSION
 
 #: By the words that cite each.

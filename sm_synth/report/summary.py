@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 
-from sm_synth.errors import Caution, Finding, Routine, counted
+from sm_synth.errors import counted
+from sm_synth.notes import Caution, Finding, Routine
 from sm_synth.text.escaping import latex
 from sm_synth.text.tables import TextTable, as_csv, number
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import Label
+from sm_synth.terms.labels import Term
 from sm_synth.terms.spelling import find, fold
 from sm_synth.text.cells import is_unknown
 
@@ -112,7 +112,7 @@ def _pieces(text: str) -> list[str]:
     return [piece[own.end() :] if (own := _OPENING.match(piece)) else piece for piece in pieces]
 
 
-def unreported(adjusters: Sequence[Label], labels: Collection[Label]) -> list[Label]:
+def unreported(adjusters: Sequence[Term], labels: Collection[Term]) -> list[Term]:
     """Leave out an adjuster that the regression reports in some form, such as ``log(hdl)``."""
     alone = [label.codes[0] for label in labels if len(label.codes) == 1]
     # A square comes beside its variable, and not in its place.

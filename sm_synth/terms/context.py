@@ -11,8 +11,8 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor
-from sm_synth.terms.labels import Label, parse_label
+from sm_synth.terms.formula import ModelFactor
+from sm_synth.terms.labels import Term, parse_label
 from sm_synth.terms.levels import exhaustive, find_levels, level_name, level_order, usual_level
 from sm_synth.terms.spelling import fold
 
@@ -37,9 +37,9 @@ class Vocabulary:
 
     Parameters
     ----------
-    factors : iterable of Factor
+    factors : iterable of ModelFactor
         Those of the formulas.
-    labels : iterable of Label
+    labels : iterable of Term
         Every label of the table.
     columns : iterable of str
         Those of the reference rows.
@@ -49,10 +49,10 @@ class Vocabulary:
 
     def __init__(
         self,
-        factors: Iterable[Factor],
-        labels: Iterable[Label],
+        factors: Iterable[ModelFactor],
+        labels: Iterable[Term],
         columns: Iterable[str] = (),
-        observed: Callable[[Factor], list[str] | None] = lambda factor: None,
+        observed: Callable[[ModelFactor], list[str] | None] = lambda factor: None,
     ) -> None:
         self._observed = observed
         self._named = {fold(factor.key): factor for factor in factors}
@@ -68,8 +68,8 @@ class Vocabulary:
     def _knows(self, name: str) -> bool:
         return fold(name) in self._named or fold(name) in self._columns
 
-    def _factor(self, name: str) -> Factor:
-        return self._named.get(fold(name)) or Factor.of(self._columns.get(fold(name), name))
+    def _factor(self, name: str) -> ModelFactor:
+        return self._named.get(fold(name)) or ModelFactor.of(self._columns.get(fold(name), name))
 
     def is_level(self, variable: str, text: str) -> bool | None:
         """Say whether `text` is a level of `variable`; None if nothing shows."""
@@ -82,7 +82,7 @@ class Vocabulary:
             return True
         return True if factor.coding is not None else None
 
-    def read(self, label: Label, reference: str | None) -> tuple[Label, str | None]:
+    def read(self, label: Term, reference: str | None) -> tuple[Term, str | None]:
         """Return a label and its row's reference level, with what the names make plain."""
         unknown = [not part.level and not self._knows(part.factor) for part in label.parts]
         if not any(unknown):
@@ -97,7 +97,7 @@ class Vocabulary:
             pieces.append(piece)
         return parse_label(":".join(pieces)), reference
 
-    def adjuster(self, label: Label) -> Label:
+    def adjuster(self, label: Term) -> Term:
         """Read a footnote's ``age (years)`` or ``sex (male/female)`` as the variable."""
         found = _REMARKED.fullmatch(label.text)
         if found and self._knows(found[1]) and not self._knows(label.text):

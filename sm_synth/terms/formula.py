@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import INTERCEPT, Key, Label, Part, factor_key, term_of
+from sm_synth.terms.labels import INTERCEPT, Key, Part, Term, factor_key, term_of
 from sm_synth.terms.levels import level_name
 
 
-class Factor(NamedTuple):
+class ModelFactor(NamedTuple):
     """A factor's `name` in labels, the `code` that computes it, and the `key` it matches by."""
 
     name: str
@@ -21,7 +21,7 @@ class Factor(NamedTuple):
     key: str
 
     @classmethod
-    def of(cls, name: str, code: str | None = None) -> Factor:
+    def of(cls, name: str, code: str | None = None) -> ModelFactor:
         """Make the factor that is written as `name`."""
         return cls(name, code or syntax.code_for(name), factor_key(name))
 
@@ -47,10 +47,10 @@ def _coding(code: str) -> syntax.Categorical | None:
     return syntax.Categorical.of(syntax.parse(code))
 
 
-class Term(NamedTuple):
+class ModelTerm(NamedTuple):
     """A product of factors. The intercept has none."""
 
-    factors: tuple[Factor, ...]
+    factors: tuple[ModelFactor, ...]
 
     @property
     def name(self) -> str:
@@ -69,15 +69,15 @@ class Formula:
 
     Attributes
     ----------
-    response : tuple of Term
-    terms : tuple of Term
+    response : tuple of ModelTerm
+    terms : tuple of ModelTerm
     names : mapping or None
         What the caller's own names in the formula stand for. None marks text from a file,
         which is evaluated only behind the guard.
     """
 
-    response: tuple[Term, ...]
-    terms: tuple[Term, ...]
+    response: tuple[ModelTerm, ...]
+    terms: tuple[ModelTerm, ...]
     names: Mapping[str, Any] | None = field(default=None, compare=False)
 
     @property
@@ -86,18 +86,18 @@ class Formula:
         return " + ".join(term.name for term in self.response) or None
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[ModelFactor]:
         """Each factor of the right-hand side, once."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
-    def with_factors(self, change: Callable[[Factor], Factor]) -> Formula:
+    def with_factors(self, change: Callable[[ModelFactor], ModelFactor]) -> Formula:
         """Return the formula with `change` applied to every factor of the right-hand side."""
-        terms = tuple(Term(tuple(map(change, term.factors))) for term in self.terms)
+        terms = tuple(ModelTerm(tuple(map(change, term.factors))) for term in self.terms)
         return Formula(self.response, terms, self.names)
 
-    def only(self, *factors: Factor) -> Formula:
+    def only(self, *factors: ModelFactor) -> Formula:
         """Return the formula with one term for each of `factors`, and nothing else."""
-        return Formula((), tuple(Term((factor,)) for factor in factors), self.names)
+        return Formula((), tuple(ModelTerm((factor,)) for factor in factors), self.names)
 
     @property
     def outcome_only(self) -> Formula:
@@ -105,15 +105,15 @@ class Formula:
         return self.only(*(factor for term in self.response for factor in term.factors))
 
 
-def formula_from_labels(labels: Iterable[Label]) -> Formula:
+def formula_from_labels(labels: Iterable[Term]) -> Formula:
     """Return the model that has these coefficients' terms, each once."""
-    factors: dict[str, Factor] = {}
-    terms: dict[frozenset[str], Term] = {}
+    factors: dict[str, ModelFactor] = {}
+    terms: dict[frozenset[str], ModelTerm] = {}
     for label in labels:
         for code, part in zip(label.codes, label.parts, strict=True):
             if part.factor not in factors:
-                factors[part.factor] = Factor(code, syntax.code_for(code), part.factor)
-        term = Term(tuple(factors[part.factor] for part in label.parts))
+                factors[part.factor] = ModelFactor(code, syntax.code_for(code), part.factor)
+        term = ModelTerm(tuple(factors[part.factor] for part in label.parts))
         terms.setdefault(term.key, term)
     return Formula((), tuple(terms.values()))
 
@@ -148,7 +148,7 @@ def owners(keys: Sequence[Key], terms: Collection[frozenset[str]]) -> list[froze
     ]
 
 
-def one_outcome(formula: Formula) -> Term:
+def one_outcome(formula: Formula) -> ModelTerm:
     """Return the outcome, which must be one term."""
     if len(formula.response) != 1:
         raise InputError("The model needs exactly one outcome, as in 'y ~ x1 + x2'.")

@@ -58,7 +58,7 @@ def spell(key: Key) -> str:
 
 
 @dataclass(frozen=True)
-class Label:
+class Term:
     """A coefficient's label.
 
     Attributes
@@ -86,11 +86,11 @@ class Label:
 
 
 @lru_cache(maxsize=4096)
-def parse_label(text: str) -> Label:
+def parse_label(text: str) -> Term:
     """Take a label such as ``C(g)[T.b]:np.log(x)`` apart. Nothing is evaluated."""
     text = text.strip()
     if fold(text).strip(".:*") in _INTERCEPTS:
-        return Label(INTERCEPT, (), ())
+        return Term(INTERCEPT, (), ())
     stata = dialects.from_stata(text) or dialects.Stata(text, (), False)
     written = _split(stata.text)
     pieces = [_respelled(*piece) for piece in written]
@@ -99,7 +99,7 @@ def parse_label(text: str) -> Label:
     else:
         text = ":".join(code + suffix for code, suffix in pieces)
     parts = tuple(_part(*piece) for piece in pieces)
-    return Label(text, tuple(code for code, _ in pieces), parts, stata.bases, stata.omitted)
+    return Term(text, tuple(code for code, _ in pieces), parts, stata.bases, stata.omitted)
 
 
 def may_stay(text: str) -> bool:

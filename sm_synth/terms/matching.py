@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
-from sm_synth.errors import InputError, listing, refuse, warn
+from sm_synth.errors import InputError, listing, refuse
+from sm_synth.notes import warn
 from sm_synth.terms import syntax
 from sm_synth.terms.context import Vocabulary
-from sm_synth.terms.formula import Formula, Term, owners
-from sm_synth.terms.labels import INTERCEPT, Key, Label, Part, factor_key, parse_label, term_of
+from sm_synth.terms.formula import Formula, ModelTerm, owners
+from sm_synth.terms.labels import INTERCEPT, Key, Part, Term, factor_key, parse_label, term_of
 from sm_synth.terms.levels import level_key, level_rule, zero_and_one
-from sm_synth.terms.resolver import Regression, Reported, Resolution
+from sm_synth.terms.resolver import Pattern, Regression, Resolution
 from sm_synth.terms.spelling import find, fold, nearly_equal, suggestion
 from sm_synth.text.amounts import without_per_sd
 
@@ -88,7 +89,7 @@ def holds(formula: Formula, name: str) -> bool:
     return any(find_term(wanted, [term]) is not None for term in terms)
 
 
-def outside_formula(labels: Sequence[Label], formula: Formula) -> list[int]:
+def outside_formula(labels: Sequence[Term], formula: Formula) -> list[int]:
     """Return the positions of the labels that a regression's own formula does not hold."""
     names, ours = Vocabulary(formula.factors, labels), {factor.key for factor in formula.factors}
     labels = [
@@ -111,7 +112,7 @@ def check_match(resolution: Resolution) -> list[str]:
     Returns notes on the terms that may be the formula's under a longer name.
     """
     # Each coefficient, with the first regression and row that report it.
-    first: dict[Key, tuple[Reported, int]] = {}
+    first: dict[Key, tuple[Pattern, int]] = {}
     for own in resolution.regressions:
         for j, key in enumerate(own.keys):
             first.setdefault(key, (own.reported, j))
@@ -140,10 +141,10 @@ def _written(term: frozenset[str]) -> str:
     return ":".join(sorted(term)) or INTERCEPT
 
 
-def _unreported(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) -> Iterator[str]:
+def _unreported(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -> Iterator[str]:
     labels = [own.labels[j].text for own, j in first.values()]
     on_offer = dict(zip(map(term_of, first), labels, strict=True))
-    seen: dict[frozenset[str], Term] = {}
+    seen: dict[frozenset[str], ModelTerm] = {}
     for term in formula.terms:
         if seen.setdefault(term.key, term) != term or len(term.key) < len(term.factors):
             yield f"The formula has {term.name!r} twice, in two spellings."
@@ -160,7 +161,7 @@ def _unreported(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) -> 
         yield f"The formula has no term to pool. On offer are {listing(labels, 40)}."
 
 
-def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) -> Iterator[str]:
+def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -> Iterator[str]:
     """Find ``g[T.b]`` beside ``g[b]`` or ``g``, whose coefficients mean different things."""
     wanted = {term.key for term in formula.terms}
     categorical = {factor.key: factor.name for factor in formula.factors if factor.coding}
@@ -186,7 +187,7 @@ def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Reported, int]]) 
             )
 
 
-def _strangers(resolution: Resolution) -> Iterator[tuple[Regression, int, Term]]:
+def _strangers(resolution: Resolution) -> Iterator[tuple[Regression, int, ModelTerm]]:
     """Pair each label outside the formula with the formula's terms that it may stand for."""
     wanted = {term.key: term for term in resolution.formula.terms}
     held = [set(map(term_of, own.keys)) for own in resolution.regressions]
@@ -202,7 +203,7 @@ def _strangers(resolution: Resolution) -> Iterator[tuple[Regression, int, Term]]
                 )
 
 
-def variables_for(term: Term, names: Sequence[str]) -> dict[Key, int]:
+def variables_for(term: ModelTerm, names: Sequence[str]) -> dict[Key, int]:
     """Return the position of each listed variable that is a column of `term`, by its key."""
     keys = [parse_label(name).key for name in names]
     theirs = find_term(term.key, {term_of(key) for key in keys if key})
@@ -213,7 +214,9 @@ def variables_for(term: Term, names: Sequence[str]) -> dict[Key, int]:
     }
 
 
-def require_variables(terms: Sequence[Term], names: Sequence[str], what: str) -> dict[Key, int]:
+def require_variables(
+    terms: Sequence[ModelTerm], names: Sequence[str], what: str
+) -> dict[Key, int]:
     """Match every term, and refuse one that is not itself a variable."""
     found: dict[Key, int] = {}
     faults = []

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.formula import Formula, ModelFactor
 from sm_synth.terms.labels import Key
 from sm_synth.terms.levels import (
     UNNAMED,
@@ -63,7 +63,7 @@ class Categories:
 
 
 def written_reference(
-    factor: Factor, reported: Collection[str], known: Sequence[str]
+    factor: ModelFactor, reported: Collection[str], known: Sequence[str]
 ) -> str | None:
     """Return the reference level that ``C(...)`` names, read as patsy would.
 

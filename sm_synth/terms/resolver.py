@@ -9,15 +9,16 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, replace
 from functools import cache
 
-from sm_synth.errors import Routine, place, refuse, warn
+from sm_synth.errors import place, refuse
+from sm_synth.notes import Routine, warn
 from sm_synth.terms.adjusters import unreported
 from sm_synth.terms.context import Vocabulary, opposites, shared_stems
-from sm_synth.terms.formula import Factor, Formula, formula_from_labels
-from sm_synth.terms.labels import INTERCEPT, Key, Label, parse_label, with_level
+from sm_synth.terms.formula import Formula, ModelFactor, formula_from_labels
+from sm_synth.terms.labels import INTERCEPT, Key, Term, parse_label, with_level
 from sm_synth.terms.levels import level_key, level_name, usual_level
 from sm_synth.terms.references import Categories
 from sm_synth.terms.spelling import check_punctuation, fold, unify
-from sm_synth.terms.variable import Use, Variable
+from sm_synth.terms.variable import LevelledVariable, Use
 
 _UNUSED_LEVELS = (
     "The rows of {!r} are pooled as one term, though they differ under 'level'. If those are its "
@@ -26,12 +27,12 @@ _UNUSED_LEVELS = (
 
 
 @dataclass(frozen=True)
-class Reported:
+class Pattern:
     """What some studies report alike.
 
     Attributes
     ----------
-    labels : sequence of Label
+    labels : sequence of Term
     references, categories : sequence of str or None
         For each label, its reference level, and the cell of a ``level`` column that may be a
         moderator instead.
@@ -41,18 +42,18 @@ class Reported:
     studies : sequence of str
     places : callable
         Takes a label's position to where it stands in each study, for errors.
-    adjusters : sequence of Label
+    adjusters : sequence of Term
         Those that a footnote lists, where there is no formula.
     """
 
-    labels: Sequence[Label]
+    labels: Sequence[Term]
     references: Sequence[str | None]
     categories: Sequence[str | None]
     formula: Formula | None
     codings: Mapping[str, str]
     studies: Sequence[str]
     places: Callable[[int], list[str]]
-    adjusters: Sequence[Label] = ()
+    adjusters: Sequence[Term] = ()
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Regression:
     that only the footnote names.
     """
 
-    reported: Reported
+    reported: Pattern
     keys: list[Key]
     formula: Formula
     footnoted: frozenset[str] = frozenset()
@@ -136,16 +137,16 @@ class Resolution:
 
 
 def resolve(
-    table: Sequence[Reported],
+    table: Sequence[Pattern],
     formula: Formula | None,
     columns: Sequence[str] = (),
-    observed: Callable[[Factor], list[str] | None] = lambda factor: None,
+    observed: Callable[[ModelFactor], list[str] | None] = lambda factor: None,
 ) -> Resolution:
     """Give every reported coefficient one key, and every variable its levels.
 
     Parameters
     ----------
-    table : sequence of Reported
+    table : sequence of Pattern
     formula : Formula or None
         The model to be fitted. Its spellings are kept.
     columns : sequence of str
@@ -161,10 +162,10 @@ class _Resolver:
 
     def __init__(
         self,
-        table: Sequence[Reported],
+        table: Sequence[Pattern],
         formula: Formula | None,
         columns: Sequence[str],
-        observed: Callable[[Factor], list[str] | None],
+        observed: Callable[[ModelFactor], list[str] | None],
     ) -> None:
         self.table, self.observed = table, observed
         self.labels = [list(own.labels) for own in table]
@@ -183,10 +184,10 @@ class _Resolver:
         if formula is None:
             self._check_unnamed_model()
 
-    def _every_label(self) -> Iterator[Label]:
+    def _every_label(self) -> Iterator[Term]:
         return (label for labels in self.labels for label in labels)
 
-    def _rows(self) -> Iterator[tuple[int, int, Label]]:
+    def _rows(self) -> Iterator[tuple[int, int, Term]]:
         return ((i, j, label) for i, own in enumerate(self.labels) for j, label in enumerate(own))
 
     def _fault(self, variable: str, i: int, j: int, cause: str) -> None:
@@ -243,7 +244,7 @@ class _Resolver:
         for found in (self.doubts, self.notes):
             found[:] = [(self.spelled.get(key, key), text) for key, text in found]
 
-    def _respelled(self, label: Label) -> Label:
+    def _respelled(self, label: Term) -> Term:
         if all(self.spelled[part.factor] == part.factor for part in label.parts):
             return label
         parts = tuple(p._replace(factor=self.spelled[p.factor]) for p in label.parts)
@@ -257,9 +258,9 @@ class _Resolver:
         own = self.table[i]
         codings = {self.spelled[key]: code for key, code in own.codings.items()}
 
-        def resolved(factor: Factor) -> Factor:
+        def resolved(factor: ModelFactor) -> ModelFactor:
             key = self.spelled.get(factor.key, factor.key)
-            return Factor(factor.name, codings.get(key, factor.code), key)
+            return ModelFactor(factor.name, codings.get(key, factor.code), key)
 
         adjusters = unreported(self.adjusters[i], self.labels[i]) if self.adjusters[i] else []
         model = own.formula or formula_from_labels(
@@ -308,7 +309,7 @@ class _Resolver:
                 uses.setdefault(part.factor, []).append(
                     Use(i, j, at, part, beside, label.codes[at], reference)
                 )
-        written: dict[str, dict[int, Factor]] = {}
+        written: dict[str, dict[int, ModelFactor]] = {}
         for i, model in enumerate(self.models):
             for factor in model.factors:
                 if factor.coding is not None:
@@ -340,12 +341,16 @@ class _Resolver:
         return Regression(self.table[i], keys, self.models[i], frozenset(footnoted))
 
     def _variable(
-        self, factor: Factor, uses: list[Use], written: dict[int, Factor], others: Collection[str]
+        self,
+        factor: ModelFactor,
+        uses: list[Use],
+        written: dict[int, ModelFactor],
+        others: Collection[str],
     ) -> Categories | None:
         """Settle one variable that has levels, and write them into the labels."""
         if factor.coding is not None and not factor.coding.treatment:
             return None
-        variable = Variable(factor, uses, written, self.observed(factor) or [])
+        variable = LevelledVariable(factor, uses, written, self.observed(factor) or [])
         found = variable.settle([len(own.studies) for own in self.table], others)
         for use in variable.uses:
             label = self.labels[use.regression][use.row]

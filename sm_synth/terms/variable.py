@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sm_synth.errors import listing
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor
+from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.labels import Part, factor_key
 from sm_synth.terms.levels import (
     binary_levels,
@@ -35,12 +35,12 @@ class Use(NamedTuple):
     reference: str | None
 
 
-class Variable:
+class LevelledVariable:
     """A variable that has levels somewhere.
 
     Parameters
     ----------
-    factor : Factor
+    factor : ModelFactor
         As the model to be fitted has it.
     uses : list of Use
     written : dict
@@ -60,7 +60,11 @@ class Variable:
     """
 
     def __init__(
-        self, factor: Factor, uses: list[Use], written: dict[int, Factor], observed: list[str]
+        self,
+        factor: ModelFactor,
+        uses: list[Use],
+        written: dict[int, ModelFactor],
+        observed: list[str],
     ) -> None:
         self.factor, self.uses, self.written = factor, uses, written
         self.listed, self.observed = factor.listed or observed, observed
@@ -188,7 +192,7 @@ class Variable:
         for use in self.uses:
             if use.part.kind == "contrast":
                 claims.setdefault(use.regression, set()).update(filter(None, [use.reference]))
-                factors.add((use.regression, Factor.of(use.code)))
+                factors.add((use.regression, ModelFactor.of(use.code)))
         for i, factor in factors:
             levels = reported.get(i, set())
             known = sorted(levels | claims[i], key=level_order) if claims.get(i) else named

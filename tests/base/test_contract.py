@@ -18,7 +18,7 @@ from scipy import stats
 from statsmodels.base.model import Model, Results
 from statsmodels.iolib import summary, summary2
 
-from sm_synth.errors import Routine
+from sm_synth.notes import Routine
 from sm_synth.report.methods import REFERENCES
 from tests.base.cases import all_cases
 from tests.support import Page, refused

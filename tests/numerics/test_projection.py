@@ -18,7 +18,7 @@ from sm_synth.numerics.projection.own_scale import OwnScale
 from sm_synth.numerics.projection.population import GLM, Population
 from sm_synth.numerics.projection.sampling import SamplingErrors
 from sm_synth.numerics.projection.tilting import MEAN, Features, OutOfReachError, tilt
-from sm_synth.numerics.survival import Cohort
+from sm_synth.numerics.survival import SurvivalRows
 from tests.support import STATSMODELS_FAMILIES
 
 BETA = np.array([-0.4, 0.7, -0.5])
@@ -101,7 +101,7 @@ def simulated(name, people, rng, n):
         time = (rng.exponential(size=n) / np.exp(BETA[1:] @ X[1:3])) ** 0.6
         y = 1.0 * (time <= np.quantile(time, 0.4))
         if own == "cox":
-            return Cohort(X[CUT[1:]], np.minimum(time, time[y == 1].max()), y).fit()
+            return SurvivalRows(X[CUT[1:]], np.minimum(time, time[y == 1].max()), y).fit()
     elif name != "case-control":
         draw = {"identity": rng.normal, "log": rng.poisson}.get(link, lambda p: rng.binomial(1, p))
         y = draw(THEIRS[link].link.inverse(BETA @ X[:3]))

@@ -10,12 +10,13 @@ import pandas as pd
 from sm_synth.base import validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.errors import InputError, choice, counted, positive_integer, warn
+from sm_synth.errors import InputError, choice, counted, positive_integer
 from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.notes import warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline

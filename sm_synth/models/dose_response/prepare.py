@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.moderators import Features, parameters_for, words_in
+from sm_synth.base.moderators import StudyFeatures, parameters_for, words_in
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
-from sm_synth.errors import Caution, InputError, choice, listing, place, refuse
+from sm_synth.errors import InputError, choice, listing, place, refuse
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.models.dose_response.covariances import METHODS, design_of, within_covariances
 from sm_synth.models.dose_response.problem import Problem
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.coefficients import Renames, StudyData
 from sm_synth.readers.dose_response import DoseTable, read_categories
@@ -115,11 +116,11 @@ def _description(table: DoseTable, formula: str) -> dict[str, list[Any]]:
     }
 
 
-def _features(table: DoseTable) -> Features:
+def _features(table: DoseTable) -> StudyFeatures:
     """Offer the table's other columns as moderators."""
     rows, study = np.concatenate(table.rows), objects(table.studies)
     owner = np.repeat(np.arange(len(study)), [len(own) for own in table.rows])
-    return Features(
+    return StudyFeatures(
         {name: values.take(rows) for name, values in table.extras.items()},
         owner,
         lambda row: place(study[owner[row]], None, table.origin[rows[row]]),

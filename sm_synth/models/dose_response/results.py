@@ -15,9 +15,10 @@ from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import Figures, tests_section
-from sm_synth.errors import Caution, InputError, counted
+from sm_synth.errors import InputError, counted
 from sm_synth.models.dose_response.covariances import method_cited
 from sm_synth.models.dose_response.problem import Problem
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve

@@ -13,13 +13,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.progress import with_progress
 from sm_synth.base.workers import on_workers
 from sm_synth.design.matrix import Design
-from sm_synth.errors import InputError, counted, positive_integer, warn
+from sm_synth.errors import InputError, counted, positive_integer
 from sm_synth.models.gnls.fitting import fit
 from sm_synth.models.gnls.inputs.recipe import Recipe, quietly
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.progress import fitting
 

@@ -9,16 +9,16 @@ import numpy as np
 from sm_synth.base.inference import Inference
 from sm_synth.base.influence import Refit, Refitted
 from sm_synth.base.meta_results import MetaFit
-from sm_synth.errors import warn
 from sm_synth.models.gnls.borrowing import Borrowing, departures
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
-from sm_synth.models.gnls.errors.omitted_effects import scaled
 from sm_synth.models.gnls.notes import adaptive_notes, borrowing_notes, doubts, fit_notes
 from sm_synth.models.gnls.pooling import Fitted, pooled
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
 from sm_synth.models.gnls.solve.identification import identified
+from sm_synth.models.gnls.variances.omitted_effects import scaled
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 

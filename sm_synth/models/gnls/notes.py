@@ -9,13 +9,14 @@ from scipy import special
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest, p_text
-from sm_synth.errors import Caution, Finding, Routine, listing, studies_named
+from sm_synth.errors import listing, studies_named
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import Posterior
-from sm_synth.models.gnls.solve.gauss_newton import Estimate, Settings
+from sm_synth.models.gnls.solve.gauss_newton import Settings, Solutions
 from sm_synth.models.gnls.target import calibration
 from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.notes import Caution, Finding, Routine
 from sm_synth.numerics.linalg import Array
 
 # A p-value that chance seldom gives, and a gap in the mean prediction that matters.
@@ -53,7 +54,7 @@ def _disagreement(qe: QTest, inference: Inference) -> str:
 def fit_notes(
     problem: Problem,
     settings: Settings,
-    fitted: Estimate,
+    fitted: Solutions,
     inference: Inference,
     qe: QTest,
     scaling: list[str],

@@ -12,22 +12,13 @@ import pandas as pd
 from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.design.from_rows import design_from_rows, frozen_code, rows_for
 from sm_synth.design.rows import Rows
-from sm_synth.errors import (
-    Caution,
-    InputError,
-    counted,
-    introduced,
-    listing,
-    place,
-    refuse,
-    studies_named,
-    warn,
-)
+from sm_synth.errors import InputError, counted, listing, place, refuse, studies_named
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.reference_rows import row_notes
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
-from sm_synth.models.hierarchical.problem import Inputs, Problem
+from sm_synth.models.hierarchical.problem import Problem, StudyMoments
+from sm_synth.notes import Caution, introduced, warn
 from sm_synth.numerics.linalg import outer
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
@@ -48,7 +39,7 @@ def prepare(
     return Problem(formula=text, prior=given, **vars(inputs))
 
 
-def summarise(formula: Formula, data: Any, groups: object) -> Inputs:
+def summarise(formula: Formula, data: Any, groups: object) -> StudyMoments:
     """Reduce the data, and check that every variable can be learned."""
     if not formula.response or any(len(term.factors) != 1 for term in formula.response):
         raise InputError("The formula needs one or more responses, as in 'y1 + y2 ~ x'.")
@@ -88,7 +79,7 @@ def summarise(formula: Formula, data: Any, groups: object) -> Inputs:
     )
 
 
-def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
+def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> StudyMoments:
     if not isinstance(groups, str) or list(frame).count(groups) != 1:
         raise InputError(
             f"groups must name the column that says which study a row is from, one of "
@@ -144,10 +135,12 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> Inputs:
                 f"The indicators of {listing(coded)} are modelled as normal, which they are not."
             )
         )
-    return Inputs(outcome, design, [level_name(label) for label in labels], n, mean, scatter, notes)
+    return StudyMoments(
+        outcome, design, [level_name(label) for label in labels], n, mean, scatter, notes
+    )
 
 
-def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
+def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> StudyMoments:
     terms = [term for term in (*formula.response, *formula.terms) if term.factors]
     faults = [
         f"{place(name, None, None)}: it must be Moments with means and standard deviations."
@@ -188,4 +181,4 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> Inputs:
     refuse(faults)
     n = np.array([moments.nobs for moments in data.values()], dtype=float)
     names = [level_name(name) for name in data]
-    return Inputs(outcome_design(formula), labelled.design, names, n, mean, scatter, notes)
+    return StudyMoments(outcome_design(formula), labelled.design, names, n, mean, scatter, notes)

@@ -19,7 +19,7 @@ def _rounded(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class StudyMoments:
     """``s`` studies of ``d`` variables, responses first. A variable that a study lacks is NaN."""
 
     outcome: Design
@@ -37,7 +37,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Problem(Inputs):
+class Problem(StudyMoments):
     """The inputs, and the hyperparameters that the user gave."""
 
     formula: str | None

@@ -14,8 +14,9 @@ from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
-from sm_synth.errors import InputError, choice, counted, listing, optional, significance, warn
+from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
+from sm_synth.notes import warn
 from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.forest import Coefficient, Forest, plot_forest

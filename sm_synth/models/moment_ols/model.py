@@ -10,13 +10,14 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
-from sm_synth.errors import Caution, InputError, choice, flag
+from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.moment_ols.estimate import least_squares
 from sm_synth.models.moment_ols.prepare import prepare
 from sm_synth.models.moment_ols.problem import Problem
 from sm_synth.models.moment_ols.results import MomentOLSResults
+from sm_synth.notes import Caution
 from sm_synth.numerics import correlations
 from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.moments import read_moments

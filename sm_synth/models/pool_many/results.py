@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.meta_results import MAX_UNSTRUCTURED
-from sm_synth.errors import counted, listing, place, studies_named, warn
+from sm_synth.errors import counted, listing, place, studies_named
 from sm_synth.models.pool_many.estimate import FIGURES, Flag, Pooled
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.outcomes.table import Outcomes, Remark
 from sm_synth.text.cells import Objects, objects

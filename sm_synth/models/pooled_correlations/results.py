@@ -7,9 +7,10 @@ import pandas as pd
 
 from sm_synth.base.inference import QTest
 from sm_synth.base.storage import File
-from sm_synth.errors import counted, introduced
+from sm_synth.errors import counted
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
+from sm_synth.notes import introduced
 from sm_synth.numerics.linalg import Index
 from sm_synth.report.methods import joined, methods_text
 from sm_synth.report.summary import Summary

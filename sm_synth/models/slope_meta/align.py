@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
-from sm_synth.errors import Caution, listing, place, refuse, studies_named
+from sm_synth.errors import listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import (
     check_units,
     common_coding,
@@ -22,6 +22,7 @@ from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.formula import Formula, owners
 from sm_synth.terms.labels import Key, spell
@@ -68,7 +69,7 @@ class Aligned:
 
 
 def align(
-    formula: Formula | None, table: Table, rows: pd.DataFrame | None, levels: bool
+    formula: Formula | None, table: Table, rows: pd.DataFrame | None, glossary: object, levels: bool
 ) -> Aligned:
     """Match every reported coefficient to `formula`, which by default has them all.
 

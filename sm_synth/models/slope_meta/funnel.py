@@ -9,8 +9,9 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, estimate, inference_for
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import InputError, choice, counted, listing, warn
+from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.notes import warn
 from sm_synth.terms.matching import select
 
 FEWEST_STUDIES = 10

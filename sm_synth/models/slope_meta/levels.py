@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from sm_synth.errors import InputError, listing, refuse, studies_named, warn
-from sm_synth.terms.formula import Factor
+from sm_synth.errors import InputError, listing, refuse, studies_named
+from sm_synth.notes import warn
+from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.levels import UNNAMED, exhaustive
 from sm_synth.terms.references import HOW_TO_SAY, Categories
 from sm_synth.terms.resolver import Resolution
@@ -22,7 +23,7 @@ def common_references(resolution: Resolution) -> tuple[dict[str, str], list[str]
     return references, notes
 
 
-def _assumptions(factor: Factor, found: Categories, resolution: Resolution) -> Iterator[str]:
+def _assumptions(factor: ModelFactor, found: Categories, resolution: Resolution) -> Iterator[str]:
     refuse(
         f"{where}: it reports {listing(sorted(found.reported[i]))}, and the studies use different "
         f"reference levels, so its own is not known. {HOW_TO_SAY}"

@@ -10,14 +10,16 @@ import pandas as pd
 from sm_synth.base.block_fit import options_of
 from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, term_list
-from sm_synth.errors import InputError, warn
+from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.glossary import GlossaryData
 from sm_synth.terms.formula import formula_from_labels
 
 
@@ -56,6 +58,8 @@ class SlopeMeta(StudiesModel):
     model_corr : float, optional
         The correlation between the sampling errors of one term in two models of a study.
         The default is 0.6, with a note.
+    glossary : mapping or path, optional
+        What the table's phrases mean, such as ``{"Body mass index": "bmi"}``.
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
 
@@ -86,11 +90,14 @@ class SlopeMeta(StudiesModel):
         reference: pd.DataFrame | None = None,
         groups: str | Sequence[str] | None = None,
         model_corr: float | None = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
         formula = None if terms is None else formula_from_labels(term_list(terms))
-        given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
+        given = Arguments(
+            moderators, within_corr, predictor_corr, reference, groups, model_corr, glossary
+        )
         studies = as_studies(data, columns, sheet, given.named)
         self._hold(prepare(None, formula, studies, caller_names(), given))
 
@@ -106,6 +113,7 @@ class SlopeMeta(StudiesModel):
         reference: pd.DataFrame | None = None,
         groups: str | Sequence[str] | None = None,
         model_corr: float | None = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> SlopeMeta:
@@ -116,7 +124,9 @@ class SlopeMeta(StudiesModel):
         formula : str
             The regression to pool, such as ``"math ~ ses + C(sex) + np.log(income)"``.
         data : Studies, list of Study, path, open file or DataFrame
-        moderators, within_corr, predictor_corr, reference, groups, model_corr, columns, sheet
+        moderators, within_corr, predictor_corr, reference, groups, model_corr, glossary
+            As for `SlopeMeta`.
+        columns, sheet
             As for `SlopeMeta`.
 
         Returns
@@ -125,7 +135,9 @@ class SlopeMeta(StudiesModel):
         """
         scope = caller_names()
         parsed = formula_from_code(formula, scope)
-        given = Arguments(moderators, within_corr, predictor_corr, reference, groups, model_corr)
+        given = Arguments(
+            moderators, within_corr, predictor_corr, reference, groups, model_corr, glossary
+        )
         studies = as_studies(data, columns, sheet, given.named)
         return cls._of(prepare(formula, parsed, studies, scope, given))
 

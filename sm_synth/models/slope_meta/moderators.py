@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.moderators import Features, words_in
+from sm_synth.base.moderators import StudyFeatures, words_in
 from sm_synth.evidence import level_column
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.numerics.linalg import Array
@@ -15,7 +15,7 @@ from sm_synth.terms.matching import holds
 from sm_synth.terms.spelling import find
 
 
-def features_of(aligned: Aligned, moderators: object) -> Features:
+def features_of(aligned: Aligned, moderators: object) -> StudyFeatures:
     """Offer the table's other columns, its totals, and what each regression's model holds."""
     table, meaning = aligned.table, aligned.meaning
 
@@ -30,7 +30,7 @@ def features_of(aligned: Aligned, moderators: object) -> Features:
     for name in {name for own in table.spellings if own for name in own}:
         if re.search(rf"C\(\W*(?:Q\(\W)?{re.escape(name)}\W", str(moderators), re.IGNORECASE):
             columns[name] = pd.Series(table.column(name), dtype=object).array
-    return Features(columns, table.owner, table.where, table.name, origin, totals, has)
+    return StudyFeatures(columns, table.owner, table.where, table.name, origin, totals, has)
 
 
 def uses_level(moderators: object) -> bool:

@@ -8,15 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from sm_synth.base import meta_notes
-from sm_synth.base.block_fit import STUDY, Estimate
+from sm_synth.base.block_fit import STUDY, BlockEstimate
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import Caution, introduced, listing
+from sm_synth.errors import listing
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.notes import Caution, introduced
 from sm_synth.numerics.mixed.nested_likelihood import by_level
 
 
-def of_levels(problem: Problem, options: Options, fitted: Estimate) -> Iterator[str]:
+def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iterator[str]:
     """Note what was fixed at each level, and why."""
     names, levels, between = np.array(problem.design.names), problem.levels, fitted.between
     omega, free = (by_level(matrix, len(names)) for matrix in (between.omega, fitted.free))

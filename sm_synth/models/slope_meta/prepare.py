@@ -37,6 +37,7 @@ class Arguments(NamedTuple):
     reference: object
     groups: object
     model_corr: object
+    glossary: object
 
     @property
     def named(self) -> set[str]:
@@ -61,7 +62,7 @@ def prepare(
             "No study reports a term twice, so each study's rows are taken as one regression, "
             "whatever their model. Pass model_corr to keep the models apart."
         )
-    aligned = align(formula, table, rows, levels=not uses_level(given.moderators))
+    aligned = align(formula, table, rows, given.glossary, levels=not uses_level(given.moderators))
     table, formula = aligned.table, aligned.formula
     within = fill_covariances(aligned, given.within_corr, given.predictor_corr, rows)
     rho, loading, shared = between_models(aligned, within.cov, given.model_corr, given.within_corr)

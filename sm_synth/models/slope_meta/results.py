@@ -17,7 +17,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import Figures
-from sm_synth.errors import InputError, counted, listing, significance, warn
+from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.links import gives_ratios
 from sm_synth.models.slope_meta.clusters import cluster_means
 from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
@@ -25,6 +25,7 @@ from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile

@@ -12,9 +12,10 @@ import pandas as pd
 from sm_synth.base.block_results import BlockResults
 from sm_synth.base.inference import QTest
 from sm_synth.base.results import tests_section
-from sm_synth.errors import Caution, InputError, introduced, listing, warn
+from sm_synth.errors import InputError, listing
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import labels_of
+from sm_synth.notes import Caution, introduced, warn
 from sm_synth.numerics.linalg import SINGULAR, Mask, correlation
 from sm_synth.numerics.mixed.between_groups import equal_in_groups
 from sm_synth.report.summary import Section

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import design_from_rows, rows_for, study_model
-from sm_synth.errors import Caution, InputError, counted, introduced, listing, place, refuse
+from sm_synth.errors import InputError, counted, listing, place, refuse
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import Predictors
 from sm_synth.models.slope_meta.align import Aligned
+from sm_synth.notes import Caution, introduced
 from sm_synth.numerics.linalg import Array, correlation, outer, positive_definite
 from sm_synth.terms.formula import owners
 from sm_synth.terms.labels import spell, term_of

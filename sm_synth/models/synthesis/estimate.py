@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sm_synth.errors import Caution, InputError, listing
+from sm_synth.errors import InputError, listing
 from sm_synth.models.synthesis.problem import Problem
+from sm_synth.notes import Caution
 from sm_synth.numerics import synthesis
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.numerics.synthesis import CORR, INTERCEPT, MEAN, RATIO, SLOPE, Plan, graph_solver
@@ -23,7 +24,7 @@ DRAWS = 1000
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SynthesisEstimate:
     """The intercept, if there is one, and the slopes in the order of the problem's variables."""
 
     params: Array
@@ -128,7 +129,9 @@ def has_intercept(problem: Problem) -> bool:
     return len(values) >= len(problem.variables)
 
 
-def estimate(problem: Problem, method: str, pool: str, intercept: str, cov_type: str) -> Estimate:
+def estimate(
+    problem: Problem, method: str, pool: str, intercept: str, cov_type: str
+) -> SynthesisEstimate:
     """Fit the model."""
     layout, p = _Cells(problem), len(problem.variables) - 1
     weights = layout.weights(problem, pool)
@@ -172,7 +175,9 @@ def estimate(problem: Problem, method: str, pool: str, intercept: str, cov_type:
                 Caution(f"pool={pool!r} is biased by design, and its intervals may undercover.")
             )
     names = [problem.variables[j] for j in plan.stars]
-    return Estimate(combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes)
+    return SynthesisEstimate(
+        combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes
+    )
 
 
 def without_intercept(problem: Problem) -> Problem:

@@ -10,7 +10,7 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
-from sm_synth.errors import Caution, InputError, choice, flag
+from sm_synth.errors import InputError, choice, flag
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.synthesis.estimate import (
@@ -22,6 +22,7 @@ from sm_synth.models.synthesis.estimate import (
 from sm_synth.models.synthesis.prepare import prepare
 from sm_synth.models.synthesis.problem import Problem
 from sm_synth.models.synthesis.results import METHODS, SynthesisResults
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.sheets.files import Source

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.errors import Caution, InputError, refuse
+from sm_synth.errors import InputError, refuse
 from sm_synth.evidence.matrices import why_impossible
-from sm_synth.models.synthesis.regressions import Regressions
+from sm_synth.models.synthesis.regressions import SimpleRegressions
 from sm_synth.models.synthesis.samples import Sample
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, outer, positive_definite
 from sm_synth.numerics.synthesis import graph_solver
 
 _CHANCE = 5.0  # standard errors by normal theory, which are too small for skewed variables
 
 
-def working_correlations(found: Regressions, samples: list[Sample], d: int) -> tuple[Array, Array]:
+def working_correlations(
+    found: SimpleRegressions, samples: list[Sample], d: int
+) -> tuple[Array, Array]:
     """Return the correlations, (d, d), NaN where unknown, and the rows behind each."""
     total, nobs = np.zeros((d, d)), np.zeros((d, d))
     # Both directions in one study are the same rows, and count once.
@@ -37,7 +40,9 @@ def working_correlations(found: Regressions, samples: list[Sample], d: int) -> t
     return np.where(np.eye(d), 1.0, np.where(np.isnan(corr), from_slopes, corr)), nobs
 
 
-def check_possible(found: Regressions, corr: Array, nobs: Array, names: list[str]) -> list[str]:
+def check_possible(
+    found: SimpleRegressions, corr: Array, nobs: Array, names: list[str]
+) -> list[str]:
     """Refuse inputs that no joint distribution could produce; note those that chance could."""
     precision, weighted = np.zeros((2, *corr.shape))
     np.add.at(precision, (found.i, found.j), found.slope_se**-2)
@@ -74,7 +79,7 @@ def check_possible(found: Regressions, corr: Array, nobs: Array, names: list[str
     ]
 
 
-def shifts(found: Regressions, samples: list[Sample], d: int) -> tuple[Array, bool]:
+def shifts(found: SimpleRegressions, samples: list[Sample], d: int) -> tuple[Array, bool]:
     """Return, for each regression, its predictor's mean over its standard deviation.
 
     That sets the correlation of the intercept with the slope. It is NaN where unknown. The
@@ -127,7 +132,7 @@ def shifts(found: Regressions, samples: list[Sample], d: int) -> tuple[Array, bo
     return np.where(np.isnan(own), (means / np.exp(log_sd))[found.i], own), rough
 
 
-def _means(found: Regressions, rows: Array, given: Array) -> tuple[Array, Array]:
+def _means(found: SimpleRegressions, rows: Array, given: Array) -> tuple[Array, Array]:
     """Solve the intercepts of `rows` for the means that are not `given`.
 
     Returns the means, NaN where they stay open, and their derivative in every intercept.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_synth.design.from_labels import design_from_labels, outcome_design
-from sm_synth.errors import Caution, InputError, counted, listing
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.comparability import check_units, common_coding
 from sm_synth.evidence.description import description_of
 from sm_synth.evidence.meaning import meaning_of
@@ -17,13 +17,14 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
-from sm_synth.models.synthesis.regressions import Regressions, read_regressions
+from sm_synth.models.synthesis.regressions import SimpleRegressions, read_regressions
 from sm_synth.models.synthesis.samples import (
     Sample,
     sample_of_moments,
     sample_of_rows,
     with_outcome,
 )
+from sm_synth.notes import Caution
 from sm_synth.numerics.correlations import clipped
 from sm_synth.numerics.linalg import Array, Index, Mask, psd_root
 from sm_synth.numerics.synthesis import (
@@ -129,7 +130,7 @@ def _references(resolution: Resolution) -> dict[str, str]:
     return references
 
 
-def _supplies(found: Regressions, samples: list[Sample], names: list[str]) -> list[Mask]:
+def _supplies(found: SimpleRegressions, samples: list[Sample], names: list[str]) -> list[Mask]:
     """Return the pairs that each sample supplies: those that nothing before it has."""
     d = len(names)
     forward = np.eye(d, dtype=bool)
@@ -160,7 +161,7 @@ def _supplies(found: Regressions, samples: list[Sample], names: list[str]) -> li
 
 
 def _of_study(
-    found: Regressions,
+    found: SimpleRegressions,
     group: list[int],
     corr: Array,
     shift: Array,
@@ -260,7 +261,7 @@ def _of_sample(sample: Sample, pairs: Mask) -> tuple[list[_Estimate], Array]:
 
 
 def _assumptions(
-    found: Regressions,
+    found: SimpleRegressions,
     groups: list[list[int]],
     samples: list[Sample],
     supplies: list[Mask],

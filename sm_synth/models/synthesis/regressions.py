@@ -10,7 +10,7 @@ import numpy as np
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.terms.formula import Term, one_outcome
+from sm_synth.terms.formula import ModelTerm, one_outcome
 from sm_synth.terms.labels import Key, Part, spell, term_of
 from sm_synth.terms.matching import as_outcome, find_term
 from sm_synth.terms.spelling import suggestion
@@ -18,7 +18,7 @@ from sm_synth.text.cells import Objects
 
 
 @dataclass(frozen=True)
-class Regressions:
+class SimpleRegressions:
     """``t`` regressions of the variable `j` on the variable `i`; 0 is the outcome.
 
     Each array is (t,), and NaN where a figure is not reported. `dependence` is the
@@ -60,7 +60,7 @@ class Regressions:
         return self.slope / np.sqrt(self.variance_ratio)
 
 
-def read_regressions(meaning: Meaning) -> tuple[list[Key], Regressions, list[str]]:
+def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, list[str]]:
     """Return the predictors' keys, sorted, the regressions among them, and notes."""
     table, formula, keys = meaning.table, meaning.resolution.formula, meaning.keys
     outcome, terms = one_outcome(formula), [term for term in formula.terms if term.factors]
@@ -140,10 +140,14 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], Regressions, list[str
     found.sort(key=lambda row: row[:3])
     cells = np.array(found, dtype=object).reshape(-1, 12).T
     i, j = cells[1:3].astype(np.intp)
-    return predictors, Regressions(cells[0], list(cells[3]), i, j, *cells[4:].astype(float)), notes
+    return (
+        predictors,
+        SimpleRegressions(cells[0], list(cells[3]), i, j, *cells[4:].astype(float)),
+        notes,
+    )
 
 
-def _predictor_keys(terms: list[Term], keys: list[Key]) -> list[Key]:
+def _predictor_keys(terms: list[ModelTerm], keys: list[Key]) -> list[Key]:
     """Give each term the one coefficient that the table reports for it."""
     found, faults = [], []
     for term in terms:

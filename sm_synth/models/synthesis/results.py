@@ -10,8 +10,9 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
-from sm_synth.errors import counted, warn
+from sm_synth.errors import counted
 from sm_synth.models.synthesis.estimate import ORDER_STATISTICS
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.synthesis import SLOPE
 from sm_synth.report.methods import joined

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.matrix import Design
-from sm_synth.errors import InputError, counted, introduced, listing
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
+from sm_synth.notes import introduced
 from sm_synth.numerics.linalg import Array, Index, positive_definite
 from sm_synth.readers.moments import read_moments
 from sm_synth.terms.formula import Formula

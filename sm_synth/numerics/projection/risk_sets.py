@@ -7,7 +7,7 @@ import numpy as np
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.numerics.projection.interface import Projection, Shares
 from sm_synth.numerics.projection.population import Population
-from sm_synth.numerics.survival import Cohort
+from sm_synth.numerics.survival import SurvivalRows
 
 
 class RiskSetProjection(Projection):
@@ -34,8 +34,8 @@ class RiskSetProjection(Projection):
         start: Array | None,
     ) -> None:
         X = population.columns[full]
-        theirs = Cohort(X, time, status, population.weights)
-        ours = Cohort(population.columns[model], time, status, population.weights)
+        theirs = SurvivalRows(X, time, status, population.weights)
+        ours = SurvivalRows(population.columns[model], time, status, population.weights)
         self.population = population
         self.coef, inverse = ours.expecting(theirs.expected(beta)).fit(start)
         under_full = ours.integral(self.coef, theirs, beta)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, warn
+from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import OUTCOMES, bare
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells

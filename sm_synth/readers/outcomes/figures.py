@@ -53,7 +53,7 @@ def sample_of(study: Array, studies: int) -> Index:
 
 
 @dataclass
-class Figures:
+class OutcomeFigures:
     """The estimates of ``n`` rows, and what was found in reading them.
 
     Attributes
@@ -86,9 +86,9 @@ class FigureReader:
         self._sheet, self._study, self._term = sheet, study, term
         self._names, self._terms = objects([*studies, None]), objects([*terms, None])
         self.sampled = sample_of(study, len(studies))
-        self._found = Figures()
+        self._found = OutcomeFigures()
 
-    def read(self, quantity: Any) -> Figures:
+    def read(self, quantity: Any) -> OutcomeFigures:
         """Read every row. `quantity` gives codes that are equal where rows are pooled together."""
         found, size = self._found, len(self._study)
         for header, studies in self._by_columns():
@@ -289,7 +289,7 @@ class FigureReader:
 class _Amounts(Units):
     """Its faults spoil one outcome each, and do not refuse the table."""
 
-    def __init__(self, study: Any, written: Any, rows: Index, found: Figures) -> None:
+    def __init__(self, study: Any, written: Any, rows: Index, found: OutcomeFigures) -> None:
         super().__init__(study, written, cells.no_texts(len(rows)))
         self._rows, self._found = rows, found
 

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, warn
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import ESTIMATES, OUTCOMES, PRECISION, bare
 from sm_synth.evidence.unused import Setting, heed
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.outcomes.alleles import AlleleCodes, allele_columns, may_hold_alleles
-from sm_synth.readers.outcomes.figures import FigureReader, Figures
+from sm_synth.readers.outcomes.figures import FigureReader, OutcomeFigures
 from sm_synth.readers.outcomes.files import read_file
 from sm_synth.readers.outcomes.labels import coded
 from sm_synth.readers.printed import layout
@@ -46,7 +47,7 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Part:
+class OutcomeRows:
     """``n`` rows.
 
     Attributes
@@ -72,7 +73,7 @@ class Part:
     term: Array
     terms: list[str]
     guessed_term: bool
-    figures: Figures
+    figures: OutcomeFigures
     cov: dict[str, Array]
     alleles: Array | None
     header: list[str]
@@ -92,7 +93,7 @@ class PartReader:
         self.alleles = AlleleCodes()
         self._forms: dict[Any, str] = {}
 
-    def read(self, data: object, request: Request) -> Part:
+    def read(self, data: object, request: Request) -> OutcomeRows:
         """Read a DataFrame or a file."""
         written: list[str] = []
 
@@ -188,7 +189,7 @@ class PartReader:
         request: Request,
         written: list[str],
         frame: pd.DataFrame,
-    ) -> Part:
+    ) -> OutcomeRows:
         size = len(sheet.origin)
         labels = [j for j, name in enumerate(sheet.header) if not layout.meanings(name) & _FIGURES]
         labels += [j for j, name in enumerate(sheet.header) if bare(name) == "effect"]
@@ -244,7 +245,7 @@ class PartReader:
                 "not aligned. Name the effect allele and the other with alleles=."
             )
         guessed = "term" in titles and headers.weak_role(titles["term"]) is None
-        return Part(
+        return OutcomeRows(
             keys,
             study,
             studies,
@@ -270,7 +271,7 @@ def _judge(
     keys: list[pd.Series[Any]],
     term: Array,
     terms: list[str],
-    found: Figures,
+    found: OutcomeFigures,
 ) -> None:
     """Warn of the unused columns that bear on the numbers, and list them all in a note."""
     if unread := [

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, studies_named, warn
+from sm_synth.errors import InputError, listing, place, studies_named
 from sm_synth.evidence import headers
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.outcomes.alleles import check_argument
 from sm_synth.readers.outcomes.labels import factorized, run_starts, trimmed
-from sm_synth.readers.outcomes.parts import ONLY_TERM, Part, PartReader, Request
+from sm_synth.readers.outcomes.parts import ONLY_TERM, OutcomeRows, PartReader, Request
 from sm_synth.terms.labels import INTERCEPT, parse_label, spell
 from sm_synth.terms.spelling import find, unify
 from sm_synth.text import cells
@@ -88,7 +89,7 @@ def _of_study(argument: Any, study: Any, studies: Mapping[Any, Any]) -> Any:
 
 def _parts(
     reader: PartReader, data: object, by: list[Any], columns: Any, alleles: Any, threaded: bool
-) -> list[Part]:
+) -> list[OutcomeRows]:
     check_argument(alleles)
     sources = data if isinstance(data, Mapping) else {None: data}
     if not sources or len({str(name).strip() for name in sources}) < len(sources):
@@ -241,7 +242,7 @@ class Outcomes:
         run = self._run.astype(np.int32)
         return run if self._lengths is None else np.repeat(run, self._lengths)
 
-    def _runs(self, parts: list[Part]) -> tuple[Index, Index | None]:
+    def _runs(self, parts: list[OutcomeRows]) -> tuple[Index, Index | None]:
         """Return the outcome of each run of equal labels, and its length; None if each is a row."""
         keys, lengths = parts[0].keys, None
         if len(parts) == 1:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import Routine, counted, studies_named
+from sm_synth.errors import counted, studies_named
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
+from sm_synth.notes import Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.figures import no_effect, read_figures

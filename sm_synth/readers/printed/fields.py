@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, Routine, counted, listing, refuse
+from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import Grammar, Schema
+from sm_synth.notes import Routine
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet

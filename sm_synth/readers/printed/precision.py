@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sm_synth.errors import Routine, counted
+from sm_synth.errors import counted
 from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.columns import RATIOS
+from sm_synth.notes import Routine
 from sm_synth.numerics.linalg import Array, Mask, Position
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.text.cells import Objects

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.rows import CODED_ONE
-from sm_synth.errors import InputError, Routine, counted
+from sm_synth.errors import InputError, counted
+from sm_synth.notes import Routine
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.delimited import is_footnote, read_delimited

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
-from sm_synth.errors import InputError, Routine, listing
+from sm_synth.errors import InputError, listing
+from sm_synth.notes import Routine
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
     ROWS_SEARCHED,

@@ -16,9 +16,9 @@ from scipy import linalg, special, stats
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from sm_synth.models.gnls.errors import tuning
-from sm_synth.models.gnls.errors.departures import Scales, scales_at
 from sm_synth.models.gnls.solve import adaptive, observed
+from sm_synth.models.gnls.variances import tuning
+from sm_synth.models.gnls.variances.departures import PriorScales, scales_at
 from tests.models.cox_gnls.cases import patients, phreg
 from tests.models.gnls.papers import FULL as SMALL
 from tests.models.gnls.papers import OBSERVED, RISKS, ROWS, TRUTH, paper
@@ -35,7 +35,9 @@ def fix_scales(monkeypatch, **values):
     """Hold the scales at `values`, and the rest at 0, with no outliers."""
 
     def fixed(scores):
-        return Scales(*(np.full(len(scores), values.get(name, 0.0)) for name in Scales._fields))
+        return PriorScales(
+            *(np.full(len(scores), values.get(name, 0.0)) for name in PriorScales._fields)
+        )
 
     monkeypatch.setattr(adaptive, "scales_at", fixed)
     monkeypatch.setattr(adaptive, "_SETTLED", 1e-7)

@@ -10,7 +10,7 @@ from scipy import special
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from sm_synth.models.gnls.errors import omitted_effects
+from sm_synth.models.gnls.variances import omitted_effects
 from tests.models.gnls.papers import FULL, LINEAR, RISKS, ROWS, paper
 from tests.support import misfitting, noted
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from sm_synth.errors import InputError, place
 from sm_synth.evidence.sampling import COHORT
-from sm_synth.models.gnls.errors.sampling import borrow
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.models.gnls.truth.glm import ExactFitError, fit_outcome
+from sm_synth.models.gnls.variances.sampling import borrow
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, with_values
 from sm_synth.numerics.projection.population import GLM, DivergedError

@@ -14,13 +14,14 @@ from sm_synth.design.from_rows import design_from_rows
 from sm_synth.design.matrix import Design
 from sm_synth.design.rows import Rows
 from sm_synth.design.statsmodels_fit import with_levels
-from sm_synth.errors import Caution, InputError, listing, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, refuse, studies_named
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.inputs.common_coding import CommonCoding, shown_as_full_model
 from sm_synth.models.gnls.problem import Variable
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms import syntax
-from sm_synth.terms.formula import Factor, Formula, Term
+from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm
 from sm_synth.terms.labels import INTERCEPT, factor_key, term_of
 from sm_synth.terms.levels import UNNAMED, find_levels, level_name
 from sm_synth.terms.matching import find_key
@@ -96,7 +97,7 @@ class Pool:
 
 def with_intercept(formula: Formula) -> Formula:
     """Give a formula an intercept. A Cox model is coded as if it had one."""
-    return replace(formula, terms=tuple(dict.fromkeys([Term(()), *formula.terms])))
+    return replace(formula, terms=tuple(dict.fromkeys([ModelTerm(()), *formula.terms])))
 
 
 def model_columns(meaning: Meaning, theirs: list[Formula], pool: Pool, cox: bool) -> ModelColumns:
@@ -147,7 +148,7 @@ def _without_absent_levels(formula: Formula, rows: Rows) -> tuple[Formula, list[
     """Leave out the levels that a column's type or the formula names, and that no row has."""
     notes = []
 
-    def narrowed(factor: Factor) -> Factor:
+    def narrowed(factor: ModelFactor) -> ModelFactor:
         if factor.coding and not factor.coding.treatment:
             return factor
         values = rows.each(inline(factor.code, formula.names, rows.header), factor.name)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from sm_synth.design import guard
-from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, studies_named
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.inputs.printed_rows import printed_terms
 from sm_synth.models.gnls.inputs.regressions import by_study
+from sm_synth.notes import warn
 from sm_synth.readers.characteristics import Characteristic, read_characteristics
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import admits_everyone, condition_code, is_condition

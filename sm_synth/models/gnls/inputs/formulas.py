@@ -12,16 +12,17 @@ import pandas as pd
 
 from sm_synth.design.freeze import depends_on_data
 from sm_synth.design.from_rows import study_model, variables_of
-from sm_synth.errors import Caution, InputError, listing, refuse, warn
+from sm_synth.errors import InputError, listing, refuse
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.inputs.missing_adjusters import MissingAdjusters
 from sm_synth.models.gnls.inputs.ranged_rows import Plain
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
 from sm_synth.terms.adjusters import is_crude
-from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.formula import Formula, ModelFactor
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.printed import PrintedTerms
 from sm_synth.terms.spelling import find
@@ -96,7 +97,7 @@ def study_formulas(
 def _uncoded(formula: Formula, ranged: Collection[str]) -> Formula:
     """Read ``C(bmi)`` as ``bmi``, where the ranges say how it was cut."""
 
-    def plain(factor: Factor) -> Factor:
+    def plain(factor: ModelFactor) -> ModelFactor:
         if factor.coding is None or find(factor.key, ranged) is None:
             return factor
         return factor._replace(code=ast.unparse(factor.coding.data))
@@ -115,19 +116,19 @@ def _as_printed(
     header: list[str],
     terms: PrintedTerms,
     absent: MissingAdjusters,
-    factor: Factor,
-) -> Factor:
+    factor: ModelFactor,
+) -> ModelFactor:
     """Read an adjuster in a footnote such as ``age >75 years`` or ``female``."""
     unknown = factor.key in footnoted and any(
         find(v, header) is None for v in syntax.variables(factor.code)
     )
     if unknown and not absent.lists(factor.name) and (group := terms.group(factor.name)):
-        return Factor.of(f"I({terms.code(group)})")
+        return ModelFactor.of(f"I({terms.code(group)})")
     return factor
 
 
 def _computable(
-    factor: Factor,
+    factor: ModelFactor,
     formula: Formula,
     header: list[str],
     absent: MissingAdjusters,

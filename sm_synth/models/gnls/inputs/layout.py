@@ -17,7 +17,7 @@ from sm_synth.terms.labels import Part, factor_key
 from sm_synth.text.cells import Objects
 
 
-class Layout:
+class BlockLayout:
     """Where each row that is used stands.
 
     Parameters

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sm_synth.errors import Caution, InputError, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, place, refuse, studies_named
 from sm_synth.models.gnls.inputs.columns import Pool
 from sm_synth.models.gnls.inputs.criteria import Criteria, Described
 from sm_synth.models.gnls.inputs.reference import Reference
 from sm_synth.models.gnls.problem import PERCENTILES, Balance
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.tilting import (
     BELOW,

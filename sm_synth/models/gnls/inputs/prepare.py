@@ -29,7 +29,6 @@ from sm_synth.evidence.table import Table
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
-from sm_synth.models.gnls.errors.small_studies import few_events
 from sm_synth.models.gnls.inputs.baselines import with_own_baselines
 from sm_synth.models.gnls.inputs.columns import (
     Pool,
@@ -39,7 +38,7 @@ from sm_synth.models.gnls.inputs.columns import (
 )
 from sm_synth.models.gnls.inputs.criteria import criteria_of
 from sm_synth.models.gnls.inputs.formulas import study_formulas
-from sm_synth.models.gnls.inputs.layout import Layout
+from sm_synth.models.gnls.inputs.layout import BlockLayout
 from sm_synth.models.gnls.inputs.missing_adjusters import MissingAdjusters
 from sm_synth.models.gnls.inputs.populations import populations_of
 from sm_synth.models.gnls.inputs.precision import (
@@ -55,6 +54,7 @@ from sm_synth.models.gnls.inputs.study_models import beyond_closed_form, study_m
 from sm_synth.models.gnls.problem import Individuals, Problem, Reported, StudyModel
 from sm_synth.models.gnls.solve.identification import check_identified
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.models.gnls.variances.small_studies import few_events
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.spelling import find
@@ -158,7 +158,9 @@ def prepare(
 
     outcome, unit = reference.outcome, models.unit
     included = flag("include_reference", given.include_reference) and outcome is not None
-    layout = Layout(table, models.column >= 0, intercepts == "study", len(full.columns) * included)
+    layout = BlockLayout(
+        table, models.column >= 0, intercepts == "study", len(full.columns) * included
+    )
     kept = set(layout.names)
     if unused := [name for name in criteria if name not in kept]:
         notes.append(f"No coefficient of {listing(unused, None)} can be used.")

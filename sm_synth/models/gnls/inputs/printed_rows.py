@@ -15,17 +15,18 @@ import pandas as pd
 from sm_synth.design.from_rows import levels_in, variables_of
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.design.rows import CODED_ONE, Rows
-from sm_synth.errors import InputError, Routine, listing, place, warn
+from sm_synth.errors import InputError, listing, place
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
+from sm_synth.notes import Routine, warn
 from sm_synth.numerics.linalg import Mask
 from sm_synth.terms import syntax
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.divisions import is_in_percent, like_centiles
-from sm_synth.terms.formula import Factor, Formula
-from sm_synth.terms.labels import Label, parse_label
+from sm_synth.terms.formula import Formula, ModelFactor
+from sm_synth.terms.labels import Term, parse_label
 from sm_synth.terms.levels import find_levels, level_name, level_order, may_be_one
 from sm_synth.terms.printed import Group, PrintedTerms, Scale, Subset
 from sm_synth.terms.spelling import find, fold, nearly_equal
@@ -175,7 +176,7 @@ class _Rewriter:
         self.notes.append(Routine(f"The term {self.written[row]!r} is read as {label!r}."))
         self.labels[row], self.references[row] = label, reference
 
-    def _column(self, label: Label) -> str | None:
+    def _column(self, label: Term) -> str | None:
         """Return the column that a label is about, if it is about one as it stands."""
         if len(label.parts) != 1 or label.parts[0].kind not in ("plain", "contrast"):
             return None
@@ -210,7 +211,7 @@ class _Rewriter:
                 return None
             return _Row(0, (subset or Subset(column),), reference, level)
         levels = [part.level for part in label.parts]
-        if levels == ["True"] and self._observed(Factor.of(label.codes[0])) == ["False"]:
+        if levels == ["True"] and self._observed(ModelFactor.of(label.codes[0])) == ["False"]:
             return label.codes[0]  # an indicator that is 0 in every row is skipped later
         if any(levels) or self._is_computable(label):
             return None
@@ -226,7 +227,7 @@ class _Rewriter:
         group = self.terms.group(column)
         return _Row(0, group, None) if group and group[0].levels else None
 
-    def _is_computable(self, label: Label) -> bool:
+    def _is_computable(self, label: Term) -> bool:
         """Say whether a label is code in the reference's columns, or the formula's own."""
         if _COMPARED.fullmatch(label.text):  # it may be one of several categories
             return False

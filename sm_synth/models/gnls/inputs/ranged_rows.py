@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import levels_in
-from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.level_column import HEADERS, possible_levels
 from sm_synth.evidence.table import Table
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Index, Mask
 from sm_synth.terms.divisions import Division, division_of, is_in_percent, like_centiles
-from sm_synth.terms.formula import Factor, Formula
+from sm_synth.terms.formula import Formula, ModelFactor
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.levels import find_levels, level_order
 from sm_synth.terms.matching import find_term
@@ -128,7 +129,7 @@ def _ranged(
     @cache
     def values(code: str) -> list[str] | None:
         """List a variable's values in the reference, if they are numbers."""
-        found = levels_in(Factor.of(code), formula, frame)
+        found = levels_in(ModelFactor.of(code), formula, frame)
         numbers = found and pd.to_numeric(pd.Series(found), errors="coerce").notna().all()
         return found if numbers else None
 

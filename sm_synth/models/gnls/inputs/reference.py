@@ -14,10 +14,11 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.design.from_rows import no_rows, variables_of
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
-from sm_synth.errors import InputError, counted, listing, warn
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.gnls.inputs.drawn_rows import draw_rows, matching_weights
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Mask, with_values
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula

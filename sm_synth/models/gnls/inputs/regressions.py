@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, refuse, warn
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.columns import RATIOS
 from sm_synth.evidence.links import measure_under
 from sm_synth.evidence.sampling import CASE_CONTROL, COHORT, read_design
@@ -17,6 +17,7 @@ from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import Regressions, each_named, who
 from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import Objects, objects

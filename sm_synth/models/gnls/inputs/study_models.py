@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sm_synth.errors import InputError, listing, place, refuse, studies_named, warn
+from sm_synth.errors import InputError, listing, place, refuse, studies_named
 from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs import DESIGNS
@@ -20,6 +20,7 @@ from sm_synth.models.gnls.inputs.ranged_rows import Plain, Ranged
 from sm_synth.models.gnls.inputs.regressions import Methods
 from sm_synth.models.gnls.problem import COX, StudyModel
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.notes import warn
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile

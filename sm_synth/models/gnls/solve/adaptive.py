@@ -11,12 +11,12 @@ from scipy import special
 
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
-from sm_synth.models.gnls.errors import tuning
-from sm_synth.models.gnls.errors.departures import Scales, scales_at
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.observed import Observed, Papers, Prior
+from sm_synth.models.gnls.solve.observed import Observed, Papers, PriorUnits
 from sm_synth.models.gnls.target import baseline_shift
 from sm_synth.models.gnls.truth.basis import Basis, basis_of
+from sm_synth.models.gnls.variances import tuning
+from sm_synth.models.gnls.variances.departures import PriorScales, scales_at
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.importance import (
     Proposal,
@@ -43,7 +43,7 @@ class OwnFit(NamedTuple):
 
     theta: Array
     cov: Array
-    prior: Prior
+    prior: PriorUnits
 
 
 class Integral:
@@ -51,7 +51,7 @@ class Integral:
 
     Attributes
     ----------
-    scales : Scales
+    scales : PriorScales
     variances : Variances
     weights : ndarray, (s,)
     mean, cov : ndarray
@@ -67,7 +67,7 @@ class Integral:
     """
 
     def __init__(
-        self, at: Observed, mixture: ScaleMixture, prior: Prior, proposal: Proposal, last: bool
+        self, at: Observed, mixture: ScaleMixture, prior: PriorUnits, proposal: Proposal, last: bool
     ) -> None:
         count, few = (_LAST_DRAWS, _LAST_CHOSEN) if last else (_FIRST_DRAWS, _FIRST_CHOSEN)
         draws = proposal.draw(count, tuning.OUTLIER)
@@ -104,7 +104,7 @@ class Posterior:
 
     at: Observed
     mixture: ScaleMixture
-    prior: Prior
+    prior: PriorUnits
     integral: Integral
     own: OwnFit | None
     converged: bool
@@ -127,13 +127,13 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
             'fit("adaptive") needs more of the reference than this result was saved with. Make '
             "the model again from its tables."
         )
-    basis, h = basis_of(problem, problem.variables), len(Scales._fields)
+    basis, h = basis_of(problem, problem.variables), len(PriorScales._fields)
     own = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
     at = Observed(papers, own.theta if own else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
     for iteration in range(1, maxiter + 1):
-        prior = own.prior if own else Prior.about(basis, at.theta, at.unit)
+        prior = own.prior if own else PriorUnits.about(basis, at.theta, at.unit)
         mixture = at.mixture(prior)
         for _ in range(_MOST_ROUNDS):
             integral = Integral(at, mixture, prior, proposal, last=False)
@@ -175,8 +175,8 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
         eta = truth.glm.linear(theta)
         theta[0] = baseline_shift(truth.family, population, eta, population.average(outcome))
     unit = problem.residual_variance**0.5 if problem.link == "identity" else 1.0
-    prior, widened = Prior.about(basis, theta, unit), False
-    scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(Scales._fields))))
+    prior, widened = PriorUnits.about(basis, theta, unit), False
+    scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(PriorScales._fields))))
     none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
         effects, (score, information) = (
@@ -191,7 +191,7 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
         theta = theta + length * step
         if size < _SETTLED / 2:
             # Only once, or under separation the slopes and their prior would grow together.
-            if widened or (wider := Prior.about(basis, theta, unit)) == prior:
+            if widened or (wider := PriorUnits.about(basis, theta, unit)) == prior:
                 break
             prior, widened = wider, True
     return OwnFit(theta, cov, prior)

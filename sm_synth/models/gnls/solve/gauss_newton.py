@@ -12,11 +12,11 @@ from scipy.linalg import solve_triangular
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, refuse
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.errors.between_studies import centring
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.linearise import Linearised
 from sm_synth.models.gnls.target import on_own_baseline
 from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.models.gnls.variances.between_studies import centring
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
@@ -74,7 +74,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Solutions:
     """The fixed-effect solution, and the one asked for.
 
     Attributes
@@ -105,7 +105,7 @@ class Estimate:
         return gls(blocks, blocks.total(self.omega)).rss
 
 
-def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Estimate:
+def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Solutions:
     """Fit the full model, from the coefficients `start` if given."""
     refuse(f'{refusal} fit("adaptive") takes it as it is.' for refusal, _ in problem.adaptive_only)
     options, p = settings.options, len(problem.constant)
@@ -121,7 +121,7 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         first = replace(_line_search(rough, fit, fit.params) or rough, reference_error=True)
     fixed = _iterate(first, lambda blocks, last: fit_fixed(blocks), options.maxiter)
     if not options.random:
-        return Estimate(fixed, fixed, fixed.theta[-p:], np.zeros((p, p), dtype=bool), np.eye(p))
+        return Solutions(fixed, fixed, fixed.theta[-p:], np.zeros((p, p), dtype=bool), np.eye(p))
 
     turn = centring(problem, distinct.truth)
     free = _free(fixed.between.fit, turn, settings)
@@ -139,7 +139,7 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     final, params = replace(final, converged=final.converged and fixed.converged), final.theta[-p:]
     if problem.intercepts == "study" and problem.includes_reference:
         params = on_own_baseline(distinct.truth, params)
-    return Estimate(fixed, final, params, free, turn)
+    return Solutions(fixed, final, params, free, turn)
 
 
 def _start(problem: Problem) -> Array:

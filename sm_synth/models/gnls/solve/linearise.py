@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.errors.sampling import Covariances
-from sm_synth.models.gnls.errors.small_studies import small_sample_bias
+from sm_synth.models.gnls.variances.sampling import Covariances
+from sm_synth.models.gnls.variances.small_studies import small_sample_bias
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.projection.interface import Projection

@@ -15,14 +15,14 @@ from sm_synth.errors import InputError
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
-from sm_synth.models.gnls.errors import tuning
-from sm_synth.models.gnls.errors.departures import Scales
-from sm_synth.models.gnls.errors.rounding import rounding_variance
-from sm_synth.models.gnls.errors.sampling import Covariances
-from sm_synth.models.gnls.errors.small_studies import small_sample_bias
 from sm_synth.models.gnls.problem import Problem, StudyModel
 from sm_synth.models.gnls.target import baseline_shift, project_on_formula
 from sm_synth.models.gnls.truth.basis import CONSTANT, SLOPE, Basis
+from sm_synth.models.gnls.variances import tuning
+from sm_synth.models.gnls.variances.departures import PriorScales
+from sm_synth.models.gnls.variances.rounding import rounding_variance
+from sm_synth.models.gnls.variances.sampling import Covariances
+from sm_synth.models.gnls.variances.small_studies import small_sample_bias
 from sm_synth.numerics.linalg import (
     Array,
     Mask,
@@ -99,20 +99,20 @@ def _mean_outcomes(problem: Problem, basis: Basis) -> Array:
 
 
 @dataclass(frozen=True)
-class Prior:
+class PriorUnits:
     """The size of one unit of the priors, and the SD of a slope."""
 
     unit: float
     slope: float
 
-    def sd(self, basis: Basis, scales: Scales) -> Array:
+    def sd(self, basis: Basis, scales: PriorScales) -> Array:
         """Return the SDs of the truth's coefficients, (s, q)."""
         flat, slope = np.outer([_FLAT * self.unit, self.slope], np.ones(len(scales.bend)))
         by_kind = [flat, slope, self.unit * scales.bend, self.unit * scales.product]
         return np.array(by_kind).T[:, basis.kind]
 
     @classmethod
-    def about(cls, basis: Basis, theta: Array, unit: float) -> Prior:
+    def about(cls, basis: Basis, theta: Array, unit: float) -> PriorUnits:
         """Widen the slopes' prior where they are large, as when a linear model fits closely."""
         spread = float(np.linalg.norm(theta[basis.kind == SLOPE]))
         return cls(unit, tuning.SLOPE_SD * max(unit, spread / tuning.LARGE_SLOPES))
@@ -226,7 +226,7 @@ class Observed:
             resid = resid + self.jacobians[1] * self.shifts[:, None]
         return resid * papers.used
 
-    def _sampling(self, prior: Prior) -> Array:
+    def _sampling(self, prior: PriorUnits) -> Array:
         """Return each study's covariance from sampling and rounding, (k, m, m)."""
         papers, V = self.papers, self.covariances.joint
         reported, identity = papers.problem.reported, np.eye(V.shape[1], dtype=bool)
@@ -262,7 +262,7 @@ class Observed:
         rest = np.where(outer(used), within - loading @ transpose(loading), 0.0)
         return loading, root[t:], rest
 
-    def mixture(self, prior: Prior) -> ScaleMixture:
+    def mixture(self, prior: PriorUnits) -> ScaleMixture:
         """Lay the model out. The intercept in ``x`` is its move from the present one."""
         papers, (D, in_baseline), V = self.papers, self.jacobians, self._sampling(prior)
         resid, slopes = self._residuals(), D[:, :, papers.basis.kind == SLOPE]
@@ -298,7 +298,12 @@ class Observed:
         return self.target.coef - self.target.jacobian @ self.effects
 
     def variances(
-        self, mixture: ScaleMixture, prior: Prior, scales: Scales, outlier: Mask, shared: bool
+        self,
+        mixture: ScaleMixture,
+        prior: PriorUnits,
+        scales: PriorScales,
+        outlier: Mask,
+        shared: bool,
     ) -> Variances:
         """Take draws of the scales to the mixture's. Without `shared`, nothing departs as one."""
         basis = self.papers.basis

@@ -8,10 +8,10 @@ from itertools import combinations
 
 import numpy as np
 
-from sm_synth.models.gnls.errors import tuning
 from sm_synth.models.gnls.problem import Problem, Variable
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.models.gnls.truth.interface import Truth
+from sm_synth.models.gnls.variances import tuning
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.numerics.projection.population import Population, chunks
 from sm_synth.numerics.projection.tilting import weighted_quantile, whitening

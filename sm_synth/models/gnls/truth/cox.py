@@ -9,7 +9,7 @@ from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Trut
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.risk_sets import RiskSetProjection
-from sm_synth.numerics.survival import Cohort
+from sm_synth.numerics.survival import SurvivalRows
 
 
 class CoxTruth(Truth):
@@ -33,13 +33,13 @@ class CoxTruth(Truth):
         """Mark the negative times."""
         return outcome < 0, "a time, and not negative"
 
-    def cohort(self) -> Cohort | None:
+    def cohort(self) -> SurvivalRows | None:
         """Return the reference's censored times, if it has any."""
         rows = self.rows
         if rows.outcome is None or rows.status is None:
             return None
         weights = rows.populations[0].weights
-        return Cohort(rows.columns[self.columns], rows.outcome, rows.status, weights)
+        return SurvivalRows(rows.columns[self.columns], rows.outcome, rows.status, weights)
 
     def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
         """Maximise the partial likelihood, with a sandwich under survey weights."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sm_synth.models.gnls.errors import tuning
+from sm_synth.models.gnls.variances import tuning
 from sm_synth.numerics.linalg import Array
 
 
-class Scales(NamedTuple):
+class PriorScales(NamedTuple):
     """The unknown standard deviations, each (s,) for ``s`` draws.
 
     Attributes
@@ -33,13 +33,13 @@ class Scales(NamedTuple):
     baseline: Array
 
 
-def scales_at(scores: Array) -> Scales:
+def scales_at(scores: Array) -> PriorScales:
     """Return the scales at some normal `scores`, (s, 7), of their priors."""
     share = np.minimum(special.ndtr(scores.T), 1 - 1e-12)
     share[2] = np.maximum(share[2] - tuning.NOTHING_SHARED, 0.0) / (1 - tuning.NOTHING_SHARED)
     normal = special.ndtri((1 + share) / 2)
     cauchy = np.tan(np.pi / 2 * np.minimum(share, tuning.LARGEST_DEPARTURE))
-    return Scales(
+    return PriorScales(
         bend=tuning.BENDS * normal[0],
         product=tuning.PRODUCTS * normal[1],
         shared=tuning.SHARED_DEPARTURE * cauchy[2],

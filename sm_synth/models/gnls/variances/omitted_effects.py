@@ -14,7 +14,7 @@ import numpy as np
 from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.solve.gauss_newton import Estimate, Solution
+from sm_synth.models.gnls.solve.gauss_newton import Solution, Solutions
 from sm_synth.models.gnls.target import project_as_study
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
@@ -25,7 +25,7 @@ _LEVEL = 0.05
 _AT_ONCE = 20_000_000
 
 
-def scaled(problem: Problem, fitted: Estimate, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
+def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
     """Widen the model-based `cov`, (p, p), and say by how much."""
     scale = max(fitted.test_rss / qe.df, 1.0) if qe.df else 1.0
     notes = [f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."]

@@ -9,10 +9,10 @@ import numpy as np
 
 from sm_synth.errors import place, refuse
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.errors import tuning
-from sm_synth.models.gnls.errors.rounding import rounding_variance
-from sm_synth.models.gnls.errors.small_studies import from_sample_size
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.variances import tuning
+from sm_synth.models.gnls.variances.rounding import rounding_variance
+from sm_synth.models.gnls.variances.small_studies import from_sample_size
 from sm_synth.numerics.linalg import (
     Array,
     Mask,

@@ -11,11 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_synth.errors import Caution, studies_named
+from sm_synth.errors import studies_named
 from sm_synth.evidence.sampling import CASE_CONTROL
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.errors import tuning
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.variances import tuning
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.projection.interface import Projection
 
