@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeVar
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sm_synth.errors import outside_caller
+from sm_synth.errors import outside_caller, place
 
 Self = TypeVar("Self", bound="Note")
 
@@ -105,6 +105,12 @@ def introduced(start: str, notes: Iterable[str]) -> list[Any]:
     """Put `start` before each note, which keeps its attributes."""
     typed = (note if isinstance(note, Note) else Note(note) for note in notes)
     return [type(note)(start + note.statement, **note.details) for note in typed]
+
+
+def at_study(note: Self, study: str, term: str) -> Self:
+    """Place a note, which begins in lower case, at one study's term."""
+    details = {**note.details, "study": study, "term": term}
+    return type(note)(f"{place(study, term, None)}: {note.statement}", **details)
 
 
 def warn(caution: Caution | str, category: type[Warning] = ValueWarning) -> Any:

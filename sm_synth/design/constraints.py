@@ -18,8 +18,8 @@ def _respaced(text: str, names: Sequence[str]) -> str:
     for name in names:
         if "(" in name and " " in name and name not in text:
             pattern = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name)))
-            for found in set(re.findall(rf"(?<!\w){pattern}", text)) - set(names):
-                text = text.replace(found, name)
+            for spelling in set(re.findall(rf"(?<!\w){pattern}", text)) - set(names):
+                text = text.replace(spelling, name)
     return text
 
 

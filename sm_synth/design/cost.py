@@ -30,9 +30,9 @@ def is_limited(formula: Formula) -> bool:
 def check_sizes(formula: Formula, values: Mapping[str, Any]) -> None:
     """Refuse a term whose values, by each factor's name, are finite but whose squares are not."""
     digits = {
-        name: math.log10(np.abs(own[np.isfinite(own)]).max(initial=1.0))
-        for name, own in values.items()
-        if isinstance(own, np.ndarray) and own.dtype.kind == "f"
+        name: math.log10(np.abs(column[np.isfinite(column)]).max(initial=1.0))
+        for name, column in values.items()
+        if isinstance(column, np.ndarray) and column.dtype.kind == "f"
     }
     for term in formula.terms:
         if sum(digits.get(factor.name, 0) for factor in term.factors) > _MOST_DIGITS:
@@ -45,10 +45,10 @@ def check_columns(formula: Formula, levels: Mapping[ModelFactor, int], rows: int
     for term in formula.terms:
         # A factor loses its reference level where the term without it is in the model.
         sizes = [
-            max(levels[own], 2) - (term.key - {own.key} in terms)
-            if own in levels
-            else guard.spline_columns(own.code)
-            for own in term.factors
+            max(levels[factor], 2) - (term.key - {factor.key} in terms)
+            if factor in levels
+            else guard.spline_columns(factor.code)
+            for factor in term.factors
         ]
         total += math.prod(sizes)
         if total > guard.MAX_COLUMNS + 1:

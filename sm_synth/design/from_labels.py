@@ -16,6 +16,7 @@ from sm_synth.design.matrix import Design, DesignColumn, Source
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError
+from sm_synth.notes import Note
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, owners
 from sm_synth.terms.labels import INTERCEPT, Key, Part
@@ -26,7 +27,7 @@ class Labelled(NamedTuple):
     """A design, and what was assumed to make it."""
 
     design: Design
-    notes: list[str]
+    notes: list[Note]
 
 
 def design_from_labels(
@@ -49,16 +50,20 @@ def design_from_labels(
     """
     parts = sorted({part for key in keys for part in key})
     factors = {f.key: f for f in formula.factors if any(part.factor == f.key for part in parts)}
-    notes: list[str] = []
-    sources, shares, whole = [], {}, {}
+    notes: list[Note] = []
+    sources = []
+    shares = {}
+    whole = {}
     for index, (key, factor) in enumerate(factors.items()):
-        own = [part for part in parts if part.factor == key]
-        source, values = _source(factor, formula, own, references, rows, notes)
+        of_factor = [part for part in parts if part.factor == key]
+        source, values = _source(factor, formula, of_factor, references, rows, notes)
         sources.append(source)
         if isinstance(values, tuple):  # a coding such as Sum has other columns in full rank
             full, values = values
-            whole.update({part: (index, value) for part, value in zip(own, full, strict=True)})
-        shares.update({part: (index, value) for part, value in zip(own, values, strict=True)})
+            whole.update(
+                {part: (index, value) for part, value in zip(of_factor, full, strict=True)}
+            )
+        shares.update({part: (index, value) for part, value in zip(of_factor, values, strict=True)})
 
     def position(part: Part) -> Any:
         index, column = shares[part]
@@ -86,11 +91,14 @@ def design_from_labels(
             if owner == term.key
         ]
         names = {factor.key: factor.name for factor in term.factors}
-        for own in sorted(written, key=lambda own: (len(own), [*map(position, own[::-1])])):
-            name = ":".join(names[part.factor] + part.suffix for part in own) or INTERCEPT
+        for product in sorted(written, key=lambda each: (len(each), [*map(position, each[::-1])])):
+            name = ":".join(names[part.factor] + part.suffix for part in product) or INTERCEPT
             columns.append(
                 DesignColumn(
-                    name, term.name, tuple(share(p, tuple(own)) for p in own), tuple(sorted(own))
+                    name,
+                    term.name,
+                    tuple(share(p, tuple(product)) for p in product),
+                    tuple(sorted(product)),
                 )
             )
     return Labelled(Design(tuple(sources), tuple(columns), own_functions(formula)), notes)
@@ -110,10 +118,11 @@ def _source(
     parts: list[Part],
     references: Mapping[str, str],
     rows: pd.DataFrame | None,
-    notes: list[str],
+    notes: list[Note],
 ) -> tuple[Source, Any]:
     """Return how to compute a factor, and the share of each of its `parts`, or `_contrast`'s."""
-    code, obstacle = inline(factor.code, formula.names, None), None
+    code = inline(factor.code, formula.names, None)
+    obstacle = None
     if depends_on_data(code):
         learned = f"{factor.name!r} takes its centre, scale or knots from the data at hand"
         if rows is None:
@@ -121,10 +130,12 @@ def _source(
                 f"{learned}, and the studies' own are not known. Write them into the formula, "
                 "or pass reference rows."
             )
-            notes.append(f"{learned}: pooling it assumes that the studies used the same ones.")
+            assumed = "pooling it assumes that the studies used the same ones"
         else:
             code = frozen_code(factor, formula, rows_for(formula.only(factor), rows, "reference"))
-            notes.append(f"{learned}: all studies are assumed to have used those of reference.")
+            assumed = "all studies are assumed to have used those of reference"
+        statement = f"{learned}: {assumed}."
+        notes.append(Note(statement, code="coding-assumed", term=factor.name, in_methods=True))
 
     written = factor._replace(code=code)
     coding, listed = written.coding, written.listed
@@ -158,7 +169,8 @@ def _contrast(
     """
     assert coding.contrast is not None
     no_rows = Rows(pd.DataFrame(), [], own_functions(formula), "the formula")
-    contrast, found = no_rows.evaluate(ast.unparse(coding.contrast)), []
+    contrast = no_rows.evaluate(ast.unparse(coding.contrast))
+    by_rank = []
     for full in (True, False):
         try:
             coded = code_contrast_matrix(full, syntax.literal(coding.levels), contrast)
@@ -167,11 +179,13 @@ def _contrast(
                 f"The term {factor.name!r} cannot be coded: {error.message}."
             ) from None
         known = dict(zip(coded.column_suffixes, map(tuple, coded.matrix.T.tolist()), strict=True))
-        found.append([own and known[own] for own in find_levels([p.level for p in parts], known)])
-    for part, *columns in zip(parts, *found, strict=True):
+        by_rank.append(
+            [suffix and known[suffix] for suffix in find_levels([p.level for p in parts], known)]
+        )
+    for part, *columns in zip(parts, *by_rank, strict=True):
         if not any(columns):
             raise InputError(f"The term {factor.name!r} has no column {part.level!r}.")
-    return tuple(found)
+    return tuple(by_rank)
 
 
 def outcome_design(formula: Formula) -> Design:

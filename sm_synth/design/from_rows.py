@@ -64,7 +64,8 @@ def design_from_rows(
         if not len(rows):
             raise no_rows(rows)
         rows = dict.fromkeys(formula.factors, rows)
-    limited, size = cost.is_limited(formula), max(map(len, rows.values()), default=0)
+    limited = cost.is_limited(formula)
+    size = max(map(len, rows.values()), default=0)
     if limited:  # splines first, since learning their knots computes them
         cost.check_columns(formula, {}, size)
     codes = {factor: frozen_code(factor, formula, rows[factor]) for factor in formula.factors}
@@ -101,9 +102,9 @@ def design_from_rows(
                 for factor in subterm.factors
             ]
             # patsy runs through the first factor's columns fastest.
-            for own in itertools.product(*options[::-1]):
-                shares = tuple((index, share) for index, share, _ in own[::-1])
-                key = tuple(sorted(part for _, _, part in own))
+            for choice in itertools.product(*options[::-1]):
+                shares = tuple((index, share) for index, share, _ in choice[::-1])
+                key = tuple(sorted(part for _, _, part in choice))
                 columns.append(
                     DesignColumn(info.column_names[len(columns)], term.name(), shares, key)
                 )
@@ -126,18 +127,20 @@ def _count_levels(values: Any) -> int:
 
 def _shares(factor: ModelFactor, theirs: Any, subterm: Any, info: Any) -> list[tuple[Any, Part]]:
     """Return each of a factor's columns in one of patsy's subterms, and what it stands for."""
-    own = info.factor_infos[theirs]
+    described = info.factor_infos[theirs]
     if theirs not in subterm.contrast_matrices:
-        if own.num_columns == 1:
+        if described.num_columns == 1:
             return [(0, Part(factor.key))]
-        return [(j, Part(factor.key, "column", f"[{j}]")) for j in range(own.num_columns)]
+        return [(j, Part(factor.key, "column", f"[{j}]")) for j in range(described.num_columns)]
     coded = subterm.contrast_matrices[theirs]
     shares = [tuple(column) for column in coded.matrix.T.tolist()]
     if factor.coding is not None and not factor.coding.treatment:
         parts = [Part(factor.key, "column", suffix) for suffix in coded.column_suffixes]
     else:
-        kind: Any = "level" if len(shares) == len(own.categories) else "contrast"
-        parts = [Part(factor.key, kind, level_name(own.categories[s.index(1)])) for s in shares]
+        kind: Any = "level" if len(shares) == len(described.categories) else "contrast"
+        parts = [
+            Part(factor.key, kind, level_name(described.categories[s.index(1)])) for s in shares
+        ]
     return list(zip(shares, parts, strict=True))
 
 
@@ -159,27 +162,27 @@ def _for_patsy(
         levels = syntax.literal(coding.levels)
         if coding.contrast is not None:
             contrast = rows.evaluate(ast.unparse(coding.contrast))
-    found = pd.Categorical(values)
-    names = [level_name(level) for level in found.categories]
+    categorical = pd.Categorical(values)
+    names = [level_name(level) for level in categorical.categories]
     if not isinstance(levels, list | tuple):
-        levels, values = found.categories.tolist(), np.asarray(values)
+        levels, values = categorical.categories.tolist(), np.asarray(values)
     else:
         listed = [level_name(level) for level in levels]
         matched = find_levels(names, listed)
-        if others := [name for name, own in zip(names, matched, strict=True) if own is None]:
+        if others := [name for name, level in zip(names, matched, strict=True) if level is None]:
             raise InputError(
                 f"In {rows.what}, {factor.name!r} has the level {listing(others)}, but its "
                 f"levels are {listing(listed, 12)}."
             )
-        values = objects([levels[listed.index(str(own))] for own in matched])[found.codes]
+        values = objects([levels[listed.index(str(level))] for level in matched])[categorical.codes]
         names = listed
     if (reference := references.get(factor.key)) is not None:
-        if (own := find_levels([reference], names)[0]) is None:
+        if (level := find_levels([reference], names)[0]) is None:
             raise InputError(
                 f"The level {reference!r} of {factor.name!r} is absent from {rows.what}, "
                 f"which has {listing(names, 12)}."
             )
-        contrast = patsy.Treatment(levels[names.index(own)])
+        contrast = patsy.Treatment(levels[names.index(level)])
     return patsy.builtins.C(values, contrast, levels)
 
 
@@ -214,7 +217,8 @@ def study_model(theirs: Formula, ours: Formula, *, own_coding: bool) -> Formula:
         return ast.unparse(factor.coding.data) if factor.coding else factor.code
 
     def adopted(factor: ModelFactor) -> ModelFactor:
-        same, coding = known.get(factor.key), factor.coding
+        same = known.get(factor.key)
+        coding = factor.coding
         if same is not None and not own_coding:
             return same
         treated = coding is None or coding.treatment

@@ -152,8 +152,8 @@ def _check_call(node: ast.Call, power_left: float) -> None:
     if name in syntax.SPLINES - {"te"}:
         _spline_size(node)
     if name == "round" and any(
-        abs(n) > MAX_EXPONENT if isinstance(n := syntax.literal(own), int) else True
-        for own in (*node.args[1:], *(word.value for word in node.keywords))
+        abs(n) > MAX_EXPONENT if isinstance(n := syntax.literal(decimals), int) else True
+        for decimals in (*node.args[1:], *(word.value for word in node.keywords))
     ):
         raise _refuse(node, f"needs its decimals written out, and at most {MAX_EXPONENT}")
     for argument in (*node.args, *(word.value for word in node.keywords)):

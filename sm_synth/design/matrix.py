@@ -90,15 +90,17 @@ class Design:
     def reference(self, factor: str) -> str | None:
         """Return the level that a treatment-coded factor's others are compared with."""
         compared = {p.level for key in self.keys for p in key if p[:2] == (factor, "contrast")}
-        levels = (own.levels or () for own in self.sources if own.key == factor and compared)
-        return next((level for own in levels for level in own if level not in compared), None)
+        levels = (
+            source.levels or () for source in self.sources if source.key == factor and compared
+        )
+        return next((level for listed in levels for level in listed if level not in compared), None)
 
     def only(self, column: int) -> Design:
         """Return the design of one column, with just the factors that it needs."""
-        own = self.columns[column]
-        shares = tuple(enumerate(share for _, share in own.shares))
-        sources = tuple(self.sources[index] for index, _ in own.shares)
-        return Design(sources, (replace(own, shares=shares),), self.functions)
+        chosen = self.columns[column]
+        shares = tuple(enumerate(share for _, share in chosen.shares))
+        sources = tuple(self.sources[index] for index, _ in chosen.shares)
+        return Design(sources, (replace(chosen, shares=shares),), self.functions)
 
     def matrix(self, frame: pd.DataFrame, what: str) -> Array:
         """Return the model matrix, with NaN throughout any row that lacks a value."""
@@ -164,19 +166,21 @@ def _numbers(source: Source, rows: Rows) -> Array:
 def _level_codes(source: Source, rows: Rows) -> Index:
     """Return each row's position in the levels; the unnamed reference comes after them."""
     levels = source.levels or ()
-    codes, found = pd.factorize(
+    codes, distinct = pd.factorize(
         np.asarray(rows.each(source.code, source.name)).ravel(), use_na_sentinel=False
     )
-    names = [level_name(value) for value in found]
+    names = [level_name(value) for value in distinct]
     matched = find_levels(names, levels)
     if source.unnamed_reference:  # another letter case may then be the reference's own name
         matched = [
-            None if own and own != name and own.lower() == name.lower() else own
-            for own, name in zip(matched, names, strict=True)
+            None if level and level != name and level.lower() == name.lower() else level
+            for level, name in zip(matched, names, strict=True)
         ]
-    if unknown := sorted({name for name, own in zip(names, matched, strict=True) if own is None}):
+    if unknown := sorted(
+        {name for name, level in zip(names, matched, strict=True) if level is None}
+    ):
         _check_unknown(source, unknown, rows.what)
-    return np.array([(*levels, None).index(own) for own in matched], dtype=np.intp)[codes]
+    return np.array([(*levels, None).index(level) for level in matched], dtype=np.intp)[codes]
 
 
 def _check_unknown(source: Source, unknown: list[str], what: str) -> None:

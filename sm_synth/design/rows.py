@@ -76,27 +76,29 @@ class Rows:
         functions: Mapping[str, Any] | None,
         what: str,
     ) -> None:
-        names, header = list(dict.fromkeys(variables)), list(frame.columns)
-        found: dict[str, Any] = {name: find(name, header) for name in names}
-        if absent := [name for name in names if found[name] is None]:
+        names = list(dict.fromkeys(variables))
+        header = list(frame.columns)
+        column: dict[str, Any] = {name: find(name, header) for name in names}
+        if absent := [name for name in names if column[name] is None]:
             raise InputError(
                 f"The formula needs {listing(absent, None)}, which is not among the columns of "
                 f"{what}: {listing(header, 20) or 'there are none'}."
             )
-        if twice := [name for name in names if header.count(found[name]) > 1]:
+        if twice := [name for name in names if header.count(column[name]) > 1]:
             raise InputError(f"There is more than one column {listing(twice)} in {what}.")
         faults = frame.attrs.get(COLUMN_FAULTS, {})
-        refuse(f"In {what}, {faults[name]}" for name in found.values() if name in faults)
+        refuse(f"In {what}, {faults[name]}" for name in column.values() if name in faults)
         self.complete: Mask = np.asarray(
-            frame[list(dict.fromkeys(found.values()))].notna().all(axis=1), dtype=bool
+            frame[list(dict.fromkeys(column.values()))].notna().all(axis=1), dtype=bool
         )
-        self.what, self.header = what, header
+        self.what = what
+        self.header = header
         self._values: dict[str, Any] = {}
         self._count = int(self.complete.sum())
-        self.empty = [] if self._count else [n for n in names if frame[found[n]].isna().all()]
+        self.empty = [] if self._count else [n for n in names if frame[column[n]].isna().all()]
         self.functions = {**FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
-        self._columns = {name: _plain(frame[found[name]][self.complete]) for name in names}
+        self._columns = {name: _plain(frame[column[name]][self.complete]) for name in names}
 
     def __len__(self) -> int:
         return self._count

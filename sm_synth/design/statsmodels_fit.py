@@ -36,12 +36,12 @@ def factors_of(model: Any) -> list[Coded]:
     # statsmodels 0.14 says design_info and 0.15 model_spec, which may be formulaic's.
     info: Any = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
     if hasattr(info, "factor_infos"):
-        found = [_of_patsy(factor.name(), own) for factor, own in info.factor_infos.items()]
+        factors = [_of_patsy(factor.name(), state) for factor, state in info.factor_infos.items()]
     else:
         states = getattr(info, "encoder_state", {})
-        found = [_of_formulaic(name, state, info) for name, (_, state) in states.items()]
+        factors = [_of_formulaic(name, state, info) for name, (_, state) in states.items()]
     frame = getattr(model.data, "frame", None)
-    return [own._replace(code=_with_summaries(own.code, frame)) for own in found]
+    return [factor._replace(code=_with_summaries(factor.code, frame)) for factor in factors]
 
 
 def _with_summaries(code: str, frame: Any) -> str:
@@ -81,17 +81,17 @@ def _of_patsy(name: str, info: Any) -> Coded:
         def visit_Call(self, node: ast.Call) -> ast.expr:
             self.generic_visit(node)
             owner = getattr(getattr(node.func, "value", None), "id", "")
-            if not (found := _STATEFUL.fullmatch(owner)):
+            if not (call := _STATEFUL.fullmatch(owner)):
                 return node
-            node.func = ast.Name(found[1])
-            if found[1] not in syntax.SCALINGS | syntax.SPLINES or not depends_on_data(
+            node.func = ast.Name(call[1])
+            if call[1] not in syntax.SCALINGS | syntax.SPLINES or not depends_on_data(
                 ast.unparse(node)
             ):
                 return node
-            return with_state(node, found[1], info.state["transforms"][owner])
+            return with_state(node, call[1], info.state["transforms"][owner])
 
     # Only options, such as knots=my_knots, are surely the caller's constants and not columns.
-    constants = {own: scope[own] for own in syntax.names_in(name) if own in scope}
+    constants = {word: scope[word] for word in syntax.names_in(name) if word in scope}
     tree = syntax.expression(inline(ast.unparse(tree), constants, None))
     return Coded(name, levels, ast.unparse(Learned().visit(tree)))
 
@@ -131,7 +131,9 @@ def _as_patsy(name: str, coding: syntax.Categorical, levels: list[Any], spec: An
             ast.unparse(coding.contrast)
         )
         ours = code_contrast_matrix(False, levels, contrast)
-        (theirs,) = (own for factor, own in spec.factor_contrasts.items() if str(factor) == name)
+        (theirs,) = (
+            contrast for factor, contrast in spec.factor_contrasts.items() if str(factor) == name
+        )
         matrix = np.asarray(theirs.get_coding_matrix(), dtype=float)
     except (InputError, PatsyError, AttributeError, ValueError):
         return False
@@ -143,7 +145,9 @@ def _as_patsy(name: str, coding: syntax.Categorical, levels: list[Any], spec: An
 def with_levels(code: str, levels: list[Any]) -> str:
     """Write a factor's levels, in order, into its call of ``C``."""
     plain = [level.item() if isinstance(level, np.generic) else level for level in levels]
-    plain = [own if isinstance(own, str | int | float) else level_name(own) for own in plain]
+    plain = [
+        level if isinstance(level, str | int | float) else level_name(level) for level in plain
+    ]
     coding = syntax.Categorical.of(tree := syntax.expression(code))
     arguments = [tree] if coding is None else [coding.data, *filter(None, [coding.contrast])]
     return f"C({', '.join(map(ast.unparse, arguments))}, levels={plain!r})"

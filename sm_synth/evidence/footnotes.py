@@ -13,6 +13,7 @@ from sm_synth.design.guard import MAX_CHARACTERS
 from sm_synth.design.parsing import formula_from_study
 from sm_synth.errors import InputError, listing, place
 from sm_synth.evidence.table import Table
+from sm_synth.notes import Caution
 from sm_synth.terms.adjusters import (
     claims_adjustment,
     is_crude,
@@ -31,11 +32,12 @@ class Footnotes:
     """The footnotes of a table's regressions that have no formula."""
 
     def __init__(self, table: Table) -> None:
-        self._table, self._cells = table, table.column("adjusted_for")
+        self._table = table
+        self._cells = table.column("adjusted_for")
         self._names = table.column("model")[table.start]
         self._read = cache(lambda text: read_footnote(text[:MAX_CHARACTERS]))
         self._bare = np.flatnonzero(pd.isna(table.formula)).tolist()
-        self._found: dict[int, frozenset[str]] = {}
+        self._collected: dict[int, frozenset[str]] = {}
         self._unresolved: dict[int, str] = {}
         self._of_study: dict[str, list[int]] = {}
         for i, study in enumerate(table.name if any(self._cells) else ()):
@@ -43,10 +45,10 @@ class Footnotes:
 
     def adjusters(self) -> list[tuple[str, ...]]:
         """Return each regression's adjusters, with those of any model that it builds on."""
-        found = [tuple[str, ...]()] * len(self._table)
+        adjusters = [tuple[str, ...]()] * len(self._table)
         for i in self._bare if self._of_study else ():
-            found[i] = tuple(sorted(self._adjusters(i, ())))
-        return found
+            adjusters[i] = tuple(sorted(self._adjusters(i, ())))
+        return adjusters
 
     def _texts(self, i: int) -> list[str]:
         return [text for text in dict.fromkeys(self._cells[self._table.rows_of(i)]) if text]
@@ -58,18 +60,18 @@ class Footnotes:
         return {":".join(label.codes) for label in labels} - {""}
 
     def _adjusters(self, i: int, chain: tuple[int, ...]) -> frozenset[str]:
-        if i not in self._found:
-            found: set[str] = set()
+        if i not in self._collected:
+            names: set[str] = set()
             for footnote in map(self._read, self._texts(i)):
-                found.update(footnote.variables)
+                names.update(footnote.variables)
                 for name in [*footnote.models, None] if footnote.adds else footnote.models:
                     earlier = [j for j in self._earlier(i, name) if j not in (i, *chain)]
                     if not earlier or len(chain) > _MOST_MODELS:
                         self._unresolved[i] = "an earlier model" if name is None else repr(name)
                         continue
-                    found.update(*(self._inherited(i, j, (*chain, i)) for j in earlier))
-            self._found[i] = frozenset(found)
-        return self._found[i]
+                    names.update(*(self._inherited(i, j, (*chain, i)) for j in earlier))
+            self._collected[i] = frozenset(names)
+        return self._collected[i]
 
     def _earlier(self, i: int, name: str | None) -> list[int]:
         """Find the regressions of the model `name`, or else of the one before regression `i`."""
@@ -119,26 +121,29 @@ class Footnotes:
             if is_crude(name := self._names[i]) and adjusters[i]:
                 named = listing(adjusters[i])
                 yield f"{self._where(i)}: its model is {name!r}, but is adjusted for {named}."
-            own = {fold(variable) for term in self._reported(i) for variable in term.split(":")}
+            printed = {fold(variable) for term in self._reported(i) for variable in term.split(":")}
             lists = ((*f.variables, *f.models) for f in map(self._read, self._texts(i)))
-            if len({frozenset(map(fold, names)) - own for names in lists}) > 1:
+            if len({frozenset(map(fold, names)) - printed for names in lists}) > 1:
                 yield (
                     f"{self._where(i)}: its rows are adjusted for different things, so they are "
                     "not one regression. Tell the regressions apart in a model column."
                 )
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self) -> Iterator[Caution]:
         """Find the models whose name or footnote says something else than their rows do."""
-        adjusters, unknown = self.adjusters(), self._table.unknown("adjusted_for")
+        adjusters = self.adjusters()
+        unknown = self._table.unknown("adjusted_for")
         for i in self._bare if self._of_study or any(self._names) or unknown.any() else ():
-            name, terms = self._names[i], sorted(self._reported(i))
+            name = self._names[i]
+            terms = sorted(self._reported(i))
             unlisted = [word for text in self._texts(i) for word in self._read(text).unlisted]
             if (unlisted or unknown[i]) and not is_crude(name):
                 what = f"has {listing(unlisted)}" if unlisted else "is not known"
-                yield (
-                    f"{self._where(i)}: its adjusted_for {what}, so the model is taken to hold "
-                    f"only {listing([*terms, *adjusters[i]], 12)}. List its adjusters, or write "
-                    "'none'."
+                yield self._doubt(
+                    i,
+                    f"its adjusted_for {what}, so the model is taken to hold only "
+                    f"{listing([*terms, *adjusters[i]], 12)}.",
+                    "List its adjusters, or write 'none'.",
                 )
                 continue
             named = named_adjusters(name)
@@ -146,16 +151,27 @@ class Footnotes:
                 (len(terms) == 1 and claims_adjustment(name))
                 or not all(find(variable, terms) for variable in named)
             ):
-                yield (
-                    f"{self._where(i)}: its model is {name!r}, but is taken to hold only "
-                    f"{listing(terms)}. List its adjusters under adjusted_for."
+                yield self._doubt(
+                    i,
+                    f"its model is {name!r}, but is taken to hold only {listing(terms)}.",
+                    "List its adjusters under adjusted_for.",
                 )
             exposures = [term for term in terms if not find(term, [*named, *adjusters[i]])]
             # Papers often print one such model for each exposure, under one heading.
             apart = named and all(find(variable, adjusters[i] or named) for variable in named)
             if len(exposures) > 1 and (apart or any(self._read(t).crude for t in self._texts(i))):
-                yield (
-                    f"{self._where(i)}: {listing(exposures)} are taken as one regression, adjusted "
-                    "for each other. If each was fitted apart, give each a model of its own, or "
-                    "call the model crude."
+                yield self._doubt(
+                    i,
+                    f"{listing(exposures)} are taken as one regression, adjusted for each other.",
+                    "If each was fitted apart, give each a model of its own, or call the model "
+                    "crude.",
                 )
+
+    def _doubt(self, i: int, assumption: str, advice: str) -> Caution:
+        return Caution(
+            f"{self._where(i)}: {assumption}",
+            code="adjusters-assumed",
+            study=self._table.name[i],
+            advice=advice,
+            in_methods=True,
+        )

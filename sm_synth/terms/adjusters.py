@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import Term
 from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.term import Term
 from sm_synth.text.cells import is_unknown
 
 _OPENING = re.compile(
@@ -54,15 +54,15 @@ def claims_adjustment(model: str | None) -> bool:
 def named_adjusters(model: str | None) -> list[str]:
     """Return ``age`` and ``sex`` from the name ``Age- and sex-adjusted``."""
     text = _CRUDE.sub("", _claims(model))
-    found = re.search(r"\badj\w*\.? for ([\w, -]+)", text) or re.search(r"([\w, -]+)\badj", text)
-    words = re.findall(r"\w+", found[1]) if found else []
+    match = re.search(r"\badj\w*\.? for ([\w, -]+)", text) or re.search(r"([\w, -]+)\badj", text)
+    words = re.findall(r"\w+", match[1]) if match else []
     return [word for word in words if not _DEGREES.fullmatch(word)]
 
 
 def model_key(name: str) -> str:
     """Return the same text for ``Model 2``, ``2`` and ``model 2 (adjusted)``."""
-    found = _MODEL.match(name)
-    return fold(found[1]) if found and not name[found.end() :][:1].isalnum() else fold(name)
+    match = _MODEL.match(name)
+    return fold(match[1]) if match and not name[match.end() :][:1].isalnum() else fold(name)
 
 
 class Footnote(NamedTuple):
@@ -90,12 +90,14 @@ class Footnote(NamedTuple):
 def read_footnote(text: str) -> Footnote:
     """Read ``Adjusted for age, sex and BMI``, ``Model 1 + smoking`` or ``+ smoking``."""
     text = " ".join(text.split())
-    pieces = [own for own in _pieces(text) if own and not _FILLER.fullmatch(own)]
-    nothing = [own for own in pieces if _CRUDE.fullmatch(own.lower()) or _NOTHING.fullmatch(own)]
-    unlisted = [own for own in pieces if _UNLISTED.fullmatch(own) or is_unknown(own)]
-    pieces = [own for own in pieces if own not in nothing + unlisted]
-    models = [f"Model {found[1]}" for found in map(_MODEL.fullmatch, pieces) if found]
-    variables = [own for own in pieces if not _MODEL.fullmatch(own)]
+    pieces = [piece for piece in _pieces(text) if piece and not _FILLER.fullmatch(piece)]
+    nothing = [
+        piece for piece in pieces if _CRUDE.fullmatch(piece.lower()) or _NOTHING.fullmatch(piece)
+    ]
+    unlisted = [piece for piece in pieces if _UNLISTED.fullmatch(piece) or is_unknown(piece)]
+    pieces = [piece for piece in pieces if piece not in nothing + unlisted]
+    models = [f"Model {match[1]}" for match in map(_MODEL.fullmatch, pieces) if match]
+    variables = [piece for piece in pieces if not _MODEL.fullmatch(piece)]
     adds = bool(_ADDS.match(text)) and not models
     return Footnote(variables, models, adds, bool(nothing) and not pieces, unlisted)
 
@@ -103,13 +105,15 @@ def read_footnote(text: str) -> Footnote:
 def _pieces(text: str) -> list[str]:
     """Split a list at the separators outside brackets."""
     pieces, start = [], 0
-    for found in _BETWEEN.finditer(text):
-        before = text[start : found.start()]
+    for separator in _BETWEEN.finditer(text):
+        before = text[start : separator.start()]
         if sum(map(before.count, "([")) == sum(map(before.count, ")]")):
             pieces.append(before)
-            start = found.end()
+            start = separator.end()
     pieces = [piece.strip(" .") for piece in (*pieces, text[start:])]
-    return [piece[own.end() :] if (own := _OPENING.match(piece)) else piece for piece in pieces]
+    return [
+        piece[opening.end() :] if (opening := _OPENING.match(piece)) else piece for piece in pieces
+    ]
 
 
 def unreported(adjusters: Sequence[Term], labels: Collection[Term]) -> list[Term]:
@@ -119,4 +123,4 @@ def unreported(adjusters: Sequence[Term], labels: Collection[Term]) -> list[Term
     held = {
         v for code in alone if "**" not in code for v in syntax.variables(syntax.code_for(code))
     }
-    return [own for own in adjusters if find(own.text, held) is None]
+    return [adjuster for adjuster in adjusters if find(adjuster.text, held) is None]

@@ -14,9 +14,9 @@ from typing import TypeGuard
 
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
+from sm_synth.terms.groups import Groups, joined
 from sm_synth.terms.levels import find_levels, level_meant, level_name
-from sm_synth.terms.printed import PrintedTerms
-from sm_synth.terms.spelling import find, fold
+from sm_synth.terms.spelling import fold
 from sm_synth.text.amounts import is_familiar, unit_named
 from sm_synth.text.cells import DASHES
 from sm_synth.text.ranges import OR_LESS, OR_MORE, Interval, read_range
@@ -65,13 +65,21 @@ def variables_in(text: str) -> list[str]:
     parts = _split(_plain(text), _COMMA)
     clauses = (c for part in parts for b in _split(part, _OR) for c in _split(b, _AND))
     subjects = (subject.rstrip(" :=") for clause in clauses for subject, _ in _ranged(clause))
-    return ["age" if _AGED.fullmatch(own) else own for own in subjects if own]
+    return ["age" if _AGED.fullmatch(subject) else subject for subject in subjects if subject]
 
 
-def condition_code(text: str, terms: PrintedTerms) -> str:
-    """Rewrite a condition as one expression on the columns that `terms` knows."""
+def cut_offs(text: str) -> Iterator[tuple[str, Interval]]:
+    """Yield each reading of ``glucose >=126 mg/dL`` as a subject and a range of its values."""
+    if re.search(r"\d", text):
+        for subject, interval in _ranged(_plain(text)):
+            if subject := subject.rstrip(" :=,"):
+                yield subject, interval
+
+
+def condition_code(text: str, groups: Groups) -> str:
+    """Rewrite a condition as one expression on the variables that `groups` knows."""
     try:
-        return _Reader(terms).criteria(_plain(text)) or "True"
+        return groups.variables.expanded(_Reader(groups).criteria(_plain(text)) or "True")
     except RecursionError:
         raise InputError("it is nested too deeply.") from None
 
@@ -79,7 +87,8 @@ def condition_code(text: str, terms: PrintedTerms) -> str:
 def _plain(text: str) -> str:
     pieces = _QUOTED.split(text.translate(_SIGNS))
     pieces[::2] = [
-        _BOTH_SEXES.sub("people", re.sub(r"\s+", " ", own.translate(DASHES))) for own in pieces[::2]
+        _BOTH_SEXES.sub("people", re.sub(r"\s+", " ", piece.translate(DASHES)))
+        for piece in pieces[::2]
     ]
     return "".join(pieces).strip().removesuffix(".")
 
@@ -88,13 +97,13 @@ def _split(text: str, separator: re.Pattern[str]) -> list[str]:
     """Split at the separators that stand outside quotes, brackets and ranges."""
     masked = text
     for inner in (_QUOTED, _IN_RANGE):
-        masked = inner.sub(lambda found: "_" * len(found[0]), masked)
+        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
     pieces, start = [], 0
-    for found in separator.finditer(masked):
-        before = masked[start : found.start()]
+    for match in separator.finditer(masked):
+        before = masked[start : match.start()]
         if sum(map(before.count, "([")) == sum(map(before.count, ")]")):
-            pieces.append(text[start : found.start()].strip())
-            start = found.end()
+            pieces.append(text[start : match.start()].strip())
+            start = match.end()
     return [*pieces, text[start:].strip()]
 
 
@@ -106,21 +115,22 @@ def _ranged(text: str) -> Iterator[tuple[str, Interval]]:
         r"^|(?<=[ :=])(?<![<>]=)(?<![<>]= )(?<![<>] )|(?<=[\w)\]])(?=[<>])", text[:200]
     ):
         subject, rest = text[: start.start()].strip(), text[start.start() :]
-        found = None if "(" in rest[1:] or ":" in rest else read_range(rest)
-        if isinstance(found, Interval) and found.low < found.high and "!" not in subject:
-            yield subject, found
+        interval = None if "(" in rest[1:] or ":" in rest else read_range(rest)
+        if isinstance(interval, Interval) and interval.low < interval.high and "!" not in subject:
+            yield subject, interval
 
 
 def _joined(codes: Sequence[str], sign: str) -> str:
     codes = [code for code in codes if code]
-    return codes[0] if len(codes) == 1 else f" {sign} ".join(f"({code})" for code in codes)
+    return joined(codes, sign)
 
 
 class _Reader:
     """Each method returns code, which is empty for words that admit everyone."""
 
-    def __init__(self, terms: PrintedTerms) -> None:
-        self._terms = terms
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+        self._variables = groups.variables
         #: The variable that a range with no subject goes on about, as in ``age >=40 and <70``.
         self._subject: str | None = None
 
@@ -132,7 +142,7 @@ class _Reader:
         pieces = _split(text, _OR)
         if len({bool(re.search(r"\w aged\b", piece, re.IGNORECASE)) for piece in pieces}) > 1:
             raise InputError("'aged' may be about one alternative, or all. Use brackets.")
-        codes = [_joined([*map(self._clause, _split(own, _AND))], "&") for own in pieces]
+        codes = [_joined([*map(self._clause, _split(piece, _AND))], "&") for piece in pieces]
         return _joined(codes, "|") if all(codes) else ""
 
     def _clause(self, text: str) -> str:
@@ -150,8 +160,8 @@ class _Reader:
                 return limits
         self._subject = None
         ordered = re.match(r"(\w+) ?[<>]", text)
-        column = find(ordered[1], self._terms.columns) if ordered else None
-        if column and not self._terms.scale(column).numeric:  # as in "stage >= II"
+        column = self._variables.column(ordered[1]) if ordered else None
+        if column and not self._variables.scale(column).numeric:  # as in "stage >= II"
             return self._people(text)
         if (tree := syntax.parse(_as_code(text))) is not None and _is_comparison(tree):
             return self._comparison(tree)
@@ -161,8 +171,8 @@ class _Reader:
         """Read words such as ``women``, ``current smokers`` or ``stage II-III``."""
         if _ANYONE.fullmatch(text):
             return ""
-        if (group := self._terms.group(text)) and all(own.levels for own in group):
-            return self._terms.code(group)
+        if (group := self._groups.group(text)) and all(subset.levels for subset in group):
+            return self._groups.code(group)
         if re.fullmatch(r"[\d.]+", text):
             raise InputError(f"{text!r} stands alone. Write numbers with no comma, as in 27.5.")
         tree = syntax.parse(text)
@@ -188,7 +198,7 @@ class _Reader:
             or (named and named[2] and not unit_named(named[2]))
         ):
             return None
-        column = find(name, self._terms.columns)
+        column = self._variables.column(name)
         if column is None and (aged := _AGED.fullmatch(name)):
             people, name = aged[1], "age"
         elif column is None and not name and self._subject:
@@ -197,23 +207,27 @@ class _Reader:
             people, name = name, "age"
         elif column is None and not name.isidentifier():
             return None
-        self._subject = name = find(name, self._terms.columns) or name
-        if self._terms.knows(name) and not self._terms.scale(name).numeric:
-            return None
-        self._check_unit(name, interval, unit)
-        tests = interval.tests(f"Q({name!r})")
+        self._subject = name
+        if column := self._variables.column(name):
+            if not self._variables.scale(column).numeric:
+                return None
+            self._check_unit(column, interval, unit)
+        if column in self._variables.header:
+            name = str(column)
+        code = syntax.code_for(name) if name.isidentifier() else f"Q({name!r})"
+        tests = interval.tests(code)
         if people.lower() == "adults":
-            return _joined([*tests, f"Q({name!r}) >= 18"], "&")
+            return _joined([*tests, f"{code} >= 18"], "&")
         return _joined([self._people(people) if people else "", *tests], "&")
 
     def _are_people(self, text: str) -> bool:
-        return text.lower() == "adults" or bool(_ANYONE.fullmatch(text) or self._terms.group(text))
+        return text.lower() == "adults" or bool(_ANYONE.fullmatch(text) or self._groups.group(text))
 
     def _check_unit(self, name: str, interval: Interval, unit: str) -> None:
         """Refuse a limit that must be in another unit than the reference's."""
-        if not unit or not self._terms.knows(name) or unit_named(unit) == ("year",):
+        if not unit or unit_named(unit) == ("year",):
             return
-        least, most = self._terms.scale(name).span
+        least, most = self._variables.scale(name).span
         limits = [limit for limit in interval[:2] if math.isfinite(limit) and limit > 0]
         far = any(limit < least / 3 or limit > 3 * most for limit in limits)
         if far or fold(name) == "age":
@@ -228,7 +242,7 @@ class _Reader:
 
     def _compared(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> str:
         if isinstance(op, ast.In | ast.NotIn) and (listed := getattr(right, "elts", None)):
-            among = _joined([self._compared(left, ast.Eq(), own) for own in listed], "|")
+            among = _joined([self._compared(left, ast.Eq(), level) for level in listed], "|")
             return among if isinstance(op, ast.In) else f"~({among})"
         if isinstance(op, ast.Eq | ast.NotEq):
             left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
@@ -239,8 +253,8 @@ class _Reader:
         """Spell a level as the rows do. It needs no quotes."""
         name = syntax.quoted(variable, "Q") or getattr(variable, "id", None)
         value = other.id if isinstance(other, ast.Name) else syntax.literal(other)
-        column = find(name, self._terms.columns) if name and value is not None else None
-        scale = self._terms.scale(column) if column else None
+        column = self._variables.column(name) if name and value is not None else None
+        scale = self._variables.scale(column) if column else None
         if scale is None or scale.numeric or scale.coded:
             if isinstance(value, str) and (flag := find_levels([value], ["0", "1"])[0]):
                 return ast.Constant(int(flag))
@@ -249,9 +263,9 @@ class _Reader:
             return other
         if scale.levels is None:
             return other
-        if (found := level_meant(str(name), level_name(value), scale.levels)) is None:
+        if (level := level_meant(str(name), level_name(value), scale.levels)) is None:
             raise InputError(f"{name!r} has no level {value!r}, only {listing(scale.levels, 12)}.")
-        return ast.Constant(found)
+        return ast.Constant(level)
 
 
 def _as_code(text: str) -> str:

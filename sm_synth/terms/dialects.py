@@ -40,27 +40,27 @@ _SIGN_IN_FORMULA = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`|\^(?=\s*[-(\d.])|[
 _STATA_SQUARE = re.compile(r"(?<![\w.#])c\.(\w+)(##?)c\.\1(?![\w#])")
 
 
-def respell(code: str, own: Collection[str] = ()) -> str:
-    """Write ``LN(x)``, ``factor(g)`` and ``x^2`` as Python, leaving the caller's `own` functions.
+def respell(code: str, functions: Collection[str] = ()) -> str:
+    """Write ``LN(x)``, ``factor(g)`` and ``x^2`` as Python, leaving the caller's `functions`.
 
     Text that is then still no expression is a name, and stays as it is.
     """
 
-    def piece(found: re.Match[str]) -> str:
-        function = (found["function"] or "").strip()
-        if function.lower() in _FUNCTIONS and function not in own:
-            return f"{(found['module'] or '').lower()}{_FUNCTIONS[function.lower()]}("
-        if found["name"]:
-            return f"Q({found['name']!r})"
-        if found["sign"]:
-            return "**" if found["sign"] == "^" else "-"
-        word = (found["keyword"] or "").lower()
-        return word.replace("base", "reference") if word and not own else found[0]
+    def piece(match: re.Match[str]) -> str:
+        function = (match["function"] or "").strip()
+        if function.lower() in _FUNCTIONS and function not in functions:
+            return f"{(match['module'] or '').lower()}{_FUNCTIONS[function.lower()]}("
+        if match["name"]:
+            return f"Q({match['name']!r})"
+        if match["sign"]:
+            return "**" if match["sign"] == "^" else "-"
+        word = (match["keyword"] or "").lower()
+        return word.replace("base", "reference") if word and not functions else match[0]
 
     if code.isidentifier():
         return code
-    text = _RELEVEL.sub(lambda found: f"C({found[1] or found[2]}, Treatment({found[3]}))", code)
-    if "factor" not in own:
+    text = _RELEVEL.sub(lambda match: f"C({match[1] or match[2]}, Treatment({match[3]}))", code)
+    if "factor" not in functions:
         text = _R_OPTIONS.sub(r"C(\1)", text)
     text = _PIECE.sub(piece, text)
     return text if text != code and syntax.is_expression(text) else code
@@ -68,14 +68,14 @@ def respell(code: str, own: Collection[str] = ()) -> str:
 
 def r_level(text: str) -> tuple[str, str] | None:
     """Split R's ``factor(race)2`` or ``I(age > 60)TRUE`` into the factor and its level."""
-    found = _R_FACTOR.fullmatch(text) or _R_LOGICAL.fullmatch(text)
-    return (found[1], found[2]) if found and syntax.is_expression(respell(found[1])) else None
+    match = _R_FACTOR.fullmatch(text) or _R_LOGICAL.fullmatch(text)
+    return (match[1], match[2]) if match and syntax.is_expression(respell(match[1])) else None
 
 
 def dummy(text: str) -> tuple[str, str] | None:
     """Split Stata's ``_Irace_2`` or SPSS's ``[race=2]`` into the variable and its level."""
-    found = _DUMMY.fullmatch(text)
-    return (found[1] or found[3], found[2] or re.sub(r"\.0+$", "", found[4])) if found else None
+    match = _DUMMY.fullmatch(text)
+    return (match[1] or match[3], match[2] or re.sub(r"\.0+$", "", match[4])) if match else None
 
 
 class Stata(NamedTuple):
@@ -92,35 +92,35 @@ class Stata(NamedTuple):
 
 def from_stata(text: str) -> Stata | None:
     """Read ``2.race``, ``1b.race``, ``o.age`` or ``c.age#1.sex``; None for any other label."""
-    found = [m for piece in text.split("#") if (m := _STATA.fullmatch(piece.strip()))]
-    if len(found) != text.count("#") + 1 or not any(m[1] or m[3] for m in found):
+    matches = [m for piece in text.split("#") if (m := _STATA.fullmatch(piece.strip()))]
+    if len(matches) != text.count("#") + 1 or not any(m[1] or m[3] for m in matches):
         return None
-    if len(found) == 1 and not found[0][1]:  # o.sat or c.peptide may be an R name
-        return Stata(text, (), True) if found[0][3] == "o" else None
+    if len(matches) == 1 and not matches[0][1]:  # o.sat or c.peptide may be an R name
+        return Stata(text, (), True) if matches[0][3] == "o" else None
     powers = Counter(
-        m[4] if not m[1] else f"{m[4]}[{'' if m[2] == 'bn' else 'T.'}{m[1]}]" for m in found
+        m[4] if not m[1] else f"{m[4]}[{'' if m[2] == 'bn' else 'T.'}{m[1]}]" for m in matches
     )
     return Stata(
         ":".join(name if power == 1 else f"I({name} ** {power})" for name, power in powers.items()),
-        tuple(m[4] for m in found if m[2] in ("b", "bo")),
-        any(m[2] in ("b", "bo", "o") or m[3] in ("o", "co") for m in found),
+        tuple(m[4] for m in matches if m[2] in ("b", "bo")),
+        any(m[2] in ("b", "bo", "o") or m[3] in ("o", "co") for m in matches),
     )
 
 
 def study_formula(text: str) -> str:
     """Write Stata's ``i.race`` and ``c.a#c.b``, and R's backticks and ``(a + b)^2``, for patsy."""
 
-    def square(found: re.Match[str]) -> str:
-        power = f"I({found[1]} ** 2)"
-        return power if found[2] == "#" else f"{found[1]} + {power}"
+    def square(match: re.Match[str]) -> str:
+        power = f"I({match[1]} ** 2)"
+        return power if match[2] == "#" else f"{match[1]} + {power}"
 
-    def piece(found: re.Match[str]) -> str:
-        if found[3]:
-            return f"C({found[3]}, Treatment({found[2]}))" if found[2] else f"C({found[3]})"
-        return found[1] or found[4] or found[5] or {"#": ":", "##": "*"}[found[6]]
+    def piece(match: re.Match[str]) -> str:
+        if match[3]:
+            return f"C({match[3]}, Treatment({match[2]}))" if match[2] else f"C({match[3]})"
+        return match[1] or match[4] or match[5] or {"#": ":", "##": "*"}[match[6]]
 
-    def sign(found: re.Match[str]) -> str:
-        return found[1] or (f"Q({found[2]!r})" if found[2] else _SIGNS[found[0]])
+    def sign(match: re.Match[str]) -> str:
+        return match[1] or (f"Q({match[2]!r})" if match[2] else _SIGNS[match[0]])
 
     text = _SIGN_IN_FORMULA.sub(sign, text)
     return _STATA_IN_FORMULA.sub(piece, _STATA_SQUARE.sub(square, text))

@@ -43,10 +43,12 @@ def is_in_percent(variable: str) -> bool:
 
 def like_centiles(ranges: Sequence[object]) -> int:
     """Rate ranges such as ``25-50%`` as percentiles: 2 in even steps, 1 in round ones, else 0."""
-    intervals = [own for own in ranges if isinstance(own, Interval)]
-    if len(intervals) < len(ranges) or not any(own.unit == "%" for own in intervals):
+    intervals = [span for span in ranges if isinstance(span, Interval)]
+    if len(intervals) < len(ranges) or not any(span.unit == "%" for span in intervals):
         return 0
-    cuts = sorted({v for own in settled(intervals) for v in own[:2] if math.isfinite(v)} - {0, 100})
+    cuts = sorted(
+        {v for span in settled(intervals) for v in span[:2] if math.isfinite(v)} - {0, 100}
+    )
     if not cuts or cuts[0] < 0 or cuts[-1] > 100:
         return 0
     parts = round(100 / cuts[0])
@@ -70,29 +72,36 @@ def division_of(
     stated = [*levels, *filter(None, [reference])]
     texts = [*stated, *(text for text in unreported if isinstance(read_range(text), Quantile))]
     read = [read_range(text) for text in texts]
-    if unread := [text for text, own in zip(texts, read, strict=True) if own is None]:
+    if unread := [text for text, category in zip(texts, read, strict=True) if category is None]:
         raise InputError(
             f"{listing(unread)} is not a range. Write one as '<25', '25-30', '30+', 'Q2' or "
             "'tertile 3'."
         )
-    read = [Centiles(own) if centiles and isinstance(own, Interval) else own for own in read]
-    limits = [own.limits if isinstance(own, Quantile) else own for own in read[: len(stated)]]
-    intervals = [own for own in limits if isinstance(own, Interval)]
-    quantiles = [own for own in read if isinstance(own, Quantile)]
-    shares = [own.between for own in read if isinstance(own, Centiles)]
+    read = [
+        Centiles(category) if centiles and isinstance(category, Interval) else category
+        for category in read
+    ]
+    limits = [
+        category.limits if isinstance(category, Quantile) else category
+        for category in read[: len(stated)]
+    ]
+    intervals = [category for category in limits if isinstance(category, Interval)]
+    quantiles = [category for category in read if isinstance(category, Quantile)]
+    shares = [category.between for category in read if isinstance(category, Centiles)]
     if by_value := len(intervals) == len(stated):
-        cuts, found = _by_value(intervals, stated)
+        cuts, places = _by_value(intervals, stated)
     elif len(quantiles) == len(texts):
-        cuts, found = _by_number(quantiles, texts)
+        cuts, places = _by_number(quantiles, texts)
         # In "highest, Q2, Q3, lowest", the numbers may count from either end.
-        listed, mixed = found[: len(levels)], len({bool(own.number) for own in quantiles}) > 1
+        listed = places[: len(levels)]
+        mixed = len({bool(quantile.number) for quantile in quantiles}) > 1
         if mixed and listed not in (sorted(listed), sorted(listed)[::-1]):
             raise InputError(f"its ranges {listing(texts)} do not show which end is the first.")
     elif len(shares) == len(texts):
-        cuts, found = _by_share(shares, texts)
+        cuts, places = _by_share(shares, texts)
     else:
         raise InputError(f"its ranges {listing(texts)} mix quantiles with cut-offs.")
-    left = [j for j in range(len(cuts) + 1) if j not in found]
+    left = [j for j in range(len(cuts) + 1) if j not in places]
     if reference is None and len(left) != 1:
         # Papers compare with their first quantile, whichever end that is.
         first = len(cuts) if quantiles and _descending(quantiles, len(cuts) + 1) else 0
@@ -102,26 +111,29 @@ def division_of(
                 "as a row marked ref."
             )
         left = [first]
-    base = found[len(levels)] if reference else left[0]
-    return Division(tuple(cuts), not by_value, tuple(found[: len(levels)]), base)
+    base = places[len(levels)] if reference else left[0]
+    return Division(tuple(cuts), not by_value, tuple(places[: len(levels)]), base)
 
 
 def _descending(quantiles: list[Quantile], parts: int) -> bool | None:
     """Say whether the first quantile holds the highest values; None if the labels conflict."""
     signs = set()
-    numbered = sorted((own for own in quantiles if own.number), key=lambda own: own.number)
-    for own in numbered:
-        low, high = own.limits[:2] if own.limits else (0, 0)
-        for end in {own.end, (high == math.inf) - (low == -math.inf)} - {0}:
-            signs.add({1: end > 0, parts: end < 0}.get(own.number))
-    limits = [own.limits[:2] for own in numbered if own.limits]
+    numbered = sorted(
+        (quantile for quantile in quantiles if quantile.number),
+        key=lambda quantile: quantile.number,
+    )
+    for quantile in numbered:
+        low, high = quantile.limits[:2] if quantile.limits else (0, 0)
+        for end in {quantile.end, (high == math.inf) - (low == -math.inf)} - {0}:
+            signs.add({1: end > 0, parts: end < 0}.get(quantile.number))
+    limits = [quantile.limits[:2] for quantile in numbered if quantile.limits]
     signs.update(a > b for a, b in itertools.pairwise(limits))
     return None if len(signs) > 1 else signs.pop() if signs else False
 
 
 def _by_number(quantiles: list[Quantile], texts: list[str]) -> tuple[list[float], list[int]]:
-    named = {own.parts for own in quantiles} - {0}
-    parts = max(named or [own.number for own in quantiles])
+    named = {quantile.parts for quantile in quantiles} - {0}
+    parts = max(named or [quantile.number for quantile in quantiles])
     if not named and parts not in (4, 5):
         raise InputError(
             f"{listing(texts)} do not show how many quantiles there are. Write them as "
@@ -130,10 +142,10 @@ def _by_number(quantiles: list[Quantile], texts: list[str]) -> tuple[list[float]
     if (descending := _descending(quantiles, parts)) is None:
         raise InputError(f"its ranges {listing(texts)} do not agree on which end is the lowest.")
     ranks = [
-        (parts + 1 - own.number if descending else own.number)
-        if own.number
-        else {-1: 1, 1: parts}.get(own.end, 0)
-        for own in quantiles
+        (parts + 1 - quantile.number if descending else quantile.number)
+        if quantile.number
+        else {-1: 1, 1: parts}.get(quantile.end, 0)
+        for quantile in quantiles
     ]
     if len(named) > 1 or len(set(ranks)) < len(ranks) or not 0 < min(ranks) <= max(ranks) <= parts:
         raise InputError(f"its ranges {listing(texts)} overlap, or are not parts of one division.")
@@ -141,26 +153,28 @@ def _by_number(quantiles: list[Quantile], texts: list[str]) -> tuple[list[float]
 
 
 def _by_share(shares: list[Interval], texts: list[str]) -> tuple[list[float], list[int]]:
-    if any(math.isfinite(limit) and not 0 <= limit <= 100 for own in shares for limit in own[:2]):
+    if any(math.isfinite(limit) and not 0 <= limit <= 100 for span in shares for limit in span[:2]):
         raise InputError(f"its percentiles {listing(texts)} must lie between 0 and 100.")
     # After 0-25, the range 26-50 starts at the 25th percentile.
-    highs = {own.high for own in shares}
-    lows = [own.low - (own.low - 1 in highs and own.low % 5 == 1) for own in shares]
+    highs = {span.high for span in shares}
+    lows = [span.low - (span.low - 1 in highs and span.low % 5 == 1) for span in shares]
     ends = [
-        Interval(low if low > 0 else -math.inf, own.high if own.high < 100 else math.inf)
-        for low, own in zip(lows, shares, strict=True)
+        Interval(low if low > 0 else -math.inf, span.high if span.high < 100 else math.inf)
+        for low, span in zip(lows, shares, strict=True)
     ]
-    cuts, found = _by_value(ends, texts)
-    return [round(cut / 100, 9) for cut in cuts], found
+    cuts, places = _by_value(ends, texts)
+    return [round(cut / 100, 9) for cut in cuts], places
 
 
 def _by_value(intervals: list[Interval], texts: list[str]) -> tuple[list[float], list[int]]:
     spans = [
         (
-            own.low if own.has_low or own.low == -math.inf else math.nextafter(own.low, math.inf),
-            math.nextafter(own.high, math.inf) if own.has_high else own.high,
+            span.low
+            if span.has_low or span.low == -math.inf
+            else math.nextafter(span.low, math.inf),
+            math.nextafter(span.high, math.inf) if span.has_high else span.high,
         )
-        for own in settled(intervals)
+        for span in settled(intervals)
     ]
     for i, j in itertools.pairwise(sorted(range(len(spans)), key=spans.__getitem__)):
         if spans[i][1] > spans[j][0]:

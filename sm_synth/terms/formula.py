@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from sm_synth.errors import InputError
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import INTERCEPT, Key, Part, Term, factor_key, term_of
+from sm_synth.terms.labels import factor_key
 from sm_synth.terms.levels import level_name
+from sm_synth.terms.term import INTERCEPT, Factor, Key, Part, Term, term_of
 
 
 class ModelFactor(NamedTuple):
@@ -24,6 +25,11 @@ class ModelFactor(NamedTuple):
     def of(cls, name: str, code: str | None = None) -> ModelFactor:
         """Make the factor that is written as `name`."""
         return cls(name, code or syntax.code_for(name), factor_key(name))
+
+    @classmethod
+    def computing(cls, factor: Factor) -> ModelFactor:
+        """Make the factor of a model that has a coefficient's `factor` among its columns."""
+        return cls(factor.code, syntax.code_for(factor.code), factor.part.factor)
 
     @property
     def coding(self) -> syntax.Categorical | None:
@@ -110,9 +116,9 @@ def formula_from_labels(labels: Iterable[Term]) -> Formula:
     factors: dict[str, ModelFactor] = {}
     terms: dict[frozenset[str], ModelTerm] = {}
     for label in labels:
-        for code, part in zip(label.codes, label.parts, strict=True):
-            if part.factor not in factors:
-                factors[part.factor] = ModelFactor(code, syntax.code_for(code), part.factor)
+        for factor in label.factors:
+            if factor.part.factor not in factors:
+                factors[factor.part.factor] = ModelFactor.computing(factor)
         term = ModelTerm(tuple(factors[part.factor] for part in label.parts))
         terms.setdefault(term.key, term)
     return Formula((), tuple(terms.values()))
@@ -136,16 +142,18 @@ def owners(keys: Sequence[Key], terms: Collection[frozenset[str]]) -> list[froze
     """
 
     def wider(key: Key) -> Iterator[frozenset[str]]:
-        full = [term_of(own) for own in keys if len(own) > 1 and any(map(_full_rank, own))]
+        full = [term_of(other) for other in keys if len(other) > 1 and any(map(_full_rank, other))]
         for other in keys if any(map(_has_levels, key)) else ():
             term, rest = term_of(other), (p for p in other if p.factor not in term_of(key))
             if term_of(key) < term and all(map(_has_levels, rest)) and any(f <= term for f in full):
                 yield term
 
-    return [
-        own if (own := term_of(key)) in terms else next((t for t in wider(key) if t in terms), None)
-        for key in keys
-    ]
+    def owner(key: Key) -> frozenset[str] | None:
+        if term_of(key) in terms:
+            return term_of(key)
+        return next((term for term in wider(key) if term in terms), None)
+
+    return [owner(key) for key in keys]
 
 
 def one_outcome(formula: Formula) -> ModelTerm:

@@ -1,88 +1,20 @@
-"""Taking a coefficient's label apart into variables and levels."""
+"""Labels as programs write them: patsy, R, Stata and SPSS. Words are left to `grammar`."""
 
 from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, NamedTuple, TypeAlias
 
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import dialects, syntax
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import fold
+from sm_synth.terms.term import INTERCEPT, Factor, Key, Part, Term, spell, term_of  # noqa: F401
 
-INTERCEPT = "Intercept"
 _INTERCEPTS = {"intercept", "(intercept)", "_cons", "const", "constant", "(constant)"}
 _POLYNOMIAL = re.compile(r"(C\(.*\))(\.(?:Constant|Linear|Quadratic|Cubic)|\^\d+)")
 _SUFFIX_END = re.compile(r"\]\s*(?:[:\xd7]|$)")
-
-
-class Part(NamedTuple):
-    """One factor's share of a coefficient.
-
-    `kind` is ``plain`` for ``x``, ``contrast`` for ``g[T.b]``, ``level`` for ``g[b]``, and
-    ``column`` for one column of a spline or of another coding, whose suffix is in `level`.
-    """
-
-    factor: str
-    kind: Literal["plain", "contrast", "level", "column"] = "plain"
-    level: str = ""
-
-    @property
-    def categorical(self) -> bool:
-        """Whether the part is one level of its factor."""
-        return self.kind in ("contrast", "level")
-
-    @property
-    def suffix(self) -> str:
-        """What follows the factor's name in a label."""
-        return {"contrast": f"[T.{self.level}]", "level": f"[{self.level}]"}.get(
-            self.kind, self.level
-        )
-
-
-#: A coefficient, whatever its spelling: its parts, sorted. The intercept has none.
-Key: TypeAlias = tuple[Part, ...]
-
-
-def term_of(key: Key) -> frozenset[str]:
-    """Return the factors of the term that a coefficient belongs to."""
-    return frozenset(part.factor for part in key)
-
-
-def spell(key: Key) -> str:
-    """Write a key as a label."""
-    return ":".join(part.factor + part.suffix for part in key) or INTERCEPT
-
-
-@dataclass(frozen=True)
-class Term:
-    """A coefficient's label.
-
-    Attributes
-    ----------
-    text : str
-        In patsy's spelling.
-    codes, parts : tuple
-        Each factor as written, and the part that it stands for.
-    bases : tuple of str
-        The factors whose level is marked as the reference, as in Stata's ``1b.race``.
-    omitted : bool
-        Whether the label says that there is no estimate.
-    """
-
-    text: str
-    codes: tuple[str, ...]
-    parts: tuple[Part, ...]
-    bases: tuple[str, ...] = ()
-    omitted: bool = False
-
-    @property
-    def key(self) -> Key:
-        """The coefficient, whatever the order of its factors."""
-        return tuple(sorted(self.parts))
 
 
 @lru_cache(maxsize=4096)
@@ -90,7 +22,7 @@ def parse_label(text: str) -> Term:
     """Take a label such as ``C(g)[T.b]:np.log(x)`` apart. Nothing is evaluated."""
     text = text.strip()
     if fold(text).strip(".:*") in _INTERCEPTS:
-        return Term(INTERCEPT, (), ())
+        return Term(INTERCEPT, ())
     stata = dialects.from_stata(text) or dialects.Stata(text, (), False)
     written = _split(stata.text)
     pieces = [_respelled(*piece) for piece in written]
@@ -98,8 +30,15 @@ def parse_label(text: str) -> Term:
         text = stata.text
     else:
         text = ":".join(code + suffix for code, suffix in pieces)
-    parts = tuple(_part(*piece) for piece in pieces)
-    return Term(text, tuple(code for code, _ in pieces), parts, stata.bases, stata.omitted)
+    factors = tuple(Factor(code, _part(code, suffix)) for code, suffix in pieces)
+    return Term(text, factors, stata.bases, stata.omitted)
+
+
+def factor_of(code: str, level: str = "") -> Factor:
+    """Make the factor of a name or an expression, or of one of its levels against a reference."""
+    if level:
+        return Factor(code, Part(factor_key(code), "contrast", level_name(_truth(level))))
+    return Factor(code, Part(factor_key(code)))
 
 
 def may_stay(text: str) -> bool:
@@ -123,15 +62,18 @@ def with_level(text: str, level: str) -> str:
             "term, as in 'age:sex[T.male]'."
         )
     pairs = zip(label.codes, levels, strict=True)
-    return ":".join(f"{code}[T.{own}]" if own else code for code, own in pairs)
+    return ":".join(f"{code}[T.{name}]" if name else code for code, name in pairs)
+
+
+def _truth(level: str) -> str:
+    return level.capitalize() if fold(level) in ("true", "false") else level
 
 
 def _respelled(code: str, suffix: str) -> tuple[str, str]:
-    if not suffix and (found := dialects.r_level(code) or dialects.dummy(code)):
-        code, suffix = found[0], f"[T.{found[1]}]"
+    if not suffix and (split := dialects.r_level(code) or dialects.dummy(code)):
+        code, suffix = split[0], f"[T.{split[1]}]"
     if suffix[:3] in ("[T.", "[t."):
-        level = suffix[3:-1]
-        suffix = f"[T.{level.capitalize() if fold(level) in ('true', 'false') else level}]"
+        suffix = f"[T.{_truth(suffix[3:-1])}]"
     return dialects.respell(code), suffix
 
 
@@ -152,7 +94,9 @@ def _part(code: str, suffix: str) -> Part:
 
 def _split(text: str) -> list[tuple[str, str]]:
     """Split at the colons outside brackets, into (factor, suffix) pairs."""
-    pieces, start, at, depth, quote = [], 0, 0, 0, ""
+    pieces = []
+    start = at = depth = 0
+    quote = ""
     while at < len(text):
         char = text[at]
         if quote:
@@ -171,7 +115,7 @@ def _split(text: str) -> list[tuple[str, str]]:
     if text[start:].strip() or not pieces:
         pieces.append((text[start:].strip(), ""))
     return [
-        (found[1], found[2]) if (found := _POLYNOMIAL.fullmatch(code)) else (code, suffix)
+        (match[1], match[2]) if (match := _POLYNOMIAL.fullmatch(code)) else (code, suffix)
         for code, suffix in pieces
     ]
 

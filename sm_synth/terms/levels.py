@@ -17,6 +17,7 @@ _INTERVAL = re.compile(r"interval\(([^,]+),([^,]+),closed='(\w+)'\)")
 _WRAPPED = re.compile(r"(?:np\.\w+|timestamp)\('?([^'()]*)'?\)")
 _TRUTH = {"true": "1", "false": "0", "np.true_": "1", "np.false_": "0"}
 _ANSWERS = {"yes": "1", "no": "0"}
+_VERSUS = re.compile(r"(.+?),? \(?(?:vs?\.?|versus) (.+?)\)?", re.IGNORECASE)
 _SEX = re.compile(r"sex|gender", re.IGNORECASE)
 _SEXES = dict.fromkeys(("male", "males", "m", "men", "man", "boy", "boys"), "male")
 _SEXES |= dict.fromkeys(("female", "females", "f", "women", "woman", "girl", "girls"), "female")
@@ -44,9 +45,11 @@ def level_name(value: object) -> str:
     return text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text
 
 
-def _brackets(found: re.Match[str]) -> str:
-    left = "[" if found[3] in ("left", "both") else "("
-    return f"{left}{found[1]},{found[2]}{']' if found[3] in ('right', 'both') else ')'}"
+def _brackets(interval: re.Match[str]) -> str:
+    low, high, closed = interval.groups()
+    left = "[" if closed in ("left", "both") else "("
+    right = "]" if closed in ("right", "both") else ")"
+    return f"{left}{low},{high}{right}"
 
 
 @lru_cache(maxsize=4096)
@@ -75,9 +78,9 @@ def level_rule(levels: Collection[str]) -> Callable[[str], str]:
 
 def binary_levels(named: Collection[str]) -> list[str]:
     """Return the levels 0 and 1 of a binary variable, as `named` spells them where it does."""
-    found = {_ANSWERS.get(level_key(level), level_key(level)): level for level in named}
+    spelled = {_ANSWERS.get(level_key(level), level_key(level)): level for level in named}
     low, high = ("0", "1") if any(level.isdigit() for level in named) else ("False", "True")
-    return [found.get("0", low), found.get("1", high)]
+    return [spelled.get("0", low), spelled.get("1", high)]
 
 
 def find_levels(wanted: Collection[str], among: Collection[str]) -> list[str | None]:
@@ -101,7 +104,14 @@ def _side(variable: str, level: str) -> str:
 def level_meant(variable: str, text: str, levels: Collection[str]) -> str | None:
     """Return the level that a description of people means. ``Women`` may be a sex of ``F``."""
     word = _SEX.sub("", text).strip() if _SEX.search(variable) else text
-    return find_levels([text], levels)[0] or find(word, levels, lambda own: _side(variable, own))
+    return find_levels([text], levels)[0] or find(
+        word, levels, lambda level: _side(variable, level)
+    )
+
+
+def is_sex(variable: str) -> bool:
+    """Say whether a variable is called sex or gender."""
+    return _SEX.fullmatch(variable) is not None
 
 
 def sex_named(text: str) -> str | None:
@@ -141,3 +151,9 @@ def event_among(first: str, second: str) -> str | None:
         if level_key(one) in _EVENTS or level_key(other) in _NON_EVENTS:
             return one
     return None
+
+
+def versus(text: str) -> tuple[str, str | None]:
+    """Split ``male vs female`` into a level and its reference."""
+    match = _VERSUS.fullmatch(text)
+    return (match[1], match[2]) if match else (text, None)

@@ -6,14 +6,17 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from sm_synth.errors import InputError, listing, refuse
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.terms import syntax
-from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import Formula, ModelTerm, owners
-from sm_synth.terms.labels import INTERCEPT, Key, Part, Term, factor_key, parse_label, term_of
+from sm_synth.terms.grammar import Grammar
+from sm_synth.terms.labels import factor_key, factor_of, parse_label
 from sm_synth.terms.levels import level_key, level_rule, zero_and_one
-from sm_synth.terms.resolver import Pattern, Regression, Resolution
+from sm_synth.terms.pattern import Pattern
+from sm_synth.terms.resolver import Regression, Resolution
 from sm_synth.terms.spelling import find, fold, nearly_equal, suggestion
+from sm_synth.terms.term import INTERCEPT, Factor, Key, Part, Term, term_of
+from sm_synth.terms.variables import Variables
 from sm_synth.text.amounts import without_per_sd
 
 
@@ -34,12 +37,12 @@ def find_key(key: Key, among: Collection[Key], binary: Collection[str] = ()) -> 
                 return factor, "plain", ""
         return factor, part.kind, level
 
-    return find(key, among, lambda own: sorted(map(part_key, own)))
+    return find(key, among, lambda other: sorted(map(part_key, other)))
 
 
 def find_term(key: frozenset[str], among: Collection[frozenset[str]]) -> frozenset[str] | None:
     """Return a term as `among` has it, or None if it is absent or has two readings."""
-    return find(key, among, lambda own: set(map(fold, own)))
+    return find(key, among, lambda other: set(map(fold, other)))
 
 
 def select(
@@ -59,26 +62,26 @@ def select(
     if terms is None:
         return list(range(len(names)))
     known = [key for key in keys if key is not None]
-    found: list[int] = []
+    chosen: list[int] = []
     several = isinstance(terms, Iterable) and not isinstance(terms, str)
     for given in terms if several else [terms]:  # type: ignore[attr-defined]
         label = parse_label(text := str(given))
         whole = not any(part.level for part in label.parts)
         term = find_term(term_of(label.key), set(map(term_of, known))) if whole else None
         one, name, group = find_key(label.key, known), find(text, names), find(text, groups)
-        own = [
+        matches = [
             j
             for j, key in enumerate(keys)
             if names[j] == name
             or groups[j] == group
             or (key is not None and (key == one or term_of(key) == term))
         ]
-        if not own:
+        if not matches:
             raise InputError(f"There is no term {given!r}, only {listing(names, 20)}.")
-        found += own
-    if not found:
+        chosen += matches
+    if not chosen:
         raise InputError(f"No term is named. Choose among {listing(names, 20)}.")
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(chosen))
 
 
 def holds(formula: Formula, name: str) -> bool:
@@ -91,50 +94,67 @@ def holds(formula: Formula, name: str) -> bool:
 
 def outside_formula(labels: Sequence[Term], formula: Formula) -> list[int]:
     """Return the positions of the labels that a regression's own formula does not hold."""
-    names, ours = Vocabulary(formula.factors, labels), {factor.key for factor in formula.factors}
-    labels = [
-        parse_label(bare) if (bare := without_per_sd(own.text)) and holds(formula, bare) else own
-        for own in labels
-    ]
+    grammar = Grammar(Variables(formula.factors, labels))
+    stated = {factor.key for factor in formula.factors}
+
+    def as_variable(factor: Factor) -> Factor:
+        """Take ``female`` for a level of the formula's ``sex``."""
+        if factor.group and not find(factor.part.factor, stated) and factor.group[0].levels:
+            return factor_of(factor.group[0].variable, factor.group[0].levels[0])
+        return factor
+
+    def read(label: Term) -> Term:
+        if (bare := without_per_sd(label.text)) and holds(formula, bare):
+            label = parse_label(bare)
+        try:
+            return Term.of(map(as_variable, grammar.read(label)[0].factors))
+        except InputError:
+            return label
+
     keys = [
-        tuple(
-            p._replace(factor=find(p.factor, ours) or p.factor)
-            for p in names.read(label, None)[0].parts
-        )
+        tuple(p._replace(factor=find(p.factor, stated) or p.factor) for p in read(label).parts)
         for label in labels
     ]
-    return [j for j, own in enumerate(owners(keys, {t.key for t in formula.terms})) if own is None]
+    terms = owners(keys, {term.key for term in formula.terms})
+    return [j for j, term in enumerate(terms) if term is None]
 
 
-def check_match(resolution: Resolution) -> list[str]:
+def check_match(resolution: Resolution) -> list[Note]:
     """Refuse a term that nobody reports, a likely misspelling, and a mix of codings.
 
     Returns notes on the terms that may be the formula's under a longer name.
     """
     # Each coefficient, with the first regression and row that report it.
     first: dict[Key, tuple[Pattern, int]] = {}
-    for own in resolution.regressions:
-        for j, key in enumerate(own.keys):
-            first.setdefault(key, (own.reported, j))
+    for regression in resolution.regressions:
+        for j, key in enumerate(regression.keys):
+            first.setdefault(key, (regression.reported, j))
     refuse([*_unreported(resolution.formula, first), *_mixed_codings(resolution.formula, first)])
-    faults, doubts = [], {}
-    for own, j, term in _strangers(resolution):
-        name, wanted = _written(term_of(own.keys[j])), _written(term.key)
+    faults = []
+    doubts = {}
+    for regression, j, term in _strangers(resolution):
+        name, wanted = _written(term_of(regression.keys[j])), _written(term.key)
         if nearly_equal(name, wanted):
             faults += [
                 f"{where}: the formula has no such term. Did you mean {term.name!r}? If it is "
                 "another variable, give the study's model in a formula column."
-                for where in own.reported.places(j)
+                for where in regression.reported.places(j)
             ]
         elif re.fullmatch(rf"{re.escape(fold(wanted))}(\(.*\)|,.+)", fold(name)):
-            doubts[own.reported.labels[j].text] = term.name
+            doubts[regression.reported.labels[j].text] = term.name
     refuse(faults)
-    notes = [
-        f"{label!r} is not pooled with {name!r}. If they are one term, spell them alike."
+    advice = "If they are one term, spell them alike, or say so in glossary=."
+    return [
+        warn(
+            Caution(
+                f"{label!r} is not pooled with {name!r}.",
+                code="not-pooled",
+                term=label,
+                advice=advice,
+            )
+        )
         for label, name in doubts.items()
     ]
-    notes = [warn(note) for note in notes]
-    return notes
 
 
 def _written(term: frozenset[str]) -> str:
@@ -142,7 +162,7 @@ def _written(term: frozenset[str]) -> str:
 
 
 def _unreported(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -> Iterator[str]:
-    labels = [own.labels[j].text for own, j in first.values()]
+    labels = [pattern.labels[j].text for pattern, j in first.values()]
     on_offer = dict(zip(map(term_of, first), labels, strict=True))
     seen: dict[frozenset[str], ModelTerm] = {}
     for term in formula.terms:
@@ -155,7 +175,8 @@ def _unreported(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -> I
             yield (
                 f"No study reports the term {term.name!r}."
                 + (f" Did you mean {listing(close)}?" if close else "")
-                + f" The terms on offer are {listing(labels, 40)}."
+                + f" The terms on offer are {listing(labels, 40)}. If one of them is this "
+                f"term, say so, as in glossary={{'its label': {term.name!r}}}."
             )
     if not any(term.key in on_offer for term in formula.terms):
         yield f"The formula has no term to pool. On offer are {listing(labels, 40)}."
@@ -166,13 +187,13 @@ def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -
     wanted = {term.key for term in formula.terms}
     categorical = {factor.key: factor.name for factor in formula.factors if factor.coding}
     kinds: dict[object, tuple[str, str]] = {}
-    for key, (own, j) in first.items():
+    for key, (pattern, j) in first.items():
         for part in key if term_of(key) in wanted else ():
             family = "level" if part.categorical else part.kind
             clashes = [
                 other
                 for scope, kind in ((part.factor, family), ((term_of(key), part.factor), part.kind))
-                for other, known in [kinds.setdefault(scope, (own.labels[j].text, kind))]
+                for other, known in [kinds.setdefault(scope, (pattern.labels[j].text, kind))]
                 if known != kind
             ]
             if clashes:
@@ -182,7 +203,7 @@ def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -
             else:
                 continue
             yield (
-                f"{own.places(j)[0]}: {cause}. Write a level compared with a reference as "
+                f"{pattern.places(j)[0]}: {cause}. Write a level compared with a reference as "
                 f"'{part.factor}[T.level]' throughout."
             )
 
@@ -190,16 +211,16 @@ def _mixed_codings(formula: Formula, first: Mapping[Key, tuple[Pattern, int]]) -
 def _strangers(resolution: Resolution) -> Iterator[tuple[Regression, int, ModelTerm]]:
     """Pair each label outside the formula with the formula's terms that it may stand for."""
     wanted = {term.key: term for term in resolution.formula.terms}
-    held = [set(map(term_of, own.keys)) for own in resolution.regressions]
+    held = [set(map(term_of, regression.keys)) for regression in resolution.regressions]
     beside = {
         term: set().union(*(terms for terms in held if term in terms))
         for term in set().union(*held) - wanted.keys()
     }
-    for own in resolution.regressions:
-        for j, key in enumerate(own.keys if own.reported.formula is None else ()):
+    for regression in resolution.regressions:
+        for j, key in enumerate(regression.keys if regression.reported.formula is None else ()):
             if term_of(key) in beside:  # where a study has both, they are two variables
                 yield from (
-                    (own, j, t) for t in wanted.values() if t.key not in beside[term_of(key)]
+                    (regression, j, t) for t in wanted.values() if t.key not in beside[term_of(key)]
                 )
 
 
@@ -218,19 +239,21 @@ def require_variables(
     terms: Sequence[ModelTerm], names: Sequence[str], what: str
 ) -> dict[Key, int]:
     """Match every term, and refuse one that is not itself a variable."""
-    found: dict[Key, int] = {}
+    positions: dict[Key, int] = {}
     faults = []
     for term in terms:
-        own = variables_for(term, names)
+        columns = variables_for(term, names)
         coded = {factor.key for factor in term.factors if factor.coding}
-        if own and not any(p.factor in coded and p.kind == "plain" for key in own for p in key):
-            found |= own
+        if columns and not any(
+            p.factor in coded and p.kind == "plain" for key in columns for p in key
+        ):
+            positions |= columns
             continue
         close = suggestion(term.name, names)
         message = (
             f"The term {term.name!r} is not among the variables of {what}: {listing(names, 20)}."
         )
-        if close and not own:
+        if close and not columns:
             message += close
         elif not term.name.isidentifier():
             message += (
@@ -239,7 +262,7 @@ def require_variables(
             )
         faults.append(message)
     refuse(faults)
-    return found
+    return positions
 
 
 def as_outcome(key: Key) -> list[frozenset[str]]:

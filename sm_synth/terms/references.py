@@ -12,7 +12,6 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from sm_synth.terms.formula import Formula, ModelFactor
-from sm_synth.terms.labels import Key
 from sm_synth.terms.levels import (
     UNNAMED,
     binary_levels,
@@ -23,6 +22,7 @@ from sm_synth.terms.levels import (
     zero_and_one,
 )
 from sm_synth.terms.spelling import nearly_equal
+from sm_synth.terms.term import Key
 
 HOW_TO_SAY = "Say which in a reference_level column."
 
@@ -43,7 +43,7 @@ class Categories:
         The reference level for pooling: the formula's, or else the commonest.
     reported : dict of set
         The levels that each regression has a coefficient for.
-    own : dict of str
+    references : dict of str
         Each regression's reference level.
     inferred, assumed : list of int
         The regressions whose reference is the only level left, and those that leave several.
@@ -56,7 +56,7 @@ class Categories:
     observed: list[str]
     reference: str
     reported: dict[int, set[str]]
-    own: dict[int, str]
+    references: dict[int, str]
     inferred: list[int]
     assumed: list[int]
     doubtful: list[int]
@@ -129,33 +129,48 @@ def settle(
         known.add(UNNAMED)
     levels = list(dict.fromkeys([*listed, *sorted(known, key=level_order)]))
 
-    left = {i: [level for level in levels if level not in own] for i, own in reported.items()}
+    left = {
+        i: [level for level in levels if level not in printed] for i, printed in reported.items()
+    }
     inferred = [i for i in reported if i not in stated and len(left[i]) == 1]
-    own = stated | {i: left[i][0] for i in inferred}
+    references = stated | {i: left[i][0] for i in inferred}
     uses: Counter[str] = Counter()
-    for i, level in own.items():
+    for i, level in references.items():
         uses[level] += weights[i]
     reference = wanted or min(levels, key=lambda level: (-uses[level], level in estimated))
 
-    usual, assumed = next(iter(uses), reference), [i for i in reported if i not in own]
+    usual = next(iter(uses), reference)
+    assumed = [i for i in reported if i not in references]
     doubtful = [i for i in assumed if len(uses) > 1 or usual in reported[i]]
-    own |= {i: left[i][0] if i in doubtful else usual for i in assumed}
+    references |= {i: left[i][0] if i in doubtful else usual for i in assumed}
     return Categories(
-        levels, bool(listed), list(observed), reference, reported, own, inferred, assumed, doubtful
+        levels,
+        bool(listed),
+        list(observed),
+        reference,
+        reported,
+        references,
+        inferred,
+        assumed,
+        doubtful,
     )
 
 
-def misspelt(variable: str, found: Categories) -> Iterator[tuple[int, str]]:
+def misspelt(variable: str, categories: Categories) -> Iterator[tuple[int, str]]:
     """Find a level that may be another spelling of one, and would pass for its opposite."""
-    guessed = {*found.inferred, *found.assumed}
+    guessed = {*categories.inferred, *categories.assumed}
     sets = {
-        i: levels if i in guessed else levels | {found.own[i]}
-        for i, levels in found.reported.items()
+        i: levels if i in guessed else levels | {categories.references[i]}
+        for i, levels in categories.reported.items()
     }
-    estimated = sorted(set().union(*found.reported.values()))
+    estimated = sorted(set().union(*categories.reported.values()))
     for i in sorted(guessed):
-        for a, b in itertools.product(sorted(found.reported[i]), estimated):
-            opposed = not found.listed and found.own[i] == b and may_be_one(variable, a, b)
+        for a, b in itertools.product(sorted(categories.reported[i]), estimated):
+            opposed = (
+                not categories.listed
+                and categories.references[i] == b
+                and may_be_one(variable, a, b)
+            )
             slip = a < b and nearly_equal(a, b)
             if (opposed or slip) and not any({a, b} <= levels for levels in sets.values()):
                 yield (
@@ -175,6 +190,6 @@ def formula_references(formula: Formula, keys: Sequence[Key]) -> dict[str, str]:
         if levels := {p.level for key in keys for p in key if p[:2] == (factor.key, "contrast")}:
             wanted = written_reference(factor, levels, sorted(levels, key=level_order))
             listed = binary_levels(levels) if zero_and_one(levels) else factor.listed
-            found = settle({0: levels}, {}, [1], listed=listed, others=(), wanted=wanted)
-            references[factor.key] = found.own[0]
+            categories = settle({0: levels}, {}, [1], listed=listed, others=(), wanted=wanted)
+            references[factor.key] = categories.references[0]
     return references

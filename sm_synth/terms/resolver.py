@@ -1,77 +1,69 @@
-"""Reading every regression of a table once: its coefficients, levels, references and model.
+"""Every regression of a table, settled: its coefficients, levels, references and whole model.
 
 Models, summaries, figures and predictions use the keys that this gives, and compare no labels.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+import ast
+import itertools
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
-from sm_synth.errors import place, refuse
-from sm_synth.notes import Routine, warn
+from sm_synth.notes import Caution, Note
 from sm_synth.terms.adjusters import unreported
-from sm_synth.terms.context import Vocabulary, opposites, shared_stems
-from sm_synth.terms.formula import Formula, ModelFactor, formula_from_labels
-from sm_synth.terms.labels import INTERCEPT, Key, Term, parse_label, with_level
-from sm_synth.terms.levels import level_key, level_name, usual_level
+from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, formula_from_labels
+from sm_synth.terms.levelled import LevelledVariable, Use
+from sm_synth.terms.levels import level_name
+from sm_synth.terms.named_levels import opposites, shared_stems
+from sm_synth.terms.pattern import Interpretation, Pattern, Ranged, Remarks
 from sm_synth.terms.references import Categories
 from sm_synth.terms.spelling import check_punctuation, fold, unify
-from sm_synth.terms.variable import LevelledVariable, Use
+from sm_synth.terms.term import Factor, Key, Term, term_of
+from sm_synth.terms.variables import Variables
 
-_UNUSED_LEVELS = (
-    "The rows of {!r} are pooled as one term, though they differ under 'level'. If those are its "
-    "categories, mark each study's reference with a ref row, or give it as reference_level."
-)
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """What some studies report alike.
-
-    Attributes
-    ----------
-    labels : sequence of Term
-    references, categories : sequence of str or None
-        For each label, its reference level, and the cell of a ``level`` column that may be a
-        moderator instead.
-    formula : Formula or None
-    codings : mapping
-        By a factor's key, its code with the study's own centre, knots or levels written in.
-    studies : sequence of str
-    places : callable
-        Takes a label's position to where it stands in each study, for errors.
-    adjusters : sequence of Term
-        Those that a footnote lists, where there is no formula.
-    """
-
-    labels: Sequence[Term]
-    references: Sequence[str | None]
-    categories: Sequence[str | None]
-    formula: Formula | None
-    codings: Mapping[str, str]
-    studies: Sequence[str]
-    places: Callable[[int], list[str]]
-    adjusters: Sequence[Term] = ()
+_INTERCEPT = Term.of([])
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The key of each reported label, and the whole model.
+    """What one pattern's rows mean, and its whole model.
 
-    That is its formula, or else its terms and those of its footnote. `footnoted` are the factors
-    that only the footnote names.
+    Attributes
+    ----------
+    reported : Pattern
+    terms : list of Term
+    references : list of str or None
+        For each row, as is `terms`.
+    formula : Formula
+        The study's own, or else its terms and those of its footnote.
+    footnoted : frozenset of str
+        The factors that only the footnote names.
+    unread : dict
+        By key, each factor that is not in the formula or the rows, with the phrases at fault.
+    skipped, per_sd : frozenset of int
+        The rows that are not used, and those that are for one standard deviation.
+    ranged : list of Ranged
     """
 
     reported: Pattern
-    keys: list[Key]
+    terms: list[Term]
+    references: list[str | None]
     formula: Formula
-    footnoted: frozenset[str] = frozenset()
+    footnoted: frozenset[str]
+    unread: dict[str, tuple[str, ...]]
+    skipped: frozenset[int]
+    per_sd: frozenset[int]
+    ranged: list[Ranged]
+
+    @property
+    def keys(self) -> list[Key]:
+        """Each row's coefficient."""
+        return [term.key for term in self.terms]
 
     def where(self, term: str | None = None) -> list[str]:
         """Name each study that reports this regression, for errors."""
-        return [place(name, term, None) for name in self.reported.studies]
+        return self.reported.where(term)
 
 
 @dataclass(frozen=True)
@@ -87,280 +79,278 @@ class Resolution:
         By key, each variable that has levels compared with a reference.
     binary : set of str
         The variables that are known to be 0 or 1.
-    faults, doubts, notes : list of (str, str)
-        Each with the variable that it is about, since a model heeds only those that it uses.
+    remarks : Remarks
     """
 
     formula: Formula
     regressions: list[Regression]
     categories: dict[str, Categories]
     binary: set[str]
-    faults: list[tuple[str, str]]
-    doubts: list[tuple[str, str]]
-    notes: list[tuple[str, str]]
+    remarks: Remarks
 
-    def heed(self, variables: Collection[str] | None = None) -> list[str]:
+    def heed(self, variables: Collection[str] | None = None) -> list[Note]:
         """Refuse or warn of what is unclear about `variables`, or all, and return the notes."""
-        faults, doubts, notes = (
-            list(
-                dict.fromkeys(text for key, text in found if variables is None or key in variables)
-            )
-            for found in (self.faults, self.doubts, self.notes)
-        )
-        refuse(faults)
-        doubts = [warn(doubt) for doubt in doubts]
-        return notes + doubts
+        return self.remarks.heed(variables)
 
     def studies(self, regressions: Iterable[int]) -> list[str]:
         """Name the studies behind some regressions."""
         return [name for i in regressions for name in self.regressions[i].reported.studies]
 
-    def references(self, regression: int) -> dict[str, str | None]:
+    def references(self, i: int) -> dict[str, str | None]:
         """Return the variables that a regression shows to have levels, each with its reference."""
-        own = self.regressions[regression]
-        found = {
-            key: c.own[regression] or None
-            for key, c in self.categories.items()
-            if regression in c.own
+        regression = self.regressions[i]
+        keys = (key for j, key in enumerate(regression.keys) if j not in regression.skipped)
+        references: dict[str, str | None] = {
+            part.factor: None for key in keys for part in key if part.categorical
         }
-        return (
-            dict.fromkeys(part.factor for key in own.keys for part in key if part.categorical)
-            | found
-        )
+        for variable, categories in self.categories.items():
+            if i in categories.references:
+                references[variable] = categories.references[i] or None
+        return references
 
-    def changes(self, regression: int, references: Mapping[str, str]) -> dict[str, tuple[str, str]]:
-        """Return a regression's own and the wanted reference level, where the two differ."""
-        own = {
-            key: self.categories[key].own.get(regression, new) for key, new in references.items()
-        }
-        return {key: (own[key], new) for key, new in references.items() if own[key] != new}
+    def changes(self, i: int, wanted: Mapping[str, str]) -> dict[str, tuple[str, str]]:
+        """Return a regression's own and the `wanted` reference level, where the two differ."""
+        changes = {}
+        for variable, new in wanted.items():
+            if (old := self.categories[variable].references.get(i, new)) != new:
+                changes[variable] = old, new
+        return changes
 
 
-def resolve(
-    table: Sequence[Pattern],
+def settle(
+    readings: Sequence[Interpretation],
+    remarks: Remarks,
     formula: Formula | None,
-    columns: Sequence[str] = (),
-    observed: Callable[[ModelFactor], list[str] | None] = lambda factor: None,
+    variables: Variables,
+    projected: bool,
 ) -> Resolution:
-    """Give every reported coefficient one key, and every variable its levels.
+    """Give every variable one spelling and its levels, and every regression its whole model.
 
-    Parameters
-    ----------
-    table : sequence of Pattern
-    formula : Formula or None
-        The model to be fitted. Its spellings are kept.
-    columns : sequence of str
-        Those of the reference rows.
-    observed : callable
-        Takes a factor to its distinct values in the reference rows, or to None.
+    `formula` is the model to be fitted, and its spellings are kept. No argument is changed.
     """
-    return _Resolver(table, formula, columns, cache(observed)).result()
+    readings = [reading.copy() for reading in readings]
+    spellings = _spellings(readings, formula, variables.header)
+    remarks = remarks.respelled(spellings)
+    for reading in readings:
+        reading.change_factors(lambda factor: _respelled(factor, spellings))
+    models = [_model(reading, spellings, remarks) for reading in readings]
+    printed = (row.term for reading in readings for _, row in reading.printed())
+    everything = formula_from_labels([_INTERCEPT, *printed])
+    if formula is None:
+        _check_unnamed_model(readings, everything, remarks)
+    formula = formula or everything
+    factors = {factor.key: factor for factor in (*everything.factors, *formula.factors)}
+    levelled = list(_levelled(readings, models, factors, variables, projected))
+    categories = {}
+    weights = [len(reading.pattern.studies) for reading in readings]
+    for variable in levelled:
+        if settled := variable.settle(weights, factors):
+            categories[variable.factor.key] = settled
+        _write_levels(variable, readings, remarks)
+    binary = {variable.factor.key for variable in levelled if variable.binary}
+    regressions = [_regression(*pair, remarks) for pair in zip(readings, models, strict=True)]
+    return Resolution(formula, regressions, categories, binary, remarks)
 
 
-class _Resolver:
-    """The steps of `resolve`. Each rewrites `labels` and `references`, by regression and row."""
+def _spellings(
+    readings: Sequence[Interpretation], formula: Formula | None, header: Sequence[str]
+) -> dict[str, str]:
+    """Map each key of a factor to one spelling: the formula's, if it has one."""
+    # Two spellings are two variables where a regression would otherwise repeat a coefficient.
+    alike: dict[object, set[str]] = {}
+    groups: list[Collection[str]] = []
+    for i, reading in enumerate(readings):
+        for _, row in reading.printed():
+            folded = sorted((fold(part.factor), part.level) for part in row.term.parts)
+            alike.setdefault((i, *folded), set()).update(term_of(row.term.key))
+        unprinted = [term_of(term.key) for term in reading.unprinted]
+        if (theirs := reading.pattern.formula) is not None:
+            outcome = {factor.key for factor in theirs.outcome_only.factors}
+            groups.append(outcome.union(*unprinted))
+        else:
+            groups += unprinted
+        groups.append(set(reading.pattern.codings))
+    ours = [f.key for f in (*formula.factors, *formula.outcome_only.factors)] if formula else []
+    columns = ["".join(name.split()) for name in header]
+    return unify([*alike.values(), *groups], [ours, columns])
 
-    def __init__(
-        self,
-        table: Sequence[Pattern],
-        formula: Formula | None,
-        columns: Sequence[str],
-        observed: Callable[[ModelFactor], list[str] | None],
-    ) -> None:
-        self.table, self.observed = table, observed
-        self.labels = [list(own.labels) for own in table]
-        self.adjusters = [list(own.adjusters) for own in table]
-        self.references = [list(own.references) for own in table]
-        self.faults: list[tuple[str, str]] = []
-        self.doubts: list[tuple[str, str]] = []
-        self.notes: list[tuple[str, str]] = []
-        self.binary: set[str] = set()
-        self._read_in_context(formula, columns)
-        self._unify_variables(formula, columns)
-        self.models = [self._model(i) for i in range(len(table))]
-        everything = formula_from_labels([parse_label(INTERCEPT), *self._every_label()])
-        self.formula = formula or everything
-        self.factors = {f.key: f for own in (everything, self.formula) for f in own.factors}
-        if formula is None:
-            self._check_unnamed_model()
 
-    def _every_label(self) -> Iterator[Term]:
-        return (label for labels in self.labels for label in labels)
+def _respelled(factor: Factor, spellings: Mapping[str, str]) -> Factor:
+    key = spellings.get(factor.part.factor, factor.part.factor)
+    if key == factor.part.factor:
+        return factor
+    code = key if factor.code == factor.part.factor and key.isidentifier() else factor.code
+    return replace(factor, code=code, part=factor.part._replace(factor=key))
 
-    def _rows(self) -> Iterator[tuple[int, int, Term]]:
-        return ((i, j, label) for i, own in enumerate(self.labels) for j, label in enumerate(own))
 
-    def _fault(self, variable: str, i: int, j: int, cause: str) -> None:
-        self.faults += [(variable, f"{where}: {cause}") for where in self.table[i].places(j)]
+def _model(reading: Interpretation, spellings: Mapping[str, str], remarks: Remarks) -> Formula:
+    """Return a regression's whole model."""
+    pattern = reading.pattern
+    if pattern.formula is None:
+        printed = [row.term for _, row in reading.printed()]
+        adjusters = unreported(reading.unprinted, printed) if reading.unprinted else []
+        model = formula_from_labels([_INTERCEPT, *printed, *reading.hidden.values(), *adjusters])
+    else:
+        model = Formula(pattern.formula.response, tuple(_stated_terms(reading, pattern.formula)))
+    codings = {spellings[key]: code for key, code in pattern.codings.items()}
+    ranged = {reading.rows[variable.rows[0]].term.parts[0].factor for variable in reading.ranged}
 
-    def _read_in_context(self, formula: Formula | None, columns: Sequence[str]) -> None:
-        """Read ``sexMale`` and a ``level`` column, where the variables' names allow it."""
-        ours = [
-            f for own in (formula, formula and formula.outcome_only) if own for f in own.factors
-        ]
-        shared = Vocabulary(ours, self._every_label(), columns, self.observed)
-        categories: dict[str, set[str]] = {}
-        for i, j, label in self._rows():
-            if category := self.table[i].categories[j]:
-                categories.setdefault(fold(label.text), set()).add(level_key(category))
+    def coded(factor: ModelFactor) -> ModelFactor:
+        key = spellings.get(factor.key, factor.key)
+        if key in ranged and factor.coding:  # the ranges say how C(bmi) was cut
+            return ModelFactor(factor.name, ast.unparse(factor.coding.data), key)
+        return ModelFactor(factor.name, codings.get(key, factor.code), key)
 
-        for i, own in enumerate(self.table):
-            self.adjusters[i], names = [*map(shared.adjuster, own.adjusters)], shared
-            if own.formula is not None:
-                names = Vocabulary(
-                    [*ours, *own.formula.factors], own.labels, columns, self.observed
+    def outcome(factor: ModelFactor) -> ModelFactor:
+        defined = reading.outcome.get(factor.key)
+        return coded(ModelFactor.of(defined.code) if defined else factor)
+
+    for term in model.terms:
+        if len(term.factors) > 1 and term.key & ranged:
+            remarks.faults += [
+                (
+                    "",
+                    f"{where}: the term {term.name!r} holds a variable that is cut into ranges. "
+                    "Write each category as a term instead, as in I(bmi >= 30).",
                 )
-            for j, (label, category) in enumerate(zip(own.labels, own.categories, strict=True)):
-                if category and len(label.parts) == 1 and not label.parts[0].level:
-                    variable, several = label.parts[0].factor, len(categories[fold(label.text)]) > 1
-                    if shared.is_level(variable, category) or (
-                        several and usual_level(variable, category)
-                    ):
-                        self.labels[i][j] = parse_label(with_level(label.text, category))
-                        continue
-                    if several:
-                        self.doubts.append((variable, _UNUSED_LEVELS.format(label.text)))
-                self.labels[i][j], self.references[i][j] = names.read(label, own.references[j])
-                if (read := self.labels[i][j]).key != label.key:
-                    note = Routine(f"The term {label.text!r} is read as {read.text!r}.")
-                    self.notes += [(part.factor, note) for part in read.parts]
+                for where in pattern.where()
+            ]
+    response = Formula((), model.response).with_factors(outcome).terms
+    return Formula(response, model.with_factors(coded).terms)
 
-    def _unify_variables(self, formula: Formula | None, columns: Sequence[str]) -> None:
-        """Give each variable one spelling: the formula's, if it has one."""
-        # Two spellings are two variables where a regression would otherwise repeat a coefficient.
-        alike: dict[object, set[str]] = {}
-        for i, _, label in self._rows():
-            folded = sorted((fold(part.factor), part.level) for part in label.parts)
-            alike.setdefault((i, *folded), set()).update(part.factor for part in label.parts)
-        groups = list(alike.values())
-        for own in (reported.formula for reported in self.table if reported.formula):
-            groups.append({f.key for f in (*own.factors, *own.outcome_only.factors)})
-        groups += [set(own.codings) for own in self.table]
-        groups += [{p.factor for p in label.parts} for own in self.adjusters for label in own]
-        ours = [f.key for f in (*formula.factors, *formula.outcome_only.factors)] if formula else []
-        self.spelled = unify(groups, [ours, ["".join(name.split()) for name in columns]])
-        for labels in (*self.labels, *self.adjusters):
-            labels[:] = map(self._respelled, labels)
-        for found in (self.doubts, self.notes):
-            found[:] = [(self.spelled.get(key, key), text) for key, text in found]
 
-    def _respelled(self, label: Term) -> Term:
-        if all(self.spelled[part.factor] == part.factor for part in label.parts):
-            return label
-        parts = tuple(p._replace(factor=self.spelled[p.factor]) for p in label.parts)
-        codes = tuple(
-            new.factor if code == old.factor and new.factor.isidentifier() else code
-            for code, old, new in zip(label.codes, label.parts, parts, strict=True)
+def _stated_terms(reading: Interpretation, formula: Formula) -> Iterable[ModelTerm]:
+    """Write a study's formula in the terms that its rows were read as."""
+    printed: dict[frozenset[str], list[Term]] = {}
+    for j, typed in enumerate(reading.pattern.labels):
+        terms = printed.setdefault(frozenset(map(fold, term_of(typed.key))), [])
+        terms += [] if j in reading.skipped else [reading.rows[j].term]
+        terms += [reading.hidden[j]] if j in reading.hidden else []
+
+    def instead(keys: Iterable[str], read: list[Factor]) -> list[list[Factor]]:
+        """Return the printed terms that stand for some factors, or else how those were read."""
+        terms = printed.get(frozenset(map(fold, keys)), [])
+        if all(term_of(term.key) == term_of(Term.of(read).key) for term in terms):
+            return [read]
+        return [list(term.factors) for term in terms]
+
+    readings = dict(zip(formula.factors, reading.unprinted, strict=True))
+    stated: dict[frozenset[str], ModelTerm] = {}
+    for term in formula.terms:
+        read = [factor for each in term.factors for factor in readings[each].factors]
+        products = instead(term.key, read)
+        if not printed.get(frozenset(map(fold, term.key))):
+            sums = (instead([each.key], list(readings[each].factors)) for each in term.factors)
+            products = [list(itertools.chain(*choice)) for choice in itertools.product(*sums)]
+        for factors in products:
+            new = ModelTerm(tuple(ModelFactor.computing(factor) for factor in factors))
+            stated.setdefault(new.key, new)
+    return stated.values()
+
+
+def _check_unnamed_model(
+    readings: Sequence[Interpretation], everything: Formula, remarks: Remarks
+) -> None:
+    """With no formula to match, look for one variable under two names."""
+    parts = [{part for _, row in each.printed() for part in row.term.parts} for each in readings]
+    keys = [factor.key for factor in everything.factors]
+    check_punctuation(reversed(keys), [{part.factor for part in each} for each in parts])
+    plain = [{part.factor for part in each if not part.level} for each in parts]
+    pairs = [
+        (a, b, f"name it in a formula, as in 'y ~ {stem}'") for stem, a, b in shared_stems(plain)
+    ]
+    pairs += [(a, b, "write that under term, and these under level") for a, b in opposites(plain)]
+    for a, b, mend in pairs:
+        doubt = Caution(
+            f"{a!r} and {b!r} are pooled as unrelated terms.",
+            code="levels-apart",
+            advice=f"If they are levels of one variable, {mend}.",
         )
-        return replace(label, codes=codes, parts=parts)
+        remarks.doubts.append((a, doubt))
 
-    def _model(self, i: int) -> Formula:
-        own = self.table[i]
-        codings = {self.spelled[key]: code for key, code in own.codings.items()}
 
-        def resolved(factor: ModelFactor) -> ModelFactor:
-            key = self.spelled.get(factor.key, factor.key)
-            return ModelFactor(factor.name, codings.get(key, factor.code), key)
-
-        adjusters = unreported(self.adjusters[i], self.labels[i]) if self.adjusters[i] else []
-        model = own.formula or formula_from_labels(
-            [parse_label(INTERCEPT), *self.labels[i], *adjusters]
-        )
-        response = Formula((), model.response).with_factors(resolved).terms
-        return Formula(response, model.with_factors(resolved).terms)
-
-    def _check_unnamed_model(self) -> None:
-        """With no formula to match, look for one variable under two names."""
-        groups = [{part.factor for label in own for part in label.parts} for own in self.labels]
-        check_punctuation(reversed(self.factors), groups)
-        plain = [
-            {p.factor for label in own for p in label.parts if not p.level} for own in self.labels
-        ]
-        self.doubts += [
-            (
-                a,
-                f"{a!r} and {b!r} are pooled as unrelated terms. If they are levels of one "
-                f"variable, name it in a formula, as in 'y ~ {stem}'.",
-            )
-            for stem, a, b in shared_stems(plain)
-        ]
-        self.doubts += [
-            (
-                a,
-                f"{a!r} and {b!r} are pooled as unrelated terms. If they are levels of one "
-                "variable, write that under term, and these under level.",
-            )
-            for a, b in opposites(plain)
-        ]
-
-    def result(self) -> Resolution:
-        """Settle each variable's levels, and collect the answer."""
-        uses: dict[str, list[Use]] = {}
-        for i, j, label in self._rows():
-            compared = [at for at, part in enumerate(label.parts) if part.kind == "contrast"]
-            for at, part in enumerate(label.parts):
+def _uses(readings: Sequence[Interpretation], projected: bool) -> dict[str, list[Use]]:
+    """Collect each use of each variable in a label. Those that the rows lack need no levels."""
+    uses: dict[str, list[Use]] = {}
+    for i, reading in enumerate(readings):
+        for j, row in reading.printed():
+            parts = () if projected and row.term.unread else row.term.parts
+            compared = [at for at, part in enumerate(parts) if part.kind == "contrast"]
+            for at, part in enumerate(parts):
                 # A row's reference level is that of its one categorical factor.
-                alone = compared == [at] or (len(label.parts) == 1 and part.kind == "plain")
-                reference = self.references[i][j] if alone else None
-                reference, beside = (
-                    reference and level_name(reference),
-                    frozenset(label.parts) - {part},
-                )
-                uses.setdefault(part.factor, []).append(
-                    Use(i, j, at, part, beside, label.codes[at], reference)
-                )
-        written: dict[str, dict[int, ModelFactor]] = {}
-        for i, model in enumerate(self.models):
-            for factor in model.factors:
-                if factor.coding is not None:
-                    written.setdefault(factor.key, {})[i] = factor
+                alone = compared == [at] or (len(parts) == 1 and part.kind == "plain")
+                reference = level_name(row.reference) if alone and row.reference else None
+                beside = frozenset(parts) - {part}
+                use = Use(i, j, at, part, beside, row.term.codes[at], reference)
+                uses.setdefault(part.factor, []).append(use)
+    return uses
 
-        categories = {}
-        for key in dict.fromkeys([*uses, *written]):
-            own = uses.get(key, [])
-            factor = self.factors.get(key) or next(iter(written[key].values()))
-            if any(use.part.kind == "column" for use in own):
-                continue
-            coded = factor.coding or key in written or any(u.part.level or u.reference for u in own)
-            if coded and (found := self._variable(factor, own, written.get(key, {}), uses)):
-                categories[key] = found
 
-        regressions = [self._regression(i) for i in range(len(self.table))]
-        return Resolution(
-            self.formula, regressions, categories, self.binary, self.faults, self.doubts, self.notes
-        )
-
-    def _regression(self, i: int) -> Regression:
-        keys = [label.key for label in self.labels[i]]
-        for j, key in enumerate(keys if len(set(keys)) < len(keys) else ()):
-            for part in key if keys.index(key) < j else ():
-                other = self.table[i].labels[keys.index(key)].text
-                self._fault(part.factor, i, j, f"it is the same term as {other!r}. Keep one.")
-        footnoted = {part.factor for label in self.adjusters[i] for part in label.parts}
-        footnoted -= {part.factor for key in keys for part in key}
-        return Regression(self.table[i], keys, self.models[i], frozenset(footnoted))
-
-    def _variable(
-        self,
-        factor: ModelFactor,
-        uses: list[Use],
-        written: dict[int, ModelFactor],
-        others: Collection[str],
-    ) -> Categories | None:
-        """Settle one variable that has levels, and write them into the labels."""
+def _levelled(
+    readings: Sequence[Interpretation],
+    models: Sequence[Formula],
+    factors: Mapping[str, ModelFactor],
+    variables: Variables,
+    projected: bool,
+) -> Iterator[LevelledVariable]:
+    """Find the variables that have levels which are compared with a reference."""
+    uses = _uses(readings, projected)
+    written: dict[str, dict[int, ModelFactor]] = {}
+    for i, model in enumerate(models):
+        for factor in model.factors:
+            if factor.coding is not None:
+                written.setdefault(factor.key, {})[i] = factor
+    for key in dict.fromkeys([*uses, *written]):
+        used = uses.get(key, [])
+        factor = factors.get(key) or next(iter(written[key].values()))
+        if any(use.part.kind == "column" for use in used):
+            continue
         if factor.coding is not None and not factor.coding.treatment:
-            return None
-        variable = LevelledVariable(factor, uses, written, self.observed(factor) or [])
-        found = variable.settle([len(own.studies) for own in self.table], others)
-        for use in variable.uses:
-            label = self.labels[use.regression][use.row]
-            if label.parts[use.position] != use.part:
-                parts = (*label.parts[: use.position], use.part, *label.parts[use.position + 1 :])
-                self.labels[use.regression][use.row] = replace(label, parts=parts)
-        for i, cause in variable.faults:
-            where = (place(name, factor.name, None) for name in self.table[i].studies)
-            self.faults += [(factor.key, f"{own}: {cause}") for own in where]
-        self.notes += [(factor.key, note) for note in variable.notes]
-        if variable.binary:
-            self.binary.add(factor.key)
-        return found
+            continue
+        if factor.coding or key in written or any(use.part.level or use.reference for use in used):
+            yield LevelledVariable(
+                factor, used, written.get(key, {}), variables.values(factor) or []
+            )
+
+
+def _write_levels(
+    variable: LevelledVariable, readings: Sequence[Interpretation], remarks: Remarks
+) -> None:
+    """Write a variable's settled levels into the terms, and pass on what was seen in them."""
+    key = variable.factor.key
+    for use in variable.uses:
+        reading = readings[use.regression]
+        factors = list(reading.rows[use.row].term.factors)
+        factors[use.position] = replace(factors[use.position], part=use.part)
+        reading.change(use.row, *factors)
+    for i, cause in variable.faults:
+        places = readings[i].pattern.where(variable.factor.name)
+        remarks.faults += [(key, f"{where}: {cause}") for where in places]
+    remarks.notes += [(key, note) for note in variable.notes]
+
+
+def _regression(reading: Interpretation, model: Formula, remarks: Remarks) -> Regression:
+    pattern = reading.pattern
+    ranged = {j for variable in reading.ranged for j in variable.rows[1:]}
+    first: dict[Key, int] = {}
+    for j, row in reading.printed():
+        if j not in ranged and (i := first.setdefault(row.term.key, j)) != j:
+            cause = f"it is the same term as {pattern.labels[i].text!r}. Keep one."
+            for part in row.term.parts:
+                remarks.fault(pattern, j, cause, part.factor)
+    footnoted: set[str] = set()
+    if pattern.formula is None:
+        footnoted = {part.factor for term in reading.unprinted for part in term.parts}
+        footnoted -= {part.factor for key in first for part in key}
+    rows = reading.rows[: len(pattern.rows)]
+    return Regression(
+        reported=pattern,
+        terms=[row.term for row in rows],
+        references=[row.reference for row in rows],
+        formula=model,
+        footnoted=frozenset(footnoted),
+        unread={f.part.factor: f.unread for f in reading.factors() if f.unread},
+        skipped=frozenset(reading.skipped),
+        per_sd=frozenset(j for j, row in enumerate(rows) if row.per_sd),
+        ranged=reading.ranged,
+    )

@@ -25,8 +25,8 @@ def find(name: Name, among: Collection[Name], same: Callable[[Name], object] = f
     if name in among:
         return name
     wanted = same(name)
-    found = {other for other in among if same(other) == wanted}
-    return found.pop() if len(found) == 1 else None
+    spellings = {other for other in among if same(other) == wanted}
+    return spellings.pop() if len(spellings) == 1 else None
 
 
 def unify(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import keyword
+import math
 import re
 import warnings
 from collections.abc import Callable, Collection
@@ -20,6 +21,8 @@ _NUMPY_NAMES = (
     "minimum maximum clip where"
 )
 NUMPY_FUNCTIONS = frozenset(_NUMPY_NAMES.split())
+#: The base of each.
+LOGARITHMS = {"log": math.e, "log2": 2.0, "log10": 10.0}
 CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
 SPLINES = frozenset({"bs", "cr", "cc", "te"})
 SCALINGS = frozenset({"center", "standardize", "scale"})
@@ -217,9 +220,44 @@ def variables(code: str, functions: Collection[str] = BUILT_IN) -> list[str]:
 
 @lru_cache(maxsize=4096)
 def _variables(code: str, functions: frozenset[str]) -> tuple[str, ...]:
-    found: dict[str, None] = {}
-    substitute(code, found.setdefault, functions)
-    return tuple(found)
+    names: dict[str, None] = {}
+    substitute(code, names.setdefault, functions)
+    return tuple(names)
+
+
+def _unwrapped(code: str) -> ast.expr | None:
+    """Parse `code`, less any ``I(...)`` around it."""
+    node = parse(code) if "(" in code or "*" in code else None
+    while isinstance(node, ast.Call) and called(node) == "I" and len(node.args) == 1:
+        node = node.args[0]
+    return node
+
+
+@lru_cache(maxsize=4096)
+def as_logarithm(code: str) -> tuple[str, float] | None:
+    """Return ``x`` and 2 from ``np.log2(x)``."""
+    node = _unwrapped(code)
+    base = LOGARITHMS.get(called(node) or "")
+    if not isinstance(node, ast.Call) or base is None or len(node.args) != 1 or node.keywords:
+        return None
+    return ast.unparse(node.args[0]), base
+
+
+@lru_cache(maxsize=4096)
+def as_power(code: str) -> tuple[str, float]:
+    """Return ``x`` and 2 from ``I(x ** 2)``. Any other code is its own first power."""
+    node = _unwrapped(code)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        exponent = literal(node.right)
+        if isinstance(exponent, int | float):
+            return ast.unparse(node.left), exponent
+    return code, 1
+
+
+def compares(code: str) -> bool:
+    """Say whether a factor's code holds a comparison."""
+    node = parse(code)
+    return node is not None and any(isinstance(inner, ast.Compare) for inner in ast.walk(node))
 
 
 def names_in(code: str) -> set[str]:

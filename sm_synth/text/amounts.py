@@ -29,6 +29,11 @@ _UNCLEAR = re.compile(
 _OF_RANGE = re.compile(
     r"st|nd|rd|th|and|plus|over|m(?:in|ax)imum|max|(?:low|high)est|except|excl\w*|outside|but"
 )
+# What follows one of these says whom a value is about. A last "in" is inches.
+_CONDITIONAL = re.compile(
+    r"\b(?:if|among\w*|with|without|when|while|where|unless|only|on|for"
+    r"|in(?= )(?! (?:an? |the |each |past |last |previous )*(?:day|week|month|year|life)))\b"
+)
 _FILLERS = {"per", "a", "an", "each", "every", "for", "of", "in", "by", "the", "unit", "units"}
 _FILLERS |= {"change", "difference"}
 _FACTORS = {"dozen": 12, "hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9}
@@ -42,6 +47,14 @@ _PER_SD = re.compile(
     r"(?: (?:increase|increment|higher))?[)\]]?",
     re.IGNORECASE,
 )
+# Any other label with "per" in it is a name, and so a term of its own.
+_PER_AMOUNT = re.compile(
+    r"(.+?),? [(\[]?per (\d[\d.,]*"
+    r"(?:[ -]?(?!.*\b(?:s\.?d|iqr|standard|fold|log|percent|per)\w*)[^\W\d][^\d%()]*)?)[)\]]?",
+    re.IGNORECASE,
+)
+#: What stands between the factors of a product, beside patsy's colon and the sign for times.
+TIMES = re.compile(r"\s*[*#]\s*| (?:x|by) ", re.IGNORECASE)
 _POWER = re.compile(r"(?<=m)\^?[23]\b")
 _SPELLINGS = {
     "year": "y yr yrs years",
@@ -65,6 +78,10 @@ _SYMBOLS = "mmol mol nmol pmol ng pg dl ml cm mm km mmhg kpa kcal kj ppb ppm"
 _SYMBOLS += " iu u meq bpm points"
 _SPELLINGS |= dict.fromkeys(_SYMBOLS.split(), "")
 _UNITS = {form: unit for unit, forms in _SPELLINGS.items() for form in (unit, *forms.split())}
+_COUNTED = re.compile(
+    r"(?:drink|cup|serving|portion|glass(?:e)?|cig(?:arette)?|pack|step|beat|breath|cell|birth"
+    r"|time|unit|point|visit|episode|node|met)s?|oz|children|copies|%|\xb0[cf]"
+)
 
 
 class Amount(NamedTuple):
@@ -96,24 +113,24 @@ def amount(text: str, style: Style) -> Amount:
         return Amount(count.size * each.size, each.unit)
     plain = re.sub(r"[a-z]+", lambda word: _NUMBERS.get(word[0], word[0]), plain)
     size, rest = 1.0, plain
-    if found := _AMOUNT.fullmatch(plain):
-        values, causes = cells.numbers(pd.Series([found[2]], dtype=object), style)
+    if number := _AMOUNT.fullmatch(plain):
+        values, causes = cells.numbers(pd.Series([number[2]], dtype=object), style)
         if causes:
             raise InputError(causes[0])
-        before = re.findall(r"[^\s(]+", found[1])
+        before = re.findall(r"[^\s(]+", number[1])
         if not all(
             w in (*_FILLERS, "sd") or _DOWN.fullmatch(w) or _UP.fullmatch(w) for w in before
         ):
             raise refusal
-        size, rest = values[0] * (1000 if found[3] else 1), f"{found[1]} {found[4]}"
+        size, rest = values[0] * (1000 if number[3] else 1), f"{number[1]} {number[4]}"
     if re.search(r"[\d%<>=\u2264\u2265\xd7^?!#~]", rest):
         raise refusal
     words = _words(rest)
     down, up = ([w for w in words if pattern.fullmatch(w)] for pattern in (_DOWN, _UP))
     if any(map(_UNCLEAR.fullmatch, words)) or (down and (up or size < 0 or len(down) > 1)):
         raise refusal
-    if not (found or {"sd", "unit", "per"} & set(words) or _UNITS.keys() & words) or (
-        not found and {"decade", "decades"} & set(words)
+    if not (number or {"sd", "unit", "per"} & set(words) or _UNITS.keys() & words) or (
+        not number and {"decade", "decades"} & set(words)
     ):
         raise refusal
     unit = []
@@ -127,15 +144,18 @@ def amount(text: str, style: Style) -> Amount:
 
 def _words(text: str) -> list[str]:
     text = re.sub(r"(?<=[a-z]) (?:per|a) (?=day|week|month|year)| ?/ ?", "/", text)
-    return [own for word in re.split(r"[\s,;:()\[\]-]+", text) if (own := word.strip("."))]
+    words = (word.strip(".") for word in re.split(r"[\s,;:()\[\]-]+", text))
+    return [word for word in words if word]
 
 
 def unit_named(text: str) -> tuple[str, ...] | None:
     """Read the words after a value as its unit; None if one of them would change the value."""
     text = _POWER.sub("", re.sub("[\xb2\xb3]", "", text.lower())).replace("mm hg", "mmhg")
+    if _CONDITIONAL.search(text):
+        return None
     words = _words(re.sub(r"(?<=years) (?:old|of age)$", "", re.sub("per ?cent$", "%", text)))
     for word in (word for word in words if word != "times"):  # as in "times a week"
-        if any(own.fullmatch(word) for own in (_DOWN, _UP, _UNCLEAR, _SD, _OF_RANGE)):
+        if any(pattern.fullmatch(word) for pattern in (_DOWN, _UP, _UNCLEAR, _SD, _OF_RANGE)):
             return None
     return tuple("/".join(_UNITS.get(part, part) for part in word.split("/")) for word in words)
 
@@ -143,6 +163,12 @@ def unit_named(text: str) -> tuple[str, ...] | None:
 def is_familiar(unit: tuple[str, ...]) -> bool:
     """Say whether words are surely one unit: ``%``, ``mg/dL``, ``cigarettes/day``."""
     return len(unit) == 1 and (unit[0] == "%" or unit[0].split("/")[-1] in _UNITS)
+
+
+def is_unit(unit: tuple[str, ...]) -> bool:
+    """Say whether words are nothing but a unit, which may be a count: ``beats per minute``."""
+    words = [word for word in "/".join(unit).split("/") if word not in ("per", "")]
+    return is_familiar(unit) or all(word in _UNITS or _COUNTED.fullmatch(word) for word in words)
 
 
 def same_unit(first: tuple[str, ...], second: tuple[str, ...]) -> bool | None:
@@ -166,5 +192,16 @@ def direction(text: str) -> int:
 
 def without_per_sd(label: str) -> str | None:
     """Return ``bmi`` from ``bmi per SD``, or None if the label is not per standard deviation."""
-    found = _PER_SD.fullmatch(label) if len(label) < 200 else None
-    return found[1] if found else None
+    match = _PER_SD.fullmatch(label) if len(label) < 200 else None
+    return match[1] if match else None
+
+
+def split_per(label: str) -> tuple[str, str] | None:
+    """Split ``age per 10 years`` into the term and the amount, if that ends the label."""
+    match = _PER_AMOUNT.fullmatch(label) if "per " in label.lower() and len(label) < 200 else None
+    if match is None:
+        return None
+    term, size = match.groups()
+    in_brackets = any(term.count(left) > term.count(right) for left, right in ("()", "[]"))
+    goes_on = re.search(r"[:\xd7]|\b(?:squared|cubed)", size) or TIMES.search(size.rstrip("*#"))
+    return None if in_brackets or goes_on else (term, size)

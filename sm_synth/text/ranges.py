@@ -29,6 +29,7 @@ _WORDS = {
     rf"\b(?:or|and) (?:{OR_LESS})\b": "_",
     r"^(>.*\d) ?(?:,|and|&|but) ?<": r"\1 to <",
     r"(?<=\d) ?%(?= ?(?:-|to).*%$)": "",
+    r"(?<=min) ?(?:/|per) ?1[.,]73 ?m\^?[2\xb2]": "",  # the unit of a filtration rate
 }
 _NUMBER = r"(-?(?:\d+(?:[.,\xb7]\d+)*|\.\d+|inf))"
 _UNIT = r" ?((?:[^\W\d_]|%)[^\d<>=+_]*?[23]?)?"
@@ -110,16 +111,14 @@ def read_range(text: str, style: cells.Style | None = None) -> Range | None:
     """Read a whole range; None if `text` is not one, or its limits are the wrong way round."""
     if len(text) > 80:
         return None
-    text, style = (
-        " ".join(cells.tidy(text).translate(_SIGNS).lower().split()),
-        style or cells.Style(),
-    )
+    text = " ".join(cells.tidy(text).translate(_SIGNS).lower().split())
+    style = style or cells.Style()
     if interval := _interval(text, style):
         return interval
-    if found := next(filter(None, (form.fullmatch(text) for form in _QUANTILES)), None):
-        return _quantile(found, style)
-    if found := _CENTILES.fullmatch(text):
-        between = _interval(re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", found[1]), style)
+    if match := next(filter(None, (form.fullmatch(text) for form in _QUANTILES)), None):
+        return _quantile(match, style)
+    if match := _CENTILES.fullmatch(text):
+        between = _interval(re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", match[1]), style)
         sound = between and not between.unit and between.low < between.high
         return Centiles(between) if between and sound else None
     # A name may come first, as in "obese (30+)".
@@ -129,21 +128,21 @@ def read_range(text: str, style: cells.Style | None = None) -> Range | None:
 
 def read_interval(text: str, style: cells.Style | None = None) -> Interval | None:
     """Return the values that a range holds, if it gives them."""
-    found = read_range(text, style)
-    if isinstance(found, Quantile):
-        return found.limits
-    return found if isinstance(found, Interval) else None
+    category = read_range(text, style)
+    if isinstance(category, Quantile):
+        return category.limits
+    return category if isinstance(category, Interval) else None
 
 
-def _quantile(found: re.Match[str], style: cells.Style) -> Quantile | None:
-    word, remark = found["number"], found["inside"] or found["after"]
+def _quantile(match: re.Match[str], style: cells.Style) -> Quantile | None:
+    word, remark = match["number"], match["inside"] or match["after"]
     number = int(word) if word.isdigit() else ROMAN.get(word) or _ORDINALS.get(word, 0)
     ends, limits = {_ENDS[word]} if word in _ENDS else set(), None
     if remark in _ENDS:
         ends.add(_ENDS[remark])
     elif remark and not (limits := _interval(remark, style)):
         return None
-    return Quantile(number, _PARTS[found["part"]], limits, sum(ends)) if len(ends) < 2 else None
+    return Quantile(number, _PARTS[match["part"]], limits, sum(ends)) if len(ends) < 2 else None
 
 
 def _interval(text: str, style: cells.Style) -> Interval | None:
@@ -151,14 +150,14 @@ def _interval(text: str, style: cells.Style) -> Interval | None:
         text = re.sub(words, sign, text)
     has_low: bool | None
     has_high: bool | None
-    if found := _BETWEEN.fullmatch(text):
-        above, low, below, high, unit = found.groups()
+    if match := _BETWEEN.fullmatch(text):
+        above, low, below, high, unit = match.groups()
         has_low, has_high = (sign.endswith("=") if sign else None for sign in (above, below))
-    elif found := _BRACKETED.fullmatch(text):
-        opening, low, high, closing, unit = found.groups()
+    elif match := _BRACKETED.fullmatch(text):
+        opening, low, high, closing, unit = match.groups()
         has_low, has_high = opening == "[", closing == "]"
-    elif found := _ONE_BOUND.fullmatch(text):
-        before, bound, after, unit, last = found.groups()
+    elif match := _ONE_BOUND.fullmatch(text):
+        before, bound, after, unit, last = match.groups()
         sign = "".join(filter(None, (before, after, last)))
         if sign not in ("", "<", "<=", "_", ">", ">=", "+"):
             return None
@@ -189,10 +188,10 @@ def last_digit(limit: float) -> float:
     return 10.0 ** -len(f"{limit:.10f}".rstrip("0").partition(".")[2])
 
 
-def _stops_short(own: Interval) -> bool:
+def _stops_short(interval: Interval) -> bool:
     """Tell 40-49, 41-50 and 1-2, whose neighbours share no limit with them, from 40-50."""
-    low, high = f"{own.low:g}", f"{own.high:g}"
-    few = own.high < 5 and "." not in low + high
+    low, high = f"{interval.low:g}", f"{interval.high:g}"
+    few = interval.high < 5 and "." not in low + high
     return high[-1] in "49" or low[-1] in "16" or few
 
 
@@ -209,10 +208,11 @@ def settled(intervals: Sequence[Interval], *, continued: bool = False) -> list[I
         (a.has_high or b.has_low is False) and a.high == b.low and a.low < a.high
         for a, b in itertools.pairwise(ranges)
     )
-    found, taken = dict[int, Interval](), False
-    for j, own, above in zip(order, ranges, [*ranges[1:], None], strict=True):
-        high, has_high = own.high, own.has_high
-        has_low = not taken if own.has_low is None else own.has_low
+    closed: dict[int, Interval] = {}
+    taken = False
+    for j, interval, above in zip(order, ranges, [*ranges[1:], None], strict=True):
+        high, has_high = interval.high, interval.has_high
+        has_low = not taken if interval.has_low is None else interval.has_low
         if above is not None and high == above.low:
             if has_high is None:
                 has_high = to_lower if above.has_low is None else not above.has_low
@@ -223,7 +223,7 @@ def settled(intervals: Sequence[Interval], *, continued: bool = False) -> list[I
         ):
             high, has_high = above.low, False
         elif has_high is None:
-            has_high = to_lower or _stops_short(own) or (above is None and not continued)
+            has_high = to_lower or _stops_short(interval) or (above is None and not continued)
         taken = bool(has_high and above is not None and high == above.low)
-        found[j] = own._replace(high=high, has_low=has_low, has_high=has_high)
-    return [found[j] for j in range(len(intervals))]
+        closed[j] = interval._replace(high=high, has_low=has_low, has_high=has_high)
+    return [closed[j] for j in range(len(intervals))]

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sm_synth.design.observed import ObservedRows
+from sm_synth.terms.groups import Groups
+from sm_synth.terms.variables import Variables
 
 import sm_synth as sy
 from sm_synth.design.rows import Rows
 from sm_synth.evidence.sampling import read_design
-from sm_synth.models.gnls.inputs.printed_rows import printed_terms
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import condition_code
 from sm_synth.terms.divisions import division_of
@@ -15,7 +17,7 @@ from sm_synth.text.ranges import read_range, settled
 
 ROWS = sy.datasets.load("nhanes")[:600]
 ROWS = ROWS.assign(stage=pd.cut(ROWS.bmi, [0, 25, 30, 99], labels=["I", "II", "III"]))
-TERMS = printed_terms(ROWS, [])
+TERMS = Groups(Variables(rows=ObservedRows(ROWS)))
 
 
 @pytest.mark.parametrize(

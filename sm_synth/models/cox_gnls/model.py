@@ -10,10 +10,11 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.cox_gnls.results import CoxGNLSResults
-from sm_synth.models.gnls.inputs.prepare import Inputs
+from sm_synth.models.gnls.inputs.resolved import Inputs
 from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.glossary import GlossaryData
 
 Self = TypeVar("Self", bound="CoxGNLS")
 
@@ -36,7 +37,9 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         The name of the times in `reference`.
     status : str or array, optional
         As in ``PHReg``: 1 for an event and 0 for a censored time, or the column that says so.
-    include_reference, characteristics, weights, missing_adjusters, missing, columns, sheet
+    include_reference, characteristics, weights, missing_adjusters, missing, glossary
+        As for `GNLS`.
+    columns, sheet
         As for `GNLS`.
 
     """
@@ -56,6 +59,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         weights: Any = None,
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
@@ -66,6 +70,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             include_reference,
             characteristics,
             missing_adjusters,
+            glossary,
             by_row,
             missing=missing,
         )
@@ -86,6 +91,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         weights: Any = None,
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> Self:
@@ -98,7 +104,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         data : Studies, list of Study, path, open file or DataFrame
         reference, status, include_reference, characteristics, weights, missing_adjusters, missing
             As for `CoxGNLS`.
-        columns, sheet
+        glossary, columns, sheet
             As for `CoxGNLS`.
 
         Returns
@@ -113,6 +119,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             include_reference,
             characteristics,
             missing_adjusters,
+            glossary,
             by_row,
             missing=missing,
         )

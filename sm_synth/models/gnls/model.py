@@ -10,11 +10,12 @@ import pandas as pd
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.regressions import link_of
+from sm_synth.models.gnls.inputs.resolved import Inputs
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.models.gnls.results import GNLSResults
 from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.glossary import GlossaryData
 
 Self = TypeVar("Self", bound="GNLS")
 
@@ -68,6 +69,11 @@ class GNLS(ProjectedModel[GNLSResults]):
         outcome in the model. The imputations repeat exactly.
     exposure, offset : str or array, optional
         Those of the reference rows, or their column, in a Poisson model of rates.
+    glossary : mapping, DataFrame or path, optional
+        What the papers' phrases mean in the columns of `reference`, such as
+        ``{"Total cholesterol": "tc", "BP optimal": "sbp < 120", "Q waves": None}``. None marks a
+        variable that no rows hold, and a key ``(study, phrase)`` is for one study. A table has the
+        columns ``printed``, ``means`` and perhaps ``study``.
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
 
@@ -96,6 +102,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
@@ -106,6 +113,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             include_reference,
             characteristics,
             missing_adjusters,
+            glossary,
             {"weights": weights, "exposure": exposure, "offset": offset},
             intercepts,
             projection,
@@ -130,6 +138,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         missing: str = "drop",
         exposure: Any = None,
         offset: Any = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> Self:
@@ -142,7 +151,9 @@ class GNLS(ProjectedModel[GNLSResults]):
         data : Studies, list of Study, path, open file or DataFrame
         reference, family, intercepts, projection, include_reference
             As for `GNLS`.
-        characteristics, weights, missing_adjusters, missing, exposure, offset, columns, sheet
+        characteristics, weights, missing_adjusters, missing, exposure, offset, glossary
+            As for `GNLS`.
+        columns, sheet
             As for `GNLS`.
 
         Returns
@@ -156,6 +167,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             include_reference,
             characteristics,
             missing_adjusters,
+            glossary,
             {"weights": weights, "exposure": exposure, "offset": offset},
             intercepts,
             projection,

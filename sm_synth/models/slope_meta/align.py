@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
+from sm_synth.design.observed import ObservedRows
 from sm_synth.errors import listing, place, refuse, studies_named
 from sm_synth.evidence.comparability import (
     check_units,
@@ -17,18 +19,19 @@ from sm_synth.evidence.comparability import (
     outcome_notes,
     scale_notes,
 )
-from sm_synth.evidence.meaning import Meaning, meaning_of, shared_labels
 from sm_synth.evidence.reference_rows import reference_notes
+from sm_synth.evidence.resolve import Evidence, resolve, shared_labels
 from sm_synth.evidence.table import Table
 from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.readers.glossary import read_glossary
 from sm_synth.terms.formula import Formula, owners
-from sm_synth.terms.labels import Key, spell
 from sm_synth.terms.matching import check_match
 from sm_synth.terms.recoding import recode, recoded_cov
 from sm_synth.terms.resolver import Resolution
+from sm_synth.terms.term import Key, spell
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,12 @@ class Aligned:
     """
 
     formula: Formula
-    meaning: Meaning
+    meaning: Evidence
     design: Design
     references: dict[str, str]
     y: Array
     cov: Array
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def table(self) -> Table:
@@ -77,76 +80,107 @@ def align(
     """
     check_units(table)
     from_labels = formula is None or formula.names is None
-    meaning = meaning_of(table, formula, rows, levels=levels)
-    formula = meaning.resolution.formula
-    notes = meaning.resolution.heed({factor.key for factor in formula.factors})
-    notes += [*check_match(meaning.resolution), *reference_notes(rows, meaning.resolution)]
+    observed = None if rows is None else ObservedRows(rows, formula)
+    evidence = resolve(table, formula, read_glossary(glossary), observed, levels=levels)
+    formula = evidence.resolution.formula
+    notes = evidence.resolution.heed({factor.key for factor in formula.factors})
+    notes += [*check_match(evidence.resolution), *reference_notes(rows, evidence.resolution)]
+    notes += evidence.glossary_notes()
     wanted = {term.key for term in formula.terms}
-
-    used = _pooled(meaning.keys, wanted)[meaning.key]
-    if not used.all():
-        left = (meaning.table.labels[t] for t in np.unique(meaning.table.term[~used]))
-        notes.append(f"Reported, but not in the formula and so not pooled: {listing(left, 12)}.")
-    if not (useful := np.bincount(table.owner, used) > 0).all():
-        notes += _left_out(table, useful)
-        meaning = meaning_of(table.take(np.flatnonzero(useful)), formula, rows, levels=levels)
-        used = _pooled(meaning.keys, wanted)[meaning.key]
-    table, keys = meaning.table, meaning.keys
+    evidence = _with_some_term(evidence, wanted, notes)
+    table = evidence.table
+    used = _pooled(evidence.keys, wanted)[evidence.key]
     refuse(
         f"{table.where(row)}: there is no standard error, and pooling slopes needs one."
         for row in np.flatnonzero(used & np.isnan(table.variance))
     )
 
-    references, level_notes = common_references(meaning.resolution)
-    formula, coding_notes = common_coding(meaning.resolution, rows is not None)
-    converted = dict(_converted(meaning, references, wanted))
+    references, level_notes = common_references(evidence.resolution)
+    formula, coding_notes = common_coding(evidence.resolution, rows is not None)
+    converted = dict(_converted(evidence, references, wanted))
     used &= ~np.isin(table.owner, list(converted))
-    found = {keys[j] for j in np.unique(meaning.key[used])}
-    found.update(key for own, _, _ in converted.values() for key in own)
-    design, design_notes = design_from_labels(formula, found, references, rows)
+    keys = {evidence.keys[j] for j in np.unique(evidence.key[used])}
+    keys.update(key for study in converted.values() for key in study.keys)
+    design, design_notes = design_from_labels(formula, keys, references, rows)
     if from_labels and any(table.own_label):
-        design = _named_as_given(design, meaning)
+        design = _named_as_given(design, evidence)
+    y, cov = _laid_out(evidence, used, converted, design)
 
-    # One spare column takes whatever is not pooled.
-    q = len(design.columns)
-    position = {key: j for j, key in enumerate(design.keys)}
-    blocks, real = table.blocks()
-    column = np.full(real.shape, q)
-    column[real] = np.where(used, np.array([position.get(key, q) for key in keys])[meaning.key], q)
-    y, cov = np.full((len(table), q + 1), np.nan), np.full((len(table), q + 1, q + 1), np.nan)
-    y[table.owner, column[real]] = table.coef
-    cov[np.arange(len(table))[:, None, None], column[:, :, None], column[:, None, :]] = blocks
-    for i, (own, coef, own_cov) in converted.items():
-        at = [position[key] for key in own]
-        y[i, at], cov[i][np.ix_(at, at)] = coef, own_cov
-
-    if frozenset() in wanted and () not in position:
-        notes.append("No study reports an intercept, so only the slopes are pooled.")
-    notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(meaning.resolution)]
-    notes += [*scale_notes(table, () in position), *outcome_notes(meaning.resolution)]
-    return Aligned(formula, meaning, design, references, y[:, :q], cov[:, :q, :q], notes)
+    if frozenset() in wanted and () not in keys:
+        statement = "No study reports an intercept, so only the slopes are pooled."
+        notes.append(Note(statement, code="no-intercept"))
+    notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(evidence.resolution)]
+    notes += [*scale_notes(table, () in keys), *outcome_notes(evidence.resolution)]
+    return Aligned(formula, evidence, design, references, y, cov, notes)
 
 
-def _named_as_given(design: Design, meaning: Meaning) -> Design:
-    """Name a parameter ``ln(x)`` if every `Study` does, and no formula names it."""
-    shared = shared_labels(meaning.table, meaning.key)
-    names = {meaning.keys[j]: own for j, own in zip(meaning.key, shared, strict=True) if own}
-    units = {own[0] for own in meaning.table.per_label if own}  # these were divided out
-    columns = tuple(
-        replace(own, name=name, term=name if own.term == own.name else own.term)
-        if (name := names.get(own.key)) and name not in units
-        else own
-        for own in design.columns
-    )
-    return replace(design, columns=columns)
+class _Recoded(NamedTuple):
+    """One study's pooled coefficients, against the model's reference levels."""
+
+    keys: list[Key]
+    coef: Array
+    cov: Array
 
 
-def _left_out(table: Table, useful: Mask) -> Iterator[str]:
+def _with_some_term(evidence: Evidence, wanted: set[frozenset[str]], notes: list[Note]) -> Evidence:
+    """Leave out the regressions that have no term of the formula, and say what is not pooled."""
+    table = evidence.table
+    used = _pooled(evidence.keys, wanted)[evidence.key]
+    if used.all():
+        return evidence
+    labels = listing((table.labels[t] for t in np.unique(table.term[~used])), 12)
+    statement = f"Reported, but not in the formula and so not pooled: {labels}."
+    notes.append(Note(statement, code="terms-not-pooled"))
+    useful = np.bincount(table.owner, used) > 0
+    if useful.all():
+        return evidence
     stays = np.isin(table.study, table.study[useful])
     for gone, what in ((~stays, ""), (stays & ~useful, "some models of ")):
         if gone.any():
-            names = studies_named(dict.fromkeys(table.name[gone]))
-            yield f"Left out, with no term of the formula: {what}{names}."
+            statement = (
+                f"Left out, with no term of the formula: {what}{studies_named(table.name[gone])}."
+            )
+            notes.append(Note(statement, code="study-unused", in_methods=True))
+    return evidence.only(np.bincount(evidence.patterns.pattern, useful) > 0)
+
+
+def _laid_out(
+    evidence: Evidence, used: Mask, converted: Mapping[int, _Recoded], design: Design
+) -> tuple[Array, Array]:
+    """Put the rows that are `used`, and the `converted` studies, under the design's columns."""
+    table = evidence.table
+    # One spare column takes whatever is not pooled.
+    q = len(design.columns)
+    position = {key: j for j, key in enumerate(design.keys)}
+    of_key = np.array([position.get(key, q) for key in evidence.keys])
+    blocks, real = table.blocks()
+    column = np.full(real.shape, q)
+    column[real] = np.where(used, of_key[evidence.key], q)
+    y = np.full((len(table), q + 1), np.nan)
+    y[table.owner, column[real]] = table.coef
+    cov = np.full((len(table), q + 1, q + 1), np.nan)
+    cov[np.arange(len(table))[:, None, None], column[:, :, None], column[:, None, :]] = blocks
+    for i, study in converted.items():
+        at = [position[key] for key in study.keys]
+        y[i, at] = study.coef
+        cov[i][np.ix_(at, at)] = study.cov
+    return y[:, :q], cov[:, :q, :q]
+
+
+def _named_as_given(design: Design, evidence: Evidence) -> Design:
+    """Name a parameter ``ln(x)`` if every `Study` does, and no formula names it."""
+    shared = shared_labels(evidence.table, evidence.key)
+    names = {
+        evidence.keys[j]: label for j, label in zip(evidence.key, shared, strict=True) if label
+    }
+    divided_out = {per[0] for per in evidence.table.per_label if per}
+    columns = []
+    for column in design.columns:
+        if (name := names.get(column.key)) and name not in divided_out:
+            term = name if column.term == column.name else column.term
+            column = replace(column, name=name, term=term)
+        columns.append(column)
+    return replace(design, columns=tuple(columns))
 
 
 def _pooled(keys: list[Key], wanted: set[frozenset[str]]) -> Mask:
@@ -154,19 +188,21 @@ def _pooled(keys: list[Key], wanted: set[frozenset[str]]) -> Mask:
 
 
 def _converted(
-    meaning: Meaning, references: dict[str, str], wanted: set[frozenset[str]]
-) -> Iterator[tuple[int, tuple[list[Key], Array, Array]]]:
+    evidence: Evidence, references: dict[str, str], wanted: set[frozenset[str]]
+) -> Iterator[tuple[int, _Recoded]]:
     """Yield the pooled coefficients of each study that changes a reference level."""
-    table, faults = meaning.table, []
-    for pattern, own in enumerate(meaning.resolution.regressions):
-        if not (changes := meaning.resolution.changes(pattern, references)):
+    table = evidence.table
+    faults = []
+    for pattern, regression in enumerate(evidence.resolution.regressions):
+        if not (changes := evidence.resolution.changes(pattern, references)):
             continue
-        keys, weights = recode(own.keys, changes, {term.key for term in own.formula.terms})
+        model = {term.key for term in regression.formula.terms}
+        keys, weights = recode(regression.keys, changes, model)
         kept = np.flatnonzero(_pooled(keys, wanted))
         moves = " and ".join(f"{f!r} from {old!r} to {new!r}" for f, (old, new) in changes.items())
-        for i in meaning.patterns.members[pattern]:
+        for i in evidence.patterns.members[pattern]:
             rows = table.rows_of(i)
-            order = np.argsort(meaning.patterns.slot[rows])
+            order = np.argsort(evidence.patterns.slot[rows])
             coef = weights @ table.coef[rows][order]
             cov = recoded_cov(weights, table.cov[rows][np.ix_(order, order)])
             faults += [
@@ -177,19 +213,20 @@ def _converted(
                 for j in kept
                 if np.isnan(coef[j] + cov[j, j])
             ]
-            yield i, ([keys[j] for j in kept], coef[kept], cov[np.ix_(kept, kept)])
+            yield i, _Recoded([keys[j] for j in kept], coef[kept], cov[np.ix_(kept, kept)])
     refuse(faults)
 
 
-def _adjuster_notes(resolution: Resolution) -> Iterator[str]:
-    models = [own.formula for own in resolution.regressions]
+def _adjuster_notes(resolution: Resolution) -> Iterator[Note]:
+    models = [regression.formula for regression in resolution.regressions]
     sets = [{term.key for term in model.terms} for model in models]
     names = {term.key: term.name for model in models for term in model.terms}
     if uneven := sorted(names[term] for term in set.union(*sets) - set.intersection(*sets)):
-        yield (
-            Caution(
-                f"The studies adjusted for different variables (only some hold {listing(uneven)}), "
-                "so their slopes differ in meaning. A has() moderator measures the difference; "
-                "GNLS is the method that estimates one full model from such studies."
-            )
+        yield Caution(
+            f"The studies adjusted for different variables (only some hold {listing(uneven)}), "
+            "so their slopes differ in meaning.",
+            code="adjusters-differ",
+            advice="A has() moderator measures the difference; GNLS is the method that estimates "
+            "one full model from such studies.",
+            in_methods=True,
         )

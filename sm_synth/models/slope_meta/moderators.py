@@ -17,17 +17,18 @@ from sm_synth.terms.spelling import find
 
 def features_of(aligned: Aligned, moderators: object) -> StudyFeatures:
     """Offer the table's other columns, its totals, and what each regression's model holds."""
-    table, meaning = aligned.table, aligned.meaning
+    table = aligned.table
+    meaning = aligned.meaning
 
     def has(term: str) -> tuple[Array, float]:
-        theirs = [holds(own.formula, term) for own in meaning.resolution.regressions]
+        theirs = [holds(regression.formula, term) for regression in meaning.resolution.regressions]
         return np.array(theirs, float)[meaning.patterns.pattern], holds(aligned.formula, term) * 1.0
 
     totals = {"n": table.nobs, "events": table.events, "mse": table.mse}
     origin = table.origin[table.start]
     # Under C(), 1.1 and 1.10 are two levels.
     columns = dict(table.extras)
-    for name in {name for own in table.spellings if own for name in own}:
+    for name in {name for cells in table.spellings if cells for name in cells}:
         if re.search(rf"C\(\W*(?:Q\(\W)?{re.escape(name)}\W", str(moderators), re.IGNORECASE):
             columns[name] = pd.Series(table.column(name), dtype=object).array
     return StudyFeatures(columns, table.owner, table.where, table.name, origin, totals, has)

@@ -15,7 +15,7 @@ from sm_synth.errors import InputError, counted, listing, place, refuse
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.predictors import Predictors
 from sm_synth.models.slope_meta.align import Aligned
-from sm_synth.notes import Caution, introduced
+from sm_synth.notes import Caution, Note, introduced
 from sm_synth.numerics.linalg import Array, correlation, outer, positive_definite
 from sm_synth.terms.formula import owners
 from sm_synth.terms.labels import spell, term_of
@@ -35,7 +35,7 @@ class Within:
 
     cov: Array
     intercept_guessed: bool
-    notes: list[str]
+    notes: list[Note]
 
 
 def fill_covariances(
@@ -63,8 +63,10 @@ def fill_covariances(
     unknown = pairs & np.isnan(aligned.cov)
     lacking = np.flatnonzero(unknown.any(axis=(1, 2)))
     if not len(lacking):
-        notes = [f"Every study reports its covariances, so none comes from {g}." for g in given]
-        return Within(aligned.cov, False, notes)
+        statements = (
+            f"Every study reports its covariances, so none comes from {g}." for g in given
+        )
+        return Within(aligned.cov, False, [Note(s, code="covariances-printed") for s in statements])
 
     rho = np.full(aligned.cov.shape, np.nan) if rule is None else _apply(rule, aligned, lacking)
     guessed = unknown & np.isnan(rho)
@@ -81,25 +83,26 @@ def fill_covariances(
 
     among = counted(len(cov), "study", aligned.regressions)
     who = f"Covariances are missing in {len(lacking)} of {among}"
-    notes = [
-        f"{who}; their correlations are filled in from {source}."
-        if given
-        else Caution(
-            f"{who}; their correlations are assumed to be zero. To fill them in, pass "
-            "within_corr, predictor_corr or reference."
-        )
-    ]
+    notes: list[Note] = []
+    if given:
+        statement = f"{who}; their correlations are filled in from {source}."
+        notes.append(Note(statement, code="covariances-filled", in_methods=True))
+    else:
+        statement = f"{who}; their correlations are assumed to be zero."
+        advice = "To fill them in, pass within_corr, predictor_corr or reference."
+        notes.append(Caution(statement, code="covariances-zero", advice=advice, in_methods=True))
     if given and guessed.any():
         need = "Intercept row" if within_corr is not None else "means and standard deviations"
-        notes.append(
+        statement = (
             f"As {source} has no {need}, the intercept is assumed uncorrelated with the slopes."
         )
+        notes.append(Note(statement, code="intercept-uncorrelated", in_methods=True))
     if left_out:
-        notes.append(f"As {source} lacks {listing(sorted(left_out))}, they ignore those adjusters.")
+        statement = f"As {source} lacks {listing(sorted(left_out))}, they ignore those adjusters."
+        notes.append(Note(statement, code="adjusters-ignored"))
     if any(dropped):
-        notes.append(
-            f"Up to {counted(max(dropped), 'reference row')} with a missing value dropped."
-        )
+        statement = f"Up to {counted(max(dropped), 'reference row')} with a missing value dropped."
+        notes.append(Note(statement, code="rows-dropped"))
     if isinstance(predictor_corr, Moments):
         notes += introduced("In predictor_corr: ", predictor_corr.notes)
     intercept = [not key for key in aligned.design.keys]
@@ -141,7 +144,7 @@ def _from_within_corr(aligned: Aligned, within_corr: object) -> Rule:
     matrix = _matrix(within_corr, "within_corr", aligned)
 
     def rule(i: int) -> Array:
-        keys = [key for key, own in zip(aligned.design.keys, seen[i], strict=True) if own]
+        keys = [key for key, has in zip(aligned.design.keys, seen[i], strict=True) if has]
         known = [j for j, key in enumerate(keys) if key or key in matrix.keys]
         index = matrix.index([keys[j] for j in known])
         rho = np.full((len(keys),) * 2, np.nan)
@@ -157,7 +160,7 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out:
     An adjuster that only a footnote names, and that `predictors` lack, joins `left_out`.
     """
     terms = {term.key: term for term in aligned.meaning.regression(i).formula.terms}
-    wanted = [key for key, own in zip(aligned.design.keys, aligned.seen[i], strict=True) if own]
+    wanted = [key for key, has in zip(aligned.design.keys, aligned.seen[i], strict=True) if has]
     predictors.index([key for key in wanted if key])
     theirs = {find_term(key, set(map(term_of, predictors.keys))): key for key in terms}
     belongs = owners(predictors.keys, [key for key in theirs if key])
@@ -177,11 +180,13 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out:
 def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[int]) -> Predictors:
     """Compute a study's predictors on the reference rows, coded as in the pooled model."""
     meaning = aligned.meaning
-    own, pattern = meaning.regression(i), meaning.patterns.pattern[i]
+    regression = meaning.regression(i)
+    pattern = meaning.patterns.pattern[i]
     header = list(reference.columns)
-    lacking = {f.key for f in own.formula.factors if find(f.name, header) is None} & own.footnoted
-    terms = tuple(term for term in own.formula.terms if not term.key & lacking)
-    model = study_model(replace(own.formula, terms=terms), aligned.formula, own_coding=False)
+    absent = {f.key for f in regression.formula.factors if find(f.name, header) is None}
+    lacking = absent & regression.footnoted
+    terms = tuple(term for term in regression.formula.terms if not term.key & lacking)
+    model = study_model(replace(regression.formula, terms=terms), aligned.formula, own_coding=False)
     references = {
         **meaning.resolution.references(pattern),
         **{key: level or None for key, level in aligned.references.items()},

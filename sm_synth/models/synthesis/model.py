@@ -25,15 +25,21 @@ from sm_synth.models.synthesis.results import METHODS, SynthesisResults
 from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.coefficients import StudyData, as_studies
+from sm_synth.readers.glossary import GlossaryData
 from sm_synth.readers.sheets.files import Source
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import INTERCEPT
 
 
 def _problem(
-    text: str | None, formula: Formula, studies: Studies, reference: object, moments: object
+    text: str | None,
+    formula: Formula,
+    studies: Studies,
+    reference: object,
+    moments: object,
+    glossary: object,
 ) -> Problem:
-    problem = prepare(text, formula, studies, reference, moments)
+    problem = prepare(text, formula, studies, reference, moments, glossary)
     return problem if has_intercept(problem) else without_intercept(problem)
 
 
@@ -56,6 +62,8 @@ class Synthesis(StudiesModel):
     reference : DataFrame, optional
     moments : Moments, PooledCorrelations, path, open file or DataFrame, optional
         These two, in this order, supply the pairs of predictors that `data` lacks.
+    glossary : mapping or path, optional
+        What the table's phrases mean, such as ``{"Body mass index": "bmi"}``.
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
 
@@ -78,11 +86,13 @@ class Synthesis(StudiesModel):
         outcome: str,
         reference: pd.DataFrame | None = None,
         moments: Moments | Source | None = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
-        formula, studies = formula_from_terms(outcome, terms), as_studies(data, columns, sheet)
-        self._hold(_problem(None, formula, studies, reference, moments))
+        formula = formula_from_terms(outcome, terms)
+        studies = as_studies(data, columns, sheet)
+        self._hold(_problem(None, formula, studies, reference, moments, glossary))
 
     @classmethod
     def from_formula(
@@ -92,6 +102,7 @@ class Synthesis(StudiesModel):
         *,
         reference: pd.DataFrame | None = None,
         moments: Moments | Source | None = None,
+        glossary: GlossaryData | None = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> Synthesis:
@@ -101,7 +112,7 @@ class Synthesis(StudiesModel):
         ----------
         formula : str
         data : Studies, list of Study, path, open file or DataFrame
-        reference, moments, columns, sheet
+        reference, moments, glossary, columns, sheet
             As for `Synthesis`.
 
         Returns
@@ -110,7 +121,9 @@ class Synthesis(StudiesModel):
         """
         parsed = formula_from_code(formula, caller_names())
         return cls._of(
-            _problem(formula, parsed, as_studies(data, columns, sheet), reference, moments)
+            _problem(
+                formula, parsed, as_studies(data, columns, sheet), reference, moments, glossary
+            )
         )
 
     def _hold(self, problem: Problem) -> None:
@@ -165,7 +178,8 @@ class Synthesis(StudiesModel):
                 Caution(
                     "cov_type='paper' ignores how intercepts depend on slopes, so the intervals of "
                     "the intercept and of predictions are wrong unless the predictors have means "
-                    "of zero."
+                    "of zero.",
+                    code="paper-covariance",
                 )
             )
         df = float(np.nanmin(np.append(problem.nobs, 1e9)) - 2)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sm_synth.design.from_labels import design_from_labels, outcome_design
+from sm_synth.design.observed import ObservedRows
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.comparability import check_units, common_coding
 from sm_synth.evidence.description import description_of
-from sm_synth.evidence.meaning import meaning_of
 from sm_synth.evidence.reference_rows import reference_notes
+from sm_synth.evidence.resolve import resolve
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
@@ -24,7 +26,7 @@ from sm_synth.models.synthesis.samples import (
     sample_of_rows,
     with_outcome,
 )
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.correlations import clipped
 from sm_synth.numerics.linalg import Array, Index, Mask, psd_root
 from sm_synth.numerics.synthesis import (
@@ -36,6 +38,7 @@ from sm_synth.numerics.synthesis import (
     feature_root,
     influences,
 )
+from sm_synth.readers.glossary import read_glossary
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.levels import UNNAMED
@@ -53,22 +56,30 @@ class _Estimate(NamedTuple):
 
 
 def prepare(
-    text: str | None, formula: Formula, studies: Studies, reference: object, moments: object
+    text: str | None,
+    formula: Formula,
+    studies: Studies,
+    reference: object,
+    moments: object,
+    glossary: object,
 ) -> Problem:
     """Gather the estimates, refusing whatever is missing or impossible."""
     frame = None if reference is None else read_rows(reference, "reference")
     check_units(studies._table)
-    meaning = meaning_of(studies._table, formula, frame)
-    notes = meaning.resolution.heed({factor.key for factor in formula.factors})
-    predictors, found, table_notes = read_regressions(meaning)
-    formula, coding_notes = common_coding(meaning.resolution, frame is not None)
-    notes += table_notes + coding_notes + reference_notes(frame, meaning.resolution)
+    observed = None if frame is None else ObservedRows(frame, formula)
+    evidence = resolve(studies._table, formula, read_glossary(glossary), observed)
+    notes = evidence.resolution.heed({factor.key for factor in formula.factors})
+    notes += evidence.glossary_notes()
+    predictors, simple, table_notes = read_regressions(evidence)
+    formula, coding_notes = common_coding(evidence.resolution, frame is not None)
+    notes += table_notes + coding_notes + reference_notes(frame, evidence.resolution)
     labelled = design_from_labels(
-        formula, [(), *predictors], _references(meaning.resolution), frame
+        formula, [(), *predictors], _references(evidence.resolution), frame
     )
     columns = [labelled.design.keys.index(key) for key in predictors]
     names = [str(formula.outcome), *(labelled.design.names[c] for c in columns)]
-    outcome, d = outcome_design(formula), len(names)
+    outcome = outcome_design(formula)
+    d = len(names)
 
     samples = []
     if frame is not None:
@@ -77,27 +88,29 @@ def prepare(
         )
     if moments is not None:
         samples.append(sample_of_moments(moments, formula, predictors))
-    supplies = _supplies(found, samples, names)
-    corr, behind = working_correlations(found, samples, d)
+    supplies = _supplies(simple, samples, names)
+    corr, behind = working_correlations(simple, samples, d)
     notes = [*studies.notes, *notes, *labelled.notes, *(n for s in samples for n in s.notes)]
     notes += unused_notes(studies, (), [factor.key for factor in formula.factors])
-    notes += check_possible(found, corr, behind, names)
-    shift, rough = shifts(found, samples, d)
-    centred = not (np.isnan(shift) & ~np.isnan(found.intercept)).any()
+    notes += check_possible(simple, corr, behind, names)
+    shift, rough = shifts(simple, samples, d)
+    centred = not (np.isnan(shift) & ~np.isnan(simple.intercept)).any()
 
     rows = samples[0] if frame is not None else None
     located = {j for s in samples for j in s.variables[~np.isnan(s.mean + s.sd)]}
-    groups = [list(t) for _, t in itertools.groupby(range(len(found.i)), found.study.__getitem__)]
-    parts = [_of_study(found, group, corr, np.nan_to_num(shift), rows, located) for group in groups]
+    groups = [list(t) for _, t in itertools.groupby(range(len(simple.i)), simple.study.__getitem__)]
+    parts = [
+        _of_study(simple, group, corr, np.nan_to_num(shift), rows, located) for group in groups
+    ]
     shaped = None if rows is None else with_outcome(rows, corr)
     corrected = [
-        _corrected(own, loading, any(found.robust[group]), shaped)
-        for (own, loading), group in zip(parts, groups, strict=True)
+        _corrected(part, loading, any(simple.robust[group]), shaped)
+        for (part, loading), group in zip(parts, groups, strict=True)
     ]
     parts += [_of_sample(sample, pairs) for sample, pairs in zip(samples, supplies, strict=True)]
-    estimates = [estimate for own, _ in parts for estimate in own]
+    estimates = [estimate for part, _ in parts for estimate in part]
 
-    notes += _assumptions(found, groups, samples, supplies, rough, centred)
+    notes += _assumptions(simple, groups, samples, supplies, rough, centred)
     return Problem(
         formula=text,
         outcome=outcome,
@@ -109,9 +122,9 @@ def prepare(
         loadings=[loading for _, loading in parts],
         corrected=corrected + [loading for _, loading in parts[len(groups) :]],
         studies=len(groups),
-        regressions=len(found.i),
+        regressions=len(simple.i),
         centred=centred,
-        description=description_of(meaning),
+        description=description_of(evidence),
         notes=notes,
     )
 
@@ -120,23 +133,23 @@ def _references(resolution: Resolution) -> dict[str, str]:
     """Name the other level of each binary predictor, if anything does."""
     references = {}
     for factor in resolution.formula.factors:
-        if (found := resolution.categories.get(factor.key)) and found.reported:
-            if len(levels := set(found.levels) - {UNNAMED}) > 2:
+        if (categories := resolution.categories.get(factor.key)) and categories.reported:
+            if len(levels := set(categories.levels) - {UNNAMED}) > 2:
                 raise InputError(
                     f"The term {factor.name!r} must be binary, but has the levels "
                     f"{listing(sorted(levels))}."
                 )
-            references[factor.key] = found.own[min(found.reported)]
+            references[factor.key] = categories.references[min(categories.reported)]
     return references
 
 
-def _supplies(found: SimpleRegressions, samples: list[Sample], names: list[str]) -> list[Mask]:
+def _supplies(simple: SimpleRegressions, samples: list[Sample], names: list[str]) -> list[Mask]:
     """Return the pairs that each sample supplies: those that nothing before it has."""
     d = len(names)
     forward = np.eye(d, dtype=bool)
-    forward[found.i, found.j] = True
-    sized = ~np.isnan(found.nobs)
-    forward[found.j[sized], found.i[sized]] = True
+    forward[simple.i, simple.j] = True
+    sized = ~np.isnan(simple.nobs)
+    forward[simple.j[sized], simple.i[sized]] = True
     have = forward & forward.T
     have[0] = have[:, 0] = forward[:, 0]
     supplies = []
@@ -161,7 +174,7 @@ def _supplies(found: SimpleRegressions, samples: list[Sample], names: list[str])
 
 
 def _of_study(
-    found: SimpleRegressions,
+    simple: SimpleRegressions,
     group: list[int],
     corr: Array,
     shift: Array,
@@ -173,24 +186,25 @@ def _of_study(
     A reported covariance also gives the mean of a predictor that is not `located` already.
     """
     located = set(located)
-    reported = {(found.i[t], found.j[t]) for t in group}
-    estimates, done = [], set()
+    reported = {(simple.i[t], simple.j[t]) for t in group}
+    estimates = []
+    done = set()
     for t in group:
-        i, j, n = int(found.i[t]), int(found.j[t]), found.nobs[t]
-        slope, se = found.slope[t], found.slope_se[t]
+        i, j, n = int(simple.i[t]), int(simple.j[t]), simple.nobs[t]
+        slope, se = simple.slope[t], simple.slope_se[t]
         estimates.append(_Estimate(SLOPE, i, j, slope, n, se))
-        if not np.isnan(found.intercept[t]):
-            figures = (found.intercept[t], n, found.intercept_se[t], shift[t])
+        if not np.isnan(simple.intercept[t]):
+            figures = (simple.intercept[t], n, simple.intercept_se[t], shift[t])
             estimates.append(_Estimate(INTERCEPT, i, j, *figures))
         if np.isnan(n) or (j, i) in done:
             continue
         done.add((i, j))
-        if i not in located and not np.isnan(dependence := found.dependence[t]):
+        if i not in located and not np.isnan(dependence := simple.dependence[t]):
             located.add(i)
-            root = found.intercept_se[t] / se  # of the predictor's mean square
+            root = simple.intercept_se[t] / se  # of the predictor's mean square
             spread = root * np.sqrt((1 - dependence**2) / n)
             estimates.append(_Estimate(MEAN, i, i, -dependence * root, n, spread))
-        ratio = found.variance_ratio[t]
+        ratio = simple.variance_ratio[t]
         left = 1 - slope**2 / ratio
         if (j, i) not in reported:
             estimates.append(_Estimate(SLOPE, j, i, slope / ratio, n, se / ratio))
@@ -199,15 +213,16 @@ def _of_study(
         estimates.append(_Estimate(RATIO, *pair, np.sign(j - i) * np.log(ratio) / 2, n, spread))
 
     variables = np.unique(list(reported))
-    own, root = corr[np.ix_(variables, variables)], None
+    among = corr[np.ix_(variables, variables)]
+    root = None
     if len(group) > 1 and rows and rows.rows is not None and set(variables) <= set(rows.variables):
-        own, root = feature_root(rows.rows[:, np.searchsorted(rows.variables, variables)])
-    elif len(group) > 1 and np.isnan(own).any():
+        among, root = feature_root(rows.rows[:, np.searchsorted(rows.variables, variables)])
+    elif len(group) > 1 and np.isnan(among).any():
         raise InputError(
-            f"{found.where[group[0]]}: the regressions of one study are dependent, and allowing "
+            f"{simple.where[group[0]]}: the regressions of one study are dependent, and allowing "
             "for that needs their n."
         )
-    loading = _influences(estimates, variables, clipped(np.nan_to_num(own)), root)
+    loading = _influences(estimates, variables, clipped(np.nan_to_num(among)), root)
     se = np.array([estimate.se for estimate in estimates])
     return estimates, loading * (se / np.linalg.norm(loading, axis=1))[:, None]
 
@@ -232,10 +247,10 @@ def _influences(
 ) -> Array:
     kind, i, j = np.array([estimate[:3] for estimate in estimates], dtype=np.intp).reshape(-1, 3).T
     shift = np.array([estimate.shift for estimate in estimates])
-    found = influences(
+    loading = influences(
         corr, kind, np.searchsorted(variables, i), np.searchsorted(variables, j), shift
     )
-    return found if root is None else found @ root
+    return loading if root is None else loading @ root
 
 
 def _of_sample(sample: Sample, pairs: Mask) -> tuple[list[_Estimate], Array]:
@@ -261,50 +276,69 @@ def _of_sample(sample: Sample, pairs: Mask) -> tuple[list[_Estimate], Array]:
 
 
 def _assumptions(
-    found: SimpleRegressions,
+    simple: SimpleRegressions,
     groups: list[list[int]],
     samples: list[Sample],
     supplies: list[Mask],
     rough: bool,
     centred: bool,
-) -> list[str]:
-    notes = [
+) -> Iterator[Note]:
+    yield Note(
         "Every input is assumed to describe one population, in which the relations are linear.",
-        "Classical standard errors are too small if the predictors are skewed, so they are "
-        "corrected by a sandwich on the reference rows. Give robust ones as robust_se."
-        if any(sample.rows is not None for sample in samples)
-        else Caution(
-            "The reported standard errors are taken as right. Classical ones are too small if the "
-            "predictors are skewed, and so are these. Rows in reference would correct them."
-        ),
-    ]
+        code="one-population",
+        in_methods=True,
+    )
+    if any(sample.rows is not None for sample in samples):
+        yield Note(
+            "Classical standard errors are too small if the predictors are skewed, so they are "
+            "corrected by a sandwich on the reference rows.",
+            code="errors-corrected",
+            advice="Give robust ones as robust_se.",
+        )
+    else:
+        yield Caution(
+            "The reported standard errors are taken as right.",
+            code="errors-as-printed",
+            advice="Classical ones are too small if the predictors are skewed, and so are these. "
+            "Rows in reference would correct them.",
+            in_methods=True,
+        )
     for sample, pairs in zip(samples, supplies, strict=True):
-        notes.append(
+        yield Note(
             f"{sample.name} supplies {counted(pairs.sum() // 2, 'pair')} of predictors that the "
-            "table lacks, and counts as a sample apart from the studies."
+            "table lacks, and counts as a sample apart from the studies.",
+            code="pairs-supplied",
         )
         if np.isnan(sample.sd).any() and pairs.any():
-            notes.append("With no standard deviations in moments, their ratios come from t and n.")
-    reported = set(zip(found.study, found.i, found.j, strict=True))
+            statement = "With no standard deviations in moments, their ratios come from t and n."
+            yield Note(statement, code="spread-from-t")
+    reported = set(zip(simple.study, simple.i, simple.j, strict=True))
     if single := sum(bool(j) and (study, j, i) not in reported for study, i, j in reported):
-        notes.append(
+        yield Note(
             f"The reverse of {counted(single, 'regression')} follows from t and n, "
-            "which takes classical standard errors, not robust ones."
+            "which takes classical standard errors, not robust ones.",
+            code="reverse-from-t",
         )
     if any(len(group) > 1 for group in groups):
-        notes.append(
+        yield Note(
             "Regressions of one study are taken to share their rows. Their dependence follows "
-            "normal theory, unless reference has all their variables."
+            "normal theory, unless reference has all their variables.",
+            code="rows-shared",
+            in_methods=True,
         )
     advice = "Give mse, the covariances, reference or moments."
     if not centred:
-        notes.append(
+        yield Note(
             "Some predictor's mean or spread is not known, so intercepts are assumed uncorrelated "
-            f"with slopes. Intervals of the intercept and of predictions are unreliable. {advice}"
+            "with slopes.",
+            code="intercept-uncorrelated",
+            advice=f"Intervals of the intercept and of predictions are unreliable. {advice}",
+            in_methods=True,
         )
     elif rough:
-        notes.append(
+        yield Note(
             "The predictors' spread is only roughly known, and so are the standard errors of "
-            f"predictions near their means. {advice}"
+            "predictions near their means.",
+            code="spread-rough",
+            advice=advice,
         )
-    return notes

@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.errors import InputError, counted, listing, refuse
-from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.resolve import Evidence
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import ModelTerm, one_outcome
 from sm_synth.terms.labels import Key, Part, spell, term_of
@@ -60,10 +62,13 @@ class SimpleRegressions:
         return self.slope / np.sqrt(self.variance_ratio)
 
 
-def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, list[str]]:
+def read_regressions(evidence: Evidence) -> tuple[list[Key], SimpleRegressions, list[Note]]:
     """Return the predictors' keys, sorted, the regressions among them, and notes."""
-    table, formula, keys = meaning.table, meaning.resolution.formula, meaning.keys
-    outcome, terms = one_outcome(formula), [term for term in formula.terms if term.factors]
+    table = evidence.table
+    keys = evidence.keys
+    formula = evidence.resolution.formula
+    outcome = one_outcome(formula)
+    terms = [term for term in formula.terms if term.factors]
     if len(terms) == len(formula.terms) or not terms or outcome.key in {t.key for t in terms}:
         raise InputError("Synthesis needs an intercept and predictors other than the outcome.")
     predictors = _predictor_keys(terms, keys)
@@ -71,11 +76,15 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, li
     on_left = {name: j for j, key in enumerate(predictors, 1) for name in as_outcome(key)}
     position[outcome.key] = on_left[outcome.key] = 0
 
-    found, faults, unused, seen = [], [], [], set()
+    records = []
+    faults = []
+    unused = []
+    seen = set()
     for t in range(len(table)):
-        model, rows = meaning.regression(t).formula, np.arange(len(table.term))[table.rows_of(t)]
-        slopes = [row for row in rows if keys[meaning.key[row]]]
-        constant = [row for row in rows if not keys[meaning.key[row]]]
+        model = evidence.regression(t).formula
+        rows = np.arange(len(table.term))[table.rows_of(t)]
+        slopes = [row for row in rows if keys[evidence.key[row]]]
+        constant = [row for row in rows if not keys[evidence.key[row]]]
         where = table.where((slopes or constant)[0])
         if (
             len(slopes) != 1
@@ -88,13 +97,11 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, li
             )
             continue
         left = model.response[0].key if model.response else outcome.key
-        i, j = (
-            position.get(term_of(keys[meaning.key[slopes[0]]])),
-            on_left.get(find_term(left, on_left) or left),
-        )
+        i = position.get(term_of(keys[evidence.key[slopes[0]]]))
+        j = on_left.get(find_term(left, on_left) or left)
         if i is None or j is None or i == j:
             unused.append(table.formula[t] or table.labels[table.term[slopes[0]]])
-            names = [*left, *term_of(keys[meaning.key[slopes[0]]])]
+            names = [*left, *term_of(keys[evidence.key[slopes[0]]])]
             known = [key for term in (outcome, *terms) for key in term.key]
             faults += [
                 f"{where}: the formula has no {name!r}.{close}"
@@ -114,9 +121,10 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, li
         ]
         if table.nobs[t] <= 2:
             faults.append(f"{where}: n must be above 2.")
+        measure = table.measure[slopes[0]]
         counted_events = table.events[t] >= 0 and np.isnan(table.mse[t]) and not table.link[t]
         if (
-            table.measure[slopes[0]]
+            (measure and Measure(measure).is_ratio)
             or counted_events
             or table.link[t] not in (None, "identity")
             or table.offset[t]
@@ -127,18 +135,19 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, li
         intercept = [table.coef[a], se[1], table.cov[b, table.position[a]] / se.prod()]
         figures = [table.coef[b], se[0], *(intercept if constant else [np.nan] * 3)]
         figures += [table.nobs[t], table.mse[t], table.robust[b]]
-        found.append((table.name[t], i, j, where, *figures))
+        records.append((table.name[t], i, j, where, *figures))
     refuse(faults)
 
     notes = []
     if unused:
-        notes.append(
-            f"{counted(len(unused), 'regression')} of other variables not used: {listing(unused)}."
-        )
+        number = counted(len(unused), "regression")
+        statement = f"{number} of other variables not used: {listing(unused)}."
+        notes.append(Note(statement, code="regressions-unused"))
     if any(text is None for text in table.formula):
-        notes.append(f"A regression with no formula is taken to have the outcome {outcome.name!r}.")
-    found.sort(key=lambda row: row[:3])
-    cells = np.array(found, dtype=object).reshape(-1, 12).T
+        statement = f"A regression with no formula is taken to have the outcome {outcome.name!r}."
+        notes.append(Note(statement, code="outcome-assumed", in_methods=True))
+    records.sort(key=lambda row: row[:3])
+    cells = np.array(records, dtype=object).reshape(-1, 12).T
     i, j = cells[1:3].astype(np.intp)
     return (
         predictors,
@@ -149,14 +158,15 @@ def read_regressions(meaning: Meaning) -> tuple[list[Key], SimpleRegressions, li
 
 def _predictor_keys(terms: list[ModelTerm], keys: list[Key]) -> list[Key]:
     """Give each term the one coefficient that the table reports for it."""
-    found, faults = [], []
+    predictors = []
+    faults = []
     for term in terms:
-        own = sorted({key for key in keys if term_of(key) == term.key})
-        if len(own) > 1:
+        reported = sorted({key for key in keys if term_of(key) == term.key})
+        if len(reported) > 1:
             faults.append(
-                f"The term {term.name!r} is reported as {listing(map(spell, own))}, but Synthesis "
-                "takes one column for a term, coded alike in every study."
+                f"The term {term.name!r} is reported as {listing(map(spell, reported))}, but "
+                "Synthesis takes one column for a term, coded alike in every study."
             )
-        found.append(own[0] if own else tuple(sorted(map(Part, term.key))))
+        predictors.append(reported[0] if reported else tuple(sorted(map(Part, term.key))))
     refuse(faults)
-    return sorted(found)
+    return sorted(predictors)

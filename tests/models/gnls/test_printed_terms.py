@@ -154,7 +154,9 @@ def test_a_sex_is_not_ignored_where_the_reference_codes_it_in_numbers():
     coded = PEOPLE.assign(sex=1 * (PEOPLE.sex == "male"))
     with refused("'female'", "'sex'"):
         model(printed(["age"], ["female"]), reference=coded, missing_adjusters="ignore")
-    listed = model(WHOLE, printed(["age", "bmi"], ["black", "bmi"]), missing_adjusters=["black"])
+    with pytest.warns(ValueWarning, match="'black' is dropped.*can be read"):
+        table = printed(["age", "bmi"], ["black", "bmi"])
+        listed = model(WHOLE, table, missing_adjusters=["black"])
     assert "black" not in listed._problem.reported.labels[1]
 
 
@@ -175,7 +177,7 @@ def test_a_skipped_row_leaves_its_footnote_and_criteria_to_its_model():
         (["killip"], ["'killip[T.II]'"]),
         (["heart rate >100"], ["more than a name"]),
         (["race[T.african]", "race[T.asian]"], ["'african'", "'black'"]),
-        (["age x Killip II-III"], ["'age'"]),
+        (["age x Killip severity"], ["'killip'"]),
         (["pulses"], ["'pulse'"]),
         (["ever smoker"], ["'smoking'"]),
         (["high bmi"], ["'bmi'"]),

@@ -6,18 +6,20 @@ them side by side, so there ``sex[T.female]`` must stand with ``sex[T.male]``, i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sm_synth.design.matrix import Design
-from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.resolve import Evidence
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.terms.labels import Key, spell
+from sm_synth.terms.labels import factor_of
 from sm_synth.terms.levels import find_levels
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.recoding import recode
+from sm_synth.terms.resolver import Regression
+from sm_synth.terms.term import Key, Term, spell
 
 
 class CommonCoding(NamedTuple):
@@ -28,7 +30,7 @@ class CommonCoding(NamedTuple):
     names, keys : list
         The coefficients that are shown. Those of the full model come first.
     row : ndarray, (n,)
-        Which of them each row stands for.
+        Which of them each row stands for, or -1.
     weights : ndarray, (k, m, m)
         Takes a regression's reported coefficients to those.
     """
@@ -39,55 +41,94 @@ class CommonCoding(NamedTuple):
     weights: Array
 
 
+class Printed(NamedTuple):
+    """The `name` and the `column` on the reference rows of one of a study's coefficients."""
+
+    name: str
+    column: int
+
+
+class _Coefficients:
+    """The coefficients that are shown so far."""
+
+    def __init__(self, full: Design, columns: Index, binary: Collection[str]) -> None:
+        self.names = full.names
+        self.keys = full.keys
+        self._binary = binary
+        # Beside its key, what tells a coefficient from the others: its column, or its reference.
+        self._marks = [_mark(key, int(j)) for key, j in zip(self.keys, columns, strict=True)]
+
+    def position(self, key: Key, mark: object, name: str) -> int:
+        """Find a coefficient, and add it if it is new."""
+        alike = {other: j for j, other in enumerate(self.keys) if self._marks[j] == mark}
+        if (same := find_key(key, alike, self._binary)) is not None:
+            return alike[same]
+        self.names.append(f"{name}, as a study coded it" if name in self.names else name)
+        self.keys.append(key)
+        self._marks.append(mark)
+        return len(self.keys) - 1
+
+
 def shown_as_full_model(
-    meaning: Meaning, full: Design, columns: Index, printed: Sequence[Sequence[tuple[str, int]]]
+    evidence: Evidence, full: Design, columns: Index, printed: Sequence[Sequence[Printed | None]]
 ) -> CommonCoding:
     """Convert each regression to the full model's reference levels, as far as it can be.
 
-    `columns` are the full model's among those on the reference rows, and `printed` gives the
-    name and column there of each pattern's coefficients.
+    `columns` are the full model's among those on the reference rows. `printed` has each pattern's
+    rows, with None for one that is not used.
     """
-    table, resolution = meaning.table, meaning.resolution
-    references = {
-        key: find_levels([full.reference(key) or found.levels[0]], found.levels)[0]
-        or found.levels[0]
-        for key, found in resolution.categories.items()
-    }
-    names, keys = full.names, full.keys
-    # Beside its key, what tells a coefficient from the others: its column, or its reference.
-    marks: list[object] = [
-        _mark(key, int(column)) for key, column in zip(keys, columns, strict=True)
-    ]
-
-    def position(key: Key, mark: object, name: str) -> int:
-        alike = {own: j for j, own in enumerate(keys) if marks[j] == mark}
-        if (found := find_key(key, alike, resolution.binary)) is not None:
-            return alike[found]
-        names.append(f"{name}, as a study coded it" if name in names else name)
-        keys.append(key)
-        marks.append(mark)
-        return len(keys) - 1
-
-    m = table.cov.shape[1]
-    index, weights = [], np.tile(np.eye(m), (len(table), 1, 1))
-    for i, own in enumerate(resolution.regressions):
+    table = evidence.table
+    resolution = evidence.resolution
+    references = {}
+    for key, categories in resolution.categories.items():
+        first = categories.levels[0]
+        references[key] = find_levels([full.reference(key) or first], categories.levels)[0] or first
+    coefficients = _Coefficients(full, columns, resolution.binary)
+    weights = np.tile(np.eye(table.cov.shape[1]), (len(table), 1, 1))
+    index = []
+    for i, regression in enumerate(resolution.regressions):
         changes = resolution.changes(i, references)
-        recoded, matrix = recode(own.keys, changes, {term.key for term in own.formula.terms})
-        found = []
-        for j, (key, (name, column)) in enumerate(zip(recoded, printed[i], strict=True)):
-            mark = _mark(key, column)
-            if np.isnan(matrix[j]).any():  # it needs a coefficient that the study did not print
-                key, matrix[j] = own.keys[j], np.arange(len(matrix)) == j
-                if against := [changes[p.factor][0] for p in key if p.factor in changes]:
-                    mark, name = tuple(against), f"{name} vs {', '.join(against)}"
-            elif any(part.factor in changes for part in key):
-                name = spell(key)
-            found.append(position(key, mark, name))
-        index.append(found)
-        for member in meaning.patterns.members[i] if changes else ():
-            slot = meaning.patterns.slot[table.rows_of(member)]
+        positions, matrix = _converted(regression, printed[i], changes, coefficients)
+        index.append(positions)
+        for member in evidence.patterns.members[i] if changes else ():
+            slot = evidence.patterns.slot[table.rows_of(member)]
             weights[member, : len(slot), : len(slot)] = matrix[np.ix_(slot, slot)]
-    return CommonCoding(names, keys, meaning.patterns.by_row(index), weights)
+    row = evidence.patterns.by_row(index)
+    return CommonCoding(coefficients.names, coefficients.keys, row, weights)
+
+
+def _converted(
+    regression: Regression,
+    printed: Sequence[Printed | None],
+    changes: Mapping[str, tuple[str, str]],
+    coefficients: _Coefficients,
+) -> tuple[Index, Array]:
+    """Return the coefficient that each row stands for, and the weights that take the rows there."""
+    positions = np.full(len(printed), -1)
+    matrix = np.eye(len(printed))
+    ranged = {j for variable in regression.ranged for j in variable.rows}
+    used = {j: row for j, row in enumerate(printed) if row and j not in ranged}
+    reported = [regression.terms[j].key for j in used]
+    recoded, weights = recode(reported, changes, {term.key for term in regression.formula.terms})
+    for at, (j, (name, column)) in enumerate(used.items()):
+        key = recoded[at]
+        mark = _mark(key, column)
+        if np.isnan(weights[at]).any():  # it needs a coefficient that the study did not print
+            key = reported[at]
+            if against := [changes[part.factor][0] for part in key if part.factor in changes]:
+                mark = tuple(against)
+                name = f"{name} vs {', '.join(against)}"
+        else:
+            matrix[j, list(used)] = weights[at]
+            if any(part.factor in changes for part in key):
+                name = spell(key)
+        positions[j] = coefficients.position(key, mark, name)
+    for variable in regression.ranged:
+        against = f" vs {variable.reference}" if variable.reference else ""
+        for j, level in zip(variable.rows, variable.levels, strict=True):
+            term = Term.of([factor_of(variable.variable, level)])
+            positions[j] = coefficients.position(term.key, (against,), term.text + against)
+    return positions, matrix
 
 
 def _mark(key: Key, column: int) -> object:

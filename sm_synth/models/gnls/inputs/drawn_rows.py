@@ -31,7 +31,9 @@ def _described(moments: Moments) -> tuple[Array, Array, Mask]:
 
 def draw_rows(moments: Moments) -> pd.DataFrame:
     """Draw fixed quasi-random rows: normal, or cut to 0 and 1 where that fits the mean and SD."""
-    (mean, sd, binary), names, corr = _described(moments), moments._names, moments._corr
+    mean, sd, binary = _described(moments)
+    names = moments._names
+    corr = moments._corr
     if np.isnan(corr).any() or not positive_definite(corr):
         cause = "a correlation is missing." if np.isnan(corr).any() else why_impossible(corr, names)
         raise InputError(f"In reference: {cause}")
@@ -50,8 +52,8 @@ def draw_rows(moments: Moments) -> pd.DataFrame:
             if share < 1e-9:
                 possible &= (rows[:, a] != first) | (rows[:, b] != second)
     columns = {
-        name: own.astype(int) if flag else own
-        for name, own, flag in zip(names, rows[possible].T, binary, strict=True)
+        name: values.astype(int) if flag else values
+        for name, values, flag in zip(names, rows[possible].T, binary, strict=True)
     }
     frame = pd.DataFrame(columns)
     frame.attrs["notes"] = moments.notes
@@ -61,14 +63,14 @@ def draw_rows(moments: Moments) -> pd.DataFrame:
 def matching_weights(moments: Moments, rows: pd.DataFrame, used: Collection[str]) -> Array:
     """Tilt drawn rows until the variables that are `used` have the first and second moments."""
     mean, sd, binary = _described(moments)
-    own = np.flatnonzero([name in used for name in moments._names])
+    matched = np.flatnonzero([name in used for name in moments._names])
     z = ((rows.to_numpy(dtype=float) - mean) / sd).T
-    pairs = [(a, b) for a in own for b in own if a < b or (a == b and not binary[a])]
-    gaps = np.array([*z[own], *(z[a] * z[b] - moments._corr[a, b] for a, b in pairs)])
+    pairs = [(a, b) for a in matched for b in matched if a < b or (a == b and not binary[a])]
+    gaps = np.array([*z[matched], *(z[a] * z[b] - moments._corr[a, b] for a, b in pairs)])
     try:
         return len(rows) * tilt(gaps.reshape(-1, len(rows)), np.ones(len(rows)))
     except OutOfReachError as error:
-        named = dict.fromkeys(moments._names[j] for j in [*zip(own), *pairs][error.feature])
+        named = dict.fromkeys(moments._names[j] for j in [*zip(matched), *pairs][error.feature])
         raise InputError(
             f"No normal and binary variables have the moments that reference gives for "
             f"{listing(named)}. Check them, or pass individual rows."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from sm_synth.models.gnls.inputs.columns import Pool
 from sm_synth.models.gnls.inputs.criteria import Criteria, Described
 from sm_synth.models.gnls.inputs.reference import Reference
 from sm_synth.models.gnls.problem import PERCENTILES, Balance
-from sm_synth.notes import Caution, warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.tilting import (
     BELOW,
@@ -66,51 +66,56 @@ class Populations:
     of_study: Index
     sd: dict[tuple[int, int], float]
     balance: Balance
-    notes: list[str]
+    notes: list[Note]
 
 
 def populations_of(
-    studies: Sequence[str], criteria: Sequence[Criteria], reference: Reference, pool: Pool
+    by_study: Mapping[str, Criteria], reference: Reference, pool: Pool
 ) -> Populations:
     """Apply each study's criteria, and tilt the rows that meet them to its characteristics."""
+    studies = list(by_study)
+    criteria = list(by_study.values())
     weigher = _Weigher(reference, pool, criteria)
-    distinct, position = [Weighted(reference.weights, None, reference.people)], dict[str, int]()
-    of_study, faults, notes = np.zeros(len(studies), dtype=np.intp), [], list[str]()
-    for i, (name, own) in enumerate(zip(studies, criteria, strict=True)):
-        if own.code is None and not own.described:
+    distinct = [Weighted(reference.weights, None, reference.people)]
+    position: dict[str, int] = {}
+    of_study = np.zeros(len(studies), dtype=np.intp)
+    faults = []
+    doubts: list[Caution] = []
+    for i, (study, known) in enumerate(by_study.items()):
+        if known.code is None and not known.described:
             continue
-        key = repr((own.code, sorted(repr((d.code, d.row[4:])) for d in own.described)))
+        key = repr((known.code, sorted(repr((d.code, d.row[4:])) for d in known.described)))
         try:
             if key not in position:
-                distinct.append(weigher.weigh(name, own))
+                distinct.append(weigher.weigh(study, known))
                 position[key] = len(distinct) - 1
         except InputError as error:
             faults.append(str(error))
             continue
         of_study[i] = position[key]
-        notes += weigher.doubts(own)
+        doubts += weigher.doubts(study, known)
     refuse(faults)
-    notes = [warn(note) for note in notes]
+    notes: list[Note] = [warn(doubt) for doubt in doubts]
     balance = weigher.balance(criteria, distinct, of_study)
     if (few := (balance.own & (balance.effective < _FEW_ROWS))[:-1]).any():
-        notes.append(
-            Caution(
-                f"Under {_FEW_ROWS} effective reference rows stand for "
-                f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
-            )
+        statement = (
+            f"Under {_FEW_ROWS} effective reference rows stand for "
+            f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
         )
-    if bare := [
-        name for name, own in zip(studies, criteria, strict=True) if weigher.no_spread(own)
-    ]:
-        notes.append(
+        notes.append(Caution(statement, code="few-effective-rows"))
+    if bare := [study for study, known in by_study.items() if weigher.no_spread(known)]:
+        note = Note(
             f"Some means of {studies_named(bare)} come with no SD or quartiles, so the spread is "
-            "the reference's. Crude and categorical estimates depend on it, so give it if printed."
+            "the reference's.",
+            code="spread-assumed",
+            advice="Crude and categorical estimates depend on it, so give it if printed.",
         )
+        notes.append(note)
     sd = {
-        (i, weigher.column[own.code]): own.row.sd
-        for i, each in enumerate(criteria)
-        for own in each.described
-        if own.row.sd > 0
+        (i, weigher.column[line.code]): line.row.sd
+        for i, known in enumerate(criteria)
+        for line in known.described
+        if line.row.sd > 0
     }
     return Populations(distinct, of_study, sd, balance, notes)
 
@@ -119,13 +124,15 @@ class _Weigher:
     """The reference rows, with a column for each variable of the baseline tables."""
 
     def __init__(self, reference: Reference, pool: Pool, criteria: Sequence[Criteria]) -> None:
-        self.reference, self.column, faults = reference, dict[str, int](), []
-        for own in (own for each in criteria for own in each.described):
-            key = frozenset([(factor_key(own.code), None, 0)])  # as a design's column has
+        self.reference = reference
+        self.column: dict[str, int] = {}
+        faults = []
+        for line in (line for each in criteria for line in each.described):
+            key = frozenset([(factor_key(line.code), None, 0)])  # as a design's column has
             try:
-                self.column[own.code] = pool.column(key, own.name, partial(self._numbers, own))
+                self.column[line.code] = pool.column(key, line.name, partial(self._numbers, line))
             except InputError as error:
-                faults.append(f"{own.row.where}: {error}")
+                faults.append(f"{line.row.where}: {error}")
         refuse(faults)
         self.columns = pool.stacked()
         self.start = self.columns[0] if reference.weights is None else reference.weights
@@ -137,12 +144,12 @@ class _Weigher:
         mean = self.start @ x / len(x)
         return mean, np.sqrt(self.start @ (x - mean) ** 2 / len(x))
 
-    def _numbers(self, own: Described) -> Array:
-        values = np.asarray(self.reference.rows.each(own.code, own.name))
+    def _numbers(self, line: Described) -> Array:
+        values = np.asarray(self.reference.rows.each(line.code, line.name))
         if values.dtype.kind not in "bifu" or values.ndim > 1:
             raise InputError(
                 f"it does not hold numbers in reference. Give the percent of a level, as in "
-                f"'{own.name}[T.{values.flat[0]}]'."
+                f"'{line.name}[T.{values.flat[0]}]'."
             )
         return values.astype(float)
 
@@ -183,9 +190,11 @@ class _Weigher:
         rows = np.flatnonzero(self._eligible(study, criteria))
         start = self.start[rows]
         people = self._people(start, rows)
-        features = [f for own in criteria.described for f in self._moments(own, people)]
+        features = [f for line in criteria.described for f in self._moments(line, people)]
         weights, matched = self._tilt(features, rows, start)
-        if quantiles := [f for own in criteria.described for f in self._shares(own, rows, weights)]:
+        if quantiles := [
+            f for line in criteria.described for f in self._shares(line, rows, weights)
+        ]:
             weights, matched = self._tilt(features + quantiles, rows, weights)
         effective = self._people(weights, rows)
         if effective < max(_FEWEST_ROWS, 2 * len(features + quantiles)):
@@ -203,22 +212,23 @@ class _Weigher:
             whole, matched, start.sum() / len(whole) * self.reference.people if drawn else len(rows)
         )
 
-    def _moments(self, own: Described, people: float) -> Iterator[_Feature]:
-        column, mean = self.column[own.code], _mean(own.row)
+    def _moments(self, line: Described, people: float) -> Iterator[_Feature]:
+        column = self.column[line.code]
+        mean = _mean(line.row)
         if not math.isnan(mean):
-            figure = f"mean {mean:g}" if math.isnan(own.row.percent) else f"percent {100 * mean:g}"
-            yield _Feature(column, MEAN, 0.0, mean, own, figure)
-            if own.row.sd >= 0 and column not in self.binary:
-                variance = own.row.sd**2 * (1 - 1 / people)  # a printed SD divides by n - 1
-                yield _Feature(column, SQUARE, mean, variance, own, f"sd {own.row.sd:g}")
+            figure = f"mean {mean:g}" if math.isnan(line.row.percent) else f"percent {100 * mean:g}"
+            yield _Feature(column, MEAN, 0.0, mean, line, figure)
+            if line.row.sd >= 0 and column not in self.binary:
+                variance = line.row.sd**2 * (1 - 1 / people)  # a printed SD divides by n - 1
+                yield _Feature(column, SQUARE, mean, variance, line, f"sd {line.row.sd:g}")
 
-    def _shares(self, own: Described, rows: Index, weights: Array) -> list[_Feature]:
+    def _shares(self, line: Described, rows: Index, weights: Array) -> list[_Feature]:
         """Hold the share of rows below each quantile. Rows that tie with one lie on either side."""
-        found: dict[float, tuple[float, _Feature]] = {}
+        features: dict[float, tuple[float, _Feature]] = {}
         for name, share in _QUANTILES.items():
-            if math.isnan(value := getattr(own.row, name)):
+            if math.isnan(value := getattr(line.row, name)):
                 continue
-            x, slack = self.columns[self.column[own.code], rows], weights.max()
+            x, slack = self.columns[self.column[line.code], rows], weights.max()
             below, up_to = weights @ (x < value), weights @ (x <= value)
             half = (up_to - below) / 2 if up_to - below < 0.05 else 0.0
             if share > up_to + slack:
@@ -229,9 +239,13 @@ class _Weigher:
                 cut, target, moved = value, below, 0.0
             else:
                 continue
-            feature = _Feature(self.column[own.code], BELOW, cut, target, own, f"{name} {value:g}")
-            found[cut] = max(found.get(cut, (-1.0, feature)), (moved, feature), key=lambda p: p[0])
-        return [feature for _, feature in found.values()]
+            feature = _Feature(
+                self.column[line.code], BELOW, cut, target, line, f"{name} {value:g}"
+            )
+            features[cut] = max(
+                features.get(cut, (-1.0, feature)), (moved, feature), key=lambda p: p[0]
+            )
+        return [feature for _, feature in features.values()]
 
     def _tilt(
         self, wanted: list[_Feature], rows: Index, start: Array
@@ -252,9 +266,10 @@ class _Weigher:
             ) from None
         return weights, replace(features, target=features.target + gaps @ weights)
 
-    def _distance(self, own: Described) -> float:
-        (mean, sd), theirs = self.spread[self.column[own.code]], _mean(own.row)
-        theirs = own.row.median if math.isnan(theirs) else theirs
+    def _distance(self, line: Described) -> float:
+        mean, sd = self.spread[self.column[line.code]]
+        theirs = _mean(line.row)
+        theirs = line.row.median if math.isnan(theirs) else theirs
         return 0.0 if math.isnan(theirs) or not sd else abs(theirs - mean) / sd
 
     def no_spread(self, criteria: Criteria) -> bool:
@@ -266,25 +281,30 @@ class _Weigher:
             np.isnan([row.sd, row.q1, row.q3]).all() and not math.isnan(row.mean) for row in numbers
         )
 
-    def doubts(self, criteria: Criteria) -> Iterator[str]:
+    def doubts(self, study: str, criteria: Criteria) -> Iterator[Caution]:
         """Find a mean that suggests unstated criteria, and percents that look like proportions."""
-        rows = [own.row for own in criteria.described]
+        rows = [line.row for line in criteria.described]
         limited = criteria.code or any(
             not math.isnan(row.min) or not math.isnan(row.max) for row in rows
         )
-        numbers = [own for own in criteria.described if self.column[own.code] not in self.binary]
+        numbers = [line for line in criteria.described if self.column[line.code] not in self.binary]
         if (
             numbers
             and not limited
             and self._distance(far := max(numbers, key=self._distance)) > _FAR
         ):
-            yield (
-                f"{far.row.where}: it lies {self._distance(far):.1f} SD from the reference's mean. "
-                "Weights cannot imitate a cut-off, so give the study's eligibility, or min and max."
+            yield Caution(
+                f"{far.row.where}: it lies {self._distance(far):.1f} SD from the reference's mean.",
+                code="mean-far",
+                study=study,
+                term=far.name,
+                advice="Weights cannot imitate a cut-off, so give the study's eligibility, or min "
+                "and max.",
             )
-        for own in (own for own in criteria.described if 0 < own.row.percent < 1):
-            if self.spread[self.column[own.code]][0] > 0.1:
-                yield f"{own.row.where}: {own.row.percent:g} is a percent, not a proportion."
+        for row, code, name in criteria.described:
+            if 0 < row.percent < 1 and self.spread[self.column[code]][0] > 0.1:
+                statement = f"{row.where}: {row.percent:g} is a percent, not a proportion."
+                yield Caution(statement, code="percent-small", study=study, term=name)
 
     def balance(
         self, criteria: Sequence[Criteria], distinct: list[Weighted], of_study: Index
@@ -306,7 +326,7 @@ class _Weigher:
             if values.dtype.kind in "bifu":
                 shown.setdefault((factor_key(name), False), (name, values.astype(float)))
 
-        weights = [self.start if own.weights is None else own.weights for own in distinct]
+        weights = [self.start if each.weights is None else each.weights for each in distinct]
         means = np.array(
             [
                 [
@@ -321,21 +341,21 @@ class _Weigher:
             order = np.argsort(x)
             if np.count_nonzero(np.diff(x[order])) > 1:
                 spread[:, j] = [weighted_quantile(x, w, PERCENTILES / 100, order) for w in weights]
-        own = np.append(of_study, 0)
+        population = np.append(of_study, 0)
         return Balance(
             variables=[name for name, _ in shown.values()],
-            own=own > 0,
-            eligible=np.array([each.eligible for each in distinct], dtype=float)[own],
-            effective=np.array([*map(self._people, weights)])[own],
+            own=population > 0,
+            eligible=np.array([each.eligible for each in distinct], dtype=float)[population],
+            effective=np.array([*map(self._people, weights)])[population],
             before=means[0],
             sd=np.array([self._spread(x)[1] for _, x in shown.values()]),
             printed=np.array(
-                [[printed.get((i, key), np.nan) for key in shown] for i in range(len(own))]
+                [[printed.get((i, key), np.nan) for key in shown] for i in range(len(population))]
             ),
-            after=means[own],
+            after=means[population],
             spread_before=spread[0],
-            spread_after=spread[own],
-            weights=np.array([_relative(each.weights) for each in distinct])[own],
+            spread_after=spread[population],
+            weights=np.array([_relative(each.weights) for each in distinct])[population],
         )
 
 

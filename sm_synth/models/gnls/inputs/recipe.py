@@ -1,4 +1,4 @@
-"""A model's arguments, kept so that it can be made again on some of the reference's rows."""
+"""A model's inputs, kept so that it can be made again on some of the reference's rows."""
 
 from __future__ import annotations
 
@@ -15,12 +15,14 @@ from sm_synth.design.from_rows import variables_of
 from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.studies import Studies
+from sm_synth.models.gnls.inputs.bind import bind
+from sm_synth.models.gnls.inputs.drawn_rows import draw_rows
 from sm_synth.models.gnls.inputs.imputation import imputed
-from sm_synth.models.gnls.inputs.prepare import Inputs, prepare
 from sm_synth.models.gnls.inputs.reference import row_values, with_fillers
+from sm_synth.models.gnls.inputs.resolved import Inputs, Resolved, resolve_inputs
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Mask
-from sm_synth.readers.characteristics import read_characteristics
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.spelling import find
@@ -39,59 +41,67 @@ def quietly() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The arguments, with every file read. `frames` are the reference's, or none for `Moments`."""
+    """The resolved studies, and the rows to bind them to.
 
-    text: str | None
-    formula: Formula
-    studies: Studies
-    given: Inputs
+    Attributes
+    ----------
+    resolved : Resolved
+    frames : list of DataFrame
+        The reference, or its imputations. There are none for `moments`.
+    moments : Moments or None
+    by_row : dict
+        Those of ``weights``, ``exposure``, ``offset`` and ``status`` that were given.
+    impute : bool
+    """
+
+    resolved: Resolved
     frames: list[pd.DataFrame]
+    moments: Moments | None
+    by_row: dict[str, Any]
+    impute: bool
 
     @classmethod
     def of(cls, text: str | None, formula: Formula, studies: Studies, given: Inputs) -> Recipe:
-        """Read the files, and copy what the caller may change."""
-        source, missing = given.reference, choice("missing", given.missing, ("drop", "impute"))
+        """Read the files and resolve the studies, and copy what the caller may change."""
+        source: Any = given.reference
+        impute = choice("missing", given.missing, ("drop", "impute")) == "impute"
         several = isinstance(source, list | tuple)
-        if missing == "impute" and (several or isinstance(source, Moments)):
+        moments = source if isinstance(source, Moments) else None
+        if impute and (several or moments is not None):
             raise InputError("missing='impute' needs one frame of rows as the reference.")
-        sources: Any = source if several else [] if isinstance(source, Moments) else [source]
-        frames = [read_rows(own, "reference").copy(deep=_DEEP) for own in sources]
+        sources = source if several else [source] if moments is None else []
+        frames = [read_rows(rows, "reference").copy(deep=_DEEP) for rows in sources]
         if several:
             _check_alike(frames)
-        sheet = (
-            None if given.characteristics is None else read_characteristics(given.characteristics)
-        )
-        given = replace(
-            given, reference=None if frames else source, characteristics=sheet, missing=missing
-        )
-        by_row = {
-            name: row_values(name, value, frames[0], "reference").copy()
-            if frames and np.ndim(value)
-            else value
-            for name, value in given.by_row.items()
-        }
-        return cls(text, formula, studies, replace(given, by_row=by_row), frames)
+        by_row = {name: value for name, value in given.by_row.items() if value is not None}
+        for name, value in by_row.items():
+            if frames and np.ndim(value):
+                by_row[name] = row_values(name, value, frames[0], "reference").copy()
+        frame = frames[0] if moments is None else draw_rows(moments)
+        if impute:  # the rows with gaps will be used too
+            frame = with_fillers(frame, _covariates(frame, formula, by_row))[0]
+        resolved = resolve_inputs(text, formula, studies, given, frame)
+        return cls(resolved, frames, moments, by_row, impute)
 
     def on(self, rows: Mask) -> Recipe:
         """Return the recipe for some of the reference's rows."""
-        by_row = {name: v[rows] if np.ndim(v) else v for name, v in self.given.by_row.items()}
-        frames = [frame[rows] for frame in self.frames]
-        return replace(self, given=replace(self.given, by_row=by_row), frames=frames)
+        by_row = {name: v[rows] if np.ndim(v) else v for name, v in self.by_row.items()}
+        return replace(self, by_row=by_row, frames=[frame[rows] for frame in self.frames])
 
-    def _prepare(self, frame: pd.DataFrame | None, formula: Formula) -> tuple[Problem, Mask]:
-        given = self.given if frame is None else replace(self.given, reference=frame)
-        return prepare(self.text, formula, self.studies, given)
+    def _bind(self, frame: pd.DataFrame, formula: Formula | None = None) -> tuple[Problem, Mask]:
+        return bind(self.resolved, frame, self.by_row, formula, self.moments, self.impute)
 
     def problem(self) -> tuple[Problem, Mask]:
         """Make the problem, on every imputation of the reference, and mark the rows it uses."""
-        frames, notes = self._imputed() if self.given.missing == "impute" else (self.frames, [])
-        first, kept = self._prepare(frames[0] if frames else None, self.formula)
+        frames, notes = self._imputed() if self.impute else (self.frames, [])
+        first, kept = self._bind(frames[0] if self.moments is None else draw_rows(self.moments))
         # Centres and knots are learned once, or the coefficients would differ in meaning.
         codes = {source.name: source.code for source in first.design.sources}
-        frozen, others = self.formula.with_factors(lambda f: f._replace(code=codes[f.name])), []
+        frozen = self.resolved.formula.with_factors(lambda f: f._replace(code=codes[f.name]))
+        others = []
         for number, frame in enumerate(frames[1:], 2):
             with quietly():
-                other, rows = self._prepare(frame, frozen)
+                other, rows = self._bind(frame, frozen)
             for what, differs in (
                 ("the rows that are complete", (rows != kept).any()),
                 ("the formula's columns or levels", other.design.names != first.design.names),
@@ -102,26 +112,32 @@ class Recipe:
             others.append(other)
         return replace(first, other_imputations=others).noting(notes), kept
 
-    def _imputed(self) -> tuple[list[pd.DataFrame], list[str]]:
-        frame, header = self.frames[0], list(self.frames[0].columns)
-        never = variables_of(self.formula.outcome_only, header)
-        never += [value for value in self.given.by_row.values() if isinstance(value, str)]
-        filled, gaps = with_fillers(
-            frame, [n for n in header if isinstance(n, str) and not find(n, never)]
-        )
+    def _imputed(self) -> tuple[list[pd.DataFrame], list[Note]]:
+        frame = self.frames[0]
+        filled, gaps = with_fillers(frame, _covariates(frame, self.resolved.formula, self.by_row))
         with quietly():
-            pilot, kept = self._prepare(filled, self.formula)
+            pilot, kept = self._bind(filled)
             frames = imputed(frame, kept, pilot)
         if len(frames) == 1:
             return frames, []
         counts = {v.name: gaps[v.name][kept].sum() for v in pilot.variables or () if v.name in gaps}
         filling = ", ".join(f"{name!r} in {counted(n, 'row')}" for name, n in counts.items() if n)
-        outcome = " and the outcome" * (pilot.rows.outcome is not None)
-        return frames, [
+        outcome = "" if pilot.rows.outcome is None else " and the outcome"
+        note = Note(
             f"Missing values are imputed, for {filling}. They are assumed to be missing at random, "
             f"and are drawn by predictive mean matching on the models' variables{outcome}, as "
-            "linear terms."
-        ]
+            "linear terms.",
+            code="imputed",
+            in_methods=True,
+        )
+        return frames, [note]
+
+
+def _covariates(frame: pd.DataFrame, formula: Formula, by_row: dict[str, Any]) -> list[str]:
+    """List the columns that may be imputed."""
+    never = variables_of(formula.outcome_only, list(frame.columns))
+    never += [value for value in by_row.values() if isinstance(value, str)]
+    return [name for name in frame.columns if isinstance(name, str) and not find(name, never)]
 
 
 def _check_alike(frames: list[pd.DataFrame]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,15 +16,21 @@ from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.moments import Moments
-from sm_synth.models.gnls.inputs.drawn_rows import draw_rows, matching_weights
+from sm_synth.models.gnls.inputs.drawn_rows import matching_weights
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Mask, with_values
-from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.spelling import find, suggestion
 
 _MANY_DROPPED = 0.1
+_DRAWN = Note(
+    "The reference is rows drawn to match its Moments, as normal or binary variables. That is "
+    "exact for a linear model in linear terms. Otherwise the shapes are a guess, and the intervals "
+    "do not allow for skewed variables.",
+    code="rows-drawn",
+    in_methods=True,
+)
 #: What each argument with a value for every row must be.
 _RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "weights": ("finite and not negative", lambda v: (v >= 0) & (v < np.inf)),
@@ -56,7 +62,8 @@ def row_values(name: str, given: Any, frame: pd.DataFrame, what: str) -> Array:
         raise InputError(
             f"{name} has {counted(values.size, 'value')}, and {what} {counted(len(frame), 'row')}."
         )
-    values, (rule, holds) = np.broadcast_to(values, len(frame)), _RULES[name]
+    values = np.broadcast_to(values, len(frame))
+    rule, holds = _RULES[name]
     if (wrong := ~holds(values) & ~np.isnan(values)).any():
         raise InputError(
             f"In {what}, the {called} must be {rule}, but is {values[wrong][0]:g} in row "
@@ -86,13 +93,6 @@ def check_outcome(outcome: Array, link: str, name: str | None, what: str) -> Non
         )
 
 
-def reference_frame(reference: object) -> pd.DataFrame:
-    """Return the reference as rows, which are drawn if it is `Moments`."""
-    if isinstance(reference, Moments):
-        return draw_rows(reference)
-    return read_rows(reference, "reference")
-
-
 @dataclass(frozen=True)
 class Reference:
     """The ``n`` complete rows. Each array is (n,), or None if there is no such thing.
@@ -111,7 +111,9 @@ class Reference:
         Which rows of the frame these are.
     unknown : dict
         For a variable that only describes populations, the rows in which its value is a filler.
-    notes : list of str
+    weightless : int or None
+        How many rows of the frame have a weight of 0; None if there are no weights.
+    notes : list of Note
     """
 
     rows: Rows
@@ -123,7 +125,8 @@ class Reference:
     offset: Array | None
     unknown: dict[str, Mask]
     kept: Mask
-    notes: list[str]
+    weightless: int | None
+    notes: list[Note]
 
     @property
     def events(self) -> float:
@@ -133,7 +136,7 @@ class Reference:
 
 
 def complete_rows(
-    source: object,
+    moments: Moments | None,
     frame: pd.DataFrame,
     formula: Formula,
     variables: Sequence[str],
@@ -143,36 +146,23 @@ def complete_rows(
 ) -> Reference:
     """Keep the rows that have all of `variables`, the outcome, and the arguments in `by_row`.
 
-    A row that lacks one of `described` is kept, for the studies that do not need it.
+    A row that lacks one of `described` is kept, for the studies that do not need it. `moments`
+    are what the rows were drawn from, if they were.
     """
-    header, drawn = list(frame.columns), isinstance(source, Moments)
+    header = list(frame.columns)
     if len(formula.outcome_only.terms) > 1:
         raise InputError(f"GNLS has one outcome, not {formula.outcome!r}.")
-    if drawn and (
-        given := [n for n, v in by_row.items() if n != "status" and np.ndim(v) + isinstance(v, str)]
-    ):
-        raise InputError(f"{listing(given)} needs individual rows in reference, and not Moments.")
-    needed = variables_of(formula.outcome_only, header)
-    observed = bool(needed) and all(_has(frame, name) for name in needed)
+    outcomes = variables_of(formula.outcome_only, header)
+    observed = bool(outcomes) and all(_has(frame, name) for name in outcomes)
     # Moments determine the score of an outcome only if it is linear, or can be drawn as 0 and 1.
-    observed &= not drawn or link in ("identity", "logit")
-    values = {"offset": offset_of(by_row, frame, "reference")}
-    if "weights" in by_row:
-        values["weights"] = row_values("weights", by_row["weights"], frame, "reference")
-    status = by_row.get("status")
-    if (
-        status is not None
-        and not drawn
-        and (observed or not isinstance(status, str) or _has(frame, status))
-    ):
-        values["status"] = row_values("status", status, frame, "reference")
-
-    usable: Any = ~np.isnan(
-        [own for own in (np.zeros(len(frame)), *values.values()) if own is not None]
-    ).any(axis=0)
-    if (weights := values.get("weights")) is not None:
-        usable &= weights > 0
-    variables = [*variables, *needed * observed]
+    observed &= moments is None or link in ("identity", "logit")
+    values = _by_row(by_row, frame, moments is not None, observed)
+    usable: Any = ~np.isnan([np.zeros(len(frame)), *values.values()]).any(axis=0)
+    weightless = None
+    if "weights" in values:
+        usable &= values["weights"] > 0
+        weightless = int((values["weights"] == 0).sum())
+    variables = [*variables, *outcomes] if observed else [*variables]
     frame, unknown = with_fillers(frame, [name for name in described if not find(name, variables)])
     variables += described
     rows = Rows(
@@ -180,66 +170,99 @@ def complete_rows(
     )
     if not len(rows):
         raise no_rows(rows)
-    kept = {name: own[usable][rows.complete] for name, own in values.items() if own is not None}
-    notes = []
-    if dropped := len(frame) - len(rows):
-        why = "a missing value" if weights is None else "a missing value or a weight of 0"
-        notes.append(f"{counted(dropped, 'reference row')} with {why} dropped.")
-        weightless = 0 if weights is None else int((weights == 0).sum())
-        if (share := 1 - len(rows) / (len(frame) - weightless)) > _MANY_DROPPED:
-            notes[-1] += (
-                f" That is {share:.0%} of them, which loses precision and can bias the fit. "
-                "missing='impute' keeps the rows that lack only covariates."
-            )
-            notes[-1] = warn(notes[-1])
-    unknown = {name: mask[usable][rows.complete] for name, mask in unknown.items()}
-    notes += [
-        f"{name!r} is missing in {counted(mask.sum(), 'reference row')}. They count for every "
-        "study but those whose criteria or characteristics use it."
-        for name, mask in unknown.items()
-        if mask.any()
-    ]
-    if not observed:
-        what = f"no outcome {formula.outcome!r}" if needed else "no outcome in the formula"
-        notes.append(f"The reference has {what}, so it supplies the covariates alone.")
+    kept = with_values(usable, usable, rows.complete)
+    values = {name: column[kept] for name, column in values.items()}
+    unknown = {name: gaps[kept] for name, gaps in unknown.items()}
+    notes = list(_on_gaps(unknown))
     outcome = _outcome(formula, rows, link) if observed else None
-    if kind_of(link).censored and outcome is not None:
-        kept["status"] = _status(kept.get("status"), status, len(rows), notes)
-
-    weights, people, per_person = kept.get("weights"), len(rows), None
+    if outcome is None:
+        what = f"no outcome {formula.outcome!r}" if outcomes else "no outcome in the formula"
+        statement = f"The reference has {what}, so it supplies the covariates alone."
+        notes.append(Note(statement, code="covariates-only"))
+    elif kind_of(link).censored:
+        values["status"] = _status(values.get("status"), by_row.get("status"), len(rows), notes)
+    weights = values.get("weights")
     weights = weights / weights.mean() if weights is not None and np.ptp(weights) else None
-    if isinstance(source, Moments):
+    people = len(rows)
+    per_person = None
+    if moments is not None:
         weights = matching_weights(
-            source, frame, {find(name, header) or name for name in variables}
+            moments, frame, {find(name, header) or name for name in variables}
         )
-        people, per_person = round(source.nobs), len(rows) / (source.nobs * weights)
-        notes.append(
-            "The reference is rows drawn to match its Moments, as normal or binary variables. That "
-            "is exact for a linear model in linear terms. Otherwise the shapes are a guess, and "
-            "the intervals do not allow for skewed variables."
-        )
+        people = round(moments.nobs)
+        per_person = len(rows) / (moments.nobs * weights)
+        notes.append(_DRAWN)
     return Reference(
-        rows,
-        people,
-        weights,
-        per_person,
-        outcome,
-        kept.get("status"),
-        kept.get("offset"),
-        unknown,
-        with_values(usable, usable, rows.complete),
-        notes,
+        rows=rows,
+        people=people,
+        weights=weights,
+        per_person=per_person,
+        outcome=outcome,
+        status=values.get("status"),
+        offset=values.get("offset"),
+        unknown=unknown,
+        kept=kept,
+        weightless=weightless,
+        notes=notes,
     )
+
+
+def _by_row(
+    given: Mapping[str, Any], frame: pd.DataFrame, drawn: bool, observed: bool
+) -> dict[str, Array]:
+    """Return those of the ``offset``, the ``weights`` and the ``status`` that the rows have."""
+    varying = [n for n, v in given.items() if n != "status" and (np.ndim(v) or isinstance(v, str))]
+    if drawn and varying:
+        raise InputError(f"{listing(varying)} needs individual rows in reference, and not Moments.")
+    values = {}
+    if (offset := offset_of(given, frame, "reference")) is not None:
+        values["offset"] = offset
+    if "weights" in given:
+        values["weights"] = row_values("weights", given["weights"], frame, "reference")
+    status = None if drawn else given.get("status")
+    if status is not None and (observed or not isinstance(status, str) or _has(frame, status)):
+        values["status"] = row_values("status", status, frame, "reference")
+    return values
+
+
+def dropped_rows(reference: Reference, imputed: bool) -> Note | None:
+    """Say how many rows were dropped, and warn if they are many."""
+    kept = reference.kept
+    if kept.all():
+        return None
+    why = "a missing value" if reference.weightless is None else "a missing value or a weight of 0"
+    statement = f"{counted(int((~kept).sum()), 'reference row')} with {why} dropped."
+    share = 1 - kept.sum() / (len(kept) - (reference.weightless or 0))
+    if share <= _MANY_DROPPED:
+        return Note(statement, code="rows-dropped", in_methods=True)
+    advice = "missing='impute' keeps the rows that lack only covariates."
+    if imputed:
+        advice = "They lack the outcome, a weight, an offset or a status, and none is imputed."
+    statement += f" That is {share:.0%} of them, which loses precision and can bias the fit."
+    return warn(Caution(statement, code="rows-dropped", advice=advice, in_methods=True))
+
+
+def _on_gaps(unknown: Mapping[str, Mask]) -> Iterator[Note]:
+    for name, gaps in unknown.items():
+        if gaps.any():
+            yield Note(
+                f"{name!r} is missing in {counted(gaps.sum(), 'reference row')}. They count for "
+                "every study but those whose criteria or characteristics use it.",
+                code="criterion-missing",
+                term=name,
+            )
 
 
 def with_fillers(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Mask]]:
     """Fill some columns' gaps with their own values in turn, so that terms can be computed."""
-    unknown, header = {}, list(frame.columns)
+    unknown = {}
+    header = list(frame.columns)
     for column in dict.fromkeys(filter(None, (find(name, header) for name in names))):
         if header.count(column) == 1 and 0 < (gaps := frame[column].isna().to_numpy()).mean() < 1:
             rows = np.arange(len(frame))
             rows[gaps] = np.resize(rows[~gaps], gaps.sum())
-            frame, unknown[column] = frame.assign(**{column: frame[column].array.take(rows)}), gaps
+            frame = frame.assign(**{column: frame[column].array.take(rows)})
+            unknown[column] = gaps
     return frame, unknown
 
 
@@ -261,11 +284,10 @@ def _outcome(formula: Formula, rows: Rows, link: str) -> Array:
     return outcome
 
 
-def _status(values: Array | None, given: object, size: int, notes: list[str]) -> Array:
+def _status(values: Array | None, given: object, size: int, notes: list[Note]) -> Array:
     if values is None:
-        notes.append(
-            warn("With no status, every time in reference is taken to be that of an event.")
-        )
+        statement = "With no status, every time in reference is taken to be that of an event."
+        notes.append(warn(Caution(statement, code="no-status", in_methods=True)))
         return np.ones(size)
     if not values.any():
         called = f"status {given!r}" if isinstance(given, str) else "status"

@@ -10,26 +10,35 @@ from itertools import pairwise
 import numpy as np
 
 from sm_synth.errors import InputError, listing, place, refuse, studies_named
-from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.resolve import Evidence
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.inputs.columns import ModelColumns, Pool
 from sm_synth.models.gnls.inputs.populations import Populations
-from sm_synth.models.gnls.inputs.ranged_rows import Plain, Ranged
 from sm_synth.models.gnls.inputs.regressions import Methods
 from sm_synth.models.gnls.problem import COX, StudyModel
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, at_study, warn
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile
+from sm_synth.terms.pattern import Ranged
 
 _DEPENDENT = 1e-7
 # A common category that a study's own people lack is a slip in its criteria or in its terms.
 _RARE = 0.05
 # Pounds for kilograms pass this ratio of SDs, and mmol/L for mg/dL its square.
 _UNLIKE_SD = 2.0
+_EMPTY = Note(
+    "no row that stands for the study is in this category, so its estimate is skipped.",
+    code="empty-category",
+)
+_OMITTED_RANGES = Note(
+    "the ranges that it omits are taken as categories of its model.",
+    code="further-category",
+    in_methods=True,
+)
 
 
 @dataclass(frozen=True)
@@ -53,13 +62,11 @@ class StudyModels:
     model: Index
     column: Index
     unit: Array
-    notes: list[str]
+    notes: list[Note]
 
 
 def study_models(
-    table: Table,
-    plain: Plain,
-    meaning: Meaning,
+    evidence: Evidence,
     designs: ModelColumns,
     pool: Pool,
     people: Populations,
@@ -72,104 +79,153 @@ def study_models(
 
     `incomplete` marks the regressions that lost a term, and `unused` rows with no estimate.
     """
-    column, where = designs.column[plain.source], people.of_study[table.study]
-    columns = [designs.models[pattern].tolist() for pattern in meaning.patterns.pattern]
-    notes: list[str] = []
-    quantiles: dict[int, list[tuple[int, int]]] = {}
-    for i, ranged in plain.ranged.items():
-        for own in ranged:
-            source, weights = int(column[own.rows[0]]), people.distinct[where[i]].weights
-            cut = _categories(own, source, pool, weights)
-            column[own.rows] = [cut[j] for j in own.categories.reported]
-            if own.categories.quantiles:
-                quantiles.setdefault(i, []).append((source, len(own.categories.cuts) + 1))
-            if len(cut) > len(own.rows):
-                notes.append(
-                    f"{place(table.name[i], own.variable, None)}: the ranges that it omits are "
-                    "taken as categories of its model."
-                )
-            columns[i] = [*(j for j in columns[i] if j != source), *cut.values()]
+    table = evidence.table
+    notes: list[Note] = []
+    column = designs.column.copy()
+    columns = [designs.models[pattern].tolist() for pattern in evidence.patterns.pattern]
+    quantiles = _cut_ranges(evidence, column, columns, pool, people, notes)
     column[unused] = -1
-    # These intercepts follow from how the study sampled, or how long it followed people.
-    informative = np.array([DESIGNS[name].shows_baseline for name in methods.design])
-    column[(column == 0) & ~informative[table.owner]] = -1
-    if (spoilt := (column == 0) & incomplete[table.owner]).any():
-        column[spoilt] = -1
-        notes.append(
+    column[_idle_intercepts(table, column, methods, incomplete, notes)] = -1
+
+    where = people.of_study[table.study]
+    populations = _populations(people, where, columns, full, pool)
+    checker = _Checker(populations, pool.names)
+    constant = (0,) if kind_of(full.link).censored else ()
+    checker.estimable(None, 0, constant + full.columns, full.columns)
+    for row in sorted(_in_empty_categories(column, where[table.owner], populations)):
+        label = table.labels[table.term[row]]
+        notes.append(at_study(_EMPTY, table.name[table.owner[row]], label))
+        column[row] = -1
+    unit, estimated = _standard_deviations(evidence, column, people, populations, notes)
+
+    distinct = {full: 0}
+    model = np.zeros(len(table), dtype=np.intp)
+    for i, link in enumerate(methods.link):
+        rows = table.rows_of(i)
+        printed = tuple(column[rows].tolist())
+        kept = checker.estimable(table.name[i], where[i], tuple(columns[i]), printed)
+        study_model = StudyModel(
+            columns=tuple(j for j in kept if j or link != COX),
+            link=link,
+            population=int(where[i]),
+            design=methods.design[i],
+            events=float(methods.events[i]) if methods.events[i] > 0 else None,
+            offset=bool(methods.offset[i]),
+            per_sd=tuple(column[rows][estimated[rows]].tolist()),
+            quantiles=tuple(quantiles.get(i, ())),
+        )
+        model[i] = distinct.setdefault(study_model, len(distinct))
+    refuse(checker.faults)
+    for names, studies in checker.dropped.items():
+        statement = (
+            f"{listing(names)} does not vary among the people of {studies_named(studies)}, and "
+            "drops from the model there."
+        )
+        notes.append(Note(statement, code="constant-dropped"))
+    return StudyModels(populations, list(distinct), model, column, unit, notes)
+
+
+def _cut_ranges(
+    evidence: Evidence,
+    column: Index,
+    columns: list[list[int]],
+    pool: Pool,
+    people: Populations,
+    notes: list[Note],
+) -> dict[int, list[tuple[int, int]]]:
+    """Put its categories in place of each variable that was cut, in `column` and `columns`.
+
+    Returns, by regression, each column that was cut at quantiles, and into how many parts.
+    """
+    table = evidence.table
+    quantiles: dict[int, list[tuple[int, int]]] = {}
+    for i, variables in evidence.ranged.items():
+        weights = people.distinct[people.of_study[table.study[i]]].weights
+        for ranged in variables:
+            source = int(column[ranged.rows[0]])
+            cut = _categories(ranged, source, pool, weights)
+            column[ranged.rows] = [cut[j] for j in ranged.division.reported]
+            columns[i] = [*(j for j in columns[i] if j != source), *cut.values()]
+            if ranged.division.quantiles:
+                quantiles.setdefault(i, []).append((source, len(ranged.division.cuts) + 1))
+            if len(cut) > len(ranged.rows):
+                notes.append(at_study(_OMITTED_RANGES, table.name[i], ranged.variable))
+    return quantiles
+
+
+def _idle_intercepts(
+    table: Table, column: Index, methods: Methods, incomplete: Mask, notes: list[Note]
+) -> Mask:
+    """Mark the intercepts that say nothing of the full model's."""
+    # These follow from how the study sampled, or how long it followed people.
+    informative = np.array([DESIGNS[name].shows_baseline for name in methods.design])[table.owner]
+    spoilt = (column == 0) & informative & incomplete[table.owner]
+    if spoilt.any():
+        statement = (
             f"The printed intercept of {who(table, np.bincount(table.owner, spoilt) > 0)} is not "
             "used, since it is for people with 0 in the terms that the reference lacks."
         )
+        notes.append(Note(statement, code="intercept-unused"))
+    return spoilt | ((column == 0) & ~informative)
 
+
+def _populations(
+    people: Populations, where: Index, columns: list[list[int]], full: StudyModel, pool: Pool
+) -> list[Population]:
+    """Give each population the columns that its studies, or the full model, use."""
     used = [{0, *full.columns} for _ in people.distinct]
-    for own_columns, j in zip(columns, where, strict=True):
-        used[j].update(own_columns)
+    for of_regression, j in zip(columns, where, strict=True):
+        used[j].update(of_regression)
     stacked = pool.stacked()
-    populations = [
-        Population(stacked, np.array(sorted(own)), weighted.weights, weighted.features)
-        for own, weighted in zip(used, people.distinct, strict=True)
+    return [
+        Population(stacked, np.array(sorted(needed)), weighted.weights, weighted.features)
+        for needed, weighted in zip(used, people.distinct, strict=True)
     ]
-    checker = _Checker(populations, pool.names)
-    checker.estimable(None, 0, (0,) * kind_of(full.link).censored + full.columns, full.columns)
 
-    for empty in sorted(_in_empty_categories(column, where[table.owner], populations)):
-        notes.append(
-            f"{place(table.name[table.owner[empty]], table.labels[table.term[empty]], None)}: "
-            "no row that stands for the study is in this category, so its estimate is skipped."
-        )
-        column[empty] = -1
 
-    unit, estimated = np.ones(len(column)), np.zeros(len(column), dtype=bool)
-    for row in np.flatnonzero(plain.per_sd & (column >= 0)):
-        i = table.owner[row]
-        printed = people.sd.get((table.study[i], column[row]))
-        ours = populations[where[i]].spread(column[row])[1]
+def _standard_deviations(
+    evidence: Evidence,
+    column: Index,
+    people: Populations,
+    populations: list[Population],
+    notes: list[Note],
+) -> tuple[Array, Mask]:
+    """Return what each estimate is per, and mark those whose SD comes from the reference."""
+    table = evidence.table
+    unit = np.ones(len(column))
+    estimated = np.zeros(len(column), dtype=bool)
+    for row in np.flatnonzero(evidence.per_sd & (column >= 0)):
+        study = table.study[table.owner[row]]
+        printed = people.sd.get((study, column[row]))
+        ours = populations[people.of_study[study]].spread(column[row])[1]
         unit[row] = printed or ours or 1.0
+        estimated[row] = printed is None
         if printed and ours and not 1 / _UNLIKE_SD < printed / ours < _UNLIKE_SD:
-            cause = (
+            doubt = Caution(
                 f"{table.where(row)}: its SD in characteristics is {printed:g}, and {ours:.3g} in "
-                "reference. If the units differ, convert the SD to the reference's; if the study's "
-                "people do, give their mean too."
+                "reference.",
+                code="sd-unlike",
+                study=table.name[table.owner[row]],
+                term=table.labels[table.term[row]],
+                advice="If the units differ, convert the SD to the reference's; if the study's "
+                "people do, give their mean too.",
             )
             if not 1 / _UNLIKE_SD**2 < printed / ours < _UNLIKE_SD**2:
-                raise InputError(cause)
-            notes.append(warn(cause))
-        estimated[row] = printed is None
+                raise InputError(str(doubt))
+            notes.append(warn(doubt))
     refuse(
         f"{table.where(row)}: an intercept has no SD."
-        for row in np.flatnonzero(plain.per_sd & (column == 0))
+        for row in np.flatnonzero(evidence.per_sd & (column == 0))
     )
-    for marked, where_from in (
-        (plain.per_sd & ~estimated, "its characteristics"),
+    for marked, source in (
+        (evidence.per_sd & ~estimated, "its characteristics"),
         (estimated, "the reference rows that stand for it"),
     ):
         if marked.any():
             named = who(table, np.bincount(table.owner, marked) > 0)
-            notes.append(f"An estimate per SD is converted by the SD in {where_from}: {named}.")
-
-    distinct, model = {full: 0}, np.zeros(len(table), dtype=np.intp)
-    for i, link in enumerate(methods.link):
-        rows = table.rows_of(i)
-        kept = checker.estimable(
-            table.name[i], where[i], tuple(columns[i]), tuple(column[rows].tolist())
-        )
-        own_model = StudyModel(
-            tuple(j for j in kept if j or link != COX),
-            link,
-            int(where[i]),
-            methods.design[i],
-            float(methods.events[i]) if methods.events[i] > 0 else None,
-            bool(methods.offset[i]),
-            tuple(column[rows][estimated[rows]].tolist()),
-            tuple(quantiles.get(i, ())),
-        )
-        model[i] = distinct.setdefault(own_model, len(distinct))
-    refuse(checker.faults)
-    notes += [
-        f"{listing(names)} does not vary among the people of {studies_named(studies)}, and drops "
-        "from the model there."
-        for names, studies in checker.dropped.items()
-    ]
-    return StudyModels(populations, list(distinct), model, column, unit, notes)
+            statement = f"An estimate per SD is converted by the SD in {source}: {named}."
+            notes.append(Note(statement, code="sd-converted"))
+    return unit, estimated
 
 
 def _in_empty_categories(
@@ -183,27 +239,30 @@ def _in_empty_categories(
                 yield from np.flatnonzero((column == j) & (where == population)).tolist()
 
 
-def _categories(own: Ranged, source: int, pool: Pool, weights: Array | None) -> dict[int, int]:
+def _categories(ranged: Ranged, source: int, pool: Pool, weights: Array | None) -> dict[int, int]:
     """Return each category's column, but for the reference and any empty unprinted one."""
-    x, cuts, found = pool.values[source], np.array(own.categories.cuts), {}
+    x = pool.values[source]
+    cuts = np.array(ranged.division.cuts)
+    columns = {}
     weights = pool.values[0] if weights is None else weights
-    if own.categories.quantiles:
+    if ranged.division.quantiles:
         cuts = np.nextafter(weighted_quantile(x, weights, cuts), np.inf)
-    names = dict(zip(own.categories.reported, own.levels, strict=True))
+    names = dict(zip(ranged.division.reported, ranged.levels, strict=True))
     for j, (low, high) in enumerate(pairwise([-np.inf, *cuts, np.inf])):
         within = (x >= low) & (x < high)
-        if j != own.categories.reference and (j in names or weights @ within):
-            name = f"{own.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]"
-            found[j] = pool.column((source, low, high), name, partial(within.astype, float))
-    return found
+        if j != ranged.division.reference and (j in names or weights @ within):
+            name = f"{ranged.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]"
+            columns[j] = pool.column((source, low, high), name, partial(within.astype, float))
+    return columns
 
 
 class _Checker:
     """Finds the columns that are constant in a population, or combinations of others."""
 
     def __init__(self, populations: list[Population], names: list[str]) -> None:
-        self._populations, self._names = populations, names
-        self._found: dict[object, list[int]] = {}
+        self._populations = populations
+        self._names = names
+        self._redundant: dict[object, list[int]] = {}
         self.faults: list[str] = []
         self.dropped: dict[tuple[str, ...], dict[str, None]] = {}
 
@@ -211,11 +270,11 @@ class _Checker:
         self, study: str | None, population: int, columns: tuple[int, ...], printed: tuple[int, ...]
     ) -> tuple[int, ...]:
         """Drop such a column if the study did not print it. None is the full model's `study`."""
-        if (key := (population, columns, printed)) not in self._found:
+        if (key := (population, columns, printed)) not in self._redundant:
             order = sorted(columns, key=lambda j: (j != 0, j not in printed))
             reduced = self._populations[population].triangle[:, order]
-            self._found[key] = [order[j] for j in dependent_columns(reduced, _DEPENDENT)]
-        if not (redundant := self._found[key]):
+            self._redundant[key] = [order[j] for j in dependent_columns(reduced, _DEPENDENT)]
+        if not (redundant := self._redundant[key]):
             return columns
         if wrong := [j for j in redundant if j in printed]:
             among = "the reference rows that are eligible" if population else "reference"
@@ -230,30 +289,31 @@ class _Checker:
 
 def beyond_closed_form(table: Table, models: StudyModels, names: list[str]) -> Iterator[str]:
     """Find the regressions that ``projection='probit'`` does not apply to."""
-    full, advice = (
-        models.distinct[0],
-        "so projection='probit' does not apply. Use projection='exact'",
-    )
+    full = models.distinct[0]
+    advice = "so projection='probit' does not apply. Use projection='exact'"
     if full.link not in ("logit", "probit"):
         yield "projection='probit' is a closed form for the Binomial family only."
         return
     for index, model in enumerate(models.distinct):
-        population, fault = models.populations[model.population], None
-
-        def outside(columns: Index, span: Index, own: Population = population) -> list[int]:
-            rank = len(dependent_columns(own.triangle[:, span], _DEPENDENT))
-            return [
-                j
-                for j in columns
-                if len(dependent_columns(own.triangle[:, [*span, j]], _DEPENDENT)) == rank
-            ]
-
-        omitted = outside(full.index, model.index)
+        population = models.populations[model.population]
+        omitted = _outside(full.index, model.index, population)
+        fault = None
         if replace(model, columns=full.columns, population=0, per_sd=()) != full:
             fault = "its link or its design is not the full model's"
-        elif foreign := outside(model.index, full.index):
+        elif foreign := _outside(model.index, full.index, population):
             fault = f"{listing(names[j] for j in foreign)} is not in the full model"
         elif discrete := [j for j in omitted if len(np.unique(population.columns[j])) <= 2]:
             fault = f"it omits {listing(names[j] for j in discrete)}, which is not continuous"
         for name in table.name[models.model == index] if fault else ():
             yield f"{place(name, None, None)}: {fault}, {advice}."
+
+
+def _outside(columns: Index, span: Index, population: Population) -> list[int]:
+    """List the `columns` that are no combination of those in `span`."""
+    triangle = population.triangle
+    dependent = len(dependent_columns(triangle[:, span], _DEPENDENT))
+    return [
+        j
+        for j in columns
+        if len(dependent_columns(triangle[:, [*span, j]], _DEPENDENT)) == dependent
+    ]

@@ -7,9 +7,10 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sm_synth.errors import listing
+from sm_synth.notes import Note
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import ModelFactor
-from sm_synth.terms.labels import Part, factor_key
+from sm_synth.terms.labels import factor_key
 from sm_synth.terms.levels import (
     binary_levels,
     exhaustive,
@@ -21,6 +22,7 @@ from sm_synth.terms.levels import (
 )
 from sm_synth.terms.references import Categories, misspelt, settle, written_reference
 from sm_synth.terms.spelling import find, fold, unify
+from sm_synth.terms.term import Part
 
 
 class Use(NamedTuple):
@@ -56,7 +58,7 @@ class LevelledVariable:
         Whether it is known to be 0 or 1.
     faults : list of (int, str)
         By regression.
-    notes : list of str
+    notes : list of Note
     """
 
     def __init__(
@@ -66,18 +68,21 @@ class LevelledVariable:
         written: dict[int, ModelFactor],
         observed: list[str],
     ) -> None:
-        self.factor, self.uses, self.written = factor, uses, written
-        self.listed, self.observed = factor.listed or observed, observed
+        self.factor = factor
+        self.uses = uses
+        self.written = written
+        self.listed = factor.listed or observed
+        self.observed = observed
         self.faults: list[tuple[int, str]] = []
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._unify_levels()
 
     def _reported(self, *kinds: str) -> dict[int, set[str]]:
-        found: dict[int, set[str]] = {}
+        levels: dict[int, set[str]] = {}
         for use in self.uses:
             if use.part.kind in kinds:
-                found.setdefault(use.regression, set()).add(use.part.level)
-        return found
+                levels.setdefault(use.regression, set()).add(use.part.level)
+        return levels
 
     def _unify_levels(self) -> None:
         # Two spellings are two levels where a regression would otherwise repeat a coefficient.
@@ -86,7 +91,7 @@ class LevelledVariable:
             if use.part.categorical:
                 alike.setdefault((use.regression, use.beside), set()).add(use.part.level)
         groups: list[Collection[str]] = [*alike.values()]
-        groups += [own.listed for own in self.written.values()]
+        groups += [factor.listed for factor in self.written.values()]
         named = [[use.reference] for use in self.uses if use.reference]
         every = {
             level for group in (*groups, *named, self.listed, self.observed) for level in group
@@ -96,13 +101,16 @@ class LevelledVariable:
         table = unify([*groups, self.listed, self.observed, *named], same=self._same)
         printed = {fold(level) for group in groups for level in group}
         first = unify(
-            [*groups, *(own for own in named if fold(own[0]) in printed)], same=self._same
+            [*groups, *(group for group in named if fold(group[0]) in printed)], same=self._same
         )
-        chosen = {table[level]: own for level, own in first.items() if table[level] == table[own]}
-        self._spelled = {level: chosen.get(own, own) for level, own in table.items()}
-        self.listed, self.observed = (
-            [*map(self._spell, own)] for own in (self.listed, self.observed)
-        )
+        chosen = {
+            table[level]: spelling
+            for level, spelling in first.items()
+            if table[level] == table[spelling]
+        }
+        self._spelled = {level: chosen.get(spelling, spelling) for level, spelling in table.items()}
+        self.listed = [*map(self._spell, self.listed)]
+        self.observed = [*map(self._spell, self.observed)]
         self.uses = [
             use._replace(
                 part=use.part._replace(level=use.part.level and self._spell(use.part.level)),
@@ -113,7 +121,8 @@ class LevelledVariable:
         compared = isinstance(syntax.parse(self.factor.key), ast.Compare)
         self.binary = compared or zero_and_one(every)
         if len({level_key(level) for level in every}) > len(set(map(self._same, every))):
-            self.notes.append(f"In {self.factor.name!r}, yes is taken to be 1 and no to be 0.")
+            statement = f"In {self.factor.name!r}, yes is taken to be 1 and no to be 0."
+            self.notes.append(Note(statement, code="yes-is-one", term=self.factor.name))
 
     def _spell(self, level: str) -> str:
         return (
@@ -124,7 +133,7 @@ class LevelledVariable:
 
     def _named(self) -> list[str]:
         """List the levels that anything names, in order."""
-        levels = {own for use in self.uses for own in (use.part.level, use.reference) if own}
+        levels = {level for use in self.uses for level in (use.part.level, use.reference) if level}
         return list(dict.fromkeys([*self.listed, *sorted(levels, key=level_order)]))
 
     def _pair(self) -> list[str]:
@@ -150,7 +159,8 @@ class LevelledVariable:
                 )
                 self.faults.append((use.regression, cause))
 
-        pair, coded = self._pair(), self._reported("contrast")
+        pair = self._pair()
+        coded = self._reported("contrast")
         # Against 0 throughout, or against a level that no data have, the plain term will do.
         plainly = len(references) < 2 and not references & set(pair[self.binary :])
         if plainly and not coded and self.factor.coding is None:
@@ -159,10 +169,14 @@ class LevelledVariable:
                 and not all(use.reference for use in plain)
                 and usual_level(self.factor.key, min(references))
             ):
-                self.notes.append(
+                note = Note(
                     f"Where no reference level is given, {self.factor.name!r} is assumed to be "
-                    f"compared with {min(references)!r}."
+                    f"compared with {min(references)!r}.",
+                    code="reference-level-assumed",
+                    term=self.factor.name,
+                    in_methods=True,
                 )
+                self.notes.append(note)
             return
         for n, use in enumerate(self.uses):
             reference = use.reference or (pair[0] if self.binary else None)
@@ -186,7 +200,8 @@ class LevelledVariable:
         `weights` count the studies behind each regression, and `others` are all the variables.
         """
         self._give_levels(others)
-        reported, named = self._reported("contrast"), self._named()
+        reported = self._reported("contrast")
+        named = self._named()
         claims: dict[int, set[str]] = {}
         factors = set(self.written.items())
         for use in self.uses:
@@ -196,8 +211,8 @@ class LevelledVariable:
         for i, factor in factors:
             levels = reported.get(i, set())
             known = sorted(levels | claims[i], key=level_order) if claims.get(i) else named
-            if (found := written_reference(factor, levels, known)) is not None:
-                claims.setdefault(i, set()).add(self._spell(found))
+            if (written := written_reference(factor, levels, known)) is not None:
+                claims.setdefault(i, set()).add(self._spell(written))
 
         stated = {}
         for i, names in sorted(claims.items()):
@@ -220,7 +235,7 @@ class LevelledVariable:
             dict.fromkeys([*self.listed, *sorted({*named, *stated.values()}, key=level_order)])
         )
         wanted = written_reference(self.factor, estimated - set(stated.values()), known)
-        found_all = settle(
+        categories = settle(
             reported,
             stated,
             weights,
@@ -229,5 +244,5 @@ class LevelledVariable:
             others=set().union(*self._reported("level").values()),
             wanted=wanted and self._spell(wanted),
         )
-        self.faults += misspelt(self.factor.key, found_all)
-        return found_all
+        self.faults += misspelt(self.factor.key, categories)
+        return categories
