@@ -139,17 +139,11 @@ def _units(table: Table, i: int, model: _Model, slot: Index) -> str:
             level = ":".join(part.level for part in term.parts)
             levels.setdefault((name, reference), []).append(level or name)
         elif all(f.is_number and not syntax.compares(f.code) for f in term.factors):
+            size = "unit" if term.amount == 1 else f"{term.amount:.4g} units"
             typed = table.amount[row] and table.amount[row].removeprefix("per ")
-            amounts.append(f"{name} per {typed or ('SD' if per_sd else _amount(term))}")
+            amounts.append(f"{name} per {typed or ('SD' if per_sd else size)}")
     compared = [f"{name} {', '.join(some)} against {base}" for (name, base), some in levels.items()]
     return "; ".join([*amounts, *compared])
-
-
-def _amount(term: Term) -> str:
-    unit = " ".join(word for factor in term.factors for word in factor.unit)
-    if term.amount == 1:
-        return unit or "unit"
-    return f"{term.amount:.4g} {unit or 'units'}"
 
 
 def _conversions(texts: Objects) -> str:

@@ -205,8 +205,16 @@ class Grammar:
         variable, *others = self._phrase(factor.code).factors
         if others or variable.part.level:
             variable = self._name(factor.code).factors[0]
+        variable = self.in_own_units(variable)
         part = factor.part._replace(factor=variable.part.factor, level=level)
-        return replace(variable, part=part, group=None, amount=1.0)
+        return replace(variable, part=part, group=None)
+
+    def in_own_units(self, factor: Factor) -> Factor:
+        """Write a factor's amount into its code, for a cut-off or a logarithm of that amount."""
+        if factor.amount == 1:
+            return factor
+        scaled = factor_of(self._as_variable(_only(factor)))
+        return replace(factor, code=scaled.code, part=scaled.part, amount=1.0)
 
     def _defined_level(self, text: str) -> Factor | None:
         """Return what the glossary makes of a level. One with no code names no variable."""
@@ -395,8 +403,9 @@ class Grammar:
         bracketed = _BRACKETED.fullmatch(people)
         for subject, interval in cut_offs(" ".join(bracketed.groups()) if bracketed else people):
             inner = self._number(subject)
-            if inner is None or inner.amount != 1 or syntax.is_expression(text):
+            if inner is None or syntax.is_expression(text):
                 continue
+            inner = self.in_own_units(inner)
             variable = self.variables.column(inner.code) or inner.code
             if not inner.unread and not self.variables.scale(variable).numeric:
                 continue
@@ -420,9 +429,11 @@ class Grammar:
     def _function(self, template: str, inner: str, text: str, power: float) -> Reading | None:
         """Apply a function, under which an amount of its argument is raised to `power`."""
         factor = self._number(inner)
-        if factor is None or factor.amount < 0 or (factor.amount != 1 and not power):
+        if factor is None:
             return None
-        argument = self.variables.code(factor.code)
+        if not power or factor.amount < 0:
+            factor = self.in_own_units(factor)
+        argument = self.variables.code(self.variables.column_keyed(factor.code) or factor.code)
         if not argument.isidentifier() and not syntax.called(syntax.parse(argument)):
             argument = f"({argument})"
         code = factor_of(template.format(argument))
@@ -455,7 +466,7 @@ class Grammar:
             if factor.part.categorical:
                 code = f"I({self.groups.code((Subset(code, (factor.part.level,)),))})"
             if factor.amount != 1:
-                code = f"I({self.variables.code(code)} / {factor.amount!r})"
+                code = f"I({self.variables.code(code)} / {factor.amount:.15g})"
             codes.append(code)
         if len(codes) == 1:
             return codes[0]
@@ -479,7 +490,18 @@ class Grammar:
         term, reference = self.read(parse_label(text))
         if not term.factors:
             raise InputError("write Intercept under term instead.")
-        return term.factors, reference
+        return tuple(map(self._alone, term.factors)), reference
+
+    def _alone(self, factor: Factor) -> Factor:
+        """Take a phrase that means ``pain[T.typical]`` for the people who have that level."""
+        column = self.variables.column(factor.code)
+        if not factor.part.categorical or column is None or self.variables.rows is None:
+            return factor
+        subset = self.groups.subset(column, factor.part.level)
+        if subset is None or not (subset.levels or subset.interval):
+            levels = listing(self.variables.scale(column).levels or ["numbers"], 12)
+            raise InputError(f"{column!r} has no level {factor.part.level!r}, only {levels}.")
+        return self._indicator((subset,), factor.code + factor.part.suffix)
 
     def _formula(self, text: str) -> Reading | None:
         """Read a comparison or arithmetic. A plain product is left to be read as a term."""
@@ -494,6 +516,8 @@ class Grammar:
         factors = [syntax.parse(piece) for piece in text.split("*")]
         if all(isinstance(factor, ast.Name | ast.Call) for factor in factors):
             return None
+        if (multiple := syntax.as_multiple(text)) and (inner := self._number(multiple[0])):
+            return _only(replace(inner, amount=inner.amount / multiple[1]))
         reading = self._expression(dialects.respell(f"I({text})"))
         hyphenated = reading and reading.unread and re.fullmatch(r"[\w-]+", text)
         return None if hyphenated else reading

@@ -138,7 +138,8 @@ class Groups:
         words = _words(interval.unit)
         if is_unit(unit) or (len(words) == 1 and _holds(_words(variable), words[0])):
             return True
-        return False if self.held(interval.unit) else None
+        about_people = any(word.endswith(("ed", "tics", "kers")) for word in words)
+        return False if about_people or self.held(interval.unit) else None
 
     def doubt_of_unit(self, variable: str, interval: Interval) -> Note | None:
         """Refuse words after a range that are no unit, and doubt any that may not be."""
@@ -335,6 +336,21 @@ class Groups:
             for level in map(_words, self._scale(column).levels or ()):
                 telling = len("".join(level)) > 3 and level[0].isalpha() and level[0] not in _VAGUE
                 if telling and set(level) <= set(words):
+                    return column
+        return None
+
+    def alluded(self, phrase: str) -> str | None:
+        """Return a column that has a phrase's initials, or one of its words or abbreviations."""
+        words = _words(phrase)
+        initials = "".join(word[0] for word in words)
+        abbreviations = [word.lower() for word in re.findall(r"\b[A-Z]{2,}\b", phrase)]
+        for column in self.variables.columns:
+            for name in _telling_words(column):
+                shared = len(name) > 3 and any(_one_stem(name, word) for word in words)
+                short = 1 < len(name) < 6 and (
+                    name in initials or any(a in name for a in abbreviations)
+                )
+                if shared or short:
                     return column
         return None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from sm_synth.errors import InputError
+from sm_synth.errors import InputError, listing
 from sm_synth.notes import Caution, Note, Routine
 from sm_synth.terms import synonyms
 from sm_synth.terms.formula import Formula
@@ -17,7 +17,7 @@ from sm_synth.terms.products import Products
 from sm_synth.terms.ranged import settle_ranges
 from sm_synth.terms.spelling import fold
 from sm_synth.terms.term import Factor, Term, term_of
-from sm_synth.text.amounts import without_per_sd
+from sm_synth.text.amounts import is_usual, without_per_sd
 
 
 def interpret(
@@ -51,9 +51,12 @@ def interpret(
         synonyms.to_formulas_bases(readings, formula)
     else:
         synonyms.join_spellings(readings, formula, remarks)
+        synonyms.join_references(readings)
         remarks.doubts += synonyms.unlike_comparisons(readings)
     for reading in readings:
         _account(reading, varied, remarks)
+    if projected:
+        _on_units(readings, remarks)
     return readings, remarks
 
 
@@ -176,6 +179,26 @@ def _account(reading: Interpretation, varied: set[str], remarks: Remarks) -> Non
                 )
             )
         remarks.notes += [(key, note) for note in notes for key in keys]
+
+
+def _on_units(readings: Sequence[Interpretation], remarks: Remarks) -> None:
+    """Say that a unit in a label is taken to be the reference's. An age seldom is in months."""
+    worded: dict[str, None] = {}
+    for reading in readings:
+        for factor in reading.factors():
+            if factor.wording is None or not factor.unit:
+                continue
+            worded[factor.wording] = None
+            if fold(factor.code) == "age" and not is_usual(factor.unit):
+                doubt = Caution(
+                    f"{factor.code!r} in reference is taken to be in this unit.",
+                    code="unit-assumed",
+                    advice="If it is in years, define the term in the glossary, as 'age * 12'.",
+                )
+                remarks.each_study(reading.pattern, factor.wording, doubt)
+    if worded:
+        statement = f"The units of {listing(worded)} are taken to be those of the reference."
+        remarks.notes.append(("", Note(statement, code="unit-assumed", in_methods=True)))
 
 
 def _unused_levels(label: str) -> Caution:

@@ -143,6 +143,7 @@ def check_match(resolution: Resolution) -> list[Note]:
         elif re.fullmatch(rf"{re.escape(fold(wanted))}(\(.*\)|,.+)", fold(name)):
             doubts[regression.reported.labels[j].text] = term.name
     refuse(faults)
+    said = {doubt.term for _, doubt in resolution.remarks.doubts}
     advice = "If they are one term, spell them alike, or say so in glossary=."
     return [
         warn(
@@ -154,6 +155,7 @@ def check_match(resolution: Resolution) -> list[Note]:
             )
         )
         for label, name in doubts.items()
+        if label not in said
     ]
 
 

@@ -44,6 +44,8 @@ def column_of(factor: Factor, grammar: Grammar) -> str | None:
     """Return the column that a factor is, or is a level of."""
     if factor.part.kind not in ("plain", "contrast") or factor.group or factor.unread:
         return None
+    if factor.amount != 1:
+        return None
     return grammar.variables.column_keyed(factor.part.factor)
 
 

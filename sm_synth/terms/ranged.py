@@ -53,7 +53,7 @@ def settle_ranges(reading: Interpretation, grammar: Grammar, remarks: Remarks) -
     pattern = reading.pattern
     for levels in _levels_by_variable(reading):
         rows = list(levels)
-        code = reading.rows[rows[0]].term.codes[0]
+        code = grammar.in_own_units(reading.rows[rows[0]].term.factors[0]).code
         references = sorted({text for j in rows if (text := reading.rows[j].reference)})
         if not _are_ranges(code, [*levels.values(), *references], grammar):
             continue

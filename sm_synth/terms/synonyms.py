@@ -7,8 +7,9 @@ formula's, or else one that the table has, so that a program can look a paramete
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 from sm_synth.errors import listing, studies_named
@@ -19,9 +20,9 @@ from sm_synth.terms.grammar import Grammar
 from sm_synth.terms.labels import factor_key, factor_of, parse_label
 from sm_synth.terms.pattern import Interpretation, Remarks
 from sm_synth.terms.spelling import fold
-from sm_synth.terms.term import Factor
+from sm_synth.terms.term import Factor, spell
 from sm_synth.terms.variables import Variables
-from sm_synth.text.amounts import same_unit
+from sm_synth.text.amounts import is_usual, same_unit
 
 _MOST_UNITS = 20
 
@@ -68,12 +69,13 @@ def to_formulas_bases(readings: Sequence[Interpretation], formula: Formula) -> N
     logarithms = [factor_of(f.code) for f in formula.factors if syntax.as_logarithm(f.code)]
     bases = {_identity(factor)[0]: factor for factor in logarithms}
 
-    def converted(factor: Factor) -> Factor:
-        chosen = None if factor.unread else bases.get(_identity(factor)[0])
+    def converted(factor: Factor, cut: Collection[str]) -> Factor:
+        chosen = None if factor.unread or factor.code in cut else bases.get(_identity(factor)[0])
         return factor if chosen is None else _spelled_as(factor, chosen)
 
     for reading in readings if bases else ():
-        reading.change_factors(converted)
+        cut = [ranged.variable for ranged in reading.ranged]  # their limits are in their own base
+        reading.change_factors(partial(converted, cut=cut))
 
 
 def unit_clashes(readings: Sequence[Interpretation]) -> Iterator[tuple[str, str]]:
@@ -123,6 +125,10 @@ def join_spellings(
             doubt = Caution(f"{clash} They are not pooled.", code="units-differ", advice=advice)
             remarks.doubts.append(("", doubt))
         apart.add(identity)
+    for identity, factors in spellings.items():
+        if identity not in apart and (doubt := _unit_of_some(list(factors))):
+            remarks.doubts.append(("", doubt))
+            apart.add(identity)
 
     def joined(factor: Factor) -> Factor:
         identity = _identity(factor)[0]
@@ -138,6 +144,32 @@ def join_spellings(
 
     for reading in readings:
         reading.change_factors(joined)
+
+
+def join_references(readings: Sequence[Interpretation]) -> None:
+    """Give the spellings of a range's reference one of them, as ``age <65`` for ``age <65 y``."""
+    grammar = Grammar(Variables())
+    first: dict[str, str] = {}
+    for reading in readings:
+        for j, row in reading.printed():
+            if row.reference and any(factor.group for factor in row.term.factors):
+                key = fold(spell(grammar.read(parse_label(row.reference))[0].key))
+                reading.rows[j] = row._replace(reference=first.setdefault(key, row.reference))
+
+
+def _unit_of_some(spellings: Sequence[Factor]) -> Caution | None:
+    """Doubt ``age (months)`` beside a plain ``age``."""
+    stated = next((factor for factor in spellings if not is_usual(factor.unit)), None)
+    bare = next((factor for factor in spellings if not factor.unit), None)
+    # A cut-off's number shows its unit.
+    if stated is None or bare is None or stated.group:
+        return None
+    return Caution(
+        f"{stated.wording!r} is not pooled with {as_worded(bare).code!r}, which gives no unit.",
+        code="units-differ",
+        term=stated.wording,
+        advice=f"If that is in the same unit, pass glossary={{{stated.wording!r}: {stated.code!r}}}.",
+    )
 
 
 def _preference(factor: Factor) -> tuple[bool, bool]:
@@ -187,12 +219,14 @@ def _as_level(factor: Factor, reading: Interpretation, grammar: Grammar) -> Fact
 def unlike_comparisons(readings: Sequence[Interpretation]) -> Iterator[tuple[str, Caution]]:
     """Find a range that some studies compare with everyone else, and others with fewer people."""
     beside: dict[str, dict[frozenset[str], Sequence[str]]] = {}
+    names = {}
     for reading in readings:
         alone = [row.term.factors[0] for _, row in reading.printed() if len(row.term.factors) == 1]
         ranges: dict[str, set[str]] = {}
         for factor in alone:
             if factor.group and factor.group[0].interval:
                 ranges.setdefault(fold(factor.group[0].variable), set()).add(factor.part.factor)
+                names[factor.part.factor] = factor.code
         for keys in ranges.values():
             for key in keys:
                 beside.setdefault(key, {}).setdefault(frozenset(keys), reading.pattern.studies)
@@ -202,10 +236,10 @@ def unlike_comparisons(readings: Sequence[Interpretation]) -> Iterator[tuple[str
             yield (
                 key,
                 Caution(
-                    f"The term {key!r} stands beside other ranges in {listing([first])} than in "
+                    f"{names[key]!r} stands beside other ranges in {listing([first])} than in "
                     f"{listing([second])}, so they may compare it with different people.",
                     code="ranges-differ",
-                    term=key,
+                    term=names[key],
                     advice="GNLS and DoseResponse allow for that.",
                 ),
             )

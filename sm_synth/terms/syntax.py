@@ -254,6 +254,21 @@ def as_power(code: str) -> tuple[str, float]:
     return code, 1
 
 
+def as_multiple(code: str) -> tuple[str, float] | None:
+    """Return ``x`` and 0.1 from ``x / 10``, ``x * 0.1`` or ``0.1 * x``."""
+    node = parse(code)
+    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Mult | ast.Div):
+        return None
+    variable, size = node.left, literal(node.right)
+    if size is None and isinstance(node.op, ast.Mult):
+        variable, size = node.right, literal(node.left)
+    if not isinstance(variable, ast.Name) or not isinstance(size, int | float):
+        return None
+    if not 1e-100 < abs(size) < 1e100:
+        return None
+    return variable.id, 1 / size if isinstance(node.op, ast.Div) else size
+
+
 def compares(code: str) -> bool:
     """Say whether a factor's code holds a comparison."""
     node = parse(code)

@@ -118,8 +118,11 @@ class UnreadPhrases:
         plain: dict[str, list[str]] = {}
         for key, (phrase, studies) in self._refused.items():
             for study in studies:
-                if hint := self._hints[key]:
-                    yield f"{_needs(study, [phrase])}{hint}"
+                if (hint := self._hints[key]) or self._held(phrase):
+                    yield (
+                        f"{place(study, None, None)}: its model needs the variable {phrase!r}, "
+                        f"which is not understood, or which reference lacks.{hint}"
+                    )
                 else:
                     plain.setdefault(study, []).append(phrase)
         for study, phrases in plain.items():
@@ -129,7 +132,8 @@ class UnreadPhrases:
 
     def _glossary(self) -> str:
         phrases = [phrase for phrase, _ in self._refused.values()]
-        held = {phrase: self._held(phrase) for phrase in phrases}
+        alluded = self._grammar.groups.alluded
+        held = {phrase: self._held(phrase) or alluded(phrase) for phrase in phrases}
         lines = []
         for phrase, column in held.items():
             if column is None:

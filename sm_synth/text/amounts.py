@@ -171,6 +171,11 @@ def is_unit(unit: tuple[str, ...]) -> bool:
     return is_familiar(unit) or all(word in _UNITS or _COUNTED.fullmatch(word) for word in words)
 
 
+def is_usual(unit: tuple[str, ...]) -> bool:
+    """Say whether a paper that names no unit is all but sure to mean this one too."""
+    return unit in ((), ("year",), ("kg/m",), ("mmhg",), ("bpm",), ("points",))
+
+
 def same_unit(first: tuple[str, ...], second: tuple[str, ...]) -> bool | None:
     """Say whether two units are one; None if their names differ and are not both familiar."""
     pairs = list(zip(*("/".join(unit).split("/") for unit in (first, second)), strict=False))

@@ -113,7 +113,7 @@ def test_a_footnote_is_a_short_form_of_the_formula():
 
 def test_adjusters_that_the_reference_lacks():
     own = paper("A", "bmi + age", adjusted_for="income (quartiles, by region) and diet")
-    with refused("'A'", "'diet'", "missing_adjusters='ignore'"):
+    with refused("'A'", "'diet': None", "missing_adjusters=['diet', "):
         fit(WHOLE, own)
     printed = pd.concat([own, own[:1].assign(term="exercise")])
     res = fit(WHOLE, printed, missing_adjusters="ignore")
