@@ -140,7 +140,7 @@ class Evidence:
 
     def only(self, kept: Mask) -> Evidence:
         """Return the evidence of some patterns. The others then have no say in reference levels."""
-        readings = [self._read.readings[i] for i in np.flatnonzero(kept)]
+        readings = [self._read.readings[i] for i in np.flatnonzero(kept).tolist()]
         read = replace(self._read, readings=readings, formula=self.resolution.formula)
         table = self.table.take(np.flatnonzero(kept[self.patterns.pattern]))
         return Evidence(table, read.settled(), self.patterns.only(kept), self.grammars, read)

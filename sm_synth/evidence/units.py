@@ -126,7 +126,8 @@ class Units(RowLog):
         """Warn where an amount that is not understood keeps a label apart from its term."""
         if "per " in text and len(self.doubts) < _MOST_UNITS and (match := _UNREAD.match(text)):
             plain = [(split_per(other) or [other])[0] for other in labels]
-            if term := find(match[1], plain):
+            read = Grammar(Variables()).read(parse_label(text))[0]
+            if read.amount == 1 and (term := find(match[1], plain)):
                 doubt = Caution(
                     f"The term {text!r} is taken as a name, and is not pooled with {term!r}.",
                     code="amount-unread",
@@ -149,7 +150,7 @@ class Units(RowLog):
         bare = np.flatnonzero(compound[term] & (term >= 0) & np.isnan(self.per))
         alone = scaled[~compound[term[scaled]]] if len(bare) else []
         main = {(regression[row], name): row for row in alone for name in powers[term[row]]}
-        for row in bare:
+        for row in bare.tolist():
             held = {
                 source: power
                 for name, power in powers[term[row]].items()

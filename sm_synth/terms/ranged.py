@@ -24,9 +24,11 @@ def _numbers(code: str, grammar: Grammar) -> list[str] | None:
     """List a variable's values in the reference, if they are numbers."""
     values = grammar.variables.values(ModelFactor.of(code))
     try:
-        return values if values and [*map(float, values)] else None
+        for value in values or ():
+            float(value)
     except ValueError:
         return None
+    return values or None
 
 
 def _are_ranges(code: str, levels: list[str], grammar: Grammar) -> bool:

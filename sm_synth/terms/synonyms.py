@@ -48,7 +48,9 @@ def _spelled_as(factor: Factor, chosen: Factor) -> Factor:
     """Write a factor under the name of another that has its identity."""
     name = as_worded(chosen)
     size = _identity(factor)[1] / _identity(chosen)[1]
-    if chosen.wording is None and fold(name.part.factor) == fold(factor.part.factor):
+    # The formula's C(x) has a reference level, which is not the study's.
+    stays = factor.wording is None or ModelFactor.of(chosen.code).coding
+    if stays and chosen.wording is None and fold(name.part.factor) == fold(factor.part.factor):
         return replace(factor, amount=size)
     part = factor.part._replace(factor=name.part.factor)
     return replace(factor, code=name.code, part=part, amount=size)
@@ -126,8 +128,8 @@ def join_spellings(
             remarks.doubts.append(("", doubt))
         apart.add(identity)
     for identity, factors in spellings.items():
-        if identity not in apart and (doubt := _unit_of_some(list(factors))):
-            remarks.doubts.append(("", doubt))
+        if identity not in apart and (unstated := _unit_of_some(list(factors))):
+            remarks.doubts.append(("", unstated))
             apart.add(identity)
 
     def joined(factor: Factor) -> Factor:

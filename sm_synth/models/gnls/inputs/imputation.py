@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,47 +46,67 @@ def _complete_predictors(problem: Problem) -> list[Array]:
     return [values for values in predictors if values is not None]
 
 
+def _chain(numbers: pd.DataFrame, categorical: Collection[str], **seed: Any) -> Any:
+    """Return statsmodels' chain, with model matrices built here, as formulas are slow."""
+    from statsmodels.imputation.mice import MICEData  # it takes long to import
+
+    class Chain(MICEData):  # type: ignore[misc]
+        def _matrices(self, name: str) -> tuple[Array, Array]:
+            values = dict(zip(self.data.columns, self.data.to_numpy().T, strict=True))
+            columns = [values.pop("one")]
+            outcome = values.pop(name)
+            for factor in (other for other in values if other in categorical):
+                columns += [values[factor] == level for level in np.unique(values[factor])[1:]]
+            columns += [values[other] for other in values if other not in categorical]
+            return outcome, np.column_stack(columns)
+
+        def get_fitting_data(self, vname: str) -> tuple[Any, ...]:
+            outcome, X = self._matrices(vname)
+            return outcome[self.ix_obs[vname]], X[self.ix_obs[vname]], {}, {}
+
+        def get_split_data(self, vname: str) -> tuple[Any, ...]:
+            outcome, X = self._matrices(vname)
+            seen = self.ix_obs[vname]
+            return outcome[seen], X[seen], X[self.ix_miss[vname]], {}, {}
+
+    return Chain(numbers, k_pmm=_DONORS, **seed)
+
+
 def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFrame]:
     """Fill the models' variables in the `kept` rows, by predictive mean matching.
 
     `pilot` is the problem on those rows with any values in the gaps.
     """
-    from statsmodels.imputation.mice import MICEData  # it takes long to import
+    from statsmodels.imputation.mice import MICEData
 
-    variables, predictors = pilot.variables or [], _complete_predictors(pilot)
-    numbers, terms = (
-        pd.DataFrame({f"y{j}": y for j, y in enumerate(predictors)}, range(kept.sum())),
-        {},
-    )
-    for j, variable in enumerate(variables):
-        values = pd.Series(pilot.rows.columns[variable.column]).mask(
-            frame[variable.name].isna().to_numpy()[kept]
-        )
+    variables = {f"x{j}": variable for j, variable in enumerate(pilot.variables or [])}
+    predictors = _complete_predictors(pilot)
+    numbers = pd.DataFrame({f"y{j}": y for j, y in enumerate(predictors)}, range(kept.sum()))
+    for name, variable in variables.items():
+        missing = frame[variable.name].isna().to_numpy()[kept]
+        values = pd.Series(pilot.rows.columns[variable.column]).mask(missing)
         if variable.categorical:  # matching needs an order, and that of the outcome matters most
             means = pd.Series(predictors[0] if predictors else values).groupby(values).mean()
             values = values.map(means.rank(method="first"))
-        numbers[f"x{j}"], terms[f"x{j}"] = values, f"C(x{j})" if variable.categorical else f"x{j}"
-    gaps = {name: numbers[name].isna().to_numpy() for name in terms if numbers[name].isna().any()}
+        numbers[name] = values
+    gaps = {name: numbers[name].isna().to_numpy() for name in variables if numbers[name].hasnans}
     if not gaps:
         return [frame]
-    size = len(predictors) + sum(
-        numbers[x].nunique() - 1 if t != x else 1 for x, t in terms.items()
-    )
+    categorical = [name for name, variable in variables.items() if variable.categorical]
+    size = numbers.shape[1] + sum(numbers[name].nunique() - 2 for name in categorical)
     refuse(
-        f"In reference, {variables[int(name[1:])].name!r} has "
-        f"{counted((~missing).sum(), 'value')}, too few to impute the rest from {size - 1} "
-        "predictors. Take it out of the formula, or out of reference."
+        f"In reference, {variables[name].name!r} has {counted((~missing).sum(), 'value')}, too few "
+        f"to impute the rest from {size - 1} predictors. Take it out of the formula, or out of "
+        "reference."
         for name, missing in gaps.items()
         if (~missing).sum() < size + _DONORS
     )
     # MICEData would drop a row with nothing in it, and its regressions suffer from large units.
     numbers = ((numbers - numbers.mean()) / numbers.std().replace(0, 1).fillna(1)).assign(one=1.0)
-    frames, positions = [], np.flatnonzero(kept)
+    positions = np.flatnonzero(kept)
+    frames = []
     with _seeded(MICEData) as seed:
-        chain = MICEData(numbers, k_pmm=_DONORS, **seed)
-        for name in gaps:
-            others = [terms.get(other, other) for other in numbers.columns[:-1] if other != name]
-            chain.set_imputer(name, " + ".join(others) or "1", k_pmm=_DONORS)
+        chain = _chain(numbers, categorical, **seed)
         chain.update_all(_BURN_IN)
         for _ in range(_IMPUTATIONS):
             chain.update_all(_BETWEEN)
@@ -94,11 +114,10 @@ def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFram
             for name, missing in gaps.items():
                 # Each value is a donor's, so copying that row's cell keeps the column's type.
                 seen, first = np.unique(numbers[name][~missing], return_index=True)
-                donors = positions[~missing][
-                    first[np.searchsorted(seen, chain.data[name][missing])]
-                ]
-                source, column = np.arange(len(frame)), variables[int(name[1:])].name
-                source[positions[missing]] = donors
+                donors = first[np.searchsorted(seen, chain.data[name][missing])]
+                source = np.arange(len(frame))
+                source[positions[missing]] = positions[~missing][donors]
+                column = variables[name].name
                 columns[column] = frame[column].array.take(source)
             frames.append(frame.assign(**columns))
     return frames
