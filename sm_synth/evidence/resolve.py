@@ -16,6 +16,8 @@ from sm_synth.evidence.patterns import Patterns, patterns_of
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
+from sm_synth.terms import syntax
+from sm_synth.terms.definitions import grammar_with, undefined
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.glossary import Glossary
 from sm_synth.terms.grammar import Grammar
@@ -42,16 +44,17 @@ class Grammars:
         """Return a study's grammar; for None, the one that all share."""
         scope = None if study is None else self.glossary.scope(study)
         if scope not in self._by_scope:
-            grammar = Grammar(self.variables, self.glossary.within(scope))
+            grammar = grammar_with(self.variables, self.glossary.within(scope))
             refuse(_unguarded(grammar))
             self._by_scope[scope] = grammar
         return self._by_scope[scope]
 
 
 def _unguarded(grammar: Grammar) -> Iterator[str]:
-    for entry, code in grammar.codes():
+    for entry, meaning in grammar.definitions.values():
         try:
-            guard.check_code(code)
+            for factor in meaning.factors if meaning else ():
+                guard.check_code(syntax.code_for(factor.code))
         except InputError as error:
             yield f"{entry.where} is refused: {error}"
 
@@ -187,7 +190,7 @@ def resolve(
     grammars = Grammars(variables, glossary)
     by_pattern = [grammars.of(pattern.studies[0]) for pattern in patterns.reported]
     if projected:
-        refuse(fault for grammar in dict.fromkeys(by_pattern) for fault in grammar.undefined())
+        refuse(fault for grammar in dict.fromkeys(by_pattern) for fault in undefined(grammar))
     readings, remarks = interpret(patterns.reported, by_pattern, formula, projected)
     read = _Read(readings, remarks, formula, variables, projected)
     resolution = read.settled()

@@ -7,7 +7,6 @@ alone. The glossary defines any other words. To add a kind of term, add a rule t
 
 from __future__ import annotations
 
-import ast
 import copy
 import math
 import re
@@ -16,16 +15,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from sm_synth.errors import InputError, listing, noting, refuse
+from sm_synth.errors import InputError
 from sm_synth.terms import dialects, syntax
-from sm_synth.terms.conditions import condition_code, cut_offs
+from sm_synth.terms.conditions import cut_offs
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.glossary import Entry, phrase_key
 from sm_synth.terms.groups import Groups
 from sm_synth.terms.labels import factor_key, factor_of, parse_label
-from sm_synth.terms.levels import level_meant, level_name, versus
+from sm_synth.terms.levels import level_meant, versus
 from sm_synth.terms.named_levels import named_level
-from sm_synth.terms.spelling import fold, suggestion
+from sm_synth.terms.spelling import fold
 from sm_synth.terms.term import Factor, Group, Subset, Term
 from sm_synth.terms.variables import Variables
 from sm_synth.text.amounts import TIMES, amount, is_unit, split_per, unit_named
@@ -67,7 +66,8 @@ class Reading(NamedTuple):
         return [phrase for factor in self.factors for phrase in factor.unread]
 
 
-def _only(factor: Factor, reference: str | None = None) -> Reading:
+def only(factor: Factor, reference: str | None = None) -> Reading:
+    """Return the reading of one factor."""
     return Reading((factor,), reference)
 
 
@@ -79,24 +79,22 @@ def _unbracketed(text: str) -> str:
     return inner.strip() if enclosed and inner else text
 
 
-class Grammar:
-    """Reads labels beside some variables, and a glossary's entries by their `phrase_key`."""
+class Definition(NamedTuple):
+    """An entry of the glossary, and what it means; None if no rows hold it."""
 
-    def __init__(self, variables: Variables, entries: Mapping[str, Entry] | None = None) -> None:
-        self._entries = entries or {}
-        self._meanings: dict[str, Reading | None] = {}
-        phrases = {}
-        if entries:
-            plain = Grammar(variables)
-            faults: list[str] = []
-            for key, entry in entries.items():
-                with noting(faults):
-                    self._meanings[key] = meaning = plain._meaning(entry)
-                    if meaning is not None:
-                        phrases[entry.phrase] = plain._as_variable(meaning)
-            refuse(faults)
-        self.variables = variables.with_phrases(phrases)
-        self.groups = Groups(self.variables)
+    entry: Entry
+    meaning: Reading | None
+
+
+class Grammar:
+    """Reads labels beside some variables and the glossary's `definitions`, by `phrase_key`."""
+
+    def __init__(
+        self, variables: Variables, definitions: Mapping[str, Definition] | None = None
+    ) -> None:
+        self.definitions = definitions or {}
+        self.variables = variables
+        self.groups = Groups(variables)
         self._read: dict[str, Reading] = {}
 
     def of_study(self, formula: Formula | None) -> Grammar:
@@ -145,15 +143,14 @@ class Grammar:
                 powers[fold(factor_key(variable)) + factor.part.suffix] = power
         return powers
 
-    def entry(self, phrase: str) -> Entry | None:
-        """Return the glossary's entry for a phrase."""
-        return self._entries.get(phrase_key(phrase)) if self._entries else None
+    def definition(self, phrase: str) -> Definition | None:
+        """Return what the glossary says of a phrase, if it has it."""
+        return self.definitions.get(phrase_key(phrase)) if self.definitions else None
 
     def defined(self, text: str) -> Reading | None:
-        """Return what the glossary says of a phrase, if it has it."""
-        if not self._meanings or (key := phrase_key(text)) not in self._meanings:
-            return None
-        return self._meanings[key] or self._name(text)
+        """Read a phrase of the glossary. One that no rows hold stays a name."""
+        definition = self.definition(text)
+        return definition.meaning or self._name(text) if definition else None
 
     def group(self, text: str, usual: str) -> Group | None:
         """Read a reference category. It is of the variable `usual` if it names none."""
@@ -186,7 +183,7 @@ class Grammar:
 
     def _factor(self, factor: Factor, reference: str | None) -> Reading:
         if factor.part.level:
-            return _only(self._with_level(factor))
+            return only(self._with_level(factor))
         reading = self._phrase(factor.code)
         # In "sexMale" against "sexFemale", the reference has the variable's name too.
         if reference and reading.factors[0].part.level and not self.defined(factor.code):
@@ -213,12 +210,13 @@ class Grammar:
         """Write a factor's amount into its code, for a cut-off or a logarithm of that amount."""
         if factor.amount == 1:
             return factor
-        scaled = factor_of(self._as_variable(_only(factor)))
+        scaled = factor_of(self.as_variable(only(factor)))
         return replace(factor, code=scaled.code, part=scaled.part, amount=1.0)
 
     def _defined_level(self, text: str) -> Factor | None:
         """Return what the glossary makes of a level. One with no code names no variable."""
-        meaning = self._meanings.get(phrase_key(text)) if self._meanings else None
+        definition = self.definition(text)
+        meaning = definition.meaning if definition else None
         if meaning is None or len(meaning.factors) > 1:
             return None
         factor = meaning.factors[0]
@@ -229,7 +227,7 @@ class Grammar:
         return factor if factor.group or factor.part.level else None
 
     def _rules(self) -> Iterator[Callable[[str], Reading | None]]:
-        yield from (self.defined, self._variable, self._expression, self._product)
+        yield from (self.defined, self._variable, self.expression, self._product)
         yield from (self._named_level, self._trend, self._amount, self._in_brackets)
         yield from (self._group, self._cut_off, self._power, self._logarithm)
 
@@ -251,7 +249,7 @@ class Grammar:
                     self._read[text] = reading
         return self._read[text]
 
-    def _number(self, text: str) -> Factor | None:
+    def number(self, text: str) -> Factor | None:
         """Read what a logarithm, a power or a cut-off is of."""
         text = dialects.respell(_unbracketed(text))
         reading = self._phrase(text) if 0 < len(text) < _LONGEST else Reading(())
@@ -259,28 +257,29 @@ class Grammar:
             return None
         if len(reading.factors) == 1:
             return reading.factors[0]
-        return replace(factor_of(self._as_variable(reading)), unread=tuple(reading.unread))
+        return replace(factor_of(self.as_variable(reading)), unread=tuple(reading.unread))
 
     def _name(self, text: str) -> Reading:
-        return _only(replace(factor_of(text), unread=(text,)))
+        return only(replace(factor_of(text), unread=(text,)))
 
     def _variable(self, text: str) -> Reading | None:
         if syntax.is_expression(text) and self.variables.expanded(text) != text:
             return None
         if self.variables.has(factor_key(text)) or self.variables.has(text):
-            return _only(factor_of(text))
+            return only(factor_of(text))
         if text[:2] == "c." and self.variables.knows(text[2:]):
             return self._phrase(text[2:])
         column = self.variables.spelled_apart(text)
-        return _only(replace(factor_of(column), wording=text)) if column else None
+        return only(replace(factor_of(column), wording=text)) if column else None
 
-    def _expression(self, text: str) -> Reading | None:
+    def expression(self, text: str) -> Reading | None:
+        """Read code, with the glossary's phrases in it."""
         if not syntax.is_expression(text):
             return None
         tree = syntax.expression(text)
         if (name := syntax.quoted(tree, "Q")) is not None:
             reading = self._phrase(name)
-            return _only(replace(factor_of(text), unread=(name,))) if reading.unread else reading
+            return only(replace(factor_of(text), unread=(name,))) if reading.unread else reading
         logarithm = syntax.as_logarithm(text)
         code = self.variables.expanded(text)
         unread = tuple(
@@ -293,7 +292,7 @@ class Grammar:
         # "age >= 65" may be one of several categories.
         compared = re.fullmatch(r"\w+ ?[<>]=? ?[\d.]+", text) and not unread
         group = self.groups.group(text) if compared else None
-        return _only(replace(factor_of(code), group=group, unread=unread))
+        return only(replace(factor_of(code), group=group, unread=unread))
 
     def _product(self, text: str) -> Reading | None:
         pieces = TIMES.split(text)
@@ -320,15 +319,15 @@ class Grammar:
         stated = named.reference or ("" if reference else None)
         if not named.level:
             return self._phrase(named.variable)._replace(reference=stated)
-        return _only(self._with_level(factor), stated)
+        return only(self._with_level(factor), stated)
 
     def _trend(self, text: str) -> Reading | None:
         if (variable := self.groups.trend(text)) is None:
             return None
-        return _only(replace(factor_of(self.groups.trend_code(variable)), wording=text))
+        return only(replace(factor_of(self.groups.trend_code(variable)), wording=text))
 
     def _amount(self, text: str) -> Reading | None:
-        if (split := split_per(text)) is None or (inner := self._number(split[0])) is None:
+        if (split := split_per(text)) is None or (inner := self.number(split[0])) is None:
             return None
         try:
             step = amount(split[1], Style())
@@ -337,7 +336,7 @@ class Grammar:
         if step.sd or not step.size or not is_unit(step.unit):
             return None
         size = inner.amount * step.size
-        return _only(replace(inner, amount=size, unit=step.unit or inner.unit, wording=text))
+        return only(replace(inner, amount=size, unit=step.unit or inner.unit, wording=text))
 
     def _in_brackets(self, text: str) -> Reading | None:
         """Read ``bmi (kg/m2)``, ``Age, years`` or ``Treated (1 = yes, 0 = no)``."""
@@ -352,11 +351,11 @@ class Grammar:
         unit = () if remark.lower() == "continuous" else unit_named(remark)
         if unit is None or not is_unit(unit) or "decade" in unit or unit == ("per",):
             return None
-        inner = self._number(subject)
+        inner = self.number(subject)
         column = self.variables.column(inner.code) if inner else None
         if inner is None or (column and self.variables.scale(column).is_flag and unit != ("%",)):
             return None
-        return _only(replace(inner, unit=unit, wording=text))
+        return only(replace(inner, unit=unit, wording=text))
 
     def _coded(self, text: str, subject: str, codes: Mapping[int, str]) -> Reading | None:
         """Read a variable that was entered as 0 and 1, by the words for these."""
@@ -369,16 +368,17 @@ class Grammar:
         if answers[1] == "1" and (answers.get(0, "0") == "0" or _is_the_rest(codes[0])):
             if scale and not scale.is_flag and self.variables.rows is not None:
                 return None
-            return _only(replace(inner, wording=text))
+            return only(replace(inner, wording=text))
         subset = self.groups.subset(column, codes[1]) if column else None
         if answers[1] == "0" and column and scale and scale.is_flag:
             subset = Subset(column, tuple(v for v in scale.levels or () if v not in scale.yes))
         if subset is None or not subset.levels:
             return None
         other = None if answers[1] or _is_the_rest(codes.get(0, "other")) else codes[0]
-        return _only(self._indicator((subset,), text), other)
+        return only(self.indicator((subset,), text), other)
 
-    def _indicator(self, group: Group, text: str) -> Factor:
+    def indicator(self, group: Group, text: str) -> Factor:
+        """Make the factor that is 1 for a group, which these words name."""
         intervals = (subset.interval for subset in group if subset.interval)
         unit = next((unit_named(interval.unit) for interval in intervals), None) or ()
         factor = factor_of(f"I({self.groups.code(group)})")
@@ -391,18 +391,18 @@ class Grammar:
             return meaning._replace(reference=other)
         if group is None or any(self._is_lacking(subset.variable) for subset in group):
             return None
-        return _only(self._indicator(group, text), other)
+        return only(self.indicator(group, text), other)
 
     def _is_lacking(self, name: str) -> bool:
-        entry = self.entry(name)
-        return entry is not None and entry.means is None
+        definition = self.definition(name)
+        return definition is not None and definition.meaning is None
 
     def _cut_off(self, text: str) -> Reading | None:
         """Read the range of anything that is a number, even if it is not known."""
         people, other = versus(text)
         bracketed = _BRACKETED.fullmatch(people)
         for subject, interval in cut_offs(" ".join(bracketed.groups()) if bracketed else people):
-            inner = self._number(subject)
+            inner = self.number(subject)
             if inner is None or syntax.is_expression(text):
                 continue
             inner = self.in_own_units(inner)
@@ -411,10 +411,8 @@ class Grammar:
                 continue
             if self.groups.takes_unit(variable, interval) is False:
                 continue
-            factor = self._indicator((Subset(variable, (), interval),), text)
-            return _only(
-                replace(factor, unit=factor.unit or inner.unit, unread=inner.unread), other
-            )
+            factor = self.indicator((Subset(variable, (), interval),), text)
+            return only(replace(factor, unit=factor.unit or inner.unit, unread=inner.unread), other)
         return None
 
     def _power(self, text: str) -> Reading | None:
@@ -428,7 +426,7 @@ class Grammar:
 
     def _function(self, template: str, inner: str, text: str, power: float) -> Reading | None:
         """Apply a function, under which an amount of its argument is raised to `power`."""
-        factor = self._number(inner)
+        factor = self.number(inner)
         if factor is None:
             return None
         if not power or factor.amount < 0:
@@ -438,7 +436,7 @@ class Grammar:
             argument = f"({argument})"
         code = factor_of(template.format(argument))
         size = factor.amount**power
-        return _only(
+        return only(
             replace(code, amount=size, unit=factor.unit, wording=text, unread=factor.unread)
         )
 
@@ -456,9 +454,9 @@ class Grammar:
             return None
         factor = reading.factors[0]
         factor = replace(factor, base_assumed=not (match["natural"] or match["base"]))
-        return _only(factor if function else replace(factor, amount=math.log(base)))
+        return only(factor if function else replace(factor, amount=math.log(base)))
 
-    def _as_variable(self, reading: Reading) -> str:
+    def as_variable(self, reading: Reading) -> str:
         """Write a reading as one name or expression, which can stand where a variable does."""
         codes = []
         for factor in reading.factors:
@@ -471,87 +469,6 @@ class Grammar:
         if len(codes) == 1:
             return codes[0]
         return f"I({' * '.join(map(self.variables.code, codes))})"
-
-    def _meaning(self, entry: Entry) -> Reading | None:
-        """Read what an entry of the glossary means: a term, a condition or any expression."""
-        if entry.means is None:
-            return None
-        try:
-            reading = self._formula(entry.means) or Reading(*self._as_term(entry.means))
-            if reading.unread and self.variables.rows is not None:
-                with suppress(InputError):  # words such as "men aged 45-74"
-                    condition = self._condition(entry.means)
-                    reading = reading if condition.unread else condition
-        except InputError as error:
-            raise InputError(f"{entry.where} means {entry.means!r}: {error}") from None
-        return reading
-
-    def _as_term(self, text: str) -> tuple[tuple[Factor, ...], str | None]:
-        term, reference = self.read(parse_label(text))
-        if not term.factors:
-            raise InputError("write Intercept under term instead.")
-        return tuple(map(self._alone, term.factors)), reference
-
-    def _alone(self, factor: Factor) -> Factor:
-        """Take a phrase that means ``pain[T.typical]`` for the people who have that level."""
-        column = self.variables.column(factor.code)
-        if not factor.part.categorical or column is None or self.variables.rows is None:
-            return factor
-        subset = self.groups.subset(column, factor.part.level)
-        if subset is None or not (subset.levels or subset.interval):
-            levels = listing(self.variables.scale(column).levels or ["numbers"], 12)
-            raise InputError(f"{column!r} has no level {factor.part.level!r}, only {levels}.")
-        return self._indicator((subset,), factor.code + factor.part.suffix)
-
-    def _formula(self, text: str) -> Reading | None:
-        """Read a comparison or arithmetic. A plain product is left to be read as a term."""
-        tree = None if self.variables.has(text) else syntax.parse(text)
-        operator = getattr(tree, "op", None)
-        if isinstance(operator, ast.BitAnd | ast.BitOr | ast.Invert | ast.And | ast.Or) or (
-            isinstance(tree, ast.Compare) and "in" not in text.split()
-        ):
-            return self._condition(text)
-        if operator is None or isinstance(operator, ast.Not):
-            return None
-        factors = [syntax.parse(piece) for piece in text.split("*")]
-        if all(isinstance(factor, ast.Name | ast.Call) for factor in factors):
-            return None
-        if (multiple := syntax.as_multiple(text)) and (inner := self._number(multiple[0])):
-            return _only(replace(inner, amount=inner.amount / multiple[1]))
-        reading = self._expression(dialects.respell(f"I({text})"))
-        hyphenated = reading and reading.unread and re.fullmatch(r"[\w-]+", text)
-        return None if hyphenated else reading
-
-    def _condition(self, text: str) -> Reading:
-        code = condition_code(text, self.groups)
-        names = syntax.variables(code)
-        subset = Subset(", ".join(sorted(names)), condition=code)
-        tree = syntax.parse(text)
-        if isinstance(tree, ast.Compare) and isinstance(tree.left, ast.Name):
-            value = syntax.literal(tree.comparators[0])
-            if [type(op) for op in tree.ops] == [ast.Eq] and value is not None:
-                variable = self.variables.column(tree.left.id) or tree.left.id
-                levels = self.variables.scale(variable).levels or []
-                level = level_meant(variable, level_name(value), levels) or level_name(value)
-                subset = Subset(variable, (level,), condition=code)
-        unread = tuple(name for name in names if not self.variables.has(name))
-        return _only(replace(factor_of(f"I({code})"), group=(subset,), unread=unread))
-
-    def undefined(self) -> Iterator[str]:
-        """Find the entries whose meaning needs a variable that the rows lack."""
-        for key, entry in self._entries.items():
-            if (meaning := self._meanings[key]) and meaning.unread:
-                close = suggestion(meaning.unread[0], self.variables.header)
-                yield (
-                    f"{entry.where} means {entry.means!r}, but reference has no "
-                    f"{listing(meaning.unread)}.{close} For a variable that it lacks, give None."
-                )
-
-    def codes(self) -> Iterator[tuple[Entry, str]]:
-        """Yield the code that each entry would have computed."""
-        for key, entry in self._entries.items():
-            for factor in (self._meanings[key] or Reading(())).factors:
-                yield entry, syntax.code_for(factor.code)
 
 
 def _is_the_rest(word: str) -> bool:

@@ -170,7 +170,7 @@ def _unit_of_some(spellings: Sequence[Factor]) -> Caution | None:
         f"{stated.wording!r} is not pooled with {as_worded(bare).code!r}, which gives no unit.",
         code="units-differ",
         term=stated.wording,
-        advice=f"If that is in the same unit, pass glossary={{{stated.wording!r}: {stated.code!r}}}.",
+        advice=f"If the two share one, pass glossary={{{stated.wording!r}: {stated.code!r}}}.",
     )
 
 

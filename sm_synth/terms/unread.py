@@ -60,9 +60,9 @@ class UnreadPhrases:
 
     def add(self, phrase: str, factor: str, studies: Iterable[str], grammar: Grammar) -> None:
         """Judge a phrase within a factor of some studies' model, which `grammar` read."""
-        entry = grammar.entry(phrase)
-        listed = entry or find(_MORE.sub("", phrase), self._allowed.listed)
-        if entry and entry.confirmed:
+        definition = grammar.definition(phrase)
+        listed = definition or find(_MORE.sub("", phrase), self._allowed.listed)
+        if definition and definition.entry.confirmed:
             self._confirmed.add(phrase)
         if not listed and not (self._allowed.ignore and not self._hint(phrase, factor)):
             self._factors[phrase if syntax.is_expression(factor) else factor] = None

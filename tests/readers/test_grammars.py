@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sm_synth.design.observed import ObservedRows
-from sm_synth.terms.groups import Groups
-from sm_synth.terms.variables import Variables
 
 import sm_synth as sy
+from sm_synth.design.observed import ObservedRows
 from sm_synth.design.rows import Rows
 from sm_synth.evidence.sampling import read_design
 from sm_synth.terms import syntax
 from sm_synth.terms.conditions import condition_code
 from sm_synth.terms.divisions import division_of
+from sm_synth.terms.groups import Groups
+from sm_synth.terms.variables import Variables
 from sm_synth.text.ranges import read_range, settled
 
 ROWS = sy.datasets.load("nhanes")[:600]

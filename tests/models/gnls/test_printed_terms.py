@@ -154,8 +154,8 @@ def test_a_sex_is_not_ignored_where_the_reference_codes_it_in_numbers():
     coded = PEOPLE.assign(sex=1 * (PEOPLE.sex == "male"))
     with refused("'female'", "'sex'"):
         model(printed(["age"], ["female"]), reference=coded, missing_adjusters="ignore")
+    table = printed(["age", "bmi"], ["black", "bmi"])
     with pytest.warns(ValueWarning, match="'black' is dropped.*can be read"):
-        table = printed(["age", "bmi"], ["black", "bmi"])
         listed = model(WHOLE, table, missing_adjusters=["black"])
     assert "black" not in listed._problem.reported.labels[1]
 
