@@ -173,5 +173,5 @@ class StudiesModel(SynthModel):
             )
         columns = self._problem.description()
         counts = {name: columns[name] for name in ("n", "events")}
-        texts = {name: [own or "" for own in values] for name, values in columns.items()}
+        texts = {name: [text or "" for text in values] for name, values in columns.items()}
         return pd.DataFrame(texts | counts)

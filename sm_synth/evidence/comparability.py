@@ -25,7 +25,8 @@ from sm_synth.terms.spelling import fold
 
 def outcome_notes(resolution: Resolution) -> Iterator[str]:
     """Note outcomes that are named differently, and warn where that looks like a mistake."""
-    formula, models = resolution.formula, [own.formula for own in resolution.regressions]
+    formula = resolution.formula
+    models = [regression.formula for regression in resolution.regressions]
     yield from _event_notes(models)
     theirs = {_outcome_key(model): model for model in models if model.response}
     named = listing(sorted(str(model.outcome) for model in theirs.values()))
@@ -96,24 +97,24 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
     `rows` says that reference rows would supply a centre or knots otherwise.
     """
     theirs: dict[str, list[tuple[ModelFactor, Regression]]] = {}
-    for own in resolution.regressions:
-        printed = {part.factor for key in own.keys for part in key}
-        for factor in own.formula.factors:
+    for regression in resolution.regressions:
+        printed = {part.factor for key in regression.keys for part in key}
+        for factor in regression.formula.factors:
             if factor.key in printed and (factor.defined or factor.coding or "(" in factor.name):
-                theirs.setdefault(factor.key, []).append((factor, own))
+                theirs.setdefault(factor.key, []).append((factor, regression))
     notes = []
 
     def adopted(ours: ModelFactor) -> ModelFactor:
-        found = theirs.get(ours.key, [])
+        uses = theirs.get(ours.key, [])
         if ours.coding is not None and not ours.coding.treatment:
-            return _common_levels(ours, found)
-        codes = {factor.code if factor.defined else None for factor, _ in found}
+            return _common_levels(ours, uses)
+        codes = {factor.code if factor.defined else None for factor, _ in uses}
         if ours.coding is not None or not any(codes):
             return ours
         if len(codes) == 1:
             with contextlib.suppress(InputError):  # it may call the user's own functions
-                check_code(found[0][0].code)
-                return ours._replace(code=found[0][0].code)
+                check_code(uses[0][0].code)
+                return ours._replace(code=uses[0][0].code)
         elif len(codes - {None}) > 1 and (rows or not ours.key.startswith("center(")):
             note = warn(
                 f"The studies' own centres, scales or knots for {ours.name!r} differ, so "
@@ -128,15 +129,15 @@ def common_coding(resolution: Resolution, rows: bool) -> tuple[Formula, list[str
 
 def _common_levels(ours: ModelFactor, theirs: list[tuple[ModelFactor, Regression]]) -> ModelFactor:
     """Require one list of levels under a coding such as ``Sum`` or ``Poly``, and write it in."""
-    stated = [(factor, own) for factor, own in theirs if factor.listed]
+    stated = [(factor, regression) for factor, regression in theirs if factor.listed]
     first = ours if ours.listed or not stated else stated[0][0]
     refuse(
         f"{where}: it was coded over the levels {listing(factor.listed, 12)}, not "
         f"{listing(first.listed, 12)}, so its coefficients mean something else. Use GNLS, or "
         "treatment coding."
-        for factor, own in stated
+        for factor, regression in stated
         if find_levels(factor.listed, first.listed) != first.listed
-        for where in own.where(factor.name)
+        for where in regression.where(factor.name)
     )
     if first is ours or first.coding is None:
         return ours

@@ -172,7 +172,7 @@ def _check_kind(results: Any, kinds: list[str]) -> None:
 
 def _link(model: Any, kinds: list[str]) -> str | None:
     if hasattr(model, "family"):
-        family, link = (type(own).__name__.lower() for own in (model.family, model.family.link))
+        family, link = (type(part).__name__.lower() for part in (model.family, model.family.link))
         name = re.sub(r"[^a-z-]", "", f"{family}-{link}")
         return link if name in _USUAL else name
     if "OrderedModel" in kinds:
@@ -188,7 +188,8 @@ def _coefficients(results: Any) -> tuple[list[str], Array, Array]:
     every = getattr(results.params, "index", None)
     if every is None:
         every = getattr(model.data, "param_names", None) or model.exog_names
-    every, columns = list(map(str, every)), list(map(str, model.exog_names or ()))
+    every = list(map(str, every))
+    columns = list(map(str, model.exog_names or ()))
     if np.ndim(getattr(model, "exog", 0)) == 2:
         count = model.exog.shape[1]
     else:  # after remove_data
@@ -237,11 +238,12 @@ def _labels(model: Any, names: list[str], doubts: list[str]) -> list[str]:
 def _codings(model: Any, labels: list[str]) -> tuple[dict[str, str], dict[str, str]]:
     """Return the reference levels, and the code of each factor that learned from the rows."""
     parts = {part for label in labels for part in parse_label(label).parts}
-    references, coding = {}, {}
+    references = {}
+    coding = {}
     for name, levels, code in factors_of(model):
         factor = ModelFactor.of(respell(name))
-        own = [part for part in parts if part.factor == factor.key]
-        if levels and (compared := [part.level for part in own if part.kind == "contrast"]):
+        shares = [part for part in parts if part.factor == factor.key]
+        if levels and (compared := [part.level for part in shares if part.kind == "contrast"]):
             names = [level_name(level) for level in levels]
             others = set(names) - set(find_levels(compared, names))
             if len(others) != 1:
@@ -250,11 +252,8 @@ def _codings(model: Any, labels: list[str]) -> tuple[dict[str, str], dict[str, s
                 )
             references[name] = others.pop()
         # Levels that differ in letter case alone are one, unless they are listed.
-        if (
-            levels
-            and own
-            and (own[0].kind == "column" or len(set(map(fold, levels))) < len(levels))
-        ):
+        alike = levels and len(set(map(fold, levels))) < len(levels)
+        if levels and shares and (shares[0].kind == "column" or alike):
             coding[name] = with_levels(code, levels)
         elif levels is None and factor_key(code) != factor.key:
             coding[name] = code if syntax.is_expression(code) else f"I({code})"
@@ -283,10 +282,10 @@ def _direction(
             f"statsmodels modelled {levels[0]!r}, the first level of {outcome!r}, and under the "
             f"{link} link that cannot be turned into {chosen!r}. Fit it to an outcome of 0 and 1."
         )
-    text = not zero_and_one(levels)
-    return -1 if chosen == levels[1] else 1, {
-        outcome: f"I({outcome} == {chosen!r})"
-    } if text else {}
+    sign = -1 if chosen == levels[1] else 1
+    if zero_and_one(levels):
+        return sign, {}
+    return sign, {outcome: f"I({outcome} == {chosen!r})"}
 
 
 def _sizes(results: Any, link: str | None, sign: int) -> tuple[float | None, float | None]:
@@ -298,17 +297,18 @@ def _sizes(results: Any, link: str | None, sign: int) -> tuple[float | None, flo
         return len(model.status), float(np.sum(model.status))
     binary = link in ("logit", "probit", "cloglog") or (link or "").startswith("binomial")
     if np.ndim(endog) != 1:  # after remove_data, the weights are gone too
-        weighted = hasattr(model, "wnobs") and (binary or model.wnobs != model.nobs)
-        return None if weighted else getattr(model, "nobs", None) or getattr(
-            results, "__dict__", {}
-        ).get("nobs"), None
+        if hasattr(model, "wnobs") and (binary or model.wnobs != model.nobs):
+            return None, None
+        return getattr(model, "nobs", None) or getattr(results, "__dict__", {}).get("nobs"), None
     people = np.ones(len(endog)) * (1 if weights is None else weights)
     if not binary:
         return float(people.sum()), None
     people = people * getattr(model, "n_trials", 1)
     counts = people * (endog if sign > 0 else 1 - endog)
-    if _weighted(model) or not np.allclose(counts, np.round(counts)):
-        return None if _weighted(model) else float(people.sum()), None
+    if _weighted(model):
+        return None, None
+    if not np.allclose(counts, np.round(counts)):
+        return float(people.sum()), None
     return float(people.sum()), float(np.round(counts).sum())
 
 
@@ -317,7 +317,7 @@ def _weighted(model: Any) -> bool:
     # A fitted GLM keeps its working weights under the second name.
     names = ["var_weights"] if type(model).__name__ == "GLM" else ["var_weights", "weights"]
     given = (getattr(model, name, None) for name in names)
-    return any(own is not None and np.any(np.asarray(own) != 1) for own in given)
+    return any(weights is not None and np.any(np.asarray(weights) != 1) for weights in given)
 
 
 def _mse(results: Any, kinds: list[str], link: str | None) -> float | None:

@@ -34,9 +34,8 @@ def symmetric_matrix(frame: object, what: str, diagonal: float = np.nan) -> tupl
             f"({listing(names, 12)}) and its columns ({listing(header, 12)})."
         )
     columns = [frame.iloc[:, header.index(name)] for name in names]
-    read = [
-        cells.numbers(column, style) for style in [cells.Style.of(columns)] for column in columns
-    ]
+    style = cells.Style.of(columns)
+    read = [cells.numbers(column, style) for column in columns]
     refuse(
         f"In {what}, the entry for {names[i]!r} and {names[j]!r} is not a number."
         for j, (_, other) in enumerate(read)

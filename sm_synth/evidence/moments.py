@@ -167,10 +167,10 @@ def _by_variable(values: Any, names: list[str], what: str) -> Array | None:
     if values is None:
         return None
     if isinstance(values, pd.Series | Mapping):
-        found = {str(name).strip(): value for name, value in values.items()}
-        if absent := [name for name in names if name not in found]:
+        by_name = {str(name).strip(): value for name, value in values.items()}
+        if absent := [name for name in names if name not in by_name]:
             raise InputError(f"{what} has no value for {listing(absent)}.")
-        values = [found[name] for name in names]
+        values = [by_name[name] for name in names]
     try:
         array = np.array(values, dtype=float).reshape(len(names))
     except (TypeError, ValueError):

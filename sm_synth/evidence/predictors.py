@@ -45,13 +45,15 @@ class Predictors:
 
     def index(self, keys: Sequence[Key]) -> list[int]:
         """Return where each of `keys` stands."""
-        found = [find_key(key, self.keys, self.binary) for key in keys]
-        if absent := [spell(key) for key, own in zip(keys, found, strict=True) if own is None]:
+        matches = [find_key(key, self.keys, self.binary) for key in keys]
+        if absent := [
+            spell(key) for key, match in zip(keys, matches, strict=True) if match is None
+        ]:
             raise InputError(
                 f"{self.what} lacks the term {listing(absent)}; "
                 f"it has {listing(map(spell, self.keys), 12)}."
             )
-        return [self.keys.index(own) for own in found if own is not None]
+        return [self.keys.index(match) for match in matches if match is not None]
 
     def coefficient_correlation(
         self, model: Sequence[Key], wanted: Sequence[Key], intercept: bool = True
@@ -97,7 +99,8 @@ def coef_cov(
     """
     labels = None
     if isinstance(bse, pd.Series | Mapping):
-        labels, bse = list(map(str, bse.keys())), [value for _, value in bse.items()]
+        labels = list(map(str, bse.keys()))
+        bse = [value for _, value in bse.items()]
     bare = not isinstance(predictor_corr, pd.DataFrame | Moments)
     try:
         se = np.array(bse, dtype=float)

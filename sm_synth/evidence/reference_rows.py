@@ -52,7 +52,8 @@ def reference_notes(
     theirs = [regression.formula for regression in resolution.regressions]
     formula, categories = resolution.formula, resolution.categories
     notes = row_notes(rows, "reference", formula, theirs, categories)
-    parts = {part for own in resolution.regressions for key in own.keys for part in key}
+    keys = {key for regression in resolution.regressions for key in regression.keys}
+    parts = {part for key in keys for part in key}
     slopes = {fold(part.factor) for part in parts if not part.level} - set(map(fold, categories))
     for name in _used(rows, [formula, *theirs]):
         if rows[name].dtype.kind == "O":
@@ -112,8 +113,8 @@ def _used(rows: pd.DataFrame, formulas: Iterable[Formula]) -> list[Any]:
             [factor.code] if factor.code in header else variables_of(formula.only(factor), header)
         )
     ]
-    found = (find(name, header) for name in dict.fromkeys(names))
-    return [name for name in found if name is not None and header.count(name) == 1]
+    columns = (find(name, header) for name in dict.fromkeys(names))
+    return [name for name in columns if name is not None and header.count(name) == 1]
 
 
 def _missing_codes(values: Array) -> list[float]:
@@ -123,7 +124,7 @@ def _missing_codes(values: Array) -> list[float]:
         return []
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     coded = np.isin(distinct, list(_CODES))
-    found: list[float] = []
+    codes: list[float] = []
     for side in (1, -1):
         order, is_code = distinct[::side], coded[::side]
         # Codes come in runs, such as 7, 8 and 9, so the gap may lie after any of them.
@@ -136,14 +137,15 @@ def _missing_codes(values: Array) -> list[float]:
             if thin and 0 < order[0] < 10:
                 continue
             if len(rest) > 1 and _apart(order[:size], rest, count):
-                found += order[:size].tolist()
+                codes += order[:size].tolist()
                 break
-    return sorted(found)
+    return sorted(codes)
 
 
 def _stray_zero(values: Array) -> list[float]:
     """Return a 0 that a few rows have, where every other has a measure that stays well above it."""
-    zeros, rest = np.count_nonzero(values == 0), values[(values != 0) & ~np.isnan(values)]
+    zeros = np.count_nonzero(values == 0)
+    rest = values[(values != 0) & ~np.isnan(values)]
     if not 0 < zeros < 0.1 * len(rest) or rest.min() <= 0.15 * np.median(rest):
         return []
     distinct = np.unique(rest)
@@ -210,7 +212,7 @@ def _stray_levels(
     for level in rare if common else ():
         respelled = find(level.strip(cells.STARS + "?.,;"), common) is not None
         # Stage II and stage III are two levels.
-        slip = any(nearly_equal(own, level) for own in common if own[-1:] not in "IVX")
+        slip = any(nearly_equal(usual, level) for usual in common if usual[-1:] not in "IVX")
         stray = respelled or numbers or ((slip or binary) and counts[level] == 1)
         if stray and (respelled or find_levels([level], reported) == [None]):
             row = next(i for i, value in column.items() if level_name(value) == level)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,13 +100,16 @@ def read_characteristics(source: Any) -> Characteristics:
     figures, causes = zip(*map(fields.numbers, _FIGURES), strict=True)
     rows = [*map(Characteristic, study, variable, level, fields.sheet.origin, *figures)]
 
-    faults = [f"{rows[row].where}: {cause}" for own in causes for row, cause in own.items()]
-    counted, given = pd.notna(fields.text("n", names=False)), np.isnan(figures).mean(axis=0) < 1
+    faults = [f"{rows[row].where}: {cause}" for by_row in causes for row, cause in by_row.items()]
+    counted = pd.notna(fields.text("n", names=False))
+    given = np.isnan(figures).mean(axis=0) < 1
     notes = list(fields.notes)
     if (bare := np.flatnonzero(counted & ~given)).size:
         notes.append(f"a count with no percent is not used: {listing(rows[j].name for j in bare)}.")
-    rows = [own for own, kept in zip(rows, given, strict=True) if kept]
-    refuse([*faults, *(f"{own.where}: {cause}" for own in rows for cause in _impossible(own))])
+    rows = list(compress(rows, given))
+    for characteristic in rows:
+        faults += [f"{characteristic.where}: {cause}" for cause in _impossible(characteristic)]
+    refuse(faults)
     refuse(_repeats(rows))
     for name, column in fields.others.items():
         if any(re.match(r"[-+<>]?\.?\d", text) for text in cells.texts(column) if text):
@@ -117,7 +121,7 @@ def read_characteristics(source: Any) -> Characteristics:
 
 def _form(text: str) -> _Form | None:
     text = fold(text).translate(cells.DASHES).rstrip(cells.STARS)
-    return next((own for pattern, own in _FORMS.items() if re.fullmatch(pattern, text)), None)
+    return next((form for pattern, form in _FORMS.items() if re.fullmatch(pattern, text)), None)
 
 
 def _labelled(label: str | None) -> tuple[str | None, _Form | None]:
@@ -138,13 +142,14 @@ def _unjoined(sheet: Sheet) -> Sheet:
         return sheet
     written = cells.texts(sheet.columns[roles.index("variable")], names=True)
     written = cells.objects([text and (text.rstrip(cells.STARS) or text) for text in written])
-    labels, stated = (
-        map(list, zip(*map(_labelled, written), strict=True)) if len(written) else ([], [])
-    )
+    labelled = [_labelled(text) for text in written]
+    labels = [label for label, _ in labelled]
+    stated = [form for _, form in labelled]
     for row in range(1, len(written)):  # a variable is often written once, above its levels
         stated[row] = stated[row] if written[row] else stated[row - 1]
-    found: dict[str, Objects] = {}
-    others, faults = [], []
+    by_figure: dict[str, Objects] = {}
+    others = []
+    faults = []
     for name, role, column in zip(sheet.header, roles, sheet.columns, strict=True):
         form = _form(name) or ((role,) if role in (*_FIGURES, "n") else None)
         if form is None and role != "value":
@@ -157,17 +162,17 @@ def _unjoined(sheet: Sheet) -> Sheet:
                 faults.append(f"Row {sheet.origin[row]}, {written[row]!r}: {error}")
                 continue
             for figure, part in parts.items():
-                values = found.setdefault(figure, cells.no_texts(len(written)))
+                values = by_figure.setdefault(figure, cells.no_texts(len(written)))
                 if values[row] is not None and figure != "n":
                     faults.append(
                         f"Two columns give the {figure} of row {sheet.origin[row]}. Keep one."
                     )
                 values[row] = part
         for figure in filter(None, form or ()):
-            found.setdefault(figure, cells.no_texts(len(written)))
+            by_figure.setdefault(figure, cells.no_texts(len(written)))
     refuse(faults)
-    found.pop("se", None)
-    others += [(name, pd.Series(values, dtype=object)) for name, values in found.items()]
+    by_figure.pop("se", None)
+    others += [(name, pd.Series(values, dtype=object)) for name, values in by_figure.items()]
     return replace(sheet, header=[name for name, _ in others], columns=[c for _, c in others])
 
 
@@ -208,19 +213,19 @@ def _parts(cell: Any, header: _Form | None, label: _Form | None, title: str) -> 
     return {figure: part for figure, part in parts if part != ""}
 
 
-def _impossible(own: Characteristic) -> Iterator[str]:
-    if own.study is None or own.variable is None:
+def _impossible(row: Characteristic) -> Iterator[str]:
+    if row.study is None or row.variable is None:
         yield "it needs a study and a variable."
-    if np.isinf([getattr(own, name) for name in _FIGURES]).any():
+    if np.isinf([getattr(row, name) for name in _FIGURES]).any():
         yield "a figure is infinite."
-    if own.percent < 0 or own.percent > 100:
-        yield f"the percent {own.percent:g} must lie between 0 and 100."
-    if own.sd < 0:
-        yield f"the sd {own.sd:g} cannot be negative."
-    if not np.isnan(own.percent + own.mean):
+    if row.percent < 0 or row.percent > 100:
+        yield f"the percent {row.percent:g} must lie between 0 and 100."
+    if row.sd < 0:
+        yield f"the sd {row.sd:g} cannot be negative."
+    if not np.isnan(row.percent + row.mean):
         yield "it has both a percent and a mean. Keep one."
     for names in (("min", "q1", "median", "q3", "max"), ("min", "mean", "max")):
-        given = {name: getattr(own, name) for name in names if not np.isnan(getattr(own, name))}
+        given = {name: getattr(row, name) for name in names if not np.isnan(getattr(row, name))}
         if (np.diff([*given.values()]) < 0).any():
             figures = ", ".join(f"{name} {value:g}" for name, value in given.items())
             yield f"its figures are out of order: {figures}."
@@ -228,10 +233,12 @@ def _impossible(own: Characteristic) -> Iterator[str]:
 
 def _repeats(rows: list[Characteristic]) -> Iterator[str]:
     first: dict[object, Characteristic] = {}
-    for own in rows:
-        for name in (name for name in _FIGURES if not np.isnan(getattr(own, name))):
-            if (other := first.setdefault((own.study, fold(own.name), name), own)) is not own:
+    for row in rows:
+        for name in _FIGURES:
+            if np.isnan(getattr(row, name)):
+                continue
+            if (other := first.setdefault((row.study, fold(row.name), name), row)) is not row:
                 yield (
-                    f"{own.where}: its {name} is given twice (also in row {other.origin}). Give "
+                    f"{row.where}: its {name} is given twice (also in row {other.origin}). Give "
                     "one figure for the whole study, or for the controls of a case-control study."
                 )

@@ -111,8 +111,9 @@ class ProjectedModel(StudiesModel, Generic[Results]):
                 "use_t": options.use_t,
                 "projection='probit'": self._problem.projection == "probit",
             }
-            for name in (name for name, given in unsuited.items() if given):
-                raise InputError(f'{name} does not apply to fit("adaptive"). Leave it out.')
+            for name, given in unsuited.items():
+                if given:
+                    raise InputError(f'{name} does not apply to fit("adaptive"). Leave it out.')
         if options.random and structure == "unstructured":
             check_unstructured(len(varies))
         if self._problem.intercepts == "study":

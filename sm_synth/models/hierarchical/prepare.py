@@ -50,19 +50,21 @@ def summarise(formula: Formula, data: Any, groups: object) -> StudyMoments:
     if isinstance(data, Mapping) and any(isinstance(value, Moments) for value in data.values()):
         if groups is not None:
             raise InputError("A dict of Moments names its studies already. Leave out groups.")
-        found = _of_moments(formula, data)
+        inputs = _of_moments(formula, data)
     else:
-        found = _of_rows(formula, read_rows(data, "data"), groups)
+        inputs = _of_rows(formula, read_rows(data, "data"), groups)
 
-    names, seen, notes = np.array(found.variables), ~np.isnan(found.mean), found.notes
+    names = np.array(inputs.variables)
+    seen = ~np.isnan(inputs.mean)
+    notes = inputs.notes
     if not (anywhere := seen.any(axis=0)).all():
         raise InputError(f"No study has the variable {listing(names[~anywhere])}.")
-    if not (varies := np.nansum(found.scatter.diagonal(axis1=1, axis2=2), axis=0) > 0).all():
+    if not (varies := np.nansum(inputs.scatter.diagonal(axis1=1, axis2=2), axis=0) > 0).all():
         raise InputError(
             f"The variable {listing(names[~varies])} varies within no study, so it has no slope."
         )
     if not (useful := np.asarray(seen.any(axis=1))).all():
-        left = np.array(found.studies)[~useful]
+        left = np.array(inputs.studies)[~useful]
         notes.append(f"Left out, with no complete row of any variable: {studies_named(left)}.")
     if len(apart := np.argwhere(np.triu(~(seen.T @ seen)))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
@@ -72,10 +74,14 @@ def summarise(formula: Formula, data: Any, groups: object) -> StudyMoments:
     if not seen[useful].all():
         notes.append("Whether a study has a variable is assumed to be unrelated to its values.")
     # Sorted, so that a seed gives the same draws whatever the order of the input.
-    kept = sorted(np.flatnonzero(useful), key=lambda i: level_order(found.studies[i]))
-    studies = [found.studies[i] for i in kept]
+    kept = sorted(np.flatnonzero(useful), key=lambda i: level_order(inputs.studies[i]))
+    studies = [inputs.studies[i] for i in kept]
     return replace(
-        found, studies=studies, n=found.n[kept], mean=found.mean[kept], scatter=found.scatter[kept]
+        inputs,
+        studies=studies,
+        n=inputs.n[kept],
+        mean=inputs.mean[kept],
+        scatter=inputs.scatter[kept],
     )
 
 
@@ -90,7 +96,8 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> StudyMome
     rows = {factor: rows_for(formula.only(factor), frame, "data") for factor in factors}
     if absent := [factor.name for factor in factors if not len(rows[factor])]:
         raise InputError(f"No study has the variable {listing(absent)}.")
-    design, outcome = design_from_rows(formula, rows), outcome_design(formula)
+    design = design_from_rows(formula, rows)
+    outcome = outcome_design(formula)
     frozen = (
         replace(source, code=frozen_code(factor, formula, rows[factor]), obstacle=None)
         for source, factor in zip(outcome.sources, factors, strict=False)
@@ -99,30 +106,28 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> StudyMome
     columns = [outcome.only(j) for j in range(len(outcome.columns))]
     columns += [design.only(j) for j in range(1, len(design.columns))]
     values = np.column_stack([column.matrix(frame, "data") for column in columns])
-    for column, own in zip(columns, values.T, strict=True):
+    for column, computed in zip(columns, values.T, strict=True):
         complete = Rows(frame, column.variables, None, "data").complete
-        if (wrong := complete & ~np.isfinite(own)).any():
+        if (wrong := complete & ~np.isfinite(computed)).any():
             where = place(frame[groups][wrong].iloc[0], column.names[0], frame.index[wrong][0])
             raise InputError(f"{where}: the value is undefined or infinite.")
 
     codes, labels = pd.factorize(cells.texts(frame[groups], names=True))
-    n, mean = np.zeros(len(labels)), np.full((len(labels), len(columns)), np.nan)
+    n = np.zeros(len(labels))
+    mean = np.full((len(labels), len(columns)), np.nan)
     scatter = outer(mean)
     order = np.argsort(codes, kind="stable")
-    for i, members in enumerate(
-        np.split(order, np.searchsorted(codes[order], range(len(labels))))[1:]
-    ):
+    starts = np.searchsorted(codes[order], range(len(labels)))
+    for i, members in enumerate(np.split(order, starts)[1:]):
         has = ~np.isnan(values[members]).all(axis=0)
-        own = values[np.ix_(members, has)]
-        own = own[~np.isnan(own).any(axis=1)]
-        if own.size:
-            moved = own - own[0]  # so that a constant has no spread at all
+        sample = values[np.ix_(members, has)]
+        sample = sample[~np.isnan(sample).any(axis=1)]
+        if sample.size:
+            moved = sample - sample[0]  # so that a constant has no spread at all
             moved -= moved.mean(axis=0)
-            n[i], mean[i, has], scatter[i][np.ix_(has, has)] = (
-                len(own),
-                own.mean(axis=0),
-                moved.T @ moved,
-            )
+            n[i] = len(sample)
+            mean[i, has] = sample.mean(axis=0)
+            scatter[i][np.ix_(has, has)] = moved.T @ moved
     notes = row_notes(frame, "data", formula)
     if dropped := len(frame) - int(n.sum()):
         notes.append(
@@ -156,7 +161,7 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> StudyMoments:
         for moments in data.values()
     ]
     coded = [term.name for term in terms if any(f.coding for f in term.factors)]
-    coded += [spell(key) for own in positions for key in own if key not in keys.values()]
+    coded += [spell(key) for position in positions for key in position if key not in keys.values()]
     if coded:
         raise InputError(
             f"Moments cannot give the categorical term {listing(dict.fromkeys(coded))}. Pass rows "
@@ -168,9 +173,11 @@ def _of_moments(formula: Formula, data: Mapping[Any, Any]) -> StudyMoments:
     wanted = [keys[term.key] for term in formula.response] + labelled.design.keys[1:]
 
     mean = np.full((len(data), len(wanted)), np.nan)
-    scatter, notes = outer(mean), list(labelled.notes)
-    for i, ((name, moments), own) in enumerate(zip(data.items(), positions, strict=True)):
-        has, index = [key in own for key in wanted], [own[key] for key in wanted if key in own]
+    scatter = outer(mean)
+    notes = list(labelled.notes)
+    for i, ((name, moments), position) in enumerate(zip(data.items(), positions, strict=True)):
+        has = [key in position for key in wanted]
+        index = [position[key] for key in wanted if key in position]
         corr = moments._corr[np.ix_(index, index)]
         # With fewer rows than variables, the matrix is singular by right.
         if index and np.linalg.eigvalsh(corr)[0] < -1e-8:

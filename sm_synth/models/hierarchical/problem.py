@@ -56,12 +56,15 @@ class Problem(StudyMoments):
 
     def standard(self) -> tuple[Summaries, Prior]:
         """Return the data and the whole prior, about `centre` and in `unit`."""
-        seen, n, square = ~np.isnan(self.mean), self.n[:, None, None], outer(self.unit)
+        seen = ~np.isnan(self.mean)
+        n = self.n[:, None, None]
+        square = outer(self.unit)
         mean = _rounded((self.mean - self.centre) / self.unit)
         data = Summaries(self.n, mean, n * _rounded(self.scatter / square / n), seen)
 
         # The means' spread between studies; one study alone borrows the others'.
-        count, d = seen.sum(axis=0), len(self.unit)
+        count = seen.sum(axis=0)
+        d = len(self.unit)
         spread = (mean**2).sum(axis=0) / np.maximum(count - 1, 1)
         spread = np.where(count > 1, spread, spread.max() if count.max() > 1 else 1.0)
         spread = np.maximum(spread, 1 / self.n @ seen / count)

@@ -93,8 +93,10 @@ class MomentOLS(SynthModel):
         -------
         MomentOLSResults
         """
-        problem, notes = self._problem, list(self._problem.notes)
-        corr, repairs = problem.corr, {"nearest": correlations.nearest, "ridge": correlations.ridge}
+        problem = self._problem
+        notes = list(problem.notes)
+        corr = problem.corr
+        repairs = {"nearest": correlations.nearest, "ridge": correlations.ridge}
         repair = None if repair is None else choice("repair", repair, repairs)
         if not positive_definite(corr):
             if repair is None:

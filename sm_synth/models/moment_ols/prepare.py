@@ -19,13 +19,15 @@ from sm_synth.terms.references import formula_references
 def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
     """Pick the formula's variables out of the moments."""
     moments = data if isinstance(data, Moments) else read_moments(data)
-    names, terms = moments._names, [term for term in formula.terms if term.factors]
+    names = moments._names
+    terms = [term for term in formula.terms if term.factors]
     outcome = require_variables([one_outcome(formula)], names, "the moments")
     predictors = require_variables(terms, names, "the moments")
     if len(outcome) != 1 or not predictors or outcome.keys() & predictors.keys():
         raise InputError("The model needs one outcome, and at least one other variable.")
 
-    centred, notes = len(terms) < len(formula.terms), moments.notes
+    centred = len(terms) < len(formula.terms)
+    notes = moments.notes
     located = moments._mean is not None and moments._sd is not None
     if moments._sd is None:
         centred = True
@@ -44,6 +46,7 @@ def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
     if moments.nobs <= len(predictors) + centred:
         raise InputError(f"nobs={moments.nobs} is too few for {len(predictors)} predictors.")
     pooled = moments._uncertainty
+    first, second = np.triu_indices(len(index), 1)
     return Problem(
         formula=text,
         outcome=outcome_design(formula),
@@ -53,9 +56,7 @@ def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
         mean=None if moments._mean is None or not located else moments._mean[index],
         sd=None if moments._sd is None else moments._sd[index],
         nobs=moments.nobs,
-        corr_cov=pooled.of_pairs(*index[np.array(np.triu_indices(len(index), 1))])
-        if pooled
-        else None,
+        corr_cov=pooled.of_pairs(index[first], index[second]) if pooled else None,
         pooled_df=pooled.df if pooled else np.inf,
         centred=centred,
         notes=notes,

@@ -54,26 +54,25 @@ def pool_correlations(
     PooledCorrelations
     """
     method = choice("method", method, ("reml", "fixed"))
-    found = read_correlations(data, sheet)
-    a, b = np.nonzero(np.triu(~np.isnan(found.corr).all(axis=0), 1))
+    table = read_correlations(data, sheet)
+    a, b = np.nonzero(np.triu(~np.isnan(table.corr).all(axis=0), 1))
     if not len(a):
         raise InputError("There is no correlation to pool.")
     labels = np.array(
-        [f"r({found.variables[i]}, {found.variables[j]})" for i, j in zip(a, b, strict=True)]
+        [f"r({table.variables[i]}, {table.variables[j]})" for i, j in zip(a, b, strict=True)]
     )
-    matrices, notes = working_matrices(found, choice("cov_from", cov_from, ("pooled", "own")))
-    cov = olkin_siotani(matrices, a, b) / (found.nobs - 1)[:, None, None]
-    studies = [
-        Study(
-            name, dict(zip(labels[seen], r[seen], strict=True)), cov=own[np.ix_(seen, seen)], nobs=n
-        )
-        for name, r, own, n in zip(found.studies, found.corr[:, a, b], cov, found.nobs, strict=True)
-        if (seen := ~np.isnan(r)).any()
-    ]
+    matrices, notes = working_matrices(table, choice("cov_from", cov_from, ("pooled", "own")))
+    cov = olkin_siotani(matrices, a, b) / (table.nobs - 1)[:, None, None]
+    studies = []
+    for i, name in enumerate(table.studies):
+        r = table.corr[i, a, b]
+        if (seen := ~np.isnan(r)).any():
+            params = dict(zip(labels[seen], r[seen], strict=True))
+            studies.append(Study(name, params, cov=cov[i][np.ix_(seen, seen)], nobs=table.nobs[i]))
     if structure is None:
         structure = "unstructured" if len(a) <= MAX_UNSTRUCTURED else "diagonal"
     # SlopeMeta's own notes speak of regressions that adjusted for different things.
-    problem = replace(SlopeMeta(studies, labels.tolist())._problem, notes=found.notes + notes)
+    problem = replace(SlopeMeta(studies, labels.tolist())._problem, notes=table.notes + notes)
     model = SlopeMeta._of(problem)
     results = model.fit(method, structure=structure, cov_type=cov_type, maxiter=maxiter)
-    return PooledCorrelations(results, found.variables, (a, b), problem.nobs.sum())
+    return PooledCorrelations(results, table.variables, (a, b), problem.nobs.sum())

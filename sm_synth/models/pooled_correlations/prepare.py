@@ -10,31 +10,31 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.readers.correlations import Correlations
 
 
-def working_matrices(found: Correlations, cov_from: str) -> tuple[Array, list[str]]:
+def working_matrices(table: Correlations, cov_from: str) -> tuple[Array, list[str]]:
     """Return the complete matrices, (k, d, d), at which to evaluate the covariances."""
-    seen = ~np.isnan(found.corr)
-    weights = seen * found.nobs[:, None, None]
+    seen = ~np.isnan(table.corr)
+    weights = seen * table.nobs[:, None, None]
     total = weights.sum(axis=0)
-    mean = (weights * np.nan_to_num(found.corr)).sum(axis=0) / np.where(total > 0, total, 1.0)
+    mean = (weights * np.nan_to_num(table.corr)).sum(axis=0) / np.where(total > 0, total, 1.0)
     notes = []
     if len(never := np.argwhere(np.triu(total == 0))):
-        pairs = listing(f"{found.variables[i]} with {found.variables[j]}" for i, j in never)
+        pairs = listing(f"{table.variables[i]} with {table.variables[j]}" for i, j in never)
         notes.append(
             f"No study correlates {pairs}. In the covariances of the others it counts as 0."
         )
-    matrices = np.where(seen & (cov_from == "own"), found.corr, mean)
+    matrices = np.where(seen & (cov_from == "own"), table.corr, mean)
     present = seen.sum(axis=1) > 1
     gaps = (~seen & present[:, :, None] & present[:, None, :]).any(axis=(1, 2))
-    names = np.array(found.studies, dtype=object)
+    names = np.array(table.studies, dtype=object)
     if cov_from == "own" and gaps.any():
         notes.append(
             f"Mean correlations fill the gaps in the covariances of {studies_named(names[gaps])}."
         )
     moved = np.zeros(len(names), dtype=bool)
-    for i, own in enumerate(present):
-        part = matrices[i][np.ix_(own, own)]
-        if own.any() and np.linalg.eigvalsh(part)[0] <= 0:
-            matrices[i][np.ix_(own, own)], moved[i] = clipped(part, 0.01), True
+    for i, measured in enumerate(present):
+        part = matrices[i][np.ix_(measured, measured)]
+        if measured.any() and np.linalg.eigvalsh(part)[0] <= 0:
+            matrices[i][np.ix_(measured, measured)], moved[i] = clipped(part, 0.01), True
     if moved.any():
         notes.append(
             f"The correlations behind the covariances of {studies_named(names[moved])} were not "

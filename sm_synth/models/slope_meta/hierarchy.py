@@ -66,22 +66,27 @@ def hierarchy_of(
     table: Table, groups: object, model_corr: float, loading: Array
 ) -> tuple[Hierarchy | None, list[str]]:
     """Return the levels, or None if each regression is a study on its own, and notes."""
-    names, notes = _headers(table, groups), list[str]()
+    names = _headers(table, groups)
+    notes: list[str] = []
     if not names and not several_models(table):
         return None, notes
-    labels, units = [], [np.zeros(len(table), dtype=np.intp)]
+    labels = []
+    units = [np.zeros(len(table), dtype=np.intp)]
     for header in names:
-        own, respelled = _group_of(table, header)
+        group, respelled = _group_of(table, header)
         if respelled:
             notes.append(f"{listing(respelled)}: read as another spelling of a {header}.")
         # Centre 1 of one country is not centre 1 of another.
-        units.append(pd.factorize(units[-1] * len(table) + pd.factorize(own)[0])[0])
-        labels.append(own)
-    names, units, labels = [*names, STUDY], [*units[1:], table.study], [*labels, table.name]
+        units.append(pd.factorize(units[-1] * len(table) + pd.factorize(group)[0])[0])
+        labels.append(group)
+    names.append(STUDY)
+    units = [*units[1:], table.study]
+    labels.append(table.name)
     level = next((j for j, unit in enumerate(units) if unit.any()), len(units) - 1)
     _check_order(names, units, labels)
     if several_models(table):
-        names, units = [*names, MODEL], [*units, np.arange(len(table))]
+        names.append(MODEL)
+        units.append(np.arange(len(table)))
     return Hierarchy(names, np.array(units), level, list(labels[level]), model_corr, loading), notes
 
 
@@ -95,9 +100,9 @@ def _headers(table: Table, groups: object) -> list[str]:
         )
     headers = []
     for name in asked:
-        if own := find(name, (STUDY, MODEL)):
+        if level := find(name, (STUDY, MODEL)):
             raise InputError(
-                f"groups names the levels above the study. The {own} is a level without being "
+                f"groups names the levels above the study. The {level} is a level without being "
                 f"named: leave {name!r} out."
             )
         if (header := find(name, table.extras)) is None:
@@ -152,7 +157,8 @@ def as_one_model(table: Table, moderators: Iterable[str]) -> Table | None:
     if not several_models(table) or carried(MODEL, table.extras) is None:
         return None
     rows = table.take(np.argsort(table.study, kind="stable"))
-    study, k = rows.study[rows.owner], rows.study.max() + 1
+    study = rows.study[rows.owner]
+    k = rows.study.max() + 1
     term = pd.factorize(objects([fold(label) for label in rows.labels]))[0][rows.term]
     first = np.unique(rows.study, return_index=True)[1]
     headers = {find(name, rows.extras) for name in moderators}

@@ -24,7 +24,8 @@ def between_models(
     aligned: Aligned, cov: Array, model_corr: object, within_corr: object
 ) -> tuple[float, Array, list[str]]:
     """Return `model_corr`, the loading, (k, q, r), of the error that models share, and notes."""
-    rho, table, seen = _checked(model_corr), aligned.table, aligned.seen
+    rho = _checked(model_corr)
+    table, seen = aligned.table, aligned.seen
     nothing = np.empty((*seen.shape, 0))
     if not several_models(table):
         unused = ["No study has several models, so model_corr is not used."]
@@ -40,7 +41,8 @@ def between_models(
         note += " (model_corr)."
     if not rho:
         return rho, nothing, [note]
-    pairs, studies = outer(seen), Members(table.study)
+    pairs = outer(seen)
+    studies = Members(table.study)
     corr = correlation(np.where(pairs, cov, np.eye(seen.shape[1])))
     count = studies.sum(1.0 * pairs)
     unknown = outer(studies.sum(1.0 * seen) > 0) * _unreported(aligned, within_corr)

@@ -41,7 +41,7 @@ class _Cells:
         self.shape = (5, d, d)
         self.flat: Index = np.ravel_multi_index(tuple(problem.cell), self.shape)
         self.count = np.bincount(self.flat, minlength=5 * d * d)
-        self.se = np.concatenate([np.linalg.norm(own, axis=1) for own in problem.loadings])
+        self.se = np.concatenate([np.linalg.norm(loading, axis=1) for loading in problem.loadings])
 
     def total(self, values: Array) -> Array:
         sums = np.bincount(self.flat, values, len(self.count))
@@ -68,7 +68,8 @@ class _Cells:
 
 
 def _plan(problem: Problem, cells: Array, precision: Array, method: str) -> Plan:
-    d, known = cells.shape[1], ~np.isnan(cells)
+    d = cells.shape[1]
+    known = ~np.isnan(cells)
     apart = ~np.eye(d - 1, dtype=bool)
     direct = known[SLOPE, 1:, 1:] & apart & (method == "zhou")
     i, j = np.nonzero(np.triu(apart & ~(direct & direct.T)))
@@ -107,17 +108,17 @@ def _loadings(problem: Problem, cov_type: str) -> list[Array]:
     """Under ``paper``, give each estimate that involves the outcome an error of its own."""
     if cov_type == "model":
         return problem.corrected
-    ends = np.cumsum([len(own) for own in problem.loadings])[:-1]
+    ends = np.cumsum([len(loading) for loading in problem.loadings])[:-1]
     alone = np.split((problem.cell[1:] == 0).any(axis=0), ends)
     return [
-        np.hstack([own * ~rows[:, None], np.diag(np.linalg.norm(own, axis=1))[:, rows]])
-        for own, rows in zip(problem.loadings, alone, strict=True)
+        np.hstack([loading * ~rows[:, None], np.diag(np.linalg.norm(loading, axis=1))[:, rows]])
+        for loading, rows in zip(problem.loadings, alone, strict=True)
     ]
 
 
 def _delta(jacobian: Array, loadings: list[Array]) -> Array:
-    parts = np.split(jacobian, np.cumsum([len(own) for own in loadings])[:-1], axis=1)
-    spread = np.hstack([part @ own for part, own in zip(parts, loadings, strict=True)])
+    parts = np.split(jacobian, np.cumsum([len(loading) for loading in loadings])[:-1], axis=1)
+    spread = np.hstack([part @ loading for part, loading in zip(parts, loadings, strict=True)])
     return spread @ spread.T
 
 
@@ -133,10 +134,12 @@ def estimate(
     problem: Problem, method: str, pool: str, intercept: str, cov_type: str
 ) -> SynthesisEstimate:
     """Fit the model."""
-    layout, p = _Cells(problem), len(problem.variables) - 1
+    layout = _Cells(problem)
+    p = len(problem.variables) - 1
     weights = layout.weights(problem, pool)
     cells = layout.total(weights * problem.value)
-    plan, notes = _plan(problem, cells, layout.total(layout.se**-2), method), []
+    plan = _plan(problem, cells, layout.total(layout.se**-2), method)
+    notes = []
     if intercept == "first" and len(plan.stars):
         ranks = [problem.design.names.index(problem.variables[j]) for j in plan.stars]
         chosen = np.argmin(ranks)
@@ -144,7 +147,8 @@ def estimate(
             f"The intercept is that of the equation for {problem.variables[plan.stars[chosen]]!r}."
         )
     values, in_cells = _solve(cells, plan)
-    jacobian, equations = in_cells[:, layout.flat] * weights, len(values) - p
+    jacobian = in_cells[:, layout.flat] * weights
+    equations = len(values) - p
 
     share = 1 / _delta(jacobian[:equations], problem.loadings).diagonal()
     if intercept == "first" and len(plan.stars):
@@ -162,7 +166,7 @@ def estimate(
         # Only the pooling lacks a derivative, so only that is simulated. The draws are
         # around the weighted mean, so that the error includes this rule's bias.
         rng = np.random.default_rng(0)
-        noise = np.hstack([rng.normal(size=(DRAWS, own.shape[1])) @ own.T for own in loadings])
+        noise = np.hstack([rng.normal(size=(DRAWS, part.shape[1])) @ part.T for part in loadings])
         draws = layout.order_statistic(cells.ravel()[layout.flat] + noise, pool)
         errors = np.nan_to_num(draws - cells).reshape(DRAWS, -1) @ (combine @ in_cells).T
         cov = errors.T @ errors / DRAWS

@@ -16,39 +16,40 @@ _CHANCE = 5.0  # standard errors by normal theory, which are too small for skewe
 
 
 def working_correlations(
-    found: SimpleRegressions, samples: list[Sample], d: int
+    simple: SimpleRegressions, samples: list[Sample], d: int
 ) -> tuple[Array, Array]:
     """Return the correlations, (d, d), NaN where unknown, and the rows behind each."""
     total, nobs = np.zeros((d, d)), np.zeros((d, d))
     # Both directions in one study are the same rows, and count once.
     once = {
         (s, min(i, j), max(i, j)): t
-        for t, (s, i, j) in enumerate(zip(found.study, found.i, found.j, strict=True))
+        for t, (s, i, j) in enumerate(zip(simple.study, simple.i, simple.j, strict=True))
     }
-    known = [t for t in once.values() if not np.isnan(found.nobs[t])]
-    for at in ((found.i[known], found.j[known]), (found.j[known], found.i[known])):
-        np.add.at(total, at, (found.corr * found.nobs)[known])
-        np.add.at(nobs, at, found.nobs[known])
+    known = [t for t in once.values() if not np.isnan(simple.nobs[t])]
+    for at in ((simple.i[known], simple.j[known]), (simple.j[known], simple.i[known])):
+        np.add.at(total, at, (simple.corr * simple.nobs)[known])
+        np.add.at(nobs, at, simple.nobs[known])
     corr = total / np.where(nobs > 0, nobs, np.nan)
     for sample in samples:
-        own = np.ix_(sample.variables, sample.variables)
-        nobs[own] = np.where(np.isnan(corr[own]), sample.nobs, nobs[own])
-        corr[own] = np.where(np.isnan(corr[own]), sample.corr, corr[own])
+        block = np.ix_(sample.variables, sample.variables)
+        nobs[block] = np.where(np.isnan(corr[block]), sample.nobs, nobs[block])
+        corr[block] = np.where(np.isnan(corr[block]), sample.corr, corr[block])
     slope = np.full((d, d), np.nan)
-    slope[found.i, found.j] = found.slope
+    slope[simple.i, simple.j] = simple.slope
     from_slopes = np.sign(slope) * np.sqrt(np.maximum(slope * slope.T, 0.0))
     return np.where(np.eye(d), 1.0, np.where(np.isnan(corr), from_slopes, corr)), nobs
 
 
 def check_possible(
-    found: SimpleRegressions, corr: Array, nobs: Array, names: list[str]
+    simple: SimpleRegressions, corr: Array, nobs: Array, names: list[str]
 ) -> list[str]:
     """Refuse inputs that no joint distribution could produce; note those that chance could."""
     precision, weighted = np.zeros((2, *corr.shape))
-    np.add.at(precision, (found.i, found.j), found.slope_se**-2)
-    np.add.at(weighted, (found.i, found.j), found.slope * found.slope_se**-2)
+    np.add.at(precision, (simple.i, simple.j), simple.slope_se**-2)
+    np.add.at(weighted, (simple.i, simple.j), simple.slope * simple.slope_se**-2)
     slope = weighted / np.where(precision > 0, precision, np.nan)
-    z, faults = slope * np.sqrt(precision), []
+    z = slope * np.sqrt(precision)
+    faults = []
     for i, j in np.argwhere(np.triu(~np.isnan(slope + slope.T))):
         pair = (
             f"The slopes of {names[j]!r} on {names[i]!r} ({slope[i, j]:.3g}) and the reverse "
@@ -79,39 +80,39 @@ def check_possible(
     ]
 
 
-def shifts(found: SimpleRegressions, samples: list[Sample], d: int) -> tuple[Array, bool]:
+def shifts(simple: SimpleRegressions, samples: list[Sample], d: int) -> tuple[Array, bool]:
     """Return, for each regression, its predictor's mean over its standard deviation.
 
     That sets the correlation of the intercept with the slope. It is NaN where unknown. The
     flag says that it is only roughly known.
     """
-    n = found.nobs
-    own = -found.dependence / np.sqrt(1 - found.dependence**2)
+    n = simple.nobs
+    shift = -simple.dependence / np.sqrt(1 - simple.dependence**2)
     # In classical OLS, the ratio of the two variances is the predictor's mean square.
-    square = (found.intercept_se / found.slope_se) ** 2
-    mean = own * np.sqrt(square / (1 + own**2))
-    for study in dict.fromkeys(found.study[np.isnan(mean) & ~np.isnan(square)]):
-        if (rows := (found.study == study) & ~np.isnan(square)).sum() > 1:
-            solved = _means(found, rows, np.full(d, np.nan))[0][found.i]
+    square = (simple.intercept_se / simple.slope_se) ** 2
+    mean = shift * np.sqrt(square / (1 + shift**2))
+    for study in dict.fromkeys(simple.study[np.isnan(mean) & ~np.isnan(square)]):
+        if (rows := (simple.study == study) & ~np.isnan(square)).sum() > 1:
+            solved = _means(simple, rows, np.full(d, np.nan))[0][simple.i]
             mean = np.where(rows & np.isnan(mean), solved, mean)
     variance = np.where(
-        np.isnan(found.mse / n), square - mean**2, found.mse / n / found.slope_se**2
+        np.isnan(simple.mse / n), square - mean**2, simple.mse / n / simple.slope_se**2
     )
 
     means, log_sd = np.full(d, np.nan), np.full(d, np.nan)
     for j in range(d):
-        if (rows := (found.i == j) & ~np.isnan(mean)).any():
-            means[j] = np.average(mean[rows], weights=found.slope_se[rows] ** -2)
-        if (rows := (found.i == j) & (variance > 0)).any():
+        if (rows := (simple.i == j) & ~np.isnan(mean)).any():
+            means[j] = np.average(mean[rows], weights=simple.slope_se[rows] ** -2)
+        if (rows := (simple.i == j) & (variance > 0)).any():
             log_sd[j] = np.log(np.median(variance[rows])) / 2
     for sample in samples:
         for values, given in ((means, sample.mean), (log_sd, np.log(sample.sd))):
             values[sample.variables] = np.where(np.isnan(given), values[sample.variables], given)
-    means, spread = _means(found, ~np.isnan(square), means)
+    means, spread = _means(simple, ~np.isnan(square), means)
 
     edges = ~np.isnan(n)
-    operator, _ = graph_solver(found.i[edges], found.j[edges], np.ones(edges.sum()), n[edges], d)
-    relative = operator @ np.log(found.variance_ratio[edges]) / 2
+    operator, _ = graph_solver(simple.i[edges], simple.j[edges], np.ones(edges.sum()), n[edges], d)
+    relative = operator @ np.log(simple.variance_ratio[edges]) / 2
     relative[~operator.any(axis=1)] = np.nan
     rough = bool(np.isnan(log_sd - relative).all())
     if not rough:
@@ -119,35 +120,31 @@ def shifts(found: SimpleRegressions, samples: list[Sample], d: int) -> tuple[Arr
     else:
         # The variance is then a small difference of large numbers, with an error of k sd.
         # Its posterior mean under a flat prior is |difference| + k^2.
-        unit = np.exp(2 * relative[found.i])
-        k2 = (
-            4
-            * means[found.i] ** 2
-            * (1 / n + (spread**2 @ (unit * found.slope_se**2 * ~np.isnan(square)))[found.i] / unit)
-        )
-        guess = (np.abs(square - means[found.i] ** 2) + k2) / unit
+        unit = np.exp(2 * relative[simple.i])
+        of_intercepts = spread**2 @ (unit * simple.slope_se**2 * ~np.isnan(square))
+        k2 = 4 * means[simple.i] ** 2 * (1 / n + of_intercepts[simple.i] / unit)
+        guess = (np.abs(square - means[simple.i] ** 2) + k2) / unit
         if rough := not np.isnan(guess).all():
             best = np.nanargmin(k2 / unit + 0 * guess)
             log_sd = np.where(np.isnan(log_sd), relative + np.log(guess[best]) / 2, log_sd)
-    return np.where(np.isnan(own), (means / np.exp(log_sd))[found.i], own), rough
+    return np.where(np.isnan(shift), (means / np.exp(log_sd))[simple.i], shift), rough
 
 
-def _means(found: SimpleRegressions, rows: Array, given: Array) -> tuple[Array, Array]:
+def _means(simple: SimpleRegressions, rows: Array, given: Array) -> tuple[Array, Array]:
     """Solve the intercepts of `rows` for the means that are not `given`.
 
     Returns the means, NaN where they stay open, and their derivative in every intercept.
     """
-    known, d = np.flatnonzero(~np.isnan(given)), len(given)
-    i, j = np.r_[found.i[rows], known], np.r_[found.j[rows], known]
-    weight = found.intercept_se[rows] ** -2
-    design = np.eye(d)[found.j[rows]] - found.slope[rows, None] * np.eye(d)[found.i[rows]]
+    known = np.flatnonzero(~np.isnan(given))
+    d = len(given)
+    i, j = np.r_[simple.i[rows], known], np.r_[simple.j[rows], known]
+    weight = simple.intercept_se[rows] ** -2
+    design = np.eye(d)[simple.j[rows]] - simple.slope[rows, None] * np.eye(d)[simple.i[rows]]
     firm = 1e4 * (weight @ design**2)[known]
-    slope, weight = (
-        np.r_[found.slope[rows], np.zeros(len(known))],
-        np.r_[weight, np.where(firm > 0, firm, 1)],
-    )
+    slope = np.r_[simple.slope[rows], np.zeros(len(known))]
+    weight = np.r_[weight, np.where(firm > 0, firm, 1)]
     operator, open_directions = graph_solver(i, j, slope, weight, d)
-    means = operator @ np.r_[found.intercept[rows], given[known]]
+    means = operator @ np.r_[simple.intercept[rows], given[known]]
     means[np.linalg.norm(open_directions, axis=0) > 1e-6] = np.nan
     spread = np.zeros((d, len(rows)))
     spread[:, rows] = operator[:, : rows.sum()]

@@ -58,9 +58,8 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
         alone = design.only(column)
         if all(find(name, list(frame.columns)) is not None for name in alone.variables):
             values[j] = alone.matrix(frame, "reference")[:, 0]
-    complete = ~np.isnan([value for j, value in values.items() if j] or [np.ones(len(frame))]).any(
-        axis=0
-    )
+    predictors = [value for j, value in values.items() if j]
+    complete = ~np.isnan(predictors or [np.ones(len(frame))]).any(axis=0)
     # The outcome only helps with dependence, so it costs no rows.
     kept = [j for j, value in values.items() if j or not np.isnan(value[complete]).any()]
     names = [designs[j][0].names[designs[j][1]] for j in kept]
@@ -87,12 +86,12 @@ def with_outcome(sample: Sample, corr: Array) -> Sample:
 
     Each row is repeated with residuals whose first four moments are a normal variable's.
     """
-    own = corr[0, sample.variables]
-    if sample.rows is None or 0 in sample.variables or np.isnan(own).any():
+    to_outcome = corr[0, sample.variables]
+    if sample.rows is None or 0 in sample.variables or np.isnan(to_outcome).any():
         return sample
-    slopes = np.linalg.solve(sample.corr, own)
+    slopes = np.linalg.solve(sample.corr, to_outcome)
     z = (sample.rows - sample.mean) / sample.sd
-    residuals = np.sqrt(3 * max(1 - slopes @ own, 0.01)) * np.array([-1, 0, 0, 0, 0, 1])
+    residuals = np.sqrt(3 * max(1 - slopes @ to_outcome, 0.01)) * np.array([-1, 0, 0, 0, 0, 1])
     rows = np.column_stack([(z @ slopes + residuals[:, None]).ravel(), np.tile(z, (6, 1))])
     return replace(sample, variables=np.r_[0, sample.variables], rows=rows)
 
@@ -100,14 +99,14 @@ def with_outcome(sample: Sample, corr: Array) -> Sample:
 def sample_of_moments(data: Any, formula: Formula, predictors: list[Key]) -> Sample:
     """Pick the model's variables out of `Moments`."""
     moments = data if isinstance(data, Moments) else read_moments(data)
-    found: dict[Key, int] = {}
+    positions: dict[Key, int] = {}
     for term in (*formula.response, *formula.terms):
-        found |= variables_for(term, moments._names)
+        positions |= variables_for(term, moments._names)
 
     def position(key: Key) -> int | None:
         # A variable that has one column is binary.
-        own = find_key(key, found, term_of(key))
-        return None if own is None else found[own]
+        match = find_key(key, positions, term_of(key))
+        return None if match is None else positions[match]
 
     keys = [tuple(sorted(map(Part, formula.response[0].key))), *predictors]
     kept = [j for j, key in enumerate(keys) if position(key) is not None]
