@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
 from sm_synth.errors import InputError, listing
-from sm_synth.notes import warn
+from sm_synth.evidence.reference_rows import check_new_rows
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.numerics.plausibility import Bulk
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.labels import INTERCEPT, Key
 from sm_synth.terms.matching import select
@@ -39,6 +41,8 @@ class SynthModel(Model):  # type: ignore[misc]
 
     #: All that a fit needs, as plain data.
     _problem: Any
+    #: `_known_values`, once new rows have needed them.
+    _known: dict[str, Bulk] | None = None
 
     @classmethod
     def _of(cls: type[Self], problem: Any) -> Self:
@@ -84,7 +88,8 @@ class SynthModel(Model):  # type: ignore[misc]
         self.data.ynames = outcome or "y"
         self.k_constant = int(INTERCEPT in terms)
         self.formula = formula
-        self._terms, self._keys = list(terms), list(keys)
+        self._terms = list(terms)
+        self._keys = list(keys)
         self._family = FAMILIES[link]
 
     @property
@@ -101,6 +106,10 @@ class SynthModel(Model):  # type: ignore[misc]
         X = self._problem.design.matrix(frame, NEW_ROWS)
         return X, X
 
+    def _known_values(self) -> dict[str, Bulk]:
+        """Say where each numeric variable lay in the model's own rows, as far as it keeps them."""
+        return {}
+
     def _observed(self, frame: pd.DataFrame) -> Array:
         """Return the outcome of new rows, on the scale of the predictions."""
         if len(self._problem.outcome.columns) != 1:
@@ -116,11 +125,16 @@ class SynthModel(Model):  # type: ignore[misc]
         undefined = ~np.isfinite(X).all(axis=1)
         if (invalid := undefined & ~np.isnan(X).all(axis=1)).any():
             names = np.array(self.exog_names[: X.shape[1]])[~np.isfinite(X[invalid]).all(axis=0)]
-            warn(
+            statement = (
                 f"The term {listing(names)} is undefined or infinite in the row "
                 f"{listing(frame.index.to_numpy()[invalid])}, so the prediction there is NaN."
             )
+            warn(Caution(statement, code="prediction-undefined"))
         X[undefined] = Z[undefined] = np.nan
+        if self._known is None:
+            self._known = self._known_values()
+        if self._known:
+            check_new_rows(frame[~undefined] if invalid.any() else frame, NEW_ROWS, self._known)
         return frame.index, X, Z
 
     def predict(self, params: ArrayLike, exog: Any = None) -> Array:
@@ -151,6 +165,7 @@ class SynthModel(Model):  # type: ignore[misc]
         """Forget the stacked data. A model that holds individuals' rows drops them too."""
         self.endog = self.exog = self.data.endog = self.data.exog = None
         self.data.orig_endog = self.data.orig_exog = None
+        self._known = {}
 
 
 class StudiesModel(SynthModel):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from typing import Any
 
@@ -10,8 +11,8 @@ import pandas as pd
 
 from sm_synth.design.statsmodels_fit import factors_of, with_levels
 from sm_synth.errors import InputError, listing
-from sm_synth.evidence.links import OFFSETS
-from sm_synth.notes import warn
+from sm_synth.evidence.links import OFFSETS, Link
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.terms import syntax
 from sm_synth.terms.dialects import respell
@@ -34,16 +35,16 @@ _REFUSED = {
     "TheilGLS": "a penalised fit",
 }
 _LINKS = {
-    "Logit": "logit",
-    "Probit": "probit",
-    "Poisson": "log",
-    "NegativeBinomial": "negativebinomial-log",
-    "NegativeBinomialP": "negativebinomial-log",
-    "GeneralizedPoisson": "negativebinomial-log",
-    "PHReg": "cox",
-    "ConditionalLogit": "conditional-logit",
-    "ConditionalPoisson": "conditional-log",
-    **dict.fromkeys(("RegressionModel", "RLM", "MixedLM", "IV2SLS"), "identity"),
+    "Logit": Link.LOGIT,
+    "Probit": Link.PROBIT,
+    "Poisson": Link.LOG,
+    "NegativeBinomial": Link.NEGATIVE_BINOMIAL_LOG,
+    "NegativeBinomialP": Link.NEGATIVE_BINOMIAL_LOG,
+    "GeneralizedPoisson": Link.NEGATIVE_BINOMIAL_LOG,
+    "PHReg": Link.COX,
+    "ConditionalLogit": Link.CONDITIONAL_LOGIT,
+    "ConditionalPoisson": Link("conditional-log"),
+    **dict.fromkeys(("RegressionModel", "RLM", "MixedLM", "IV2SLS"), Link.IDENTITY),
 }
 _USUAL = {
     "gaussian-identity",
@@ -52,23 +53,23 @@ _USUAL = {
     "binomial-cloglog",
     "poisson-log",
 }
-_SYMMETRIC = ("logit", "probit", "binomial-cauchy")
-_NO_INTERCEPT = ("cox", "conditional", "ordinal")
+_SYMMETRIC = (Link.LOGIT, Link.PROBIT, Link("binomial-cauchy"))
+_NO_INTERCEPT = (Link.COX, "conditional", "ordinal")
 _MANY_ROWS = 100
 _UNNAMED = re.compile(r"x?\d+")
 
 
-def describe(results: Any, where: str, event: object) -> tuple[dict[str, Any], list[str]]:
+def describe(results: Any, where: str, event: object) -> tuple[dict[str, Any], list[Note]]:
     """Return all that a fit knows, as keywords of `Study`, and the doubts that were warned of."""
-    doubts: list[str] = []
+    doubts: list[Note] = []
     try:
         keywords = _describe(results, event, doubts)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    return keywords, [warn(f"{where}: {doubt}") for doubt in doubts]
+    return keywords, [warn(doubt) for doubt in introduced(f"{where}: ", doubts)]
 
 
-def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
+def _describe(results: Any, event: object, doubts: list[Note]) -> dict[str, Any]:
     if not all(hasattr(results, needed) for needed in ("params", "model")):
         raise InputError("results must be a fitted statsmodels model. Call fit().")
     model = results.model
@@ -76,7 +77,8 @@ def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
     _check_kind(results, kinds)
     link = _link(model, kinds)
     if link is None:
-        doubts.append(f"the link of a {kinds[0]} is not known. It is taken to be the model's.")
+        statement = f"the link of a {kinds[0]} is not known. It is taken to be the model's."
+        doubts.append(Caution(statement, code="link-assumed", in_methods=True))
 
     names, params, cov = _coefficients(results)
     formula = getattr(model, "formula", None)
@@ -84,7 +86,7 @@ def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
     if not isinstance(formula, str):
         bare = INTERCEPT not in labels and not (link or "").startswith(_NO_INTERCEPT)
         formula = f"0 + {_written(labels)}" if bare else None
-    if link == "cox" and (strata := _strata(model)):
+    if link is Link.COX and (strata := _strata(model)):
         formula = f"{formula or _written(labels)} + {strata}"
     references, coding = _codings(model, labels)
 
@@ -92,7 +94,7 @@ def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
     nobs, events = _sizes(results, link, sign)
     sandwiches = ("hc", "hac", "cluster", "robust", "bias_reduced")
     robust = str(getattr(results, "cov_type", "")).lower().startswith(sandwiches)
-    robust |= link == "cox" and _is_sandwich(model, params, cov)
+    robust |= link is Link.COX and _is_sandwich(model, params, cov)
     _check_frequencies(model, doubts)
     offsets = [name for name in OFFSETS if np.any(getattr(model, name, None))]
     if np.any(getattr(model, "_offset_exposure", None)):  # it outlives remove_data
@@ -106,7 +108,7 @@ def _describe(results: Any, event: object, doubts: list[str]) -> dict[str, Any]:
         "events": events,
         "mse": _mse(results, kinds, link),
         "reference_levels": references,
-        "link": link,
+        "link": link and link.value,
         "offset": next(iter(offsets), None),
         "coding": coding | outcome,
     }
@@ -140,15 +142,17 @@ def _is_sandwich(model: Any, params: Array, cov: Array) -> bool:
     return not np.allclose(cov.diagonal(), classical, rtol=1e-6, atol=0)
 
 
-def _check_frequencies(model: Any, doubts: list[str]) -> None:
+def _check_frequencies(model: Any, doubts: list[Note]) -> None:
     weights = np.atleast_1d(np.asarray(getattr(model, "freq_weights", 1.0), dtype=float))
     fractions = np.nanmax(np.abs(weights - weights.round()), initial=0) > 1e-8
     if fractions or (len(weights) >= _MANY_ROWS and np.median(weights) > _MANY_ROWS):
-        doubts.append(
-            f"its freq_weights make {len(weights):,} rows stand for {weights.sum():,.0f} "
-            "people. If they are survey weights and not counts, its standard errors are far too "
-            "small: fit it with var_weights and cov_type='HC0'."
+        doubt = Caution(
+            f"its freq_weights make {len(weights):,} rows stand for {weights.sum():,.0f} people.",
+            code="frequency-weights",
+            advice="If they are survey weights and not counts, its standard errors are far too "
+            "small: fit it with var_weights and cov_type='HC0'.",
         )
+        doubts.append(doubt)
 
 
 def _check_kind(results: Any, kinds: list[str]) -> None:
@@ -170,15 +174,15 @@ def _check_kind(results: Any, kinds: list[str]) -> None:
         )
 
 
-def _link(model: Any, kinds: list[str]) -> str | None:
+def _link(model: Any, kinds: list[str]) -> Link | None:
     if hasattr(model, "family"):
         family, link = (type(part).__name__.lower() for part in (model.family, model.family.link))
         name = re.sub(r"[^a-z-]", "", f"{family}-{link}")
-        return link if name in _USUAL else name
+        return Link(link if name in _USUAL else name)
     if "OrderedModel" in kinds:
-        return "ordinal-logit" if model.distr.name == "logistic" else "ordinal-other"
+        return Link("ordinal-logit" if model.distr.name == "logistic" else "ordinal-other")
     if "BetaModel" in kinds:
-        return f"beta-{type(model.link).__name__.lower()}"
+        return Link(re.sub(r"[^a-z-]", "", f"beta-{type(model.link).__name__.lower()}"))
     return next((_LINKS[kind] for kind in kinds if kind in _LINKS), None)
 
 
@@ -213,7 +217,7 @@ def _coefficients(results: Any) -> tuple[list[str], Array, Array]:
     return names, np.asarray(results.params, dtype=float)[index], cov
 
 
-def _labels(model: Any, names: list[str], doubts: list[str]) -> list[str]:
+def _labels(model: Any, names: list[str], doubts: list[Note]) -> list[str]:
     """Name the constant column, whatever it is called, and doubt columns with no name."""
     labels = [parse_label(name).text if not parse_label(name).parts else name for name in names]
     if np.ndim(getattr(model, "exog", 0)) == 2:
@@ -228,10 +232,13 @@ def _labels(model: Any, names: list[str], doubts: list[str]) -> list[str]:
     if slopes and all(
         label.isdigit() or (unnamed and _UNNAMED.fullmatch(label)) for label in slopes
     ):
-        doubts.append(
-            f"its columns have no names, so {listing(slopes)} match those of other "
-            "studies by position. Fit it to a DataFrame with named columns."
+        doubt = Caution(
+            f"its columns have no names, so {listing(slopes)} match those of other studies by "
+            "position.",
+            code="columns-unnamed",
+            advice="Fit it to a DataFrame with named columns.",
         )
+        doubts.append(doubt)
     return labels
 
 
@@ -255,13 +262,23 @@ def _codings(model: Any, labels: list[str]) -> tuple[dict[str, str], dict[str, s
         alike = levels and len(set(map(fold, levels))) < len(levels)
         if levels and shares and (shares[0].kind == "column" or alike):
             coding[name] = with_levels(code, levels)
+        elif levels and len(levels) == 1 and not shares:
+            # It has no column, and the other coefficients are those of its one level.
+            coding[name] = _against(code, level_name(levels[0]))
         elif levels is None and factor_key(code) != factor.key:
             coding[name] = code if syntax.is_expression(code) else f"I({code})"
     return references, coding
 
 
+def _against(code: str, level: str) -> str:
+    """Write a factor with `level` as its reference."""
+    coding = syntax.Categorical.of(syntax.expression(code))
+    variable = code if coding is None else ast.unparse(coding.data)
+    return f"C({variable}, Treatment({level!r}))"
+
+
 def _direction(
-    model: Any, link: str | None, event: object, doubts: list[str]
+    model: Any, link: Link | None, event: object, doubts: list[Note]
 ) -> tuple[int, dict[str, str]]:
     """Return -1 if the fit modelled the level that is not the event, and the outcome's coding."""
     names = model.endog_names
@@ -276,7 +293,13 @@ def _direction(
         raise InputError(f"event={event!r} is not among the outcome's levels {listing(levels)}.")
     if chosen is None:
         chosen = levels[1]
-        doubts.append(f"{chosen!r} is taken for the event, not {levels[0]!r}. Choose with event=.")
+        doubt = Caution(
+            f"{chosen!r} is taken for the event, not {levels[0]!r}.",
+            code="event-level-assumed",
+            advice="Choose with event=.",
+            in_methods=True,
+        )
+        doubts.append(doubt)
     if chosen == levels[1] and link not in _SYMMETRIC:
         raise InputError(
             f"statsmodels modelled {levels[0]!r}, the first level of {outcome!r}, and under the "
@@ -288,14 +311,14 @@ def _direction(
     return sign, {outcome: f"I({outcome} == {chosen!r})"}
 
 
-def _sizes(results: Any, link: str | None, sign: int) -> tuple[float | None, float | None]:
+def _sizes(results: Any, link: Link | None, sign: int) -> tuple[float | None, float | None]:
     """Return the people and the events behind a fit, where its weights allow them to be known."""
     model = results.model
     endog: Any = getattr(model, "endog", None)
     weights: Any = getattr(model, "freq_weights", None)
-    if link == "cox" and getattr(model, "status", None) is not None:
+    if link is Link.COX and getattr(model, "status", None) is not None:
         return len(model.status), float(np.sum(model.status))
-    binary = link in ("logit", "probit", "cloglog") or (link or "").startswith("binomial")
+    binary = link in (Link.LOGIT, Link.PROBIT, Link.CLOGLOG) or (link or "").startswith("binomial")
     if np.ndim(endog) != 1:  # after remove_data, the weights are gone too
         if hasattr(model, "wnobs") and (binary or model.wnobs != model.nobs):
             return None, None
@@ -320,7 +343,7 @@ def _weighted(model: Any) -> bool:
     return any(weights is not None and np.any(np.asarray(weights) != 1) for weights in given)
 
 
-def _mse(results: Any, kinds: list[str], link: str | None) -> float | None:
+def _mse(results: Any, kinds: list[str], link: Link | None) -> float | None:
     """Return the residual mean square of a fit whose covariance is that times ``(X'X)^-1``."""
     model = results.model
     glm = (
@@ -328,4 +351,4 @@ def _mse(results: Any, kinds: list[str], link: str | None) -> float | None:
     )
     classical = getattr(results, "cov_type", "nonrobust") == "nonrobust" and not _weighted(model)
     least_squares = "OLS" in kinds or glm or ("WLS" in kinds and model.endog is not None)
-    return float(results.scale) if link == "identity" and classical and least_squares else None
+    return float(results.scale) if link is Link.IDENTITY and classical and least_squares else None

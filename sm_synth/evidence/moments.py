@@ -13,6 +13,7 @@ import pandas as pd
 from sm_synth.design.rows import as_frame
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.matrices import correlation_matrix, symmetric_matrix
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, correlation, outer
 
 
@@ -90,7 +91,7 @@ class Moments:
         self._names, self._corr, self._sd = names, matrix, spread
         self._mean = _by_variable(mean, names, "mean")
         self._nobs = int(nobs) if nobs == int(nobs) else float(nobs)
-        self._notes: tuple[str, ...] = ()
+        self._notes: tuple[Note, ...] = ()
         self._uncertainty: Uncertainty | None = None
 
     @classmethod
@@ -126,7 +127,8 @@ class Moments:
             mean=values.mean(axis=0),
         )
         if dropped := len(frame) - len(values):
-            moments._notes = (f"{counted(dropped, 'row')} with a missing value dropped.",)
+            statement = f"{counted(dropped, 'row')} with a missing value dropped."
+            moments._notes = (Note(statement, code="rows-dropped", in_methods=True),)
         return moments
 
     @property
@@ -155,7 +157,7 @@ class Moments:
         return None if self._sd is None else pd.Series(self._sd, self._names, copy=True)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What was dropped or assumed in making these moments."""
         return list(self._notes)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,19 @@ import pandas as pd
 from sm_synth.design.from_rows import variables_of
 from sm_synth.design.rows import COLUMN_NOTES, yes_or_no
 from sm_synth.errors import counted, listing, refuse
-from sm_synth.notes import introduced, warn
-from sm_synth.numerics.linalg import Array
+from sm_synth.evidence.slips import times
+from sm_synth.notes import Caution, Note, introduced, warn
+from sm_synth.numerics.linalg import Array, Mask, with_values
+from sm_synth.numerics.plausibility import Bulk, far_values, other_unit
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.resolver import Resolution
 from sm_synth.terms.spelling import find, fold, nearly_equal
 from sm_synth.text import cells
+
+#: The code of the note on values that lie far from the rest of their column.
+STRAY_VALUES = "stray-values"
 
 # The codes that surveys and statistical programs use for "refused", "unknown" and "not asked".
 _LONG_CODES = {
@@ -36,13 +41,14 @@ _LONG_CODES = {
 }
 _CODES = {*_LONG_CODES, *(-code for code in _LONG_CODES), *map(float, range(-6, 0)), 99.99, 999.99}
 _MOST_CODES = 4
+_MOST_NAMED = 4
 _MOST_LEVELS = 30
 _FEWEST_ROWS = 50
 
 
 def reference_notes(
     rows: pd.DataFrame | None, resolution: Resolution, lone: list[str] | None = None
-) -> list[str]:
+) -> list[Note]:
     """Check the columns of the reference rows that a model uses, and return the notes on them.
 
     A level is refused for being in one row only, unless there is a list of such `lone` ones.
@@ -64,11 +70,13 @@ def reference_notes(
             if lone is not None:
                 lone += stray
         elif fold(name) in slopes and _is_one_and_two(rows[name]):
-            note = warn(
-                f"In reference, {name!r} holds only 1 and 2, and is taken as a number. If "
-                "the studies report it as yes against no, recode it to 1 and 0."
+            caution = Caution(
+                f"In reference, {name!r} holds only 1 and 2, and is taken as a number.",
+                code="coded-one-and-two",
+                term=str(name),
+                advice="If the studies report it as yes against no, recode it to 1 and 0.",
             )
-            notes.append(note)
+            notes.append(warn(caution))
     return notes
 
 
@@ -78,28 +86,77 @@ def row_notes(
     formula: Formula,
     others: Iterable[Formula] = (),
     categorical: Collection[str] = (),
-) -> list[str]:
-    """Warn of likely codes for a missing value, and return these and the notes from reading."""
+) -> list[Note]:
+    """Warn of values that lie far from the rest, and return these and the notes from reading."""
     notes = introduced(f"In {what}: ", rows.attrs.get("notes", ()))
     outcomes = _used(rows, [formula.outcome_only])
     for name in dict.fromkeys([*outcomes, *_used(rows, [formula, *others])]):
-        if note := rows.attrs.get(COLUMN_NOTES, {}).get(name):
-            notes.append(f"In {what}, {note}")
+        if reading := rows.attrs.get(COLUMN_NOTES, {}).get(name):
+            notes.append(Note(f"In {what}, {reading}", code="column-reading", term=str(name)))
         column = rows[name]
         if column.dtype.kind == "O":
             if name in outcomes and (answers := yes_or_no(column)):
-                notes.append(f"In {what}, the event under {name!r} is {answers[1]!r}.")
+                statement = f"In {what}, the event under {name!r} is {answers[1]!r}."
+                notes.append(Note(statement, code="event-level", term=str(name)))
         elif column.dtype.kind in "fiu" and find(name, categorical) is None:
             values = column.to_numpy(dtype=float, na_value=np.nan)
-            if codes := _missing_codes(values) + _stray_zero(values):
-                count = counted(np.isin(values, codes).sum(), "row")
-                note = warn(
-                    f"In {what}, {name!r} is {' or '.join(f'{code:.10g}' for code in codes)} "
-                    f"in {count}, far from its other values. It is used as a number: if it is a "
-                    "code for a missing value, empty those cells."
-                )
-                notes.append(note)
+            if (stray := _stray_values(values)).any():
+                notes.append(warn(_stray_note(what, column, stray, "its other values")))
     return notes
+
+
+def check_new_rows(rows: pd.DataFrame, what: str, known: Mapping[str, Bulk]) -> None:
+    """Warn where rows to predict for lie far from the `known` values of a model's rows."""
+    header = list(rows.columns)
+    for variable, bulk in known.items():
+        if (name := find(variable, header)) is None or (
+            column := rows[name]
+        ).dtype.kind not in "fiu":
+            continue
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        finite = np.isfinite(values)
+        fitted = f"those that the model was fitted to (mostly {bulk.low:.3g} to {bulk.high:.3g})"
+        if factor := other_unit(values[finite], bulk):
+            caution = Caution(
+                f"In {what}, the values of {name!r} are about {times(factor)} {fitted}.",
+                code="rows-in-another-unit",
+                term=str(name),
+                advice="If their unit is another, convert them.",
+            )
+            warn(caution)
+        elif (far := far_values(values[finite], bulk)).any():
+            warn(_stray_note(what, column, with_values(finite, finite, far), fitted))
+
+
+def _stray_values(values: Array) -> Mask:
+    """Mark the codes for a missing value in a column, and whatever else lies far from the rest."""
+    stray = np.zeros(len(values), dtype=bool)
+    for code in _missing_codes(values) + _stray_zero(values):
+        stray |= values == code
+    others = np.isfinite(values) & ~stray
+    if others.all():
+        return far_values(values)
+    return with_values(stray, others, far_values(values[others]))
+
+
+def _stray_note(what: str, column: pd.Series[Any], stray: Mask, rest: str) -> Caution:
+    distinct = np.unique(column[stray].to_numpy(dtype=float))
+    values = " or ".join(f"{value:.10g}" for value in distinct[:_MOST_NAMED])
+    if len(distinct) > _MOST_NAMED:
+        values = f"between {distinct[0]:.6g} and {distinct[-1]:.6g}"
+    labels = column.index[stray]
+    places = ", ".join(map(str, labels[:_MOST_NAMED]))
+    if len(labels) > _MOST_NAMED:
+        places += " and others"
+    return Caution(
+        f"In {what}, {column.name!r} is {values} in {counted(len(labels), 'row')} "
+        f"({'row' if len(labels) == 1 else 'rows'} {places}), far from {rest}. It is used as a "
+        "number.",
+        code=STRAY_VALUES,
+        term=str(column.name),
+        advice="If it is a code for a missing value, empty those cells. If it is a slip, or in "
+        "another unit, correct it.",
+    )
 
 
 def _used(rows: pd.DataFrame, formulas: Iterable[Formula]) -> list[Any]:

@@ -14,7 +14,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import BASELINES
-from sm_synth.notes import introduced, warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.printed.joined_cells import split_cell
 from sm_synth.readers.sheets.files import Sheet
@@ -76,7 +76,7 @@ class Characteristics:
     """The rows that give a figure, and what was assumed in reading them."""
 
     rows: list[Characteristic]
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_characteristics(source: Any) -> Characteristics:
@@ -105,7 +105,8 @@ def read_characteristics(source: Any) -> Characteristics:
     given = np.isnan(figures).mean(axis=0) < 1
     notes = list(fields.notes)
     if (bare := np.flatnonzero(counted & ~given)).size:
-        notes.append(f"a count with no percent is not used: {listing(rows[j].name for j in bare)}.")
+        statement = f"a count with no percent is not used: {listing(rows[j].name for j in bare)}."
+        notes.append(Note(statement, code="count-unused"))
     rows = list(compress(rows, given))
     for characteristic in rows:
         faults += [f"{characteristic.where}: {cause}" for cause in _impossible(characteristic)]
@@ -113,9 +114,8 @@ def read_characteristics(source: Any) -> Characteristics:
     refuse(_repeats(rows))
     for name, column in fields.others.items():
         if any(re.match(r"[-+<>]?\.?\d", text) for text in cells.texts(column) if text):
-            notes.append(
-                warn(f"The column {name!r} of characteristics holds numbers, and is not used.")
-            )
+            statement = f"The column {name!r} of characteristics holds numbers, and is not used."
+            notes.append(warn(Caution(statement, code="column-unused")))
     return Characteristics(rows, introduced("In characteristics: ", notes))
 
 

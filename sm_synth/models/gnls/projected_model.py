@@ -13,12 +13,14 @@ from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import StudiesModel
 from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.evidence.studies import Studies
+from sm_synth.models.gnls.checks import checked, known_values
 from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
+from sm_synth.numerics.plausibility import Bulk
 from sm_synth.numerics.progress import fitting
 from sm_synth.terms.formula import Formula
 
@@ -39,7 +41,7 @@ class ProjectedModel(StudiesModel, Generic[Results]):
     ) -> Self:
         recipe = Recipe.of(text, formula, studies, given)
         problem, kept = recipe.problem()
-        self._hold(problem)
+        self._hold(checked(problem, studies))
         self._recipe = partial(recipe.on, kept)
         return self
 
@@ -49,6 +51,9 @@ class ProjectedModel(StudiesModel, Generic[Results]):
         self._hold_design(
             problem, problem.reported.y[problem.reported.seen], reports.astype(float), link
         )
+
+    def _known_values(self) -> dict[str, Bulk]:
+        return known_values(self._problem)
 
     @fitting()
     def fit(

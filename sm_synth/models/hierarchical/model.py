@@ -18,6 +18,7 @@ from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Problem
 from sm_synth.models.hierarchical.results import HierarchicalBayesResults
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.numerics.plausibility import Bulk
 
 
 class HierarchicalBayes(SynthModel):
@@ -99,6 +100,14 @@ class HierarchicalBayes(SynthModel):
     @property
     def _slopes(self) -> Mask:
         return np.arange(len(self._terms)) % len(self._problem.design.columns) > 0
+
+    def _known_values(self) -> dict[str, Bulk]:
+        problem = self._problem
+        known = {}
+        for j in range(len(problem.outcome.columns), len(problem.variables)):
+            means = problem.mean[:, j]
+            known[problem.variables[j]] = Bulk.of_moments(means[~np.isnan(means)], problem.unit[j])
+        return known
 
     def _linear(self, X: Array, params: Array) -> Array:
         by_response = X @ params.reshape(-1, X.shape[1]).T

@@ -18,7 +18,7 @@ from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.reference_rows import row_notes
 from sm_synth.models.hierarchical.prior import HierarchicalPrior
 from sm_synth.models.hierarchical.problem import Problem, StudyMoments
-from sm_synth.notes import Caution, introduced, warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.numerics.linalg import outer
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
@@ -65,14 +65,15 @@ def summarise(formula: Formula, data: Any, groups: object) -> StudyMoments:
         )
     if not (useful := np.asarray(seen.any(axis=1))).all():
         left = np.array(inputs.studies)[~useful]
-        notes.append(f"Left out, with no complete row of any variable: {studies_named(left)}.")
+        statement = f"Left out, with no complete row of any variable: {studies_named(left)}."
+        notes.append(Note(statement, code="studies-left-out", in_methods=True))
     if len(apart := np.argwhere(np.triu(~(seen.T @ seen)))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
-        notes.append(
-            warn(f"No study has {pairs} together, so the prior alone informs their relation.")
-        )
+        statement = f"No study has {pairs} together, so the prior alone informs their relation."
+        notes.append(warn(Caution(statement, code="variables-never-together", in_methods=True)))
     if not seen[useful].all():
-        notes.append("Whether a study has a variable is assumed to be unrelated to its values.")
+        statement = "Whether a study has a variable is assumed to be unrelated to its values."
+        notes.append(Note(statement, code="variables-missing-at-random", in_methods=True))
     # Sorted, so that a seed gives the same draws whatever the order of the input.
     kept = sorted(np.flatnonzero(useful), key=lambda i: level_order(inputs.studies[i]))
     studies = [inputs.studies[i] for i in kept]
@@ -130,16 +131,16 @@ def _of_rows(formula: Formula, frame: pd.DataFrame, groups: object) -> StudyMome
             scatter[i][np.ix_(has, has)] = moved.T @ moved
     notes = row_notes(frame, "data", formula)
     if dropped := len(frame) - int(n.sum()):
-        notes.append(
+        statement = (
             f"{counted(dropped, 'row')} dropped, for lacking a study or a variable that the "
             "study's other rows have."
         )
+        notes.append(Note(statement, code="rows-dropped", in_methods=True))
     if coded := [source.name for source in design.sources if source.levels]:
-        notes.append(
-            Caution(
-                f"The indicators of {listing(coded)} are modelled as normal, which they are not."
-            )
+        statement = (
+            f"The indicators of {listing(coded)} are modelled as normal, which they are not."
         )
+        notes.append(Caution(statement, code="indicators-as-normal", in_methods=True))
     return StudyMoments(
         outcome, design, [level_name(label) for label in labels], n, mean, scatter, notes
     )

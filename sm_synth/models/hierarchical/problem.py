@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sm_synth.design.matrix import Design
+from sm_synth.notes import Note
 from sm_synth.numerics.bayes.hierarchy import Prior, Summaries
 from sm_synth.numerics.linalg import Array, outer
 
@@ -28,7 +29,7 @@ class StudyMoments:
     n: Array
     mean: Array
     scatter: Array
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def variables(self) -> list[str]:

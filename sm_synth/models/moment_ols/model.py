@@ -17,9 +17,10 @@ from sm_synth.models.moment_ols.estimate import least_squares
 from sm_synth.models.moment_ols.prepare import prepare
 from sm_synth.models.moment_ols.problem import Problem
 from sm_synth.models.moment_ols.results import MomentOLSResults
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics import correlations
 from sm_synth.numerics.linalg import Array, positive_definite
+from sm_synth.numerics.plausibility import Bulk
 from sm_synth.readers.moments import read_moments
 from sm_synth.readers.sheets.files import Source
 
@@ -106,26 +107,34 @@ class MomentOLS(SynthModel):
                 )
             corr = repairs[repair](corr)
             a, b = np.unravel_index(np.abs(corr - problem.corr).argmax(), corr.shape)
-            notes.append(
-                Caution(
-                    "The matrix was not positive definite. The largest change of "
-                    f"repair={repair!r} is {abs(corr - problem.corr).max():.3g}, in "
-                    f"{problem.variables[a]!r} with {problem.variables[b]!r}. A repaired matrix is "
-                    "all but singular, so the standard errors are not to be trusted."
-                )
+            statement = (
+                "The matrix was not positive definite. The largest change of "
+                f"repair={repair!r} is {abs(corr - problem.corr).max():.3g}, in "
+                f"{problem.variables[a]!r} with {problem.variables[b]!r}. A repaired matrix is "
+                "all but singular, so the standard errors are not to be trusted."
             )
+            notes.append(Caution(statement, code="matrix-repaired", in_methods=True))
         params, cov = least_squares(problem, corr)
         df = problem.nobs - len(corr) + 1 - problem.centred
         if problem.corr_cov is not None:
             df = problem.pooled_df
-            notes.append("The standard errors carry the uncertainty of the pooled correlations.")
+            statement = "The standard errors carry the uncertainty of the pooled correlations."
+            notes.append(Note(statement, code="pooled-uncertainty"))
         elif problem.sd is None:
-            notes.append("The standard errors are those of OLS, which takes the SDs as known.")
+            statement = "The standard errors are those of OLS, which takes the SDs as known."
+            notes.append(Note(statement, code="sds-taken-as-known"))
         cov_type = "nonrobust" if problem.corr_cov is None else "delta"
         inference = Inference(
             params, cov, cov_type, flag("use_t", use_t, df < np.inf), min(df, 1e10)
         )
         return MomentOLSResults(self, inference, corr, notes)
+
+    def _known_values(self) -> dict[str, Bulk]:
+        problem = self._problem
+        if problem.mean is None or problem.sd is None:
+            return {}
+        moments = map(Bulk.of_moments, problem.mean[1:], problem.sd[1:])
+        return dict(zip(problem.variables[1:], moments, strict=True))
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         if self._problem.mean is None:

@@ -10,6 +10,7 @@ from sm_synth.design.from_labels import design_from_labels, outcome_design
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.moment_ols.problem import Problem
+from sm_synth.notes import Note
 from sm_synth.readers.moments import read_moments
 from sm_synth.terms.formula import Formula, one_outcome
 from sm_synth.terms.matching import require_variables
@@ -31,11 +32,12 @@ def prepare(text: str | None, formula: Formula, data: Any) -> Problem:
     located = moments._mean is not None and moments._sd is not None
     if moments._sd is None:
         centred = True
-        notes.append("With correlations alone, the slopes are standardised and have no intercept.")
+        statement = "With correlations alone, the slopes are standardised and have no intercept."
+        notes.append(Note(statement, code="slopes-standardised"))
     elif not located and not centred:
         raise InputError("A model through the origin needs the means.")
     elif not located:
-        notes.append("With no means, there is no intercept.")
+        notes.append(Note("With no means, there is no intercept.", code="no-intercept"))
     keys = [(), *predictors] if centred and located else [*predictors]
     labelled = design_from_labels(formula, keys, formula_references(formula, keys), None)
     index = np.array([*outcome.values(), *(predictors[key] for key in labelled.design.keys if key)])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sm_synth.design.matrix import Design
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 
 
@@ -28,4 +29,4 @@ class Problem:
     corr_cov: Array | None
     pooled_df: float
     centred: bool
-    notes: list[str]
+    notes: list[Note]

@@ -8,15 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from sm_synth.base.meta_results import MAX_UNSTRUCTURED
+from sm_synth.design.parsing import term_list
 from sm_synth.errors import InputError, choice
 from sm_synth.evidence.moments import Moments
+from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.models.pooled_correlations.prepare import working_matrices
 from sm_synth.models.pooled_correlations.results import PooledCorrelations
 from sm_synth.models.slope_meta import SlopeMeta
+from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.numerics.correlations import olkin_siotani
 from sm_synth.readers.correlations import read_correlations
 from sm_synth.readers.sheets.files import Source
+from sm_synth.terms.formula import formula_from_labels
 
 
 def pool_correlations(
@@ -71,8 +75,11 @@ def pool_correlations(
             studies.append(Study(name, params, cov=cov[i][np.ix_(seen, seen)], nobs=table.nobs[i]))
     if structure is None:
         structure = "unstructured" if len(a) <= MAX_UNSTRUCTURED else "diagonal"
-    # SlopeMeta's own notes speak of regressions that adjusted for different things.
-    problem = replace(SlopeMeta(studies, labels.tolist())._problem, notes=table.notes + notes)
+    # SlopeMeta's own notes and checks are for regressions, so its problem is made without them.
+    formula = formula_from_labels(term_list(labels.tolist()))
+    defaults = Arguments(**dict.fromkeys(Arguments._fields))
+    problem = prepare(None, formula, Studies(studies), {}, defaults)
+    problem = replace(problem, notes=table.notes + notes)
     model = SlopeMeta._of(problem)
     results = model.fit(method, structure=structure, cov_type=cov_type, maxiter=maxiter)
     return PooledCorrelations(results, table.variables, (a, b), problem.nobs.sum())

@@ -14,6 +14,7 @@ from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.table import Table, one_value
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find, fold, suggestion, unify
 from sm_synth.text.cells import Objects, objects
@@ -64,10 +65,10 @@ def several_models(table: Table) -> bool:
 
 def hierarchy_of(
     table: Table, groups: object, model_corr: float, loading: Array
-) -> tuple[Hierarchy | None, list[str]]:
+) -> tuple[Hierarchy | None, list[Note]]:
     """Return the levels, or None if each regression is a study on its own, and notes."""
     names = _headers(table, groups)
-    notes: list[str] = []
+    notes: list[Note] = []
     if not names and not several_models(table):
         return None, notes
     labels = []
@@ -75,7 +76,8 @@ def hierarchy_of(
     for header in names:
         group, respelled = _group_of(table, header)
         if respelled:
-            notes.append(f"{listing(respelled)}: read as another spelling of a {header}.")
+            statement = f"{listing(respelled)}: read as another spelling of a {header}."
+            notes.append(Note(statement, code="group-respelled"))
         # Centre 1 of one country is not centre 1 of another.
         units.append(pd.factorize(units[-1] * len(table) + pd.factorize(group)[0])[0])
         labels.append(group)

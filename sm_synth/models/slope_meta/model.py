@@ -12,10 +12,11 @@ from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, term_list
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
+from sm_synth.models.slope_meta.checks import checked
 from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData, as_studies
@@ -99,7 +100,8 @@ class SlopeMeta(StudiesModel):
             moderators, within_corr, predictor_corr, reference, groups, model_corr, glossary
         )
         studies = as_studies(data, columns, sheet, given.named)
-        self._hold(prepare(None, formula, studies, caller_names(), given))
+        problem = prepare(None, formula, studies, caller_names(), given)
+        self._hold(checked(problem, studies))
 
     @classmethod
     def from_formula(
@@ -139,7 +141,8 @@ class SlopeMeta(StudiesModel):
             moderators, within_corr, predictor_corr, reference, groups, model_corr, glossary
         )
         studies = as_studies(data, columns, sheet, given.named)
-        return cls._of(prepare(formula, parsed, studies, scope, given))
+        problem = prepare(formula, parsed, studies, scope, given)
+        return cls._of(checked(problem, studies))
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
@@ -204,7 +207,8 @@ class SlopeMeta(StudiesModel):
                 "cannot be predicted. For the difference that some change makes, use t_test."
             )
         if problem.intercept == "left out":
-            warn("The studies' intercept is not in the model, so these predictions leave it out.")
+            text = "The studies' intercept is not in the model, so these predictions leave it out."
+            warn(Caution(text, code="intercept-left-out"))
         Z = problem.design.matrix(frame, NEW_ROWS)
         return problem.parameters.matrix(Z, frame, NEW_ROWS), Z
 
@@ -216,8 +220,10 @@ class SlopeMeta(StudiesModel):
             )
         observed = super()._observed(frame)
         if np.isnan(self._problem.mse).all() and set(observed[~np.isnan(observed)]) == {0, 1}:
-            warn(
-                "The outcome is 0 or 1, but SlopeMeta predicts on the scale of the coefficients. "
-                "If these are logistic models, the comparison means nothing: use LogitGNLS."
+            caution = Caution(
+                "The outcome is 0 or 1, but SlopeMeta predicts on the scale of the coefficients.",
+                code="binary-outcome-on-linear-scale",
+                advice="If these are logistic models, the comparison means nothing: use LogitGNLS.",
             )
+            warn(caution)
         return observed

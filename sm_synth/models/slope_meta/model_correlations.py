@@ -12,6 +12,7 @@ from sm_synth.errors import InputError, counted
 from sm_synth.evidence.predictors import Predictors
 from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.models.slope_meta.hierarchy import several_models
+from sm_synth.notes import Note
 from sm_synth.numerics.correlations import shared_loading
 from sm_synth.numerics.linalg import Array, correlation, outer
 from sm_synth.numerics.mixed.nesting import Members
@@ -22,23 +23,29 @@ _DEFAULT = 0.6
 
 def between_models(
     aligned: Aligned, cov: Array, model_corr: object, within_corr: object
-) -> tuple[float, Array, list[str]]:
+) -> tuple[float, Array, list[Note]]:
     """Return `model_corr`, the loading, (k, q, r), of the error that models share, and notes."""
     rho = _checked(model_corr)
     table, seen = aligned.table, aligned.seen
     nothing = np.empty((*seen.shape, 0))
     if not several_models(table):
-        unused = ["No study has several models, so model_corr is not used."]
-        return 0.0, nothing, [] if model_corr is None else unused
+        if model_corr is None:
+            return 0.0, nothing, []
+        statement = "No study has several models, so model_corr is not used."
+        return 0.0, nothing, [Note(statement, code="model-corr-unused")]
     several = counted(int((np.bincount(table.study) > 1).sum()), "study has", "studies have")
-    note = (
-        f"{several} several models, in which the sampling errors of one term are assumed to "
-        f"correlate by {rho:g}"
-    )
+    source = " (model_corr)"
+    advice = ""
     if model_corr is None:
-        note += ". Pass model_corr to try other values, or 0 if the samples do not overlap."
-    else:
-        note += " (model_corr)."
+        source = ""
+        advice = "Pass model_corr to try other values, or 0 if the samples do not overlap."
+    note = Note(
+        f"{several} several models, in which the sampling errors of one term are assumed to "
+        f"correlate by {rho:g}{source}.",
+        code="model-correlation-assumed",
+        advice=advice,
+        in_methods=True,
+    )
     if not rho:
         return rho, nothing, [note]
     pairs = outer(seen)

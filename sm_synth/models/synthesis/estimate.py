@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_synth.errors import InputError, listing
 from sm_synth.models.synthesis.problem import Problem
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics import synthesis
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.numerics.synthesis import CORR, INTERCEPT, MEAN, RATIO, SLOPE, Plan, graph_solver
@@ -30,7 +30,7 @@ class SynthesisEstimate:
     params: Array
     cov: Array
     by_equation: dict[str, float]
-    notes: list[str]
+    notes: list[Note]
 
 
 class _Cells:
@@ -143,9 +143,9 @@ def estimate(
     if intercept == "first" and len(plan.stars):
         ranks = [problem.design.names.index(problem.variables[j]) for j in plan.stars]
         chosen = np.argmin(ranks)
-        notes.append(
-            f"The intercept is that of the equation for {problem.variables[plan.stars[chosen]]!r}."
-        )
+        variable = problem.variables[plan.stars[chosen]]
+        statement = f"The intercept is that of the equation for {variable!r}."
+        notes.append(Note(statement, code="intercept-of-one-equation"))
     values, in_cells = _solve(cells, plan)
     jacobian = in_cells[:, layout.flat] * weights
     equations = len(values) - p
@@ -161,7 +161,8 @@ def estimate(
 
     repeated = layout.count.reshape(cells.shape)[SLOPE].max() > 1
     if repeated:
-        notes.append(f"Repeats of a regression are pooled by {pool!r}, as estimates of one value.")
+        statement = f"Repeats of a regression are pooled by {pool!r}, as estimates of one value."
+        notes.append(Note(statement, code="repeats-pooled"))
     if repeated and pool in ORDER_STATISTICS:
         # Only the pooling lacks a derivative, so only that is simulated. The draws are
         # around the weighted mean, so that the error includes this rule's bias.
@@ -171,13 +172,13 @@ def estimate(
         errors = np.nan_to_num(draws - cells).reshape(DRAWS, -1) @ (combine @ in_cells).T
         cov = errors.T @ errors / DRAWS
         values = _solve(layout.order_statistic(problem.value[None], pool)[0], plan)[0]
-        notes.append(
+        statement = (
             f"Standard errors are root mean square errors in {DRAWS} seeded bootstrap draws."
         )
+        notes.append(Note(statement, code="bootstrap-errors", in_methods=True))
         if pool != "median":
-            notes.append(
-                Caution(f"pool={pool!r} is biased by design, and its intervals may undercover.")
-            )
+            statement = f"pool={pool!r} is biased by design, and its intervals may undercover."
+            notes.append(Caution(statement, code="biased-pooling"))
     names = [problem.variables[j] for j in plan.stars]
     return SynthesisEstimate(
         combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes
@@ -186,7 +187,9 @@ def estimate(
 
 def without_intercept(problem: Problem) -> Problem:
     """Take the intercept out of the design, with a note."""
-    note = "The inputs give no intercept, so only the slopes are estimated."
+    note = Note(
+        "The inputs give no intercept, so only the slopes are estimated.", code="no-intercept"
+    )
     columns = tuple(column for column in problem.design.columns if column.shares)
     design = replace(problem.design, columns=columns)
     return replace(problem, design=design, notes=[*problem.notes, note])

@@ -8,7 +8,7 @@ from sm_synth.errors import InputError, refuse
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.models.synthesis.regressions import SimpleRegressions
 from sm_synth.models.synthesis.samples import Sample
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, outer, positive_definite
 from sm_synth.numerics.synthesis import graph_solver
 
@@ -42,7 +42,7 @@ def working_correlations(
 
 def check_possible(
     simple: SimpleRegressions, corr: Array, nobs: Array, names: list[str]
-) -> list[str]:
+) -> list[Note]:
     """Refuse inputs that no joint distribution could produce; note those that chance could."""
     precision, weighted = np.zeros((2, *corr.shape))
     np.add.at(precision, (simple.i, simple.j), simple.slope_se**-2)
@@ -65,7 +65,8 @@ def check_possible(
     if not positive_definite(corr[1:, 1:]):
         raise InputError(f"{why_impossible(np.nan_to_num(corr), names)} {advice}")
     if np.isnan(corr).any():
-        return ["Without every regression's n, the implied R-squared is not checked."]
+        statement = "Without every regression's n, the implied R-squared is not checked."
+        return [Note(statement, code="r-squared-unchecked")]
     values, vectors = np.linalg.eigh(corr)
     if values[0] > 0:
         return []
@@ -73,11 +74,10 @@ def check_possible(
     chance = _CHANCE * np.sqrt(2 * (outer(vectors[:, 0]) ** 2 * variance).sum())
     if values[0] < -min(chance, 0.25):
         raise InputError(f"{why_impossible(corr, names)} {advice}")
-    return [
-        Caution(
-            "The inputs imply an R-squared above 1, by no more than separate samples can by chance."
-        )
-    ]
+    statement = (
+        "The inputs imply an R-squared above 1, by no more than separate samples can by chance."
+    )
+    return [Caution(statement, code="r-squared-above-one")]
 
 
 def shifts(simple: SimpleRegressions, samples: list[Sample], d: int) -> tuple[Array, bool]:

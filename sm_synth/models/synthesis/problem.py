@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from sm_synth.design.matrix import Design
 from sm_synth.evidence.description import Description
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 
 
@@ -41,5 +42,5 @@ class Problem:
     studies: int
     regressions: int
     centred: bool
-    notes: list[str]
+    notes: list[Note]
     description: Description | None = None

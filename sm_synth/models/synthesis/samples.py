@@ -12,7 +12,7 @@ from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.matrices import why_impossible
 from sm_synth.evidence.moments import Moments, Uncertainty
-from sm_synth.notes import introduced
+from sm_synth.notes import Note, introduced
 from sm_synth.numerics.linalg import Array, Index, positive_definite
 from sm_synth.readers.moments import read_moments
 from sm_synth.terms.formula import Formula
@@ -45,7 +45,7 @@ class Sample:
     mean: Array
     sd: Array
     nobs: float
-    notes: list[str]
+    notes: list[Note]
     rows: Array | None = None
     pooled: Uncertainty | None = None
     index: Index | None = None
@@ -73,10 +73,10 @@ def sample_of_rows(frame: pd.DataFrame, designs: list[tuple[Design, int]]) -> Sa
     corr = np.atleast_2d(np.corrcoef(rows, rowvar=False))
     if not positive_definite(corr):
         raise InputError(f"In reference: {why_impossible(corr, names)}")
-    dropped = len(frame) - len(rows)
-    notes = (
-        [f"{counted(dropped, 'reference row')} with a missing value dropped."] if dropped else []
-    )
+    notes = []
+    if dropped := len(frame) - len(rows):
+        statement = f"{counted(dropped, 'reference row')} with a missing value dropped."
+        notes.append(Note(statement, code="rows-dropped", in_methods=True))
     mean, sd = rows.mean(axis=0), rows.std(axis=0, ddof=1)
     return Sample("reference", np.array(kept), corr, mean, sd, len(rows), notes, rows)
 
