@@ -134,7 +134,8 @@ class SynthModel(Model):  # type: ignore[misc]
         if self._known is None:
             self._known = self._known_values()
         if self._known:
-            check_new_rows(frame[~undefined] if invalid.any() else frame, NEW_ROWS, self._known)
+            unwarned = frame.take(np.flatnonzero(~invalid)) if invalid.any() else frame
+            check_new_rows(unwarned, NEW_ROWS, self._known)
         return frame.index, X, Z
 
     def predict(self, params: ArrayLike, exog: Any = None) -> Array:

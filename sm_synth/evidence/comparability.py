@@ -69,13 +69,15 @@ def scale_notes(table: Table, intercept: bool, pooled: Index | None = None) -> I
     """
     if pooled is None:
         pooled = pd.factorize(np.array([fold(label) for label in table.labels]))[0][table.term]
-    codes, stated = pd.factorize(table.measure)
-    measures = {Measure(measure): (codes == j) & (pooled >= 0) for j, measure in enumerate(stated)}
-    measures = {measure: rows for measure, rows in measures.items() if rows.any()}
-    ratios = {measure: rows for measure, rows in measures.items() if measure.is_ratio}
+    stated = set(table.measure)
+    measures = {}
+    for measure in Measure:
+        if measure in stated and (rows := (table.measure == measure.value) & (pooled >= 0)).any():
+            measures[measure] = rows
+    ratios = [measure for measure in measures if measure.is_ratio]
     if len(ratios) < len(measures):
         yield from _difference_notes(table, measures, pooled)
-    yield from _link_notes(table, ratios)
+    yield from _link_notes(table, measures)
     if ratios and (linear := ~np.isnan(table.mse) | (table.link == Link.IDENTITY.value)).any():
         statement = (
             f"Beside ratios, a link or mse marks {studies_named(table.name[linear])} as linear. "
@@ -127,20 +129,21 @@ def _difference_notes(
     yield from map(warn, cautions)
 
 
-def _link_notes(table: Table, ratios: Mapping[Measure, Mask]) -> Iterator[Note]:
+def _link_notes(table: Table, measures: Mapping[Measure, Mask]) -> Iterator[Note]:
     """Say which scale the estimates are on, and refuse links that have none in common."""
     links = {
         Link(link): table.name[table.link == str(link)]
         for link in dict.fromkeys(table.link)
         if link
     }
+    ratios = {measure: rows for measure, rows in measures.items() if measure.is_ratio}
     kinds = sorted(measure.prose for measure in ratios)
     # Ratios and slopes have warnings of their own.
     unusual = [link for link in links if link is not Link.IDENTITY and link.measure is None]
-    if unusual and (len(links) > 1 or kinds):
+    if unusual and (len(links) > 1 or measures):
         others = [f"the {link} link in {studies_named(names)}" for link, names in links.items()]
         if len(links) == 1:
-            others += [f"the {kind} elsewhere" for kind in kinds]
+            others += [f"the {measure.prose} elsewhere" for measure in measures]
         statement = f"The coefficients are on different scales: {', and '.join(others)}."
         if carried("link", table.extras) is None:
             raise InputError(f"{statement} Pool each apart.")
@@ -266,7 +269,7 @@ def _stated_reference(factor: ModelFactor) -> object:
 def _level_of(regression: Regression, variable: str) -> str:
     """Say which level of a variable a regression's intercept is for."""
     rows = zip(regression.keys, regression.reported.references, strict=True)
-    levels = [level for key, level in rows if term_of(key) == {variable}]
+    levels: list[object] = [level for key, level in rows if term_of(key) == {variable}]
     levels += [_stated_reference(f) for f in regression.formula.factors if f.key == variable]
     level = next((level for level in levels if level is not None), None)
     return "no stated level" if level is None else f"the level {level_name(level)!r}"

@@ -47,8 +47,7 @@ _WORDS = {
     ),
     "se_to_reference": (
         "implausible-standard-error",
-        "the standard error {se:.3g} is {times} what the reference implies for a study of "
-        "its size.",
+        "the standard error {se:.3g} is {times} what the reference allows for a study of its size.",
         _CHECK_ERROR,
     ),
     "se_to_others": (

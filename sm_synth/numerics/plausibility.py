@@ -20,7 +20,9 @@ from sm_synth.numerics.linalg import Array, Index, Mask
 SMALLER_ERROR, LARGER_ERROR = 6.0, 9.0
 #: The same against the reference, which allows for the events and for the model's other terms.
 UNLIKE_REFERENCE = 5.0
-#: The same where n says little: a biobank beside studies of 150, or one event in 3,000 people.
+#: An error beyond this multiple is no slip of two digits, but the usual way to give a study no say.
+VAGUE = 200.0
+#: As the first, where n says little: a biobank beside studies of 150, or one event in 3,000 people.
 UNLIKE_SIZES = 60.0
 #: A number stands apart only across a gap of this factor. Many studies fill their own tails, so
 #: the alarms do not grow with their number.
@@ -50,12 +52,13 @@ TAIL = 0.1
 #: A stray value lies beyond a gap of this many times the range of the rest. It must also do so on
 #: the log scale, by less, or it is the tail of a skewed variable.
 FAR, FAR_IN_LOGS = 2.0, 0.7
-#: A value that is too small has no room for such a gap above 0, so its logarithm decides.
-FAR_BELOW, FAR_BELOW_IN_LOGS = 0.4, 1.2
+#: A value that is too small has no room for such a gap above 0, so its logarithm decides. That
+#: takes enough rows to show that the variable stays clear of 0.
+FAR_BELOW, FAR_BELOW_IN_LOGS, ENOUGH_ROWS = 0.4, 1.2, 100
 #: With fewer distinct values than the first, a range says little, and the gap must be the second.
 FEW_VALUES, FAR_FROM_FEW = 10, 8.0
-#: New rows are in another unit if most lie outside the old, and their medians differ by this.
-UNLIKE_MEDIANS = 3.0
+#: Values that lie outside the rest are in another unit only if they differ by this factor.
+UNLIKE_VALUES = 3.0
 #: Enough rows for a column's quantiles.
 _SAMPLED = 2048
 
@@ -173,9 +176,8 @@ class _Others:
     @property
     def apart(self) -> Mask:
         """Whether a `GAP` parts each logarithm from both middle values."""
-        gaps = (self._sorted[1:] - self._sorted[:-1] > np.log(GAP)) & (
-            self._first[1:] == self._first[:-1]
-        )
+        of_one_term = self._first[1:] == self._first[:-1]
+        gaps = of_one_term & (self._sorted[1:] - self._sorted[:-1] > np.log(GAP))
         if not gaps.any():
             return np.zeros(len(self._values), dtype=bool)
         group = np.append(0, gaps.cumsum())
@@ -188,39 +190,57 @@ def suspects(slopes: Slopes, expected: Expected | None, comparable: Mask | bool 
 
     `comparable` is false where a moderator may explain why an effect differs from the others.
     """
+    se = slopes.se
+    sd = np.ones(len(se))
+    if expected is not None:
+        se = np.where(np.isnan(se), np.sqrt(expected.lowest_se * expected.highest_se), se)
+        sd = expected.sd
     with np.errstate(all="ignore"):
-        se, sd = slopes.se, np.ones(len(slopes.se))
-        if expected is not None:
-            se = np.where(np.isnan(se), np.sqrt(expected.lowest_se * expected.highest_se), se)
-            sd = expected.sd
         ratios = _ratios(slopes, se, expected, comparable)
         size = np.where(ratios, np.nan, np.abs(slopes.coef))
         se_to_others, larger_se = _errors_among_studies(slopes, sd)
         effect_to_others, far = _effects_among_studies(size * sd, se * sd, slopes.term, larger_se)
-        far &= comparable
-        nothing = np.full(len(se), np.nan)
-        if expected is None:
-            effect_to_others[~(far | larger_se)] = np.nan
-            verdicts = [nothing, effect_to_others, nothing, nothing, se_to_others]
-        else:
-            least = (size - CHANCE * se) * sd / expected.scale
-            in_cohort = np.abs(expected.coef) + 2 * expected.se
-            large = ~(least < LARGE_EFFECT) & ~(size < GAP * in_cohort)
-            effect_to_others[~(far & large | larger_se)] = np.nan
-            beyond = large & (size - CHANCE * se > UNLIKE_EFFECTS * in_cohort) & ~expected.indicator
-            impossible = (least > IMPOSSIBLE_EFFECT) & np.isnan(in_cohort) & ~expected.indicator
-            se_to_reference = se / np.clip(se, expected.lowest_se, expected.highest_se)
-            se_to_others[(se_to_reference == 1) & ~np.isnan(slopes.nobs)] = np.nan
-            verdicts = [
-                np.where(beyond, size / np.fmax(np.abs(expected.coef), expected.se), np.nan),
-                effect_to_others,
-                np.where(impossible, size * sd, np.nan),
-                np.where(_beyond(se_to_reference, UNLIKE_REFERENCE), se_to_reference, np.nan),
-                se_to_others,
-            ]
-    table = np.array(verdicts)
-    table[(~np.isnan(table)).cumsum(axis=0) + ratios > 1] = np.nan
-    return Suspects(ratios, *table)
+        effect_to_cohort = effect_alone = se_to_reference = np.full(len(se), np.nan)
+        if expected is not None:
+            effect_to_cohort, effect_alone, large = _effects_in_reference(size, se, expected)
+            far &= large
+            se_to_reference, explained = _errors_in_reference(slopes, expected)
+            se_to_others[explained] = np.nan
+    effect_to_others[~(far & comparable | larger_se)] = np.nan
+
+    # The first verdict stands, as a wrong scale or unit explains a wrong error.
+    taken = ratios
+    verdicts = []
+    for factor in (effect_to_cohort, effect_to_others, effect_alone, se_to_reference, se_to_others):
+        verdicts.append(np.where(taken, np.nan, factor))
+        taken = taken | ~np.isnan(factor)
+    return Suspects(ratios, *verdicts)
+
+
+def _effects_in_reference(size: Array, se: Array, expected: Expected) -> tuple[Array, Array, Mask]:
+    """Return the suspect effects over the cohort's, or else for one SD, with NaN for the rest.
+
+    The last array marks those that are too large for another adjustment or population to explain.
+    """
+    least = size - CHANCE * se
+    for_one_sd = least * expected.sd / expected.scale
+    in_cohort = np.abs(expected.coef) + 2 * expected.se
+    large = ~(for_one_sd < LARGE_EFFECT) & ~(size < GAP * in_cohort)
+    unlike = large & (least > UNLIKE_EFFECTS * in_cohort) & ~expected.indicator
+    impossible = (for_one_sd > IMPOSSIBLE_EFFECT) & np.isnan(in_cohort) & ~expected.indicator
+    factor = size / np.fmax(np.abs(expected.coef), expected.se)
+    return np.where(unlike, factor, np.nan), np.where(impossible, size * expected.sd, np.nan), large
+
+
+def _errors_in_reference(slopes: Slopes, expected: Expected) -> tuple[Array, Mask]:
+    """Return the suspect errors over the nearest that the reference allows, with NaN for the rest.
+
+    The second array marks those that it explains, whatever the other studies print.
+    """
+    factor = slopes.se / np.clip(slopes.se, expected.lowest_se, expected.highest_se)
+    unlike = _beyond(factor, UNLIKE_REFERENCE) & (factor < VAGUE)
+    explained = (factor == 1) & (slopes.nobs > 0) & (expected.lowest_se > 0)
+    return np.where(unlike, factor, np.nan), explained
 
 
 def _beyond(factor: Array, limit: float) -> Mask:
@@ -273,38 +293,48 @@ def _effects_among_studies(
 
 
 def _ratios(slopes: Slopes, se: Array, expected: Expected | None, comparable: Mask | bool) -> Mask:
-    """Mark the regressions whose coefficients make sense only as ratios."""
-    regression, coef = slopes.regression, slopes.coef
-    positive = np.bincount(regression, (coef <= 0) | slopes.linear | slopes.settled) == 0
-    if not positive[regression].any():
-        return positive[regression]
-
-    def closer_as_logs(centre: Array, spread: Array) -> Mask:
-        distance = (np.array([coef, np.log(coef)]) - centre) / np.hypot(spread, se)
-        known = np.isfinite(distance[0])
-        as_given, as_logs = (np.bincount(regression, np.where(known, z * z, 0)) for z in distance)
-        close = as_logs < CHANCE**2 * np.bincount(regression, known)
-        return close & (as_given > RATIOS_MISFIT) & (as_given > LOGARITHMS_CLOSER * as_logs)
-
-    others = _Others(np.where(comparable, coef, np.nan), slopes.term)
-    lower, upper = others.quartiles
-    centre = np.clip(coef, *others.middle)
-    chosen = closer_as_logs(centre, upper - lower + np.abs(centre) / 2)
+    """Mark the coefficients of the regressions that make sense only as ratios."""
+    regression, term, coef = slopes.regression, slopes.term, slopes.coef
+    possible = np.bincount(regression, (coef <= 0) | slopes.linear | slopes.settled) == 0
+    if not possible[regression].any():
+        return possible[regression]
     if expected is None:
-        chosen |= _all_near_one(slopes)
+        chosen = _all_near_one(slopes)
     else:
         centre = np.nan_to_num(expected.coef)
         spread = np.hypot(expected.se, USUAL_DEPARTURE / expected.sd) + np.abs(centre) / 4
-        chosen |= closer_as_logs(
-            centre, np.where(np.isnan(spread), LARGE_EFFECT / expected.sd, spread)
-        )
-    return (positive & chosen)[regression]
+        spread = np.where(np.isnan(spread), LARGE_EFFECT / expected.sd, spread)
+        chosen = _closer_as_logs(slopes, centre, np.hypot(spread, se))
+
+    # The means rule out most tables, and cost far less than the medians.
+    mean = np.bincount(term, coef)[term] / np.bincount(term)[term]
+    further = np.abs(np.log(coef) - mean) > np.abs(coef - mean) + 2 * se
+    if (possible & (np.bincount(regression, further) == 0)).any():
+        others = _Others(np.where(comparable, coef, np.nan), term)
+        lower, upper = others.quartiles
+        centre = np.clip(coef, *others.middle)
+        chosen |= _closer_as_logs(slopes, centre, np.hypot(upper - lower + np.abs(centre) / 2, se))
+    return (possible & chosen)[regression]
+
+
+def _closer_as_logs(slopes: Slopes, centre: Array, spread: Array) -> Mask:
+    """Mark the regressions that lie near `centre`, (t,), only once their logarithms are taken."""
+    known = np.isfinite(centre + spread)
+
+    def misfit(values: Array) -> Array:
+        return np.bincount(slopes.regression, np.where(known, ((values - centre) / spread) ** 2, 0))
+
+    as_given, as_logs = misfit(slopes.coef), misfit(np.log(slopes.coef))
+    close = as_logs < CHANCE**2 * np.bincount(slopes.regression, known)
+    return close & (as_given > RATIOS_MISFIT) & (as_given > LOGARITHMS_CLOSER * as_logs)
 
 
 def _all_near_one(slopes: Slopes) -> Mask:
     """Mark the regressions with a precise coefficient near 1, if that is the rule in the table."""
     limit = np.where(slopes.log_ratio, FAR_FROM_ZERO, FAR_FROM_ZERO_IF_LINEAR)
     precise = slopes.coef > limit * slopes.se
+    if not precise.any():
+        return np.zeros(slopes.regression.max() + 1, dtype=bool)
     near = np.bincount(slopes.regression, precise & ~_beyond(slopes.coef, NEAR_ONE)) > 0
     most = 2 * near.sum() >= np.count_nonzero(np.bincount(slopes.regression))
     return near & most & ~(precise & _beyond(slopes.coef, NEAR_ONE**2)).any()
@@ -326,7 +356,8 @@ def error_range(sd: Array, indicator: Mask, least: Array, most: Array, unit: Arr
 class Bulk(NamedTuple):
     """Where a column's values lie: its ends, the starts of its tails, and its median.
 
-    `few` says that it has under `FEW_VALUES` distinct values between those tails.
+    `few` says that it has under `FEW_VALUES` distinct values between those tails. `positive`
+    is `low`, unless that is in a heap at the bottom, and then the first value above the heap.
     """
 
     lowest: float
@@ -335,6 +366,7 @@ class Bulk(NamedTuple):
     high: float
     highest: float
     few: bool
+    positive: float
 
     @classmethod
     def of(cls, values: Array) -> Bulk:
@@ -343,8 +375,10 @@ class Bulk(NamedTuple):
         sample = np.sort(values[::step])
         tail = int(TAIL * len(sample))
         inner = sample[tail : len(sample) - tail]
-        few = np.count_nonzero(inner[1:] != inner[:-1]) + 1 < FEW_VALUES
-        return cls(values.min(), inner[0], inner[len(inner) // 2], inner[-1], values.max(), few)
+        few = int(np.count_nonzero(inner[1:] != inner[:-1])) + 1 < FEW_VALUES
+        lowest, highest = values.min(), values.max()
+        positive = max(inner[0], sample[(sample > min(lowest, 0.0)).argmax()])
+        return cls(lowest, inner[0], inner[len(inner) // 2], inner[-1], highest, few, positive)
 
     @classmethod
     def of_moments(cls, mean: Array | float, sd: Array | float) -> Bulk:
@@ -355,7 +389,8 @@ class Bulk(NamedTuple):
             skewed = mean * np.exp(3 * log_sd - log_sd**2 / 2)
         ends = [mean - 3 * sd, mean + 3 * sd, skewed]
         median = float(np.median(mean))
-        return cls(np.nanmin(ends), min(mean - sd), median, max(mean + sd), np.nanmax(ends), False)
+        low, high = min(mean - sd), max(mean + sd)
+        return cls(np.nanmin(ends), low, median, high, np.nanmax(ends), False, low)
 
 
 def far_values(values: Array, known: Bulk | None = None) -> Mask:
@@ -367,22 +402,33 @@ def far_values(values: Array, known: Bulk | None = None) -> Mask:
     if not len(values):
         return far
     bulk = known or Bulk.of(values)
-    inner = (bulk.low, bulk.high) if known is None else (bulk.lowest, bulk.highest)
-    # Skew is judged from 0, or else from the lowest value, which is where its logarithm starts.
-    origin = min(bulk.lowest, 0.0)
-    if values.max() - inner[1] > FAR * (inner[1] - bulk.low):
-        tail = np.unique(np.append(values[values > inner[1]], inner[1]))
-        start = bulk.low if bulk.low > origin else tail[(tail > origin).argmax()]
-        gap, gap_in_logs = _gaps(tail, bulk.low), _gaps(_log(tail - origin), _log(start - origin))
-        wide = (gap > _limit(bulk, tail)) & ~(gap_in_logs < FAR_IN_LOGS)
-        if wide.any():
+    bottom, top = (bulk.low, bulk.high) if known is None else (bulk.lowest, bulk.highest)
+
+    def limits(tail: Array) -> Array:
+        """Return the widest ordinary gap after each value of a tail but the last."""
+        widest = np.full(len(tail) - 1, FAR)
+        if bulk.few:
+            widest[:FEW_VALUES] = FAR_FROM_FEW
+        if bulk.few and known is None:
+            # Past a heap of zeros, the first few values of a measurement show nothing of its range.
+            for step, value in enumerate(tail[:-1][:4]):
+                if np.count_nonzero(values == value) < 3:
+                    widest[step] = np.inf
+        return widest
+
+    if values.max() - top > FAR * (top - bulk.low):
+        tail = np.unique(np.append(values[values > top], top))
+        origin = min(bulk.lowest, 0.0)  # from which the logarithms are taken
+        skewed = _gaps(_log(tail - origin), _log(bulk.positive - origin)) < FAR_IN_LOGS
+        if (wide := (_gaps(tail, bulk.low) > limits(tail)) & ~skewed).any():
             far |= values > tail[wide.argmax()]
-    if inner[0] - values.min() > FAR_BELOW * (bulk.high - inner[0]):
-        tail = np.unique(np.append(values[values < inner[0]], inner[0]))[::-1]
-        gap, gap_in_logs = _gaps(tail, bulk.high), _gaps(_log(tail), _log(bulk.high))
-        small = (gap > FAR_BELOW) & (gap_in_logs > FAR_BELOW_IN_LOGS) & (not bulk.few)
-        wide = (gap > _limit(bulk, tail)) | small
-        if wide.any():
+    if bottom - values.min() > FAR_BELOW * (bulk.high - bottom):
+        tail = np.unique(np.append(values[values < bottom], bottom))[::-1]
+        gaps = _gaps(tail, bulk.high)
+        small = (gaps > FAR_BELOW) & (_gaps(_log(tail), _log(bulk.high)) > FAR_BELOW_IN_LOGS)
+        small &= tail[:-1] > UNLIKE_VALUES * tail[1:]
+        small &= not bulk.few and (known is not None or len(values) >= ENOUGH_ROWS)
+        if (wide := (gaps > limits(tail)) | small).any():
             far |= values < tail[wide.argmax()]
     return far
 
@@ -397,11 +443,6 @@ def _gaps(tail: Array, start: Array | float) -> Array:
     return np.diff(tail) / np.where(span == 0, np.nan, span)
 
 
-def _limit(bulk: Bulk, tail: Array) -> Array:
-    """Return the widest ordinary gap at each step along a tail."""
-    return np.where(bulk.few & (np.arange(len(tail) - 1) < FEW_VALUES), FAR_FROM_FEW, FAR)
-
-
 def other_unit(values: Array, known: Bulk) -> float | None:
     """Return how many times the `known` ones finite `values` are, if most have another unit."""
     if len(values) < 3 or known.few or known.lowest < 0 or known.median <= 0:
@@ -410,4 +451,4 @@ def other_unit(values: Array, known: Bulk) -> float | None:
     if bulk.median <= 0 or bulk.low == bulk.high or known.lowest <= bulk.median <= known.highest:
         return None
     factor = bulk.median / known.median
-    return factor if max(factor, 1 / factor) > UNLIKE_MEDIANS else None
+    return factor if max(factor, 1 / factor) > UNLIKE_VALUES else None

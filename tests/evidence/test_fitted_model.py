@@ -351,3 +351,56 @@ def test_after_remove_data_a_fit_is_read_or_refused(fit):
     assert_allclose(found.cov, wanted.cov)
     assert (bool(found.offset), found.coding) == (bool(wanted.offset), wanted.coding)
     assert found.nobs in (None, wanted.nobs)
+
+
+def sites(levels, formula="y ~ x + kind", names="ab"):
+    """Fit each site to its own levels. The level b adds 10, and 1 to any slope of its own."""
+    rng, studies = np.random.default_rng(0), []
+    for j, present in enumerate(levels):
+        rows = pd.DataFrame({"x": rng.normal(size=300), "b": rng.choice(present, 300)})
+        slope = 1 + rows.b * ("*" in formula)
+        rows["y"] = 10 + slope * rows.x + 10 * rows.b + rng.normal(size=300)
+        rows["kind"] = [names[level] for level in rows.b]
+        studies.append(sy.Study.from_results(smf.ols(formula, rows).fit(), f"site {j}"))
+    return studies
+
+
+BOTH = [[0, 1]] * 3
+
+
+@pytest.mark.parametrize(
+    ("formula", "names", "term"),
+    [
+        ("y ~ x + kind", "ab", "Intercept"),
+        ("y ~ x * kind", "ab", "x"),
+        ("y ~ x + C(kind)", (1, 2), "Intercept"),
+    ],
+)
+def test_a_site_with_one_level_has_that_levels_coefficients(formula, names, term):
+    studies = sites([[1], *BOTH], formula, names)
+    with refused(f"Study 'site 0', term {term!r}", "reference level of 'kind'"):
+        sy.SlopeMeta.from_formula(formula, studies)
+    table = sy.Studies(studies).to_frame()
+    mended = table[(table.study != "site 0") | ((table.term == "x") & ("*" not in formula))]
+    reference = pd.DataFrame({"x": np.linspace(-2, 2, 100), "kind": list(names) * 50})
+    for model in (
+        sy.SlopeMeta.from_formula(formula, mended),
+        sy.SlopeMeta.from_formula(formula, sites([[0], *BOTH], formula, names)),
+        sy.GNLS.from_formula(formula, studies, reference=reference),
+    ):
+        assert_allclose(model.fit("fixed").params[["Intercept", "x"]], [10, 1], atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("levels", "theirs", "ours"),
+    [
+        ([[1], [0], [0]], "y ~ x + kind", "y ~ x"),
+        ([[1], *BOTH], "y ~ x + kind", "y ~ x"),
+        ([[1], *BOTH], "y ~ x + C(kind, Sum)", "y ~ x + C(kind, Sum)"),
+    ],
+)
+def test_one_level_is_warned_of_where_nothing_converts_it(levels, theirs, ours):
+    studies = sites(levels, theirs)
+    with pytest.warns(ValueWarning, match="the level 'b' in study 'site 0'.*terms="):
+        sy.SlopeMeta.from_formula(ours, studies)
+    assert_allclose(sy.SlopeMeta(studies, terms=["x"]).fit("fixed").params, 1, atol=0.1)

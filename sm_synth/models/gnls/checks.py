@@ -14,14 +14,14 @@ from sm_synth.evidence.slips import scale_settled, slip_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances.tuning import USUAL_SIZE
+from sm_synth.notes import Note
 from sm_synth.numerics import plausibility
 from sm_synth.numerics.linalg import Array, Index, Mask, inverse_scaled
 from sm_synth.numerics.plausibility import Bulk, Expected, Slopes
 
-#: How many times its events the information of a log-linear model can be: a risk of 90%.
-_UNDERDISPERSED = 10
-#: The largest mean count in a study, over the reference's or over 1.
-_MORE_COUNTS = 100
+#: A log-linear model can hold this many times the information of its events, as at a risk of 90%,
+#: or else of its people at the reference's mean count.
+_MORE_INFORMATION = 10
 
 
 class _Outcome(NamedTuple):
@@ -49,7 +49,7 @@ def checked(problem: Problem, studies: Studies) -> Problem:
     link = np.array([links.index(link) for link in links])[model]
     variance = reported.cov.diagonal(axis1=1, axis2=2)
     # A regression that lacks an error and an n has been given the usual size.
-    assumed = (reported.nobs == USUAL_SIZE) & np.isnan(variance).any(axis=1)[:, None]
+    assumed = (reported.nobs == USUAL_SIZE) & np.isnan(variance).any(axis=1, keepdims=True)
     slopes = Slopes(
         regression=study * printed.shape[1] + reported.regression[at],
         term=link * len(problem.names) + column,
@@ -176,18 +176,19 @@ def _information(
 
     usual_count = np.inf if outcome is None else max(outcome.information, 1.0)
     most_events = np.where(binary, people / 2, people)
-    most_events = np.where(counts, people * usual_count * _MORE_COUNTS, most_events)
+    most_events = np.where(counts, people * usual_count, most_events)
     least = np.where(events > 0, np.minimum(events, fewest), plausibility.FEWEST_EVENTS)
     most = np.where(events > 0, events, most_events)
     least = np.where(binary, least * (1 - least / people), least)
     most = np.where(binary, most * (1 - most / people), most)
-    most = np.where(counts, most * _UNDERDISPERSED, most)
+    most = np.where(counts, most * _MORE_INFORMATION, most)
     return np.where(slopes.linear, fewest, least), np.where(slopes.linear, people, most)
 
 
 def _spoilt(problem: Problem, column: Index) -> Mask:
     """Mark the coefficients whose SD in the reference is that of its stray values."""
-    strays = {note.term for note in problem.notes if getattr(note, "code", "") == STRAY_VALUES}
+    typed = [note for note in problem.notes if isinstance(note, Note)]
+    strays = {note.term for note in typed if note.code == STRAY_VALUES}
     marked = np.zeros(len(problem.names), dtype=bool)
     for variable in problem.variables or ():
         if variable.name in strays:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import linalg, special, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
@@ -202,7 +203,8 @@ def test_a_reversed_study_is_an_outlier_and_does_no_harm(published):
 
 def test_a_wrong_unit_is_named_by_its_term(published):
     row = (published.study == "part 1") & (published.term == "age")
-    conflict = fit(scaled(published, row, 10, ("coef", "se"))).conflict.loc["part 1"]
+    with pytest.warns(ValueWarning, match="Study 'part 1', term 'age'.* another unit"):
+        conflict = fit(scaled(published, row, 10, ("coef", "se"))).conflict.loc["part 1"]
     assert (conflict.term, conflict.outlier > 0.9, conflict.pvalue < 0.001) == ("age", True, True)
 
 
@@ -343,3 +345,22 @@ def test_what_does_not_apply_is_refused_by_name(published):
     with refused("residual SDs", "n or mse"):
         table = [sy.Study("A", {"Intercept": 100, "age": 0.5}, bse=[1, 0.1])]
         syf.gnls("y ~ age", table, reference=ROWS).fit("adaptive")
+
+
+@pytest.mark.parametrize("other", ["x", "z"], ids=["splines", "products"])
+def test_a_bend_or_a_product_explains_why_selected_papers_differ(other):
+    # The slope of x is 0.5 in everyone, by symmetry. It is larger where the other variable is, and
+    # most papers recruited there. The reference has no outcome, so the papers alone must tell.
+    rng = np.random.default_rng(0)
+    everyone = pd.DataFrame(rng.uniform(-2, 2, (31_000, 2)), columns=["x", "z"])
+    everyone["y"] = everyone.eval(f"0.5 * x + 0.25 * x * {other}") + rng.normal(size=len(everyone))
+    studies = []
+    for j, limit in enumerate(["> 0", "> 0.5", "> -0.5", "> 0", "> 0.5", "< 0"]):
+        rule = f"{other} {limit}"
+        ols = smf.ols("y ~ x + z", everyone[5000 * j :][:5000].query(rule)).fit()
+        given = {"cov": ols.cov_params(), "nobs": ols.nobs, "mse": ols.scale, "eligibility": rule}
+        studies.append(sy.Study(str(j), ols.params, **given))
+    reference = everyone[-1000:].drop(columns="y")
+    res = syf.gnls("y ~ x + z", studies, reference=reference).fit("adaptive")
+    assert abs(res.params["x"] - 0.5) < min(0.1, 2 * res.bse["x"])
+    assert (res.conflict.outlier < 0.5).all()
