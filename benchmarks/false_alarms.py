@@ -1,6 +1,6 @@
 """How often the checks of numbers warn of a clean literature, and how many slips they catch.
 
-Each literature has 3 to 12 studies of unlike sizes, which print two significant digits of their
+A literature has 3 to 12 studies of unlike sizes, which print two significant digits of their
 standard errors. A model is made from it, and predicts 200 new rows. Then one slip of each kind is
 planted in turn, in the first `PLANTED` literatures. The thresholds were set on the seeds from 0,
 and the figures in the manual are from those after 100,000.
@@ -215,4 +215,4 @@ def main(runs, first_seed):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:] + ["200", "100000"][len(sys.argv) - 1 :]))
+    main(*map(int, sys.argv[1:] + ["300", "100000"][len(sys.argv) - 1 :]))

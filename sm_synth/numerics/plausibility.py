@@ -90,7 +90,7 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Expected:
+class Implied:
     """What the reference implies for `Slopes`. Each array is (t,), and NaN where it is silent.
 
     Attributes
@@ -185,7 +185,7 @@ class _Others:
         return self._unsorted(((group < lower) | (group > upper)) & (self._count > 0), False)
 
 
-def suspects(slopes: Slopes, expected: Expected | None, comparable: Mask | bool = True) -> Suspects:
+def suspects(slopes: Slopes, expected: Implied | None, comparable: Mask | bool = True) -> Suspects:
     """Judge each coefficient and its standard error by the other studies and by the reference.
 
     `comparable` is false where a moderator may explain why an effect differs from the others.
@@ -217,7 +217,7 @@ def suspects(slopes: Slopes, expected: Expected | None, comparable: Mask | bool 
     return Suspects(ratios, *verdicts)
 
 
-def _effects_in_reference(size: Array, se: Array, expected: Expected) -> tuple[Array, Array, Mask]:
+def _effects_in_reference(size: Array, se: Array, expected: Implied) -> tuple[Array, Array, Mask]:
     """Return the suspect effects over the cohort's, or else for one SD, with NaN for the rest.
 
     The last array marks those that are too large for another adjustment or population to explain.
@@ -232,7 +232,7 @@ def _effects_in_reference(size: Array, se: Array, expected: Expected) -> tuple[A
     return np.where(unlike, factor, np.nan), np.where(impossible, size * expected.sd, np.nan), large
 
 
-def _errors_in_reference(slopes: Slopes, expected: Expected) -> tuple[Array, Mask]:
+def _errors_in_reference(slopes: Slopes, expected: Implied) -> tuple[Array, Mask]:
     """Return the suspect errors over the nearest that the reference allows, with NaN for the rest.
 
     The second array marks those that it explains, whatever the other studies print.
@@ -292,7 +292,7 @@ def _effects_among_studies(
     return np.where(differs, factor, np.nan), far
 
 
-def _ratios(slopes: Slopes, se: Array, expected: Expected | None, comparable: Mask | bool) -> Mask:
+def _ratios(slopes: Slopes, se: Array, expected: Implied | None, comparable: Mask | bool) -> Mask:
     """Mark the coefficients of the regressions that make sense only as ratios."""
     regression, term, coef = slopes.regression, slopes.term, slopes.coef
     possible = np.bincount(regression, (coef <= 0) | slopes.linear | slopes.settled) == 0

@@ -269,3 +269,11 @@ def test_measures_on_one_scale_or_of_two_terms_pass():
 
 def test_a_study_that_is_given_no_say_is_no_slip():
     assert not slips("logit", PAPERS[FIRST].assign(se=1e6))
+
+
+def test_a_sheets_measures_reach_the_check():
+    sheet = pd.DataFrame({"study": list("ABCD"), "term": "x", "estimate": 0.3, "se": 0.1})
+    with pytest.warns(ValueWarning, match="standardised mean difference in studies 'C', 'D'"):
+        sy.SlopeMeta(sheet.assign(measure=["MD", "MD", "SMD", "SMD"]))
+    with refused("mean difference in studies 'A', 'B'", "odds ratio in studies 'C', 'D'"):
+        sy.SlopeMeta(sheet.assign(measure=["MD", "MD", "log OR", "log OR"]))

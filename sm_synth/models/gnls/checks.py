@@ -17,7 +17,7 @@ from sm_synth.models.gnls.variances.tuning import USUAL_SIZE
 from sm_synth.notes import Note
 from sm_synth.numerics import plausibility
 from sm_synth.numerics.linalg import Array, Index, Mask, inverse_scaled
-from sm_synth.numerics.plausibility import Bulk, Expected, Slopes
+from sm_synth.numerics.plausibility import Bulk, Implied, Slopes
 
 #: A log-linear model can hold this many times the information of its events, as at a risk of 90%,
 #: or else of its people at the reference's mean count.
@@ -70,7 +70,7 @@ def checked(problem: Problem, studies: Studies) -> Problem:
     return problem.noting(notes) if notes else problem
 
 
-def _expected(problem: Problem, slopes: Slopes, at: tuple[Index, ...]) -> Expected:
+def _expected(problem: Problem, slopes: Slopes, at: tuple[Index, ...]) -> Implied:
     reported, outcome = problem.reported, _outcome(problem)
     model, column = reported.model[at], reported.column[at]
     sd, coef, se = _in_reference(problem, outcome, model)[:, model, column]
@@ -88,7 +88,7 @@ def _expected(problem: Problem, slopes: Slopes, at: tuple[Index, ...]) -> Expect
     if outcome is not None:  # a study's model may leave out what the full model explains
         highest *= np.where(slopes.linear, np.fmax(outcome.sd / unit, 1.0), 1.0)
 
-    expected = Expected(sd, indicator, scale, lowest, highest, coef, se)
+    expected = Implied(sd, indicator, scale, lowest, highest, coef, se)
     if not (spoilt := _spoilt(problem, column)).any():
         return expected
     silent = {
