@@ -14,6 +14,7 @@ from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.table import Table, one_value
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.spelling import find, fold, suggestion, unify
 from sm_synth.text.cells import Objects, objects
@@ -64,24 +65,30 @@ def several_models(table: Table) -> bool:
 
 def hierarchy_of(
     table: Table, groups: object, model_corr: float, loading: Array
-) -> tuple[Hierarchy | None, list[str]]:
+) -> tuple[Hierarchy | None, list[Note]]:
     """Return the levels, or None if each regression is a study on its own, and notes."""
-    names, notes = _headers(table, groups), list[str]()
+    names = _headers(table, groups)
+    notes: list[Note] = []
     if not names and not several_models(table):
         return None, notes
-    labels, units = [], [np.zeros(len(table), dtype=np.intp)]
+    labels = []
+    units = [np.zeros(len(table), dtype=np.intp)]
     for header in names:
-        own, respelled = _group_of(table, header)
+        group, respelled = _group_of(table, header)
         if respelled:
-            notes.append(f"{listing(respelled)}: read as another spelling of a {header}.")
+            statement = f"{listing(respelled)}: read as another spelling of a {header}."
+            notes.append(Note(statement, code="group-respelled"))
         # Centre 1 of one country is not centre 1 of another.
-        units.append(pd.factorize(units[-1] * len(table) + pd.factorize(own)[0])[0])
-        labels.append(own)
-    names, units, labels = [*names, STUDY], [*units[1:], table.study], [*labels, table.name]
+        units.append(pd.factorize(units[-1] * len(table) + pd.factorize(group)[0])[0])
+        labels.append(group)
+    names.append(STUDY)
+    units = [*units[1:], table.study]
+    labels.append(table.name)
     level = next((j for j, unit in enumerate(units) if unit.any()), len(units) - 1)
     _check_order(names, units, labels)
     if several_models(table):
-        names, units = [*names, MODEL], [*units, np.arange(len(table))]
+        names.append(MODEL)
+        units.append(np.arange(len(table)))
     return Hierarchy(names, np.array(units), level, list(labels[level]), model_corr, loading), notes
 
 
@@ -95,9 +102,9 @@ def _headers(table: Table, groups: object) -> list[str]:
         )
     headers = []
     for name in asked:
-        if own := find(name, (STUDY, MODEL)):
+        if level := find(name, (STUDY, MODEL)):
             raise InputError(
-                f"groups names the levels above the study. The {own} is a level without being "
+                f"groups names the levels above the study. The {level} is a level without being "
                 f"named: leave {name!r} out."
             )
         if (header := find(name, table.extras)) is None:
@@ -152,7 +159,8 @@ def as_one_model(table: Table, moderators: Iterable[str]) -> Table | None:
     if not several_models(table) or carried(MODEL, table.extras) is None:
         return None
     rows = table.take(np.argsort(table.study, kind="stable"))
-    study, k = rows.study[rows.owner], rows.study.max() + 1
+    study = rows.study[rows.owner]
+    k = rows.study.max() + 1
     term = pd.factorize(objects([fold(label) for label in rows.labels]))[0][rows.term]
     first = np.unique(rows.study, return_index=True)[1]
     headers = {find(name, rows.extras) for name in moderators}

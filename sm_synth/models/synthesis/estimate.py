@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_synth.errors import InputError, listing
 from sm_synth.models.synthesis.problem import Problem
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics import synthesis
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.numerics.synthesis import CORR, INTERCEPT, MEAN, RATIO, SLOPE, Plan, graph_solver
@@ -30,7 +30,7 @@ class SynthesisEstimate:
     params: Array
     cov: Array
     by_equation: dict[str, float]
-    notes: list[str]
+    notes: list[Note]
 
 
 class _Cells:
@@ -41,7 +41,7 @@ class _Cells:
         self.shape = (5, d, d)
         self.flat: Index = np.ravel_multi_index(tuple(problem.cell), self.shape)
         self.count = np.bincount(self.flat, minlength=5 * d * d)
-        self.se = np.concatenate([np.linalg.norm(own, axis=1) for own in problem.loadings])
+        self.se = np.concatenate([np.linalg.norm(loading, axis=1) for loading in problem.loadings])
 
     def total(self, values: Array) -> Array:
         sums = np.bincount(self.flat, values, len(self.count))
@@ -68,7 +68,8 @@ class _Cells:
 
 
 def _plan(problem: Problem, cells: Array, precision: Array, method: str) -> Plan:
-    d, known = cells.shape[1], ~np.isnan(cells)
+    d = cells.shape[1]
+    known = ~np.isnan(cells)
     apart = ~np.eye(d - 1, dtype=bool)
     direct = known[SLOPE, 1:, 1:] & apart & (method == "zhou")
     i, j = np.nonzero(np.triu(apart & ~(direct & direct.T)))
@@ -107,17 +108,17 @@ def _loadings(problem: Problem, cov_type: str) -> list[Array]:
     """Under ``paper``, give each estimate that involves the outcome an error of its own."""
     if cov_type == "model":
         return problem.corrected
-    ends = np.cumsum([len(own) for own in problem.loadings])[:-1]
+    ends = np.cumsum([len(loading) for loading in problem.loadings])[:-1]
     alone = np.split((problem.cell[1:] == 0).any(axis=0), ends)
     return [
-        np.hstack([own * ~rows[:, None], np.diag(np.linalg.norm(own, axis=1))[:, rows]])
-        for own, rows in zip(problem.loadings, alone, strict=True)
+        np.hstack([loading * ~rows[:, None], np.diag(np.linalg.norm(loading, axis=1))[:, rows]])
+        for loading, rows in zip(problem.loadings, alone, strict=True)
     ]
 
 
 def _delta(jacobian: Array, loadings: list[Array]) -> Array:
-    parts = np.split(jacobian, np.cumsum([len(own) for own in loadings])[:-1], axis=1)
-    spread = np.hstack([part @ own for part, own in zip(parts, loadings, strict=True)])
+    parts = np.split(jacobian, np.cumsum([len(loading) for loading in loadings])[:-1], axis=1)
+    spread = np.hstack([part @ loading for part, loading in zip(parts, loadings, strict=True)])
     return spread @ spread.T
 
 
@@ -133,18 +134,21 @@ def estimate(
     problem: Problem, method: str, pool: str, intercept: str, cov_type: str
 ) -> SynthesisEstimate:
     """Fit the model."""
-    layout, p = _Cells(problem), len(problem.variables) - 1
+    layout = _Cells(problem)
+    p = len(problem.variables) - 1
     weights = layout.weights(problem, pool)
     cells = layout.total(weights * problem.value)
-    plan, notes = _plan(problem, cells, layout.total(layout.se**-2), method), []
+    plan = _plan(problem, cells, layout.total(layout.se**-2), method)
+    notes = []
     if intercept == "first" and len(plan.stars):
         ranks = [problem.design.names.index(problem.variables[j]) for j in plan.stars]
         chosen = np.argmin(ranks)
-        notes.append(
-            f"The intercept is that of the equation for {problem.variables[plan.stars[chosen]]!r}."
-        )
+        variable = problem.variables[plan.stars[chosen]]
+        statement = f"The intercept is that of the equation for {variable!r}."
+        notes.append(Note(statement, code="intercept-of-one-equation"))
     values, in_cells = _solve(cells, plan)
-    jacobian, equations = in_cells[:, layout.flat] * weights, len(values) - p
+    jacobian = in_cells[:, layout.flat] * weights
+    equations = len(values) - p
 
     share = 1 / _delta(jacobian[:equations], problem.loadings).diagonal()
     if intercept == "first" and len(plan.stars):
@@ -157,23 +161,24 @@ def estimate(
 
     repeated = layout.count.reshape(cells.shape)[SLOPE].max() > 1
     if repeated:
-        notes.append(f"Repeats of a regression are pooled by {pool!r}, as estimates of one value.")
+        statement = f"Repeats of a regression are pooled by {pool!r}, as estimates of one value."
+        notes.append(Note(statement, code="repeats-pooled"))
     if repeated and pool in ORDER_STATISTICS:
         # Only the pooling lacks a derivative, so only that is simulated. The draws are
         # around the weighted mean, so that the error includes this rule's bias.
         rng = np.random.default_rng(0)
-        noise = np.hstack([rng.normal(size=(DRAWS, own.shape[1])) @ own.T for own in loadings])
+        noise = np.hstack([rng.normal(size=(DRAWS, part.shape[1])) @ part.T for part in loadings])
         draws = layout.order_statistic(cells.ravel()[layout.flat] + noise, pool)
         errors = np.nan_to_num(draws - cells).reshape(DRAWS, -1) @ (combine @ in_cells).T
         cov = errors.T @ errors / DRAWS
         values = _solve(layout.order_statistic(problem.value[None], pool)[0], plan)[0]
-        notes.append(
+        statement = (
             f"Standard errors are root mean square errors in {DRAWS} seeded bootstrap draws."
         )
+        notes.append(Note(statement, code="bootstrap-errors", in_methods=True))
         if pool != "median":
-            notes.append(
-                Caution(f"pool={pool!r} is biased by design, and its intervals may undercover.")
-            )
+            statement = f"pool={pool!r} is biased by design, and its intervals may undercover."
+            notes.append(Caution(statement, code="biased-pooling"))
     names = [problem.variables[j] for j in plan.stars]
     return SynthesisEstimate(
         combine @ values, cov, dict(zip(names, values.tolist(), strict=False)), notes
@@ -182,7 +187,9 @@ def estimate(
 
 def without_intercept(problem: Problem) -> Problem:
     """Take the intercept out of the design, with a note."""
-    note = "The inputs give no intercept, so only the slopes are estimated."
+    note = Note(
+        "The inputs give no intercept, so only the slopes are estimated.", code="no-intercept"
+    )
     columns = tuple(column for column in problem.design.columns if column.shares)
     design = replace(problem.design, columns=columns)
     return replace(problem, design=design, notes=[*problem.notes, note])
