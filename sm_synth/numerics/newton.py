@@ -83,8 +83,10 @@ def no_worse(loss: float, before: float) -> bool:
 def damped(loss: Callable[[Array], float], start: Array, step: Array) -> float:
     """Return the share of `step` that does not raise `loss`, or 0."""
     before = loss(start)
-    found = halving(lambda length: loss(start + length * step), lambda _, at: no_worse(at, before))
-    return found[0] if found else 0.0
+    accepted = halving(
+        lambda length: loss(start + length * step), lambda _, at: no_worse(at, before)
+    )
+    return accepted[0] if accepted else 0.0
 
 
 def minimise(
@@ -107,9 +109,9 @@ def minimise(
                 point = last
             return Minimum(point, True)
         before = promise
-        if (found := _downhill(point, local, step)) is None:
+        if (accepted := _downhill(point, local, step)) is None:
             return Minimum(point, promise < _ENOUGH)
-        point = found[1]
+        point = accepted[1]
     return Minimum(point, False)
 
 

@@ -120,12 +120,13 @@ class SurvivalRows:
             for _ in range(30):
                 score, information = self.derivatives(coef)
                 try:
-                    found = solve_scaled(information, score)
+                    proposed = solve_scaled(information, score)
                 except np.linalg.LinAlgError:
                     break
-                if not np.isfinite(found).all():
+                if not np.isfinite(proposed).all():
                     break
-                if ((step := found) @ X).std() < 1e-9:
+                step = proposed
+                if (step @ X).std() < 1e-9:
                     return coef + step, inverse_scaled(information)
                 coef = coef + damped(self._loss, coef, step) * step
         raise runaway(X, step)

@@ -135,11 +135,11 @@ def intercepts(cells: Array, plan: Plan, beta: Array, in_beta: Array) -> tuple[A
     weights, flat = np.r_[1.0, -beta], in_beta.reshape(len(beta), -1)
     if len(plan.stars):
         # beta_0 = gamma_0^i - sum over j of alpha_0^ij beta_j
-        own = np.where(np.eye(len(weights), dtype=bool), 0.0, cells[INTERCEPT])[plan.stars]
-        jacobian = (-own[:, 1:] @ flat).reshape(-1, *cells.shape)
-        jacobian[np.arange(len(own)), INTERCEPT, plan.stars] += weights
-        jacobian[np.arange(len(own)), INTERCEPT, plan.stars, plan.stars] = 0.0
-        return own @ weights, jacobian
+        printed = np.where(np.eye(len(weights), dtype=bool), 0.0, cells[INTERCEPT])[plan.stars]
+        jacobian = (-printed[:, 1:] @ flat).reshape(-1, *cells.shape)
+        jacobian[np.arange(len(printed)), INTERCEPT, plan.stars] += weights
+        jacobian[np.arange(len(printed)), INTERCEPT, plan.stars, plan.stars] = 0.0
+        return printed @ weights, jacobian
 
     # beta_0 = mean_y - beta' mean_x, where mean_j - slope_ij mean_i = intercept_ij.
     d, given = len(weights), np.flatnonzero(plan.means)

@@ -34,9 +34,11 @@ class Correlations:
 
 def read_correlations(data: Any, sheet: str | int | None) -> Correlations:
     """Read the table ``study, n, var1, var2, r``, or ``{name: Moments}``."""
-    found = _of_moments(data) if isinstance(data, Mapping) else _of_table(data, sheet)
+    correlations = _of_moments(data) if isinstance(data, Mapping) else _of_table(data, sheet)
     faults = []
-    for name, corr, n in zip(found.studies, found.corr, found.nobs, strict=True):
+    for name, corr, n in zip(
+        correlations.studies, correlations.corr, correlations.nobs, strict=True
+    ):
         if not 3 < n < np.inf:
             faults.append(f"{place(name, None, None)}: n must be given, and above 3.")
         # A study with gaps is checked on as many variables as have none.
@@ -44,9 +46,9 @@ def read_correlations(data: Any, sheet: str | int | None) -> Correlations:
         while (gaps := np.isnan(corr[np.ix_(whole, whole)]).sum(axis=0)).any():
             del whole[gaps.argmax()]
         if not positive_definite(part := corr[np.ix_(whole, whole)]):
-            faults.append(not_one_sample(name, part, [found.variables[j] for j in whole]))
+            faults.append(not_one_sample(name, part, [correlations.variables[j] for j in whole]))
     refuse(faults)
-    return found
+    return correlations
 
 
 def _of_moments(data: Mapping[Any, Any]) -> Correlations:

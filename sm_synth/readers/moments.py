@@ -62,7 +62,7 @@ def read_moments(
     table = open_table(source, sheet, MOMENTS)
     written = _first_column(table)
     numbered = [_NUMBERED.fullmatch(text or "") for text in written]
-    names = [found[3] if found else text for found, text in zip(numbered, written, strict=True)]
+    names = [match[3] if match else text for match, text in zip(numbered, written, strict=True)]
     columns = [_column(table.header, i, name, numbered[i]) for i, name in enumerate(names)]
     # The last rows may be means and the like. A variable may itself be called n or m.
     count = len(names)
@@ -128,8 +128,8 @@ def _column(
 ) -> int | None:
     """Find a variable's column of the matrix: by name, by number, or in another letter case."""
     number = str(int(numbered[1] or numbered[2])) if numbered else str(row + 1)
-    as_numbers = [found[1] if (found := _NUMBER.fullmatch(text)) else None for text in header]
-    bare = [found[3] if (found := _NUMBERED.fullmatch(text)) else text for text in header]
+    as_numbers = [match[1] if (match := _NUMBER.fullmatch(text)) else None for text in header]
+    bare = [match[3] if (match := _NUMBERED.fullmatch(text)) else text for text in header]
     folded = [None if headers.role(text, MOMENTS) else fold(text) for text in bare]
     searches: list[tuple[list[Any], Any]] = [
         (as_numbers, number),
@@ -160,9 +160,9 @@ def _size(column: Array, captions: list[str], notes: list[str]) -> float:
                 warn(f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
             )
     if len(sizes) != 1:
-        found = ", ".join(f"{size:g}" for size in sorted(sizes))
+        values = ", ".join(f"{size:g}" for size in sorted(sizes))
         raise InputError(
-            f"n has the values {found}, but one sample has one size. Choose it with nobs=."
+            f"n has the values {values}, but one sample has one size. Choose it with nobs=."
             if sizes
             else "The table has no column 'n'. Add one, or pass nobs=."
         )

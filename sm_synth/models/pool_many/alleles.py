@@ -36,8 +36,12 @@ def _signs(theirs: Array, ours: Array) -> Array:
         )
         return same.astype(np.int8) - (swapped & ~same)
 
-    found = sign(theirs)
-    return found if found.all() else np.where(found == 0, sign(_complement(theirs)), found)
+    as_written = sign(theirs)
+    return (
+        as_written
+        if as_written.all()
+        else np.where(as_written == 0, sign(_complement(theirs)), as_written)
+    )
 
 
 def _first(rows: Mask, outcome: Index, n: int) -> Index:

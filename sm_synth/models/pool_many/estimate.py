@@ -72,10 +72,10 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
         figures = np.full((len(FIGURES), len(outcome)), np.nan)
         flags = np.where(prepared.failed[outcome], 0, Flag.UNREPORTED)
         for batch in prepared.batches():
-            for terms, some, own in _by_terms_reported(batch):
+            for terms, some, estimates in _by_terms_reported(batch):
                 lines = prepared.start[batch.outcomes[some]] + terms[:, None]
-                fit = _fit(own, method, structure)
-                figures[:, lines], flags[lines] = _figures(fit, own.seen.sum(axis=1))
+                fit = _fit(estimates, method, structure)
+                figures[:, lines], flags[lines] = _figures(fit, estimates.seen.sum(axis=1))
     flags |= Flag.ASSUMED * prepared.assumed[outcome] | Flag.SKIPPED * prepared.skipped[outcome]
     alleles = None
     if (alignment := prepared.alignment) is not None:
@@ -85,8 +85,8 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
             alleles[2] > 0
         )
     faults, doubts = (
-        {chunk.first + i: remark for i, remark in own.items()}
-        for own in (prepared.faults, prepared.doubts)
+        {chunk.first + i: remark for i, remark in remarks.items()}
+        for remarks in (prepared.faults, prepared.doubts)
     )
     outcome, term, flags = np.array([chunk.first + outcome, prepared.term, flags], dtype=np.int32)
     return Pooled(outcome, term, figures, flags, faults, doubts, alleles, prepared.losses())
@@ -106,17 +106,17 @@ def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:
 def _by_terms_reported(batch: Estimates) -> Iterator[tuple[Index, Index, Estimates]]:
     """Split a batch, leaving out the terms whose every row is empty."""
     for reported, some in _patterns(batch.seen.sum(axis=1) > 0):
-        terms, own = np.flatnonzero(reported), batch
+        terms, estimates = np.flatnonzero(reported), batch
         if len(some) < len(batch.outcomes) or not reported.all():
             outcomes, y, V, seen = (values.take(some, axis=-1) for values in batch)
             V = V[terms][:, terms] if V.ndim == 4 else V[terms]
-            own = Estimates(outcomes, y[terms], V, seen[terms])
+            estimates = Estimates(outcomes, y[terms], V, seen[terms])
         if len(terms):
-            yield terms, some, own
+            yield terms, some, estimates
 
 
-def _fit(own: Estimates, method: str, structure: str) -> _Fit:
-    _, y, V, seen = own
+def _fit(estimates: Estimates, method: str, structure: str) -> _Fit:
+    _, y, V, seen = estimates
     q, k, n = y.shape
     if V.ndim == 3 and (q == 1 or method == "fixed" or structure == "diagonal"):
         # Nothing joins the terms, so each is an outcome of its own.
@@ -140,8 +140,8 @@ def _fit(own: Estimates, method: str, structure: str) -> _Fit:
             some = some[np.isfinite(fixed.rss[some]) & varies.any()]
             at_once = max(1, _CELLS_AT_ONCE // (q * q * max(k, q * q)))
             for part in (some[i : i + at_once] for i in range(0, len(some), at_once)):
-                omega[..., part], found = _between(batch.take(part), free, method)
-                flags[:, part] |= found
+                omega[..., part], raised = _between(batch.take(part), free, method)
+                flags[:, part] |= raised
         fit = gls_many(batch, omega)
     return _Fit(fit.params, fit.bse, diagonal(omega), q_by_term(batch), flags, fixed.rss)
 
@@ -180,13 +180,13 @@ def _between(batch: Batch, free: Mask, method: str) -> tuple[Array, Index]:
                 batch.take(easy), free, reml=method == "reml"
             )
     for i in np.flatnonzero(~settled):
-        blocks, own = batch.blocks(int(i)), allowed[..., i]
+        blocks, entries = batch.blocks(int(i)), allowed[..., i]
         try:
             if method == "mm":
-                between, rotation = fit_moments(blocks, own)
+                between, rotation = fit_moments(blocks, entries)
                 flags[i] |= Flag.ROTATED * rotation
             else:
-                between = fit_likelihood(blocks, own, reml=method == "reml", maxiter=_MAXITER)
+                between = fit_likelihood(blocks, entries, reml=method == "reml", maxiter=_MAXITER)
         except np.linalg.LinAlgError:
             omega[..., i] = np.nan
             continue

@@ -69,7 +69,7 @@ class Prepared:
 
     def losses(self) -> Counter[tuple[str, int]]:
         """Count each study's rows that are not pooled with another study's, by cause."""
-        chunk, found = self.chunk, Counter[tuple[str, int]]()
+        chunk, losses = self.chunk, Counter[tuple[str, int]]()
         causes = {"mismatched": self.mismatched}
         if self.skipped.any() or self.failed.any():
             causes["empty"] = ~self._used & ~self.mismatched & ~self.failed[chunk.outcome]
@@ -78,8 +78,8 @@ class Prepared:
             causes["alone"] = (self._studies == 1)[chunk.outcome]
         for cause, rows in causes.items():
             studies, counts = np.unique(chunk.study[rows], return_counts=True)
-            found.update({(cause, int(j)): int(n) for j, n in zip(studies, counts, strict=True)})
-        return found
+            losses.update({(cause, int(j)): int(n) for j, n in zip(studies, counts, strict=True)})
+        return losses
 
     def _fault(self, rows: Mask | Index, text: str) -> None:
         for row in np.flatnonzero(rows) if rows.dtype == bool else rows:
@@ -119,11 +119,11 @@ class Prepared:
         """Yield outcomes with as many terms, padded to at most twice their studies."""
         chunk, terms = self.chunk, np.diff(self.start)
         shape = np.where(self.failed, -1, terms * 64 + np.ceil(np.log2(self._studies)).astype(int))
-        for own in np.unique(shape[~self.failed]):
-            outcomes = np.flatnonzero(shape == own)
+        for wanted in np.unique(shape[~self.failed]):
+            outcomes = np.flatnonzero(shape == wanted)
             q, k = terms[outcomes[0]], self._studies[outcomes].max()
-            rows = np.flatnonzero((shape == own)[chunk.outcome] & self._used)
-            position = (np.cumsum(shape == own) - 1)[chunk.outcome[rows]]
+            rows = np.flatnonzero((shape == wanted)[chunk.outcome] & self._used)
+            position = (np.cumsum(shape == wanted) - 1)[chunk.outcome[rows]]
             cell = (self._slot[rows] * k + self._place[rows]) * len(outcomes) + position
             source = np.full((q, k, len(outcomes)), -1)
             source.reshape(-1)[cell] = rows
@@ -163,8 +163,8 @@ class Prepared:
         seen, q = source >= 0, len(source)
         V = np.full((q, *source.shape), np.nan)
         for term, column in self.chunk.cov.items():
-            if (own := terms == term).any():
-                np.copyto(V, column[source][:, None], where=own[:, None])
+            if (is_term := terms == term).any():
+                np.copyto(V, column[source][:, None], where=is_term[:, None])
         V = np.where(seen[:, None] & seen, V, 0.0)
         diagonal(V)[:] = variance
         if (unknown := np.isnan(V)).any():

@@ -48,7 +48,10 @@ def result_table(table: Outcomes, chunks: Iterable[Pooled]) -> pd.DataFrame:
             if name not in whole:
                 whole[name] = _empty(most, values.dtype)
             whole[name][lines] = values
-    whole = {n: own[:count] if 2 * count > most else own[:count].copy() for n, own in whole.items()}
+    whole = {
+        n: values[:count] if 2 * count > most else values[:count].copy()
+        for n, values in whole.items()
+    }
     codes: list[Any] = [whole.pop(level) for level in range(len(table.by) + 1)]
     levels: list[Any] = [*table.levels, table.terms]
     index = pd.MultiIndex(
@@ -141,7 +144,7 @@ def _columns(table: Outcomes, chunk: Pooled) -> dict[Any, Array]:
 
     for i, doubt in chunk.doubts.items():
         lines = lines_of(i)
-        notes[lines] = [f"{_worded(table, doubt)} {own}".strip() for own in notes[lines]]
+        notes[lines] = [f"{_worded(table, doubt)} {note}".strip() for note in notes[lines]]
     for i, fault in chunk.faults.items():
         figures[:, lines_of(i)], notes[lines_of(i)] = np.nan, _worded(table, fault)
 
@@ -152,16 +155,16 @@ def _columns(table: Outcomes, chunk: Pooled) -> dict[Any, Array]:
         columns |= {"effect_allele": effect, "other_allele": other}
         columns["k_mismatched"] = chunk.alleles[2].astype(np.int64)
     columns["converged"] = ~np.isnan(columns["coef"]) & (flags & Flag.NOT_CONVERGED == 0)
-    codes = [*(own[outcome].astype(np.int32) for own in table.codes), term]
+    codes = [*(by_outcome[outcome].astype(np.int32) for by_outcome in table.codes), term]
     return {**dict(enumerate(codes)), **columns, "note": notes}
 
 
 def _notes(flags: Array, assumed: list[str]) -> Objects:
     """Return each line's note: what its flags say, and what was `assumed` of the whole table."""
     texts = np.empty(2 * max(Flag), dtype=object)
-    for own in np.flatnonzero(np.bincount(flags)).tolist():
-        texts[own] = " ".join(
-            [*(text for flag, text in _NOTES.items() if own & flag), *assumed[:3]]
+    for bits in np.flatnonzero(np.bincount(flags)).tolist():
+        texts[bits] = " ".join(
+            [*(text for flag, text in _NOTES.items() if bits & flag), *assumed[:3]]
         )
     return texts[flags]
 

@@ -81,8 +81,8 @@ def sample(
         kept["mu"][:, i], kept["Gamma"][:, i] = state.mu, state.gamma
         kept["Sigma"][:, i], kept["w"][:, i] = state.sigma, state.w
         precision = transpose(state.study_root) @ state.study_root
-        own = regression(state.study_mu, precision, responses)
-        kept["study_params"][:, i, :s], kept["study_scale"][:, i, :s] = own
+        by_study = regression(state.study_mu, precision, responses)
+        kept["study_params"][:, i, :s], kept["study_scale"][:, i, :s] = by_study
 
     kept["params"] = regression(kept["mu"], np.linalg.inv(kept["Sigma"]), responses)[0]
     for chain in range(chains):

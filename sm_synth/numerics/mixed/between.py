@@ -81,8 +81,8 @@ def fit_likelihood(
     inner = np.ix_(varies, varies)
     diagonal = bool(free.sum() == len(varies))
     if blocks.nesting is None:
-        own = blocks if len(varies) == len(free) else replace(blocks, Z=blocks.Z[:, :, varies])
-        deviance = Deviance(own.compact(), reml, diagonal)
+        varying = blocks if len(varies) == len(free) else replace(blocks, Z=blocks.Z[:, :, varies])
+        deviance = Deviance(varying.compact(), reml, diagonal)
     else:
         deviance = NestedDeviance(blocks.compact(), reml, diagonal, varies=varies)
     start = None if near is None else symmetric_root(near[inner]) * deviance.pattern

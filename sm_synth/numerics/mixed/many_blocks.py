@@ -70,7 +70,7 @@ class Batch:
 
     def take(self, outcomes: Index) -> Batch:
         """Return some of the outcomes."""
-        return Batch(*(own.take(outcomes, axis=-1) for own in (self.y, self.V, self.seen)))
+        return Batch(*(array.take(outcomes, axis=-1) for array in (self.y, self.V, self.seen)))
 
     def blocks(self, outcome: int) -> Blocks:
         """Return one outcome as the engine for single problems takes it."""

@@ -188,8 +188,8 @@ def _descend(
         if len(left) < len(active):
             batch = batch.take(left)
             active, k, value, fall, basis, size, step, factor = (
-                own.take(left, axis=-1)
-                for own in (active, k, value, fall, basis, size, step, factor)
+                array.take(left, axis=-1)
+                for array in (active, k, value, fall, basis, size, step, factor)
             )
         fit = objective.fit(batch, factor)
         reached = fit.deviance(objective.reml)
@@ -200,8 +200,8 @@ def _descend(
             trial = objective.moved(basis[..., short], size[:, short], length * step[:, short])
             again = objective.fit(batch.take(short), trial)
             factor[..., short], reached[short] = trial, again.deviance(objective.reml)
-            for name, own in vars(again).items():
-                getattr(fit, name)[..., short] = own
+            for name, refitted in vars(again).items():
+                getattr(fit, name)[..., short] = refitted
             short = short[~(reached[short] < (value + length * fall)[short])]
         value = reached
     return factors, values, converged

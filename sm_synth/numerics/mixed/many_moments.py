@@ -37,14 +37,14 @@ def moments_many(batch: Batch, free: Mask) -> tuple[Array, Mask]:
     # slope[j, l] is the change in the expectation's entry (a_j, b_j) with Omega's (a_l, b_l).
     a, b = np.nonzero(free)
     pairs = (slice(None), a), (slice(None), b)
-    own = (
+    direct = (
         np.einsum("jckn,jkn->jcn", (P - product(P, H))[a], R[b])[:, a]
         * (b[:, None] == b)[..., None]
     )
     crossed = np.einsum("jckn,jdkn->jcdn", P[a], H[b])[:, a, b]
     left = np.einsum("jrkn,jkn,jsn->jrsn", product(P, C[:, :, None])[a], R[b], C[b], optimize=True)
     right = np.einsum("rlkn,slkn->rsln", P[pairs[0]], P[pairs[1]])
-    slope = (own - crossed + np.einsum("jrsn,rsln->jln", left, right)).transpose(2, 0, 1)
+    slope = (direct - crossed + np.einsum("jrsn,rsln->jln", left, right)).transpose(2, 0, 1)
 
     solvable = np.isfinite(slope).all(axis=(1, 2))
     slope[~solvable] = np.eye(len(a))

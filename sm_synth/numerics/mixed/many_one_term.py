@@ -28,9 +28,11 @@ def fit_one_term(y: Array, v: Array, *, reml: bool) -> tuple[Array, Mask]:
     points = np.select([span > 12, span > 2.5], [256, 40], 8)
     tau2, converged = np.zeros(n), np.zeros(n, dtype=bool)
     for size in np.unique(points):
-        own = np.flatnonzero(points == size)
-        grid = least[own] * np.expm1(np.linspace(0, 1, size)[:, None] * span[own])
-        tau2[own], converged[own] = _lowest(y.take(own, axis=1), v.take(own, axis=1), grid, reml)
+        outcomes = np.flatnonzero(points == size)
+        grid = least[outcomes] * np.expm1(np.linspace(0, 1, size)[:, None] * span[outcomes])
+        tau2[outcomes], converged[outcomes] = _lowest(
+            y.take(outcomes, axis=1), v.take(outcomes, axis=1), grid, reml
+        )
     return tau2, converged
 
 
@@ -41,10 +43,10 @@ def _lowest(y: Array, v: Array, grid: Array, reml: bool) -> tuple[Array, Mask]:
 
     cell, owner = np.nonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
     y, v = y.take(owner, axis=1), v.take(owner, axis=1)
-    roots, found = _roots(y, v, grid[cell, owner], grid[cell + 1, owner], reml)
+    roots, settled = _roots(y, v, grid[cell, owner], grid[cell + 1, owner], reml)
     tau2, converged = np.zeros(n), np.isfinite(slopes).all(axis=0)
     tau2[owner] = roots
-    converged[owner[~found]] = False
+    converged[owner[~settled]] = False
 
     at_zero = slopes[0] >= 0
     rivals = np.flatnonzero((np.bincount(owner, minlength=n) + at_zero)[owner] > 1)
@@ -80,7 +82,9 @@ def _roots(y: Array, v: Array, low: Array, high: Array, reml: bool) -> tuple[Arr
     """Find where the slope rises through zero, halving a bracket that a step would leave."""
     least = v.min(axis=0)
     tau2 = np.sqrt((low + least) * (high + least)) - least
-    roots, found, active = tau2.copy(), np.zeros(len(tau2), dtype=bool), np.arange(len(tau2))
+    roots = tau2.copy()
+    settled = np.zeros(len(tau2), dtype=bool)
+    active = np.arange(len(tau2))
     for _ in range(_STEPS):
         slope, w, total, u = _slope(y, v, tau2, reml)
         wu, square = w * u, _sum(w, w)
@@ -91,15 +95,15 @@ def _roots(y: Array, v: Array, low: Array, high: Array, reml: bool) -> tuple[Arr
         step = -slope / curvature
         inside = (low <= tau2 + step) & (tau2 + step <= high)
         roots[active] = tau2 = np.where(inside, tau2 + step, (low + high) / 2)
-        found[active] = done = inside & (np.abs(step) < _TOLERANCE * (tau2 + least))
+        settled[active] = done = inside & (np.abs(step) < _TOLERANCE * (tau2 + least))
         if done.all():
             break
         if done.sum() > len(done) / 4:
             left = np.flatnonzero(~done)
             y, v, tau2, low, high, least, active = (
-                own.take(left, axis=-1) for own in (y, v, tau2, low, high, least, active)
+                array.take(left, axis=-1) for array in (y, v, tau2, low, high, least, active)
             )
-    return roots, found
+    return roots, settled
 
 
 def moments_one_term(q: Array, w: Array) -> Array:

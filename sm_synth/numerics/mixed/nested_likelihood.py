@@ -36,27 +36,30 @@ class _Units(NamedTuple):
 
 def _grams(nesting: Nesting, fit: GLSFit) -> list[Array]:
     """Return each level's ``M``, with whitened coefficients and with residuals for ``y``."""
-    p, found = len(fit.params), []
+    p = len(fit.params)
+    grams = []
     change = np.eye(fit.stages[0].rows.shape[2])
     change[:p, :p], change[:p, p] = fit.root, -fit.params
     for members, stage in zip(nesting.blocks_in, fit.stages, strict=True):
         rows = (stage.rows.reshape(-1, len(change)) @ change).reshape(stage.rows.shape)
-        found.append(members.sum(transpose(rows) @ rows))
-    return found
+        grams.append(members.sum(transpose(rows) @ rows))
+    return grams
 
 
 def _tree(nesting: Nesting, fit: GLSFit, integrated: int) -> list[_Units]:
     """Pass the derivative of the deviance inwards, from the outermost level."""
-    grams, found = _grams(nesting, fit), []
+    grams = _grams(nesting, fit)
+    tree = []
     column = np.arange(grams[0].shape[1])
     weight = np.diag(1.0 * ((column < integrated) | (column == len(fit.params))))
     for level, children in enumerate(nesting.children_of):
-        posterior, own = np.zeros_like(grams[level]), fit.stages[level].posterior
-        posterior[:, -own.shape[1] :, -own.shape[1] :] = own
+        posterior = np.zeros_like(grams[level])
+        of_effects = fit.stages[level].posterior
+        posterior[:, -of_effects.shape[1] :, -of_effects.shape[1] :] = of_effects
         transfer = np.eye(len(column)) - children.sum(grams[level + 1]) @ posterior
-        found.append(_Units(grams[level], transfer, posterior, weight))
+        tree.append(_Units(grams[level], transfer, posterior, weight))
         weight = (posterior + transpose(transfer) @ weight @ transfer)[children.unit]
-    return [*found, _Units(grams[-1], np.empty(0), np.empty(0), weight)]
+    return [*tree, _Units(grams[-1], np.empty(0), np.empty(0), weight)]
 
 
 def by_level(omega: Array, q: int) -> Array:
@@ -73,7 +76,7 @@ def gls_at(blocks: Blocks, omega: Array) -> GLSFit:
     """Fit by GLS at a given `omega`, which has a diagonal block for each level."""
     if blocks.nesting is None:
         return gls(blocks, blocks.total(omega))
-    return _gls(blocks, [symmetric_root(own) for own in by_level(omega, blocks.Z.shape[2])])
+    return _gls(blocks, [symmetric_root(cov) for cov in by_level(omega, blocks.Z.shape[2])])
 
 
 def level_effects(nesting: Nesting, fit: GLSFit, omega: Array) -> Array:
@@ -82,8 +85,11 @@ def level_effects(nesting: Nesting, fit: GLSFit, omega: Array) -> Array:
     # With nothing integrated out, the column of `weight` for y removes the outer effects.
     return np.array(
         [
-            ((own.gram[:, p + 1 : p + 1 + q] @ own.weight[..., p : p + 1])[:, :, 0] @ cov)[unit]
-            for own, cov, unit in zip(
+            (
+                (at_level.gram[:, p + 1 : p + 1 + q] @ at_level.weight[..., p : p + 1])[:, :, 0]
+                @ cov
+            )[unit]
+            for at_level, cov, unit in zip(
                 _tree(nesting, fit, 0), by_level(omega, q), nesting.units, strict=True
             )
         ]
@@ -123,7 +129,9 @@ class NestedDeviance(Deviance):
 
     def _fit(self, factor: Array) -> GLSFit:
         every = np.eye(self.blocks.Z.shape[2])
-        return _gls(self.blocks, [every[:, own] @ factor[part, part] for part, own in self._parts])
+        return _gls(
+            self.blocks, [every[:, columns] @ factor[part, part] for part, columns in self._parts]
+        )
 
     def _whitened(self, point: Point) -> Iterator[tuple[slice, Array]]:
         first = len(point.fit.params) + 1
@@ -138,9 +146,9 @@ class NestedDeviance(Deviance):
         fit, score = point.fit, np.zeros(point.factor.shape)
         tree = _tree(self.nesting, fit, fit.integrated(self.reml))
         for units, (part, columns) in zip(tree, self._parts, strict=True):
-            own = len(fit.params) + 1 + columns
-            R = units.gram[:, own]
-            score[part, part] = (R[:, :, own] - R @ units.weight @ transpose(R)).sum(axis=0)
+            effects = len(fit.params) + 1 + columns
+            R = units.gram[:, effects]
+            score[part, part] = (R[:, :, effects] - R @ units.weight @ transpose(R)).sum(axis=0)
         return score
 
     def _derivatives(self, point: Point, basis: Array) -> tuple[Array, Array, Array]:
@@ -156,7 +164,8 @@ class NestedDeviance(Deviance):
         ):
             a, b = directions(len(columns), self.diagonal)
             first = n - change.shape[1]
-            inner, own = slice(first, n), slice(first - len(a), first)
+            inner = slice(first, n)
+            here = slice(first - len(a), first)
             axes = np.eye(units.gram.shape[1])[:, p + 1 + columns] @ basis[part, part]
             R = axes.T @ units.gram
             weighted = R @ units.weight
@@ -166,12 +175,12 @@ class NestedDeviance(Deviance):
                 hessian[inner, inner] -= np.tensordot(left, change @ K, ([0, 2, 3], [0, 2, 3]))
                 change = T @ change @ transpose(T)
                 mixed = ((2 * weighted - axes.T)[:, None] @ change).sum(axis=0) @ axes
-                hessian[inner, own] = mixed[:, a, b] + mixed[:, b, a]
-                hessian[own, inner] = hessian[inner, own].T
+                hessian[inner, here] = mixed[:, a, b] + mixed[:, b, a]
+                hessian[here, inner] = hessian[inner, here].T
             if len(columns):
                 G, explained = R @ axes, weighted @ transpose(R)
                 score[part, part] = (G - explained).sum(axis=0)
-                hessian[own, own] = self._traces(2 * explained - G, G, a, b)
+                hessian[here, here] = self._traces(2 * explained - G, G, a, b)
             summed = np.empty((parent.count, len(a) + change.shape[1], *change.shape[2:]))
             for j in range(len(a)):  # one at a time, so as never to hold them for every block
                 half = parent.sum(R[:, a[j], :, None] * R[:, b[j], None, :])

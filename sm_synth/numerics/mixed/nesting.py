@@ -74,12 +74,12 @@ class Nesting:
     @cached_property
     def children_of(self) -> list[Members]:
         """For each level but the last, the next level's units in its own."""
-        found = []
+        children = []
         for outer, inner in zip(self.units, self.units[1:], strict=False):
             parent = np.empty(inner.max() + 1, dtype=np.intp)
             parent[inner] = outer
-            found.append(Members(parent))
-        return found
+            children.append(Members(parent))
+        return children
 
     def whiten(self, rows: Array, factors: Sequence[Array]) -> list[Stage]:
         """Return each level's stage, from rows that are white within each block.
@@ -87,10 +87,12 @@ class Nesting:
         ``factor @ factor.T`` is the covariance of the effects, at each level but the last.
         """
         stages, r = [Stage(rows, np.empty((len(rows), 0, 0)), 0.0)], self.loading.shape[2]
-        for members, own in zip(self.blocks_in[-2::-1], factors[::-1], strict=True):
-            (q, rank), sampled = own.shape, r if len(stages) == 1 else 0
+        for members, of_level in zip(self.blocks_in[-2::-1], factors[::-1], strict=True):
+            q, rank = of_level.shape
+            sampled = r if len(stages) == 1 else 0
             factor = np.zeros((q + r, rank + sampled))
-            factor[:q, :rank], factor[q : q + sampled, rank:] = own, np.eye(sampled)
+            factor[:q, :rank] = of_level
+            factor[q : q + sampled, rank:] = np.eye(sampled)
             spread = rows[:, :, -(q + r) :] @ factor
             cross = members.sum(transpose(spread) @ rows)
             strength, axes = np.linalg.eigh(cross[:, :, -(q + r) :] @ factor)

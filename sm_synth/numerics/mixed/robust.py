@@ -54,14 +54,14 @@ class CR2:
         X = transpose(axes) @ basis
         adjusted = X[:, :, -p:] / np.sqrt(np.where(alone, np.inf, 1 - adjust * leverage))[..., None]
         scores = (fit.resid[:studies, None, :] @ axes @ adjusted)[:, 0] @ root.T
-        own = X[alone][:, -p:] @ root.T
+        lone = X[alone][:, -p:] @ root.T
         known = fit.basis[len(basis) :, :, -p:].reshape(-1, len(root)) @ root.T
         return cls(
-            cov=scores.T @ scores + own.T @ own + known.T @ known,
+            cov=scores.T @ scores + lone.T @ lone + known.T @ known,
             root=root,
             cross=transpose(X) @ adjusted,
             square=transpose(adjusted) @ adjusted,
-            unchecked=own.T @ own,
+            unchecked=lone.T @ lone,
         )
 
     @classmethod
@@ -84,10 +84,11 @@ class CR2:
         spread = []
         for rows in np.array_split(white, pieces):
             h = rows @ transpose(self.cross)
-            own = ((rows @ self.square) * rows).sum(axis=2)
+            within = ((rows @ self.square) * rows).sum(axis=2)
             between = h.transpose(1, 2, 0) @ h.transpose(1, 0, 2)
             spread.append(
-                (own * (own - 2 * (h**2).sum(axis=2))).sum(axis=0) + (between**2).sum(axis=(1, 2))
+                (within * (within - 2 * (h**2).sum(axis=2))).sum(axis=0)
+                + (between**2).sum(axis=(1, 2))
             )
         return _ratio(1.0, np.concatenate(spread))
 
@@ -100,14 +101,14 @@ class CR2:
         white = np.linalg.qr((contrasts @ self.root).T)[0]
         r = white.shape[1]
         h = self.cross @ white
-        own = white.T @ self.square @ white
+        within = white.T @ self.square @ white
         shared = transpose(h) @ h
-        # Sum tr(M)^2 + tr(M M) over M_ij = [i = j] own_i - h_i' h_j, without the pairs.
+        # Sum tr(M)^2 + tr(M M) over M_ij = [i = j] within_i - h_i' h_j, without the pairs.
         flat = h.reshape(len(h), -1)
         pairs = (flat.T @ flat).reshape(h.shape[1:] * 2)
         spread = (
-            np.einsum("iss,itt->", own, own - 2 * shared)
-            + np.vdot(own, own - 2 * shared)
+            np.einsum("iss,itt->", within, within - 2 * shared)
+            + np.vdot(within, within - 2 * shared)
             + np.vdot(pairs, pairs + pairs.transpose(0, 3, 2, 1))
         )
         return float(_ratio(r * (r + 1), spread))

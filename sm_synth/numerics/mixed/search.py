@@ -59,13 +59,13 @@ def maximise(
         start, value, tried = next(others), best.point.value, tried + 1
         held = holding(deviance, free, start)
         if large:
-            found = by_gradients(held, start, budget, maxiter)
+            rival = by_gradients(held, start, budget, maxiter)
         else:
-            found = by_newton(held, start, budget, maxiter, known, value + same)
-        if found.converged and abs(found.point.value - value) > same:
+            rival = by_newton(held, start, budget, maxiter, known, value + same)
+        if rival.converged and abs(rival.point.value - value) > same:
             multimodal, wanted = True, max(wanted, _RESTARTS_IF_MULTIMODAL)
-            if found.point.value < value:
-                best = _polished(found, budget, maxiter) if large else found
+            if rival.point.value < value:
+                best = _polished(rival, budget, maxiter) if large else rival
                 wanted = max(wanted, tried + _RESTARTS_IF_MULTIMODAL // 2)
     return Found(best, multimodal, budget.ran_out)
 
@@ -111,7 +111,8 @@ def _restarts_wanted(deviance: Deviance, point: Point) -> int:
     _, size = deviance.axes(point)
     q = len(size)
     fewest = min(
-        (own.sum(axis=0) if deviance.diagonal else own.T @ own).min() for own in deviance.reports()
+        (seen.sum(axis=0) if deviance.diagonal else seen.T @ seen).min()
+        for seen in deviance.reports()
     )
     if fewest >= 12 * q:
         return 1

@@ -54,8 +54,8 @@ class Starts:
             whole = Starts(Deviance(replace(deviance.blocks, nesting=None), False, True)).wide()
             return np.diag(whole.diagonal()[deviance.varies % q] / len(set(deviance.level)) ** 0.5)
         G, u = self._own()
-        own = np.linalg.solve(G + 1e-3 * np.eye(q), u[:, :, None])[:, :, 0]
-        spread = own.T @ own / len(own) + 0.1 * np.eye(q)
+        estimates = np.linalg.solve(G + 1e-3 * np.eye(q), u[:, :, None])[:, :, 0]
+        spread = estimates.T @ estimates / len(estimates) + 0.1 * np.eye(q)
         return self._basis @ np.linalg.cholesky(spread * deviance.pattern)
 
     def others(self, wide: Array, best: Callable[[], Point]) -> Iterator[Array]:

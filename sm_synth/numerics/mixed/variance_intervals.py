@@ -57,7 +57,9 @@ def profile_likelihood(
     deviance = Deviance(blocks.compact(), reml, diagonal=bool(free.sum() == len(free)))
     best = deviance.at(symmetric_root(omega) * deviance.pattern)
     total, estimate = deviance.total_sd(best), float(np.sqrt(omega[j, j]))
-    rows, cols = (np.append(own, j) for own in np.nonzero(np.tril(deviance.pattern & ~free)))
+    rows, cols = (
+        np.append(indices, j) for indices in np.nonzero(np.tril(deviance.pattern & ~free))
+    )
     ceiling = best.value + special.chdtri(1, alpha)
 
     def held_at(sd: float, start: Array) -> float:

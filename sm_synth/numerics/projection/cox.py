@@ -164,9 +164,10 @@ class CoxProjection(Projection):
                     break
                 if step @ gram @ step < 1e-15:
                     return coef + step, sets
-                if (found := self._downhill(coef, step, sets.loss)) is None:
+                if (accepted := self._downhill(coef, step, sets.loss)) is None:
                     break
-                coef, sets = coef + found[0] * step, found[1]
+                length, sets = accepted
+                coef = coef + length * step
         raise runaway(self.population.columns[self._model], np.nan_to_num(step))
 
     def _downhill(self, coef: Array, step: Array, loss: float) -> tuple[float, _RiskSets] | None:

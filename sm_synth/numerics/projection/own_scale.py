@@ -56,7 +56,8 @@ class OwnScale(Projection):
     @cached_property
     def _cuts(self) -> list[tuple[int, float, float, Array]]:
         """List each cut's column and value, the share up to it, and the influence's jump there."""
-        population, found = self.population, []
+        population = self.population
+        cuts = []
         if not self._quantiles:
             return []
         weights = population.weigh(population.columns[0])
@@ -71,8 +72,8 @@ class OwnScale(Projection):
                 )
                 if above.any():  # if not, so many rows tie that the cut does not move
                     jump = influence @ (below / below.sum() - above / above.sum())
-                    found.append((j, cut, population.average(x <= cut), jump))
-        return found
+                    cuts.append((j, cut, population.average(x <= cut), jump))
+        return cuts
 
     def shares(self, rows: slice) -> Shares:
         """Add each row's influence on the SDs and on the cuts."""

@@ -71,15 +71,16 @@ class SamplingErrors:
     ) -> None:
         self._projections, self._per_person = projections, per_person
         self._kept = [
-            slice(None) if len(own) == len(each.coef) else own
-            for own, each in zip(kept, projections, strict=True)
+            slice(None) if len(printed) == len(each.coef) else printed
+            for printed, each in zip(kept, projections, strict=True)
         ]
         varying = [reference_error and not each.exact for each in projections]
-        sizes = [len(own) for own in kept]
+        sizes = [len(printed) for printed in kept]
         self._varying, active = np.flatnonzero(varying), np.repeat(varying, sizes)
         self._start = np.cumsum([0, *np.multiply(varying, sizes)])
         self.sandwiches = [
-            Sandwich(*np.zeros((3, t, t))) for t in (sum(sizes[j] for j in own) for own in studies)
+            Sandwich(*np.zeros((3, t, t)))
+            for t in (sum(sizes[j] for j in models) for models in studies)
         ]
         cov, keep = np.zeros((active.sum() * whole,) * 2), active.sum() * self._size <= _MOST_KEPT
         self._stored: list[tuple[slice, Array]] | None = [] if keep else None
@@ -137,10 +138,10 @@ class SamplingErrors:
         buffer = np.empty((self._start[-1], min(chunks(1)[0].stop, self._size)))
         for rows in chunks(self._size) if studies or alone else ():
             U = buffer[:, : self._size - rows.start]
-            for at, own in enumerate(list(studies) + alone):
-                errors = [self._errors(j, rows) for j in own]
-                first = self._projections[own[0]]
-                for j, (_, _, left) in zip(own, errors, strict=True):
+            for at, models in enumerate(list(studies) + alone):
+                errors = [self._errors(j, rows) for j in models]
+                first = self._projections[models[0]]
+                for j, (_, _, left) in zip(models, errors, strict=True):
                     if self._start[j + 1] > self._start[j]:
                         U[self._start[j] : self._start[j + 1]] = first.population.weigh(left, rows)
                 if at < len(studies):
@@ -199,8 +200,8 @@ def _add(
     population = first.population
 
     def square(part: int) -> Array:
-        own = [each[part] for each in errors]
-        joined = own[0] if len(own) == 1 else np.concatenate(own, axis=-2)
+        by_model = [each[part] for each in errors]
+        joined = by_model[0] if len(by_model) == 1 else np.concatenate(by_model, axis=-2)
         return population.weigh(joined, rows) @ joined.swapaxes(-1, -2)
 
     sandwich.noise[:] += square(0).sum(axis=0)

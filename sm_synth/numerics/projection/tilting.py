@@ -34,15 +34,15 @@ class Features:
 
     def on(self, columns: Array, rows: slice | Index) -> Array:
         """Return the features less their targets, (f, rows)."""
-        found = np.empty((len(self.column), len(columns[0, rows])))
+        gaps = np.empty((len(self.column), len(columns[0, rows])))
         for out, j, kind, value, target in zip(
-            found, self.column, self.kind, self.value, self.target, strict=True
+            gaps, self.column, self.kind, self.value, self.target, strict=True
         ):
             x = columns[j, rows]
             if kind != MEAN:
                 x = (x - value) ** 2 if kind == SQUARE else x < value
             np.subtract(x, target, out=out)
-        return found
+        return gaps
 
 
 def whitening(cov: Array, size: Array) -> Array:
@@ -82,9 +82,9 @@ def tilt(gaps: Array, start: Array) -> Array:
                 raise OutOfReachError(int(left.argmax()))
             return weights
         step = -np.linalg.lstsq(hessian, gradient, rcond=1e-13)[0]
-        if (found := _moved(weights, step @ white @ gaps, 1e-4 * gradient @ step)) is None:
+        if (accepted := _moved(weights, step @ white @ gaps, 1e-4 * gradient @ step)) is None:
             break
-        weights = found[1] / found[1].sum()
+        weights = accepted[1] / accepted[1].sum()
         mean = gaps @ weights
         if np.abs(white @ mean).max() > size / 30:  # otherwise the last Hessian still serves
             hessian = white @ (_second_moments(gaps, weights) - outer(mean)) @ white.T

@@ -82,7 +82,7 @@ def _known(columns: Mapping[str, Any]) -> AlleleColumns | None:
     if spelled.keys() >= {"allele1", "allele0"}:  # regenie and BOLT-LMM
         return AlleleColumns(spelled["allele1"], (spelled["allele0"],))
     for pair, signs in _EITHER_WAY.items():
-        forward, backward = (not own.isdisjoint(spelled) for own in signs)
+        forward, backward = (not telling.isdisjoint(spelled) for telling in signs)
         if spelled.keys() >= set(pair) and forward != backward:
             effect, other = (spelled[name] for name in (pair if forward else pair[::-1]))
             return AlleleColumns(effect, (other,))
@@ -107,8 +107,8 @@ class AlleleCodes:
         return list(self._codes)
 
     def _of(self, column: pd.Series[Any]) -> Array:
-        codes, found = pd.factorize(column)
-        texts = cells.texts(pd.Series(list(found), dtype=object), names=True)
+        codes, distinct = pd.factorize(column)
+        texts = cells.texts(pd.Series(list(distinct), dtype=object), names=True)
         # PLINK writes 0 for an allele that it has not seen.
         absent = [not text or text in (".", "0") or cells.is_unknown(text) for text in texts]
         known = [

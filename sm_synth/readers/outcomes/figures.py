@@ -86,11 +86,11 @@ class FigureReader:
         self._sheet, self._study, self._term = sheet, study, term
         self._names, self._terms = objects([*studies, None]), objects([*terms, None])
         self.sampled = sample_of(study, len(studies))
-        self._found = OutcomeFigures()
+        self._figures = OutcomeFigures()
 
     def read(self, quantity: Any) -> OutcomeFigures:
         """Read every row. `quantity` gives codes that are equal where rows are pooled together."""
-        found, size = self._found, len(self._study)
+        figures, size = self._figures, len(self._study)
         for header, studies in self._by_columns():
             sheet = replace(self._sheet, header=header)
             sampled = self.sampled[studies[self._study[self.sampled]]]
@@ -100,24 +100,26 @@ class FigureReader:
             fields = CoefficientFields(sheet.rows(sampled), OUTCOMES)
             if not self._has_figures(fields, rows is None):
                 continue
-            found.used |= {*fields.titles.values(), *fields.settled}
-            found.warnings += [*fields.doubts, *fields.rival_doubts()]
-            found.notes += fields.notes
+            figures.used |= {*fields.titles.values(), *fields.settled}
+            figures.warnings += [*fields.doubts, *fields.rival_doubts()]
+            figures.notes += fields.notes
             whole = fields.on(sheet if rows is None else sheet.rows(rows))
-            numbers = self._numbers(whole, rows, found.faults)
+            numbers = self._numbers(whole, rows, figures.faults)
             study = self._study if rows is None else self._study[rows]
             for scales, chosen in self._decisions(fields, sampled, studies):
                 if chosen is None:
                     self._put(rows, scales.apply(numbers), size)
                 else:
-                    own = np.flatnonzero(chosen[study])
-                    part = scales.apply({role: values[own] for role, values in numbers.items()})
-                    self._put(own if rows is None else rows[own], part, size)
+                    part_rows = np.flatnonzero(chosen[study])
+                    part = scales.apply(
+                        {role: values[part_rows] for role, values in numbers.items()}
+                    )
+                    self._put(part_rows if rows is None else rows[part_rows], part, size)
             if "per" in whole.columns:
                 self._read_per(whole, np.arange(size) if rows is None else rows, quantity)
-        if not found.numbers:
-            found.numbers = dict.fromkeys(("coef", "var"), np.full(size, np.nan))
-        return found
+        if not figures.numbers:
+            figures.numbers = dict.fromkeys(("coef", "var"), np.full(size, np.nan))
+        return figures
 
     def _by_columns(self) -> Iterator[tuple[list[str], Mask]]:
         """Yield each header, less the rival columns that some studies leave empty, and those."""
@@ -125,7 +127,9 @@ class FigureReader:
         for j, name in enumerate(self._sheet.header):
             for role in layout.meanings(name) & {*ESTIMATES, *PRECISION}:
                 kinds.setdefault("estimate" if role in ESTIMATES else role, []).append(j)
-        rivals = sorted({j for own in kinds.values() if len(own) > 1 for j in own})
+        rivals = sorted(
+            {j for positions in kinds.values() if len(positions) > 1 for j in positions}
+        )
         fills = np.ones((len(self._names), len(rivals) + 1), dtype=bool)
         for i, j in enumerate(rivals):
             column = self._sheet.columns[j]
@@ -199,38 +203,40 @@ class FigureReader:
         self, fields: CoefficientFields, numbers: Numbers, sampled: Index, studies: Mask
     ) -> Scales:
         chosen = np.flatnonzero(studies[self._study[sampled]])
-        rows, own = sampled[chosen], {role: values[chosen] for role, values in numbers.items()}
+        rows, sample = sampled[chosen], {role: values[chosen] for role, values in numbers.items()}
         terms = self._terms[self._term[rows]]
         log = RowLog(self._names[self._study[rows]], terms, np.asarray(self._sheet.origin[rows]))
         intercepts = [text for text in set(terms) if text and is_intercept(text)]
         fields = fields if len(chosen) == len(sampled) else fields.on(fields.sheet.rows(chosen))
         slips = _SLIPS * (len(rows) > _LONG)
-        return Scales(own, fields, log, np.arange(len(rows)), ~np.isin(terms, intercepts), slips)
+        return Scales(sample, fields, log, np.arange(len(rows)), ~np.isin(terms, intercepts), slips)
 
     def _report(self, scales: Scales) -> None:
         """Keep what a reading assumed, and warn where the sample's figures clash under it."""
-        log, found = scales.log, self._found
+        log, figures = scales.log, self._figures
         who = studies_named([*filter(None, log.study)])
-        found.notes += [f"In {who}: {note}" for note in log.notes]
-        found.assumed += [f"In {who}: {note}" for note in scales.assumed]
-        found.warnings += [
-            own if own.startswith("Study") else f"In {who}: {own}" for own in log.doubts
+        figures.notes += [f"In {who}: {note}" for note in log.notes]
+        figures.assumed += [f"In {who}: {note}" for note in scales.assumed]
+        figures.warnings += [
+            doubt if doubt.startswith("Study") else f"In {who}: {doubt}" for doubt in log.doubts
         ]
         if readings.routes(scales.numbers) > 1 or scales.undecided:
             none = np.zeros(len(log.study), dtype=bool)
             checked = convert(scales.numbers, none, none, log.where)
-            clashes = [*checked.doubts, *(own for own in checked.faults if "interval" in own)]
+            clashes = [*checked.doubts, *(fault for fault in checked.faults if "interval" in fault)]
             if len(clashes) > 2 * _SLIPS * len(none) * (len(none) > _LONG):
-                found.warnings.append(clashes[0] + " Other rows are like it." * (len(clashes) > 1))
+                figures.warnings.append(
+                    clashes[0] + " Other rows are like it." * (len(clashes) > 1)
+                )
 
     def _put(self, rows: Index | None, numbers: Numbers, size: int) -> None:
-        found = self._found
+        figures = self._figures
         if rows is None and numbers.keys() in ({"coef"}, {"coef", "se"}, {"coef", "var"}):
-            found.numbers |= numbers
+            figures.numbers |= numbers
             return
         for role in ("coef", "var"):
-            if role not in found.numbers:
-                found.numbers[role] = np.full(size, np.nan)
+            if role not in figures.numbers:
+                figures.numbers[role] = np.full(size, np.nan)
         rows = np.arange(size) if rows is None else rows
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             block = slice(start, start + _ROWS_AT_ONCE)
@@ -238,7 +244,10 @@ class FigureReader:
                 coef, variance = self._convert(
                     {r: v[block] for r, v in numbers.items()}, rows[block]
                 )
-            found.numbers["coef"][rows[block]], found.numbers["var"][rows[block]] = coef, variance
+            figures.numbers["coef"][rows[block]], figures.numbers["var"][rows[block]] = (
+                coef,
+                variance,
+            )
 
     def _convert(self, numbers: Numbers, rows: Index) -> tuple[Array, Array]:
         """Take each row's most exact form. The sample has shown that the others agree with it."""
@@ -251,31 +260,33 @@ class FigureReader:
         hard = (ratio <= 0) | (np.abs(var / se**2 - 1) > 0.1)
         tasks = [(hard, numbers)]
         for route in (route for route in _ROUTES if numbers.keys() >= set(route)):
-            own = waiting & ~hard & ~np.isnan(sum(numbers[role] for role in route))
-            tasks.append((own, readings.without(set(PRECISION) - set(route), numbers)))
-            waiting &= ~own
+            served = waiting & ~hard & ~np.isnan(sum(numbers[role] for role in route))
+            tasks.append((served, readings.without(set(PRECISION) - set(route), numbers)))
+            waiting &= ~served
         for chosen, columns in tasks:
             if len(at := np.flatnonzero(chosen)):
                 none = np.zeros(len(at), dtype=bool)
-                own = convert(
+                converted = convert(
                     {role: values[at] for role, values in columns.items()}, none, none, str
                 )
-                coef[at], variance[at] = own.coef, own.variance
+                coef[at], variance[at] = converted.coef, converted.variance
                 for texts, kept in (
-                    (own.faults, self._found.faults),
-                    (own.doubts, self._found.doubts),
+                    (converted.faults, self._figures.faults),
+                    (converted.doubts, self._figures.doubts),
                 ):
                     for row, _, text in (message.partition(": ") for message in texts):
                         kept.setdefault(int(rows[at[int(row)]]), text)
         return coef, variance
 
     def _read_per(self, fields: CoefficientFields, rows: Index, quantity: Any) -> None:
-        found, column = self._found, fields.columns["per"]
-        per = found.numbers.setdefault("per", np.full(len(self._study), np.nan))
+        figures, column = self._figures, fields.columns["per"]
+        per = figures.numbers.setdefault("per", np.full(len(self._study), np.nan))
         if column.dtype.kind != "O":
             per[rows] = cells.numbers(column)[0]
             return
-        units = _Amounts(self._names[self._study[rows]], self._terms[self._term[rows]], rows, found)
+        units = _Amounts(
+            self._names[self._study[rows]], self._terms[self._term[rows]], rows, figures
+        )
         units.read_per(column, fields.style)
         units.check_units(quantity()[rows])
         for row in np.flatnonzero(fields.unknown("per") | units.per_sd | units.per_level):
@@ -283,18 +294,18 @@ class FigureReader:
                 row, f"per is {column.iat[int(row)]!r}, which is no number of the term's units."
             )
         per[rows] = units.per
-        found.warnings += units.doubts[:1]
+        figures.warnings += units.doubts[:1]
 
 
 class _Amounts(Units):
     """Its faults spoil one outcome each, and do not refuse the table."""
 
-    def __init__(self, study: Any, written: Any, rows: Index, found: OutcomeFigures) -> None:
+    def __init__(self, study: Any, written: Any, rows: Index, figures: OutcomeFigures) -> None:
         super().__init__(study, written, cells.no_texts(len(rows)))
-        self._rows, self._found = rows, found
+        self._rows, self._figures = rows, figures
 
     def fault(self, row: Position, cause: str) -> None:
-        self._found.faults.setdefault(int(self._rows[row]), cause)
+        self._figures.faults.setdefault(int(self._rows[row]), cause)
 
 
 def is_intercept(term: str) -> bool:

@@ -50,7 +50,7 @@ def trimmed(levels: pd.Index[Any]) -> pd.Index[Any] | None:
     """Return labels without the blanks around them, or None if none has any."""
     if levels.dtype.kind != "O" or not _may_be_padded(levels):
         return None
-    return pd.Index([own.strip() if isinstance(own, str) else own for own in levels])
+    return pd.Index([label.strip() if isinstance(label, str) else label for label in levels])
 
 
 def _in_arrow(labels: Any) -> bool:
@@ -101,10 +101,10 @@ def coded(column: pd.Series[Any]) -> tuple[Array, list[str]]:
     labels: dict[str, int] = {}
     for start in range(0, len(column), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        own, found = pd.factorize(column.iloc[rows])
-        texts = cells.texts(pd.Series(list(found), dtype=object), names=True)
+        local, distinct = pd.factorize(column.iloc[rows])
+        texts = cells.texts(pd.Series(list(distinct), dtype=object), names=True)
         known = [labels.setdefault(text, len(labels)) if text else -1 for text in texts]
         if len(labels) > np.iinfo(codes.dtype).max:
             codes = codes.astype(np.min_scalar_type(-len(labels) - 1))
-        codes[rows] = np.array([*known, -1], dtype=codes.dtype)[own]
+        codes[rows] = np.array([*known, -1], dtype=codes.dtype)[local]
     return codes, list(labels)

@@ -82,7 +82,7 @@ class OutcomeRows:
 
 def _form(column: pd.Series[Any]) -> str:
     """Write the usual shape of some names, such as ``rs0`` or ``0:0:A:A``."""
-    shapes = (re.sub(r"\d+", "0", re.sub("[ACGT]+", "A", str(own))) for own in column.iloc[:50])
+    shapes = (re.sub(r"\d+", "0", re.sub("[ACGT]+", "A", str(name))) for name in column.iloc[:50])
     return str(pd.Series([*shapes, ""]).mode().iloc[-1])
 
 
@@ -120,7 +120,9 @@ class PartReader:
             headers.IGNORED if j in at or not name else name
             for j, name in enumerate(header_of(frame.columns))
         ]
-        sheet = Sheet(header, [own for _, own in frame.items()], frame.index, False, notes=notes)  # type: ignore[arg-type]
+        sheet = Sheet(
+            header, [column for _, column in frame.items()], frame.index, False, notes=notes
+        )  # type: ignore[arg-type]
         renames = {k: new for k, new in request.renames.items() if k in map(str.lower, header)}
         return self._read(keys, layout.renamed(sheet, renames), request, written, frame)
 
@@ -130,21 +132,21 @@ class PartReader:
             request.renames.get(name.lower(), label)
             for name, label in zip(header_of(frame.columns), labels, strict=True)
         ]
-        found = []
+        positions = []
         for key in by:
             at = [j for j, name in enumerate(names) if name == (find(key, names) or key)]
             if not at and request.study is not None:
                 at = self._by_another_name(key, frame, len(by) == 1)
-            if len(at) != 1 or at[0] in found:
+            if len(at) != 1 or at[0] in positions:
                 break
-            found.append(at[0])
+            positions.append(at[0])
             self._forms.setdefault(key, _form(frame.iloc[:, at[0]]))
-        if not by or len(found) < len(by):
+        if not by or len(positions) < len(by):
             raise InputError(
                 f"by={by[0] if len(by) == 1 else by!r} must name the column, or columns, that tell "
                 f"outcomes apart. The table has {listing(labels, 20)}; columns= renames one."
             )
-        return found
+        return positions
 
     def _by_another_name(self, key: Any, frame: pd.DataFrame, only: bool) -> list[int]:
         """Find a study's own header for its variants or genes, as ``ID`` for ``SNP``."""
@@ -158,17 +160,19 @@ class PartReader:
             *[""] * only,
         ]
         header = [*map(bare, header_of(frame.columns))]
-        found = [header.index(text) for text in wanted if text in header]
-        found = [j for j in found if header[j] or _form(frame.iloc[:, j]) != "0"]  # row numbers
-        alike = [j for j in found if _form(frame.iloc[:, j]) == self._forms.get(key)]
-        return (alike or found)[:1]
+        candidates = [header.index(text) for text in wanted if text in header]
+        candidates = [
+            j for j in candidates if header[j] or _form(frame.iloc[:, j]) != "0"
+        ]  # row numbers
+        alike = [j for j in candidates if _form(frame.iloc[:, j]) == self._forms.get(key)]
+        return (alike or candidates)[:1]
 
     def _kinds(self, head: pd.DataFrame, request: Request) -> dict[str, str]:
         """Choose a file's columns: those that may be read, and short words to be judged."""
         keys, kinds = self._key_positions(head, request), {}
         for j, (label, column) in enumerate(head.items()):
             name = request.renames.get(str(label).lower(), str(label))
-            texts = {own for own in cells.texts(column).tolist() if own}
+            texts = {text for text in cells.texts(column).tolist() if text}
             worded = not all(map(cells.is_figure, texts))
             short = worded and (len(texts) <= _FEW_WORDS or may_hold_alleles(column))
             roles = layout.meanings(name)
@@ -209,11 +213,11 @@ class PartReader:
         term, terms = np.zeros(size, dtype=np.int8), [ONLY_TERM]
         if "term" in titles:
             term, terms = coded(columns[titles["term"]])
-        found = allele_columns(columns, request.alleles, strict=request.study is not None)
+        alleles = allele_columns(columns, request.alleles, strict=request.study is not None)
         taken = {
             titles.get("study"),
             titles.get("term"),
-            *([found.effect, *found.others] if found else ()),
+            *([alleles.effect, *alleles.others] if alleles else ()),
         }
         rest = replace(sheet, header=[headers.IGNORED if n in taken else n for n in sheet.header])
 
@@ -222,9 +226,9 @@ class PartReader:
         cov = {}
         for name in rest.header:
             if other := headers.bracketed("cov", name):
-                own = columns[name]
+                column = columns[name]
                 cov[other], causes = (
-                    (own.to_numpy(), {}) if own.dtype == float else cells.numbers(own)
+                    (column.to_numpy(), {}) if column.dtype == float else cells.numbers(column)
                 )
                 figures.faults |= {
                     row: f"under {name!r}, {cause}." for row, cause in causes.items()
@@ -239,7 +243,7 @@ class PartReader:
         _judge(
             sample, [key.iloc[reader.sampled] for key in keys], term[reader.sampled], terms, figures
         )
-        if found is None and (like := [n for n in unused if may_hold_alleles(columns[n])]):
+        if alleles is None and (like := [n for n in unused if may_hold_alleles(columns[n])]):
             figures.warnings.append(
                 f"The column {listing(like)} looks like alleles, and is not used, so effects are "
                 "not aligned. Name the effect allele and the other with alleles=."
@@ -254,7 +258,7 @@ class PartReader:
             guessed and headers.role(titles["term"]) is None,
             figures,
             cov,
-            found and self.alleles.pairs(columns, found),
+            alleles and self.alleles.pairs(columns, alleles),
             written,
             frame.attrs.get("typed", False),
         )
@@ -271,13 +275,13 @@ def _judge(
     keys: list[pd.Series[Any]],
     term: Array,
     terms: list[str],
-    found: OutcomeFigures,
+    figures: OutcomeFigures,
 ) -> None:
     """Warn of the unused columns that bear on the numbers, and list them all in a note."""
     if unread := [
-        name for name in (*sample, *found.used) if bare(name) in map(bare, _FOR_SLOPE_META)
+        name for name in (*sample, *figures.used) if bare(name) in map(bare, _FOR_SLOPE_META)
     ]:
-        found.warnings.append(
+        figures.warnings.append(
             f"pool_many does not read the column {listing(unread)}, and takes rows with one term "
             f"as one quantity. If that is right, pass columns={{{unread[0]!r}: None}}."
         )
@@ -288,7 +292,7 @@ def _judge(
         setting = Setting(
             quantity, cells.no_texts(len(term)), variables, lambda row, _: [names[row]]
         )
-        found.notes += heed(sample, setting, found.warnings)
+        figures.notes += heed(sample, setting, figures.warnings)
 
 
 def _with_index(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -305,15 +309,17 @@ def _usable_rows(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Leave out PLINK's rows of covariates, and a study's variants that have no name."""
     notes, where = [], f"In study {request.study!r}, " if request.study else ""
-    others = {str(label): own for j, (label, own) in enumerate(frame.items()) if j not in keys}
+    others = {
+        str(label): column for j, (label, column) in enumerate(frame.items()) if j not in keys
+    }
     test = headers.carried("test", others, OUTCOMES)
     if test and test.lower() not in request.renames and not find("term", others):
-        tests = [str(own) for own in pd.unique(others[test].dropna())]
+        tests = [str(name) for name in pd.unique(others[test].dropna())]
         if "ADD" in tests and len(tests) > 1:
             additive = (others[test] == "ADD").fillna(False).to_numpy(dtype=bool)
             count, frame = counted(int((~additive).sum()), "row"), frame[additive]
             notes.append(f"{where}{count} whose {test} is not ADD left out.")
-        elif odd := [own for own in tests if own in ("DOM", "REC")]:
+        elif odd := [name for name in tests if name in ("DOM", "REC")]:
             warn(
                 f"{where}{test} is {odd[0]!r}, so its effects are not additive. They are pooled as "
                 "they are, and turned with their alleles as if they were."

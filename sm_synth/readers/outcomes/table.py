@@ -78,7 +78,7 @@ class Chunk:
 def _of_study(argument: Any, study: Any, studies: Mapping[Any, Any]) -> Any:
     """Return what an argument says of one study, if it is a dict by study."""
     nested = isinstance(argument, Mapping) and any(
-        isinstance(own, Mapping | list | tuple) for own in argument.values()
+        isinstance(entry, Mapping | list | tuple) for entry in argument.values()
     )
     if nested and (strangers := [name for name in argument if name not in studies]):
         raise InputError(
@@ -94,7 +94,7 @@ def _parts(
     sources = data if isinstance(data, Mapping) else {None: data}
     if not sources or len({str(name).strip() for name in sources}) < len(sources):
         raise InputError("A dict as data needs a table for each study, under a name of its own.")
-    parts, sought, found = [], set[str](), set[str]()
+    parts, sought, present = [], set[str](), set[str]()
     for name, source in sources.items():
         study = str(name).strip() if sources is data else None
         renames, pair = (
@@ -105,9 +105,9 @@ def _parts(
             parts.append(reader.read(source, Request(by, study, renames, pair, threaded)))
         except InputError as error:
             raise InputError(f"{place(study, None, None)}: {error}" if study else error) from None
-        sought |= {*renames, *(own.lower() for own in pair or () if own)}
-        found |= {own.lower() for own in (*parts[-1].header, *renames.values())}
-    if absent := sorted(sought - found):
+        sought |= {*renames, *(header.lower() for header in pair or () if header)}
+        present |= {header.lower() for header in (*parts[-1].header, *renames.values())}
+    if absent := sorted(sought - present):
         raise InputError(f"columns or alleles names {listing(absent)}, which no table has.")
     bare = [part.studies[0] for part in parts if part.alleles is None]
     if 0 < len(bare) < len(parts):
@@ -122,11 +122,11 @@ def _joined_codes(codes: list[Array], labels: list[list[str]]) -> tuple[Array, l
     if len(codes) == 1:
         return codes[0], labels[0]
     known = {
-        name: code for code, name in enumerate(dict.fromkeys(n for own in labels for n in own))
+        name: code for code, name in enumerate(dict.fromkeys(n for names in labels for n in names))
     }
     kind = np.min_scalar_type(-len(known) - 1)
-    recoded = (np.array([*map(known.get, own), -1], dtype=kind) for own in labels)
-    return np.concatenate([new[own] for new, own in zip(recoded, codes, strict=True)]), list(known)
+    recoded = (np.array([*map(known.get, names), -1], dtype=kind) for names in labels)
+    return np.concatenate([new[old] for new, old in zip(recoded, codes, strict=True)]), list(known)
 
 
 def _joined_numbers(parts: list[Mapping[str, Array]], sizes: list[int]) -> dict[str, Array]:
@@ -135,11 +135,11 @@ def _joined_numbers(parts: list[Mapping[str, Array]], sizes: list[int]) -> dict[
     return {
         name: np.concatenate(
             [
-                own[name] if name in own else np.full(n, np.nan)
-                for own, n in zip(parts, sizes, strict=True)
+                numbers[name] if name in numbers else np.full(n, np.nan)
+                for numbers, n in zip(parts, sizes, strict=True)
             ]
         )
-        for name in dict.fromkeys(name for own in parts for name in own)
+        for name in dict.fromkeys(name for numbers in parts for name in numbers)
     }
 
 
@@ -163,12 +163,14 @@ class Outcomes:
         self.by: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
         reader = PartReader()
         parts = _parts(reader, data, self.by, columns, alleles, threaded)
-        sizes, found = [len(part.study) for part in parts], [part.figures for part in parts]
-        doubts = list(dict.fromkeys(text for own in found for text in own.warnings))
+        sizes, readings = [len(part.study) for part in parts], [part.figures for part in parts]
+        doubts = list(dict.fromkeys(text for figures in readings for text in figures.warnings))
         for text in doubts[:_WARNINGS_SHOWN]:
             warn(text)
-        self.notes = list(dict.fromkeys([*doubts, *(text for own in found for text in own.notes)]))
-        self.assumed = [text for own in found for text in own.assumed]
+        self.notes = list(
+            dict.fromkeys([*doubts, *(text for figures in readings for text in figures.notes)])
+        )
+        self.assumed = [text for figures in readings for text in figures.assumed]
 
         self._study, self.studies = _joined_codes(
             [p.study for p in parts], [p.studies for p in parts]
@@ -183,14 +185,14 @@ class Outcomes:
             self._term, self.terms = np.zeros(sum(sizes), dtype=np.int8), [ONLY_TERM]
         self._merge_spellings()
 
-        self._numbers = _joined_numbers([own.numbers for own in found], sizes)
+        self._numbers = _joined_numbers([figures.numbers for figures in readings], sizes)
         self._alleles, self.allele_names = None, None
         if parts[0].alleles is not None:
             self._alleles = np.hstack([part.alleles for part in parts if part.alleles is not None])
             self.allele_names = reader.alleles.names
         first = np.cumsum([0, *sizes])
-        self._faults = self._remarks([own.faults for own in found], first)
-        self._doubts = self._remarks([own.doubts for own in found], first)
+        self._faults = self._remarks([figures.faults for figures in readings], first)
+        self._doubts = self._remarks([figures.doubts for figures in readings], first)
         keys = [_key(term) for term in self.terms]
         self._cov: dict[int, list[Array]] = {}
         covariances = _joined_numbers([part.cov for part in parts], sizes)
@@ -230,7 +232,10 @@ class Outcomes:
                 term=self._term[rows],
                 numbers={role: values[rows] for role, values in self._numbers.items()},
                 # Studies may spell one term in two ways, and each fill a column of its own.
-                cov={j: np.fmax.reduce([c[rows] for c in own]) for j, own in self._cov.items()},
+                cov={
+                    j: np.fmax.reduce([c[rows] for c in spellings])
+                    for j, spellings in self._cov.items()
+                },
                 factor=self._factor if (self._factor >= 0).any() else self._factor[:0],
                 alleles=None if self._alleles is None else self._alleles[:, rows],
                 faults=_between(self._faults, first, stop),
@@ -249,18 +254,23 @@ class Outcomes:
             heads = run_starts(keys)
             keys, lengths = [key.take(heads) for key in keys], np.diff(heads, append=len(keys[0]))
         else:
-            keys = [_stacked(own) for own in zip(*(part.keys for part in parts), strict=True)]
-        found = [factorized(key, repeated=len(parts) > 1) for key in keys]
-        for j, (_, levels) in enumerate(found):
+            keys = [
+                _stacked(columns) for columns in zip(*(part.keys for part in parts), strict=True)
+            ]
+        factors = [factorized(key, repeated=len(parts) > 1) for key in keys]
+        for j, (_, levels) in enumerate(factors):
             if (plain := trimmed(levels)) is not None:
-                found[j] = self._unpadded(found, j, plain, lengths)
-        self.levels, run = [levels for _, levels in found], found[0][0]
+                factors[j] = self._unpadded(factors, j, plain, lengths)
+        self.levels, run = [levels for _, levels in factors], factors[0][0]
         if all(part.typed for part in parts):
             self.levels = [*map(_as_integers, self.levels)]
         self.codes = [np.arange(len(self.levels[0]))]
-        for codes, levels in found[1:]:
+        for codes, levels in factors[1:]:
             pairs, run = np.unique(run * len(levels) + codes, return_inverse=True)
-            self.codes = [*(own[pairs // len(levels)] for own in self.codes), pairs % len(levels)]
+            self.codes = [
+                *(earlier[pairs // len(levels)] for earlier in self.codes),
+                pairs % len(levels),
+            ]
         return run, lengths
 
     def _unpadded(
@@ -268,8 +278,8 @@ class Outcomes:
     ) -> tuple[Index, Any]:
         """Make ``APOE`` and ``APOE `` one outcome, unless a study has both."""
         (codes, levels), merged = keys[j], plain.factorize()[0]
-        runs = [merged[codes], codes, *(own for i, (own, _) in enumerate(keys) if i != j)]
-        columns = [own if lengths is None else np.repeat(own, lengths) for own in runs]
+        runs = [merged[codes], codes, *(by_run for i, (by_run, _) in enumerate(keys) if i != j)]
+        columns = [by_run if lengths is None else np.repeat(by_run, lengths) for by_run in runs]
         rows = pd.DataFrame(dict(enumerate([*columns, self._study, self._term])))
         rows = rows[(np.bincount(merged) > 1)[columns[0]]].drop_duplicates()
         apart = np.isin(merged, rows[0][rows.drop(columns=1).duplicated()])
@@ -284,13 +294,13 @@ class Outcomes:
 
     def _remarks(self, by_row: list[dict[int, str]], first: Index) -> pd.Series[Any]:
         """Keep the first remark on each outcome, in the order of the outcomes."""
-        outcome, found = self._outcome() if any(by_row) else (), dict[int, Remark]()
+        outcome, remarks = self._outcome() if any(by_row) else (), dict[int, Remark]()
         for start, texts in zip(first, by_row, strict=False):
             for row, text in ((start + row, text) for row, text in texts.items()):
                 remark = Remark(int(self._study[row]), int(self._term[row]), text)
-                found.setdefault(int(outcome[row]), remark)
-        index = pd.Index(sorted(found), dtype=np.intp)
-        return pd.Series(cells.objects([found[i] for i in index]), index, dtype=object)
+                remarks.setdefault(int(outcome[row]), remark)
+        index = pd.Index(sorted(remarks), dtype=np.intp)
+        return pd.Series(cells.objects([remarks[i] for i in index]), index, dtype=object)
 
     def _merge_spellings(self) -> None:
         """Give one code to the spellings of a term, unless a regression holds two of them."""
@@ -305,7 +315,9 @@ class Outcomes:
             )
             held = held.assign(exact=exact).drop_duplicates()
             apart = np.isin(merged, held[2][held.duplicated([0, 1, 2])])
-            names = [key if own else spelled[key] for key, own in zip(keys, apart, strict=True)]
+            names = [
+                key if distinct else spelled[key] for key, distinct in zip(keys, apart, strict=True)
+            ]
             merged = pd.factorize(cells.objects(names))[0]
             self._term = np.append(merged, -1).astype(np.int32)[self._term]
         first = np.unique(merged, return_index=True)[1]
@@ -313,8 +325,8 @@ class Outcomes:
 
 
 def _between(remarks: pd.Series[Any], first: int, stop: int) -> dict[int, Remark]:
-    own = remarks.loc[first : stop - 1] if len(remarks) else remarks
-    return dict(zip((own.index - first).tolist(), own, strict=True))
+    within = remarks.loc[first : stop - 1] if len(remarks) else remarks
+    return dict(zip((within.index - first).tolist(), within, strict=True))
 
 
 def _stacked(columns: tuple[pd.Series[Any], ...]) -> pd.Series[Any]:

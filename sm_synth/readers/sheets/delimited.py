@@ -63,7 +63,7 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
             if len(_STRAY.findall(text)) > len(_WIDE.findall(text)):
                 text = content.decode("cp1252")
             else:
-                text = _STRAY.sub(lambda found: bytes([ord(found[0]) & 255]).decode("cp1252"), text)
+                text = _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 255]).decode("cp1252"), text)
                 note = "its stray bytes are read as Windows-1252"
             return text, [f"The file is not UTF-8, and {note}."]
     return "\0", []
@@ -91,16 +91,16 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
 
     separators = "".join(s for s in separators if text.find(s, 0, _HEAD) >= 0) or separators[0]
     heads = {separator: _head(text, separator) for separator in separators}
-    found = {s: find_header([row for row, _ in head], expected) for s, head in heads.items()}
+    located = {s: find_header([row for row, _ in head], expected) for s, head in heads.items()}
 
     def likeness(separator: str) -> tuple[int, ...]:
-        known, filled = found[separator][0]
+        known, filled = located[separator][0]
         split = sum(len(row) > 1 for row, _ in heads[separator])
         return (known, filled) if known > 1 else (0, split, known, filled)
 
     separator = max(separators, key=likeness)
-    head, position = heads[separator], found[separator][1]
-    if not found[separator][0][1]:
+    head, position = heads[separator], located[separator][1]
+    if not located[separator][0][1]:
         raise InputError("The file is empty.")
     # Counted before the text is copied.
     start, blank = head[position][1], len(text[-_LONG:]) - len(text[-_LONG:].rstrip("\n"))

@@ -102,8 +102,8 @@ def read_sheet(source: Source, sheet: str | int | None, expected: Expected) -> S
 
 
 def _with_sheet(path: str) -> tuple[str, str | None]:
-    found = re.fullmatch(r"(.+?\.(?:xls[xm]?|ods))#(.+)", path[:5000], re.IGNORECASE)
-    return (found[1], found[2]) if found and not os.path.exists(path) else (path, None)
+    match = re.fullmatch(r"(.+?\.(?:xls[xm]?|ods))#(.+)", path[:5000], re.IGNORECASE)
+    return (match[1], match[2]) if match and not os.path.exists(path) else (path, None)
 
 
 def _content(source: object) -> str | bytes:

@@ -41,7 +41,9 @@ _SIGNATURES = {
 
 def format_of(content: bytes) -> str | None:
     """Name the format that a file's first bytes show, or return None for text."""
-    kind = next((k for k, own in _SIGNATURES.items() if re.match(own, content, re.DOTALL)), None)
+    kind = next(
+        (k for k, signature in _SIGNATURES.items() if re.match(signature, content, re.DOTALL)), None
+    )
     # Not every program writes an ods file's type first, or leaves it unpacked.
     return "ods" if kind == "xlsx" and b"META-INF/manifest.xml" in content[-5000:] else kind
 
@@ -58,18 +60,20 @@ def xls_pages(content: bytes) -> Iterator[Pages]:
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
 
     def rows(page: Any, most: int | None) -> Rows:
-        found = _cells(file, page.name, most)
+        table_rows = _cells(file, page.name, most)
         for (row, column), runs in page.rich_text_runlist_map.items():
-            if row < len(found) and column < len(found[row]):
-                text, end = str(found[row][column]), None
+            if row < len(table_rows) and column < len(table_rows[row]):
+                text, end = str(table_rows[row][column]), None
                 for start, font in reversed(runs):
                     if book.font_list[font].escapement == 1:
                         rest = "" if end is None else text[end:]
                         text = text[:start] + text[start:end].join(RAISED) + rest
                     end = start
-                found[row][column] = text
-        fill_merged(found, ((column, first, end) for first, end, column, _ in page.merged_cells))
-        return found
+                table_rows[row][column] = text
+        fill_merged(
+            table_rows, ((column, first, end) for first, end, column, _ in page.merged_cells)
+        )
+        return table_rows
 
     with pd.ExcelFile(book, engine="xlrd") as file:
         yield {page.name: partial(rows, page) for page in book.sheets()}
@@ -84,9 +88,9 @@ def ods_pages(content: bytes) -> Iterator[Pages]:
 
     def rows(page: Any, most: int | None) -> Rows:
         merged = _measure(page.getElementsByType(table.TableRow))
-        found = _cells(file, page.getAttribute("name"), most)
-        fill_merged(found, merged)
-        return found
+        table_rows = _cells(file, page.getAttribute("name"), most)
+        fill_merged(table_rows, merged)
+        return table_rows
 
     with pd.ExcelFile(io.BytesIO(content), engine="odf") as file:
         book: Any = file.book
@@ -103,8 +107,8 @@ def _odf(module: str) -> Any:
 
 
 def _attribute(node: Any, name: str, default: Any = None) -> Any:
-    found = (value for key, value in (node.attributes or {}).items() if key[1] == name)
-    return next(found, default)
+    values = (value for key, value in (node.attributes or {}).items() if key[1] == name)
+    return next(values, default)
 
 
 def _measure(rows: list[Any]) -> list[tuple[int, int, int]]:
@@ -127,9 +131,9 @@ def _measure(rows: list[Any]) -> list[tuple[int, int, int]]:
 def _mark_raised(book: Any) -> None:
     style, text = _odf("style"), _odf("text")
     raised = {
-        _attribute(own.parentNode, "name")
-        for own in book.getElementsByType(style.TextProperties)
-        if re.match("super|[1-9]", _attribute(own, "text-position", ""))
+        _attribute(properties.parentNode, "name")
+        for properties in book.getElementsByType(style.TextProperties)
+        if re.match("super|[1-9]", _attribute(properties, "text-position", ""))
     }
     for span in book.getElementsByType(text.Span) if raised else ():
         if _attribute(span, "style-name") in raised:
@@ -162,16 +166,18 @@ def read_data_set(content: bytes, kind: str) -> pd.DataFrame:
 
 def _labelled(frame: pd.DataFrame, labels: Mapping[Any, Mapping[Any, str]]) -> pd.DataFrame:
     ones = {}
-    for name, own in labels.items():
+    for name, label_of in labels.items():
         values = sorted(frame[name].dropna().unique())
-        if not values or not set(values) <= own.keys():
+        if not values or not set(values) <= label_of.keys():
             continue
         if set(values) <= {0, 1}:
-            if all(find_levels([own[value]], ["0", "1"]) == [f"{value:.0f}"] for value in values):
+            if all(
+                find_levels([label_of[value]], ["0", "1"]) == [f"{value:.0f}"] for value in values
+            ):
                 continue
-            ones[name] = own.get(1)
-        levels = list(dict.fromkeys(own[value] for value in values))
-        frame[name] = pd.Categorical(frame[name].map(own), levels, ordered=True)
+            ones[name] = label_of.get(1)
+        levels = list(dict.fromkeys(label_of[value] for value in values))
+        frame[name] = pd.Categorical(frame[name].map(label_of), levels, ordered=True)
     frame.attrs = {CODED_ONE: ones}
     return frame
 

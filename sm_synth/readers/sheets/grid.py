@@ -51,8 +51,8 @@ class Grid:
 def padded(rows: Sequence[Sequence[Any]], width: int) -> list[Objects]:
     """Return the columns of rows that may be short."""
     cells = np.full((len(rows), width), "", dtype=object)
-    for own, row in zip(cells, rows, strict=True):
-        own[: len(row)] = row[:width]
+    for line, row in zip(cells, rows, strict=True):
+        line[: len(row)] = row[:width]
     return list(cells.T)
 
 

@@ -92,14 +92,14 @@ def fill_merged(rows: Rows, merged: Iterable[tuple[int, int, int]]) -> None:
 def _lowered(text: str, marks: list[str]) -> str:
     """Take a footnote's mark off a figure, and write a power of ten with a caret."""
 
-    def plain(found: re.Match[str]) -> str:
-        before = _RAISED.sub("", text[: found.start()]).rstrip()
-        if re.search(r"(?:^|[x\xd7*] ?)10$", before) and cells.Numeral.of(found[1]):
-            return f"^{found[1]}"
-        if cells.is_figure(before) or not found[1].strip(cells.STARS):
-            marks.append(found[1])
+    def plain(raised: re.Match[str]) -> str:
+        before = _RAISED.sub("", text[: raised.start()]).rstrip()
+        if re.search(r"(?:^|[x\xd7*] ?)10$", before) and cells.Numeral.of(raised[1]):
+            return f"^{raised[1]}"
+        if cells.is_figure(before) or not raised[1].strip(cells.STARS):
+            marks.append(raised[1])
             return ""
-        return found[1]  # as in kg/m2
+        return raised[1]  # as in kg/m2
 
     return _RAISED.sub(plain, text.replace(RAISED[1] + RAISED[0], ""), count=20)
 
@@ -107,17 +107,17 @@ def _lowered(text: str, marks: list[str]) -> str:
 def _tables(pages: Pages, expected: Expected) -> list[str]:
     """Name the sheets that could hold the table."""
     heads = {name: page(ROWS_SEARCHED) for name, page in pages.items()}
-    found = {name: find_header(rows, expected) for name, rows in heads.items()}
-    tables = [name for name, ((known, _), _) in found.items() if known > 1]
+    located = {name: find_header(rows, expected) for name, rows in heads.items()}
+    tables = [name for name, ((known, _), _) in located.items() if known > 1]
     if set(OF_TEMPLATE) < pages.keys():  # a template's own sheets hold no paper
         tables = [name for name in tables if name not in OF_TEMPLATE]
-    tables = tables or [name for name, ((_, filled), _) in found.items() if filled]
+    tables = tables or [name for name, ((_, filled), _) in located.items() if filled]
     headers = {
-        name: {str(c).lower() for c in heads[name][found[name][1]]} - {""} for name in tables
+        name: {str(c).lower() for c in heads[name][located[name][1]]} - {""} for name in tables
     }
 
     def describes_another(name: str) -> bool:
-        below = heads[name][found[name][1] + 1 :]
+        below = heads[name][located[name][1] + 1 :]
         if not any(cells.is_figure(cell) for row in below for cell in row):
             return True
         listed = {str(row[0]).lower() for row in below if row}

@@ -95,7 +95,7 @@ def _rows(page: Any, archive: zipfile.ZipFile, most: int | None) -> Rows:
                 put(rows, int(row) - 1, _column(letters), UNCOMPUTED)
         merged = _MERGED.findall(xml)
         fill_merged(
-            rows, ((_column(own), int(first) - 1, int(last)) for own, first, last in merged)
+            rows, ((_column(letters), int(first) - 1, int(last)) for letters, first, last in merged)
         )
     return rows
 
