@@ -53,8 +53,8 @@ def against_loop(table, ours, method):
     seconds, fits = seconds_of(lambda: [sy.SlopeMeta(rows).fit(method) for _, rows in genes])
     agree = 0
     for (gene, _), fit in zip(genes, fits, strict=True):
-        own = ours.loc[gene].loc[fit.params.index]
-        gap = (np.maximum(abs(own.coef - fit.params), abs(own.se - fit.bse)) / fit.bse).max(
+        lines = ours.loc[gene].loc[fit.params.index]
+        gap = (np.maximum(abs(lines.coef - fit.params), abs(lines.se - fit.bse)) / fit.bse).max(
             skipna=False
         )
         agree += gap < 0.01

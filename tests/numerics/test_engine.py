@@ -83,11 +83,11 @@ def test_the_optimum_and_observed_information_equal_scipys(reml, zero):
     ours = fit_likelihood(blocks, free, reml=reml, maxiter=100)
     # One of these problems has two maxima, so SciPy also starts near ours.
     factors = (np.eye(3), np.linalg.cholesky(ours.omega + 0.01 * np.eye(3)))
-    found = [
+    minima = [
         optimize.minimize(joint, np.r_[ours.fit.params, L[np.tril(free)]], jac="3-point")
         for L in factors
     ]
-    best = min(found, key=lambda result: result.fun)
+    best = min(minima, key=lambda result: result.fun)
     assert ours.converged
     assert_allclose(ours.omega, lower(best.x[3:], free), atol=1e-4)
     assert_allclose(
@@ -106,10 +106,10 @@ def test_the_higher_of_two_maxima_is_found():
     for small in (1e-2, 1e-12):
         V = np.array([small] * 3 + [1.0] * 4)[:, None, None]
         blocks = Blocks(y, ones, ones, V, np.ones((7, 1), dtype=bool))
-        found = fit_likelihood(blocks, np.ones((1, 1), dtype=bool), reml=True, maxiter=100)
+        between = fit_likelihood(blocks, np.ones((1, 1), dtype=bool), reml=True, maxiter=100)
         lowest = min(gls(blocks, V + value).deviance(True) for value in grid)
-        assert found.fit.deviance(True) <= lowest + 1e-9
-        winners.add(bool(found.omega[0, 0] > 0))
+        assert between.fit.deviance(True) <= lowest + 1e-9
+        winners.add(bool(between.omega[0, 0] > 0))
     assert winners == {True, False}
 
 

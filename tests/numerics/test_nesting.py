@@ -29,7 +29,9 @@ def nested(shared=2):
 def dense(blocks):
     seen, units = blocks.seen, blocks.nesting.units[:, np.nonzero(blocks.seen)[0]]
     together, Z, L = units[:, :, None] == units[:, None, :], blocks.Z[seen], blocks.nesting.loading
-    total = linalg.block_diag(*(V[np.ix_(own, own)] for V, own in zip(blocks.V, seen, strict=True)))
+    total = linalg.block_diag(
+        *(V[np.ix_(kept, kept)] for V, kept in zip(blocks.V, seen, strict=True))
+    )
     total += together[1] * (L[seen] @ L[seen].T) + (together * (Z @ OMEGAS @ Z.T)).sum(axis=0)
     return blocks.y[seen], blocks.W[seen], Z, total, units
 

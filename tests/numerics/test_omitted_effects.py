@@ -16,7 +16,7 @@ def test_it_equals_dense_reml_and_the_posterior_of_the_effects(noise, r):
     v = rng.uniform(0.5, 2, n)
     y = B @ rng.normal(size=r) + noise * np.sqrt(v) * rng.normal(size=n)
     blocks = Blocks(y[:, None], W[:, None], W[:, None], v[:, None, None], np.ones((n, 1), bool))
-    found = omitted_effects(gls(blocks), B[:, None], A)
+    omitted = omitted_effects(gls(blocks), B[:, None], A)
 
     def projector(S):
         inverse = np.linalg.inv(S)
@@ -34,9 +34,9 @@ def test_it_equals_dense_reml_and_the_posterior_of_the_effects(noise, r):
     s, tau2 = best.x
     P, D = projector(s * np.diag(v) + tau2 * B @ B.T), np.linalg.solve(W.T / v @ W, W.T / v @ B) - A
     mean, cov = tau2 * B.T @ P @ y, tau2 * np.eye(r) - tau2**2 * B.T @ P @ B
-    assert found.scale == pytest.approx(s, rel=1e-3)
-    assert found.pvalue == pytest.approx(stats.chi2.sf(none.fun - best.fun, 1) / 2, rel=1e-3)
-    assert_allclose(found.squared_bias, D @ (cov + np.outer(mean, mean)) @ D.T, rtol=2e-3)
+    assert omitted.scale == pytest.approx(s, rel=1e-3)
+    assert omitted.pvalue == pytest.approx(stats.chi2.sf(none.fun - best.fun, 1) / 2, rel=1e-3)
+    assert_allclose(omitted.squared_bias, D @ (cov + np.outer(mean, mean)) @ D.T, rtol=2e-3)
 
 
 def test_a_covariance_is_widened_only_where_it_is_below_the_floor():

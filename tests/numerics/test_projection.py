@@ -43,9 +43,9 @@ def full(people, link, beta):
     return FullModel(GLM(people, FULL, FAMILIES[link]), beta)
 
 
-def cohort(link, own=None, model=CUT, kind=GLMProjection):
+def cohort(link, study_link=None, model=CUT, kind=GLMProjection):
     return lambda people, beta: kind(
-        full(people, link, beta), GLM(people, model, FAMILIES[own or link])
+        full(people, link, beta), GLM(people, model, FAMILIES[study_link or link])
     )
 
 
@@ -67,7 +67,10 @@ def by_then(link):
 closed_form = cohort("logit", model=OMIT, kind=ClosedFormProjection)
 PROJECTIONS = {
     **{link: cohort(link) for link in FAMILIES},
-    **{f"{own} under logit": cohort("logit", own) for own in ("log", "probit", "identity")},
+    **{
+        f"{study_link} under logit": cohort("logit", study_link)
+        for study_link in ("log", "probit", "identity")
+    },
     "closed form": closed_form,
     "case-control": case_control,
     "cox": cox,
@@ -88,24 +91,24 @@ def test_a_projection_is_the_weighted_glm_of_the_full_models_means(link):
 
 def simulated(name, people, rng, n):
     """Fit the study's own model to `n` of the people. Return its coefficients and covariance."""
-    own, _, link = name.partition(" under ")
-    link, chance = link or own, people.weigh(people.columns[0])
+    study_link, _, link = name.partition(" under ")
+    link, chance = link or study_link, people.weigh(people.columns[0])
     if name == "case-control":
         risk, y = special.expit(BETA @ people.columns[:3]), 1.0 * (np.arange(n) < n // 4)
         chances = zip((n // 4, n - n // 4), (chance * risk, chance * (1 - risk)), strict=True)
         rows = np.concatenate([rng.choice(len(p), size, p=p / p.sum()) for size, p in chances])
-        X, own = people.columns[:, rows], "logit"
+        X, study_link = people.columns[:, rows], "logit"
     else:
         X = people.columns[:, rng.choice(len(chance), n, p=chance / chance.sum())]
     if link == "cox":
         time = (rng.exponential(size=n) / np.exp(BETA[1:] @ X[1:3])) ** 0.6
         y = 1.0 * (time <= np.quantile(time, 0.4))
-        if own == "cox":
+        if study_link == "cox":
             return SurvivalRows(X[CUT[1:]], np.minimum(time, time[y == 1].max()), y).fit()
     elif name != "case-control":
         draw = {"identity": rng.normal, "log": rng.poisson}.get(link, lambda p: rng.binomial(1, p))
         y = draw(THEIRS[link].link.inverse(BETA @ X[:3]))
-    coef, curvature = GLM(population(X), CUT, FAMILIES[own]).fit(y)
+    coef, curvature = GLM(population(X), CUT, FAMILIES[study_link]).fit(y)
     return coef, np.linalg.inv(curvature)
 
 
@@ -121,22 +124,22 @@ def test_a_projection_is_what_a_very_large_study_finds(name):
 @pytest.mark.parametrize("name", ["log", "log under logit", "case-control", "cox"])
 def test_the_sandwich_is_the_spread_over_studies(name):
     ours, rng = PROJECTIONS[name](population(columns(1000)), BETA), np.random.default_rng(2)
-    (own,) = SamplingErrors([ours], [np.arange(len(ours.coef))], [(0,)]).sandwiches
+    (sandwich,) = SamplingErrors([ours], [np.arange(len(ours.coef))], [(0,)]).sandwiches
     spread = np.var([simulated(name, ours.population, rng, 1000)[0] for _ in range(300)], axis=0)
     # 300 studies give a variance to 8%.
-    assert_allclose((own.noise + own.omitted).diagonal(), spread, rtol=0.25)
+    assert_allclose((sandwich.noise + sandwich.omitted).diagonal(), spread, rtol=0.25)
 
 
 def test_hazard_and_odds_ratios_of_one_study_share_their_noise():
     people = population(columns(1000))
     both = [cox(people, BETA), by_then("logit")(people, BETA)]
-    (own,) = SamplingErrors(both, [np.array([0]), np.array([1])], [(0, 1)]).sandwiches
+    (sandwich,) = SamplingErrors(both, [np.array([0]), np.array([1])], [(0, 1)]).sandwiches
     # The same seed gives both fits the same people.
     fits = [
         [simulated(name, people, np.random.default_rng(seed), 1000)[0][j] for seed in range(150)]
         for name, j in (("cox", 0), ("logit under cox", 1))
     ]
-    cov = own.noise + own.omitted
+    cov = sandwich.noise + sandwich.omitted
     assert cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]) == pytest.approx(
         np.corrcoef(fits)[0, 1], abs=0.04
     )
@@ -165,8 +168,8 @@ def test_a_rows_influence_is_the_change_from_leaving_it_out(name, tilted):
 
 def test_a_cox_model_that_holds_the_full_one_has_a_sandwich_of_its_information():
     ours = cox(population(columns()), BETA, FULL[1:])
-    (own,) = SamplingErrors([ours], [np.arange(2)], [(0,)]).sandwiches
-    assert_allclose(own.noise + own.omitted, ours.classical, rtol=1e-5)
+    (sandwich,) = SamplingErrors([ours], [np.arange(2)], [(0,)]).sandwiches
+    assert_allclose(sandwich.noise + sandwich.omitted, ours.classical, rtol=1e-5)
 
 
 def test_the_closed_form_is_close_for_normal_covariates_and_exact_for_probit():
@@ -195,10 +198,15 @@ def test_the_references_error_is_the_spread_over_samples(tilted):
 @pytest.mark.parametrize("name", ["logit", "probit", "case-control", "cox"])
 def test_the_size_of_a_chunk_of_rows_changes_nothing(name, monkeypatch):
     def everything():
-        found = PROJECTIONS[name](population(columns(), tilted=True), BETA)
-        errors = SamplingErrors([found], [np.arange(len(found.coef))], [(0,)])
+        projection = PROJECTIONS[name](population(columns(), tilted=True), BETA)
+        errors = SamplingErrors([projection], [np.arange(len(projection.coef))], [(0,)])
         return np.column_stack(
-            [found.coef, found.jacobian, errors.root @ errors.root.T, *errors.sandwiches[0]]
+            [
+                projection.coef,
+                projection.jacobian,
+                errors.root @ errors.root.T,
+                *errors.sandwiches[0],
+            ]
         )
 
     whole = everything()
@@ -225,9 +233,9 @@ def test_the_references_error_holds_that_of_its_quantiles_and_its_sd():
         return [OwnScale(halves, [], [(1, 2)]), OwnScale(line, [(1, 1)], [])], x[0].std()
 
     samples = [projections(seed) for seed in range(500)]
-    spread = np.var([[*own[0].coef, own[1].coef[1] * sd] for own, sd in samples], axis=0)
+    spread = np.var([[*pair[0].coef, pair[1].coef[1] * sd] for pair, sd in samples], axis=0)
     kept = [np.arange(2), np.array([1])]
-    found = np.mean(
-        [(SamplingErrors(own, kept).root ** 2).sum(axis=1) for own, _ in samples[:50]], axis=0
+    predicted = np.mean(
+        [(SamplingErrors(pair, kept).root ** 2).sum(axis=1) for pair, _ in samples[:50]], axis=0
     )
-    assert_allclose(found, spread, rtol=0.2)
+    assert_allclose(predicted, spread, rtol=0.2)

@@ -59,10 +59,10 @@ def test_many_precise_studies_do_not_hide_a_second_maximum(far):
     y = np.r_[np.zeros(14), np.tile([far, -far], 8)][:, None]
     V, ones = np.r_[np.full(14, 1e-3), np.ones(16)][:, None, None], np.ones((30, 1, 1))
     blocks = Blocks(y, ones, ones, V, np.ones((30, 1), dtype=bool))
-    found = fit_likelihood(blocks, np.ones((1, 1), dtype=bool), reml=True, maxiter=100)
+    between = fit_likelihood(blocks, np.ones((1, 1), dtype=bool), reml=True, maxiter=100)
     lowest = min(gls(blocks, V + value).deviance(True) for value in np.geomspace(1e-7, 100, 100))
-    assert found.multimodal
-    assert found.fit.deviance(True) <= lowest + 1e-9
+    assert between.multimodal
+    assert between.fit.deviance(True) <= lowest + 1e-9
 
 
 class Terminal(io.StringIO):

@@ -41,12 +41,12 @@ def assert_equals_a_loop(table, **options):
     pooled = sy.pool_many(table, by="gene", **options)
     for gene, rows in table.groupby("gene"):
         res = sy.SlopeMeta(rows).fit(**options)
-        own = pooled.loc[gene].loc[res.params.index]
+        lines = pooled.loc[gene].loc[res.params.index]
         tau2, qe = np.diag(res.cov_re), res.qe
         wanted = [res.params, res.bse, res.tvalues, res.pvalues, tau2, res.i2]
-        wanted += [np.full(len(own), value) for value in (qe.statistic, qe.df, qe.pvalue)]
-        assert_allclose(own.iloc[:, :9].T, wanted, rtol=1e-4, atol=1e-5)
-        assert own.k_studies.to_dict() == rows.term.value_counts().to_dict()
+        wanted += [np.full(len(lines), value) for value in (qe.statistic, qe.df, qe.pvalue)]
+        assert_allclose(lines.iloc[:, :9].T, wanted, rtol=1e-4, atol=1e-5)
+        assert lines.k_studies.to_dict() == rows.term.value_counts().to_dict()
     assert pooled.converged.all()
     return pooled
 
@@ -89,8 +89,8 @@ def test_one_term_reaches_the_highest_of_several_maxima(method):
     grid = np.array([deviance(tau2) for tau2 in [0, *np.logspace(-7, 8, 400)]])
     falls = np.diff(grid, axis=0) < 0
     assert ((falls[1:] & ~falls[:-1]).any(axis=0)).sum() > 50  # the test has its hard cases
-    found = deviance(sy.pool_many(table, by="gene", method=method).tau2.to_numpy()[:, None])
-    assert (found < grid.min(axis=0) + 1e-6).all()
+    reached = deviance(sy.pool_many(table, by="gene", method=method).tau2.to_numpy()[:, None])
+    assert (reached < grid.min(axis=0) + 1e-6).all()
 
 
 @pytest.mark.parametrize("method", ["reml", "mm"])
@@ -131,7 +131,7 @@ def test_a_bad_outcome_gets_its_reason_and_spoils_no_other(column, value, words,
     table = genes(gaps=0)
     bad = table.astype({column: object} if isinstance(value, str) else {})
     bad.loc[(table.gene == "g2") & (table.study == "S3") & (table.term == "b"), column] = value
-    pooled, clean = (sy.pool_many(own, by="gene", method=method) for own in (bad, table))
+    pooled, clean = (sy.pool_many(data, by="gene", method=method) for data in (bad, table))
     assert pooled.loc["g2", ["coef", "se", "pvalue", "tau2", "qe"]].isna().all(axis=None)
     assert not pooled.converged["g2"].any()
     assert all(words in note for note in pooled.note["g2"])
@@ -166,9 +166,9 @@ def test_order_units_labels_and_company_do_not_matter(seed, unit, q):
     other = other.assign(study=other.study + other.gene)
     other.loc[other.term == "a", other.columns[3:]] *= unit
     other["cov[a]"] *= unit
-    found = sy.pool_many(other, by="gene").loc[pooled.index]
+    changed = sy.pool_many(other, by="gene").loc[pooled.index]
     columns = ["z", "i2", "qe", "k_studies"]
-    assert_allclose(found[columns], pooled[columns], rtol=1e-4, atol=1e-5)
+    assert_allclose(changed[columns], pooled[columns], rtol=1e-4, atol=1e-5)
 
 
 def test_other_forms_of_one_table_agree():
@@ -267,9 +267,9 @@ def test_outcomes_in_arrow_are_told_apart_as_in_python(stem, moved):
 
 def test_labels_keep_their_codes_as_they_grow_in_number(chunked):
     table = genes(40, q=1, cov=False)
-    own = table.assign(study=table.gene + table.study, term="rs" + table.gene)
-    assert own.study.nunique() > 128
-    assert_same_figures(sy.pool_many(own, by="gene"), sy.pool_many(table, by="gene"))
+    relabelled = table.assign(study=table.gene + table.study, term="rs" + table.gene)
+    assert relabelled.study.nunique() > 128
+    assert_same_figures(sy.pool_many(relabelled, by="gene"), sy.pool_many(table, by="gene"))
 
 
 def test_a_dask_cluster_fits_the_chunks(chunked):
