@@ -14,7 +14,7 @@ from sm_synth.evidence.columns import CORRELATIONS
 from sm_synth.evidence.matrices import not_one_sample
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.table import one_value
-from sm_synth.notes import introduced
+from sm_synth.notes import Note, introduced
 from sm_synth.numerics.linalg import Array, positive_definite
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets import limits
@@ -29,7 +29,7 @@ class Correlations:
     variables: list[str]
     corr: Array
     nobs: Array
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_correlations(data: Any, sheet: str | int | None) -> Correlations:
@@ -59,14 +59,17 @@ def _of_moments(data: Mapping[Any, Any]) -> Correlations:
     corr = np.array([matrix.reindex(index=variables, columns=variables) for matrix in matrices])
     corr[:, np.eye(len(variables), dtype=bool)] = 1.0
     nobs = np.array([moments.nobs for moments in data.values()], dtype=float)
-    notes = [n for name, each in data.items() for n in introduced(f"In {name!r}: ", each.notes)]
+    notes: list[Note] = []
+    for name, moments in data.items():
+        notes += introduced(f"In {name!r}: ", moments.notes)
     return Correlations(list(map(str, data)), variables, corr, nobs, notes)
 
 
 def _of_table(source: Any, sheet: str | int | None) -> Correlations:
     fields = Fields(open_table(source, sheet, CORRELATIONS), CORRELATIONS)
     fields.require(*CORRELATIONS)
-    study, first, second = fields.studies(), fields.text("var1"), fields.text("var2")
+    study = fields.studies()
+    first, second = fields.text("var1"), fields.text("var2")
     # Spellings that differ in letter case alone are one name.
     for columns in ([study], [first, second]):
         spelled = unify(
@@ -74,7 +77,8 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
         )
         for column in columns:
             column[:] = [name and spelled[name] for name in column]
-    (r, bad_r), (n, bad_n) = fields.numbers("r"), fields.numbers("n")
+    r, bad_r = fields.numbers("r")
+    n, bad_n = fields.numbers("n")
 
     def where(row: Any) -> str:
         return place(study[row], f"{first[row]} with {second[row]}", fields.sheet.origin[row])
@@ -106,6 +110,7 @@ def _of_table(source: Any, sheet: str | int | None) -> Correlations:
     skipped = int((np.isnan(r) & ~unnamed).sum())
     notes = list(fields.notes)
     if skipped:
-        notes.append(f"{counted(skipped, 'row')} with no correlation skipped.")
+        statement = f"{counted(skipped, 'row')} with no correlation skipped."
+        notes.append(Note(statement, code="rows-skipped"))
     nobs = np.where(source_row >= 0, n[source_row], np.nan)
     return Correlations(list(studies), list(variables), corr, nobs, notes)

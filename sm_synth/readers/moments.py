@@ -13,7 +13,7 @@ from sm_synth.errors import InputError, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import MOMENTS
 from sm_synth.evidence.moments import Moments
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets.files import Sheet, Source
@@ -31,6 +31,10 @@ _VARYING = re.compile(
 _OF_GROUP = re.compile(
     r"\b(?!(?:total|sample|overall|all|note|listwise|with|on)\b)[a-z]+ n ?= ?\d[\d,]*",
     re.IGNORECASE,
+)
+_BRACKETS_IGNORED = Note(
+    "Figures in brackets on the diagonal, such as reliabilities, are ignored.",
+    code="diagonal-ignored",
 )
 
 
@@ -70,7 +74,8 @@ def read_moments(
         if numbered[count - 1] or names[count - 1] in table.header:
             break
         count -= 1
-    rows, below = list(range(count)), range(count, len(names))
+    rows = list(range(count))
+    below = range(count, len(names))
     fields = Fields(table, MOMENTS, "variable", {j for j in columns[:count] if j is not None})
     fields.require("variable", advice=" For individuals' rows, use Moments.from_data.")
     faults = [
@@ -92,9 +97,7 @@ def read_moments(
             column = table.columns[position].astype(object).reset_index(drop=True)
             if re.fullmatch(r"[(\[].*[)\]]", str(column[i]).strip()):
                 column[i] = ""
-                fields.notes.append(
-                    "Figures in brackets on the diagonal, such as reliabilities, are ignored."
-                )
+                fields.notes.append(_BRACKETS_IGNORED)
             sizes = [r for r in below if headers.role(names[r], MOMENTS) == "n"]
             matrix[:, j] = read(table.header[position], column.mask(column.index.isin(sizes), ""))
             matrix[sizes, j] = cells.numbers(column[sizes], fields.style, count=True)[0]
@@ -142,13 +145,13 @@ def _column(
     return None
 
 
-def _size(column: Array, captions: list[str], notes: list[str]) -> float:
+def _size(column: Array, captions: list[str], notes: list[Note]) -> float:
     sizes = set(column[~np.isnan(column)].tolist())
     if not sizes:
         sizes = {
             float(re.sub(r"\D", "", text)) for line in captions for text in _SIZE.findall(line)
         }
-        notes.append("n is taken from the table's title or footnote.")
+        notes.append(Note("n is taken from the table's title or footnote.", code="n-from-caption"))
         text = " ".join(captions)
         if varying := _VARYING.search(text):
             raise InputError(
@@ -156,9 +159,12 @@ def _size(column: Array, captions: list[str], notes: list[str]) -> float:
                 "Choose one with nobs=, such as the smallest."
             )
         if len(sizes) == 1 and (group := _OF_GROUP.search(text)):
-            notes.append(
-                warn(f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
+            caution = Caution(
+                f"n is taken from {group[0]!r}.",
+                code="n-of-subgroup",
+                advice="If that is a subgroup's, pass nobs=.",
             )
+            notes.append(warn(caution))
     if len(sizes) != 1:
         values = ", ".join(f"{size:g}" for size in sorted(sizes))
         raise InputError(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sm_synth.design.rows import CODED_ONE, COLUMN_FAULTS, COLUMN_NOTES, as_frame
 from sm_synth.errors import counted
+from sm_synth.notes import Note
 from sm_synth.readers.sheets.files import Sheet, read_sheet
 from sm_synth.readers.sheets.grid import Expected
 from sm_synth.text import cells
@@ -30,7 +31,7 @@ def read_rows(data: object, what: str) -> pd.DataFrame:
         return _without_decimals(as_frame(data, what))
     sheet = read_sheet(data, None, Expected(lambda text: bool(_NAME.fullmatch(text))))  # type: ignore[arg-type]
     faults: dict[str, str] = {}
-    notes: dict[str, str] = {}
+    notes: dict[str, Note] = {}
     columns = sheet.columns
     if sheet.from_file:
         style = cells.Style.of(columns)
@@ -52,9 +53,10 @@ def _without_decimals(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _column(
-    sheet: Sheet, j: int, style: cells.Style, faults: dict[str, str], notes: dict[str, str]
+    sheet: Sheet, j: int, style: cells.Style, faults: dict[str, str], notes: dict[str, Note]
 ) -> pd.Series[Any]:
-    name, column = sheet.header[j], sheet.columns[j]
+    name = sheet.header[j]
+    column = sheet.columns[j]
     if style.comma and style.point:  # another column's marks must not refuse this one
         style = cells.Style.of([column])
     values, causes = cells.numbers(column, style)
@@ -74,8 +76,14 @@ def _column(
         count = counted(named_na.sum(), "row")
         if _REGIONS & set(written.tolist()):
             missing &= ~named_na
-            notes[name] = f"under {name!r}, NA is taken as a level, in {count}."
+            notes[name] = Note(
+                f"under {name!r}, NA is taken as a level, in {count}.", code="na-as-level"
+            )
         else:
-            notes[name] = f"under {name!r}, NA is missing, in {count}. For a level, write 'NA."
+            notes[name] = Note(
+                f"under {name!r}, NA is missing, in {count}.",
+                code="na-as-missing",
+                advice="For a level, write 'NA.",
+            )
     known = known.mask(missing)
     return known.mask(written == "'NA", "NA") if "'NA" in written else known

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, refuse
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
@@ -50,7 +51,7 @@ def is_footnote(row: Sequence[Any]) -> bool:
     return bool(row and _FOOTNOTE.match(str(row[0]))) and not any(map(is_figure, row[1:]))
 
 
-def _decode(content: bytes) -> tuple[str, list[str]]:
+def _decode(content: bytes) -> tuple[str, list[Note]]:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:40]:  # UTF-16 with no mark
         encoding = "utf-16-le" if content[:40].index(b"\0") % 2 else "utf-16-be"
@@ -58,14 +59,15 @@ def _decode(content: bytes) -> tuple[str, list[str]]:
         return content.decode(encoding or "utf-8"), []
     if encoding in (None, "utf-8"):
         with contextlib.suppress(UnicodeError):
-            text, note = content.decode(errors="surrogateescape"), "is read as Windows-1252"
+            text = content.decode(errors="surrogateescape")
             # Text pasted between files can leave a few such bytes among good UTF-8.
             if len(_STRAY.findall(text)) > len(_WIDE.findall(text)):
                 text = content.decode("cp1252")
+                how = "is read as Windows-1252"
             else:
                 text = _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 255]).decode("cp1252"), text)
-                note = "its stray bytes are read as Windows-1252"
-            return text, [f"The file is not UTF-8, and {note}."]
+                how = "its stray bytes are read as Windows-1252"
+            return text, [Note(f"The file is not UTF-8, and {how}.", code="encoding-assumed")]
     return "\0", []
 
 
@@ -87,7 +89,8 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
         text = re.sub(r"\r+\n|\r", "\n", text)
     separators = ",;\t|"
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint, which it does not show
-        separators, text = declared[1], text[declared.end() :]
+        separators = declared[1]
+        text = text[declared.end() :]
 
     separators = "".join(s for s in separators if text.find(s, 0, _HEAD) >= 0) or separators[0]
     heads = {separator: _head(text, separator) for separator in separators}
@@ -99,11 +102,13 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
         return (known, filled) if known > 1 else (0, split, known, filled)
 
     separator = max(separators, key=likeness)
-    head, position = heads[separator], located[separator][1]
-    if not located[separator][0][1]:
+    head = heads[separator]
+    (_, filled), position = located[separator]
+    if not filled:
         raise InputError("The file is empty.")
     # Counted before the text is copied.
-    start, blank = head[position][1], len(text[-_LONG:]) - len(text[-_LONG:].rstrip("\n"))
+    start = head[position][1]
+    blank = len(text[-_LONG:]) - len(text[-_LONG:].rstrip("\n"))
     limits.check_shape(text.count("\n", start) - blank, len(head[position][0]))
     body = text[start:].rstrip("\n")
     header = [unprotect(name) for name in head[position][0]]
@@ -118,7 +123,9 @@ def read_delimited(content: str | bytes, expected: Expected) -> Grid:
 
 def _head(text: str, separator: str) -> list[tuple[list[str], int]]:
     """Return the first rows, each with the place in `text` where it starts."""
-    stream, rows, start = io.StringIO(text[:_HEAD]), [], 0
+    stream = io.StringIO(text[:_HEAD])
+    rows = []
+    start = 0
     try:
         for row in itertools.islice(csv.reader(stream, delimiter=separator), ROWS_SEARCHED):
             rows.append((row, start))
@@ -184,6 +191,6 @@ def _split_ragged(body: str, separator: str, first_row: int) -> list[Array]:
         f"Row {first_row + i}: it has {len(row)} cells under a header of {width}. A cell that "
         f"holds {separator!r}, such as a number, needs quotes around it."
         for i, row in enumerate(rows)
-        if len(row) > width and texts_above([row[width * even :]])
+        if len(row) > width and texts_above([row[width if even else 0 :]])
     )
     return padded(rows[1:], width)

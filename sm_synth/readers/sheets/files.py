@@ -13,7 +13,7 @@ import pandas as pd
 
 from sm_synth.design.rows import CODED_ONE
 from sm_synth.errors import InputError, counted
-from sm_synth.notes import Routine
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.delimited import is_footnote, read_delimited
@@ -43,7 +43,7 @@ class Sheet:
         Whether the cells are as typed, with no types of the caller's choosing.
     captions : list of str
         The titles above the table and the footnotes below it.
-    notes, doubts : list of str
+    notes, doubts : list of Note
     upper : list of str
         The cells of the row above the header.
     uncomputed : bool
@@ -63,8 +63,8 @@ class Sheet:
     origin: Objects
     from_file: bool
     captions: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    doubts: list[Note] = field(default_factory=list)
     upper: list[str] = field(default_factory=list)
     uncomputed: bool = False
     written: dict[str, str] = field(default_factory=dict)
@@ -137,7 +137,8 @@ def _content(source: object) -> str | bytes:
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
     limits.check_shape(*frame.shape)
-    header, upper = header_of(frame.columns), []
+    header = header_of(frame.columns)
+    upper: list[str] = []
     if frame.columns.nlevels == 2:
         upper, header = (header_of(frame.columns.get_level_values(level)) for level in (0, 1))
     columns = [column for _, column in frame.items()]
@@ -147,7 +148,8 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
             labels = frame.index.get_level_values(level)
             name = "" if labels.name is None else str(labels.name)
             if name not in header if name else labels.dtype.kind == "O":
-                header, columns = [name, *header], [labels.to_series(), *columns]
+                header = [name, *header]
+                columns = [labels.to_series(), *columns]
                 upper = upper and ["", *upper]
     origin = frame.index.to_numpy(dtype=object, copy=True)
     return Sheet(header, columns, origin, from_file=False, upper=upper)
@@ -170,8 +172,15 @@ def _rows_like(columns: list[Array], wanted: list[str]) -> Index:
     return rows
 
 
+def lines_skipped(lines: list[str], where: str) -> Routine:
+    """Note the titles ``above`` a table, or the footnotes ``below`` it."""
+    statement = f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
+    return Routine(statement, code="lines-skipped")
+
+
 def _from_grid(grid: Grid) -> Sheet:
-    header, columns = [name.strip() for name in grid.header], grid.columns
+    header = [name.strip() for name in grid.header]
+    columns = grid.columns
     kept = np.ones(len(columns[0]), dtype=bool)
     kept[_rows_like(columns, [""] * len(header))] = False
     repeats = _rows_like(columns, header)
@@ -188,22 +197,20 @@ def _from_grid(grid: Grid) -> Sheet:
     notes = list(grid.notes)
     for lines, where in ((grid.above, "above"), (below, "below")):
         if lines:
-            notes.append(
-                Routine(
-                    f"{counted(len(lines), 'line')} {where} the table skipped: {lines[0][:60]!r}."
-                )
-            )
-    doubts = []
+            notes.append(lines_skipped(lines, where))
+    doubts: list[Note] = []
     if len(repeats):
-        notes.append(Routine(f"{counted(len(repeats), 'repeat')} of the header skipped."))
+        statement = f"{counted(len(repeats), 'repeat')} of the header skipped."
+        notes.append(Routine(statement, code="header-repeated"))
     for repeat in repeats[:20]:
         for row in np.flatnonzero(kept[:repeat])[-1:]:
             filled = texts_above([[c[row]] for c in columns if pd.notna(c[row])])
             if len(filled) == 1 < len(header) and "cont" not in filled[0].lower():
-                doubts.append(
+                statement = (
                     f"The header comes again below {filled[0][:60]!r}, as if a second table began "
                     "there. All rows are read as one table."
                 )
+                doubts.append(Caution(statement, code="second-table"))
     return Sheet(
         header=[tidy(name) for name in header],
         columns=[pd.Series(c[kept], dtype=c.dtype, copy=False) for c in columns],

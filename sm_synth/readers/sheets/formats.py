@@ -63,7 +63,8 @@ def xls_pages(content: bytes) -> Iterator[Pages]:
         table_rows = _cells(file, page.name, most)
         for (row, column), runs in page.rich_text_runlist_map.items():
             if row < len(table_rows) and column < len(table_rows[row]):
-                text, end = str(table_rows[row][column]), None
+                text = str(table_rows[row][column])
+                end = None
                 for start, font in reversed(runs):
                     if book.font_list[font].escapement == 1:
                         rest = "" if end is None else text[end:]
@@ -113,9 +114,12 @@ def _attribute(node: Any, name: str, default: Any = None) -> Any:
 
 def _measure(rows: list[Any]) -> list[tuple[int, int, int]]:
     """Refuse a sheet whose repeats are too many, and return its merged cells."""
-    merged, top, width = [], 0, 1
+    merged = []
+    top = 0
+    width = 1
     for row in rows:
-        left, height = 0, int(_attribute(row, "number-rows-repeated", 1))
+        left = 0
+        height = int(_attribute(row, "number-rows-repeated", 1))
         for cell in (node for node in row.childNodes if hasattr(node, "qname")):
             count = int(_attribute(cell, "number-columns-repeated", 1))
             if cell.childNodes or _attribute(cell, "value-type"):
@@ -185,7 +189,8 @@ def _labelled(frame: pd.DataFrame, labels: Mapping[Any, Mapping[Any, str]]) -> p
 def _stata(content: bytes) -> pd.DataFrame:
     options: Any = {"chunksize": limits.MAX_ROWS + 1, "convert_categoricals": False}
     with pd.read_stata(io.BytesIO(content), **options) as reader:
-        frame, sets = next(reader), reader.value_labels()
+        frame = next(reader)
+        sets = reader.value_labels()
         # pandas has no public way to say which set of labels a column has.
         names = getattr(reader, "_lbllist", frame.columns)
     return _labelled(frame, {c: sets[n] for c, n in zip(frame, names, strict=True) if n in sets})

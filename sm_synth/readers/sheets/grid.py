@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.text.cells import Objects, is_figure
 
@@ -43,7 +44,7 @@ class Grid:
     columns: list[Array]
     first_row: int
     above: list[str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     upper: list[str] = field(default_factory=list)
     uncomputed: bool = False
 
@@ -59,7 +60,8 @@ def padded(rows: Sequence[Sequence[Any]], width: int) -> list[Objects]:
 def find_header(rows: Sequence[Sequence[Any]], expected: Expected) -> tuple[tuple[int, int], int]:
     """Return how much the likeliest header row looks like one, and its position."""
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows] or [[]]
-    known, widest = [], 0
+    known = []
+    widest = 0
     for cells in filled:
         known.append(sum(map(expected.header, cells[:200])))
         figures = sum(is_figure(cell) and not expected.header(cell) for cell in cells[:200])

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 from sm_synth.errors import InputError, listing
-from sm_synth.notes import Routine
+from sm_synth.notes import Note, Routine
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
     ROWS_SEARCHED,
@@ -57,7 +57,8 @@ def check_unpacked(archive: zipfile.ZipFile) -> None:
 
 def trimmed(source: Iterable[Iterable[Any]]) -> Rows:
     """Return rows without the empty cells at their ends, and refuse too many."""
-    rows, width = [], 0
+    rows = []
+    width = 0
     for values in source:
         row = ["" if value is None else value for value in values]
         while row and row[-1] == "":
@@ -129,7 +130,7 @@ def _tables(pages: Pages, expected: Expected) -> list[str]:
 
 
 def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
-    notes: list[str] = []
+    notes: list[Note] = []
     if sheet is None:
         tables = _tables(pages, expected) if len(pages) > 1 else list(pages)
         if len(tables) > 1:
@@ -140,7 +141,9 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
-        notes = [Routine(f"The table is the one on the sheet {sheet!r}.")] if len(pages) > 1 else []
+        if len(pages) > 1:
+            statement = f"The table is the one on the sheet {sheet!r}."
+            notes.append(Routine(statement, code="sheet-chosen"))
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
     rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)
@@ -150,9 +153,10 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
     for row in rows:
         row[:] = [_lowered(c, marks) if isinstance(c, str) and RAISED[0] in c else c for c in row]
     if marks:
-        notes.append(
+        statement = (
             f"Raised text after a figure, such as {marks[0]!r}, is taken as a footnote's mark."
         )
+        notes.append(Note(statement, code="raised-text"))
     _, position = find_header(rows[:ROWS_SEARCHED], expected)
     header, *below = rows[position:]
     width = max(map(len, rows))
