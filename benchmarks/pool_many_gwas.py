@@ -67,9 +67,9 @@ if __name__ == "__main__":
         ours = run([sys.executable, "-c", OURS, *paths], folder)
         run(["GWAMA", "-i", "gwama.in", "-qt", "-o", "fixed"], folder)
         wanted = pd.read_csv(folder / "fixed.out", sep="\t", index_col="rs_number")
-        found = sy.pool_many({path: path for path in paths}, by="MARKERNAME", method="fixed")
-    found = found.droplevel("term").loc[wanted.index]
-    gap = np.abs(found[["coef", "se"]].to_numpy() - wanted[["beta", "se"]].to_numpy()).max()
+        pooled = sy.pool_many({path: path for path in paths}, by="MARKERNAME", method="fixed")
+    pooled = pooled.droplevel("term").loc[wanted.index]
+    gap = np.abs(pooled[["coef", "se"]].to_numpy() - wanted[["beta", "se"]].to_numpy()).max()
     for who, (seconds, peak) in (("GWAMA", theirs), ("pool_many", ours)):
         print(f"{who}: {seconds:.1f} s, {peak:.0f} MB")
     print(f"{theirs[0] / ours[0]:.1f} times as fast; the fixed fits differ by at most {gap:.1e}")
@@ -78,6 +78,7 @@ if __name__ == "__main__":
             "at least twice as fast as GWAMA": theirs[0] >= 2 * ours[0],
             "under 2 GB": ours[1] < 2000,
             "the fixed fit equals GWAMA's, to its six decimals": gap < 1e-6,
-            "it is for the same allele": (found.effect_allele == wanted.reference_allele).all(),
+            "it is for the same allele": pooled.effect_allele.tolist()
+            == wanted.reference_allele.tolist(),
         }
     )

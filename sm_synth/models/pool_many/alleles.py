@@ -7,13 +7,27 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_synth.numerics.linalg import Array, Index, Mask
+from sm_synth.readers.outcomes.alleles import INDEL, SAME_LENGTH
 
 
 class Alignment(NamedTuple):
-    """Each row's `sign`, (m,), which is 0 if its alleles do not match, and the `pairs`, (2, n)."""
+    """How ``m`` rows of ``n`` outcomes are turned.
+
+    Attributes
+    ----------
+    sign : ndarray, (m,)
+        0 for a row whose alleles do not match.
+    pairs : ndarray, (2, n)
+    unpaired : ndarray of bool, (n,)
+        Whether no study gives both alleles.
+    open_indel : ndarray of bool, (n,)
+        Whether a row was turned that may be a deletion, where another is an insertion.
+    """
 
     sign: Array
     pairs: Array
+    unpaired: Mask
+    open_indel: Mask
 
     @property
     def palindromic(self) -> Mask:
@@ -52,17 +66,23 @@ def _first(rows: Mask, outcome: Index, n: int) -> Index:
 
 
 def align(alleles: Array, outcome: Index, used: Mask, n: int) -> Alignment:
-    """Align the `used` rows to the pair that most of an outcome's have, as the first writes it."""
-    named, whole = used & (alleles[0] >= 0), used & (alleles >= 0).all(axis=0)
+    """Align the `used` rows to the pair that most of an outcome's have, as the first writes it.
+
+    `alleles`, (3, m), is as `AlleleCodes.read` gives it.
+    """
+    written, change = alleles[:2], alleles[2]
+    whole = used & (written >= 0).all(axis=0)
     first = _first(whole, outcome, n)
-    pairs = np.where(first >= 0, alleles[:, first], -1)
-    if (first < 0).any():  # studies that give the effect allele alone
-        lone = _first(named & (first < 0)[outcome], outcome, n)
-        pairs[0, lone >= 0] = alleles[0, lone[lone >= 0]]
-        other = _first(named & (lone >= 0)[outcome] & (alleles[0] != pairs[0, outcome]), outcome, n)
-        pairs[1, other >= 0] = alleles[0, other[other >= 0]]
-    sign = _signs(alleles, pairs[:, outcome])
-    sign[(pairs[0] < 0)[outcome]] = 1
+    pairs = np.where(first >= 0, written[:, first], -1)
+    unpaired = first < 0
+    if unpaired.any():
+        lone = used & (written[0] >= 0) & unpaired[outcome]
+        pairs[:, unpaired] = _pieced_together(written[0], lone, outcome, n)[:, unpaired]
+    sign = _signs(written, pairs[:, outcome])
+    if unpaired.any():
+        # With no second allele, T beside A may be the other strand or the other allele.
+        sign[(pairs[1] < 0)[outcome] & (written[0] != pairs[0, outcome])] = 0
+        sign[(pairs[0] < 0)[outcome]] = 1
 
     untried = whole & (sign == 0)
     while untried.any():
@@ -70,9 +90,39 @@ def align(alleles: Array, outcome: Index, used: Mask, n: int) -> Alignment:
         untried &= (np.bincount(outcome, untried, n) > matched)[outcome]
         first = _first(untried, outcome, n)
         rows = np.flatnonzero((first >= 0)[outcome] & used)
-        rival = _signs(alleles[:, rows], alleles[:, first[outcome[rows]]])
+        rival = _signs(written[:, rows], written[:, first[outcome[rows]]])
         better = np.bincount(outcome[rows], rival != 0, n) > matched
-        pairs[:, better] = alleles[:, first[better]]
+        pairs[:, better] = written[:, first[better]]
         sign[rows] = np.where(better[outcome[rows]], rival, sign[rows])
         untried[rows[rival != 0]] = False
-    return Alignment(sign, pairs)
+
+    open_indel = np.zeros(n, dtype=bool)
+    if change.any():
+        rows = np.flatnonzero(used & (sign != 0) & (change != SAME_LENGTH))
+        sign[_outvoted(rows[change[rows] != INDEL], change, outcome, n)] = 0
+        turned = np.bincount(outcome[rows], sign[rows] < 0, n) > 0
+        open_indel = turned & (np.bincount(outcome[rows], change[rows] == INDEL, n) > 0)
+    return Alignment(sign, pairs, unpaired, open_indel)
+
+
+def _outvoted(rows: Index, code: Array, outcome: Index, n: int) -> Index:
+    """Return those of `rows` that have the rarer of an outcome's two codes, or else the later."""
+    marked = np.zeros(len(code), dtype=bool)
+    marked[rows] = True
+    as_first = code[rows] == code[_first(marked, outcome, n)[outcome[rows]]]
+    first_wins = np.bincount(outcome[rows], 2 * as_first - 1, n) >= 0
+    return rows[as_first != first_wins[outcome[rows]]]
+
+
+def _pieced_together(effect: Array, rows: Mask, outcome: Index, n: int) -> Array:
+    """Return pairs, (2, n), from `rows` that give the effect allele alone."""
+
+    def first_allele(among: Mask) -> Array:
+        first = _first(among, outcome, n)
+        return np.where(first >= 0, effect[first], -1)
+
+    first = first_allele(rows)[outcome]
+    other = first_allele(rows & (effect != first) & (effect != _complement(first)))
+    kept = rows.copy()
+    kept[_outvoted(np.flatnonzero(rows & (other < 0)[outcome]), effect, outcome, n)] = False
+    return np.array([first_allele(kept), other])

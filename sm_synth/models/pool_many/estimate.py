@@ -31,16 +31,27 @@ _MAXITER = 200
 class Flag(enum.IntEnum):
     """The bits that say what the reader of one line should be told."""
 
-    UNREPORTED, OVERFLOW, TOO_MANY_TERMS, NOT_CONVERGED = 1, 2, 4, 8
-    ONE_STUDY, APART, MULTIMODAL, ROTATED, ASSUMED, SKIPPED = 16, 32, 64, 128, 256, 512
-    PALINDROMIC, MISMATCHED = 1024, 2048
+    UNREPORTED = 1
+    OVERFLOW = 2
+    TOO_MANY_TERMS = 4
+    NOT_CONVERGED = 8
+    ONE_STUDY = 16
+    APART = 32
+    MULTIMODAL = 64
+    ROTATED = 128
+    ASSUMED = 256
+    SKIPPED = 512
+    PALINDROMIC = 1024
+    MISMATCHED = 2048
+    UNPAIRED = 4096
+    OPEN_INDEL = 8192
 
 
 class Pooled(NamedTuple):
     """A chunk's lines, one for each outcome and term. `figures` has a row for each of `FIGURES`.
 
     `alleles`, (3, lines), holds the codes of the two alleles and the count of rows that do not
-    match them. `losses` is as `Prepared.losses` gives it.
+    match them. `losses` and `compared` are as `Prepared` gives them.
     """
 
     outcome: Array
@@ -51,6 +62,7 @@ class Pooled(NamedTuple):
     doubts: dict[int, Remark]
     alleles: Array | None
     losses: Counter[tuple[str, int]]
+    compared: Array
 
 
 class _Fit(NamedTuple):
@@ -59,7 +71,7 @@ class _Fit(NamedTuple):
     coef: Array
     se: Array
     tau2: Array
-    q_own: Array
+    q_term: Array
     flags: Index
     qe: Array
 
@@ -76,20 +88,26 @@ def pool_chunk(chunk: Chunk, method: str, structure: str) -> Pooled:
                 lines = prepared.start[batch.outcomes[some]] + terms[:, None]
                 fit = _fit(estimates, method, structure)
                 figures[:, lines], flags[lines] = _figures(fit, estimates.seen.sum(axis=1))
-    flags |= Flag.ASSUMED * prepared.assumed[outcome] | Flag.SKIPPED * prepared.skipped[outcome]
+        compared = prepared.compared()
+    marked = {Flag.ASSUMED: prepared.assumed, Flag.SKIPPED: prepared.skipped}
     alleles = None
     if (alignment := prepared.alignment) is not None:
         mismatched = np.bincount(chunk.outcome[prepared.mismatched], minlength=len(chunk.sizes))
         alleles = np.array([*alignment.pairs, mismatched], dtype=np.int32)[:, outcome]
-        flags |= Flag.PALINDROMIC * alignment.palindromic[outcome] | Flag.MISMATCHED * (
-            alleles[2] > 0
-        )
+        marked[Flag.PALINDROMIC] = alignment.palindromic
+        marked[Flag.MISMATCHED] = mismatched > 0
+        marked[Flag.UNPAIRED] = prepared.unpaired
+        marked[Flag.OPEN_INDEL] = alignment.open_indel
+    for flag, outcomes in marked.items():
+        flags[outcomes[outcome]] |= flag
     faults, doubts = (
         {chunk.first + i: remark for i, remark in remarks.items()}
         for remarks in (prepared.faults, prepared.doubts)
     )
     outcome, term, flags = np.array([chunk.first + outcome, prepared.term, flags], dtype=np.int32)
-    return Pooled(outcome, term, figures, flags, faults, doubts, alleles, prepared.losses())
+    return Pooled(
+        outcome, term, figures, flags, faults, doubts, alleles, prepared.losses(), compared
+    )
 
 
 def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:
@@ -106,7 +124,8 @@ def _patterns(marked: Array) -> Iterator[tuple[Mask, Index]]:
 def _by_terms_reported(batch: Estimates) -> Iterator[tuple[Index, Index, Estimates]]:
     """Split a batch, leaving out the terms whose every row is empty."""
     for reported, some in _patterns(batch.seen.sum(axis=1) > 0):
-        terms, estimates = np.flatnonzero(reported), batch
+        terms = np.flatnonzero(reported)
+        estimates = batch
         if len(some) < len(batch.outcomes) or not reported.all():
             outcomes, y, V, seen = (values.take(some, axis=-1) for values in batch)
             V = V[terms][:, terms] if V.ndim == 4 else V[terms]
@@ -121,9 +140,10 @@ def _fit(estimates: Estimates, method: str, structure: str) -> _Fit:
     if V.ndim == 3 and (q == 1 or method == "fixed" or structure == "diagonal"):
         # Nothing joins the terms, so each is an outcome of its own.
         y, v = (a.swapaxes(0, 1).reshape(k, q * n) for a in (y, np.where(seen, V, np.inf)))
-        coef, se, tau2, q_own, flags = (a.reshape(q, n) for a in _one_term(y, v, method))
-        flags |= Flag.ONE_STUDY * (seen.sum(axis=1) == 1) * (method != "fixed")
-        return _Fit(coef, se, tau2, q_own, flags, q_own.sum(axis=0))
+        coef, se, tau2, q_term, flags = (a.reshape(q, n) for a in _one_term(y, v, method))
+        if method != "fixed":
+            flags |= Flag.ONE_STUDY * (seen.sum(axis=1) == 1)
+        return _Fit(coef, se, tau2, q_term, flags, q_term.sum(axis=0))
     if q > MAX_UNSTRUCTURED and method != "fixed" and structure == "unstructured":
         nothing = np.full((q, n), np.nan)
         return _Fit(
@@ -132,7 +152,8 @@ def _fit(estimates: Estimates, method: str, structure: str) -> _Fit:
 
     batch = as_batch(y, V, seen)
     fit = fixed = gls_many(batch)
-    omega, flags = np.zeros((q, q, n)), np.zeros((q, n), dtype=np.intp)
+    omega = np.zeros((q, q, n))
+    flags = np.zeros((q, n), dtype=np.intp)
     if method != "fixed":
         for varies, some in _patterns(seen.sum(axis=1) > 1):
             flags[np.ix_(~varies, some)] |= Flag.ONE_STUDY
@@ -153,16 +174,18 @@ def _one_term(y: Array, v: Array, method: str) -> tuple[Array, ...]:
     w = 1 / v
     coef = (w * y).sum(axis=0) / w.sum(axis=0)
     y = (y - coef) / np.sqrt(unit)
-    q_own, tau2, converged = (w * y * y).sum(axis=0), np.zeros(len(unit)), np.ones(len(unit), bool)
+    q_term = (w * y * y).sum(axis=0)
+    tau2 = np.zeros(len(unit))
+    converged = np.ones(len(unit), bool)
     if method != "fixed":
         if method == "mm":
-            tau2 = moments_one_term(q_own, w)
+            tau2 = moments_one_term(q_term, w)
         else:
             tau2, converged = fit_one_term(y, v, reml=method == "reml")
         tau2[np.count_nonzero(w, axis=0) == 1] = 0.0
         w = 1 / (v + tau2)
         coef += np.sqrt(unit) * (w * y).sum(axis=0) / w.sum(axis=0)
-    return coef, np.sqrt(unit / w.sum(axis=0)), tau2 * unit, q_own, Flag.NOT_CONVERGED * ~converged
+    return coef, np.sqrt(unit / w.sum(axis=0)), tau2 * unit, q_term, Flag.NOT_CONVERGED * ~converged
 
 
 def _between(batch: Batch, free: Mask, method: str) -> tuple[Array, Index]:
@@ -170,17 +193,21 @@ def _between(batch: Batch, free: Mask, method: str) -> tuple[Array, Index]:
     q, _, n = batch.y.shape
     allowed = free[:, :, None] & (batch.seen[:, None] & batch.seen).any(axis=2)
     apart = (allowed != free[:, :, None]).any(axis=(0, 1))
-    omega, flags, settled = np.zeros((q, q, n)), Flag.APART * apart, np.zeros(n, dtype=bool)
+    omega = np.zeros((q, q, n))
+    flags = Flag.APART * apart
+    settled = np.zeros(n, dtype=bool)
     if q <= _MOST_TERMS_IN_A_BATCH and len(easy := np.flatnonzero(~apart)):
         if method == "mm":
             omega[..., easy], rotated = moments_many(batch.take(easy), free)
-            flags[easy], settled[easy] = Flag.ROTATED * rotated, True
+            flags[easy] = Flag.ROTATED * rotated
+            settled[easy] = True
         else:
             omega[..., easy], settled[easy] = likelihood_many(
                 batch.take(easy), free, reml=method == "reml"
             )
     for i in np.flatnonzero(~settled):
-        blocks, entries = batch.blocks(int(i)), allowed[..., i]
+        blocks = batch.blocks(int(i))
+        entries = allowed[..., i]
         try:
             if method == "mm":
                 between, rotation = fit_moments(blocks, entries)
@@ -199,8 +226,10 @@ def _between(batch: Batch, free: Mask, method: str) -> tuple[Array, Index]:
 
 def _figures(fit: _Fit, reporting: Array) -> tuple[Array, Index]:
     """Return `FIGURES`, each (q, n), and the flags."""
-    z, df, own_df = fit.coef / fit.se, reporting.sum(axis=0) - len(reporting), reporting - 1
-    i2 = np.where(own_df > 0, 1 - own_df / np.maximum(fit.q_own, own_df), np.nan)
+    z = fit.coef / fit.se
+    df = reporting.sum(axis=0) - len(reporting)
+    term_df = reporting - 1
+    i2 = np.where(term_df > 0, 1 - term_df / np.maximum(fit.q_term, term_df), np.nan)
     qe = np.where(df > 0, fit.qe, 0.0)
     tests = qe, df, np.where(df > 0, special.chdtrc(df, qe), np.nan)
     figures = np.array(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -28,7 +28,7 @@ def pool_many(
     n_jobs: int | None = 1,
     progress: bool | None = None,
     columns: Mapping[Any, Any] | None = None,
-    alleles: Sequence[str] | Mapping[Any, Sequence[str]] | None = None,
+    alleles: Sequence[str] | Mapping[Any, Sequence[str]] | Literal[False] | None = None,
 ) -> pd.DataFrame:
     """Pool the same small regression across studies, separately for each of many outcomes.
 
@@ -59,9 +59,9 @@ def pool_many(
     columns : dict, optional
         Renames headers as in `read_studies`, in each table that has them; or a dict of such
         dicts by study.
-    alleles : pair of str, optional
+    alleles : pair of str, or False, optional
         The headers of the effect allele and of the other, where they are not known; or a dict of
-        such pairs by study.
+        such pairs by study. False says that every study's effects are for one allele already.
 
     Returns
     -------

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_synth.models.pool_many.alleles import Alignment, align
+from sm_synth.models.pool_many.scales import paired, telling_rows
 from sm_synth.numerics.linalg import SINGULAR, Array, Index, Mask
 from sm_synth.numerics.mixed.many_blocks import Batch, diagonal, flip, whitening
 from sm_synth.readers.outcomes.table import Chunk, Remark
@@ -42,11 +43,15 @@ class Prepared:
     alignment : Alignment or None
     mismatched : ndarray of bool, (m,)
         The rows that are left out for their alleles.
+    unpaired : ndarray of bool, (n,)
+        Whether several studies have an outcome, and none gives both of its alleles.
     """
 
     def __init__(self, chunk: Chunk) -> None:
-        self.chunk, n = chunk, len(chunk.sizes)
-        self.faults, self.doubts = dict(chunk.faults), chunk.doubts
+        n = len(chunk.sizes)
+        self.chunk = chunk
+        self.faults = dict(chunk.faults)
+        self.doubts = chunk.doubts
         self.failed, self.skipped, self.assumed = np.zeros((3, n), dtype=bool)
         self.failed[list(self.faults)] = True
         # A row with no term is at fault or empty, and needs no line of its own.
@@ -57,6 +62,7 @@ class Prepared:
         self.skipped[chunk.outcome[np.isnan(self.coef)]] = True
         self.alignment: Alignment | None = None
         self.mismatched = np.zeros(len(self.coef), dtype=bool)
+        self.unpaired = np.zeros(n, dtype=bool)
         if chunk.alleles is not None:
             self._align(chunk.alleles)
         self._used = used = ~np.isnan(self.coef)
@@ -68,18 +74,35 @@ class Prepared:
         self._fault(wrong, "the standard error must be finite and above zero.")
 
     def losses(self) -> Counter[tuple[str, int]]:
-        """Count each study's rows that are not pooled with another study's, by cause."""
-        chunk, losses = self.chunk, Counter[tuple[str, int]]()
+        """Count each study's rows that are not pooled, or not surely aligned, by cause."""
+        chunk = self.chunk
+        losses = Counter[tuple[str, int]]()
         causes = {"mismatched": self.mismatched}
         if self.skipped.any() or self.failed.any():
             causes["empty"] = ~self._used & ~self.mismatched & ~self.failed[chunk.outcome]
             causes["failed"] = self.failed[chunk.outcome]
         if (self._studies == 1).any():
             causes["alone"] = (self._studies == 1)[chunk.outcome]
+        if self.alignment is not None and self.unpaired.any():
+            # One allele that all studies share leaves no more open than an A/T pair does.
+            sign = self.alignment.sign
+            unsure = (sign != 1) | (self.alignment.pairs[0] < 0)[chunk.outcome]
+            causes["unpaired"] = (
+                self.unpaired[chunk.outcome] & unsure & (self._used | self.mismatched)
+            )
         for cause, rows in causes.items():
             studies, counts = np.unique(chunk.study[rows], return_counts=True)
             losses.update({(cause, int(j)): int(n) for j, n in zip(studies, counts, strict=True)})
         return losses
+
+    def compared(self) -> Array:
+        """Return a sample of the pooled rows, as `paired` gives them."""
+        chunk = self.chunk
+        rows = telling_rows(chunk.outcome, self.coef, self.variance)
+        rows = rows[self._used[rows] & ~self.failed[chunk.outcome[rows]]]
+        per = np.nan_to_num(chunk.numbers["per"][rows], nan=1.0) if "per" in chunk.numbers else 1.0
+        figures = np.array([chunk.study[rows], self.coef[rows] / per, self.variance[rows] / per**2])
+        return paired(self.start[chunk.outcome[rows]] + self._slot[rows], figures)
 
     def _fault(self, rows: Mask | Index, text: str) -> None:
         for row in np.flatnonzero(rows) if rows.dtype == bool else rows:
@@ -89,9 +112,11 @@ class Prepared:
 
     def _figures(self) -> tuple[Array, Array]:
         """Return each row's estimate and variance."""
-        chunk, numbers = self.chunk, self.chunk.numbers
+        chunk = self.chunk
+        numbers = chunk.numbers
         absent = np.full(len(chunk.term), np.nan)
-        coef, variance = numbers["coef"], numbers.get("var", absent)
+        coef = numbers["coef"]
+        variance = numbers.get("var", absent)
         if (se := numbers.get("se")) is not None:
             variance = np.where(np.isnan(variance), se * np.abs(se), variance)
         for term, column in chunk.cov.items():
@@ -104,10 +129,14 @@ class Prepared:
 
     def _align(self, alleles: Array) -> None:
         """Turn the estimates to one allele, and leave out those whose alleles do not match."""
-        outcome, used = self.chunk.outcome, ~np.isnan(self.coef)
+        outcome = self.chunk.outcome
+        used = ~np.isnan(self.coef)
         self.alignment = align(alleles, outcome, used, len(self.failed))
         sign = self.alignment.sign
         self.mismatched = used & (sign == 0)
+        if self.alignment.unpaired.any():
+            estimates = np.bincount(outcome, used, len(self.failed))
+            self.unpaired = self.alignment.unpaired & (estimates > 1) & (self._studies > 1)
         self.coef = np.where(self.mismatched, np.nan, self.coef * sign)
         self._fault(
             used & (sign < 0) & (np.diff(self.start) > 1)[outcome],
@@ -117,11 +146,13 @@ class Prepared:
 
     def batches(self) -> Iterator[Estimates]:
         """Yield outcomes with as many terms, padded to at most twice their studies."""
-        chunk, terms = self.chunk, np.diff(self.start)
+        chunk = self.chunk
+        terms = np.diff(self.start)
         shape = np.where(self.failed, -1, terms * 64 + np.ceil(np.log2(self._studies)).astype(int))
         for wanted in np.unique(shape[~self.failed]):
             outcomes = np.flatnonzero(shape == wanted)
-            q, k = terms[outcomes[0]], self._studies[outcomes].max()
+            q = terms[outcomes[0]]
+            k = self._studies[outcomes].max()
             rows = np.flatnonzero((shape == wanted)[chunk.outcome] & self._used)
             position = (np.cumsum(shape == wanted) - 1)[chunk.outcome[rows]]
             cell = (self._slot[rows] * k + self._place[rows]) * len(outcomes) + position
@@ -140,8 +171,10 @@ class Prepared:
                 yield self._gathered(outcomes[part], source.take(part, axis=2))
 
     def _gathered(self, outcomes: Index, source: Index) -> Estimates:
-        seen, q = source >= 0, len(source)
-        y, V = np.where(seen, self.coef[source], 0.0), np.where(seen, self.variance[source], 1.0)
+        seen = source >= 0
+        q = len(source)
+        y = np.where(seen, self.coef[source], 0.0)
+        V = np.where(seen, self.variance[source], 1.0)
         terms = self.term[self.start[outcomes] + np.arange(q)[:, None]]
         if q > 1 and self.chunk.cov:
             V = self._covariances(outcomes, source, terms, V)
@@ -160,8 +193,8 @@ class Prepared:
 
     def _covariances(self, outcomes: Index, source: Index, terms: Index, variance: Array) -> Array:
         """Return the matrices, (q, q, k, n), of which a table may give one triangle."""
-        seen, q = source >= 0, len(source)
-        V = np.full((q, *source.shape), np.nan)
+        seen = source >= 0
+        V = np.full((len(source), *source.shape), np.nan)
         for term, column in self.chunk.cov.items():
             if (is_term := terms == term).any():
                 np.copyto(V, column[source][:, None], where=is_term[:, None])
@@ -171,7 +204,8 @@ class Prepared:
             V = np.where(unknown, np.where(flip(unknown), 0.0, flip(V)), V)
             self.assumed[outcomes] = (unknown & flip(unknown)).any(axis=(0, 1, 2))
         sd = np.sqrt(variance)
-        corr, some_row = V / (sd[:, None] * sd), source.max(axis=0)
+        corr = V / (sd[:, None] * sd)
+        some_row = source.max(axis=0)
         lopsided = (np.abs(corr - flip(corr)) > 0.01).any(axis=(0, 1))
         self._study_fault(some_row[lopsided], "its covariance matrix is not symmetric.")
         singular = ~(diagonal(whitening(corr)) < SINGULAR**-0.5).all(axis=0)
@@ -216,7 +250,8 @@ def _ranks(outcome: Index, code: Array, n: int) -> tuple[Index, Index, Index]:
         present[pair] = True
         if present.all():
             return code.astype(np.intp), np.full(n, width), np.tile(np.arange(width), n)
-        pairs, position = np.flatnonzero(present), (np.cumsum(present) - 1)[pair]
+        pairs = np.flatnonzero(present)
+        position = (np.cumsum(present) - 1)[pair]
     else:
         pairs, position = np.unique(pair, return_inverse=True)
     counts = np.bincount(pairs // width, minlength=n)

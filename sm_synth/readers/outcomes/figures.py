@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, studies_named
+from sm_synth.errors import InputError, counted, listing, studies_named
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import ESTIMATES, OUTCOMES, PRECISION
+from sm_synth.evidence.columns import ESTIMATES, OUTCOMES, PRECISION, TESTS, bare
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.evidence.units import Units
+from sm_synth.notes import Caution, Note, introduced
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.readers.printed import layout, readings
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
@@ -26,15 +27,25 @@ from sm_synth.terms.labels import INTERCEPT, parse_label
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 
-_SAMPLED, _FIRST_ROWS = 2_000, 200
+_SAMPLED = 2_000
+_FIRST_ROWS = 200
 # A study with fewer sampled rows is decided together with the others like it.
-_ENOUGH_ROWS, _MOST_STUDIES = 20, 200
+_ENOUGH_ROWS = 20
+_MOST_STUDIES = 200
 # In a long table, tests of rare variants and the like disagree with their standard errors.
-_LONG, _SLIPS = 100, 0.05
+_LONG = 100
+_SLIPS = 0.05
 _ROWS_AT_ONCE = 150_000
 _READ = (*ESTIMATES, *PRECISION, "ci_level", "df")
 #: The ways to a standard error other than se and var, the most exact first.
 _ROUTES = (("ratio_se",), ("ci_lower", "ci_upper"), ("t",), ("z",), ("wald",), ("p",))
+#: edgeR's statistics. With one degree of freedom, each is near the square of t.
+_SQUARED_TESTS = ("f", "lr")
+_FEWEST_RATIOS = 5
+_AT_ZERO = (
+    "its estimate or its test is exactly that of no effect, so no standard error follows, and the "
+    "row is left out."
+)
 
 
 def sample_of(study: Array, studies: int) -> Index:
@@ -62,7 +73,7 @@ class OutcomeFigures:
         ``coef``, one of ``se`` and ``var``, and perhaps ``per``.
     faults, doubts : dict
         By row.
-    warnings, notes, assumed : list of str
+    warnings, notes, assumed : list of Note
         About whole studies. The last are the readings that the headers alone would not give.
     used : set of str
         The headers that were read.
@@ -71,26 +82,53 @@ class OutcomeFigures:
     numbers: Numbers = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
     doubts: dict[int, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    assumed: list[str] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    assumed: list[Note] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+
+    def add(self, notes: Iterable[Note]) -> None:
+        """Keep some notes, of which the cautions are still to be warned of."""
+        for note in notes:
+            (self.warnings if isinstance(note, Caution) else self.notes).append(note)
+
+    def leave_out(self, rows: Mask, why: Note) -> None:
+        """Take some rows' estimates away, and with them whatever is wrong in those rows."""
+        self.numbers["coef"] = np.where(rows, np.nan, self.numbers["coef"])
+        self.faults = {row: cause for row, cause in self.faults.items() if not rows[row]}
+        self.doubts = {row: cause for row, cause in self.doubts.items() if not rows[row]}
+        self.add([why])
 
 
 class FigureReader:
-    """Reads a sheet that has no columns of labels, given each row's `study` and `term` as codes."""
+    """Reads a sheet that has no columns of labels, given each row's `study` and `term` as codes.
+
+    `written` is the table's whole header, of which the sheet may hold only a part.
+    """
 
     def __init__(
-        self, sheet: Sheet, study: Array, studies: list[str], term: Array, terms: list[str]
+        self,
+        sheet: Sheet,
+        study: Array,
+        studies: list[str],
+        term: Array,
+        terms: list[str],
+        written: list[str],
     ) -> None:
-        self._sheet, self._study, self._term = sheet, study, term
-        self._names, self._terms = objects([*studies, None]), objects([*terms, None])
+        self._sheet = sheet
+        self._study = study
+        self._term = term
+        self._names = objects([*studies, None])
+        self._terms = objects([*terms, None])
+        self._written = written
+        self._with_p_of_zero: list[Index] = []
         self.sampled = sample_of(study, len(studies))
         self._figures = OutcomeFigures()
 
     def read(self, quantity: Any) -> OutcomeFigures:
         """Read every row. `quantity` gives codes that are equal where rows are pooled together."""
-        figures, size = self._figures, len(self._study)
+        figures = self._figures
+        size = len(self._study)
         for header, studies in self._by_columns():
             sheet = replace(self._sheet, header=header)
             sampled = self.sampled[studies[self._study[self.sampled]]]
@@ -119,7 +157,25 @@ class FigureReader:
                 self._read_per(whole, np.arange(size) if rows is None else rows, quantity)
         if not figures.numbers:
             figures.numbers = dict.fromkeys(("coef", "var"), np.full(size, np.nan))
+        if self._with_p_of_zero:
+            figures.add([self._p_of_zero(np.concatenate(self._with_p_of_zero))])
         return figures
+
+    def _p_of_zero(self, rows: Index) -> Caution:
+        """Say that the strongest outcomes are lost, and which column would keep them."""
+        studies = [name for name in self._names[np.unique(self._study[rows])] if name]
+        advice = "Give the standard errors, or the test statistics."
+        if tests := [name for name in self._written if bare(name) in _SQUARED_TESTS]:
+            p_values = [name for name in self._written if "p" in layout.meanings(name)]
+            columns = {tests[0]: "wald"} | dict.fromkeys(p_values)
+            advice = f"If {tests[0]!r} tests that one estimate, pass columns={columns!r}."
+        return Caution(
+            f"In {studies_named(studies)}, p is 0 in {counted(len(rows), 'row')}. No standard "
+            "error follows from that, so those outcomes, which are the strongest, are not pooled.",
+            code="p-of-zero",
+            study=studies[0] if len(studies) == 1 else None,
+            advice=advice,
+        )
 
     def _by_columns(self) -> Iterator[tuple[list[str], Mask]]:
         """Yield each header, less the rival columns that some studies leave empty, and those."""
@@ -161,7 +217,8 @@ class FigureReader:
     def _numbers(
         self, fields: CoefficientFields, rows: Index | None, faults: dict[int, str]
     ) -> Numbers:
-        numbers, marks = {}, np.zeros((2, len(fields)), dtype=bool)
+        numbers = {}
+        marks = np.zeros((2, len(fields)), dtype=bool)
         for role in (role for role in _READ if role in fields.columns):
             if fields.columns[role].dtype == np.float64:  # which needs no copy
                 numbers[role] = fields.columns[role].to_numpy()
@@ -177,7 +234,8 @@ class FigureReader:
         self, fields: CoefficientFields, sampled: Index, studies: Mask
     ) -> Iterator[tuple[Scales, Mask | None]]:
         """Yield each reading, and the studies that it is for, or None if it is for all."""
-        numbers, study = self._numbers(fields, None, {}), self._study[sampled]
+        numbers = self._numbers(fields, None, {})
+        study = self._study[sampled]
         count = np.bincount(study % len(studies), minlength=len(studies))
         plain = numbers.keys() <= {"coef", "se", "var"} and not fields.neutral_estimate
         alone = (count >= _ENOUGH_ROWS) & (not plain and studies.sum() <= _MOST_STUDIES)
@@ -203,31 +261,35 @@ class FigureReader:
         self, fields: CoefficientFields, numbers: Numbers, sampled: Index, studies: Mask
     ) -> Scales:
         chosen = np.flatnonzero(studies[self._study[sampled]])
-        rows, sample = sampled[chosen], {role: values[chosen] for role, values in numbers.items()}
+        rows = sampled[chosen]
+        sample = {role: values[chosen] for role, values in numbers.items()}
         terms = self._terms[self._term[rows]]
         log = RowLog(self._names[self._study[rows]], terms, np.asarray(self._sheet.origin[rows]))
         intercepts = [text for text in set(terms) if text and is_intercept(text)]
         fields = fields if len(chosen) == len(sampled) else fields.on(fields.sheet.rows(chosen))
-        slips = _SLIPS * (len(rows) > _LONG)
+        slips = _SLIPS if len(rows) > _LONG else 0.0
         return Scales(sample, fields, log, np.arange(len(rows)), ~np.isin(terms, intercepts), slips)
 
     def _report(self, scales: Scales) -> None:
         """Keep what a reading assumed, and warn where the sample's figures clash under it."""
-        log, figures = scales.log, self._figures
-        who = studies_named([*filter(None, log.study)])
-        figures.notes += [f"In {who}: {note}" for note in log.notes]
-        figures.assumed += [f"In {who}: {note}" for note in scales.assumed]
-        figures.warnings += [
-            doubt if doubt.startswith("Study") else f"In {who}: {doubt}" for doubt in log.doubts
-        ]
-        if readings.routes(scales.numbers) > 1 or scales.undecided:
-            none = np.zeros(len(log.study), dtype=bool)
-            checked = convert(scales.numbers, none, none, log.where)
-            clashes = [*checked.doubts, *(fault for fault in checked.faults if "interval" in fault)]
-            if len(clashes) > 2 * _SLIPS * len(none) * (len(none) > _LONG):
-                figures.warnings.append(
-                    clashes[0] + " Other rows are like it." * (len(clashes) > 1)
-                )
+        log = scales.log
+        start = f"In {studies_named([*filter(None, log.study)])}: "
+        self._figures.notes += introduced(start, log.notes)
+        self._figures.assumed += introduced(start, scales.assumed)
+        for doubt in [*log.doubts, *_ratios_beside_p(scales)]:
+            is_placed = isinstance(doubt, Note) and doubt.study
+            self._figures.warnings += [doubt] if is_placed else introduced(start, [doubt])
+        if readings.routes(scales.numbers) < 2 and not scales.undecided:
+            return
+        size = len(log.study)
+        empty = np.isnan(scales["coef"]) & np.isnan(ratios_in(scales.numbers))
+        checked = convert(scales.numbers, np.zeros(size, dtype=bool), empty, log.where)
+        clashes = list(checked.doubts)
+        if "ci_lower" in scales.numbers:
+            clashes += checked.faults
+        if len(clashes) > (2 * _SLIPS * size if size > _LONG else 0):
+            others = " Other rows are like it." if len(clashes) > 1 else ""
+            self._figures.add([Caution(clashes[0] + others, code="figures-clash")])
 
     def _put(self, rows: Index | None, numbers: Numbers, size: int) -> None:
         figures = self._figures
@@ -259,27 +321,40 @@ class FigureReader:
         waiting = ~np.isnan(coef) & np.isnan(variance)
         hard = (ratio <= 0) | (np.abs(var / se**2 - 1) > 0.1)
         tasks = [(hard, numbers)]
+        at_zero = np.zeros(len(rows), dtype=bool)
         for route in (route for route in _ROUTES if numbers.keys() >= set(route)):
             served = waiting & ~hard & ~np.isnan(sum(numbers[role] for role in route))
-            tasks.append((served, readings.without(set(PRECISION) - set(route), numbers)))
             waiting &= ~served
+            if route[0] in TESTS:
+                no_effect = 1 if route == ("p",) else 0
+                at_zero |= served & ((coef == 0) | (numbers[route[0]] == no_effect))
+                served &= ~at_zero
+            if route == ("p",) and len(lost := rows[served & (numbers["p"] == 0)]):
+                self._with_p_of_zero.append(lost)
+            tasks.append((served, readings.without(set(PRECISION) - set(route), numbers)))
+        coef[at_zero] = np.nan
+        self._figures.doubts |= dict.fromkeys(rows[at_zero].tolist(), _AT_ZERO)
         for chosen, columns in tasks:
             if len(at := np.flatnonzero(chosen)):
-                none = np.zeros(len(at), dtype=bool)
-                converted = convert(
-                    {role: values[at] for role, values in columns.items()}, none, none, str
-                )
-                coef[at], variance[at] = converted.coef, converted.variance
-                for texts, kept in (
-                    (converted.faults, self._figures.faults),
-                    (converted.doubts, self._figures.doubts),
-                ):
-                    for row, _, text in (message.partition(": ") for message in texts):
-                        kept.setdefault(int(rows[at[int(row)]]), text)
+                some = {role: values[at] for role, values in columns.items()}
+                coef[at], variance[at] = self._converted(some, rows[at])
         return coef, variance
 
+    def _converted(self, numbers: Numbers, rows: Index) -> tuple[Array, Array]:
+        """Return some rows' estimates and variances, and keep what is wrong in each."""
+        none = np.zeros(len(rows), dtype=bool)
+        converted = convert(numbers, none, none, str)
+        for messages, kept in (
+            (converted.faults, self._figures.faults),
+            (converted.doubts, self._figures.doubts),
+        ):
+            for row, _, text in (message.partition(": ") for message in messages):
+                kept.setdefault(int(rows[int(row)]), text)
+        return converted.coef, converted.variance
+
     def _read_per(self, fields: CoefficientFields, rows: Index, quantity: Any) -> None:
-        figures, column = self._figures, fields.columns["per"]
+        figures = self._figures
+        column = fields.columns["per"]
         per = figures.numbers.setdefault("per", np.full(len(self._study), np.nan))
         if column.dtype.kind != "O":
             per[rows] = cells.numbers(column)[0]
@@ -297,12 +372,30 @@ class FigureReader:
         figures.warnings += units.doubts[:1]
 
 
+def _ratios_beside_p(scales: Scales) -> list[Note]:
+    """Warn of coefficients around 1 that have only an unsigned test, which cannot check them."""
+    coef = scales["coef"][np.isfinite(scales["coef"])]
+    unchecked = scales.numbers.keys() & set(PRECISION) <= {"p", "wald"}
+    if not unchecked or scales.title in scales.fields.sheet.chosen or len(coef) < _FEWEST_RATIOS:
+        return []
+    if coef.min() <= 0 or not 2 / 3 < np.median(coef) < 3 / 2:
+        return []
+    caution = Caution(
+        f"The estimates under {scales.title!r} look like ratios: all are above 0, and they lie "
+        "around 1. They are taken as coefficients.",
+        code="ratios-as-coefficients",
+        advice=f"Say which with columns={{{scales.title!r}: 'or'}}, or 'rr', 'hr' or 'coef'.",
+    )
+    return [caution]
+
+
 class _Amounts(Units):
     """Its faults spoil one outcome each, and do not refuse the table."""
 
     def __init__(self, study: Any, written: Any, rows: Index, figures: OutcomeFigures) -> None:
         super().__init__(study, written, cells.no_texts(len(rows)))
-        self._rows, self._figures = rows, figures
+        self._rows = rows
+        self._figures = figures
 
     def fault(self, row: Position, cause: str) -> None:
         self._figures.faults.setdefault(int(self._rows[row]), cause)

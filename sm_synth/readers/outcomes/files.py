@@ -4,34 +4,46 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, optional
+from sm_synth.readers.sheets.grid import ROWS_SEARCHED
 
 #: Takes a file's first rows to the columns to read, each a "number", a "label" or a "key".
 Choice: TypeAlias = Callable[[pd.DataFrame], dict[str, str]]
 
-_HEAD_BYTES, _HEAD_ROWS = 200_000, 300
+_HEAD_BYTES = 200_000
+_HEAD_ROWS = 300
 _MISSING = ["", "NA", "#NA", "N/A", "nan", "NaN", "-nan", ".", "NULL"]
+_COMMENTS = ("##", "# ")
 _SEPARATORS = "\t,;|"
 
 
-def read_file(source: str | os.PathLike[str], choose: Choice, threaded: bool) -> pd.DataFrame:
-    """Read a Parquet file or folder, or text with any separator, which may be gzipped."""
+def read_file(
+    source: str | os.PathLike[str], choose: Choice, is_header: Callable[[str], bool], threaded: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Read a Parquet file or folder, or text with any separator, which may be gzipped.
+
+    Returns the table and the titles above it.
+    """
     arrow = optional("pyarrow", "Reading a file of outcomes")
     path = Path(source).expanduser().absolute()
     try:
         start = b"PAR1" if path.is_dir() else _first_bytes(path)
         if start == b"PAR1":
-            return _read_parquet(path, choose)
-        return _read_text(path, "gzip" if start[:2] == b"\x1f\x8b" else None, choose, threaded)
+            return _read_parquet(path, choose), []
+        compression = "gzip" if start[:2] == b"\x1f\x8b" else None
+        with arrow.input_stream(path, compression) as stream:
+            head = _head(stream.read(_HEAD_BYTES).decode(errors="replace"), is_header)
+        return _read_text(path, compression, head, choose(head.rows), threaded), head.titles
     except (OSError, UnicodeError, csv.Error, arrow.ArrowException) as error:
         cause = "there is no such file" if isinstance(error, FileNotFoundError) else error
         raise InputError(
@@ -97,40 +109,78 @@ def _squeezed(content: Any) -> Any:
     return np.where(blank, np.uint8(32), text)[~(blank & np.append(text[1:] == 10, True))]
 
 
-def _head(text: str) -> tuple[pd.DataFrame, str, int]:
-    """Return the first rows as text, the separator, and the count of lines before the rows."""
-    lines = text.lstrip("\ufeff").splitlines()[: None if len(text) < _HEAD_BYTES / 2 else -1]
-    start = next(
-        (i for i, line in enumerate(lines) if line.strip() and not line.startswith(("##", "# "))),
-        None,
-    )
-    if start is None or "\0" in text:
-        raise OSError("it is empty" if start is None else "it holds binary data")
-    lines = lines[start : start + _HEAD_ROWS]
+class _Head(NamedTuple):
+    """The first `rows` as text, and how the file is laid out.
+
+    `skipped` counts the lines before the rows. `aligned` says that blanks pad the cells, and
+    `ends` that no line follows the header.
+    """
+
+    rows: pd.DataFrame
+    separator: str
+    skipped: int
+    titles: list[str]
+    aligned: bool
+    ends: bool
+
+
+def _split(lines: list[str]) -> tuple[str, list[list[str]]]:
+    """Return the first line's separator, and the cells of every line that has any."""
     separator = max(_SEPARATORS, key=lines[0].count)
     if separator not in lines[0]:
-        separator, lines = " ", [" ".join(line.split()) for line in lines]
-    header, *rows = filter(None, csv.reader(io.StringIO("\n".join(lines)), delimiter=separator))
+        separator = " "
+        lines = [" ".join(line.split()) for line in lines]
+    rows = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator)
+    return separator, [row for row in rows if row]
+
+
+def _header_line(lines: list[str], starts: list[int], is_header: Callable[[str], bool]) -> int:
+    """Choose the first of `starts` that has known headers, and as many cells as the next line."""
+    for start in starts:
+        header, *below = _split(lines[start : start + 3])[1]
+        fits = not below or len(below[0]) - len(header) in (0, 1)
+        if fits and sum(is_header(name.strip()) for name in header[:200]) > 1:
+            return start
+    return starts[0]
+
+
+def _head(text: str, is_header: Callable[[str], bool]) -> _Head:
+    whole = len(text) < _HEAD_BYTES / 2
+    lines = text.lstrip("\ufeff").splitlines()[: None if whole else -1]
+    filled = (i for i, line in enumerate(lines) if line.strip() and not line.startswith(_COMMENTS))
+    starts = list(itertools.islice(filled, ROWS_SEARCHED))
+    if not starts or "\0" in text:
+        raise OSError("it holds binary data" if starts else "it is empty")
+    start = _header_line(lines, starts, is_header)
+    separator, (header, *rows) = _split(lines[start : start + _HEAD_ROWS])
     if rows and len(rows[0]) == len(header) + 1:  # R writes no header above its row names
         header = ["", *header]
     rows = [row for row in rows if len(row) == len(header)]
-    header = [name.strip() for name in header]
-    return pd.DataFrame(rows, columns=header, dtype=object), separator, start + 1
+    titles = [lines[i].strip(f'{_SEPARATORS} "') for i in starts if i < start]
+    return _Head(
+        rows=pd.DataFrame(rows, columns=[name.strip() for name in header], dtype=object),
+        separator=separator,
+        skipped=start + 1,
+        titles=[title for title in titles if title],
+        aligned=separator == " " and any(blank in text for blank in ("  ", "\n ", " \n", "\t")),
+        ends=whole and not any(line.strip() for line in lines[start + 1 :]),
+    )
 
 
 def _skip_if_blank(row: Any) -> str:
     return "error" if row.text.strip() else "skip"
 
 
-def _read_text(path: Path, compression: str | None, choose: Choice, threaded: bool) -> pd.DataFrame:
+def _read_text(
+    path: Path, compression: str | None, head: _Head, kinds: dict[str, str], threaded: bool
+) -> pd.DataFrame:
+    if head.ends:
+        return head.rows
     arrow, text = (optional(name, "Reading text") for name in ("pyarrow", "pyarrow.csv"))
-    with arrow.input_stream(path, compression) as stream:
-        first = stream.read(_HEAD_BYTES).decode(errors="replace")
-    head, separator, skipped = _head(first)
-    kinds = choose(head)
+    separator = head.separator
+    skipped = head.skipped
     numbers = [name for name, kind in kinds.items() if kind == "number"]
-    comma = separator != "," and any("," in "".join(head[name]) for name in numbers)
-    aligned = separator == " " and any(blank in first for blank in ("  ", "\n ", " \n", "\t"))
+    comma = separator != "," and any("," in "".join(head.rows[name]) for name in numbers)
 
     def read(as_numbers: bool, squeeze: bool) -> Any:
         types = {"key": arrow.string(), "label": arrow.dictionary(arrow.int32(), arrow.string())}
@@ -139,7 +189,7 @@ def _read_text(path: Path, compression: str | None, choose: Choice, threaded: bo
             return text.read_csv(
                 arrow.BufferReader(_squeezed(stream.read())) if squeeze else stream,
                 text.ReadOptions(
-                    use_threads=threaded, skip_rows=skipped, column_names=list(head.columns)
+                    use_threads=threaded, skip_rows=skipped, column_names=list(head.rows)
                 ),
                 text.ParseOptions(delimiter=separator, invalid_row_handler=_skip_if_blank),
                 text.ConvertOptions(
@@ -149,10 +199,8 @@ def _read_text(path: Path, compression: str | None, choose: Choice, threaded: bo
                 ),
             )
 
-    if head.empty and len(first) < _HEAD_BYTES / 2 and len(first.strip().splitlines()) <= skipped:
-        return head
     try:
-        table = read(not comma, aligned)
+        table = read(not comma, head.aligned)
     except arrow.ArrowInvalid:  # some cell is no plain number, and the usual reader must see it
         table = read(False, separator == " ")
     frame = _as_frame(table, text_in_arrow=True)

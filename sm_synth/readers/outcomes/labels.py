@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import InputError, optional
-from sm_synth.numerics.linalg import Array, Index
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.text import cells
 
 _ROWS_AT_ONCE = 150_000
@@ -50,7 +51,8 @@ def trimmed(levels: pd.Index[Any]) -> pd.Index[Any] | None:
     """Return labels without the blanks around them, or None if none has any."""
     if levels.dtype.kind != "O" or not _may_be_padded(levels):
         return None
-    return pd.Index([label.strip() if isinstance(label, str) else label for label in levels])
+    labels = [label.strip() if isinstance(label, str) else label for label in levels]
+    return pd.Index(labels, tupleize_cols=False)
 
 
 def _in_arrow(labels: Any) -> bool:
@@ -93,6 +95,27 @@ def _plainly_distinct(texts: pd.Series[Any]) -> bool:
         hashes ^= hashes >> np.uint64(32)
     hashes.sort()
     return bool((hashes[1:] != hashes[:-1]).all())
+
+
+def where_text(column: pd.Series[Any], pattern: re.Pattern[str]) -> Mask:
+    """Mark the cells that match a pattern, in a column of few distinct ones."""
+    codes, distinct = pd.factorize(column)
+    return np.array([*(bool(pattern.fullmatch(str(cell))) for cell in distinct), False])[codes]
+
+
+def with_usual_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give columns of Arrow's own types of text the types that pandas has for text."""
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "OU":
+            arrow = optional("pyarrow", "Text in Arrow")
+            held = arrow.array(frame.iloc[:, j].array)
+            if dtype.kind == "U":
+                column = pd.arrays.ArrowStringArray(held.cast(arrow.string()))
+            else:
+                column = held.to_pandas().array
+            frame = frame.copy(deep=False)
+            frame.isetitem(j, column)
+    return frame
 
 
 def coded(column: pd.Series[Any]) -> tuple[Array, list[str]]:

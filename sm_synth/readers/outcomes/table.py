@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing, place, studies_named
+from sm_synth.errors import InputError, counted, listing, place, studies_named
 from sm_synth.evidence import headers
-from sm_synth.notes import warn
+from sm_synth.evidence.columns import bare
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.readers.outcomes.alleles import check_argument
-from sm_synth.readers.outcomes.labels import factorized, run_starts, trimmed
+from sm_synth.readers.outcomes.alleles import INDEL, check_argument
+from sm_synth.readers.outcomes.exclusions import totals
+from sm_synth.readers.outcomes.keys import kinds_of
+from sm_synth.readers.outcomes.names import OutcomeNames
 from sm_synth.readers.outcomes.parts import ONLY_TERM, OutcomeRows, PartReader, Request
+from sm_synth.readers.outcomes.sites import variants_at_sites
 from sm_synth.terms.labels import INTERCEPT, parse_label, spell
 from sm_synth.terms.spelling import find, unify
 from sm_synth.text import cells
@@ -52,8 +56,8 @@ class Chunk:
         By the code of the column's term.
     factor : ndarray of int
         By term, the categorical variable that it is a level of, or -1.
-    alleles : ndarray of int, (2, m), or None
-        The codes of the effect allele and the other. Those of A, C, G and T are 0 to 3.
+    alleles : ndarray of int, (3, m), or None
+        As `AlleleCodes.read` gives them. The codes of A, C, G and T are 0 to 3.
     faults, doubts : dict of Remark
         By outcome, counted from 0.
     """
@@ -94,13 +98,13 @@ def _parts(
     sources = data if isinstance(data, Mapping) else {None: data}
     if not sources or len({str(name).strip() for name in sources}) < len(sources):
         raise InputError("A dict as data needs a table for each study, under a name of its own.")
-    parts, sought, present = [], set[str](), set[str]()
+    parts = []
+    sought: set[str] = set()
+    present: set[str] = set()
     for name, source in sources.items():
         study = str(name).strip() if sources is data else None
-        renames, pair = (
-            headers.renames(_of_study(columns, name, sources)),
-            _of_study(alleles, name, sources),
-        )
+        renames = headers.renames(_of_study(columns, name, sources))
+        pair = _of_study(alleles, name, sources)
         try:
             parts.append(reader.read(source, Request(by, study, renames, pair, threaded)))
         except InputError as error:
@@ -109,11 +113,11 @@ def _parts(
         present |= {header.lower() for header in (*parts[-1].header, *renames.values())}
     if absent := sorted(sought - present):
         raise InputError(f"columns or alleles names {listing(absent)}, which no table has.")
-    bare = [part.studies[0] for part in parts if part.alleles is None]
-    if 0 < len(bare) < len(parts):
+    lacking = [part.studies[0] for part in parts if part.alleles is None]
+    if 0 < len(lacking) < len(parts):
         raise InputError(
-            f"No alleles are found in {studies_named(bare)}, so its effects cannot be aligned with "
-            "the others'. Name its columns with alleles=."
+            f"No alleles are found in {studies_named(lacking)}, so its effects cannot be aligned "
+            "with the others'. Name its columns with alleles=."
         )
     return parts
 
@@ -153,7 +157,7 @@ class Outcomes:
         For each of `by`, its distinct values, and each outcome's position among them.
     studies, terms : list of str
     allele_names : list of str, or None
-    notes, assumed : list of str
+    notes, assumed : list of Note
         What was found in reading, and those of its assumptions that change the figures.
     """
 
@@ -163,49 +167,113 @@ class Outcomes:
         self.by: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
         reader = PartReader()
         parts = _parts(reader, data, self.by, columns, alleles, threaded)
-        sizes, readings = [len(part.study) for part in parts], [part.figures for part in parts]
-        doubts = list(dict.fromkeys(text for figures in readings for text in figures.warnings))
-        for text in doubts[:_WARNINGS_SHOWN]:
-            warn(text)
-        self.notes = list(
-            dict.fromkeys([*doubts, *(text for figures in readings for text in figures.notes)])
+        sizes = [len(part.study) for part in parts]
+        readings = [part.figures for part in parts]
+        self.notes: list[Note] = []
+        self._tell(
+            [doubt for figures in readings for doubt in figures.warnings],
+            [note for figures in readings for note in figures.notes],
         )
-        self.assumed = [text for figures in readings for text in figures.assumed]
-
+        self.assumed = [note for figures in readings for note in figures.assumed]
         self._study, self.studies = _joined_codes(
-            [p.study for p in parts], [p.studies for p in parts]
+            [part.study for part in parts], [part.studies for part in parts]
         )
-        self._term, self.terms = _joined_codes([p.term for p in parts], [p.terms for p in parts])
-        self._run, self._lengths = self._runs(parts)
+        self._term, self.terms = _joined_codes(
+            [part.term for part in parts], [part.terms for part in parts]
+        )
+        self._tell(totals(self.studies))
+        self._numbers = _joined_numbers([figures.numbers for figures in readings], sizes)
+
+        keys = [part.keys for part in parts]
+        typed = all(part.typed for part in parts)
+        self._names = OutcomeNames(self.by, keys, self._study, self._term, typed)
+        self._tell([], self._names.notes)
+        self._alleles: Array | None = None
+        self.allele_names: list[str] | None = None
+        if parts[0].alleles is not None:
+            self.allele_names = reader.alleles.names
+            self._take_alleles([part.alleles for part in parts if part.alleles is not None])
+        elif alleles is not False and len(self.studies) > 1:
+            self._doubt_direction(by_study=len(parts) > 1)
+        self.levels = self._names.levels
+        self.codes = self._names.codes
+
+        run = self._names.run
         self._order = None
-        if (self._run[1:] < self._run[:-1]).any():
-            self._order = np.argsort(self._outcome(), kind="stable")
-        self._sizes = np.bincount(self._run, self._lengths).astype(np.intp)
+        if (run[1:] < run[:-1]).any():
+            self._order = np.argsort(self._names.outcome(), kind="stable")
+        self._sizes = np.bincount(run, self._names.lengths).astype(np.intp)
         if any(part.guessed_term for part in parts) and self._one_term_each():
             self._term, self.terms = np.zeros(sum(sizes), dtype=np.int8), [ONLY_TERM]
+        if not self.terms:
+            raise InputError("The column of terms is empty. If there is one term, remove it.")
         self._merge_spellings()
 
-        self._numbers = _joined_numbers([figures.numbers for figures in readings], sizes)
-        self._alleles, self.allele_names = None, None
-        if parts[0].alleles is not None:
-            self._alleles = np.hstack([part.alleles for part in parts if part.alleles is not None])
-            self.allele_names = reader.alleles.names
         first = np.cumsum([0, *sizes])
         self._faults = self._remarks([figures.faults for figures in readings], first)
         self._doubts = self._remarks([figures.doubts for figures in readings], first)
-        keys = [_key(term) for term in self.terms]
-        self._cov: dict[int, list[Array]] = {}
-        covariances = _joined_numbers([part.cov for part in parts], sizes)
-        for term, values in covariances.items():
-            if (key := find(_key(term), keys)) is not None:
-                self._cov.setdefault(keys.index(key), []).append(values)
-        if covariances and not self._cov:
-            named = listing(f"cov[{term}]" for term in covariances)
-            raise InputError(f"The columns {named} name no term of the table.")
+        self._cov = self._by_term(_joined_numbers([part.cov for part in parts], sizes))
         self._factor = pd.factorize(cells.objects([_categorical(term) for term in self.terms]))[0]
         ends = np.cumsum(self._sizes)
         cuts = np.searchsorted(ends, np.arange(_ROWS_AT_ONCE, ends[-1], _ROWS_AT_ONCE), "right")
-        self._cuts, self._starts = np.unique([0, *cuts, len(ends)]), np.append(0, ends)
+        self._cuts = np.unique([0, *cuts, len(ends)])
+        self._starts = np.append(0, ends)
+
+    def _tell(self, doubts: Sequence[Note], notes: Sequence[Note] = ()) -> None:
+        """Warn of the first few `doubts`, and keep them all with the `notes`."""
+        for doubt in list(dict.fromkeys(doubts))[:_WARNINGS_SHOWN]:
+            warn(doubt)
+        self.notes += dict.fromkeys([*doubts, *notes])
+
+    def _take_alleles(self, by_table: list[Array]) -> None:
+        """Keep the alleles, and give each variant an outcome where several have one name."""
+        self._alleles = alleles = np.hstack(by_table)
+        regression = self._study.astype(np.int32) + 1
+        if len(self.terms) > 1:
+            regression = regression * (len(self.terms) + 1) + self._term + 1
+        used = ~np.isnan(self._numbers["coef"])
+        rows, variant = variants_at_sites(self._names.outcome(), regression, alleles, used)
+        if len(rows):
+            sites = counted(len(np.unique(self._names.outcome()[rows])), "name")
+            statement = (
+                f"Under {sites} a study has several pairs of alleles. Each pair is pooled by "
+                "itself, and has its own row."
+            )
+            self._tell([], [Note(statement, code="several-variants")])
+            self._names.split(rows, variant)
+        if not self._names.are_sites:  # the name says which variant it is, whatever REF is
+            np.minimum(alleles[2], INDEL, out=alleles[2])
+
+    def _doubt_direction(self, by_study: bool) -> None:
+        """Say that variants with no alleles are not aligned."""
+        of_genes = all(kinds_of(key) == ["gene"] for key in self.by)
+        if of_genes or any(
+            isinstance(note, Caution) and note.code == "alleles-unused" for note in self.notes
+        ):
+            return
+        # ID and marker are also the headers of genes and of biomarkers.
+        headed = any(kinds_of(key) == ["variant"] and bare(str(key)) != "marker" for key in self.by)
+        statement = (
+            "The outcomes seem to be variants, and no alleles are given, so every study's effect "
+            "is taken to be for the same allele."
+        )
+        advice = "Add the columns effect_allele and other_allele or, if it is, pass alleles=False."
+        if self._names.are_variants or (headed and by_study):
+            self._tell([Caution(statement, code="no-alleles", advice=advice, in_methods=True)])
+        elif headed:
+            self._tell([], [Note(statement, code="no-alleles", advice=advice, in_methods=True)])
+
+    def _by_term(self, covariances: Mapping[str, Array]) -> dict[int, list[Array]]:
+        """Put the columns ``cov[<term>]`` under the codes of their terms."""
+        keys = [_key(term) for term in self.terms]
+        by_term: dict[int, list[Array]] = {}
+        for term, values in covariances.items():
+            if (key := find(_key(term), keys)) is not None:
+                by_term.setdefault(keys.index(key), []).append(values)
+        if covariances and not by_term:
+            named = listing(f"cov[{term}]" for term in covariances)
+            raise InputError(f"The columns {named} name no term of the table.")
+        return by_term
 
     @property
     def most_lines(self) -> int:
@@ -242,50 +310,6 @@ class Outcomes:
                 doubts=_between(self._doubts, first, stop),
             )
 
-    def _outcome(self) -> Array:
-        """Return each row's outcome."""
-        run = self._run.astype(np.int32)
-        return run if self._lengths is None else np.repeat(run, self._lengths)
-
-    def _runs(self, parts: list[OutcomeRows]) -> tuple[Index, Index | None]:
-        """Return the outcome of each run of equal labels, and its length; None if each is a row."""
-        keys, lengths = parts[0].keys, None
-        if len(parts) == 1:
-            heads = run_starts(keys)
-            keys, lengths = [key.take(heads) for key in keys], np.diff(heads, append=len(keys[0]))
-        else:
-            keys = [
-                _stacked(columns) for columns in zip(*(part.keys for part in parts), strict=True)
-            ]
-        factors = [factorized(key, repeated=len(parts) > 1) for key in keys]
-        for j, (_, levels) in enumerate(factors):
-            if (plain := trimmed(levels)) is not None:
-                factors[j] = self._unpadded(factors, j, plain, lengths)
-        self.levels, run = [levels for _, levels in factors], factors[0][0]
-        if all(part.typed for part in parts):
-            self.levels = [*map(_as_integers, self.levels)]
-        self.codes = [np.arange(len(self.levels[0]))]
-        for codes, levels in factors[1:]:
-            pairs, run = np.unique(run * len(levels) + codes, return_inverse=True)
-            self.codes = [
-                *(earlier[pairs // len(levels)] for earlier in self.codes),
-                pairs % len(levels),
-            ]
-        return run, lengths
-
-    def _unpadded(
-        self, keys: list[tuple[Index, Any]], j: int, plain: pd.Index[Any], lengths: Index | None
-    ) -> tuple[Index, Any]:
-        """Make ``APOE`` and ``APOE `` one outcome, unless a study has both."""
-        (codes, levels), merged = keys[j], plain.factorize()[0]
-        runs = [merged[codes], codes, *(by_run for i, (by_run, _) in enumerate(keys) if i != j)]
-        columns = [by_run if lengths is None else np.repeat(by_run, lengths) for by_run in runs]
-        rows = pd.DataFrame(dict(enumerate([*columns, self._study, self._term])))
-        rows = rows[(np.bincount(merged) > 1)[columns[0]]].drop_duplicates()
-        apart = np.isin(merged, rows[0][rows.drop(columns=1).duplicated()])
-        recoded, names = plain.where(~apart, levels).factorize()
-        return recoded[codes], names
-
     def _one_term_each(self) -> bool:
         term = self._term if self._order is None else self._term[self._order]
         return bool(
@@ -294,9 +318,11 @@ class Outcomes:
 
     def _remarks(self, by_row: list[dict[int, str]], first: Index) -> pd.Series[Any]:
         """Keep the first remark on each outcome, in the order of the outcomes."""
-        outcome, remarks = self._outcome() if any(by_row) else (), dict[int, Remark]()
+        outcome = self._names.outcome() if any(by_row) else ()
+        remarks: dict[int, Remark] = {}
         for start, texts in zip(first, by_row, strict=False):
-            for row, text in ((start + row, text) for row, text in texts.items()):
+            for position, text in texts.items():
+                row = start + position
                 remark = Remark(int(self._study[row]), int(self._term[row]), text)
                 remarks.setdefault(int(outcome[row]), remark)
         index = pd.Index(sorted(remarks), dtype=np.intp)
@@ -311,7 +337,7 @@ class Outcomes:
             rows = np.flatnonzero(np.append(np.bincount(merged)[merged] > 1, False)[self._term])
             exact = pd.factorize(cells.objects(keys))[0][self._term[rows]]
             held = pd.DataFrame(
-                {0: self._outcome()[rows], 1: self._study[rows], 2: merged[self._term[rows]]}
+                {0: self._names.outcome()[rows], 1: self._study[rows], 2: merged[self._term[rows]]}
             )
             held = held.assign(exact=exact).drop_duplicates()
             apart = np.isin(merged, held[2][held.duplicated([0, 1, 2])])
@@ -327,23 +353,6 @@ class Outcomes:
 def _between(remarks: pd.Series[Any], first: int, stop: int) -> dict[int, Remark]:
     within = remarks.loc[first : stop - 1] if len(remarks) else remarks
     return dict(zip((within.index - first).tolist(), within, strict=True))
-
-
-def _stacked(columns: tuple[pd.Series[Any], ...]) -> pd.Series[Any]:
-    """Join the studies' labels. One may have as a number what another has as text."""
-    kinds = {column.dtype for column in columns}
-    if len(kinds) > 1 and not all(kind.kind in "iu" for kind in kinds):
-        text: Any = next((kind for kind in kinds if isinstance(kind, pd.StringDtype)), "string")
-        columns = tuple(column.astype(text) for column in columns)
-    return pd.concat(columns, ignore_index=True)
-
-
-def _as_integers(levels: pd.Index[Any]) -> pd.Index[Any]:
-    """Give back positions and the like as the numbers that they are."""
-    plain = r"0|[1-9]\d{0,17}"
-    if levels[:100].str.fullmatch(plain).all() and levels.str.fullmatch(plain).all():
-        return levels.astype(np.int64)
-    return levels
 
 
 def _key(term: str) -> str:
