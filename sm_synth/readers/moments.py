@@ -13,7 +13,7 @@ from sm_synth.errors import InputError, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import MOMENTS
 from sm_synth.evidence.moments import Moments
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.readers.sheets.files import Sheet, Source
@@ -31,6 +31,10 @@ _VARYING = re.compile(
 _OF_GROUP = re.compile(
     r"\b(?!(?:total|sample|overall|all|note|listwise|with|on)\b)[a-z]+ n ?= ?\d[\d,]*",
     re.IGNORECASE,
+)
+_BRACKETS_IGNORED = Note(
+    "Figures in brackets on the diagonal, such as reliabilities, are ignored.",
+    code="diagonal-ignored",
 )
 
 
@@ -62,7 +66,7 @@ def read_moments(
     table = open_table(source, sheet, MOMENTS)
     written = _first_column(table)
     numbered = [_NUMBERED.fullmatch(text or "") for text in written]
-    names = [found[3] if found else text for found, text in zip(numbered, written, strict=True)]
+    names = [match[3] if match else text for match, text in zip(numbered, written, strict=True)]
     columns = [_column(table.header, i, name, numbered[i]) for i, name in enumerate(names)]
     # The last rows may be means and the like. A variable may itself be called n or m.
     count = len(names)
@@ -70,7 +74,8 @@ def read_moments(
         if numbered[count - 1] or names[count - 1] in table.header:
             break
         count -= 1
-    rows, below = list(range(count)), range(count, len(names))
+    rows = list(range(count))
+    below = range(count, len(names))
     fields = Fields(table, MOMENTS, "variable", {j for j in columns[:count] if j is not None})
     fields.require("variable", advice=" For individuals' rows, use Moments.from_data.")
     faults = [
@@ -92,9 +97,7 @@ def read_moments(
             column = table.columns[position].astype(object).reset_index(drop=True)
             if re.fullmatch(r"[(\[].*[)\]]", str(column[i]).strip()):
                 column[i] = ""
-                fields.notes.append(
-                    "Figures in brackets on the diagonal, such as reliabilities, are ignored."
-                )
+                fields.notes.append(_BRACKETS_IGNORED)
             sizes = [r for r in below if headers.role(names[r], MOMENTS) == "n"]
             matrix[:, j] = read(table.header[position], column.mask(column.index.isin(sizes), ""))
             matrix[sizes, j] = cells.numbers(column[sizes], fields.style, count=True)[0]
@@ -128,8 +131,8 @@ def _column(
 ) -> int | None:
     """Find a variable's column of the matrix: by name, by number, or in another letter case."""
     number = str(int(numbered[1] or numbered[2])) if numbered else str(row + 1)
-    as_numbers = [found[1] if (found := _NUMBER.fullmatch(text)) else None for text in header]
-    bare = [found[3] if (found := _NUMBERED.fullmatch(text)) else text for text in header]
+    as_numbers = [match[1] if (match := _NUMBER.fullmatch(text)) else None for text in header]
+    bare = [match[3] if (match := _NUMBERED.fullmatch(text)) else text for text in header]
     folded = [None if headers.role(text, MOMENTS) else fold(text) for text in bare]
     searches: list[tuple[list[Any], Any]] = [
         (as_numbers, number),
@@ -142,13 +145,13 @@ def _column(
     return None
 
 
-def _size(column: Array, captions: list[str], notes: list[str]) -> float:
+def _size(column: Array, captions: list[str], notes: list[Note]) -> float:
     sizes = set(column[~np.isnan(column)].tolist())
     if not sizes:
         sizes = {
             float(re.sub(r"\D", "", text)) for line in captions for text in _SIZE.findall(line)
         }
-        notes.append("n is taken from the table's title or footnote.")
+        notes.append(Note("n is taken from the table's title or footnote.", code="n-from-caption"))
         text = " ".join(captions)
         if varying := _VARYING.search(text):
             raise InputError(
@@ -156,13 +159,16 @@ def _size(column: Array, captions: list[str], notes: list[str]) -> float:
                 "Choose one with nobs=, such as the smallest."
             )
         if len(sizes) == 1 and (group := _OF_GROUP.search(text)):
-            notes.append(
-                warn(f"n is taken from {group[0]!r}. If that is a subgroup's, pass nobs=.")
+            caution = Caution(
+                f"n is taken from {group[0]!r}.",
+                code="n-of-subgroup",
+                advice="If that is a subgroup's, pass nobs=.",
             )
+            notes.append(warn(caution))
     if len(sizes) != 1:
-        found = ", ".join(f"{size:g}" for size in sorted(sizes))
+        values = ", ".join(f"{size:g}" for size in sorted(sizes))
         raise InputError(
-            f"n has the values {found}, but one sample has one size. Choose it with nobs=."
+            f"n has the values {values}, but one sample has one size. Choose it with nobs=."
             if sizes
             else "The table has no column 'n'. Add one, or pass nobs=."
         )

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 from sm_synth.errors import InputError, listing
-from sm_synth.notes import Routine
+from sm_synth.notes import Note, Routine
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.grid import (
     ROWS_SEARCHED,
@@ -57,7 +57,8 @@ def check_unpacked(archive: zipfile.ZipFile) -> None:
 
 def trimmed(source: Iterable[Iterable[Any]]) -> Rows:
     """Return rows without the empty cells at their ends, and refuse too many."""
-    rows, width = [], 0
+    rows = []
+    width = 0
     for values in source:
         row = ["" if value is None else value for value in values]
         while row and row[-1] == "":
@@ -92,14 +93,14 @@ def fill_merged(rows: Rows, merged: Iterable[tuple[int, int, int]]) -> None:
 def _lowered(text: str, marks: list[str]) -> str:
     """Take a footnote's mark off a figure, and write a power of ten with a caret."""
 
-    def plain(found: re.Match[str]) -> str:
-        before = _RAISED.sub("", text[: found.start()]).rstrip()
-        if re.search(r"(?:^|[x\xd7*] ?)10$", before) and cells.Numeral.of(found[1]):
-            return f"^{found[1]}"
-        if cells.is_figure(before) or not found[1].strip(cells.STARS):
-            marks.append(found[1])
+    def plain(raised: re.Match[str]) -> str:
+        before = _RAISED.sub("", text[: raised.start()]).rstrip()
+        if re.search(r"(?:^|[x\xd7*] ?)10$", before) and cells.Numeral.of(raised[1]):
+            return f"^{raised[1]}"
+        if cells.is_figure(before) or not raised[1].strip(cells.STARS):
+            marks.append(raised[1])
             return ""
-        return found[1]  # as in kg/m2
+        return raised[1]  # as in kg/m2
 
     return _RAISED.sub(plain, text.replace(RAISED[1] + RAISED[0], ""), count=20)
 
@@ -107,17 +108,17 @@ def _lowered(text: str, marks: list[str]) -> str:
 def _tables(pages: Pages, expected: Expected) -> list[str]:
     """Name the sheets that could hold the table."""
     heads = {name: page(ROWS_SEARCHED) for name, page in pages.items()}
-    found = {name: find_header(rows, expected) for name, rows in heads.items()}
-    tables = [name for name, ((known, _), _) in found.items() if known > 1]
+    located = {name: find_header(rows, expected) for name, rows in heads.items()}
+    tables = [name for name, ((known, _), _) in located.items() if known > 1]
     if set(OF_TEMPLATE) < pages.keys():  # a template's own sheets hold no paper
         tables = [name for name in tables if name not in OF_TEMPLATE]
-    tables = tables or [name for name, ((_, filled), _) in found.items() if filled]
+    tables = tables or [name for name, ((_, filled), _) in located.items() if filled]
     headers = {
-        name: {str(c).lower() for c in heads[name][found[name][1]]} - {""} for name in tables
+        name: {str(c).lower() for c in heads[name][located[name][1]]} - {""} for name in tables
     }
 
     def describes_another(name: str) -> bool:
-        below = heads[name][found[name][1] + 1 :]
+        below = heads[name][located[name][1] + 1 :]
         if not any(cells.is_figure(cell) for row in below for cell in row):
             return True
         listed = {str(row[0]).lower() for row in below if row}
@@ -129,7 +130,7 @@ def _tables(pages: Pages, expected: Expected) -> list[str]:
 
 
 def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
-    notes: list[str] = []
+    notes: list[Note] = []
     if sheet is None:
         tables = _tables(pages, expected) if len(pages) > 1 else list(pages)
         if len(tables) > 1:
@@ -140,7 +141,9 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
         if not tables:
             raise InputError("The file is empty.")
         sheet = tables[0]
-        notes = [Routine(f"The table is the one on the sheet {sheet!r}.")] if len(pages) > 1 else []
+        if len(pages) > 1:
+            statement = f"The table is the one on the sheet {sheet!r}."
+            notes.append(Routine(statement, code="sheet-chosen"))
     elif sheet not in [*pages, *range(len(pages))]:
         raise InputError(f"There is no sheet {sheet!r}, only {listing(pages, None)}.")
     rows = pages[sheet if isinstance(sheet, str) else list(pages)[sheet]](None)
@@ -150,9 +153,10 @@ def _read(pages: Pages, sheet: str | int | None, expected: Expected) -> Grid:
     for row in rows:
         row[:] = [_lowered(c, marks) if isinstance(c, str) and RAISED[0] in c else c for c in row]
     if marks:
-        notes.append(
+        statement = (
             f"Raised text after a figure, such as {marks[0]!r}, is taken as a footnote's mark."
         )
+        notes.append(Note(statement, code="raised-text"))
     _, position = find_header(rows[:ROWS_SEARCHED], expected)
     header, *below = rows[position:]
     width = max(map(len, rows))
