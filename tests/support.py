@@ -26,6 +26,10 @@ STATSMODELS_FAMILIES = {
 
 #: For tests whose studies are meant not to fit one fixed model, or the reference's baseline.
 misfitting = pytest.mark.filterwarnings("ignore:QE shows", "ignore:The mean prediction")
+#: For tests whose made-up figures no real study could print.
+implausible = pytest.mark.filterwarnings(
+    "ignore:Study .* the (estimate|standard error) .* (times|of) ", "ignore:In the new rows.* far"
+)
 
 
 def expected(name):

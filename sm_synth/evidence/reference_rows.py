@@ -92,7 +92,7 @@ def row_notes(
     outcomes = _used(rows, [formula.outcome_only])
     for name in dict.fromkeys([*outcomes, *_used(rows, [formula, *others])]):
         if reading := rows.attrs.get(COLUMN_NOTES, {}).get(name):
-            notes.append(Note(f"In {what}, {reading}", code="column-reading", term=str(name)))
+            notes += introduced(f"In {what}, ", [reading])
         column = rows[name]
         if column.dtype.kind == "O":
             if name in outcomes and (answers := yes_or_no(column)):

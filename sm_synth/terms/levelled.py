@@ -230,6 +230,9 @@ class LevelledVariable:
         if not reported and not stated:
             return None
 
+        # A site whose people all have one level has no say in which level is the reference.
+        lone = {i for i, factor in self.written.items() if factor.defined and i not in reported}
+        weights = [0 if i in lone else weight for i, weight in enumerate(weights)]
         estimated = set().union(*reported.values())
         known = list(
             dict.fromkeys([*self.listed, *sorted({*named, *stated.values()}, key=level_order)])

@@ -110,7 +110,8 @@ def align(
         statement = "No study reports an intercept, so only the slopes are pooled."
         notes.append(Note(statement, code="no-intercept"))
     notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(evidence.resolution)]
-    notes += [*scale_notes(table, () in keys), *outcome_notes(evidence.resolution)]
+    pooled = np.where(_pooled(evidence.keys, wanted)[evidence.key], evidence.key, -1)
+    notes += [*scale_notes(table, () in keys, pooled), *outcome_notes(evidence.resolution)]
     return Aligned(formula, evidence, design, references, y, cov, notes)
 
 

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import misfitting, noted, people, refused, typed
+from tests.support import implausible, misfitting, noted, people, refused, typed
 
 TABLE = "study,term,coef,se\nLee,Intercept,-3,.4\nLee,x,1,.1"
 
@@ -179,6 +179,7 @@ def test_after_remove_data_a_file_holds_no_row_and_does_not_grow():
 
 
 @misfitting
+@implausible
 def test_coefficients_from_another_family_are_caught(rows):
     with pytest.warns(ValueWarning, match="Logistic models need LogitGNLS"):
         assert noted(syf.gnls("y ~ x + w", typed(TABLE), reference=rows).fit(), "'Lee'", "binary")

@@ -23,7 +23,7 @@ from tests.models.gnls.papers import (
     fit,
     paper,
 )
-from tests.support import STATSMODELS_FAMILIES, misfitting, noted, refused, typed
+from tests.support import STATSMODELS_FAMILIES, implausible, misfitting, noted, refused, typed
 
 
 def covariances(res):
@@ -61,6 +61,7 @@ def test_the_study_is_the_unit():
     assert len(res.model.fit("reml", cov_type="CR2")._inference.cr2.cross) == 4
 
 
+@implausible
 def test_the_joint_covariance_is_that_over_samples():
     rng, found = np.random.default_rng(0), []
     rows = rng.integers(len(ROWS), size=(8000, 400))
@@ -241,6 +242,7 @@ def test_scaled_multiplies_by_qe_over_df_and_is_recommended():
 
 
 @misfitting
+@implausible
 def test_many_small_studies_lose_their_bias():
     rng, k = np.random.default_rng(0), 3000
     rows = rng.integers(len(ROWS), size=(k, 120))

@@ -15,7 +15,7 @@ import sm_synth as sy
 import sm_synth.formula.api as syf
 from sm_synth.readers.characteristics import read_characteristics
 from tests.models.gnls.papers import FULL, OBSERVED, RISKS, ROWS, WHOLE, assert_truth, fit, paper
-from tests.support import misfitting, noted, refused, typed
+from tests.support import implausible, misfitting, noted, refused, typed
 
 LEE = paper("Lee", "bmi")
 
@@ -254,6 +254,7 @@ def test_moments_equal_the_rows_in_a_linear_model(outcome, nhanes):
     assert noted(a, "Moments", "guess")
 
 
+@implausible
 def test_the_error_of_moments_follows_their_nobs():
     own = sy.Moments.from_data(ROWS[["age", "bmi", "smoker"]])
     papers = [paper("A", "age + smoker").assign(se=1e-6), paper("B", "bmi").assign(se=1e-6)[1:]]

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import STATSMODELS_FAMILIES, expected, misfitting, noted, people
+from tests.support import STATSMODELS_FAMILIES, expected, implausible, misfitting, noted, people
 
 REFERENCE = expected("gnls")
 FORMULA = REFERENCE["formula"]
@@ -202,6 +202,7 @@ def test_the_sandwich_is_the_papers():
 
 
 @misfitting
+@implausible
 def test_the_reference_error_does_not_shrink_with_the_studies():
     rows, everyone = sample("logit", 200, 0).drop(columns="y"), sample("logit", 20_000, 1)
     studies = []
@@ -225,6 +226,7 @@ def test_the_study_that_disagrees_has_most_of_qe(published, cohort):
     assert noted(res, "QE shows")
 
 
+@implausible
 def test_only_the_named_terms_vary():
     studies = [
         study(str(i), "y ~ x + h", sample("logit", 400, i, i % 3 - 1), "logit") for i in range(9)

@@ -12,7 +12,7 @@ import sm_synth as sy
 import sm_synth.formula.api as syf
 from sm_synth.models.gnls.variances import omitted_effects
 from tests.models.gnls.papers import FULL, LINEAR, RISKS, ROWS, paper
-from tests.support import misfitting, noted
+from tests.support import implausible, misfitting, noted
 
 BENT = ROWS.assign(y=special.expit(LINEAR + 0.8 - 0.0015 * (ROWS.age - 50) ** 2))
 #: Most of the cohorts are old, so they share a slope of age that is too flat.
@@ -77,6 +77,7 @@ def test_units_origins_order_and_batches_change_nothing(bent, monkeypatch):
 
 
 @misfitting
+@implausible
 def test_hazard_ratios_get_the_same_allowance():
     # A log hazard with the slope 0.05 at the age of 50, which falls by 0.002 a year.
     def slope(rows):
