@@ -143,8 +143,8 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
         check_unstructured(q)
     free = problem.free_entries(options.structure)
     if options.method == "mm":
-        between, rotated = fit_moments(own := problem.own_estimates(blocks), free)
-        if own is not blocks:
+        between, rotated = fit_moments(by_study := problem.own_estimates(blocks), free)
+        if by_study is not blocks:
             between = BetweenFit(between.omega, gls(blocks, blocks.total(between.omega)))
         return BlockEstimate(blocks, free, between, rotated=rotated)
     if options.method != "riley":

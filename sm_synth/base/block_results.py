@@ -83,10 +83,10 @@ class BlockResults(MetaResults):
 
     def _model_means(self) -> Array:
         """Return each regression's coefficients under the model, (k, q)."""
-        own = self._problem.parameters
-        belongs = own.column[:, None] == np.arange(len(self._columns))
+        parameters = self._problem.parameters
+        belongs = parameters.column[:, None] == np.arange(len(self._columns))
         # A moderator that only unreported terms use may be unknown.
-        values = own.values * self._inference.params
+        values = parameters.values * self._inference.params
         return np.where(np.isnan(values) @ belongs, np.nan, np.nan_to_num(values) @ belongs)
 
     def _study_means(self) -> Array:

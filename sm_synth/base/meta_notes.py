@@ -82,10 +82,10 @@ def boundary(
                 "at zero, on the boundary."
             )
         )
-    if (found := rank(omega, between.fit)) < positive.sum() and between.converged:
+    if (omega_rank := rank(omega, between.fit)) < positive.sum() and between.converged:
         yield (
             Finding(
-                f"The between-{unit} covariance has rank {found} of {varies.sum()}, on the "
+                f"The between-{unit} covariance has rank {omega_rank} of {varies.sum()}, on the "
                 "boundary. That is usual with few studies; read its correlations with care."
             )
         )

@@ -294,8 +294,8 @@ class MetaResults(SynthResults):
                 "method='reml'."
             )
         Z = 1.0 * (self._names.to_numpy()[:, None] == np.array(self._columns, dtype=object))
-        own = self._inference.cov.diagonal(), self._inference.row_df(np.eye(len(Z)))
-        variance, df = self._new_study(Z, *own)["study"]
+        of_mean = self._inference.cov.diagonal(), self._inference.row_df(np.eye(len(Z)))
+        variance, df = self._new_study(Z, *of_mean)["study"]
         half = np.where(Z.any(axis=1), critical_value(alpha, df) * np.sqrt(variance), np.nan)
         return pd.DataFrame(self._inference.params[:, None] + np.outer(half, [-1, 1]), self._names)
 
@@ -408,9 +408,9 @@ class MetaResults(SynthResults):
             chosen = [j for j in chosen if keys[j]] or chosen
 
         def amounts(term: str) -> list[int]:
-            found = select(term, names, names, keys)
-            if found := [j for j in found if not all(part.categorical for part in keys[j])]:
-                return found
+            selected = select(term, names, names, keys)
+            if selected := [j for j in selected if not all(part.categorical for part in keys[j])]:
+                return selected
             raise InputError(f"per gives units for {term!r}, which is not reported as an amount.")
 
         units = units_of(per, len(names), amounts)
@@ -463,7 +463,9 @@ class MetaResults(SynthResults):
         return Coefficient(
             name=name + per,
             studies=scaled(row.estimate[:, None] + limits),
-            summaries={own: scaled(values) for own, values in self._summaries(name, alpha).items()},
+            summaries={
+                label: scaled(values) for label, values in self._summaries(name, alpha).items()
+            },
             fitted=units * row.fitted,
             variable=(variable + per) * bool(level),
             level=level,
@@ -491,8 +493,8 @@ class MetaResults(SynthResults):
         )
         pooled = self._inference.variance(X), self._inference.row_df(X)
         rows = {self._pooled_label(): pooled}
-        for own in self._new_study(Z, *pooled).values():
-            rows["New study"] = own
+        for widened in self._new_study(Z, *pooled).values():
+            rows["New study"] = widened
         return {
             name: self.params[term] + critical_value(alpha, df) * np.sqrt(variance) * [0, -1, 1]
             for name, (variance, df) in rows.items()

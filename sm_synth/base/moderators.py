@@ -172,7 +172,9 @@ def words_in(moderators: object) -> set[str]:
         return set()
     texts = moderators.values() if isinstance(moderators, Mapping) else [moderators]
     patterns = r"\w+", r"(?<=[\"'])[^\"']+"
-    return {word for text in texts for own in patterns for word in re.findall(own, str(text))}
+    return {
+        word for text in texts for pattern in patterns for word in re.findall(pattern, str(text))
+    }
 
 
 def _formulas(design: Design, moderators: object) -> dict[Any, Mask]:

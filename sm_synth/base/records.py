@@ -43,17 +43,17 @@ class Layout:
     def write(self, value: Any) -> Record:
         """Return the record of `value`."""
         return {
-            key: _each(self._nested[key].write, own) if key in self._nested else own
+            key: _each(self._nested[key].write, held) if key in self._nested else held
             for key, attribute in self._attributes.items()
-            for own in [getattr(value, attribute)]
+            for held in [getattr(value, attribute)]
         }
 
     def read(self, record: Record, **others: Any) -> Any:
         """Build the object from its record, and from attributes that are saved elsewhere."""
         values = {
-            attribute: _each(self._nested[key].read, own) if key in self._nested else own
+            attribute: _each(self._nested[key].read, saved) if key in self._nested else saved
             for key, attribute in self._attributes.items()
-            for own in [record[key]]
+            for saved in [record[key]]
         }
         return self._build(**values, **others)
 
@@ -149,7 +149,9 @@ def with_keys(record: Any) -> Any:
     if not isinstance(record, dict):
         return record
     if record.keys() == {"factors", "columns"}:
-        columns = [{**own, "key": parse_label(own["name"]).key} for own in record["columns"]]
-        factors = [{**own, "key": factor_key(own["name"])} for own in record["factors"]]
+        columns = [
+            {**column, "key": parse_label(column["name"]).key} for column in record["columns"]
+        ]
+        factors = [{**factor, "key": factor_key(factor["name"])} for factor in record["factors"]]
         return {"factors": factors, "columns": columns}
     return {name: with_keys(value) for name, value in record.items()}

@@ -27,7 +27,7 @@ def plot_calibration(
 
     `group` is each row's group, and `figures` are those of ``validate``.
     """
-    figure, (own,) = panels(ax, 1, 1, (3.6, 3.6))
+    figure, (panel,) = panels(ax, 1, 1, (3.6, 3.6))
     size = np.bincount(group)
     x, y = np.bincount(group, predicted) / size, np.bincount(group, observed) / size
     if binary:
@@ -42,17 +42,17 @@ def plot_calibration(
         se = np.sqrt(np.bincount(group, (observed - y[group]) ** 2) / df / size)
         limits = y + np.outer([-1, 1], np.nan_to_num(special.stdtrit(df, 0.975) * se))
         some = slice(None, None, 1 + len(observed) // _MOST_POINTS)
-        own.scatter(predicted[some], observed[some], 4, FAINT, alpha=0.4, lw=0, rasterized=True)
+        panel.scatter(predicted[some], observed[some], 4, FAINT, alpha=0.4, lw=0, rasterized=True)
         low, high = np.quantile(observed, [0.01, 0.99])
         low, high = (
             min(low, predicted.min(), limits.min()),
             max(high, predicted.max(), limits.max()),
         )
         span = (low - 0.03 * (high - low), high + 0.03 * (high - low))
-    _groups(own, x, y, limits, span, text.format(**figures))
+    _groups(panel, x, y, limits, span, text.format(**figures))
     name = shown(outcome)
-    own.set_xlabel(f"Predicted {'risk of ' * binary}{name}", fontsize=FONT)
-    own.set_ylabel(f"Observed {'share' if binary else name} (95% CI of groups)", fontsize=FONT)
+    panel.set_xlabel(f"Predicted {'risk of ' * binary}{name}", fontsize=FONT)
+    panel.set_ylabel(f"Observed {'share' if binary else name} (95% CI of groups)", fontsize=FONT)
     return figure
 
 
@@ -60,21 +60,21 @@ def plot_risks_by(
     predicted: Array, observed: Array, figures: pd.Series[float], time: str, ax: Any
 ) -> Any:
     """Set each group's Kaplan-Meier risk and its limits, (3, g), against its mean prediction."""
-    figure, (own,) = panels(ax, 1, 1, (3.6, 3.6))
+    figure, (panel,) = panels(ax, 1, 1, (3.6, 3.6))
     text = "n = {n:,.0f}\nC {c_index:.3f}\nSlope {calibration_slope:.2f}\n"
     text += "O/E {observed_over_expected:.2f}"
     span = (0.0, min(1.0, 1.05 * max(observed.max(), predicted.max())))
-    _groups(own, predicted, observed[0], observed[1:], span, text.format(**figures))
-    own.set_xlabel(f"Predicted risk by {shown(time)}", fontsize=FONT)
-    own.set_ylabel("Kaplan-Meier risk (95% CI of groups)", fontsize=FONT)
+    _groups(panel, predicted, observed[0], observed[1:], span, text.format(**figures))
+    panel.set_xlabel(f"Predicted risk by {shown(time)}", fontsize=FONT)
+    panel.set_ylabel("Kaplan-Meier risk (95% CI of groups)", fontsize=FONT)
     return figure
 
 
 def _groups(
-    own: Any, x: Array, y: Array, limits: Array, span: tuple[float, float], text: str
+    panel: Any, x: Array, y: Array, limits: Array, span: tuple[float, float], text: str
 ) -> None:
-    own.plot(span, span, color=INK, lw=0.7, ls="--")
-    own.vlines(x, np.minimum(limits[0], y), np.maximum(limits[1], y), ACCENT, lw=1)
-    own.plot(x, y, "o", color=ACCENT, ms=4, clip_on=False)
-    own.text(0.98, 0.03, text, transform=own.transAxes, ha="right", fontsize=FONT)
-    own.set(xlim=span, ylim=span, aspect="equal")
+    panel.plot(span, span, color=INK, lw=0.7, ls="--")
+    panel.vlines(x, np.minimum(limits[0], y), np.maximum(limits[1], y), ACCENT, lw=1)
+    panel.plot(x, y, "o", color=ACCENT, ms=4, clip_on=False)
+    panel.text(0.98, 0.03, text, transform=panel.transAxes, ha="right", fontsize=FONT)
+    panel.set(xlim=span, ylim=span, aspect="equal")

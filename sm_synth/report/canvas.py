@@ -28,15 +28,15 @@ def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tupl
             spare.remove()
     else:
         axes = list(np.ravel(ax))
-        if len(axes) != count or not all(hasattr(own, "plot") for own in axes):
+        if len(axes) != count or not all(hasattr(panel, "plot") for panel in axes):
             raise InputError(
                 f"This figure has {count} panels, so ax must hold {count} matplotlib axes. "
                 "Choose fewer panels with terms=."
             )
         figure = axes[0].figure
-    for own in axes[:count]:
-        own.spines[["top", "right"]].set_visible(False)
-        own.tick_params(labelsize=FONT)
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=FONT)
     return figure, axes[:count]
 
 

@@ -43,33 +43,35 @@ class Curve:
 
 def plot_curve(curve: Curve, ax: Any) -> Any:
     """Draw the curve and the studies. Ratios get a logarithmic axis."""
-    figure, (own,) = panels(ax, 1, 1, (5.5, 3.8))
+    figure, (panel,) = panels(ax, 1, 1, (5.5, 3.8))
     scaled = np.exp if curve.ratios else np.asarray
     fitted, lower, upper = scaled(curve.band)
     doses, ratios = curve.study_doses, scaled(curve.study_ratios)
-    own.plot(curve.doses, fitted, color=ACCENT, lw=1.8, zorder=4, label=curve.name)
-    own.fill_between(curve.doses, lower, upper, color=ACCENT, alpha=0.15, lw=0, label=curve.level)
-    own.axhline(scaled(0.0), color=FAINT, lw=0.6, ls="--")
+    panel.plot(curve.doses, fitted, color=ACCENT, lw=1.8, zorder=4, label=curve.name)
+    panel.fill_between(curve.doses, lower, upper, color=ACCENT, alpha=0.15, lw=0, label=curve.level)
+    panel.axhline(scaled(0.0), color=FAINT, lw=0.6, ls="--")
     for x, y in zip(doses, ratios, strict=True):
         order = np.argsort(x)
-        own.plot(x[order], y[order], color=FAINT, lw=0.5, alpha=0.6)
+        panel.plot(x[order], y[order], color=FAINT, lw=0.5, alpha=0.6)
     seen = ~np.isnan(curve.precision)
     area = 4 + 90 * curve.precision[seen] / curve.precision[seen].max()
     circles = {"facecolors": "none", "edgecolors": INK, "linewidths": 0.6, "zorder": 3}
-    own.scatter(doses[:, 1:][seen], ratios[:, 1:][seen], area, label="Categories", **circles)
-    own.scatter(doses[:, 0], ratios[:, 0], 10, INK, marker="s", lw=0, zorder=5, label="References")
+    panel.scatter(doses[:, 1:][seen], ratios[:, 1:][seen], area, label="Categories", **circles)
+    panel.scatter(
+        doses[:, 0], ratios[:, 0], 10, INK, marker="s", lw=0, zorder=5, label="References"
+    )
 
     if curve.ratios:
         ticker = optional("matplotlib.ticker", "Plotting")
-        own.set_yscale("log")
-        low, high = own.get_ylim()
+        panel.set_yscale("log")
+        low, high = panel.get_ylim()
         steps = (1, 2, 5) if high < 1e3 * low else (1,)
-        own.yaxis.set_major_locator(
+        panel.yaxis.set_major_locator(
             ticker.LogLocator(subs=steps) if high > 6 * low else ticker.AutoLocator()
         )
-        own.yaxis.set_major_formatter("{x:g}")
-        own.yaxis.set_minor_locator(ticker.NullLocator())
-    own.set_xlabel(shown(curve.xlabel), fontsize=FONT)
-    own.set_ylabel(shown(curve.ylabel, 50), fontsize=FONT)
-    own.legend(fontsize=FONT, frameon=False)
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_locator(ticker.NullLocator())
+    panel.set_xlabel(shown(curve.xlabel), fontsize=FONT)
+    panel.set_ylabel(shown(curve.ylabel, 50), fontsize=FONT)
+    panel.legend(fontsize=FONT, frameon=False)
     return figure

@@ -53,7 +53,7 @@ def _studies(described: pd.DataFrame) -> str:
         return value if isinstance(value, str) else "" if pd.isna(value) else f"{value:,.10g}"
 
     columns = {str(name): [*map(cell, values)] for name, values in described.items()}
-    columns = {name.replace("_", " "): own for name, own in columns.items() if any(own)}
+    columns = {name.replace("_", " "): cells for name, cells in columns.items() if any(cells)}
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return TextTable(rows, list(columns), aligns="l" * len(columns)).as_html()
 

@@ -95,24 +95,26 @@ def _rows(forest: Forest) -> Iterator[_ForestRow]:
         yield from [_ForestRow(shown(name), "heading", name)] * bool(forest.subgroups)
         yield from (_ForestRow(shown(forest.studies[i]), "study", i) for i in studies)
         yield from [_ForestRow("Subtotal", "subtotal", name)] * bool(forest.subgroups)
-    for name in dict.fromkeys(name for own in forest.coefficients for name in own.summaries):
+    for name in dict.fromkeys(
+        name for coefficient in forest.coefficients for name in coefficient.summaries
+    ):
         yield _ForestRow(name, "summary", name)
 
 
 def _entries(row: _ForestRow, panel: list[Coefficient]) -> Iterator[tuple[Coefficient, Array]]:
-    for own in panel if row.kind != "heading" else ():
-        source = own.subtotals if row.kind == "subtotal" else own.summaries
-        values = own.studies[row.key] if row.kind == "study" else source.get(row.key)
+    for coefficient in panel if row.kind != "heading" else ():
+        source = coefficient.subtotals if row.kind == "subtotal" else coefficient.summaries
+        values = coefficient.studies[row.key] if row.kind == "study" else source.get(row.key)
         if values is not None and not np.isnan(values[0]):
-            yield own, values
+            yield coefficient, values
 
 
 def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
     """Put a variable's categories together, unless there are axes for each coefficient."""
     apart = ax is not None and np.size(ax) == len(forest.coefficients)
     groups: dict[object, list[Coefficient]] = {}
-    for j, own in enumerate(forest.coefficients):
-        groups.setdefault(j if apart else own.variable or j, []).append(own)
+    for j, coefficient in enumerate(forest.coefficients):
+        groups.setdefault(j if apart else coefficient.variable or j, []).append(coefficient)
     return list(groups.values())
 
 
@@ -120,9 +122,9 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
     """Draw `forest`; with `ratios`, its exponent on a logarithmic axis."""
     shared, rows = _shared(forest, ax), list(_rows(forest))
     entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
-    counts = np.maximum(np.max([[*map(len, own)] for own in entries], axis=0), 1)
+    counts = np.maximum(np.max([[*map(len, panel)] for panel in entries], axis=0), 1)
     study = np.array([row.kind == "study" for row in rows])
-    terms = {own.variable or own.name.partition(" per ")[0] for own in forest.coefficients}
+    terms = {drawn.variable or drawn.name.partition(" per ")[0] for drawn in forest.coefficients}
     columns = len(terms) == 1 and counts.sum() <= _MOST_WITH_COLUMNS
     height, font = row_layout(counts[study].sum(), readable=columns or counts.max() > 1)
     step = np.where(study, 1.0, _FULL_ROW / height)  # the other rows keep their full height
@@ -133,39 +135,47 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
     lines = [
         [
             _Line(y + i * size, row, *entry)
-            for y, size, row, own in zip(first, step, rows, panel, strict=True)
-            for i, entry in enumerate(own)
+            for y, size, row, in_row in zip(first, step, rows, panel, strict=True)
+            for i, entry in enumerate(in_row)
         ]
         for panel in entries
     ]
-    beside = [_columns(own, ratios, forest.interval, columns) for own in lines]
-    footnotes = [text for own in shared[0] for text in own.footnotes] if len(shared) == 1 else []
+    beside = [_columns(in_panel, ratios, forest.interval, columns) for in_panel in lines]
+    footnotes = (
+        [text for drawn in shared[0] for text in drawn.footnotes] if len(shared) == 1 else []
+    )
 
     down = -(-len(shared) // _MOST_ACROSS)
     across, fonts = -(-len(shared) // down), np.where(study, font, FONT)
     margin = 0.3 + _CHARACTER * max(fonts * [len(row.label) for row in rows])
-    widths = [_PANEL_WIDTH + sum(map(_width, own)) for own in beside]
+    widths = [_PANEL_WIDTH + sum(map(_width, texts)) for texts in beside]
     width = sum(max(widths[j::across]) for j in range(across)) + 1.3 * (across == 1)
     size = margin + width, down * (height * depth + 1.0) + 0.3 + 0.15 * len(footnotes)
     figure, axes = panels(ax, len(shared), across, size)
 
-    for i, own in enumerate(axes):
-        _draw(own, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
+    for i, panel_ax in enumerate(axes):
+        _draw(panel_ax, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
         if not ratios:
-            own.locator_params(axis="x", nbins=4 if across > 1 else 7)
-        _write(own, lines[i], beside[i], font)
-        own.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
-        own.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
-        own.set_yticks([])
-        if i % across == 0 if ax is None else own.get_position().x0 <= axes[0].get_position().x0:
-            own.set_yticks(first, [row.label for row in rows])
-            for label, row, points in zip(own.get_yticklabels(), rows, fonts, strict=True):
+            panel_ax.locator_params(axis="x", nbins=4 if across > 1 else 7)
+        _write(panel_ax, lines[i], beside[i], font)
+        panel_ax.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
+        panel_ax.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
+        panel_ax.set_yticks([])
+        if (
+            i % across == 0
+            if ax is None
+            else panel_ax.get_position().x0 <= axes[0].get_position().x0
+        ):
+            panel_ax.set_yticks(first, [row.label for row in rows])
+            for label, row, points in zip(panel_ax.get_yticklabels(), rows, fonts, strict=True):
                 label.set(size=points, weight="bold" if row.kind == "heading" else "normal")
-        own.tick_params(axis="y", length=0)
-        own.spines["left"].set_visible(False)
-        own.set_xlabel(f"{'Ratio' if ratios else 'Coefficient'} ({forest.interval})", fontsize=FONT)
+        panel_ax.tick_params(axis="y", length=0)
+        panel_ax.spines["left"].set_visible(False)
+        panel_ax.set_xlabel(
+            f"{'Ratio' if ratios else 'Coefficient'} ({forest.interval})", fontsize=FONT
+        )
     if footnotes:
-        text = "\n".join(shown(own, 110) for own in footnotes)
+        text = "\n".join(shown(footnote, 110) for footnote in footnotes)
         place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
         left = -72 * (margin - 0.3) * (ax is None)
         axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
@@ -203,8 +213,10 @@ def _columns(lines: list[_Line], ratios: bool, interval: str, figures: bool) -> 
         columns.append([f"{'Ratio' if ratios else 'Estimate'} [{interval}]", *texts])
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
-            f"{own.weights[row.key]:.1f}%" if row.kind == "study" and len(own.weights) else ""
-            for _, row, own, _ in lines
+            f"{coefficient.weights[row.key]:.1f}%"
+            if row.kind == "study" and len(coefficient.weights)
+            else ""
+            for _, row, coefficient, _ in lines
         ]
         columns.append(["Weight", *weights])
     return columns
@@ -220,8 +232,12 @@ def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -
         place = {"xycoords": "axes fraction", "size": FONT, "weight": "bold"}
         ax.annotate(heading, (1, 1), (72 * right, 3), **place, **style)
         for line, text in zip(lines, texts, strict=True):
-            own = line.row.kind == "study"
-            look = {"size": font if own else FONT, "color": INK if own else ACCENT, "va": "center"}
+            of_study = line.row.kind == "study"
+            look = {
+                "size": font if of_study else FONT,
+                "color": INK if of_study else ACCENT,
+                "va": "center",
+            }
             ax.annotate(
                 text, (1, line.y), (72 * right, 0), ("axes fraction", "data"), **look, **style
             )
@@ -244,7 +260,7 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
     pooled = [line for line in lines if line.row.kind != "study"]
     y, values = [line.y for line in studies], np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
-    limits = _limits(values, [fitted, *(own.values for own in pooled if own.row.key != "Prior")])
+    limits = _limits(values, [fitted, *(line.values for line in pooled if line.row.key != "Prior")])
 
     def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
         y, lower, upper = np.atleast_1d(y, lower, upper)
@@ -273,9 +289,9 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
         )
 
     alone = len({line.coefficient.name for line in lines}) == 1
-    for at, row, own, figures in pooled:
+    for at, row, coefficient, figures in pooled:
         overall = row.kind == "summary"
-        if overall and row.key != next(iter(own.summaries)):
+        if overall and row.key != next(iter(coefficient.summaries)):
             intervals(at, figures[1], figures[2], FAINT if row.key == "Prior" else ACCENT, 2.0)
             continue
         middle, low, high = on_axis(figures, ratios)

@@ -15,13 +15,13 @@ def plot_trace(traces: Mapping[str, Array], diagnostics: pd.DataFrame, ax: Any) 
     """Draw each quantity's chains, (chains, draws), in a panel of its own."""
     count, across = len(traces), min(len(traces), 2)
     figure, axes = panels(ax, count, across, (3.5 * across, 1.45 * -(-count // across) + 0.2))
-    for i, (own, (name, chains)) in enumerate(zip(axes, traces.items(), strict=True)):
-        own.plot(chains.T, lw=0.4, alpha=0.7, rasterized=True)
+    for i, (panel, (name, chains)) in enumerate(zip(axes, traces.items(), strict=True)):
+        panel.plot(chains.T, lw=0.4, alpha=0.7, rasterized=True)
         mixing = "R-hat {:.3f}, ESS {:.0f}".format(*diagnostics.loc[name].iloc[:2])
-        own.set_title(f"{shown(name)}\n{mixing}", fontsize=FONT + 0.5)
-        own.set_xlim(0, chains.shape[1])
+        panel.set_title(f"{shown(name)}\n{mixing}", fontsize=FONT + 0.5)
+        panel.set_xlim(0, chains.shape[1])
         if chains.min() > 0 and chains.max() > 100 * chains.min():
-            own.set_yscale("log")
+            panel.set_yscale("log")
         if i >= count - across:
-            own.set_xlabel("Draw", fontsize=FONT)
+            panel.set_xlabel("Draw", fontsize=FONT)
     return figure

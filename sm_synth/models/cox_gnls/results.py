@@ -104,16 +104,16 @@ class CoxGNLSResults(ProjectedResults):
         """
         if times is None and not se:
             return super().predict(exog, which=which)
-        found = self.get_prediction(exog, times=times, which=which)
+        prediction = self.get_prediction(exog, times=times, which=which)
         if se:
-            if np.isinf(found._linear).any():
+            if np.isinf(prediction._linear).any():
                 warn("Before the reference's first event, a risk is 0 and has no interval.")
-            return found.summary_frame(alpha)
+            return prediction.summary_frame(alpha)
         if not np.ndim(times):
-            return pd.Series(found.predicted, found.row_labels)
-        labels: Any = found.row_labels
+            return pd.Series(prediction.predicted, prediction.row_labels)
+        labels: Any = prediction.row_labels
         index, columns = labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
-        return pd.DataFrame(found.predicted.reshape(-1, len(times)), index, columns)
+        return pd.DataFrame(prediction.predicted.reshape(-1, len(times)), index, columns)
 
     def get_prediction(
         self, exog: Any = None, *, times: Any = None, which: str = "mean"
@@ -160,19 +160,19 @@ class CoxGNLSResults(ProjectedResults):
         if np.ndim(times):
             raise InputError(f"times={times!r} must be one number here.")
         risks = [] if times is None else [self.predict(frame, times=times)]
-        found = np.array([time, row_values("status", status, frame, "data"), score, *risks])
-        found = found[:, ~np.isnan(found).any(axis=0)]
-        check_outcome(found[0], self._problem.link, self.model.endog_names, "data")
-        if found.shape[1] < 2 or not found[1].any():
+        followed = np.array([time, row_values("status", status, frame, "data"), score, *risks])
+        followed = followed[:, ~np.isnan(followed).any(axis=0)]
+        check_outcome(followed[0], self._problem.link, self.model.endog_names, "data")
+        if followed.shape[1] < 2 or not followed[1].any():
             raise InputError(
-                f"data has {counted(found.shape[1], 'complete row')} and "
-                f"{'one event' if found[1].any() else 'no events'}, and needs 2 rows and an event."
+                f"data has {counted(followed.shape[1], 'complete row')} and "
+                f"{'one event' if followed[1].any() else 'no events'}, and needs 2 rows and an event."
             )
-        if times is not None and times > found[0].max():
+        if times is not None and times > followed[0].max():
             raise InputError(
-                f"times={times:g} is past the follow-up of data, which ends at {found[0].max():g}."
+                f"times={times:g} is past the follow-up of data, which ends at {followed[0].max():g}."
             )
-        return found
+        return followed
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
@@ -242,10 +242,17 @@ class CoxGNLSResults(ProjectedResults):
         rows, linear = self._held_out(folds, seed, horizons, n_jobs, progress)
         figures = [
             _figures(
-                np.array([time[rows], status[rows], own[0], FAMILIES["cloglog"].mean(own[-1])]),
+                np.array(
+                    [
+                        time[rows],
+                        status[rows],
+                        log_hazards[0],
+                        FAMILIES["cloglog"].mean(log_hazards[-1]),
+                    ]
+                ),
                 times,
             )
-            for own in linear
+            for log_hazards in linear
         ]
         return pd.DataFrame(figures, index=list(FITS))
 
@@ -277,13 +284,13 @@ class CoxGNLSResults(ProjectedResults):
         if times is None:
             time, event, _ = self._followed(data, None, status, response)
             times = float(np.median(time[event == 1]))
-        time, event, _, risk = found = self._followed(data, times, status, response)
+        time, event, _, risk = followed = self._followed(data, times, status, response)
         group = validation.risk_groups(risk, positive_integer("groups", groups))
         members = [group == j for j in range(group.max() + 1)]
         observed = np.array([validation.observed_risk(time[m], event[m], times) for m in members]).T
         predicted = np.bincount(group, risk) / np.bincount(group)
         label = f"{self.model.endog_names} = {times:g}"
-        return plot_risks_by(predicted, observed, _figures(found, times), label, ax)
+        return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 
 
 def _figures(followed: Array, times: float | None) -> pd.Series[float]:

@@ -85,19 +85,25 @@ class DoseResponseResults(BlockResults):
 
         Its `df` is 0 and its `pvalue` NaN if the formula cannot bend, or cannot be straight.
         """
-        problem, own = self._problem, self._problem.parameters
+        problem, parameters = self._problem, self._problem.parameters
         doses, first = np.unique(problem.dose[~np.isnan(problem.dose)], return_index=True)
         columns = problem.basis[~np.isnan(problem.dose)][first]
         doses, columns = doses - doses.mean(), columns - columns.mean(axis=0)
         unit = np.linalg.norm(columns, axis=0)
         columns, q = columns / unit, len(unit)
-        contrasts = np.zeros((0, len(own.names)))
+        contrasts = np.zeros((0, len(parameters.names)))
         if q in dependent_columns(np.column_stack([columns, doses]), 1e-7):
             bent = columns - np.outer(doses, doses @ columns) / (doses @ doses)
-            for feature in np.unique(own.feature):
-                chosen = np.flatnonzero(own.feature == feature)
-                _, size, axes = np.linalg.svd(bent[:, own.column[chosen]], full_matrices=False)
-                rows = axes[size > 1e-9] * unit[own.column[chosen]] @ np.eye(len(own.names))[chosen]
+            for feature in np.unique(parameters.feature):
+                chosen = np.flatnonzero(parameters.feature == feature)
+                _, size, axes = np.linalg.svd(
+                    bent[:, parameters.column[chosen]], full_matrices=False
+                )
+                rows = (
+                    axes[size > 1e-9]
+                    * unit[parameters.column[chosen]]
+                    @ np.eye(len(parameters.names))[chosen]
+                )
                 contrasts = np.vstack([contrasts, rows])
         return self._all_zero(contrasts)
 
@@ -110,8 +116,10 @@ class DoseResponseResults(BlockResults):
 
     def _by_study(self) -> list[ByStudy]:
         problem = self._problem
-        own = problem.own_curves(problem.blocks_for(self.method))
-        y, se = np.where(own.seen, [own.y, np.sqrt(own.V.diagonal(axis1=1, axis2=2))], np.nan)
+        curves = problem.own_curves(problem.blocks_for(self.method))
+        y, se = np.where(
+            curves.seen, [curves.y, np.sqrt(curves.V.diagonal(axis1=1, axis2=2))], np.nan
+        )
         means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
         return list(map(ByStudy, self._columns, problem.design.keys, y.T, se.T, means.T))
 
@@ -220,18 +228,18 @@ class DoseResponseResults(BlockResults):
         -------
         matplotlib.figure.Figure
         """
-        problem, own = self._problem, self._problem.parameters
+        problem, parameters = self._problem, self._problem.parameters
         ref = self.model._against(ref)._reference_dose
-        features = own.values.mean(axis=0, keepdims=True)
+        features = parameters.values.mean(axis=0, keepdims=True)
         if at is not None:
-            features = own.features(read_rows(at, "at"), "at")
-            if not own.designs or len(features) != 1 or not np.isfinite(features).all():
+            features = parameters.features(read_rows(at, "at"), "at")
+            if not parameters.designs or len(features) != 1 or not np.isfinite(features).all():
                 raise InputError("at gives one value to each moderator, as in {'year': 2010}.")
         known = np.append(problem.dose[~np.isnan(problem.dose)], ref)
         between = all(source.levels is None for source in problem.design.sources)
         doses = np.union1d(known, np.linspace(known.min(), known.max(), 200 * between))
         columns = problem.columns_at(doses, "the plot")
-        X = (columns - columns[np.searchsorted(doses, ref)])[:, own.column] * features
+        X = (columns - columns[np.searchsorted(doses, ref)])[:, parameters.column] * features
         fitted = X @ self._inference.params
         half = critical_value(alpha, self._inference.row_df(X)) * np.sqrt(
             self._inference.variance(X)
@@ -247,7 +255,7 @@ class DoseResponseResults(BlockResults):
             xlabel=problem.variable,
             ylabel=f"{self.model.endog_names}: {against} {problem.variable} {ref:g}",
             ratios=not problem.differences,
-            name="Average curve" if own.designs and at is None else "Pooled curve",
+            name="Average curve" if parameters.designs and at is None else "Pooled curve",
             level=f"{100 * (1 - alpha):g}% CI",
         )
         return plot_curve(curve, ax)

@@ -49,9 +49,9 @@ class Borrowing:
     @classmethod
     def of(cls, fit: Posterior) -> Borrowing:
         """Take the fit apart."""
-        (own, own_cov), (papers, papers_cov) = _reference_alone(fit), _papers_alone(fit)
-        both = ~np.isnan(own - papers)
-        gap, cov = (own - papers)[both], (own_cov + papers_cov)[np.ix_(both, both)]
+        (alone, alone_cov), (papers, papers_cov) = _reference_alone(fit), _papers_alone(fit)
+        both = ~np.isnan(alone - papers)
+        gap, cov = (alone - papers)[both], (alone_cov + papers_cov)[np.ix_(both, both)]
         difference = QTest.chi2(float(gap @ solve_scaled(cov, gap)), len(gap))
 
         # Without a study, the draws count as they would if it had not shaped them.
@@ -62,8 +62,8 @@ class Borrowing:
         pvalue = (weights * stats.chi2.sf(left_out.distance, rows)).sum(axis=0)
         z = np.abs(np.einsum("sk,skm->km", weights, left_out.z))
         return cls(
-            own,
-            np.sqrt(own_cov.diagonal()),
+            alone,
+            np.sqrt(alone_cov.diagonal()),
             papers,
             np.sqrt(papers_cov.diagonal()) + 0 * papers,
             difference,
@@ -80,18 +80,18 @@ class Borrowing:
 
 def _reference_alone(fit: Posterior) -> tuple[Array, Array]:
     papers, p = fit.at.papers, len(fit.params)
-    if fit.own is None:
+    if fit.own_fit is None:
         return np.full(p, np.nan), np.full((p, p), np.nan)
-    target = project_on_formula(papers.whole, papers.basis.truth, fit.own.theta, fit.params)
+    target = project_on_formula(papers.whole, papers.basis.truth, fit.own_fit.theta, fit.params)
     per_person = papers.whole.rows.per_person
     root = SamplingErrors([target], [np.arange(p)], (), papers.reference_error, per_person).root
-    return target.coef, target.jacobian @ fit.own.cov @ target.jacobian.T + root @ root.T
+    return target.coef, target.jacobian @ fit.own_fit.cov @ target.jacobian.T + root @ root.T
 
 
 def _papers_alone(fit: Posterior) -> tuple[Array, Array]:
     """Return the studies' common model, at the scales and outliers of the whole fit."""
     at, mixture, integral = fit.at, fit.mixture, fit.integral
-    if fit.own is None:
+    if fit.own_fit is None:
         return fit.params, integral.cov
     draws = at.variances(mixture, fit.prior, integral.scales, integral.variances.outlier, False)
     # Of the reference's outcome only the mean is kept, since the papers have their own baselines.
@@ -115,7 +115,9 @@ def departures(fit: Posterior) -> tuple[Array, Array]:
     slope, q = at.papers.basis.kind == SLOPE, len(at.theta)
     directions = np.column_stack([np.eye(q)[:, slope], at.effects])
     scales = integral.scales
-    variances = np.column_stack([*[unit * scales.own] * slope.sum(), scales.own_stretch]) ** 2
+    variances = (
+        np.column_stack([*[unit * scales.own_slopes] * slope.sum(), scales.own_stretch]) ** 2
+    )
     weights, left_out = integral.chosen_weights, integral.left_out
     pull = np.einsum("skm,kmd->skd", left_out.weighted, at.jacobians[0] @ directions)
     each = left_out.x[:, None, q : q + slope.sum() + 1] + pull * variances[integral.chosen, None]

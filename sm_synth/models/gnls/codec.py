@@ -45,7 +45,7 @@ from sm_synth.terms.labels import parse_label
 
 
 def _individuals(columns: Array, populations: list[Record], **others: Any) -> Individuals:
-    return Individuals([Population(columns, **own) for own in populations], **others)
+    return Individuals([Population(columns, **population) for population in populations], **others)
 
 
 def _study_model(
@@ -147,8 +147,8 @@ def _one_model_each(problem: Record) -> Record:
     """Say what format 1 took for granted: one cohort model a study, in one population."""
     (k, m), columns = problem["column"].shape, problem["columns"]
     regression = np.where(problem["model"] >= 0, 0, -1)
-    for own, labels in zip(regression, problem["labels"], strict=True):
-        own[: len(labels)][np.array(labels) == EVENTS] = -1
+    for of_study, labels in zip(regression, problem["labels"], strict=True):
+        of_study[: len(labels)][np.array(labels) == EVENTS] = -1
     everyone = {"used": np.arange(len(problem["names"])), "weights": None, "features": None}
     rows = dict.fromkeys(("offset", "per_person", "time", "status"))
     cohort: dict[str, Any] = {
@@ -164,7 +164,8 @@ def _one_model_each(problem: Record) -> Record:
         if columns is None
         else rows | {"columns": columns, "populations": [everyone]},
         "models": [
-            cohort | {"columns": own.tolist(), "link": problem["link"]} for own in problem["models"]
+            cohort | {"columns": model.tolist(), "link": problem["link"]}
+            for model in problem["models"]
         ],
         "regression": regression,
         **{name: np.tile(problem[name][:, None], m) for name in ("nobs", "mse")},
@@ -208,7 +209,7 @@ def from_format_2(record: Record) -> Record:
     shapes = {"spread_before": (v, 4), "spread_after": (k, v, 4), "weights": (k, 5)}
     added = {
         "balance": problem["balance"]
-        | {name: np.full(own, np.nan) for name, own in shapes.items()},
+        | {name: np.full(shape, np.nan) for name, shape in shapes.items()},
         "models": [
             model | {"design": CASE_CONTROL if model["case_control"] else usual}
             for model in problem["models"]

@@ -69,20 +69,22 @@ def held_out(
     progress: bool | None,
 ) -> HeldOut:
     """Make and fit the model again without each fold. `recipe` is on the problem's rows."""
-    varying = [name for name, own in zip(problem.design.names, settings.varies, strict=True) if own]
+    varying = [
+        name for name, varies in zip(problem.design.names, settings.varies, strict=True) if varies
+    ]
     without, count = (
         partial(_without_fold, recipe, settings, varying, fold, times),
         int(fold.max()) + 1,
     )
     running = on_workers(without, range(count), n_jobs)
     linear, failed = np.empty((len(FITS), len(times) or 1, len(fold))), 0
-    for j, (own, converged) in enumerate(with_progress(running, count, "Folds", progress)):
-        linear[:, :, fold == j], failed = own, failed + (not converged)
+    for j, (of_fold, converged) in enumerate(with_progress(running, count, "Folds", progress)):
+        linear[:, :, fold == j], failed = of_fold, failed + (not converged)
     if failed:
         warn(f"The fit did not converge in {counted(failed, 'fold')}.", ConvergenceWarning)
     if unseen := np.isposinf(linear[0, 0]).sum():
         warn(f"{counted(unseen, 'row')} not counted, for a level that the other folds lack.")
-    outcomes = np.array([own.rows.outcome for own in problem.imputations])
+    outcomes = np.array([imputed.rows.outcome for imputed in problem.imputations])
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:
         raise InputError("cross_validate predicts the complete rows, and there are fewer than 2.")
@@ -101,11 +103,11 @@ def _without_fold(
             raise InputError(f"Without fold {j + 1}: {error}") from None
         matrices = np.array([_matrix(problem.design, frame[fold == j]) for frame in recipe.frames])
     p = len(problem.full)
-    own = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
+    alone = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
     # An imputed value has seen the outcome, so its row would flatter both fits.
     X = np.where((matrices == matrices[0]).all(axis=0), matrices[0], np.nan)
     linear = []
-    for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else own):
+    for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else alone):
         baseline = baseline_hazard(problem, coef) if times else None
         shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
         linear.append(np.add.outer(shifts, np.where(np.isinf(X), 0.0, X) @ coef))

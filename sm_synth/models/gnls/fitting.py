@@ -27,7 +27,7 @@ def fit(problem: Problem, settings: Settings) -> Fitted:
     """Fit by the method that was asked for, and warn of any sign that the result is wrong."""
     options = settings.options
     method = _adaptive if options.method == "adaptive" else _least_squares
-    fitted = pooled(problem, [method(own, settings) for own in problem.imputations])
+    fitted = pooled(problem, [method(imputed, settings) for imputed in problem.imputations])
     if fitted.borrowing:
         se = np.sqrt(fitted.inference.cov.diagonal())
         fitted.fit.notes[:0] = borrowing_notes(problem, fitted.borrowing, se)
@@ -88,7 +88,7 @@ def refit(problem: Problem, settings: Settings, inference: Inference) -> Refit:
 
 
 def _without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
-    fits = [_once_without(own, settings, start, study) for own in problem.imputations]
+    fits = [_once_without(imputed, settings, start, study) for imputed in problem.imputations]
     params, qe, converged = zip(*fits, strict=True)
     return Refitted(np.mean(params, axis=0), float(np.mean(qe)), all(converged))
 

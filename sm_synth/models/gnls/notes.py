@@ -109,7 +109,7 @@ def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterat
 def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
     """Note every assumption of an adaptive fit."""
     problem, basis = fit.at.papers.whole, fit.at.papers.basis
-    if (spread := fit.integral.weights @ fit.integral.scales.own) > _WIDE:
+    if (spread := fit.integral.weights @ fit.integral.scales.own_slopes) > _WIDE:
         units = " residual SDs" * (problem.link == "identity")
         yield (
             Finding(
@@ -117,7 +117,7 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
                 "one SD of its covariate. That limits what they can add."
             )
         )
-    if fit.own is not None:
+    if fit.own_fit is not None:
         yield Caution(
             "A bias that the papers share, and that is too small for the reference to show, cannot "
             "be ruled out."
@@ -137,7 +137,7 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
         yield Caution(
             "Few draws carry the integration over the priors, so the last digits are rough."
         )
-    baseline = "the reference's" if fit.own else "the mean of the studies'"
+    baseline = "the reference's" if fit.own_fit else "the mean of the studies'"
     baseline_shown = baseline if problem.constant.any() else None
     yield from _assumptions(
         problem, settings, fit.converged, baseline_shown, settings.reference_error
@@ -221,16 +221,19 @@ def _assumptions(
 
 
 def _population_notes(problem: Problem) -> Iterator[str]:
-    own, names = problem.balance.own[: problem.papers], np.array(problem.studies[: problem.papers])
-    if not own.any():
+    weighted, names = (
+        problem.balance.own[: problem.papers],
+        np.array(problem.studies[: problem.papers]),
+    )
+    if not weighted.any():
         yield (
             "The studies and the reference are assumed to share one distribution of covariates. "
             "Where they do not, give eligibility and characteristics."
         )
         return
     yield (
-        f"The reference is weighted to stand for {studies_named(names[own])}. In whatever their "
+        f"The reference is weighted to stand for {studies_named(names[weighted])}. In whatever their "
         "criteria and characteristics do not settle, they are assumed to be like it."
     )
-    if not own.all():
-        yield f"The reference's own covariates are assumed for {studies_named(names[~own])}."
+    if not weighted.all():
+        yield f"The reference's own covariates are assumed for {studies_named(names[~weighted])}."

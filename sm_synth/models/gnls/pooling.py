@@ -54,11 +54,11 @@ def pooled(problem: Problem, fits: list[Fitted]) -> Fitted:
         f"The fits to {len(fits)} imputed frames are combined by Rubin's rules, with t on the "
         "fewest degrees of freedom that any coefficient has. QE is their mean, and so approximate."
     )
-    meta = _averaged(sorted(metas, key=lambda own: own.converged), "omega effects")
+    meta = _averaged(sorted(metas, key=lambda part: part.converged), "omega effects")
     # An imputation can empty a rare category, and then has other rows.
     alike = [
-        own
-        for own, each in zip(diagnostics, problem.imputations, strict=True)
+        part
+        for part, each in zip(diagnostics, problem.imputations, strict=True)
         if each.reported.labels == problem.reported.labels
     ]
     agreement = partial(_agreement, agreements)
@@ -97,11 +97,14 @@ def _borrowing(parts: Sequence[Borrowing]) -> Borrowing:
 
 def baseline_hazard(problem: Problem, params: Array) -> Baseline | None:
     """Return Breslow's baseline at `params`, or None if the reference has no times."""
-    cohorts = [CoxTruth(own.link, own.rows, own.full).cohort() for own in problem.imputations]
+    cohorts = [
+        CoxTruth(imputed.link, imputed.rows, imputed.full).cohort()
+        for imputed in problem.imputations
+    ]
     each = [cohort.baseline(params) for cohort in cohorts if cohort]
     if len(each) < 2:
         return each[0] if each else None
-    if any(not np.array_equal(own.times, each[0].times) for own in each):
+    if any(not np.array_equal(baseline.times, each[0].times) for baseline in each):
         raise InputError(
             "The imputed frames differ in the times of their events. Impute covariates only."
         )

@@ -178,7 +178,7 @@ class ProjectedResults(MetaResults):
         shares add up to 1. As they share the reference's error, one can be below 0.
         They are always the fixed fit's, in which the reference's own fit has a share too.
         """
-        problem, own = self._of_studies, self._diagnostics
+        problem, diagnostics = self._of_studies, self._diagnostics
         seen = problem.reported.seen
         index = pd.MultiIndex.from_tuples(
             [
@@ -189,7 +189,11 @@ class ProjectedResults(MetaResults):
             names=["study", "term"],
         )
         frame = pd.DataFrame(
-            {"reported": problem.reported.y[seen], "se": own.se[seen], "fitted": own.fitted[seen]},
+            {
+                "reported": problem.reported.y[seen],
+                "se": diagnostics.se[seen],
+                "fitted": diagnostics.fitted[seen],
+            },
             index,
         )
         frame["z"] = (frame["reported"] - frame["fitted"]) / frame["se"]
@@ -204,14 +208,14 @@ class ProjectedResults(MetaResults):
         ``largest_difference`` is the furthest that a mean of the study's population lies from the
         whole reference's, in standard deviations, and ``variable`` is the one that it is in.
         """
-        own = self._of_studies.balance
-        gaps = np.abs(own.after - own.before) / np.where(own.sd > 0, own.sd, np.inf)
+        balance = self._of_studies.balance
+        gaps = np.abs(balance.after - balance.before) / np.where(balance.sd > 0, balance.sd, np.inf)
         gaps = np.column_stack([np.zeros(len(gaps)), np.where(gaps > 1e-9, gaps, 0.0)])
         columns = {
-            "eligible_rows": own.eligible.round().astype(int),
-            "effective_rows": own.effective,
+            "eligible_rows": balance.eligible.round().astype(int),
+            "effective_rows": balance.effective,
             "largest_difference": gaps.max(axis=1),
-            "variable": np.array(["", *own.variables])[gaps.argmax(axis=1)],
+            "variable": np.array(["", *balance.variables])[gaps.argmax(axis=1)],
         }
         return pd.DataFrame(columns, index=pd.Index(self._studies, name="study"), copy=True)
 
@@ -234,21 +238,21 @@ class ProjectedResults(MetaResults):
         -------
         matplotlib.figure.Figure
         """
-        own = self._problem.balance.take(np.arange(k := self._problem.papers))
-        if not (names := own.variables):
+        balance = self._problem.balance.take(np.arange(k := self._problem.papers))
+        if not (names := balance.variables):
             raise InputError("No study has characteristics, or an eligibility in numbers, to show.")
         variables_shown = [
             Overlap(
                 names[j],
-                own.before[j],
-                own.spread_before[j],
-                own.printed[:, j],
-                own.after[:, j],
-                own.spread_after[:, j],
+                balance.before[j],
+                balance.spread_before[j],
+                balance.printed[:, j],
+                balance.after[:, j],
+                balance.spread_after[:, j],
             )
             for j in select(variables, names, names, [parse_label(name).key for name in names])
         ]
-        weights = Weights(own.weights, own.eligible, own.effective)
+        weights = Weights(balance.weights, balance.eligible, balance.effective)
         return plot_populations(self._studies[:k], variables_shown, weights, ax)
 
     def _held_out(
@@ -303,23 +307,23 @@ class ProjectedResults(MetaResults):
         return None if ratios else f"Under the {link} link there are no ratios."
 
     def _by_study(self) -> list[ByStudy]:
-        problem, own, found = self._of_studies, self._diagnostics, []
+        problem, diagnostics, coefficients = self._of_studies, self._diagnostics, []
         reported = (problem.shown.coefficient >= 0) & (
             problem.reported.regression >= 0
         )  # not events / n
         values = np.array(
             [
                 problem.shown.convert(problem.reported.y),
-                own.shown_se,
-                problem.shown.convert(own.fitted),
+                diagnostics.shown_se,
+                problem.shown.convert(diagnostics.fitted),
             ]
         )
         for j in dict.fromkeys([*range(len(self._names)), *problem.shown.coefficient[reported]]):
             figures = np.full((3, self.k_studies), np.nan)
             study, row = np.nonzero(reported & (problem.shown.coefficient == j))
             figures[:, study] = values[:, study, row]
-            found.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
-        return found
+            coefficients.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
+        return coefficients
 
     def _pooled_label(self) -> str:
         return "Adaptive fit" if self._borrowing else "Full model"
@@ -375,8 +379,8 @@ class ProjectedResults(MetaResults):
             ]
         else:
             sections = self._borrowing_sections()
-        if (own := self._problem.balance.own[: self.k_studies]).any():
-            frame, heading = self.populations[own].iloc[:, :3].rename_axis(None), "Populations"
+        if (weighted := self._problem.balance.own[: self.k_studies]).any():
+            frame, heading = self.populations[weighted].iloc[:, :3].rename_axis(None), "Populations"
             frame.columns = pd.Index(["eligible rows", "effective rows", "largest difference"])
             if len(frame) > _STUDIES_SHOWN:
                 frame, heading = frame.nsmallest(_STUDIES_SHOWN, "effective rows"), "Fewest rows"

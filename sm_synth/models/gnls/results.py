@@ -98,8 +98,12 @@ class GNLSResults(ProjectedResults):
         """
         if not se and exposure is None and offset is None:
             return super().predict(exog, which=which)
-        found = self.get_prediction(exog, which=which, exposure=exposure, offset=offset)
-        return found.summary_frame(alpha) if se else pd.Series(found.predicted, found.row_labels)
+        prediction = self.get_prediction(exog, which=which, exposure=exposure, offset=offset)
+        return (
+            prediction.summary_frame(alpha)
+            if se
+            else pd.Series(prediction.predicted, prediction.row_labels)
+        )
 
     def get_prediction(
         self, exog: Any = None, *, which: str = "mean", exposure: Any = None, offset: Any = None

@@ -21,8 +21,8 @@ def project_on_formula(
     problem: Problem, truth: Truth, theta: Array, start: Array | None
 ) -> Projection:
     """Project the truth at `theta` on the formula, over the reference as it was followed."""
-    own = truth.on_own_rows(theta, problem.full, start)
-    return own or project_as_study(problem, truth, theta, start)
+    as_followed = truth.on_own_rows(theta, problem.full, start)
+    return as_followed or project_as_study(problem, truth, theta, start)
 
 
 def project_as_study(

@@ -196,9 +196,11 @@ class HierarchicalBayesResults(SynthResults):
             return pd.concat(
                 {y: self.predict(exog, response=y, **options) for y in responses}, axis=1
             )
-        found = self.get_prediction(exog, which=which, study=study, response=response)
+        prediction = self.get_prediction(exog, which=which, study=study, response=response)
         return (
-            found.summary_frame(alpha) if se else pd.Series(found.predicted_mean, found.row_labels)
+            prediction.summary_frame(alpha)
+            if se
+            else pd.Series(prediction.predicted_mean, prediction.row_labels)
         )
 
     def get_prediction(
@@ -233,14 +235,14 @@ class HierarchicalBayesResults(SynthResults):
             raise InputError(f"There is no study {study!r}, only {listing(studies, 20)}.")
         s = -1 if study is None else studies.index(level_name(study))
         index, X, _ = self.model._new_rows(exog)
-        own = self._kept["study_params"][:, :, s, y].reshape(-1, X.shape[1])
-        observation = own.copy()
-        noise = np.random.default_rng(0).standard_normal(len(own))
+        of_study = self._kept["study_params"][:, :, s, y].reshape(-1, X.shape[1])
+        observation = of_study.copy()
+        noise = np.random.default_rng(0).standard_normal(len(of_study))
         observation[:, 0] += noise * np.sqrt(self._kept["study_scale"][:, :, s, y].ravel())
-        draws = {"mean": own, "obs": observation}
+        draws = {"mean": of_study, "obs": observation}
         if study is None:
-            overall = self._kept["params"][:, :, y].reshape(own.shape)
-            draws = {"mean": overall, "study": own, "obs": observation}
+            overall = self._kept["params"][:, :, y].reshape(of_study.shape)
+            draws = {"mean": overall, "study": of_study, "obs": observation}
         return PosteriorPredictionResults(X, draws, index)
 
     def _response(self, response: str | None) -> int:
@@ -285,7 +287,9 @@ class HierarchicalBayesResults(SynthResults):
         rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
         rows["Prior"] = figures(kept["prior_params"][None])
         panels = [
-            Coefficient(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
+            Coefficient(
+                names[j], studies[:-1, j], {name: limits[j] for name, limits in rows.items()}
+            )
             for j in self.model._select(terms)
         ]
         interval = f"{100 * (1 - alpha):g}% posterior"

@@ -53,13 +53,13 @@ class FunnelTest:
 def one_column(problem: Problem, term: object) -> int:
     """Return the column that `term` names. None stands for the only slope."""
     design = problem.design
-    found = select(term, design.names, [column.term for column in design.columns], design.keys)
+    columns = select(term, design.names, [column.term for column in design.columns], design.keys)
     if term is None:
-        found = [j for j in found if design.keys[j]] or found
-    if len(found) != 1:
-        names = [design.names[j] for j in found]
+        columns = [j for j in columns if design.keys[j]] or columns
+    if len(columns) != 1:
+        names = [design.names[j] for j in columns]
         raise InputError(f"A funnel is of one coefficient. Give term, as one of {listing(names)}.")
-    return found[0]
+    return columns[0]
 
 
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
@@ -74,16 +74,16 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
     alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
-    own, count = alone.parameters, len(set(alone.cluster))
+    parameters, count = alone.parameters, len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
     se = np.sqrt(alone.cov[:, 0])
     with_se = replace(
-        own,
-        names=[*own.names, "se"],
-        terms=[*own.terms, "se"],
-        column=np.append(own.column, 0),
-        feature=np.append(own.feature, own.feature.max() + 1),
-        values=np.hstack([own.values, se / se.mean()]),
+        parameters,
+        names=[*parameters.names, "se"],
+        terms=[*parameters.terms, "se"],
+        column=np.append(parameters.column, 0),
+        feature=np.append(parameters.feature, parameters.feature.max() + 1),
+        values=np.hstack([parameters.values, se / se.mean()]),
     )
     alone = replace(alone, parameters=with_se)
     if count < 3 or alone.blocks.df_resid < 1:

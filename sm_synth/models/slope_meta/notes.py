@@ -36,8 +36,8 @@ def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iter
             if (fixed := lacking & ~free[j].diagonal()).any():
                 terms = listing(names[fixed])
                 yield f"The between-{unit} variance of {terms} is fixed at zero: {why}."
-        own = replace(between, omega=omega[j])
-        yield from meta_notes.boundary(problem.design.names, own, free[j], options, unit)
+        at_level = replace(between, omega=omega[j])
+        yield from meta_notes.boundary(problem.design.names, at_level, free[j], options, unit)
     studies = len(problem.reported_by[levels.index(STUDY)])
     yield from meta_notes.search(
         between, fitted.free, studies=studies, df_resid=fitted.blocks.df_resid

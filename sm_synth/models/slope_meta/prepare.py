@@ -119,7 +119,7 @@ def prepare(
 def _model_sizes(meaning: Meaning) -> Array:
     """Count each study's coefficients: those it reports, and one for each other term."""
     sizes = []
-    for own in meaning.resolution.regressions:
-        terms = {term.key for term in own.formula.terms}
-        sizes.append(len(own.keys) + len(terms - set(owners(own.keys, terms))))
+    for regression in meaning.resolution.regressions:
+        terms = {term.key for term in regression.formula.terms}
+        sizes.append(len(regression.keys) + len(terms - set(owners(regression.keys, terms))))
     return np.array(sizes, dtype=float)[meaning.patterns.pattern]

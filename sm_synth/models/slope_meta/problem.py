@@ -72,8 +72,8 @@ class Problem(BlockProblem):
     @cached_property
     def blocks(self) -> Blocks:
         """The arrays of the block engine."""
-        (k, q), own = self.y.shape, self.parameters
-        W = np.where(own.column == np.arange(q)[:, None], own.values[:, None, :], 0.0)
+        (k, q), parameters = self.y.shape, self.parameters
+        W = np.where(parameters.column == np.arange(q)[:, None], parameters.values[:, None, :], 0.0)
         Z = np.broadcast_to(np.eye(q), (k, q, q))
         blocks = Blocks.padded(self.y, W, Z, self.cov, ~np.isnan(self.y))
         if (nested := self.hierarchy) is None:
@@ -106,7 +106,11 @@ class Problem(BlockProblem):
     def reported_by(self) -> list[Mask]:
         """For each level, which of its units report which column."""
         seen, nesting = self.blocks.seen, self.blocks.nesting
-        return [seen] if nesting is None else [own.sum(1.0 * seen) > 0 for own in nesting.blocks_in]
+        return (
+            [seen]
+            if nesting is None
+            else [units.sum(1.0 * seen) > 0 for units in nesting.blocks_in]
+        )
 
     @property
     def error_df(self) -> Array:
@@ -152,13 +156,15 @@ class Problem(BlockProblem):
 
         These are the units that report the column, less its parameters that are constant in them.
         """
-        own = self.parameters
-        spare = np.array([seen.sum(axis=0) for seen in self.reported_by]) - np.bincount(own.column)
+        parameters = self.parameters
+        spare = np.array([seen.sum(axis=0) for seen in self.reported_by]) - np.bincount(
+            parameters.column
+        )
         if self.hierarchy is None:
             return spare
-        for j in np.unique(own.column[own.feature >= 0]):
+        for j in np.unique(parameters.column[parameters.feature >= 0]):
             seen = self.blocks.seen[:, j]
-            values = own.values[seen][:, own.column == j]
+            values = parameters.values[seen][:, parameters.column == j]
             for level, unit in enumerate(self.hierarchy.units[:-1, seen]):
                 _, first, member = np.unique(unit, return_index=True, return_inverse=True)
                 spare[level, j] += values.shape[1] - len(
@@ -192,24 +198,26 @@ class Problem(BlockProblem):
 
     def unidentified(self) -> list[int]:
         """List the parameters that the studies cannot tell from those before them."""
-        seen, own = ~np.isnan(self.y), self.parameters
-        found: list[int] = []
+        seen, parameters = ~np.isnan(self.y), self.parameters
+        dependent: list[int] = []
         for j in range(seen.shape[1]):
-            index = np.flatnonzero(own.column == j)
+            index = np.flatnonzero(parameters.column == j)
             if not seen[:, j].any():
-                found += index.tolist()
-            elif (own.feature[index] >= 0).any():
-                found += index[dependent_columns(own.values[seen[:, j]][:, index])].tolist()
-        return sorted(found)
+                dependent += index.tolist()
+            elif (parameters.feature[index] >= 0).any():
+                dependent += index[
+                    dependent_columns(parameters.values[seen[:, j]][:, index])
+                ].tolist()
+        return sorted(dependent)
 
     def subset(self, studies: Mask, params: Mask) -> Problem:
         """Keep some regressions and parameters, and the columns that still have a parameter."""
-        own = self.parameters
-        columns, column = np.unique(own.column[params], return_inverse=True)
+        parameters = self.parameters
+        columns, column = np.unique(parameters.column[params], return_inverse=True)
         return replace(
             self,
             design=replace(self.design, columns=tuple(self.design.columns[j] for j in columns)),
-            parameters=replace(own.subset(studies, params), column=column),
+            parameters=replace(parameters.subset(studies, params), column=column),
             studies=[self.studies[i] for i in np.flatnonzero(studies)],
             y=self.y[studies][:, columns],
             cov=self.cov[np.ix_(studies, columns, columns)],

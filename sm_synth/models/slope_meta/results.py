@@ -162,13 +162,15 @@ class SlopeMetaResults(BlockResults):
             )
 
     def _split(self, column: str, alpha: float) -> Split:
-        found, cluster = self.subgroups(column, alpha=alpha), self._problem.cluster
+        compared, cluster = self.subgroups(column, alpha=alpha), self._problem.cluster
         header, chosen = members(self._problem, column)
-        names = {own: own if isinstance(own, str) else f"{header} {own:g}" for own in chosen}
+        names = {
+            label: label if isinstance(label, str) else f"{header} {label:g}" for label in chosen
+        }
         return Split(
-            {names[own]: np.unique(cluster[rows]) for own, rows in chosen.items()},
-            {names[own]: fit for own, fit in found.fits.items()},
-            found.term_tests,
+            {names[label]: np.unique(cluster[rows]) for label, rows in chosen.items()},
+            {names[label]: fit for label, fit in compared.fits.items()},
+            compared.term_tests,
         )
 
     def funnel_test(self, term: str | None = None, method: str = "regression") -> FunnelTest:
@@ -214,8 +216,10 @@ class SlopeMetaResults(BlockResults):
         if ratios and (reason := self._ratios_refused()):
             raise InputError(reason)
         problem, j = self._problem, one_column(self._problem, term)
-        name, seen, own = self._columns[j], problem.blocks.seen[:, j], problem.parameters
-        pooled = np.nan if (own.feature[own.column == j] >= 0).any() else self.params[name]
+        name, seen, parameters = self._columns[j], problem.blocks.seen[:, j], problem.parameters
+        pooled = (
+            np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
+        )
         figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
         return plot_funnel(name, *figures, pooled, ratios, ax)
 
@@ -303,11 +307,11 @@ class SlopeMetaResults(BlockResults):
         # A term's variance rests on the studies that report it. So each term has its own
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
-        own = np.maximum(problem.outermost_df() - 1, 1)
+        term_df = np.maximum(problem.outermost_df() - 1, 1)
         within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
-        return share.sum(axis=1) / (share @ (1 / own))
+        return share.sum(axis=1) / (share @ (1 / term_df))
 
     def _ratios_refused(self) -> str | None:
         if self._problem.linear and not np.isnan(self._problem.mse).all():
@@ -358,7 +362,9 @@ class SlopeMetaResults(BlockResults):
     def _of_ratios(self) -> bool:
         problem = self._problem
         measures = problem.description()["measure"] if problem.description else [""]
-        return super()._of_ratios and bool(problem.link or all("ratio" in own for own in measures))
+        return super()._of_ratios and bool(
+            problem.link or all("ratio" in measure for measure in measures)
+        )
 
     def _figures(self) -> Figures:
         figures = super()._figures()

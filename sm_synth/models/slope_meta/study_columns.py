@@ -44,8 +44,8 @@ def study_columns(table: Table) -> list[dict[str, Any]]:
 def some_columns(columns: StudyColumns, regressions: Mask) -> list[dict[str, Any]]:
     """Return the columns of some regressions."""
     return [
-        own | {"values": own["values"] and list(compress(own["values"], regressions))}
-        for own in columns()
+        column | {"values": column["values"] and list(compress(column["values"], regressions))}
+        for column in columns()
     ]
 
 

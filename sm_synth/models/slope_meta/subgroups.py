@@ -89,12 +89,12 @@ def subgroups(
         except InputError as error:
             raise InputError(f"In the subgroup {name!r}: {error}") from None
     notes = [*map(warn, _doubts(fits))]
-    for name, own in fits.items():
-        new = [note for note in own.notes if isinstance(note, Caution)]
+    for name, subgroup_fit in fits.items():
+        new = [note for note in subgroup_fit.notes if isinstance(note, Caution)]
         known = {*problem.notes, *problem.covariance_notes}
         notes += introduced(f"In {name!r}: ", [note for note in new if note not in known])
     table = pd.concat(
-        {name: _rows(own, alpha).reindex(names) for name, own in fits.items()},
+        {name: _rows(subgroup_fit, alpha).reindex(names) for name, subgroup_fit in fits.items()},
         names=[header, "term"],
     )
     table["k_studies"] = table["k_studies"].fillna(0).astype(int)
@@ -127,8 +127,11 @@ def between(fits: Mapping[Any, BlockResults], terms: list[str]) -> QTest:
     coef = np.array([fit.params.reindex(terms) for fit in fits.values()])
     cov = np.array([fit.cov_params().reindex(index=terms, columns=terms) for fit in fits.values()])
     df = np.array([fit.df_params.reindex(terms).fillna(np.inf).min() for fit in fits.values()])
-    for seen, own in zip(~np.isnan(coef), cov, strict=True):
+    for seen, group_cov in zip(~np.isnan(coef), cov, strict=True):
         # A sandwich of few clusters is singular.
-        if np.linalg.eigvalsh(correlation(own[np.ix_(seen, seen)])).min(initial=1.0) <= SINGULAR:
+        if (
+            np.linalg.eigvalsh(correlation(group_cov[np.ix_(seen, seen)])).min(initial=1.0)
+            <= SINGULAR
+        ):
             return QTest(np.nan, 0, np.nan)
     return QTest(*equal_in_groups(coef, cov, df))

@@ -51,7 +51,7 @@ def assert_near(res, wanted, most):
 
 
 def test_with_the_scales_fixed_it_is_a_dense_calculation(monkeypatch):
-    fix_scales(monkeypatch, shared=0.1, shared_stretch=0.2, own=0.05, own_stretch=0.1)
+    fix_scales(monkeypatch, shared=0.1, shared_stretch=0.2, own_slopes=0.05, own_stretch=0.1)
     names, models = ["age", "bmi", "hdl"], [["age"], ["bmi", "hdl"], ["age", "hdl"], ["age", "bmi"]]
     fits = [
         smf.ols("sbp ~ " + " + ".join(terms), NHANES[NHANES.part == j].iloc[: 150 * j]).fit()

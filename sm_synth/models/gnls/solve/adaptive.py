@@ -100,13 +100,13 @@ class Integral:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Where the iteration ended. `own` is None if the reference's outcome is not used."""
+    """Where the iteration ended. `own_fit` is None if the reference's outcome is not used."""
 
     at: Observed
     mixture: ScaleMixture
     prior: PriorUnits
     integral: Integral
-    own: OwnFit | None
+    own_fit: OwnFit | None
     converged: bool
 
     @property
@@ -128,12 +128,12 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
             "the model again from its tables."
         )
     basis, h = basis_of(problem, problem.variables), len(PriorScales._fields)
-    own = _own_fit(problem, basis) if problem.includes_reference else None
+    own_fit = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
-    at = Observed(papers, own.theta if own else np.zeros(len(basis.kind)))
+    at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
     for iteration in range(1, maxiter + 1):
-        prior = own.prior if own else PriorUnits.about(basis, at.theta, at.unit)
+        prior = own_fit.prior if own_fit else PriorUnits.about(basis, at.theta, at.unit)
         mixture = at.mixture(prior)
         for _ in range(_MOST_ROUNDS):
             integral = Integral(at, mixture, prior, proposal, last=False)
@@ -151,7 +151,7 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
         length *= min(1, _FULL_STEPS / iteration)
         at = Observed(papers, at.theta + length * step, at)
     integral = Integral(at, mixture, prior, proposal, last=True)
-    return Posterior(at, mixture, prior, integral, own, converged)
+    return Posterior(at, mixture, prior, integral, own_fit, converged)
 
 
 def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:

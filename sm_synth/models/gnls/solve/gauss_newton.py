@@ -129,11 +129,11 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     def weigh(blocks: Blocks, last: BetweenFit | None) -> BetweenFit:
         reml, near = options.restricted, last.omega if last else None
         blocks = replace(blocks, Z=blocks.Z @ turn)
-        found = fit_likelihood(
+        between = fit_likelihood(
             blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
         )
-        searched = last or found
-        return replace(found, multimodal=searched.multimodal, cut_short=searched.cut_short)
+        searched = last or between
+        return replace(between, multimodal=searched.multimodal, cut_short=searched.cut_short)
 
     final = _iterate(fixed.at, weigh, options.maxiter)
     final, params = replace(final, converged=final.converged and fixed.converged), final.theta[-p:]
@@ -189,14 +189,14 @@ def _iterate(
             length = float(
                 np.clip(length / max(1 - size @ before / (before @ before), 1e-3), 0.1, 1)
             )
-        found = _line_search(at, fit, length * step)
-        if found is None:
+        moved = _line_search(at, fit, length * step)
+        if moved is None:
             break
         try:
-            between = weigh(found.blocks, between)
+            between = weigh(moved.blocks, between)
         except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
             break
-        at, previous, last = found, step, now
+        at, previous, last = moved, step, now
     return Solution(at, between, False)
 
 
@@ -213,5 +213,5 @@ def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
     def no_further(_: float, trial: Linearised) -> bool:
         return _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now)
 
-    found = halving(attempt, no_further)
-    return found[1] if found else None
+    accepted = halving(attempt, no_further)
+    return accepted[1] if accepted else None

@@ -20,15 +20,15 @@ def first_order_design(problem: Problem) -> Array:
     to report a coefficient that no study informs.
     """
     distinct = DistinctModels(problem, formula_as_truth(problem))
-    populations, found = problem.rows.populations, []
+    populations, jacobians = problem.rows.populations, []
     ours = np.linalg.norm(populations[0].triangle[:, problem.full], axis=0)
     for model in distinct.models:
         population, cox = populations[model.population], model.link == COX
         coef = population.regress(np.r_[0, model.index] if cox else model.index, problem.full)
         size = np.linalg.norm(population.triangle[:, model.index], axis=0)
         coef = coef[int(cox) :] * size[:, None] / ours
-        found.append(np.where(np.abs(coef) < 1e-9, 0.0, coef))
-    return distinct.design(distinct.gather(found))[problem.reported.seen]
+        jacobians.append(np.where(np.abs(coef) < 1e-9, 0.0, coef))
+    return distinct.design(distinct.gather(jacobians))[problem.reported.seen]
 
 
 def identified(problem: Problem) -> Mask:

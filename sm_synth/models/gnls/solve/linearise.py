@@ -97,8 +97,8 @@ class Linearised:
     @cached_property
     def tested(self) -> Blocks:
         """The same blocks, with the covariances that QE takes."""
-        own = self.apart
-        return Blocks.padded(own.y, own.W, own.Z, self.covariances.for_tests, own.seen)
+        apart = self.apart
+        return Blocks.padded(apart.y, apart.W, apart.Z, self.covariances.for_tests, apart.seen)
 
     @cached_property
     def loading(self) -> Array:

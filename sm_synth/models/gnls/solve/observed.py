@@ -271,9 +271,9 @@ class Observed:
         X = np.concatenate([D, slopes, along[:, :, None], loading], axis=2)
         information, score = np.zeros((X.shape[2],) * 2), np.zeros(X.shape[2])
         if papers.cohort:
-            own = own_likelihood(papers.whole, papers.basis, self.theta)
-            information[:q, :q] = own.information
-            score[:q] = own.score + own.information @ self.effects
+            likelihood = own_likelihood(papers.whole, papers.basis, self.theta)
+            information[:q, :q] = likelihood.information
+            score[:q] = likelihood.score + likelihood.information @ self.effects
         targets = np.zeros((len(self.target.coef), X.shape[2]))
         targets[:, :q], targets[:, X.shape[2] - loading.shape[2] :] = (
             self.target.jacobian,
@@ -312,4 +312,6 @@ class Observed:
         sd[:, :q] = prior.sd(basis, scales)
         sd[:, q:end] = shared * prior.unit * scales.shared[:, None]
         sd[:, end] = shared * scales.shared_stretch
-        return Variances(sd, np.array([scales.own, scales.own_stretch, scales.baseline]).T, outlier)
+        return Variances(
+            sd, np.array([scales.own_slopes, scales.own_stretch, scales.baseline]).T, outlier
+        )

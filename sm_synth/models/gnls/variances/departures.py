@@ -20,7 +20,7 @@ class PriorScales(NamedTuple):
         Of the truth's coefficients of those kinds.
     shared, shared_stretch : ndarray
         Of the departures of all studies, in each slope and along the truth.
-    own, own_stretch, baseline : ndarray
+    own_slopes, own_stretch, baseline : ndarray
         Of each study's departures, in those and in its baseline.
     """
 
@@ -28,7 +28,7 @@ class PriorScales(NamedTuple):
     product: Array
     shared: Array
     shared_stretch: Array
-    own: Array
+    own_slopes: Array
     own_stretch: Array
     baseline: Array
 
@@ -44,7 +44,7 @@ def scales_at(scores: Array) -> PriorScales:
         product=tuning.PRODUCTS * normal[1],
         shared=tuning.SHARED_DEPARTURE * cauchy[2],
         shared_stretch=tuning.STRETCH * normal[3],
-        own=tuning.OWN_DEPARTURE * cauchy[4],
+        own_slopes=tuning.OWN_DEPARTURE * cauchy[4],
         own_stretch=tuning.STRETCH * normal[5],
         baseline=tuning.BASELINES * normal[6],
     )

@@ -36,10 +36,10 @@ def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
     `lent`, (k, m, m), is for as many people as the reference has rows.
     """
     cov, lent, size = problem.reported.cov.copy(), lent[studies], problem.rows.populations[0].size
-    own = cov[studies]
+    printed = cov[studies]
     rescaled = _diagonal(lent) * size / problem.reported.nobs[studies]
-    se = np.sqrt(np.where(np.isnan(_diagonal(own)), rescaled, _diagonal(own)))
-    cov[studies] = np.where(np.isnan(own), correlation(lent) * outer(se), own)
+    se = np.sqrt(np.where(np.isnan(_diagonal(printed)), rescaled, _diagonal(printed)))
+    cov[studies] = np.where(np.isnan(printed), correlation(lent) * outer(se), printed)
     refuse(
         f"{place(problem.studies[i], None, None)}: with its missing correlations borrowed from "
         "reference, its covariance matrix is not positive definite."
@@ -69,7 +69,7 @@ class Covariances:
     ) -> None:
         self._distinct, self._projected, self._repair = distinct, projected, reference_error
         self._problem = problem = distinct.problem
-        inexact = np.array([not all(projected[j].exact for j in own) for own in distinct.sets])
+        inexact = np.array([not all(projected[j].exact for j in pairs) for pairs in distinct.sets])
         self._joined = problem.reported.several | (
             (inexact[distinct.set_of] | problem.reported.few_events) & reference_error
         )
@@ -105,7 +105,7 @@ class Covariances:
         if problem.link != "identity":
             return np.ones(len(problem.studies))
         used = (problem.reported.regression >= 0) & (self._joined | self._lacking)[:, None]
-        unit, missed = (np.where(used, _diagonal(own), np.nan) for own in self._classical)
+        unit, missed = (np.where(used, _diagonal(part), np.nan) for part in self._classical)
 
         def mean(mse: Array) -> Array:
             left = np.maximum(mse - missed / unit, 0.05 * mse)
@@ -113,7 +113,7 @@ class Covariances:
             return np.nansum(left, axis=1) / np.where(count, count, np.nan)
 
         own_first = problem.reported.several | np.isnan(_diagonal(problem.reported.cov)).any(axis=1)
-        found = np.where(own_first, mean(problem.reported.mse), np.nan)
+        variance = np.where(own_first, mean(problem.reported.mse), np.nan)
         implied = (
             _diagonal(problem.reported.cov)
             * problem.reported.nobs
@@ -121,15 +121,15 @@ class Covariances:
             / unit
         )
         for other in (problem.residual_variance, mean(problem.reported.mse), mean(implied)):
-            found = np.where(np.isnan(found), other, found)
-        known = found[~np.isnan(found)]
-        return np.where(np.isnan(found), np.median(known) if len(known) else np.nan, found)
+            variance = np.where(np.isnan(variance), other, variance)
+        known = variance[~np.isnan(variance)]
+        return np.where(np.isnan(variance), np.median(known) if len(known) else np.nan, variance)
 
     def _sandwich(self, spread: str) -> Array:
         """Return the noise, and the part of the sandwich that is called `spread`: (k, m, m)."""
-        own = dict(zip(self._sets, self.errors.sandwiches, strict=True))
+        sandwiches = dict(zip(self._sets, self.errors.sandwiches, strict=True))
         noise, rest = (
-            self._distinct.across({j: getattr(each, part) for j, each in own.items()})
+            self._distinct.across({j: getattr(each, part) for j, each in sandwiches.items()})
             for part in ("noise", spread)
         )
         return np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * noise + rest
@@ -138,10 +138,12 @@ class Covariances:
     def _printable(self) -> Array:
         """What each study's software would print for the reference rows, (k, m, m)."""
         problem, (classical, missed) = self._problem, self._classical
-        found = np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * classical + missed
+        printable = (
+            np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * classical + missed
+        )
         if (robust := problem.reported.robust & self._joined[:, None]).any():
-            found = np.where(robust[:, :, None], self._sandwich("omitted"), found)
-        return np.where(problem.reported.together, found, np.eye(found.shape[1]))
+            printable = np.where(robust[:, :, None], self._sandwich("omitted"), printable)
+        return np.where(problem.reported.together, printable, np.eye(printable.shape[1]))
 
     @cached_property
     def printed(self) -> Array:
@@ -198,8 +200,8 @@ def _of_several(problem: Problem, true: Array, believed: Array, printed: Array) 
     """
     which, variance = problem.reported.several, _diagonal(printed)
     column, regression, nobs = (
-        own[which]
-        for own in (problem.reported.column, problem.reported.regression, problem.reported.nobs)
+        by_row[which]
+        for by_row in (problem.reported.column, problem.reported.regression, problem.reported.nobs)
     )
     fitted, identity = outer(regression >= 0), np.eye(column.shape[1], dtype=bool)
     largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True)
@@ -243,5 +245,5 @@ def _rescaled(true: Array, believed: Array, printed: Array) -> Array:
     lower = np.linalg.cholesky(believed)
     axes, size, _ = np.linalg.svd(forward_solve(lower, np.linalg.cholesky(printed)))
     root = lower @ (axes * size[:, None, :]) @ transpose(axes)
-    found = root @ _whitened(lower, true) @ transpose(root)
-    return (found + transpose(found)) / 2
+    rescaled = root @ _whitened(lower, true) @ transpose(root)
+    return (rescaled + transpose(rescaled)) / 2

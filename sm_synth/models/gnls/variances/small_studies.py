@@ -32,8 +32,8 @@ def few_events(problem: Problem, share: float) -> tuple[Mask, list[str]]:
         events = np.fmin(events, problem.reported.nobs - events)
     size, plain = np.array(
         [
-            (len(own.columns), own.link == "logit" and own.design != CASE_CONTROL)
-            for own in problem.models
+            (len(model.columns), model.link == "logit" and model.design != CASE_CONTROL)
+            for model in problem.models
         ]
     ).T[:, problem.reported.model]
     each = np.where(
@@ -73,7 +73,10 @@ def small_sample_bias(distinct: DistinctModels, projected: Sequence[Projection])
     problem = distinct.problem
     rows = problem.reported.few_events[:, None] & (problem.reported.regression >= 0)
     wanted = set(distinct.of_row[rows].tolist())
-    bias = [own.bias if j in wanted else 0 * own.coef for j, own in enumerate(projected)]
+    bias = [
+        projection.bias if j in wanted else 0 * projection.coef
+        for j, projection in enumerate(projected)
+    ]
     size = problem.rows.populations[0].size
     return np.where(rows, distinct.gather(bias) * size / problem.reported.nobs, 0.0)
 
@@ -85,7 +88,7 @@ def from_sample_size(problem: Problem, printed: Array, believed: Array) -> Array
     scale, and a row keeps its own as far as chance cannot explain it.
     """
     rows = problem.reported.few_events[:, None] & (problem.reported.regression >= 0)
-    theirs, ours = (own.diagonal(axis1=1, axis2=2) for own in (printed, believed))
+    theirs, ours = (cov.diagonal(axis1=1, axis2=2) for cov in (printed, believed))
     nobs = np.where(rows, problem.reported.nobs, 1.0)
     ratio = np.log(theirs * nobs / ours)
     usual = np.log(
