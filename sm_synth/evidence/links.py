@@ -65,6 +65,17 @@ class Link(str, enum.Enum):
     def __str__(self) -> str:
         return self.value
 
+    def __reduce_ex__(self, protocol: object) -> tuple[type[Link], tuple[str]]:
+        return Link, (self.value,)  # a family-link is no member, so its name would not do
+
+    @classmethod
+    def of_ratio(cls, measure: Measure | None) -> Link | None:
+        """Return the usual link of a regression that prints `measure`, if that is a ratio."""
+        if measure is None:
+            return None
+        alike = (link for link in cls if link.measure and link.measure.scale == measure.scale)
+        return next(alike, None)
+
     @classmethod
     def named(cls, text: str) -> Link | None:
         """Return the link that `text` names, or None."""
@@ -75,6 +86,14 @@ class Link(str, enum.Enum):
     def gives_ratios(self) -> bool:
         """Whether the exponent of a coefficient is a ratio of odds, hazards or means."""
         return self.rpartition("-")[2] in ("logit", "log", "cloglog", "cox")
+
+    @property
+    def study_links(self) -> tuple[Link, ...]:
+        """The links of the studies that one full model under this link can explain."""
+        if self in (Link.IDENTITY, Link.LOG):
+            return (self, Link.IDENTITY)
+        # A study may model an event, or who had one by the end of follow-up, under any of these.
+        return (self, Link.LOGIT, Link.PROBIT, Link.CLOGLOG, Link.LOG, Link.IDENTITY)
 
 
 #: Under these plain names, the family is the usual one: Gaussian, binomial or Poisson. Any
@@ -99,7 +118,7 @@ _MEASURE_NAMES = {
     "hr": "ahr hazardratio hazardratios adjustedhr",
     "coef": "b beta \u03b2 coefficient slope smd md wmd meandifference",
 }
-_NAMED = {form: kind for kind, own in _MEASURE_NAMES.items() for form in (kind, *own.split())}
+_NAMED = {form: kind for kind, forms in _MEASURE_NAMES.items() for form in (kind, *forms.split())}
 
 
 def measure_named(text: str) -> tuple[str | None, bool] | None:

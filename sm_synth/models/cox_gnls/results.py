@@ -164,13 +164,14 @@ class CoxGNLSResults(ProjectedResults):
         followed = followed[:, ~np.isnan(followed).any(axis=0)]
         check_outcome(followed[0], self._problem.link, self.model.endog_names, "data")
         if followed.shape[1] < 2 or not followed[1].any():
+            events = "one event" if followed[1].any() else "no events"
             raise InputError(
-                f"data has {counted(followed.shape[1], 'complete row')} and "
-                f"{'one event' if followed[1].any() else 'no events'}, and needs 2 rows and an event."
+                f"data has {counted(followed.shape[1], 'complete row')} and {events}, and needs 2 "
+                "rows and an event."
             )
-        if times is not None and times > followed[0].max():
+        if times is not None and times > (end := followed[0].max()):
             raise InputError(
-                f"times={times:g} is past the follow-up of data, which ends at {followed[0].max():g}."
+                f"times={times:g} is past the follow-up of data, which ends at {end:g}."
             )
         return followed
 

@@ -40,22 +40,17 @@ class HeldOut(NamedTuple):
 
 def fold_of(problem: Problem, folds: int, seed: int) -> Index:
     """Deal the shuffled rows out in turn, those without an event first."""
-    rows, truth = problem.rows, formula_as_truth(problem)
-    events = rows.status if truth.censored else rows.outcome if truth.family.binary else None
-    size = rows.populations[0].size
+    truth = formula_as_truth(problem)
     if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
-    limits = {"rows": size}
-    if events is not None:
-        limits["events"] = int(events.sum())
-        limits["rows without the event"] = size if truth.censored else size - limits["events"]
+    limits = truth.counts()
     if folds > limits[what := min(limits, key=limits.__getitem__)]:
         raise InputError(
             f"folds={folds} is too many for the reference, which has {limits[what]} {what}."
         )
-    order = np.random.default_rng(seed).permutation(size)
-    if events is not None:
-        order = order[np.argsort(events[order], kind="stable")]
+    order = np.random.default_rng(seed).permutation(limits["rows"])
+    if truth.events is not None:
+        order = order[np.argsort(truth.events[order], kind="stable")]
     return np.argsort(order) % folds
 
 

@@ -10,6 +10,7 @@ from scipy import special
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest, p_text
 from sm_synth.errors import listing, studies_named
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import Posterior
@@ -110,7 +111,7 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
     """Note every assumption of an adaptive fit."""
     problem, basis = fit.at.papers.whole, fit.at.papers.basis
     if (spread := fit.integral.weights @ fit.integral.scales.own_slopes) > _WIDE:
-        units = " residual SDs" * (problem.link == "identity")
+        units = " residual SDs" * (problem.link == Link.IDENTITY)
         yield (
             Finding(
                 f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for "

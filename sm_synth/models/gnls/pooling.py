@@ -15,7 +15,7 @@ from sm_synth.errors import InputError
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.truth.cox import CoxTruth
+from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics import rubin
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -97,11 +97,8 @@ def _borrowing(parts: Sequence[Borrowing]) -> Borrowing:
 
 def baseline_hazard(problem: Problem, params: Array) -> Baseline | None:
     """Return Breslow's baseline at `params`, or None if the reference has no times."""
-    cohorts = [
-        CoxTruth(imputed.link, imputed.rows, imputed.full).cohort()
-        for imputed in problem.imputations
-    ]
-    each = [cohort.baseline(params) for cohort in cohorts if cohort]
+    truths = map(formula_as_truth, problem.imputations)
+    each = [baseline for truth in truths if (baseline := truth.baseline_hazard(params))]
     if len(each) < 2:
         return each[0] if each else None
     if any(not np.array_equal(baseline.times, each[0].times) for baseline in each):

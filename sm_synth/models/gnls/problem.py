@@ -12,7 +12,10 @@ import numpy as np
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError
 from sm_synth.evidence.description import Description
-from sm_synth.evidence.sampling import COHORT
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.sampling import Sampling
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.population import Population
 from sm_synth.terms.labels import Key
@@ -20,6 +23,7 @@ from sm_synth.terms.labels import Key
 EVENTS = "events / n"
 #: The link of a Cox model, beside those of `sm_synth.numerics.families`.
 COX = "cox"
+#: The design of a cohort under a Cox truth. Any other design is named by its `Sampling`.
 FOLLOW_UP = "follow-up"
 PERCENTILES = np.array([5, 25, 75, 95])
 
@@ -31,7 +35,7 @@ class StudyModel:
     Attributes
     ----------
     columns : tuple of int
-    link : str
+    link : Link
     population : int
     design : str
         The name of its way of observing the truth, in `sm_synth.models.gnls.designs`.
@@ -46,13 +50,16 @@ class StudyModel:
     """
 
     columns: tuple[int, ...]
-    link: str
+    link: Link
     population: int = 0
-    design: str = COHORT
+    design: str = Sampling.COHORT
     events: float | None = None
     offset: bool = False
     per_sd: tuple[int, ...] = ()
     quantiles: tuple[tuple[int, int], ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "link", Link(self.link))
 
     @cached_property
     def index(self) -> Index:
@@ -250,7 +257,8 @@ class Problem:
     ----------
     formula : str or None
     outcome, design : Design
-    link, projection, intercepts : str
+    link : Link
+    projection, intercepts : str
     by_row : dict
         For each of ``exposure``, ``offset`` and ``status`` that was given, its column's name, or
         None if it came as an array.
@@ -270,17 +278,19 @@ class Problem:
         Whether the last study is the reference's own fit.
     residual_variance : float
         Of the formula on the reference's outcome, if it is Gaussian; otherwise NaN.
-    notes : list of str
-    adaptive_only : list of (str, str)
+    notes : list of Note
+    adaptive_only : list of (str, Note)
         What only the adaptive fit can take: why any other refuses it, and that fit's note.
     other_imputations : list of Problem
         Where the reference is imputed, the same problem on each of its other frames.
+    stated_ratio : Measure or None
+        The kind of ratio that the studies under `link` printed, if they name just one.
     """
 
     formula: str | None
     outcome: Design
     design: Design
-    link: str
+    link: Link
     projection: str
     intercepts: str
     by_row: dict[str, str | None]
@@ -295,10 +305,22 @@ class Problem:
     balance: Balance
     includes_reference: bool
     residual_variance: float
-    notes: list[str]
-    adaptive_only: list[tuple[str, str]]
+    notes: list[Note]
+    adaptive_only: list[tuple[str, Note]]
     other_imputations: list[Problem]
     description: Description | None = None
+    stated_ratio: Measure | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "link", Link(self.link))
+
+    @property
+    def measure(self) -> Measure | None:
+        """The ratio that a coefficient is the logarithm of, where that is known."""
+        if self.link is not Link.LOG:
+            return self.link.measure
+        # A Poisson regression may be of rates, of risks or of counts.
+        return Measure.RATE_RATIO if self.target.offset else self.stated_ratio
 
     @property
     def rows(self) -> Individuals:
@@ -359,11 +381,11 @@ class Problem:
         """Return a copy with some fields of `reported` replaced."""
         return replace(self, reported=replace(self.reported, **changes))
 
-    def noting(self, notes: Iterable[str]) -> Problem:
+    def noting(self, notes: Iterable[Note]) -> Problem:
         """Return a copy with more notes."""
         return replace(self, notes=[*self.notes, *notes])
 
-    def for_adaptive_fit(self, refusal: str, note: str) -> Problem:
+    def for_adaptive_fit(self, refusal: str, note: Note) -> Problem:
         """Return a copy that any other fit refuses."""
         return replace(self, adaptive_only=[*self.adaptive_only, (refusal, note)])
 

@@ -10,6 +10,7 @@ from sm_synth.base import validation
 from sm_synth.base.model import NEW_ROWS
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
@@ -121,7 +122,7 @@ class GNLSResults(ProjectedResults):
         """
         if exog is None or (exposure is None and offset is None):
             return super().get_prediction(exog, which=which)
-        if self._problem.link != "log":
+        if self._problem.link != Link.LOG:
             raise InputError("exposure and offset are for the Poisson family only.")
         frame = read_rows(exog, "The new rows")
         shift = offset_of({"exposure": exposure, "offset": offset}, frame, NEW_ROWS)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import TruthAt
 from sm_synth.models.gnls.problem import Problem
@@ -29,12 +29,9 @@ def project_as_study(
     problem: Problem, truth: Truth, theta: Array, start: Array | None
 ) -> Projection:
     """Project the truth at `theta` on the formula, as if the reference were one more study."""
-    model = problem.target
-    if truth.censored and model.events is None:  # follow the reference as long as the studies
-        shares = [study.events for study in problem.models if study.events]
-        model = replace(model, events=float(np.median(shares)))
+    design = DESIGNS[problem.target.design]
     at = TruthAt(truth, FullModel(truth.glm, theta), problem.projection == "probit")
-    return DESIGNS[model.design].project(at, model, start)
+    return design.project(at, design.as_study(problem.target, problem.models), start)
 
 
 def baseline_shift(family: Family, population: Population, eta: Array, mean: float) -> float:
@@ -72,8 +69,8 @@ class Calibration(NamedTuple):
 
 def calibration(problem: Problem, truth: Truth, params: Array, cov: Array) -> Calibration | None:
     """Compare the mean prediction on the reference with its outcome, unless that is censored."""
-    population, outcome = truth.rows.populations[0], truth.rows.outcome
-    if outcome is None or truth.censored:
+    population, outcome = truth.rows.populations[0], truth.uncensored_outcome
+    if outcome is None:
         return None
     eta = truth.glm.linear(params)
     mean = truth.family.mean(eta)
@@ -85,7 +82,7 @@ def calibration(problem: Problem, truth: Truth, params: Array, cov: Array) -> Ca
     if not problem.includes_reference:  # or else the prediction follows the outcome
         slopes = (truth.rows.columns @ population.weigh(truth.family.slope(eta)))[truth.columns]
         variance += slopes @ cov @ slopes / population.size**2
-    if problem.link == "identity":
+    if problem.link == Link.IDENTITY:
         size = population.average((outcome - observed) ** 2) ** 0.5
     else:
         size = min(observed, 1 - observed) if truth.family.binary else observed

@@ -1,4 +1,4 @@
-"""The ways of observing the truth. To add one, write its class and list it here."""
+"""The ways of observing the truth. To add one, give it a `Sampling` and a class listed here."""
 
 from sm_synth.models.gnls.designs.case_control import CaseControl
 from sm_synth.models.gnls.designs.cohort import Cohort

@@ -6,43 +6,58 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.evidence.sampling import CASE_CONTROL
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.sampling import Sampling
+from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs.interface import (
     Regressions,
     StudyDesign,
     TruthAt,
     each_named,
+    only_study,
     who,
 )
 from sm_synth.models.gnls.problem import StudyModel
-from sm_synth.numerics.linalg import Array
+from sm_synth.notes import Note
+from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.projection.case_control import CaseControlProjection, matched_on_controls
 from sm_synth.numerics.projection.interface import Projection
+from sm_synth.text.cells import Objects
 
 
 class CaseControl(StudyDesign):
     """People are sampled by their outcome."""
 
-    name = CASE_CONTROL
+    sampling = Sampling.CASE_CONTROL
+    observes = (Link.LOGIT, Link.PROBIT)
 
-    def faults(self, regressions: Regressions, link: str) -> Iterator[str]:
+    def faults(self, table: Table, chosen: Mask, links: Objects, link: Link) -> Iterator[str]:
         """Find what is not an odds ratio for a binary outcome."""
-        wrong = (regressions.link != "logit") | (link not in ("logit", "probit"))
+        wrong = (links != Link.LOGIT) | (link not in self.observes)
         cause = "a case-control study joins only by its odds ratios, in LogitGNLS."
-        return each_named(regressions.table, regressions.chosen & wrong, cause)
+        return each_named(table, chosen & wrong, cause)
 
-    def events(self, regressions: Regressions, notes: list[str]) -> Array:
+    def events(self, regressions: Regressions, notes: list[Note]) -> Array:
         """Return the cases' share."""
         table, chosen = regressions.table, regressions.chosen
         regressions.check_events(chosen, 1.0)
         notes.append(
-            f"The printed intercept of a case-control study ({who(table, chosen)}) says "
-            "nothing of the baseline, and is not used. Its characteristics are its controls'."
+            Note(
+                f"The printed intercept of a case-control study ({who(table, chosen)}) says "
+                "nothing of the baseline, and is not used. Its characteristics are its controls'.",
+                code="case-control-intercept-unused",
+                study=only_study(table.name[chosen]),
+            )
         )
         cases = table.events / table.nobs
         if (unknown := chosen & np.isnan(cases)).any():
             notes.append(
-                f"With no events and n, {who(table, unknown)}: one control a case assumed."
+                Note(
+                    f"With no events and n, {who(table, unknown)}: one control a case assumed.",
+                    code="one-control-a-case",
+                    study=only_study(table.name[unknown]),
+                    in_methods=True,
+                )
             )
         return np.where(unknown, 0.5, cases)
 

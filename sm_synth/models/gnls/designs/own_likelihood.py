@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth.basis import Basis
 from sm_synth.numerics.linalg import Array
@@ -35,7 +36,7 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
     white = whitening(information[:linear, :linear], np.zeros(linear))
     cross, white_score, size = white @ information[:linear], white @ score[:linear], by_row.shape[1]
     if rows.per_person is not None:  # moments say nothing of bends and products
-        scale = problem.residual_variance if problem.link == "identity" else 1.0
+        scale = problem.residual_variance if problem.link == Link.IDENTITY else 1.0
         share = problem.reference_rows / size / scale
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row

@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from sm_synth.errors import InputError, place
-from sm_synth.evidence.sampling import COHORT
+from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.models.gnls.truth.glm import ExactFitError, fit_outcome
 from sm_synth.models.gnls.variances.sampling import borrow
+from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, with_values
 from sm_synth.numerics.projection.population import GLM, DivergedError
@@ -22,7 +24,7 @@ def with_own_fit(problem: Problem, outcome: Array) -> Problem:
     """Fill the last study with the formula's fit to the outcome, if it has room for that."""
     truth = formula_as_truth(problem)
     if not problem.includes_reference:
-        if problem.link == "identity":
+        if problem.link == Link.IDENTITY:
             with suppress(ExactFitError):
                 variance = fit_outcome(truth.glm, outcome, problem.reference_rows)[2]
                 return replace(problem, residual_variance=variance)
@@ -39,8 +41,13 @@ def with_own_fit(problem: Problem, outcome: Array) -> Problem:
         problem = problem.for_adaptive_fit(
             f"{place(problem.studies[-1], term, None)}: its model has no finite fit to the "
             "reference rows, where this term separates the outcomes (separation).",
-            f"In the reference, {term!r} separates the outcomes, so its estimate rests on the "
-            "papers and the prior.",
+            Note(
+                f"In the reference, {term!r} separates the outcomes, so its estimate rests on the "
+                "papers and the prior.",
+                code="separation-in-reference",
+                term=term,
+                in_methods=True,
+            ),
         )
         coef, cov, variance = np.zeros(p), np.eye(p), np.nan
     reported, rows = problem.reported, np.s_[-1, : len(coef)]
@@ -68,11 +75,11 @@ def with_lent_covariances(problem: Problem, outcome: Array, plain: Mask) -> Prob
     population, first, linear = (
         rows.populations[0],
         reported.model[:, 0],
-        problem.link == "identity",
+        problem.link == Link.IDENTITY,
     )
     alike = [
         replace(model, columns=target.columns, events=None, per_sd=()) == target
-        and model.design == COHORT
+        and DESIGNS[model.design].fits_reference
         for model in problem.models
     ]
     studies = np.isnan(reported.cov).any(axis=(1, 2)) & np.array(alike)[first] & plain

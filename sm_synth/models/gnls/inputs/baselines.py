@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_synth.errors import place, refuse, studies_named
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.problem import EVENTS, Problem, StudyModel
 from sm_synth.numerics.families import FAMILIES
@@ -26,7 +27,7 @@ def with_own_baselines(problem: Problem) -> Problem:
     largest = np.arange(k), np.nan_to_num(reported.nobs[:k] + 0 * events[:k]).argmax(axis=1)
     events, nobs, names = events[largest], reported.nobs[largest], np.array(problem.studies[:k])
     placed = ~reports & (events / nobs > 0) & ~(sampled | exposed).any(axis=1)
-    placed &= problem.link != "identity"
+    placed &= problem.link != Link.IDENTITY
     refuse(
         f"{place(names[i], None, None)}: it has {events[i]:g} events in {nobs[i]:g} rows."
         for i in np.flatnonzero(placed & (events >= nobs) & FAMILIES[problem.link].binary)

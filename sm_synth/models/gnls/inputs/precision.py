@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sm_synth.errors import counted, place, refuse, studies_named
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs.interface import each_named, who
 from sm_synth.models.gnls.problem import Problem
@@ -60,7 +61,7 @@ def with_assumed_sizes(problem: Problem, table: Table, used: Mask) -> Problem:
 def covariance_notes(problem: Problem, table: Table, used: Mask) -> Iterator[str]:
     """Say what is borrowed, and refuse a study for which too little is known."""
     linear, names, bare = (
-        problem.link == "identity",
+        problem.link == Link.IDENTITY,
         np.array(problem.studies),
         np.isnan(table.variance) & used,
     )

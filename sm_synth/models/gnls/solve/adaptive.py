@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.observed import Observed, Papers, PriorUnits
@@ -159,7 +160,7 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
     population = basis.truth.rows.populations[0]
     move = population.linear(basis.truth.columns, step) / unit
     size = population.average(move**2) ** 0.5
-    if basis.truth.link == "identity":
+    if basis.truth.link == Link.IDENTITY:
         return size, 1.0
     # An exponential mean can overflow in one far row.
     furthest = 0.0 if basis.truth.family.binary else move.max() / 3
@@ -171,10 +172,10 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
     truth, population = basis.truth, problem.rows.populations[0]
     theta, outcome = np.zeros(len(basis.kind)), truth.rows.outcome
     assert outcome is not None
-    if not truth.censored:
+    if truth.constant.any():
         eta = truth.glm.linear(theta)
         theta[0] = baseline_shift(truth.family, population, eta, population.average(outcome))
-    unit = problem.residual_variance**0.5 if problem.link == "identity" else 1.0
+    unit = problem.residual_variance**0.5 if problem.link == Link.IDENTITY else 1.0
     prior, widened = PriorUnits.about(basis, theta, unit), False
     scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(PriorScales._fields))))
     none = np.zeros((_OWN_DRAWS, 1))

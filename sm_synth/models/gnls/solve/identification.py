@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_synth.errors import InputError, listing
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics.linalg import Array, Mask, estimable
 
@@ -23,10 +23,11 @@ def first_order_design(problem: Problem) -> Array:
     populations, jacobians = problem.rows.populations, []
     ours = np.linalg.norm(populations[0].triangle[:, problem.full], axis=0)
     for model in distinct.models:
-        population, cox = populations[model.population], model.link == COX
-        coef = population.regress(np.r_[0, model.index] if cox else model.index, problem.full)
+        population = populations[model.population]
+        columns = distinct.truth.spanned(model.index)
+        coef = population.regress(columns, problem.full)
         size = np.linalg.norm(population.triangle[:, model.index], axis=0)
-        coef = coef[int(cox) :] * size[:, None] / ours
+        coef = coef[len(columns) - len(model.index) :] * size[:, None] / ours
         jacobians.append(np.where(np.abs(coef) < 1e-9, 0.0, coef))
     return distinct.design(distinct.gather(jacobians))[problem.reported.seen]
 

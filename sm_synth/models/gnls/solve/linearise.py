@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.variances.sampling import Covariances
 from sm_synth.models.gnls.variances.small_studies import small_sample_bias
@@ -49,7 +50,7 @@ class Linearised:
         """Return these covariances if the rows are many, and the linear predictor barely moves."""
         problem, made_at = self.distinct.problem, self.held[1] if self.held else self.theta
         population = problem.rows.populations[0]
-        if not population.large or problem.link == "identity":
+        if not population.large or problem.link == Link.IDENTITY:
             return None
         moves = self.distinct.betas(theta - made_at) @ population.triangle[:, problem.full].T
         near = (moves**2).sum(axis=1).max() < _BARELY**2 * population.size

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
@@ -71,8 +72,8 @@ class Papers:
         matrices = {}
         for j, model in enumerate(self.distinct.models):
             population = self.problem.rows.populations[model.population]
-            added = int(self.basis.truth.censored and 0 not in model.columns)
-            columns = np.r_[[0] * added, model.index].astype(np.intp)
+            columns = self.basis.truth.spanned(model.index)
+            added = len(columns) - len(model.index)
             inverse = inverse_scaled(population.gram(columns, columns) / population.size)
             matrices[j] = inverse[added:, added:]
         return self.distinct.within(matrices)
@@ -82,7 +83,7 @@ def _mean_outcomes(problem: Problem, basis: Basis) -> Array:
     """Take each cohort's mean from its events and n, or else from an equation printed whole."""
     reported, family = problem.reported, basis.truth.family
     means = np.full(len(problem.studies), np.nan)
-    for i in range(len(means)) if problem.link != "identity" else ():
+    for i in range(len(means)) if problem.link != Link.IDENTITY else ():
         model = problem.models[reported.model[i, 0]]
         if not DESIGNS[model.design].shows_baseline or problem.rows.offset is not None:
             continue
@@ -166,8 +167,8 @@ class Observed:
         problem, target = self.papers.problem, self.papers.problem.target
         if (model.link, model.design, model.offset) != (target.link, target.design, target.offset):
             return None
-        added = int(self.papers.basis.truth.censored)
-        columns = np.r_[[0] * added, model.index].astype(np.intp)
+        columns = self.papers.basis.truth.spanned(model.index)
+        added = len(columns) - len(model.index)
         coef = problem.rows.populations[model.population].regress(columns, problem.full)
         return (coef @ self.target.coef + shift * (columns == 0))[added:]
 

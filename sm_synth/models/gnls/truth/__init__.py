@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from sm_synth.models.gnls.problem import COX, Problem
+from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth.cox import CoxTruth
 from sm_synth.models.gnls.truth.glm import GLMTruth
 from sm_synth.models.gnls.truth.interface import Truth
@@ -10,7 +11,7 @@ from sm_synth.models.gnls.truth.interface import Truth
 
 def kind_of(link: str) -> type[Truth]:
     """Return the class of the truth under `link`."""
-    return CoxTruth if link == COX else GLMTruth
+    return CoxTruth if link == Link.COX else GLMTruth
 
 
 def formula_as_truth(problem: Problem) -> Truth:

@@ -57,7 +57,7 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     # With a million rows there is room for one copy, so the columns are made where they stay.
     # A constant of their own keeps them together, so that reading them needs no copy either.
     formula = formula_as_truth(problem)
-    constant = columns[: int(not formula.censored)]
+    constant = formula.intercept_column()
     counts = [len(constant), len(slopes), sum(map(len, bends)), sum(sizes)]
     ends = len(columns) + np.cumsum(counts)
     stacked = np.empty((ends[-1], population.size))
@@ -70,7 +70,8 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     _remove_fit(population, stacked[ends[1] :], stacked[ends[0] : ends[1]])
 
     truth = formula.on_more_columns(stacked, np.zeros(0, dtype=np.intp))
-    truth = truth if truth.censored else replace(truth, ones=len(columns))
+    if len(constant):
+        truth = replace(truth, ones=len(columns))
     some = multiplied if len(multiplied) < len(variables) else None
     return Basis(truth, np.repeat([CONSTANT, SLOPE, BEND, PRODUCT], counts), some)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.models.gnls.problem import COX, FOLLOW_UP
-from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Truth
+from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.problem import FOLLOW_UP
+from sm_synth.models.gnls.truth.interface import Derivatives, Truth
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.risk_sets import RiskSetProjection
-from sm_synth.numerics.survival import SurvivalRows
+from sm_synth.numerics.survival import Baseline, SurvivalRows
 
 
 class CoxTruth(Truth):
@@ -19,19 +20,37 @@ class CoxTruth(Truth):
     usual_design = FOLLOW_UP
 
     @classmethod
-    def study_links(cls, link: str) -> tuple[str, ...]:
-        """List Cox's own, and those of who had an event by the end."""
-        return (COX, *UNDER_BINARY)
-
-    @classmethod
     def mean_link(cls, link: str) -> str:
         """Return that of a relative hazard."""
-        return "log"
+        return Link.LOG
 
     @classmethod
     def invalid_outcomes(cls, link: str, outcome: Array) -> tuple[Mask, str]:
         """Mark the negative times."""
         return outcome < 0, "a time, and not negative"
+
+    @property
+    def uncensored_outcome(self) -> None:
+        """None, as a time may be censored."""
+        return None
+
+    @property
+    def events(self) -> Array | None:
+        """The status."""
+        return self.rows.status
+
+    def spanned(self, columns: Index) -> Index:
+        """Add the constant, for which the baseline hazard stands."""
+        return columns if 0 in columns else np.append(0, columns)
+
+    def intercept_column(self) -> Array:
+        """Return no column."""
+        return self.rows.columns[:0]
+
+    def baseline_hazard(self, theta: Array) -> Baseline | None:
+        """Return Breslow's baseline at `theta`, or None if the reference has no times."""
+        cohort = self.cohort()
+        return cohort.baseline(theta) if cohort else None
 
     def cohort(self) -> SurvivalRows | None:
         """Return the reference's censored times, if it has any."""

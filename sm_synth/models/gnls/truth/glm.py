@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_synth.evidence.sampling import COHORT
-from sm_synth.models.gnls.truth.interface import UNDER_BINARY, Derivatives, Truth
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.sampling import Sampling
+from sm_synth.models.gnls.truth.interface import Derivatives, Truth
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask, inverse_scaled
 from sm_synth.numerics.projection.population import GLM, chunks
 from sm_synth.numerics.projection.tilting import whitening
-
-_STUDY_LINKS = {"identity": ("identity",), "log": ("log", "identity")}
 
 
 class ExactFitError(ArithmeticError):
@@ -35,12 +34,7 @@ class GLMTruth(Truth):
     """The mean outcome is a function of the linear predictor."""
 
     censored = False
-    usual_design = COHORT
-
-    @classmethod
-    def study_links(cls, link: str) -> tuple[str, ...]:
-        """List the links that a study may have."""
-        return _STUDY_LINKS.get(link, UNDER_BINARY)
+    usual_design = Sampling.COHORT
 
     @classmethod
     def mean_link(cls, link: str) -> str:
@@ -52,7 +46,32 @@ class GLMTruth(Truth):
         """Mark what is not binary, or not a count."""
         if FAMILIES[link].binary:
             return ~np.isin(outcome, (0, 1)), "0 or 1"
-        return (outcome < 0) & (link == "log"), "a count" if link == "log" else "finite"
+        return (outcome < 0) & (link == Link.LOG), "a count" if link == Link.LOG else "finite"
+
+    @property
+    def uncensored_outcome(self) -> Array | None:
+        """The reference's outcome."""
+        return self.rows.outcome
+
+    @property
+    def events(self) -> Array | None:
+        """The outcome, if it is binary."""
+        return self.rows.outcome if self.family.binary else None
+
+    def counts(self) -> dict[str, int]:
+        """Count the rows, and those with each value of a binary outcome."""
+        counts = super().counts()
+        if "events" in counts:
+            counts["rows without the event"] = counts["rows"] - counts["events"]
+        return counts
+
+    def intercept_column(self) -> Array:
+        """Return the constant."""
+        return self.rows.columns[:1]
+
+    def gram(self, own_fit: Array | None) -> Array:
+        """Weigh by the reference's fit, whose intercept is then independent of its slopes."""
+        return super().gram(None) if own_fit is None else self.glm.information(own_fit)
 
     def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
         """Fit by maximum likelihood, with a sandwich under survey weights."""
@@ -66,7 +85,7 @@ class GLMTruth(Truth):
             leverage = weight * np.einsum("mn,mn->n", pull, Z)
             pull *= residual / np.sqrt(np.maximum(1 - leverage, 0.1))
             cov = pull @ pull.T
-        return coef, cov, scale if self.link == "identity" else np.nan
+        return coef, cov, scale if self.link == Link.IDENTITY else np.nan
 
     def derivatives(self, theta: Array, linear: int) -> Derivatives:
         """Differentiate the likelihood. Only a binary outcome's variance follows from its mean."""

@@ -7,14 +7,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.problem import Individuals
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.interface import Projection
 from sm_synth.numerics.projection.population import GLM
-
-#: The links under which a study may model a binary outcome.
-UNDER_BINARY = ("logit", "probit", "cloglog", "log", "identity")
+from sm_synth.numerics.survival import Baseline
 
 
 class Derivatives(NamedTuple):
@@ -34,7 +33,7 @@ class Truth:
 
     Attributes
     ----------
-    link : str
+    link : Link
     rows : Individuals
     columns : ndarray, (q,)
     ones : int
@@ -46,15 +45,10 @@ class Truth:
     #: The design of a study that followed a cohort.
     usual_design: ClassVar[str]
 
-    link: str
+    link: Link
     rows: Individuals
     columns: Index
     ones: int = 0
-
-    @classmethod
-    def study_links(cls, link: str) -> tuple[str, ...]:
-        """List the links that a study may have."""
-        raise NotImplementedError
 
     @classmethod
     def mean_link(cls, link: str) -> str:
@@ -80,6 +74,40 @@ class Truth:
     def glm(self) -> GLM:
         """The linear predictor on the reference's own population."""
         return GLM(self.rows.populations[0], self.columns, self.family, self.rows.offset)
+
+    @property
+    def uncensored_outcome(self) -> Array | None:
+        """The outcome that predictions are the means of, (n,), if the reference has it."""
+        raise NotImplementedError
+
+    @property
+    def events(self) -> Array | None:
+        """Which of the reference's rows had an event, (n,), if the outcome is one."""
+        raise NotImplementedError
+
+    def counts(self) -> dict[str, int]:
+        """Count the rows of each sort that a fit to the reference needs some of."""
+        counts = {"rows": self.rows.populations[0].size}
+        if self.events is not None:
+            counts["events"] = int(self.events.sum())
+        return counts
+
+    def spanned(self, columns: Index) -> Index:
+        """Return a model's `columns`, after the constant if a baseline stands for that."""
+        return columns
+
+    def intercept_column(self) -> Array:
+        """Return the column of an intercept, (1, n), or (0, n) if the truth can have none."""
+        raise NotImplementedError
+
+    def gram(self, own_fit: Array | None) -> Array:
+        """Return the products of the `spanned` columns, in which slopes are centred."""
+        columns = self.spanned(self.columns)
+        return self.rows.populations[0].gram(columns, columns)
+
+    def baseline_hazard(self, theta: Array) -> Baseline | None:
+        """Return Breslow's baseline at `theta`, or None if the reference has no times."""
+        return None
 
     def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
         """Fit the reference's outcome: coefficients, covariance, and any residual variance."""

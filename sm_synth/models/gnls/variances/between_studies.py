@@ -15,17 +15,16 @@ def centring(problem: Problem, truth: Truth) -> Array:
     Each entry of ``u`` is the effect of a column less its fit on the constant and on the lower
     terms in its variables. So a slope turns about the reference's mean, wherever 0 is.
     """
-    full, population = problem.full, problem.rows.populations[0]
-    if not (truth.censored or truth.constant.any()):
+    full = problem.full
+    columns = truth.spanned(full)
+    if 0 not in columns:
         return np.eye(len(full))
-    columns = np.r_[0, full] if truth.censored else full
-    if problem.includes_reference and not truth.censored:
-        # About this mean, the reference's own intercept is independent of its slopes.
-        gram = truth.glm.information(problem.reported.y[-1, : len(full)])
-    else:
-        gram = population.gram(columns, columns)
-    design, bare = problem.design, [False] * truth.censored
-    reads = [set[str]()] * truth.censored
+    own_fit = problem.reported.y[-1, : len(full)] if problem.includes_reference else None
+    gram = truth.gram(own_fit)
+    design = problem.design
+    # The constant that a baseline stands for reads no variable.
+    reads = [set[str]() for _ in columns[len(full) :]]
+    bare = [False for _ in reads]
     for j, name in enumerate(design.names):
         reads.append(set(design.only(j).variables))
         bare.append(reads[-1] == {name})

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.errors import place, refuse
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances import tuning
@@ -102,7 +103,7 @@ class Covariances:
         family it is 1.
         """
         problem = self._problem
-        if problem.link != "identity":
+        if problem.link != Link.IDENTITY:
             return np.ones(len(problem.studies))
         used = (problem.reported.regression >= 0) & (self._joined | self._lacking)[:, None]
         unit, missed = (np.where(used, _diagonal(part), np.nan) for part in self._classical)
@@ -181,7 +182,7 @@ class Covariances:
             if problem.reported.few_events.any():
                 cov = from_sample_size(problem, cov, self._printable)
             believed = self._printable[one]
-            if problem.link in ("logit", "probit"):
+            if problem.link in (Link.LOGIT, Link.PROBIT):
                 whole = np.where(fitted, self._sandwich("omitted"), identity)
                 believed = _without_noise_in_sandwich(believed, whole[one])
             cov[one] = _rescaled(true[one], believed, cov[one])

@@ -12,57 +12,58 @@ from collections.abc import Sequence
 import numpy as np
 
 from sm_synth.errors import studies_named
-from sm_synth.evidence.sampling import CASE_CONTROL
+from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
+from sm_synth.models.gnls.designs.interface import only_study
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances import tuning
-from sm_synth.notes import Caution
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.projection.interface import Projection
 
 
-def few_events(problem: Problem, share: float) -> tuple[Mask, list[str]]:
+def few_events(problem: Problem, share: float) -> tuple[Mask, list[Note]]:
     """Choose the studies to correct, (k,), and note the small ones.
 
     `share` is the reference's share of events, for the studies that print none.
     """
-    events = problem.reported.events
-    events = np.where(np.isnan(events), share * problem.reported.nobs, events)
-    if problem.link in ("logit", "probit"):
-        events = np.fmin(events, problem.reported.nobs - events)
-    size, plain = np.array(
-        [
-            (len(model.columns), model.link == "logit" and model.design != CASE_CONTROL)
-            for model in problem.models
-        ]
-    ).T[:, problem.reported.model]
-    each = np.where(
-        problem.reported.regression >= 0, np.nan_to_num(events / size, nan=np.inf), np.inf
-    )
-    each = each.min(axis=1) if problem.link != "identity" else np.full(len(each), np.inf)
-    small = (
-        (each < tuning.FEW_EVENTS_CORRECTED)
-        & (plain[:, 0] > 0)
-        & (problem.reported.nobs[:, 0] > 0)
-        & ~problem.reported.several
-    )
-    small &= problem.link == "logit"
-    small &= size[small, 0].sum() > tuning.SMALL_SAMPLE_BIAS_MATTERS * np.sqrt(
-        events[small, 0].sum()
-    )
-    names, notes = np.array(problem.studies), []
+    reported = problem.reported
+    if problem.link == Link.IDENTITY:
+        return np.zeros(len(problem.studies), dtype=bool), []
+    events = np.where(np.isnan(reported.events), share * reported.nobs, reported.events)
+    if problem.link in (Link.LOGIT, Link.PROBIT):
+        events = np.fmin(events, reported.nobs - events)
+    size = np.array([len(model.columns) for model in problem.models])[reported.model]
+    per_term = np.where(reported.regression >= 0, np.nan_to_num(events / size, nan=np.inf), np.inf)
+    fewest = per_term.min(axis=1)
+    correctable = [
+        model.link == problem.link == Link.LOGIT and not DESIGNS[model.design].sampling.by_outcome
+        for model in problem.models
+    ]
+    small = (fewest < tuning.FEW_EVENTS_CORRECTED) & np.array(correctable)[reported.model[:, 0]]
+    small &= (reported.nobs[:, 0] > 0) & ~reported.several
+    chance = np.sqrt(events[small, 0].sum())
+    small &= size[small, 0].sum() > tuning.SMALL_SAMPLE_BIAS_MATTERS * chance
+    notes = []
     if small.any():
         notes.append(
-            f"There are few events for the terms of {small.sum()} studies. Unless "
-            "reference_error=False, their weights come from n and their small-sample bias is "
-            "allowed for, to first order. The intervals may still be a little narrow."
+            Note(
+                f"There are few events for the terms of {small.sum()} studies. Unless "
+                "reference_error=False, their weights come from n and their small-sample bias is "
+                "allowed for, to first order. The intervals may still be a little narrow.",
+                code="few-events-corrected",
+            )
         )
-    if (rest := (each < tuning.FEW_EVENTS_NOTED) & ~small).any():
+    if (rest := (fewest < tuning.FEW_EVENTS_NOTED) & ~small).any():
+        names = np.array(problem.studies)[rest]
         notes.append(
             Caution(
-                f"There are few events for the terms of {studies_named(names[rest])}: under "
+                f"There are few events for the terms of {studies_named(names)}: under "
                 f"{tuning.FEW_EVENTS_NOTED} for each. Such estimates are biased, and the intervals "
-                "do not allow for that."
+                "do not allow for that.",
+                code="few-events",
+                study=only_study(names),
             )
         )
     return small, notes
