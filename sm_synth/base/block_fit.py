@@ -15,6 +15,7 @@ from sm_synth.base.meta_results import METHODS, Options, check_unstructured
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, choice, flag, positive_integer
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, estimable
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
@@ -35,8 +36,8 @@ class BlockProblem:
     design: Design
     parameters: Parameters
     studies: list[str]
-    notes: list[str]
-    covariance_notes: list[str]
+    notes: list[Note]
+    covariance_notes: list[Note]
 
     @property
     def blocks(self) -> Blocks:
@@ -194,9 +195,9 @@ def fit_notes(
     options: Options,
     fitted: BlockEstimate,
     inference: Inference,
-    of_method: Iterable[str],
-    of_levels: Iterable[str] = (),
-) -> Iterator[str]:
+    of_method: Iterable[Note],
+    of_levels: Iterable[Note] = (),
+) -> Iterator[Note]:
     """Yield the notes of a fit, among them the model's own, and warn if it did not converge."""
     between, blocks = fitted.between, fitted.blocks
     if not between.converged:
@@ -204,9 +205,12 @@ def fit_notes(
     yield from problem.notes
     yield from of_method
     if fitted.rotated:
-        yield (
+        yield Note(
             "The moment estimate of the between-study covariance had negative eigenvalues, which "
-            "were set to zero. That step depends on the terms' units, and method='reml' does not."
+            "were set to zero.",
+            code="eigenvalues-truncated",
+            advice="That step depends on the terms' units, and method='reml' does not.",
+            in_methods=True,
         )
     unit = problem.levels[problem.cluster_level]
     if not options.random:

@@ -20,10 +20,11 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.nested_likelihood import by_level, gls_at
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 
 
 def qe_of(blocks: Blocks) -> QTest:
@@ -36,7 +37,7 @@ def findings(
     options: Options,
     fitted: BlockEstimate,
     effects: Array,
-    *notes: Iterable[str],
+    *notes: Iterable[Note],
 ) -> tuple[Inference, MetaFit]:
     """Gather what a result holds. `notes` are the model's own, as `fit_notes` takes them."""
     inference, between = inference_for(problem, options, fitted), fitted.between
@@ -108,10 +109,9 @@ class BlockResults(MetaResults):
         pairs = zip(self.model.exog_names, shares.T, strict=True)
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
 
-    def _moderator_sentences(self) -> Iterator[str]:
-        if features := [name.partition("@")[2] for name in self.model._terms if "@" in name]:
-            moderators = joined([*dict.fromkeys(features)])
-            yield f"The coefficients could depend on {moderators} (meta-regression)."
+    def _moderator_sentences(self) -> Iterator[Sentence]:
+        if names := self._problem.parameters.moderators:
+            yield Sentence(f"The coefficients could depend on {joined(names)} (meta-regression).")
 
     def _pooled_label(self) -> str:
         return "Pooled, moderators at 0" if self._problem.parameters.designs else "Pooled"

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.progress import with_progress
 from sm_synth.base.workers import on_workers
 from sm_synth.errors import InputError, listing, studies_named
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, correlation
 from sm_synth.numerics.progress import fitting
 
@@ -63,12 +63,14 @@ def leave_one_out(
         for shift, known in zip(shifts, ~lost, strict=True)
     ]
     if failed := [name for name, fit in zip(index, fits, strict=True) if not fit.converged]:
-        warn(f"The fit without {named(failed)} did not converge.", ConvergenceWarning)
+        statement = f"The fit without {named(failed)} did not converge."
+        warn(Caution(statement, code="refit-not-converged"), ConvergenceWarning)
     if lost.any():
-        warn(
+        statement = (
             f"{listing(np.array(names)[lost.any(axis=0)])} cannot be estimated without "
             f"{named(index.to_numpy()[lost.any(axis=1)])}, and is NaN there."
         )
+        warn(Caution(statement, code="lost-without-study"))
     table = np.column_stack([params, [fit.qe for fit in fits], distance])
     return pd.DataFrame(table, index=index, columns=[*names, "qe", "cooks_distance"])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import Options, knapp_hartung_scale
 from sm_synth.errors import counted, listing
-from sm_synth.notes import Caution, Finding, warn
+from sm_synth.notes import Caution, Finding, Note, warn
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.mixed.between import BetweenFit, rank
 from sm_synth.numerics.mixed.blocks import GLSFit
@@ -21,20 +21,39 @@ _FEW_STUDIES = 30
 _EMPIRICAL = ("CR2", "KH")
 
 
-def not_converged(advice: str) -> str:
+def only_one(names: Iterable[object]) -> str | None:
+    """Return the study or term that all of `names` name, for a note that is about it alone."""
+    distinct = set(names)
+    return str(distinct.pop()) if len(distinct) == 1 else None
+
+
+def not_converged(advice: str) -> Note:
     """Warn that a fit did not converge, and return the note."""
-    note = f"The fit did not converge, so its figures are not to be trusted. {advice}"
-    return warn(note, ConvergenceWarning)
+    caution = Caution(
+        "The fit did not converge, so its figures are not to be trusted.",
+        code="not-converged",
+        advice=advice,
+    )
+    return warn(caution, ConvergenceWarning)
 
 
-def heterogeneity(qe: QTest, options: Options) -> Iterator[str]:
+def variance_fixed(terms: Array, unit: str, why: str) -> Note:
+    """Note that the variance of some terms between `unit`s was not estimated."""
+    return Note(
+        f"The between-{unit} variance of {listing(terms)} is fixed at zero: {why}.",
+        code="variance-fixed",
+        term=only_one(terms),
+        in_methods=True,
+    )
+
+
+def heterogeneity(qe: QTest, options: Options) -> Iterator[Note]:
     """Note that a fixed-effect fit ignores what QE found."""
     if not options.random and options.cov_type not in _EMPIRICAL and qe.pvalue < 0.05:
-        yield (
-            Caution(
-                "QE shows that the studies differ by more than chance. These fixed-effect "
-                "intervals do not allow for that; those of method='reml' do."
-            )
+        yield Caution(
+            "QE shows that the studies differ by more than chance. These fixed-effect "
+            "intervals do not allow for that; those of method='reml' do.",
+            code="heterogeneity-ignored",
         )
 
 
@@ -47,112 +66,122 @@ def between_studies(
     wanted: Mask | bool = True,
     studies: int,
     df_resid: int,
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Note what was fixed, what lies on the boundary, and what the studies cannot support.
 
     `wanted` marks the columns that were asked to vary, and `free` the entries that did.
     """
     names, varies = np.array(columns), free.diagonal()
     if studies == 1:
-        yield "There is only one study, so the between-study variance is fixed at zero."
-    elif (wanted & ~varies).any():
-        yield (
-            f"The between-study variance of {listing(names[wanted & ~varies])} is fixed at zero: "
-            "only one study reports it, or no more studies than it has parameters."
+        yield Note(
+            "There is only one study, so the between-study variance is fixed at zero.",
+            code="variance-fixed",
+            in_methods=True,
         )
+    elif (wanted & ~varies).any():
+        why = "only one study reports it, or no more studies than it has parameters"
+        yield variance_fixed(names[wanted & ~varies], "study", why)
     yield from boundary(columns, between, free, options)
     yield from search(between, free, studies=studies, df_resid=df_resid)
 
 
 def boundary(
     columns: Sequence[str], between: BetweenFit, free: Mask, options: Options, unit: str = "study"
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Note the covariances that were fixed at one level, and what lies on the boundary."""
     names, omega, varies = np.array(columns), between.omega, free.diagonal()
     unstructured = options.structure == "unstructured"
     if unstructured and len(apart := np.argwhere(np.triu(outer(varies) & ~free))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
-        yield f"The between-{unit} covariance of {pairs} is fixed at zero: no {unit} reports both."
+        yield Note(
+            f"The between-{unit} covariance of {pairs} is fixed at zero: no {unit} reports both.",
+            code="covariance-fixed",
+            in_methods=True,
+        )
 
     positive = omega.diagonal() > 0
-    if (varies & ~positive).any():
-        yield (
-            Finding(
-                f"The between-{unit} variance of {listing(names[varies & ~positive])} is estimated "
-                "at zero, on the boundary."
-            )
+    if len(vanished := names[varies & ~positive]):
+        yield Finding(
+            f"The between-{unit} variance of {listing(vanished)} is estimated at zero, on the "
+            "boundary.",
+            code="variance-on-boundary",
+            term=only_one(vanished),
         )
     if (omega_rank := rank(omega, between.fit)) < positive.sum() and between.converged:
-        yield (
-            Finding(
-                f"The between-{unit} covariance has rank {omega_rank} of {varies.sum()}, on the "
-                "boundary. That is usual with few studies; read its correlations with care."
-            )
+        yield Finding(
+            f"The between-{unit} covariance has rank {omega_rank} of {varies.sum()}, on the "
+            "boundary.",
+            code="covariance-on-boundary",
+            advice="That is usual with few studies; read its correlations with care.",
         )
 
 
-def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> Iterator[str]:
+def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> Iterator[Note]:
     """Note what the studies cannot support, and what the search for a maximum met."""
     count, varies = int(np.tril(free).sum()), free.diagonal()
     if count > max(varies.sum(), df_resid / 2):
-        yield (
-            Caution(
-                f"The model has more variance parameters ({count}) than "
-                f"{counted(studies, 'study', 'studies')} can support. "
-                f"structure='diagonal' has {varies.sum()}."
-            )
+        yield Caution(
+            f"The model has more variance parameters ({count}) than "
+            f"{counted(studies, 'study', 'studies')} can support.",
+            code="too-many-variances",
+            advice=f"structure='diagonal' has {varies.sum()}.",
         )
     if between.multimodal:
         yield Caution(
-            "The likelihood has several local maxima. This is the highest that restarts found."
+            "The likelihood has several local maxima. This is the highest that restarts found.",
+            code="several-maxima",
         )
     if between.cut_short and between.converged:
-        yield (
-            Caution(
-                "The search for a higher maximum of the likelihood was cut short, to bound the "
-                "time. A larger maxiter, such as 2000, searches for longer."
-            )
+        yield Caution(
+            "The search for a higher maximum of the likelihood was cut short, to bound the time.",
+            code="search-cut-short",
+            advice="A larger maxiter, such as 2000, searches for longer.",
         )
 
 
-def few_studies(reporting: Array, options: Options, units: str = "studies") -> Iterator[str]:
+def few_studies(reporting: Array, options: Options, units: str = "studies") -> Iterator[Note]:
     """Note that intervals are too narrow, given how many studies bear on each varying term."""
     if len(reporting) and options.cov_type not in _EMPIRICAL and reporting.min() < _FEW_STUDIES:
-        yield (
-            Caution(
-                f"With as few as {reporting.min()} {units} for a term, these intervals are too "
-                "narrow, as the between-study variance is itself uncertain. cov_type='CR2' allows "
-                "for that."
-            )
+        yield Caution(
+            f"With as few as {reporting.min()} {units} for a term, these intervals are too "
+            "narrow, as the between-study variance is itself uncertain.",
+            code="few-studies",
+            advice="cov_type='CR2' allows for that.",
         )
 
 
-def knapp_hartung(fit: GLSFit, options: Options) -> Iterator[str]:
+def knapp_hartung(fit: GLSFit, options: Options) -> Iterator[Note]:
     """Note where Knapp and Hartung's scale makes the standard errors smaller."""
     if options.cov_type == "KH" and (ratio := knapp_hartung_scale(fit) ** 0.5) < 0.9:
-        yield (
-            Caution(
-                "The estimates agree more closely than their errors imply, so cov_type='KH' "
-                f"shrinks the standard errors to {ratio:.2g} of the model's. They may be too small."
-            )
+        yield Caution(
+            "The estimates agree more closely than their errors imply, so cov_type='KH' "
+            f"shrinks the standard errors to {ratio:.2g} of the model's. They may be too small.",
+            code="knapp-hartung-shrinks",
         )
 
 
-def sandwich(parameters: Sequence[str], inference: Inference, unit: str = "study") -> Iterator[str]:
+def sandwich(
+    parameters: Sequence[str], inference: Inference, unit: str = "study"
+) -> Iterator[Note]:
     """Note the limits of a CR2 covariance."""
     if inference.cr2 is None:
         return
     names = np.array(parameters)
     if (alone := inference.cr2.unchecked.diagonal() > 1e-8 * inference.cov.diagonal()).any():
-        yield (
-            Caution(
-                f"Part of {listing(names[alone])} rests on one {unit} alone, which a sandwich "
-                "cannot check. That part of the variance is the model-based one."
-            )
+        yield Caution(
+            f"Part of {listing(names[alone])} rests on one {unit} alone, which a sandwich "
+            "cannot check. That part of the variance is the model-based one.",
+            code="sandwich-unchecked",
+            term=only_one(names[alone]),
         )
     if not inference.use_t:
-        yield Caution("With use_t=False, CR2 loses its small-sample degrees of freedom.")
+        yield Caution(
+            "With use_t=False, CR2 loses its small-sample degrees of freedom.",
+            code="sandwich-without-t",
+        )
     elif (few := inference.row_df(np.eye(len(names))) < 4).any():
         yield Caution(
-            f"{listing(names[few])}: under 4 degrees of freedom, where CR2 is only a rough guide."
+            f"{listing(names[few])}: under 4 degrees of freedom, where CR2 is only a rough guide.",
+            code="few-degrees-of-freedom",
+            term=only_one(names[few]),
         )

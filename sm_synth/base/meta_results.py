@@ -17,11 +17,14 @@ from sm_synth.base.influence import Refit, leave_one_out
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults, tests_section
 from sm_synth.errors import InputError, optional
+from sm_synth.evidence.measures import Measure
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Index, correlation
 from sm_synth.numerics.mixed.blocks import GLSFit
 from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.report.forest import Coefficient, Forest, plot_forest
 from sm_synth.report.influence import plot_influence
+from sm_synth.report.methods import Sentence
 from sm_synth.report.summary import Section, limit_names
 from sm_synth.terms.labels import INTERCEPT, Key, parse_label
 from sm_synth.terms.matching import select
@@ -111,7 +114,7 @@ class MetaFit:
     llf: float
     variance_parameters: int
     converged: bool
-    notes: list[str]
+    notes: list[Note]
 
 
 class ByStudy(NamedTuple):
@@ -131,7 +134,7 @@ class ByStudy(NamedTuple):
         name, versus, reference = self.name.rpartition("] vs ")
         label = parse_label(f"{name}]" if versus else self.name)
         level = ":".join(part.level for part in label.parts if part.categorical)
-        return ":".join(label.codes), level + f" vs {reference}" * bool(versus)
+        return ":".join(label.codes), f"{level} vs {reference}" if versus else level
 
 
 class Split(NamedTuple):
@@ -166,6 +169,11 @@ class MetaResults(SynthResults):
     llf : float
         The normal log-likelihood of the reported coefficients, restricted under REML.
     """
+
+    _legend = (
+        "QE tests whether the studies differ from the model by more than chance.",
+        *SynthResults._legend,
+    )
 
     def __init__(
         self,
@@ -326,6 +334,27 @@ class MetaResults(SynthResults):
         """Say why the coefficients are not logarithms of ratios, if they are known not to be."""
         raise NotImplementedError
 
+    @property
+    def _measures(self) -> Sequence[Measure]:
+        """The measures that the coefficients are known to be of."""
+        raise NotImplementedError
+
+    @property
+    def _ratio_name(self) -> str:
+        """What the exponent of a coefficient is called."""
+        measures = self._measures
+        return measures[0].prose if len(measures) == 1 and measures[0].is_ratio else "ratio"
+
+    def _checked_ratio_name(self) -> str:
+        """Name the ratio that a user asks for, after refusing or doubting what is none."""
+        if reason := self._ratios_refused():
+            raise InputError(reason)
+        for measure in self._measures:
+            if not measure.is_ratio:
+                statement = f"The studies give {measure.prose}s, whose exponent is no ratio."
+                warn(Caution(statement, code="exponent-of-difference"))
+        return self._ratio_name
+
     def _by_study(self) -> list[ByStudy]:
         """List each reported coefficient with its figures in every study."""
         raise NotImplementedError
@@ -351,8 +380,7 @@ class MetaResults(SynthResults):
             ``ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` and ``per``, for every
             parameter but the intercept.
         """
-        if reason := self._ratios_refused():
-            raise InputError(reason)
+        self._checked_ratio_name()
         units = units_of(per, len(self._names), self.model._select)
         lower, upper = np.sort(self.conf_int(alpha).to_numpy() * units[:, None]).T
         logs = {"ratio": self.params * units, "ci_lower": lower, "ci_upper": upper}
@@ -399,8 +427,7 @@ class MetaResults(SynthResults):
         -------
         matplotlib.figure.Figure
         """
-        if ratios and (reason := self._ratios_refused()):
-            raise InputError(reason)
+        ratio = self._checked_ratio_name() if ratios else None
         reported = self._by_study()
         names, keys = [row.name for row in reported], [row.key for row in reported]
         chosen = select(terms, names, names, keys)
@@ -417,7 +444,7 @@ class MetaResults(SynthResults):
         weights, split = self._weights(), None if by is None else self._split(by, alpha)
         drawn = [self._drawn(reported[j], units[j], weights, split, alpha) for j in chosen]
         interval, subgroups = f"{100 * (1 - alpha):g}% CI", split.studies if split else {}
-        return plot_forest(Forest(self._clusters()[1], drawn, interval, subgroups), ax, ratios)
+        return plot_forest(Forest(self._clusters()[1], drawn, interval, subgroups), ax, ratio)
 
     def _weights(self) -> dict[str, Array]:
         """Return each independent unit's percentage weight in each parameter, if it has one."""
@@ -440,22 +467,23 @@ class MetaResults(SynthResults):
         def scaled(values: Array) -> Array:
             return units * values[..., [0, 1, 2] if units > 0 else [0, 2, 1]]
 
-        name, per = row.name, f" per {units:g}" * bool(units != 1)
+        name, per = row.name, f" per {units:g}" if units != 1 else ""
         limits = row.se[:, None] * critical_value(alpha, np.inf) * np.array([0, -1, 1])
         (variable, level), fits = row.category, split.fits if split else {}
-        subtotals = {
-            group: scaled(values)
-            for group, fit in fits.items()
-            for values in [*fit._summaries(name, alpha).values()][:1]
-        }
+        subtotals = {}
+        for group, fit in fits.items():
+            if summaries := fit._summaries(name, alpha):
+                subtotals[group] = scaled(summaries[fit._pooled_label()])
+        of_level = f" of {level}" if level else ""
         spread = {f" in {group}": fit for group, fit in fits.items()} | {"": self}
         footnotes = [
-            f"Heterogeneity{f' of {level}' * bool(level)}{where}: {text}"
+            f"Heterogeneity{of_level}{where}: {text}"
             for where, fit in spread.items()
             if (text := fit._heterogeneity(name, units))
         ]
         if split and (test := split.tests[name]).df:
-            footnotes.append(f"Between subgroups{f', {level}' * bool(level)}: {test._in_words()}")
+            heading = f"Between subgroups, {level}" if level else "Between subgroups"
+            footnotes.append(f"{heading}: {test._in_words()}")
         share = weights.get(name, np.empty(0))
         if len(share) and (lent := share[np.isnan(row.estimate)].sum()) >= 0.05:
             lacking = f"Studies without {level or name}"
@@ -467,7 +495,7 @@ class MetaResults(SynthResults):
                 label: scaled(values) for label, values in self._summaries(name, alpha).items()
             },
             fitted=units * row.fitted,
-            variable=(variable + per) * bool(level),
+            variable=variable + per if level else "",
             level=level,
             weights=share,
             subtotals=subtotals,
@@ -481,8 +509,10 @@ class MetaResults(SynthResults):
         j = self._columns.index(term)
         if not (test := self._qe_by_column[j]).df:
             return ""
-        tau2 = f"\u03c4\u00b2 = {units**2 * self._fit.omega[j, j]:.3g}, " * self._options.random
-        return f"{tau2}I\u00b2 = {self.i2.iloc[j]:.0%}, {test._in_words()}"
+        text = f"I\u00b2 = {self.i2.iloc[j]:.0%}, {test._in_words()}"
+        if not self._options.random:
+            return text
+        return f"\u03c4\u00b2 = {units**2 * self._fit.omega[j, j]:.3g}, {text}"
 
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
         """Return the pooled estimate of one column, and its interval in a new study."""
@@ -518,21 +548,20 @@ class MetaResults(SynthResults):
         optional("matplotlib", "Plotting")  # before the refits, which may be long
         return plot_influence(self.leave_one_out(n_jobs=n_jobs, progress=progress).iloc[:, -1], ax)
 
-    def _fit_sentences(self) -> Iterator[str]:
-        options, terms = self._options, len(self._columns)
-        yield meta_methods.estimation(self.method, options.random, self.structure, terms)
-        own_df = self._inference.cr2 is not None
-        yield from meta_methods.inference(self.cov_type, self.use_t, own_df, self._clusters()[0])
+    def _fit_sentences(self, estimator: Sentence) -> Iterator[Sentence]:
+        random, terms = self._options.random, len(self._columns)
+        yield meta_methods.estimation(estimator, random, self.structure, terms)
+        yield from meta_methods.uncertainty(self._inference, self._clusters()[0])
 
     @property
     def _of_ratios(self) -> bool:
         """Whether the coefficients are known to be logarithms of ratios."""
-        return self._ratios_refused() is None
+        return self._ratios_refused() is None and all(m.is_ratio for m in self._measures)
 
     def _report_sections(self) -> list[Section]:
         if not self._of_ratios or self._names.equals(pd.Index([INTERCEPT])):
             return []
-        frame = self.ratios().iloc[:, :3].set_axis(["ratio", *limit_names(0.05)], axis=1)
+        frame = self.ratios().iloc[:, :3].set_axis([self._ratio_name, *limit_names(0.05)], axis=1)
         return [Section("For one unit", frame, [None] * 3)]
 
     def _figures(self) -> Figures:
@@ -542,14 +571,16 @@ class MetaResults(SynthResults):
             if wanted and not np.isnan(row.estimate).all():
                 by_term.setdefault(row.category[0], []).append(row.name)
         fits = len(self._clusters()[1]) <= MOST_DRAWN
-        return {
-            f"Each study's estimate for {term}, and the model's.": partial(
-                self.plot_forest, names, ratios=self._of_ratios
-            )
-            if fits
-            else None
-            for term, names in by_term.items()
-        }
+        figures: Figures = {}
+        for term, names in by_term.items():
+            draw = partial(self.plot_forest, names, ratios=self._of_ratios)
+            figures[f"Each study's estimate for {term}, and the model's."] = draw if fits else None
+        return figures
+
+    @property
+    def _estimates_called(self) -> str:
+        """What the summary calls the numbers that were fitted to."""
+        return "Coefficients"
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Method:", METHODS[self.method])]
@@ -560,7 +591,7 @@ class MetaResults(SynthResults):
             ("Covariance Type:", self.cov_type),
             ("Converged:", "Yes" if self.converged else "No"),
             ("No. Studies:", str(self.k_studies)),
-            ("No. Coefficients:", str(self.nobs)),
+            (f"No. {self._estimates_called}:", str(self.nobs)),
             ("Df Residuals:", str(self.df_resid)),
         ]
 

@@ -17,6 +17,7 @@ from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.table import one_value
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula
@@ -89,6 +90,12 @@ class Parameters:
         pairs = zip(self.column, self.feature, strict=True)
         return [pooled.keys[j] if feature < 0 else None for j, feature in pairs]
 
+    @property
+    def moderators(self) -> list[str]:
+        """The terms of the moderator formulas that have a parameter."""
+        features = [column for design in self.designs for column in design.columns]
+        return list(dict.fromkeys(features[j].term for j in self.feature if j >= 0))
+
     def subset(self, studies: Mask, params: Mask) -> Parameters:
         """Keep some regressions and parameters."""
         return replace(
@@ -116,7 +123,7 @@ class Parameters:
 
 def parameters_for(
     pooled: Design, seen: Mask, given: StudyFeatures, moderators: object, scope: Mapping[str, Any]
-) -> tuple[Parameters, list[str]]:
+) -> tuple[Parameters, list[Note]]:
     """List the parameters: the pooled columns, then ``column@feature`` for each feature.
 
     `seen`, (k, q), says which regression bears on which column.
@@ -143,17 +150,16 @@ def parameters_for(
                 name = f"{columns[j].name}@{feature.name}"
                 implied = (matrix[seen[:, j], f] == 1).all() and chosen.sum() > 1
                 if implied and feature.term in asked.values() and not seen[:, j].all():
-                    notes.append(f"There is no {name!r}: it is 1 wherever that term is reported.")
+                    statement = f"There is no {name!r}: it is 1 wherever that term is reported."
+                    notes.append(Note(statement, code="moderator-implied", term=columns[j].name))
                 else:
                     moderated.append((j, first + f, name, f"{columns[j].term}@{feature.term}"))
         designs.append(design)
         matrices.append(matrix)
     if held:
-        notes.append(
-            "predict is for the model of the formula, where "
-            + " and ".join(f"{name} is {value:g}" for name, value in held.items())
-            + "."
-        )
+        settings = " and ".join(f"{name} is {value:g}" for name, value in held.items())
+        statement = f"predict is for the model of the formula, where {settings}."
+        notes.append(Note(statement, code="predicts-formula"))
 
     listed = [(j, -1, columns[j].name, columns[j].term) for j in np.flatnonzero(plain)] + moderated
     if bare := {c.name for c in columns} - {columns[j].name for j, *_ in listed}:

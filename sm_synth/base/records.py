@@ -17,6 +17,7 @@ from sm_synth.base.model import StudiesModel, SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.base.storage import Record
 from sm_synth.design.matrix import Design, DesignColumn, Source
+from sm_synth.notes import Caution, Finding, Kind, Note, Routine
 from sm_synth.numerics.mixed.robust import CR2
 from sm_synth.terms.labels import Key, Part, factor_key, parse_label
 
@@ -42,19 +43,16 @@ class Layout:
 
     def write(self, value: Any) -> Record:
         """Return the record of `value`."""
-        return {
-            key: _each(self._nested[key].write, held) if key in self._nested else held
-            for key, attribute in self._attributes.items()
-            for held in [getattr(value, attribute)]
-        }
+        record = {key: getattr(value, attribute) for key, attribute in self._attributes.items()}
+        for key, layout in self._nested.items():
+            record[key] = _each(layout.write, record[key])
+        return record
 
     def read(self, record: Record, **others: Any) -> Any:
         """Build the object from its record, and from attributes that are saved elsewhere."""
-        values = {
-            attribute: _each(self._nested[key].read, saved) if key in self._nested else saved
-            for key, attribute in self._attributes.items()
-            for saved in [record[key]]
-        }
+        values = {attribute: record[key] for key, attribute in self._attributes.items()}
+        for key, layout in self._nested.items():
+            values[key] = _each(layout.read, values[key])
         return self._build(**values, **others)
 
 
@@ -100,13 +98,28 @@ class _DesignLayout(Layout):
         return Design(sources, tuple(map(self._column.read, record["columns"])))
 
 
+_NOTE_CLASSES = {of_kind.kind: of_kind for of_kind in (Caution, Finding, Note, Routine)}
+
+
+def _note(kind: str, statement: str, **details: Any) -> Note:
+    return _NOTE_CLASSES[Kind(kind)](statement, **details)
+
+
+class _NoteLayout(Layout):
+    """Plain text, which a user may add to a result's notes, is saved as a `Note`."""
+
+    def write(self, value: str) -> Record:
+        return super().write(value if isinstance(value, Note) else Note(value))
+
+
 DESIGN = _DesignLayout()
+NOTE = _NoteLayout(_note, "kind statement code study term advice in_methods")
 Q_TEST = Layout(QTest, "statistic df pvalue df_denom")
 INFERENCE = Layout(
     Inference, "params cov cov_type use_t df", cr2=Layout(CR2, "cov root cross square unchecked")
 )
 OPTIONS = Layout(Options, "method structure cov_type use_t maxiter")
-META_FIT = Layout(MetaFit, "omega effects llf variance_parameters converged notes")
+META_FIT = Layout(MetaFit, "omega effects llf variance_parameters converged", notes=NOTE)
 
 
 def write_result(result: SynthResults, problem: Record) -> Record:

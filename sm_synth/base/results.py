@@ -17,22 +17,23 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.errors import InputError, choice, listing, positive_integer, significance
+from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.document import document
-from sm_synth.report.methods import methods_text
+from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
 
 Self = TypeVar("Self", bound="SynthResults")
 Figures: TypeAlias = dict[str, Callable[[], Any] | None]
 #: The most studies that a report draws a row for.
 MOST_DRAWN = 300
-_LEGEND = {
-    "QE:": "QE tests whether the studies differ from the model by more than chance.",
-    "QB:": "QB tests whether the coefficients are all 0.",
-}
+
+
+class NotOfThisFitError(InputError, AttributeError):
+    """A property belongs to another kind of fit. So ``hasattr`` says False, and does not raise."""
 
 
 def tests_section(tests: Mapping[str, QTest]) -> Section:
@@ -63,6 +64,8 @@ class SynthResults(Results):  # type: ignore[misc]
     #: The name under which results of this class are saved. It can never change.
     _kind: ClassVar[str]
     _title: str
+    #: What the summary says of the tests in its tables.
+    _legend: tuple[str, ...] = ("QB tests whether the coefficients are all 0.",)
 
     def __init__(
         self,
@@ -72,7 +75,7 @@ class SynthResults(Results):  # type: ignore[misc]
         nobs: float,
         df_resid: float,
         converged: bool,
-        notes: Iterable[str],
+        notes: Iterable[Note],
     ) -> None:
         self._inference = inference
         self._names = pd.Index(model.exog_names)
@@ -260,7 +263,9 @@ class SynthResults(Results):  # type: ignore[misc]
             tests.append((text, rows[chosen]))
         tests += extra_constraints or ()
 
-        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        columns = ["statistic", "pvalue", "df_constraint"]
+        if self.use_t:
+            columns.append("df_denom")
         table = []
         for _, hypothesis in tests:
             test = self.wald_test(hypothesis, scalar=scalar)
@@ -426,11 +431,16 @@ class SynthResults(Results):  # type: ignore[misc]
         coefficients = self._coefficients(significance(alpha))
         if xname is not None:
             coefficients.frame.index = pd.Index(xname)
-        sections = self._sections()
-        tests = {str(name)[:3] for section in sections for name in section.frame.index}
-        legend = [text for name, text in _LEGEND.items() if name in tests]
         more = "notes and model.describe()" if hasattr(self.model, "describe") else "notes"
-        return Report(title or self._title, facts, coefficients, sections, self.notes, legend, more)
+        return Report(
+            title or self._title,
+            facts,
+            coefficients,
+            self._sections(),
+            self.notes,
+            self._legend,
+            more,
+        )
 
     def _coefficients(self, alpha: float) -> Section:
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
@@ -487,8 +497,8 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
 
-    def _method_sentences(self) -> Iterable[str]:
-        """Say what was fitted to what, and how, citing `sm_synth.report.methods.REFERENCES`."""
+    def _method_sentences(self) -> Iterable[Sentence]:
+        """Say what was fitted to what, and how."""
         raise NotImplementedError
 
     def _figures(self) -> Figures:
@@ -510,7 +520,10 @@ class SynthResults(Results):  # type: ignore[misc]
         str
             The paragraph, a blank line, and the references.
         """
-        return methods_text(self._method_sentences(), self.notes, self.converged)
+        return str(self._paragraph())
+
+    def _paragraph(self) -> Paragraph:
+        return Paragraph.of(self._method_sentences(), self.notes, self.converged)
 
     def report(self, path: storage.File) -> None:
         """Write one HTML file, with the methods, tables, figures, studies and notes.
@@ -523,9 +536,9 @@ class SynthResults(Results):  # type: ignore[misc]
         path : path or open binary file
             A write that fails leaves an existing file whole.
         """
-        self._write_report(path, self._report(None, None, None, 0.05), self.methods())
+        self._write_report(path, self._report(None, None, None, 0.05), self._paragraph())
 
-    def _write_report(self, path: storage.File, report: Report, methods: str) -> None:
+    def _write_report(self, path: storage.File, report: Report, methods: Paragraph) -> None:
         known = getattr(self.model._problem, "description", None)
         report = replace(report, sections=[*self._report_sections(), *report.sections])
         text = document(report, methods, self._figures(), self.model.describe() if known else None)

@@ -14,18 +14,17 @@ import os
 import pickle
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from sm_synth.base.earlier_notes import with_note_records
 from sm_synth.errors import InputError
-from sm_synth.notes import Caution, Finding, Note, Routine
 
-FORMAT_VERSION = 3
-_NOTE_KINDS: dict[str, type[str]] = {"c": Caution, "f": Finding, "a": Note, "r": Routine}
+FORMAT_VERSION = 4
 _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]
@@ -59,9 +58,6 @@ CODECS: dict[str, Codec] = {}
 def encode(kind: str, result: object) -> str:
     """Write a result as the text that `restore` takes."""
     record = {"format": FORMAT_VERSION, "kind": kind, **CODECS[kind].write(result)}
-    letters = {of_note: letter for letter, of_note in _NOTE_KINDS.items()}
-    notes = (note for listed in _notes_in(record) for note in listed)
-    record["note_kinds"] = "".join(letters.get(type(note), "a") for note in notes)
     return json.dumps(record, default=_plain)
 
 
@@ -74,9 +70,9 @@ def restore(text: str) -> Any:
                 f"This result ({record['kind']}, format {record['format']}) was saved by a later "
                 "release of sm_synth. Upgrade to open it."
             )
-        codec, letters = CODECS[record["kind"]], iter(record.get("note_kinds", ""))
-        for notes in _notes_in(record):
-            notes[:] = [_NOTE_KINDS[next(letters, "a")](note) for note in notes]
+        codec = CODECS[record["kind"]]
+        if record["format"] < 4:
+            record = with_note_records(record)
         for version in sorted(codec.upgrades):
             if version >= record["format"]:
                 record = codec.upgrades[version](record)
@@ -85,15 +81,6 @@ def restore(text: str) -> Any:
         raise
     except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"The saved result is damaged ({error!r}).") from None
-
-
-def _notes_in(record: Record) -> Iterator[list[str]]:
-    """Find every list of notes, whose kinds JSON does not keep."""
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _notes_in(value)
-        elif key.endswith("notes"):
-            yield value
 
 
 def _plain(value: object) -> Any:

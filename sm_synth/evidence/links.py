@@ -88,6 +88,11 @@ class Link(str, enum.Enum):
         return self.rpartition("-")[2] in ("logit", "log", "cloglog", "cox")
 
     @property
+    def of_counts(self) -> bool:
+        """Whether it is for counts, so that its `measure` may as well be a ratio of rates."""
+        return self in (Link.LOG, Link.NEGATIVE_BINOMIAL_LOG)
+
+    @property
     def study_links(self) -> tuple[Link, ...]:
         """The links of the studies that one full model under this link can explain."""
         if self in (Link.IDENTITY, Link.LOG):

@@ -51,7 +51,7 @@ def plot_calibration(
         span = (low - 0.03 * (high - low), high + 0.03 * (high - low))
     _groups(panel, x, y, limits, span, text.format(**figures))
     name = shown(outcome)
-    panel.set_xlabel(f"Predicted {'risk of ' * binary}{name}", fontsize=FONT)
+    panel.set_xlabel(f"Predicted risk of {name}" if binary else f"Predicted {name}", fontsize=FONT)
     panel.set_ylabel(f"Observed {'share' if binary else name} (95% CI of groups)", fontsize=FONT)
     return figure
 

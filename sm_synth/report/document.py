@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from sm_synth.errors import optional
+from sm_synth.report.methods import Paragraph
 from sm_synth.report.summary import CAUTIONS, Report
 from sm_synth.text.tables import TextTable
 
@@ -81,18 +82,18 @@ def _figures(figures: Mapping[str, Callable[[], Any] | None]) -> Iterator[str]:
 
 def document(
     report: Report,
-    methods: str,
+    methods: Paragraph,
     figures: Mapping[str, Callable[[], Any] | None],
     described: pd.DataFrame | None,
 ) -> str:
     """Lay out a report. `figures` draw themselves, by caption; None marks one that is too long."""
-    notes, (paragraph, _, references) = report.ranked_notes(), methods.partition("\n\nReferences\n")
+    notes = report.ranked_notes()
     facts, *tables = report.tables()
     facts.title = ""
     parts = [_HEAD, _tag("title", report.title), "</head>\n<body>", _tag("h1", report.title)]
     if cautions := notes.pop(CAUTIONS, None):
         parts += [_tag("h2", CAUTIONS), f'<div class="cautions">{_list(cautions)}</div>']
-    parts += [_tag("h2", "Methods"), _tag("p", paragraph), _list(references.splitlines(), "small")]
+    parts += [_tag("h2", "Methods"), _tag("p", methods.text), _list(methods.references, "small")]
     parts += [_tag("h2", "Results"), '<div class="figures">']
     parts += [*(table.as_html() for table in (facts, *tables)), "</div>"]
     parts += [_tag("p", line, "small") for line in report.legend]
@@ -101,7 +102,8 @@ def document(
     if described is not None:
         parts += [_tag("h2", "The studies, as understood")]
         parts += [f'<div class="studies">{_studies(described)}</div>']
-    parts += [_tag("h2", "Notes")] * bool(notes)
+    if notes:
+        parts.append(_tag("h2", "Notes"))
     for heading, listed in notes.items():
         parts += [_tag("h3", heading), _list(listed)]
     return "\n".join([*parts, "</body>\n</html>\n"])

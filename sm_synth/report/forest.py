@@ -92,9 +92,11 @@ class _Line(NamedTuple):
 def _rows(forest: Forest) -> Iterator[_ForestRow]:
     everyone = {"": np.arange(len(forest.studies))}
     for name, studies in (forest.subgroups or everyone).items():
-        yield from [_ForestRow(shown(name), "heading", name)] * bool(forest.subgroups)
+        if forest.subgroups:
+            yield _ForestRow(shown(name), "heading", name)
         yield from (_ForestRow(shown(forest.studies[i]), "study", i) for i in studies)
-        yield from [_ForestRow("Subtotal", "subtotal", name)] * bool(forest.subgroups)
+        if forest.subgroups:
+            yield _ForestRow("Subtotal", "subtotal", name)
     for name in dict.fromkeys(
         name for coefficient in forest.coefficients for name in coefficient.summaries
     ):
@@ -118,13 +120,14 @@ def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
     return list(groups.values())
 
 
-def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
-    """Draw `forest`; with `ratios`, its exponent on a logarithmic axis."""
+def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
+    """Draw `forest`; given the name of a `ratio`, its exponent on a logarithmic axis."""
+    ratios = ratio is not None
     shared, rows = _shared(forest, ax), list(_rows(forest))
     entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
     counts = np.maximum(np.max([[*map(len, panel)] for panel in entries], axis=0), 1)
     study = np.array([row.kind == "study" for row in rows])
-    terms = {drawn.variable or drawn.name.partition(" per ")[0] for drawn in forest.coefficients}
+    terms = {drawn.variable or drawn.name for drawn in forest.coefficients}
     columns = len(terms) == 1 and counts.sum() <= _MOST_WITH_COLUMNS
     height, font = row_layout(counts[study].sum(), readable=columns or counts.max() > 1)
     step = np.where(study, 1.0, _FULL_ROW / height)  # the other rows keep their full height
@@ -140,7 +143,7 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
         ]
         for panel in entries
     ]
-    beside = [_columns(in_panel, ratios, forest.interval, columns) for in_panel in lines]
+    beside = [_columns(in_panel, ratio, forest.interval, columns) for in_panel in lines]
     footnotes = (
         [text for drawn in shared[0] for text in drawn.footnotes] if len(shared) == 1 else []
     )
@@ -153,6 +156,7 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
     size = margin + width, down * (height * depth + 1.0) + 0.3 + 0.15 * len(footnotes)
     figure, axes = panels(ax, len(shared), across, size)
 
+    axis_label = f"{(ratio or 'coefficient').capitalize()} ({forest.interval})"
     for i, panel_ax in enumerate(axes):
         _draw(panel_ax, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
         if not ratios:
@@ -171,13 +175,11 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
                 label.set(size=points, weight="bold" if row.kind == "heading" else "normal")
         panel_ax.tick_params(axis="y", length=0)
         panel_ax.spines["left"].set_visible(False)
-        panel_ax.set_xlabel(
-            f"{'Ratio' if ratios else 'Coefficient'} ({forest.interval})", fontsize=FONT
-        )
+        panel_ax.set_xlabel(axis_label, fontsize=FONT)
     if footnotes:
         text = "\n".join(shown(footnote, 110) for footnote in footnotes)
         place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
-        left = -72 * (margin - 0.3) * (ax is None)
+        left = -72 * (margin - 0.3) if ax is None else 0.0
         axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
     _legend(figure, axes, own_figure=ax is None)
     return figure
@@ -203,14 +205,16 @@ def _title(panel: list[Coefficient], ratios: bool) -> str:
     return "\n".join([shown(panel[0].name, 26), *(_estimates(pooled) or [""])])
 
 
-def _columns(lines: list[_Line], ratios: bool, interval: str, figures: bool) -> list[list[str]]:
+def _columns(
+    lines: list[_Line], ratio: str | None, interval: str, figures: bool
+) -> list[list[str]]:
     """Return the columns of text on the right of a panel, each with its heading first."""
     columns = []
     if len({line.coefficient.name for line in lines}) > 1:
         columns.append(["", *(shown(line.coefficient.level) for line in lines)])
     if figures:
-        texts = _estimates([on_axis(line.values, ratios) for line in lines])
-        columns.append([f"{'Ratio' if ratios else 'Estimate'} [{interval}]", *texts])
+        texts = _estimates([on_axis(line.values, ratio is not None) for line in lines])
+        columns.append([f"{(ratio or 'estimate').capitalize()} [{interval}]", *texts])
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
             f"{coefficient.weights[row.key]:.1f}%"

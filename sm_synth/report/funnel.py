@@ -16,12 +16,13 @@ _INNER = 0.1
 
 
 def plot_funnel(
-    term: str, estimate: Array, se: Array, cluster: Index, pooled: float, ratios: bool, ax: Any
+    term: str, estimate: Array, se: Array, cluster: Index, pooled: float, ratio: str | None, ax: Any
 ) -> Any:
     """Draw estimates against their standard errors, (k,), joined within each `cluster`.
 
-    `pooled` may be NaN.
+    `pooled` may be NaN. Given the name of a `ratio`, the axis is of exponents.
     """
+    ratios = ratio is not None
     figure, (ax,) = panels(ax, 1, 1, (5.2, 4.2))
     depth = 1.06 * se.max()
     centre = np.average(estimate, weights=se**-2) if np.isnan(pooled) else pooled
@@ -45,8 +46,9 @@ def plot_funnel(
     area = 16 if len(se) < 50 else 8
     ax.scatter(on_axis(estimate, ratios), se, area, INK, lw=0, zorder=3, label="Reported")
     ax.set(xlim=on_axis(limits, ratios), ylim=(depth, 0))
-    ax.set_xlabel(f"{'Ratio for' if ratios else 'Coefficient of'} {shown(term, 60)}", size=FONT)
-    ax.set_ylabel("Standard error" + " of the log ratio" * ratios, size=FONT)
+    quantity = f"{ratio.capitalize()} for" if ratio else "Coefficient of"
+    ax.set_xlabel(f"{quantity} {shown(term, 60)}", size=FONT)
+    ax.set_ylabel(f"Standard error of the log {ratio}" if ratio else "Standard error", size=FONT)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
     ax.legend(**place, ncols=3, fontsize=FONT, frameon=False)
     return figure

@@ -13,13 +13,18 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 
 from sm_synth.errors import counted
-from sm_synth.notes import Caution, Finding, Routine
+from sm_synth.notes import Kind
 from sm_synth.text.escaping import latex
 from sm_synth.text.tables import TextTable, as_csv, number
 
 _WIDTH = 78
 CAUTIONS, ASSUMED, ROUTINE = "What may make this wrong", "What was assumed", "Routine conversions"
-_HEADINGS = {Caution: CAUTIONS, Finding: "What was found", str: ASSUMED, Routine: ROUTINE}
+_HEADINGS = {
+    Kind.CAUTION: CAUTIONS,
+    Kind.FINDING: "What was found",
+    Kind.ASSUMPTION: ASSUMED,
+    Kind.ROUTINE: ROUTINE,
+}
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,8 @@ class Report:
         """Group the notes under their headings, those that matter most first."""
         groups: dict[str, list[str]] = {heading: [] for heading in _HEADINGS.values()}
         for note in self.notes:
-            groups[_HEADINGS.get(type(note), ASSUMED)].append(note)
+            # A user may add plain text to a result's notes.
+            groups[_HEADINGS[getattr(note, "kind", Kind.ASSUMPTION)]].append(note)
         return {heading: notes for heading, notes in groups.items() if notes}
 
     def note_lines(self) -> list[str]:
@@ -89,16 +95,14 @@ class Report:
         routine, lines = groups.pop(ROUTINE, []), list[str]()
         for heading, notes in groups.items():
             # Results of earlier formats do not say which of their notes are assumptions.
-            lines += [] if list(groups) == [ASSUMED] else [f"{heading}:"]
+            if list(groups) != [ASSUMED]:
+                lines.append(f"{heading}:")
             lines += [f"[{next(number)}] {note}" for note in notes]
         if routine:
             lines.append(f"Not shown: {counted(len(routine), 'routine note')}. See {self.more}.")
-        return [
-            *self.legend,
-            *[""] * bool(self.legend and lines),
-            *["Notes:"] * bool(lines),
-            *lines,
-        ]
+        if not lines:
+            return list(self.legend)
+        return [*self.legend, "", "Notes:", *lines] if self.legend else ["Notes:", *lines]
 
 
 class _Printing:

@@ -18,8 +18,8 @@ from scipy import stats
 from statsmodels.base.model import Model, Results
 from statsmodels.iolib import summary, summary2
 
-from sm_synth.notes import Routine
-from sm_synth.report.methods import REFERENCES
+from sm_synth.notes import Note, Routine
+from sm_synth.report.works import Work
 from tests.base.cases import all_cases
 from tests.support import Page, refused
 
@@ -269,11 +269,33 @@ def test_editing_what_a_result_returned_changes_nothing(res):
 def test_methods_cite_their_references_and_a_report_needs_no_row(res, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     paragraph, references = res.methods().split("\n\nReferences\n")
-    cited = re.findall(r"[A-Z]\w+ (?:and \w+ |et al\. )?\d{4}(?=\))", paragraph)
-    assert {REFERENCES[own] for own in cited} == set(references.splitlines())
+    cited = re.findall(r"\(([A-Z]\w+ (?:and \w+ |et al\. )?\d{4})\)", paragraph)
+    works = {work.citation: work.reference for work in Work}
+    assert sorted({works[citation] for citation in cited}) == references.splitlines()
     page, saved = Page(res), pickle.loads(pickle.dumps(res))
     assert all(words in page.text for words in [paragraph, *res.params.index, *res.notes])
     assert "img" not in page.tags
     assert ("pip install matplotlib" in page.text) == bool(res._figures())
     saved.remove_data()
     assert Page(saved).text == page.text
+
+
+def test_no_property_raises_under_hasattr(res):
+    slim = pickle.loads(pickle.dumps(res))
+    slim.remove_data()
+    for holder in (res, slim, slim.model):
+        absent = {name for name in dir(holder) if name[0] != "_" and not hasattr(holder, name)}
+        assert absent <= {"borrowing", "conflict", "hartley_fmax", "cochran_c"}
+        for name in absent:
+            with refused(name, "belongs to"):
+                getattr(holder, name)
+
+
+def test_a_saved_note_keeps_its_attributes(res):
+    def described(notes):
+        typed = [note if isinstance(note, Note) else Note(note) for note in notes]
+        return [(note.kind, vars(note)) for note in typed]
+
+    opened = pickle.loads(pickle.dumps(res))
+    assert described(opened.notes) == described(res.notes)
+    assert described(opened.model._problem.notes) == described(res.model._problem.notes)

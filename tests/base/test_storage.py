@@ -11,6 +11,11 @@ from pandas.testing import assert_frame_equal
 
 import sm_synth as sy
 from sm_synth.base import storage
+from sm_synth.base.earlier_notes import note_record
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.sampling import Sampling
+from sm_synth.notes import Caution, Kind
 from tests.base.cases import schools
 from tests.support import DATA, people, refused, typed
 
@@ -53,17 +58,75 @@ def test_the_saved_keys_change_only_with_the_format(kind):
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_a_released_file_still_opens(path):
-    # Each was saved under statsmodels 0.14 with pandas 2, beside what it gave there.
+    # Each stands beside what it gave when it was saved: up to format 3, under statsmodels 0.14
+    # with pandas 2, but for those with a hyphen in their names. See save_format.py.
     then = json.loads(path.with_suffix(".json").read_text())
     res = storage.read(path)
     assert res.params.to_dict() == then["params"]
     assert_allclose(res.pvalues, then["pvalues"])
     assert res.notes == then["notes"]
+    if not path.stem.endswith(f"format{storage.FORMAT_VERSION}"):
+        assert all(note.code == "saved" for note in res.notes)
+    assert pickle.loads(pickle.dumps(res)).methods() == res.methods()
     predicted = res.predict(pd.DataFrame(then["rows"]), se=True, **then.get("options", {}))
     assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
     assert all(name in str(res.summary()) for name in then["params"])
     for table in {"borrowing", "conflict"} & then.keys():
         assert_frame_equal(getattr(res, table).reset_index(drop=True), pd.DataFrame(then[table]))
+
+
+def opened(name):
+    return storage.read(DATA / "saved" / f"{name}.pickle")
+
+
+def test_a_result_of_format_3_keeps_its_assumptions_and_the_kinds_of_its_notes():
+    res = opened("GNLS-imputed.format3")
+    assert "study 'B': 1,000 people are assumed." in res.methods()
+    assert "assumed to share one distribution of covariates." in res.methods()
+    assert "give eligibility" not in res.methods()
+    kinds = {note[:15]: note.kind for note in res.notes}
+    assert kinds["A bias that the"] == Kind.CAUTION
+    assert kinds["The papers add "] == Kind.FINDING
+    for problem in res.model._problem.imputations:
+        assert {note.code for note in problem.notes} == {"saved"}
+        assert {note.in_methods for _, note in problem.adaptive_only} == {True}
+    assert not note_record("1 row skipped, as it has no estimate.")["in_methods"]
+    assert "derived from its counts (" in opened("DoseResponse.format3").methods()
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_saved_result_knows_its_ratio(version):
+    res = opened(f"SlopeMeta-ratios.format{version}")
+    assert "from 3 studies, as log hazard ratios," in res.methods()
+    assert next(iter(res.model._problem.measures)) is Measure.HAZARD_RATIO
+    assert res._report_sections()[0].frame.columns[0] == "hazard ratio"
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_links_and_designs_are_saved_as_text_and_come_back_as_members(version):
+    res = opened(f"GNLS.format{version}")
+    problem = res.model._problem
+    assert type(problem.link) is type(problem.target.link) is Link
+    assert problem.target.design is Sampling.COHORT
+    assert json.loads(text_of(res))["problem"]["models"][0]["design"] == "cohort"
+
+
+def test_notes_that_a_user_adds_are_saved():
+    res = opened("SlopeMeta.format4")
+    details = {"code": "mine", "study": "A", "term": "a", "advice": "Look.", "in_methods": True}
+    res.notes += ["Plain text is assumed.", Caution("It is odd.", **details)]
+    again = pickle.loads(pickle.dumps(res))
+    assert again.notes == res.notes
+    assert (type(again.notes[-1]), again.notes[-1].details) == (Caution, details)
+    for result in (res, again):
+        assert "It is odd. The analysis" in result.methods()
+        assert "Plain text" not in result.methods()
+
+
+def test_a_variable_may_be_called_notes():
+    simple = sy.datasets.load("nhanes_simple_regressions").replace("bmi", "notes", regex=True)
+    res = sy.Synthesis.from_formula("sbp ~ age + notes", simple).fit()
+    assert pickle.loads(pickle.dumps(res)).intercept_by_equation.equals(res.intercept_by_equation)
 
 
 @pytest.mark.filterwarnings("ignore:QE shows")
@@ -76,8 +139,8 @@ def test_a_result_saved_without_its_variables_refits_but_not_adaptively():
 
 
 def test_an_opened_result_can_be_fitted_again():
-    opened = pickle.loads(pickle.dumps(schools()()))
-    assert_allclose(opened.model.fit("fixed").params, schools(method="fixed")().params)
+    res = pickle.loads(pickle.dumps(schools()()))
+    assert_allclose(res.model.fit("fixed").params, schools(method="fixed")().params)
 
 
 def test_reference_rows_are_never_saved_and_can_be_edited_afterwards():
@@ -99,10 +162,10 @@ def test_a_users_function_is_not_saved_and_predict_says_so():
     study = sy.Study("A", {"Intercept": 1, "log(x)": 2}, bse=[1, 1])
     res = sy.SlopeMeta.from_formula("y ~ log(x)", [study]).fit()
     assert_allclose(res.predict({"x": 100}), 5)
-    opened = pickle.loads(pickle.dumps(res))
-    assert str(opened.summary()) == str(res.summary())
+    again = pickle.loads(pickle.dumps(res))
+    assert str(again.summary()) == str(res.summary())
     with refused("'log'", "holds no code"):
-        opened.predict({"x": 100})
+        again.predict({"x": 100})
 
 
 def test_code_in_a_saved_result_is_guarded(tmp_path):

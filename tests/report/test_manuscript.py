@@ -68,17 +68,18 @@ def test_the_methods_are_those_of_the_fit(options, said, unsaid):
 
 def test_the_methods_state_what_was_filled_in_without_the_advice():
     text = sy.SlopeMeta(sy.datasets.load("pima_subsets")).fit("fixed").methods()
-    assert "their correlations are assumed to be zero. The analysis" in text
+    assert "their correlations are assumed to be zero." in text
+    assert "within_corr" not in text
 
 
 def test_the_methods_name_the_ratios_and_say_if_kinds_were_mixed():
     table = pd.DataFrame(
         {"study": list("ABC"), "measure": "HR", "estimate": [1.2, 1.4, 0.9], "p": [0.1, 0.01, 0.5]}
     )
-    assert "log scale of the hazard ratio." in sy.SlopeMeta(table).fit("fixed").methods()
+    assert "as log hazard ratios," in sy.SlopeMeta(table).fit("fixed").methods()
     with pytest.warns(ValueWarning, match="kinds of ratio differ"):
         mixed = sy.SlopeMeta(table.assign(measure=["HR", "OR", "HR"])).fit("fixed")
-    assert "odds ratio. These kinds of ratio differ, but are pooled as one." in mixed.methods()
+    assert "as log odds ratios and log hazard ratios," in mixed.methods()
 
 
 def test_a_report_holds_its_figures_and_keeps_labels_as_text(tmp_path):

@@ -16,7 +16,7 @@ from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -45,12 +45,17 @@ class CoxGNLSResults(ProjectedResults):
     def _of_fit(cls: type[Self], model: SynthModel, settings: Settings) -> Self:
         result = super()._of_fit(model, settings)
         result.notes.append(
-            "Hazards are assumed proportional, and each study's censoring unrelated to the "
-            "covariates."
+            Note(
+                "Hazards are assumed proportional, and each study's censoring unrelated to the "
+                "covariates.",
+                code="proportional-hazards",
+                in_methods=True,
+            )
         )
         result._baseline = baseline_hazard(model._problem, result._inference.params)
         if result._baseline is not None:
-            result.notes.append("Absolute risks use the reference's baseline hazard.")
+            statement = "Absolute risks use the reference's baseline hazard."
+            result.notes.append(Note(statement, code="reference-baseline-hazard"))
         return result
 
     def _times(self, times: Any) -> tuple[Baseline, Array]:
@@ -107,7 +112,8 @@ class CoxGNLSResults(ProjectedResults):
         prediction = self.get_prediction(exog, times=times, which=which)
         if se:
             if np.isinf(prediction._linear).any():
-                warn("Before the reference's first event, a risk is 0 and has no interval.")
+                statement = "Before the reference's first event, a risk is 0 and has no interval."
+                warn(Caution(statement, code="before-first-event"))
             return prediction.summary_frame(alpha)
         if not np.ndim(times):
             return pd.Series(prediction.predicted, prediction.row_labels)

@@ -7,6 +7,7 @@ from sm_synth.base.records import (
     DESIGN,
     INFERENCE,
     META_FIT,
+    NOTE,
     OPTIONS,
     Layout,
     read_model,
@@ -19,7 +20,9 @@ from sm_synth.models.dose_response.results import DoseResponseResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula variable studies dose y cov basis covariance notes covariance_notes differences",
+    "formula variable studies dose y cov basis covariance differences",
+    notes=NOTE,
+    covariance_notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
     parameters=Layout(Parameters, "names terms column feature values holds", designs=DESIGN),

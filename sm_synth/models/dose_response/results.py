@@ -11,19 +11,24 @@ import pandas as pd
 from sm_synth.base.block_fit import estimate
 from sm_synth.base.block_results import BlockResults, findings
 from sm_synth.base.inference import QTest, critical_value
+from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import Figures, tests_section
 from sm_synth.errors import InputError, counted
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.dose_response.covariances import method_cited
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
+from sm_synth.report.works import Work
+
+_COVARIANCE_METHODS = {"greenland": Work.GREENLAND_1992, "hamling": Work.HAMLING_2008}
 
 
 class DoseResponseResults(BlockResults):
@@ -58,7 +63,8 @@ class DoseResponseResults(BlockResults):
                 Caution(
                     "method='wls' takes a study's estimates as independent, though they share a "
                     "reference category. Its model-based standard errors and QE are not to be "
-                    "trusted."
+                    "trusted.",
+                    code="covariances-ignored",
                 )
             ]
         effects = fitted.between.fit.random_effects(fitted.between.omega)
@@ -245,7 +251,7 @@ class DoseResponseResults(BlockResults):
             self._inference.variance(X)
         )
         anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
-        against = "difference from" if problem.differences else "ratio to"
+        against = "difference from" if problem.differences else f"{self._ratio_name} to"
         curve = Curve(
             doses=doses,
             band=np.array([fitted, fitted - half, fitted + half]),
@@ -260,32 +266,43 @@ class DoseResponseResults(BlockResults):
         )
         return plot_curve(curve, ax)
 
-    def _method_sentences(self) -> Iterator[str]:
+    def _method_sentences(self) -> Iterator[Sentence]:
         problem = self._problem
-        what = "mean difference" if problem.differences else "log ratio"
+        what = Measure.MEAN_DIFFERENCE.prose if problem.differences else f"log {self._ratio_name}"
         terms = joined([*dict.fromkeys(column.term for column in problem.design.columns)])
-        yield (
-            f"We fitted a one-stage dose-response meta-analysis (Crippa et al. 2019) to "
-            f"{counted(int(self.nobs), what)} from {counted(self.k_studies, 'study', 'studies')}, "
-            f"with the curve given by {terms}."
+        yield Sentence(
+            "We fitted a one-stage dose-response meta-analysis",
+            Work.CRIPPA_2019,
+            f" to {counted(int(self.nobs), what)} from "
+            f"{counted(self.k_studies, 'study', 'studies')}, with the curve given by {terms}.",
         )
-        if self.method != "wls" and (cited := method_cited(problem.covariance_notes)):
-            yield f"Covariances that a study did not report were derived from its counts ({cited})."
+        if self.method != "wls" and method_cited(problem.covariance_notes):
+            yield Sentence(
+                "Covariances that a study did not report were derived from its counts",
+                _COVARIANCE_METHODS[problem.covariance],
+                ".",
+            )
         yield from self._moderator_sentences()
-        yield from self._fit_sentences()
+        yield from self._fit_sentences(ESTIMATORS[self.method])
         if self.nonlinearity.df:
-            yield "Departure from a straight line was assessed by a Wald test."
+            yield Sentence("Departure from a straight line was assessed by a Wald test.")
+
+    @property
+    def _measures(self) -> list[Measure]:
+        return []
 
     def _figures(self) -> Figures:
         curve: Figures = {"The pooled curve, and each study's categories.": self.plot_curve}
         return curve | (super()._figures() if len(self._columns) == 1 else {})
 
+    @property
+    def _estimates_called(self) -> str:
+        return "Differences" if self._problem.differences else "Ratios"
+
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem
-        counted = "Differences" if problem.differences else "Ratios"
-        facts = [(name.replace("Coefficients", counted), value) for name, value in super()._facts()]
         return [
-            *facts,
+            *super()._facts(),
             ("Doses:", f"{problem.lowest:g} to {np.nanmax(problem.dose):g}"),
             *self._likelihood_facts(),
         ]

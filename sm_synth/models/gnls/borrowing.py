@@ -11,7 +11,7 @@ from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.solve.adaptive import Posterior
 from sm_synth.models.gnls.target import project_on_formula
 from sm_synth.models.gnls.truth.basis import SLOPE
-from sm_synth.numerics.linalg import Array, Index, solve_scaled
+from sm_synth.numerics.linalg import Array, Index, Mask, solve_scaled
 from sm_synth.numerics.mixed.importance import mixed_moments
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
@@ -72,6 +72,11 @@ class Borrowing:
             np.where(rows, np.where(used, z, -1).argmax(axis=1), -1),
             int(rows.sum()),
         )
+
+    @property
+    def outliers(self) -> Mask:
+        """Which studies are more likely than not to be outliers, (k,)."""
+        return self.outlier > 0.5
 
     def rows_gained(self, se: Array, rows: int) -> Array:
         """Return the further rows with which the reference alone would have these errors."""

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sm_synth.base.earlier_notes import note_record, with_note_records
 from sm_synth.base.records import (
     DESIGN,
     INFERENCE,
     META_FIT,
+    NOTE,
     OPTIONS,
     Q_TEST,
     Layout,
@@ -19,8 +21,10 @@ from sm_synth.base.records import (
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
-from sm_synth.evidence.sampling import CASE_CONTROL
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.sampling import Sampling
 from sm_synth.models.gnls.borrowing import Borrowing
+from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.model import GNLS, LogitGNLS
 from sm_synth.models.gnls.pooling import Fitted
@@ -49,10 +53,15 @@ def _individuals(columns: Array, populations: list[Record], **others: Any) -> In
 
 
 def _study_model(
-    columns: list[int], per_sd: list[int], quantiles: list[list[int]], **others: Any
+    columns: list[int], design: str, per_sd: list[int], quantiles: list[list[int]], **others: Any
 ) -> StudyModel:
     cut = tuple((column, parts) for column, parts in quantiles)
-    return StudyModel(tuple(columns), per_sd=tuple(per_sd), quantiles=cut, **others)
+    name = DESIGNS[design].name
+    return StudyModel(tuple(columns), design=name, per_sd=tuple(per_sd), quantiles=cut, **others)
+
+
+def _problem(stated_ratio: str | None, **others: Any) -> Problem:
+    return Problem(stated_ratio=Measure(stated_ratio) if stated_ratio else None, **others)
 
 
 _POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kind value target"))
@@ -67,9 +76,10 @@ _SHOWN = Layout(
     "shown_names=names shown_keys=keys shown=coefficient shown_weights=weights",
 )
 _PROBLEM = Layout(
-    Problem,
+    _problem,
     "formula link projection intercepts by_row names reference_rows studies includes_reference "
-    "residual_variance notes adaptive_only",
+    "residual_variance stated_ratio",
+    notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
     models=_MODEL,
@@ -93,7 +103,13 @@ _BORROWING = Layout(
 def _write_problem(problem: Problem) -> Record:
     rows = {**_REPORTED.write(problem.reported), **_SHOWN.write(problem.shown)}
     others = [*map(_write_problem, problem.other_imputations)]
-    return {**_PROBLEM.write(problem), **rows, "other_imputations": others}
+    adaptive_only = [(refusal, NOTE.write(note)) for refusal, note in problem.adaptive_only]
+    return {
+        **_PROBLEM.write(problem),
+        **rows,
+        "adaptive_only": adaptive_only,
+        "other_imputations": others,
+    }
 
 
 def _read_problem(record: Record) -> Problem:
@@ -101,6 +117,7 @@ def _read_problem(record: Record) -> Problem:
         record,
         reported=_REPORTED.read(record),
         shown=_SHOWN.read(record),
+        adaptive_only=[(refusal, NOTE.read(note)) for refusal, note in record["adaptive_only"]],
         other_imputations=[*map(_read_problem, record["other_imputations"])],
     )
 
@@ -211,7 +228,7 @@ def from_format_2(record: Record) -> Record:
         "balance": problem["balance"]
         | {name: np.full(shape, np.nan) for name, shape in shapes.items()},
         "models": [
-            model | {"design": CASE_CONTROL if model["case_control"] else usual}
+            model | {"design": Sampling.CASE_CONTROL if model["case_control"] else usual}
             for model in problem["models"]
         ],
         "individuals": rows and rows | {"outcome": rows["time"]},
@@ -224,4 +241,19 @@ def from_format_2(record: Record) -> Record:
     return {**record, "problem": problem | added, "borrowing": None}
 
 
-CODECS["GNLS"] = Codec(_write, _read, {1: _from_format_1, 2: from_format_2})
+def _problem_from_format_3(problem: Record) -> Record:
+    others = map(with_note_records, problem["other_imputations"])
+    return {
+        **problem,
+        "stated_ratio": None,
+        "adaptive_only": [(why, note_record(text)) for why, text in problem["adaptive_only"]],
+        "other_imputations": [*map(_problem_from_format_3, others)],
+    }
+
+
+def from_format_3(record: Record) -> Record:
+    """Give a record to each of the notes that had no kind in that format."""
+    return {**record, "problem": _problem_from_format_3(record["problem"])}
+
+
+CODECS["GNLS"] = Codec(_write, _read, {1: _from_format_1, 2: from_format_2, 3: from_format_3})

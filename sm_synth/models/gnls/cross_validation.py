@@ -20,7 +20,7 @@ from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import formula_as_truth
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.progress import fitting
 
@@ -76,9 +76,11 @@ def held_out(
     for j, (of_fold, converged) in enumerate(with_progress(running, count, "Folds", progress)):
         linear[:, :, fold == j], failed = of_fold, failed + (not converged)
     if failed:
-        warn(f"The fit did not converge in {counted(failed, 'fold')}.", ConvergenceWarning)
+        statement = f"The fit did not converge in {counted(failed, 'fold')}."
+        warn(Caution(statement, code="refit-not-converged"), ConvergenceWarning)
     if unseen := np.isposinf(linear[0, 0]).sum():
-        warn(f"{counted(unseen, 'row')} not counted, for a level that the other folds lack.")
+        statement = f"{counted(unseen, 'row')} not counted, for a level that the other folds lack."
+        warn(Caution(statement, code="level-in-one-fold"))
     outcomes = np.array([imputed.rows.outcome for imputed in problem.imputations])
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:

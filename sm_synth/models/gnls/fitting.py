@@ -18,7 +18,7 @@ from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
 from sm_synth.models.gnls.solve.identification import identified
 from sm_synth.models.gnls.variances.omitted_effects import scaled
-from sm_synth.notes import warn
+from sm_synth.notes import Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 
@@ -40,7 +40,7 @@ def _least_squares(problem: Problem, settings: Settings) -> Fitted:
     options, fitted = settings.options, estimate(problem, settings)
     final, (k, p) = fitted.final, (len(problem.studies), len(problem.full))
     between, agreement = final.between, Agreement.of(problem, fitted.fixed)
-    cov, cr2, qe, scaling = between.fit.cov[-p:, -p:], None, agreement.tests[0], list[str]()
+    cov, cr2, qe, scaling = between.fit.cov[-p:, -p:], None, agreement.tests[0], list[Note]()
     if options.cov_type in ("sandwich", "CR2"):
         sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
         cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None

@@ -2,72 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
+import numpy as np
+
+from sm_synth.base import meta_methods
 from sm_synth.errors import counted
-from sm_synth.models.gnls.problem import COX, Problem
-from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.borrowing import Borrowing
+from sm_synth.models.gnls.problem import Problem
+from sm_synth.report.methods import Sentence, joined
+from sm_synth.report.works import Work
 
-_MODELS = {
-    "identity": "linear",
-    "logit": "logistic",
-    "log": "Poisson",
-    "cloglog": "complementary log-log",
-    COX: "Cox",
-}
+ESTIMATORS = meta_methods.ESTIMATORS | {"fixed": Sentence("generalised nonlinear least squares")}
 
 
-def sentences(problem: Problem, settings: Settings, of_fit: Iterable[str]) -> Iterator[str]:
-    """Describe the fit. `of_fit` describes any estimator but the adaptive one."""
+def evidence(problem: Problem) -> Iterator[Sentence]:
+    """Say what was estimated from what, and how a published coefficient was modelled."""
     terms = dict.fromkeys(column.term for column in problem.design.columns if column.key)
     outcome = " + ".join(problem.outcome.names) or "the outcome"
-    yield (
-        f"We estimated a {_MODELS.get(problem.link, problem.link)} regression of {outcome} on "
+    supplied = "covariates and the outcome" if problem.includes_reference else "covariates only"
+    yield Sentence(
+        f"We estimated a {problem.link.prose} regression of {outcome} on "
         f"{' + '.join(terms) or 'a constant'} from the published coefficients of "
         f"{counted(problem.papers, 'study', 'studies')} and a sample of "
-        f"{problem.reference_rows:,} people (the reference), which supplied the "
-        f"{'covariates and the outcome' if problem.includes_reference else 'covariates only'}."
+        f"{problem.reference_rows:,} people (the reference), which supplied the {supplied}."
     )
-    yield (
+    if problem.measure and terms:
+        yield Sentence(f"Its slopes are log {problem.measure.prose}s.")
+    yield Sentence(
         "Each published coefficient was modelled as what its study's own regression would estimate "
-        "under one full model, given the covariates in the reference (extending Yoneoka et al. "
-        "2015)."
+        "under one full model, given the covariates in the reference, by extending a method for "
+        "logistic regressions",
+        Work.YONEOKA_2015,
+        ".",
     )
-    if (own := int(problem.balance.own[: problem.papers].sum())) > 0:
-        yield (
-            f"For {counted(own, 'study', 'studies')}, the reference was restricted or reweighted "
-            "to match the published eligibility criteria or baseline characteristics."
+    yield _projection(problem)
+    if weighted := int(problem.balance.own[: problem.papers].sum()):
+        yield Sentence(
+            f"For {counted(weighted, 'study', 'studies')}, the reference was restricted or "
+            "reweighted to match the published eligibility criteria or baseline characteristics."
         )
-    if settings.options.method == "adaptive":
-        yield from _adaptive(problem)
-    else:
-        baselines = ", with a separate baseline for each study" * (problem.intercepts == "study")
-        yield f"The regression itself was assumed to be that full model{baselines}."
-        yield from (
-            text.replace("generalised least", "generalised nonlinear least") for text in of_fit
-        )
-    yield (
-        "The standard errors allow for the sampling error of the reference."
-        if settings.reference_error
-        else "The covariates of the reference were treated as known without error."
-    )
-    if (frames := len(problem.imputations)) > 1:
-        yield f"The fits to {frames} imputed data sets were combined by Rubin's rules (Rubin 1987)."
 
 
-def _adaptive(problem: Problem) -> Iterator[str]:
-    yield (
+def _projection(problem: Problem) -> Sentence:
+    if problem.projection == "exact":
+        return Sentence(
+            "That value was computed by solving the study's expected score equations over the "
+            "reference."
+        )
+    text = (
+        "That value was computed in closed form, taking the covariates that a study omitted as "
+        "normal given its others"
+    )
+    if problem.link is Link.LOGIT:
+        text += ", and approximating the logistic function by the probit"
+    return Sentence(text, ".")
+
+
+def formula_holds(problem: Problem) -> Sentence:
+    """Say what every fit but the adaptive one assumes."""
+    text = "The regression itself was assumed to be that full model"
+    if problem.intercepts == "study":
+        text += ", with a separate baseline for each study"
+    return Sentence(text, ".")
+
+
+def adaptive(problem: Problem, borrowing: Borrowing) -> Iterator[Sentence]:
+    """Describe the adaptive fit, and name every outlier."""
+    yield Sentence(
         "The fit was Bayesian, with adaptive borrowing: shrinkage priors allowed the full model "
         "non-linear effects and interactions, and allowed each study its own baseline, departures "
         "in its slopes, and a chance of being an outlier."
     )
+    outliers = [
+        f"{problem.studies[i]!r} (posterior probability {borrowing.outlier[i]:.2f})"
+        for i in np.flatnonzero(borrowing.outliers)
+    ]
+    if len(outliers) > 1:
+        yield Sentence(f"The fit gave little weight to the outliers {joined(outliers)}.")
+    elif outliers:
+        yield Sentence(f"The fit gave little weight to one outlier, {outliers[0]}.")
+    else:
+        yield Sentence("No study was more likely than not to be one.")
     if problem.includes_reference:
-        yield (
+        yield Sentence(
             "The studies could also differ from the reference together, so that their weight "
             "depended on their agreement with it; a shared bias that is too small for the "
             "reference to show cannot be ruled out."
         )
-    yield (
+    yield Sentence(
         "The estimates are approximate posterior means and standard deviations of the regression's "
         "coefficients in the population of the reference."
     )
+
+
+def allowances(problem: Problem, reference_error: bool) -> Iterator[Sentence]:
+    """Say what was done about the reference's error, small studies and imputations."""
+    if reference_error:
+        yield Sentence("The standard errors allow for the sampling error of the reference.")
+    else:
+        yield Sentence("The covariates of the reference were treated as known without error.")
+    if reference_error and (small := int(problem.reported.few_events[: problem.papers].sum())):
+        yield Sentence(
+            f"For {counted(small, 'study', 'studies')} with few events, the weights came from the "
+            "sample size, and the small-sample bias was allowed for to first order",
+            Work.CORDEIRO_1991,
+            ".",
+        )
+    if (frames := len(problem.imputations)) > 1:
+        yield Sentence(
+            f"The fits to {frames} imputed data sets were combined by Rubin's rules",
+            Work.RUBIN_1987,
+            ".",
+        )

@@ -9,6 +9,7 @@ from scipy import special
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest, p_text
+from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import listing, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -17,8 +18,8 @@ from sm_synth.models.gnls.solve.adaptive import Posterior
 from sm_synth.models.gnls.solve.gauss_newton import Settings, Solutions
 from sm_synth.models.gnls.target import calibration
 from sm_synth.models.gnls.truth import formula_as_truth
-from sm_synth.notes import Caution, Finding, Routine
-from sm_synth.numerics.linalg import Array
+from sm_synth.notes import Caution, Finding, Note, Routine
+from sm_synth.numerics.linalg import Array, Mask
 
 # A p-value that chance seldom gives, and a gap in the mean prediction that matters.
 _BEYOND_CHANCE, _FAR = 0.001, 0.05
@@ -26,29 +27,38 @@ _BEYOND_CHANCE, _FAR = 0.001, 0.05
 _LITTLE, _ROUGH = 0.05, 0.05
 # A spread of the studies' slopes that is worth a word.
 _WIDE = 0.1
+_MOST_NAMED = 6
 
 
-def doubts(problem: Problem, inference: Inference, qe: QTest | None) -> Iterator[str]:
+def doubts(problem: Problem, inference: Inference, qe: QTest | None) -> Iterator[Caution]:
     """Find the signs that a fit is wrong, which are warnings too. `qe` is that of a fixed fit."""
     means = calibration(problem, formula_as_truth(problem), inference.params, inference.cov)
     if means and means.relative > _FAR and 2 * special.ndtr(-means.z) < _BEYOND_CHANCE:
         needs = "" if problem.includes_reference else " with include_reference=True"
         needs += "" if problem.constant.any() else " with an intercept in the formula"
-        yield (
+        yield Caution(
             f"The mean prediction on the reference rows is {means.predicted:.3g}, where "
-            f"{means.observed:.3g} is observed. Do not predict from this fit. Use "
-            f'fit("adaptive"){needs}, which takes the baseline from those rows.'
+            f"{means.observed:.3g} is observed.",
+            code="miscalibrated",
+            advice=f'Do not predict from this fit. Use fit("adaptive"){needs}, which takes the '
+            "baseline from those rows.",
         )
     if qe and qe.pvalue < _BEYOND_CHANCE:
         yield _disagreement(qe, inference)
 
 
-def _disagreement(qe: QTest, inference: Inference) -> str:
-    scaling = " cov_type='scaled' only widens the intervals." * (inference.cov_type != "scaled")
+def _disagreement(qe: QTest, inference: Inference) -> Caution:
+    advice = (
+        'Look in study_fit for a wrong unit or coding, and use fit("adaptive"), which lets the '
+        "studies differ."
+    )
+    if inference.cov_type != "scaled":
+        advice += " cov_type='scaled' only widens the intervals."
     return Caution(
         f"QE shows that one model does not explain every study ({p_text(qe.pvalue)}), so the "
-        "estimates may be far off. Look in study_fit for a wrong unit or coding, and use "
-        f'fit("adaptive"), which lets the studies differ.{scaling}'
+        "estimates may be far off.",
+        code="studies-disagree",
+        advice=advice,
     )
 
 
@@ -58,8 +68,8 @@ def fit_notes(
     fitted: Solutions,
     inference: Inference,
     qe: QTest,
-    scaling: list[str],
-) -> Iterator[str]:
+    scaling: list[Note],
+) -> Iterator[Note]:
     """Note every assumption. `scaling` are the notes of ``cov_type='scaled'``."""
     options, baseline = settings.options, None
     if problem.intercepts == "study":
@@ -69,7 +79,9 @@ def fit_notes(
     yield from scaling
     if options.cov_type == "sandwich":
         yield Caution(
-            "The plain sandwich is too small with few studies. cov_type='CR2' corrects it."
+            "The plain sandwich is too small with few studies.",
+            code="plain-sandwich",
+            advice="cov_type='CR2' corrects it.",
         )
     if options.random:
         yield from meta_notes.between_studies(
@@ -85,58 +97,65 @@ def fit_notes(
         yield from meta_notes.few_studies(informing, options)
         if problem.constant.any():
             yield Routine(
-                "The slopes vary about the reference's means. In cov_re, the intercept is at 0."
+                "The slopes vary about the reference's means. In cov_re, the intercept is at 0.",
+                code="slopes-centred",
             )
     elif options.cov_type in ("model", "sandwich") and _BEYOND_CHANCE <= qe.pvalue < 0.05:
         yield _disagreement(qe, inference)
     yield from meta_notes.sandwich(problem.design.names, inference)
 
 
-def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterator[str]:
+def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterator[Note]:
     """Say what the papers added to an adaptive fit, and which of them disagree."""
     if problem.includes_reference:
-        yield Finding(_gain(problem, borrowing, se))
+        yield Finding(_gain(problem, borrowing, se), code="precision-gained")
     else:
-        yield (
-            Caution(
-                "Without the reference's outcome, nothing shows whether the papers as a whole "
-                "differ from its population. They are assumed not to: the estimate is their common "
-                "model."
-            )
+        yield Caution(
+            "Without the reference's outcome, nothing shows whether the papers as a whole differ "
+            "from its population. They are assumed not to: the estimate is their common model.",
+            code="papers-unchecked",
+            in_methods=True,
         )
     yield from _conflicts(problem, borrowing)
 
 
-def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[str]:
+def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[Note]:
     """Note every assumption of an adaptive fit."""
     problem, basis = fit.at.papers.whole, fit.at.papers.basis
     if (spread := fit.integral.weights @ fit.integral.scales.own_slopes) > _WIDE:
-        units = " residual SDs" * (problem.link == Link.IDENTITY)
-        yield (
-            Finding(
-                f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for "
-                "one SD of its covariate. That limits what they can add."
-            )
+        units = " residual SDs" if problem.link == Link.IDENTITY else ""
+        yield Finding(
+            f"The papers differ among themselves, by about {spread:.2f}{units} in a slope for "
+            "one SD of its covariate. That limits what they can add.",
+            code="papers-differ",
         )
     if fit.own_fit is not None:
         yield Caution(
             "A bias that the papers share, and that is too small for the reference to show, cannot "
-            "be ruled out."
+            "be ruled out.",
+            code="shared-bias-possible",
         )
-        yield (
+        yield Note(
             "The estimate is the formula's fit in the reference's population, whether or not the "
-            "formula is true."
+            "formula is true.",
+            code="target-is-reference",
         )
-    yield (
+    yield Note(
         "Estimates and standard errors are posterior means and SDs, under priors that allow non-"
-        "linear effects, interactions and unlike studies. QE tests one fixed model, not this fit."
+        "linear effects, interactions and unlike studies. QE tests one fixed model, not this fit.",
+        code="posterior-estimates",
     )
     yield from dict.fromkeys(note for _, note in problem.adaptive_only)
     if basis.multiplied is not None:
-        yield f"Interactions are allowed for only among {listing(basis.multiplied, None)}."
+        yield Note(
+            f"Interactions are allowed for only among {listing(basis.multiplied, None)}.",
+            code="some-interactions",
+            in_methods=True,
+        )
     if fit.integral.efficiency < _ROUGH:
         yield Caution(
-            "Few draws carry the integration over the priors, so the last digits are rough."
+            "Few draws carry the integration over the priors, so the last digits are rough.",
+            code="rough-integration",
         )
     baseline = "the reference's" if fit.own_fit else "the mean of the studies'"
     baseline_shown = baseline if problem.constant.any() else None
@@ -159,40 +178,51 @@ def _gain(problem: Problem, borrowing: Borrowing, se: Array) -> str:
     )
     if len(names) > 2:
         text += f" The median over the terms is {max(np.median(narrower), 0):.0%}."
-    return text + f" They add almost nothing to {listing(names[little])}." * bool(little.any())
+    if little.any():
+        text += f" They add almost nothing to {listing(names[little])}."
+    return text
 
 
-def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[str]:
-    outliers = borrowing.outlier > 0.5
+def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[Note]:
+    outliers = borrowing.outliers
     doubted = ~outliers & (borrowing.pvalue < 0.05 / problem.papers)
     others = "the reference and the other studies" if problem.includes_reference else "the others"
-    for marked, verdict in (
-        (outliers, f"Treated as an outlier, for disagreeing with {others}"),
-        (doubted, f"Further from {others} than chance explains, though still used"),
-    ):
-        named = [
-            f"{problem.studies[i]!r} (most in {problem.reported.labels[i][borrowing.row[i]]!r})"
-            for i in np.flatnonzero(marked)
-        ]
-        if named:
-            more = f" and {len(named) - 6} more" * (len(named) > 6)
-            yield Caution(
-                f"{verdict}: {', '.join(named[:6])}{more}. Check the coding and the units."
-            )
+    if outliers.any():
+        verdict = f"Treated as an outlier, for disagreeing with {others}"
+        yield _conflict(problem, borrowing, outliers, verdict, "outlier")
+    if doubted.any():
+        verdict = f"Further from {others} than chance explains, though still used"
+        yield _conflict(problem, borrowing, doubted, verdict, "study-disagrees")
     if borrowing.difference.pvalue < 0.05:
-        yield (
-            Caution(
-                "Taken together, the papers differ from the reference "
-                f"({p_text(borrowing.difference.pvalue)}), and count for less because of that."
-            )
+        yield Caution(
+            "Taken together, the papers differ from the reference "
+            f"({p_text(borrowing.difference.pvalue)}), and count for less because of that.",
+            code="papers-differ-from-reference",
         )
     elif not (outliers | doubted).any():
-        yield Finding(f"No study stands out from {others}.")
+        yield Finding(f"No study stands out from {others}.", code="no-outlier")
+
+
+def _conflict(
+    problem: Problem, borrowing: Borrowing, marked: Mask, verdict: str, code: str
+) -> Caution:
+    """Name the `marked` studies, each with the term in which it disagrees most."""
+    studies = [problem.studies[i] for i in np.flatnonzero(marked)]
+    terms = [problem.reported.labels[i][borrowing.row[i]] for i in np.flatnonzero(marked)]
+    named = [f"{study!r} (most in {term!r})" for study, term in zip(studies, terms, strict=True)]
+    more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
+    return Caution(
+        f"{verdict}: {', '.join(named[:_MOST_NAMED])}{more}.",
+        code=code,
+        study=only_one(studies),
+        term=only_one(terms),
+        advice="Check the coding and the units.",
+    )
 
 
 def _assumptions(
     problem: Problem, settings: Settings, converged: bool, baseline: str | None, corrected: bool
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Note what any method assumes. `baseline` is the model's, if the studies have their own."""
     if not converged:
         yield meta_notes.not_converged(
@@ -202,39 +232,58 @@ def _assumptions(
     yield from _population_notes(problem)
     yield from problem.notes
     if baseline:
-        yield f"The studies have their own baselines. Intercept and predict use {baseline}."
+        yield Note(
+            f"The studies have their own baselines. Intercept and predict use {baseline}.",
+            code="separate-baselines",
+        )
     if problem.projection == "probit":
-        yield "projection='probit' is an approximation, which takes omitted covariates as normal."
+        yield Note(
+            "projection='probit' is an approximation, which takes omitted covariates as normal.",
+            code="probit-projection",
+        )
     if not settings.reference_error:
-        yield (
-            Caution(
-                "With reference_error=False the reference rows count as the whole population. "
-                "Unless they far outnumber the studies' rows, the intervals are too narrow."
-            )
+        yield Caution(
+            "With reference_error=False the reference rows count as the whole population. "
+            "Unless they far outnumber the studies' rows, the intervals are too narrow.",
+            code="reference-error-ignored",
         )
     if corrected and not problem.reported.robust[problem.reported.seen].all():
-        yield (
+        yield Note(
             "Classical standard errors miss what a model omits, so the studies' are corrected by a "
-            "sandwich on the reference rows. Give robust ones as robust_se."
+            "sandwich on the reference rows.",
+            code="errors-corrected",
+            advice="Give robust ones as robust_se.",
+            in_methods=True,
         )
     if rates := sorted({"exposure", "offset"} & problem.by_row.keys()):
-        yield f"Predictions are rates, unless predict is given the new rows' {rates[0]}."
+        yield Note(
+            f"Predictions are rates, unless predict is given the new rows' {rates[0]}.",
+            code="predicts-rates",
+        )
 
 
-def _population_notes(problem: Problem) -> Iterator[str]:
-    weighted, names = (
-        problem.balance.own[: problem.papers],
-        np.array(problem.studies[: problem.papers]),
-    )
+def _population_notes(problem: Problem) -> Iterator[Note]:
+    weighted = problem.balance.own[: problem.papers]
+    names = np.array(problem.studies[: problem.papers])
     if not weighted.any():
-        yield (
-            "The studies and the reference are assumed to share one distribution of covariates. "
-            "Where they do not, give eligibility and characteristics."
+        yield Note(
+            "The studies and the reference are assumed to share one distribution of covariates.",
+            code="one-population",
+            advice="Where they do not, give eligibility and characteristics.",
+            in_methods=True,
         )
         return
-    yield (
-        f"The reference is weighted to stand for {studies_named(names[weighted])}. In whatever their "
-        "criteria and characteristics do not settle, they are assumed to be like it."
+    yield Note(
+        f"The reference is weighted to stand for {studies_named(names[weighted])}. In whatever "
+        "their criteria and characteristics do not settle, they are assumed to be like it.",
+        code="reference-weighted",
+        study=only_one(names[weighted]),
+        in_methods=True,
     )
     if not weighted.all():
-        yield f"The reference's own covariates are assumed for {studies_named(names[~weighted])}."
+        yield Note(
+            f"The reference's own covariates are assumed for {studies_named(names[~weighted])}.",
+            code="reference-unweighted",
+            study=only_one(names[~weighted]),
+            in_methods=True,
+        )

@@ -16,6 +16,7 @@ from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.notes import Note
 from sm_synth.numerics import rubin
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -50,9 +51,10 @@ def pooled(problem: Problem, fits: list[Fitted]) -> Fitted:
     df = min(df, *inferences[0].row_df(np.eye(len(params))))
     if df < np.inf:
         inference = replace(inference, use_t=True, df=df)
-    note = (
+    note = Note(
         f"The fits to {len(fits)} imputed frames are combined by Rubin's rules, with t on the "
-        "fewest degrees of freedom that any coefficient has. QE is their mean, and so approximate."
+        "fewest degrees of freedom that any coefficient has. QE is their mean, and so approximate.",
+        code="imputations-combined",
     )
     meta = _averaged(sorted(metas, key=lambda part: part.converged), "omega effects")
     # An imputation can empty a rare category, and then has other rows.

@@ -317,9 +317,8 @@ class Problem:
     @property
     def measure(self) -> Measure | None:
         """The ratio that a coefficient is the logarithm of, where that is known."""
-        if self.link is not Link.LOG:
+        if not self.link.of_counts:
             return self.link.measure
-        # A Poisson regression may be of rates, of risks or of counts.
         return Measure.RATE_RATIO if self.target.offset else self.stated_ratio
 
     @property

@@ -12,19 +12,20 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import MOST_DRAWN, Figures, tests_section
+from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
 from sm_synth.errors import InputError
+from sm_synth.evidence.measures import Measure
+from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit, refit
-from sm_synth.models.gnls.methods import sentences
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.borrowing import plot_borrowing
+from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import parse_label
@@ -88,7 +89,9 @@ class ProjectedResults(MetaResults):
 
     def _borrowed(self, name: str) -> Borrowing:
         if self._borrowing is None:
-            raise InputError(f'{name} belongs to fit("adaptive"), not method={self.method!r}.')
+            raise NotOfThisFitError(
+                f'{name} belongs to fit("adaptive"), not method={self.method!r}.'
+            )
         return self._borrowing
 
     @property
@@ -296,15 +299,20 @@ class ProjectedResults(MetaResults):
         if problem.intercepts == "study" and self._options.random:
             # The baselines are fixed effects here, but a new study would have its own.
             baselines = self._diagnostics.baselines[problem.reported.own_baseline]
-            baselines = np.append(baselines, [0.0] * problem.includes_reference)
+            if problem.includes_reference:
+                baselines = np.append(baselines, 0.0)
             spread = (baselines**2).sum() / max(len(baselines) - 1, 1)
             variance = variance + spread * (Z @ problem.constant) ** 2
         return super()._new_study(Z, variance, df)
 
     def _ratios_refused(self) -> str | None:
         link = self._problem.link
-        ratios = kind_of(link).mean_link(link) in ("logit", "log")
-        return None if ratios else f"Under the {link} link there are no ratios."
+        return None if link.gives_ratios else f"Under the {link} link there are no ratios."
+
+    @property
+    def _measures(self) -> list[Measure]:
+        measure = self._problem.measure
+        return [measure] if measure else []
 
     def _by_study(self) -> list[ByStudy]:
         problem, diagnostics, coefficients = self._of_studies, self._diagnostics, []
@@ -346,8 +354,15 @@ class ProjectedResults(MetaResults):
         spare = problem.reference_rows - len(self._names)
         return {"obs": (variance + problem.residual_variance, np.minimum(df, spare))}
 
-    def _method_sentences(self) -> Iterator[str]:
-        return sentences(self._problem, self._settings, self._fit_sentences())
+    def _method_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
+        yield from methods.evidence(problem)
+        if self._borrowing:
+            yield from methods.adaptive(problem, self._borrowing)
+        else:
+            yield methods.formula_holds(problem)
+            yield from self._fit_sentences(methods.ESTIMATORS[self.method])
+        yield from methods.allowances(problem, self.reference_error)
 
     def _figures(self) -> Figures:
         figures: Figures = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sm_synth.base.records import DESIGN, Layout, read_model, with_keys, write_result
+from sm_synth.base.records import DESIGN, NOTE, Layout, read_model, with_keys, write_result
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.hierarchical.model import HierarchicalBayes
 from sm_synth.models.hierarchical.problem import Problem
@@ -10,7 +10,8 @@ from sm_synth.models.hierarchical.results import HierarchicalBayesResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula studies n mean scatter prior notes",
+    "formula studies n mean scatter prior",
+    notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
 )
@@ -21,13 +22,15 @@ def _write(result: HierarchicalBayesResults) -> Record:
         **write_result(result, _PROBLEM.write(result.model._problem)),
         "draws": result._kept,
         "converged": result.converged,
-        "notes": result.notes,
+        "notes": [*map(NOTE.write, result.notes)],
     }
 
 
 def _read(record: Record) -> HierarchicalBayesResults:
     model = read_model(HierarchicalBayes, _PROBLEM.read(record["problem"]), record)
-    return HierarchicalBayesResults(model, record["draws"], record["converged"], record["notes"])
+    return HierarchicalBayesResults(
+        model, record["draws"], record["converged"], [*map(NOTE.read, record["notes"])]
+    )
 
 
 CODECS["HierarchicalBayes"] = Codec(_write, _read, {1: with_keys})

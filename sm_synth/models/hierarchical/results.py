@@ -16,13 +16,14 @@ from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.forest import Coefficient, Forest, plot_forest
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section, limit_names
 from sm_synth.report.trace import plot_trace
+from sm_synth.report.works import Work
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.matching import select
 
@@ -56,9 +57,10 @@ class HierarchicalBayesResults(SynthResults):
 
     _kind = "HierarchicalBayes"
     _title = "Hierarchical Bayes regression"
+    _legend = ()
 
     def __init__(
-        self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[str]
+        self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[Note]
     ) -> None:
         self._problem, self._kept = model._problem, kept
         flat = kept["params"].reshape(-1, len(model.exog_names))
@@ -71,22 +73,27 @@ class HierarchicalBayesResults(SynthResults):
     @classmethod
     def _of_draws(cls, model: SynthModel, kept: dict[str, Array]) -> HierarchicalBayesResults:
         problem = model._problem
-        notes = [
+        normality = Note(
             "The variables are assumed to be jointly normal within each study.",
-            *problem.notes,
-        ]
+            code="joint-normality",
+            in_methods=True,
+        )
+        notes = [normality, *problem.notes]
         if weak := [name for name in "mMgGaD" if name not in problem.prior]:
-            notes.append(f"The prior's {', '.join(weak)}: weak defaults on the data's own scale.")
+            statement = f"The prior's {', '.join(weak)}: weak defaults on the data's own scale."
+            notes.append(Note(statement, code="default-prior"))
         res = cls(model, kept, True, notes)
         table = res.diagnostics
         poor = ~((table["r_hat"] < _WORST_R_HAT) & (table["ess_bulk"] > _FEWEST_EFFECTIVE))
         if poor.any():
-            note = (
+            caution = Caution(
                 f"The chains have not converged for {listing(table.index[poor])}: R-hat reaches "
                 f"{table['r_hat'].max():.3f}, and the effective sample size falls to "
-                f"{table['ess_bulk'].min():.0f}. Raise draws and warmup."
+                f"{table['ess_bulk'].min():.0f}.",
+                code="not-converged",
+                advice="Raise draws and warmup.",
             )
-            res.converged, res.notes = False, [warn(note, ConvergenceWarning), *notes]
+            res.converged, res.notes = False, [warn(caution, ConvergenceWarning), *notes]
         return res
 
     @property
@@ -293,7 +300,7 @@ class HierarchicalBayesResults(SynthResults):
             for j in self.model._select(terms)
         ]
         interval = f"{100 * (1 - alpha):g}% posterior"
-        return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratios=False)
+        return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratio=None)
 
     def plot_trace(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Plot the chains of each parameter, and of ``w`` if it is learned.
@@ -334,22 +341,24 @@ class HierarchicalBayesResults(SynthResults):
         given = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(given, coords=coords, dims=dims)
 
-    def _method_sentences(self) -> Iterator[str]:
+    def _method_sentences(self) -> Iterator[Sentence]:
         problem, (chains, draws) = self._problem, self._kept["w"].shape
-        yield (
+        yield Sentence(
             f"We estimated the regression of {joined(problem.outcome.names)} on "
             f"{joined(problem.design.names[1:])} from {self.nobs:,} observations in "
             f"{counted(self.k_studies, 'study', 'studies')}, by a hierarchical Bayesian model in "
-            "which a study may lack some variables (Dominici et al. 1997)."
+            "which a study may lack some variables",
+            Work.DOMINICI_1997,
+            ".",
         )
         given = [name for name in "mMgGaDw" if name in problem.prior]
-        yield (
+        yield Sentence(
             f"The hyperparameters {joined(given)} were specified, and any others had weak defaults "
             "on the scale of the data."
             if given
             else "The priors were weak, on the scale of the data."
         )
-        yield (
+        yield Sentence(
             f"Estimates are posterior means and intervals are posterior quantiles, from "
             f"{counted(chains, 'Markov chain')} of {draws:,} draws; the largest R-hat was "
             f"{self._diagnostics['r_hat'].max():.3f}."

@@ -11,9 +11,11 @@ from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.models.moment_ols.estimate import sums_of_squares
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
+from sm_synth.report.works import Work
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
 
@@ -36,7 +38,7 @@ class MomentOLSResults(SynthResults):
     _title = "Least squares from summary statistics"
 
     def __init__(
-        self, model: SynthModel, inference: Inference, corr: Array, notes: list[str]
+        self, model: SynthModel, inference: Inference, corr: Array, notes: list[Note]
     ) -> None:
         self._problem = problem = model._problem
         n, size = problem.nobs, len(corr) - 1 + problem.centred
@@ -87,22 +89,25 @@ class MomentOLSResults(SynthResults):
     ) -> dict[str, tuple[Array, Array]]:
         return {"obs": (variance + self.scale, df)}
 
-    def _method_sentences(self) -> Iterator[str]:
+    def _method_sentences(self) -> Iterator[Sentence]:
         problem = self._problem
         known = {"means": problem.mean, "standard deviations": problem.sd}
         given = [name for name, values in known.items() if values is not None]
         given.append("correlations" if problem.corr_cov is None else "pooled correlations")
-        yield (
+        yield Sentence(
             f"We computed the least-squares regression of {self.model.endog_names} on "
-            f"{joined(self._predictors)} from the {joined(given)} of {self.nobs:,.0f} observations "
-            "(Bagos and Adam 2015)."
+            f"{joined(self._predictors)} from the {joined(given)} of {self.nobs:,.0f} observations",
+            Work.BAGOS_2015,
+            ".",
         )
         if problem.sd is None:
-            yield "The coefficients are standardised."
+            yield Sentence("The coefficients are standardised.")
         if problem.corr_cov is None:
-            yield "Standard errors are classical, and assume errors of constant variance."
+            yield Sentence("Standard errors are classical, and assume errors of constant variance.")
         else:
-            yield "Standard errors carry the uncertainty of the pooling, by the delta method."
+            yield Sentence(
+                "Standard errors carry the uncertainty of the pooling, by the delta method."
+            )
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [

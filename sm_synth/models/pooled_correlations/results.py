@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import QTest
+from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.storage import File
 from sm_synth.errors import counted
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.notes import introduced
 from sm_synth.numerics.linalg import Index
-from sm_synth.report.methods import joined, methods_text
+from sm_synth.report.methods import Paragraph, Sentence, joined
 from sm_synth.report.summary import Summary
+from sm_synth.report.works import Work
 
 
 class PooledCorrelations(Moments):
@@ -85,13 +87,20 @@ class PooledCorrelations(Moments):
         -------
         str
         """
+        return str(self._paragraph())
+
+    def _paragraph(self) -> Paragraph:
         fit = self.results
-        start = (
+        start = Sentence(
             f"We pooled {counted(int(fit.nobs), 'correlation')} among {joined(self._names)} from "
             f"{counted(fit.k_studies, 'study', 'studies')}, untransformed and with their "
-            "large-sample covariances under normality (Olkin and Siotani 1976)."
+            "large-sample covariances under normality",
+            Work.OLKIN_1976,
+            ".",
         )
-        return methods_text([start, *fit._fit_sentences()], fit.notes, fit.converged)
+        # SlopeMeta's own estimator would cite the work on regression slopes.
+        sentences = [start, *fit._fit_sentences(ESTIMATORS[fit.method])]
+        return Paragraph.of(sentences, fit.notes, fit.converged)
 
     def report(self, path: File) -> None:
         """Write one HTML file, as every result does.
@@ -101,4 +110,4 @@ class PooledCorrelations(Moments):
         path : path or open binary file
         """
         report = self.results._report("correlation", None, "Pooled correlations", 0.05)
-        self.results._write_report(path, report, self.methods())
+        self.results._write_report(path, report, self._paragraph())

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from sm_synth.base.moderators import Parameters
 from sm_synth.base.records import (
     DESIGN,
     INFERENCE,
     META_FIT,
+    NOTE,
     OPTIONS,
     Layout,
     read_model,
@@ -16,15 +20,24 @@ from sm_synth.base.records import (
     write_meta_result,
 )
 from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.models.slope_meta.study_columns import StudyColumns
 
+
+def _problem(link: str | None, **others: Any) -> Problem:
+    return Problem(link=Link(link) if link else None, **others)
+
+
 _PROBLEM = Layout(
-    Problem,
-    "formula studies y cov nobs mse model_size intercept linear link notes covariance_notes",
+    _problem,
+    "formula studies y cov nobs mse model_size intercept linear link ratios",
+    notes=NOTE,
+    covariance_notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
     hierarchy=Layout(Hierarchy, "names units cluster_level clusters model_corr loading"),
@@ -38,6 +51,7 @@ def _write(result: SlopeMetaResults) -> Record:
         **_PROBLEM.write(result._problem),
         "parameters": _PARAMETERS.write(parameters),
         "moderators": [DESIGN.write(design) for design in parameters.designs],
+        "measures": list(result._problem.measures.items()),
         "study_columns": columns and columns(),
     }
     return {**write_meta_result(result, problem), "omega_by_level": result._omega_by_level}
@@ -49,7 +63,8 @@ def _read(record: Record) -> SlopeMetaResults:
     parameters = _PARAMETERS.read(problem["parameters"], designs=designs)
     saved = problem.get("study_columns")  # formats 1 and 2 have none
     columns: StudyColumns | None = None if saved is None else partial(list, saved)
-    whole = _PROBLEM.read(problem, parameters=parameters, study_columns=columns)
+    measures = {Measure(value): given for value, given in problem["measures"]}
+    whole = _PROBLEM.read(problem, parameters=parameters, measures=measures, study_columns=columns)
     return SlopeMetaResults(
         read_model(SlopeMeta, whole, record),
         INFERENCE.read(record["inference"]),
@@ -65,4 +80,20 @@ def _from_format_1(record: Record) -> Record:
     return {**record, "problem": problem, "omega_by_level": record["fit"]["omega"][None]}
 
 
-CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1})
+def _from_format_3(record: Record) -> Record:
+    """Take the measures from the description, where alone that format named them.
+
+    It called every rate or prevalence ratio a risk ratio, so those stay ratios of no stated kind.
+    """
+    problem = record["problem"]
+    described = (record.get("description") or {}).get("measure", [""] * len(problem["studies"]))
+    words = {"or": "odds ratio", "hr": "hazard ratio"}
+    ratios = np.array(["ratio" in text for text in described])
+    measures = [(value, np.array(described) == name) for value, name in words.items()]
+    if (sum(given for _, given in measures) != ratios).any():
+        measures = []
+    added = {"ratios": ratios, "measures": [pair for pair in measures if pair[1].any()]}
+    return {**record, "problem": problem | added}
+
+
+CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1, 3: _from_format_3})

@@ -11,7 +11,7 @@ from sm_synth.base.block_fit import STUDY, estimate, inference_for
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.terms.matching import select
 
 FEWEST_STUDIES = 10
@@ -40,7 +40,7 @@ class FunnelTest:
     pvalue: float
     df: float
     k_studies: int
-    notes: list[str]
+    notes: list[Note]
 
     def __repr__(self) -> str:
         name = "z" if np.isinf(self.df) else f"t({self.df:.4g})"
@@ -99,11 +99,10 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
     if not fitted.between.converged:
         notes.append(meta_notes.not_converged("Raise maxiter in fit."))
     if count < FEWEST_STUDIES:
-        notes.append(
-            warn(
-                f"With only {units} of {name!r}, the funnel test is weak: a large p-value does not "
-                f"show that the funnel is symmetric. It needs at least {FEWEST_STUDIES}."
-            )
+        statement = (
+            f"With only {units} of {name!r}, the funnel test is weak: a large p-value does not "
+            f"show that the funnel is symmetric. It needs at least {FEWEST_STUDIES}."
         )
+        notes.append(warn(Caution(statement, code="weak-funnel-test", term=name)))
     statistic, pvalue = (float(np.squeeze(value)) for value in (test.statistic, test.pvalue))
     return FunnelTest(name, method, statistic, pvalue, float(df), count, notes)

@@ -10,14 +10,13 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, BlockEstimate
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import listing
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.notes import Caution, introduced
+from sm_synth.notes import Caution, Note, introduced
 from sm_synth.numerics.mixed.nested_likelihood import by_level
 
 
-def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iterator[str]:
+def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iterator[Note]:
     """Note what was fixed at each level, and why."""
     names, levels, between = np.array(problem.design.names), problem.levels, fitted.between
     omega, free = (by_level(matrix, len(names)) for matrix in (between.omega, fitted.free))
@@ -34,8 +33,7 @@ def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iter
             ),
         ):
             if (fixed := lacking & ~free[j].diagonal()).any():
-                terms = listing(names[fixed])
-                yield f"The between-{unit} variance of {terms} is fixed at zero: {why}."
+                yield meta_notes.variance_fixed(names[fixed], unit, why)
         at_level = replace(between, omega=omega[j])
         yield from meta_notes.boundary(problem.design.names, at_level, free[j], options, unit)
     studies = len(problem.reported_by[levels.index(STUDY)])
@@ -44,22 +42,26 @@ def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iter
     )
 
 
-def of_method(problem: Problem, method: str) -> Iterator[str]:
+def of_method(problem: Problem, method: str) -> Iterator[Note]:
     """Note what a method assumes."""
     if method == "wls":
-        yield (
-            Caution(
-                "method='wls' sets the within-study covariances to zero. QE, joint tests and the "
-                "standard errors of predictions rest on that."
-            )
+        yield Caution(
+            "method='wls' sets the within-study covariances to zero. QE, joint tests and the "
+            "standard errors of predictions rest on that.",
+            code="covariances-ignored",
         )
     elif method == "riley":
-        yield (
+        yield Note(
             "Riley's model has one overall correlation for each pair of terms, within and between "
-            "studies alike, so cov_re, study_params and new-study intervals are approximate."
+            "studies alike, so cov_re, study_params and new-study intervals are approximate.",
+            code="overall-correlation",
         )
         yield from introduced("For QE only: ", problem.covariance_notes)
     else:
         yield from problem.covariance_notes
     if method == "pooled_mse":
-        yield "All studies are assumed to have one residual variance."
+        yield Note(
+            "All studies are assumed to have one residual variance.",
+            code="one-residual-variance",
+            in_methods=True,
+        )

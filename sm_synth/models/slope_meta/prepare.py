@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_synth.base.moderators import parameters_for, words_in
+from sm_synth.base.ratios import giving_ratios, measures_in
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
 from sm_synth.evidence.description import description_of
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.meaning import Meaning
+from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.slope_meta.align import align
@@ -22,6 +25,7 @@ from sm_synth.models.slope_meta.moderators import features_of, uses_level
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import study_columns
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula, owners
@@ -59,8 +63,13 @@ def prepare(
     if given.model_corr is None and (joined := as_one_model(table, words_in(given.moderators))):
         table = joined
         notes.append(
-            "No study reports a term twice, so each study's rows are taken as one regression, "
-            "whatever their model. Pass model_corr to keep the models apart."
+            Note(
+                "No study reports a term twice, so each study's rows are taken as one regression, "
+                "whatever their model.",
+                code="models-joined",
+                advice="Pass model_corr to keep the models apart.",
+                in_methods=True,
+            )
         )
     aligned = align(formula, table, rows, given.glossary, levels=not uses_level(given.moderators))
     table, formula = aligned.table, aligned.formula
@@ -76,7 +85,7 @@ def prepare(
     )
     variables = [factor.key for factor in formula.factors]
     moderator_notes += unused_notes(studies, given.named, variables)
-    links = set(table.link) - {None}
+    links = {Link(link) for link in set(table.link) if link}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"
     elif () in aligned.meaning.keys:
@@ -96,10 +105,12 @@ def prepare(
         mse=table.mse,
         model_size=_model_sizes(aligned.meaning),
         intercept=intercept,
-        linear=not any(table.measure)
+        linear=not any(Measure(value).is_ratio for value in set(table.measure) if value)
         and bool(np.isnan(table.events).all())
-        and links <= {"identity"},
+        and links <= {Link.IDENTITY},
         link=links.pop() if len(links) == 1 else None,
+        measures=measures_in(table),
+        ratios=giving_ratios(table),
         notes=[*notes, *aligned.notes, *group_notes, *moderator_notes],
         covariance_notes=[*within.notes, *shared],
         hierarchy=hierarchy,

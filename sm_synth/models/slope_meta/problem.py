@@ -13,8 +13,11 @@ from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.description import Description, some_described
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.study_columns import StudyColumns, some_columns
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, outer
 from sm_synth.numerics.mixed.blocks import Blocks
 from sm_synth.numerics.mixed.nesting import Nesting
@@ -42,9 +45,13 @@ class Problem(BlockProblem):
         have no intercept: the formula wants one, the studies have one, or neither.
     linear : bool
         False if ratios or events show that the studies' link is not the identity.
-    link : str or None
+    link : Link or None
         The studies' link, if those that name one agree.
-    notes, covariance_notes : list of str
+    measures : dict
+        For each `Measure` that is stated, which regressions give it, (k,).
+    ratios : ndarray of bool, (k,)
+        Which regressions give ratios, of a stated kind or not.
+    notes, covariance_notes : list of Note
         The second apply only to a method that uses the within-study covariances.
     hierarchy : Hierarchy or None
         None if the regressions are independent.
@@ -62,9 +69,11 @@ class Problem(BlockProblem):
     model_size: Array
     intercept: str
     linear: bool
-    link: str | None
-    notes: list[str]
-    covariance_notes: list[str]
+    link: Link | None
+    measures: dict[Measure, Mask]
+    ratios: Mask
+    notes: list[Note]
+    covariance_notes: list[Note]
     hierarchy: Hierarchy | None
     description: Description | None = None
     study_columns: StudyColumns | None = None
@@ -214,8 +223,11 @@ class Problem(BlockProblem):
         """Keep some regressions and parameters, and the columns that still have a parameter."""
         parameters = self.parameters
         columns, column = np.unique(parameters.column[params], return_inverse=True)
+        measures = {measure: given[studies] for measure, given in self.measures.items()}
         return replace(
             self,
+            measures={measure: given for measure, given in measures.items() if given.any()},
+            ratios=self.ratios[studies],
             design=replace(self.design, columns=tuple(self.design.columns[j] for j in columns)),
             parameters=replace(parameters.subset(studies, params), column=column),
             studies=[self.studies[i] for i in np.flatnonzero(studies)],

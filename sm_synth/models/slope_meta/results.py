@@ -14,25 +14,27 @@ from scipy.linalg import block_diag
 from sm_synth.base.block_fit import STUDY, estimate
 from sm_synth.base.block_results import BlockResults, findings, qe_of
 from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import Figures
+from sm_synth.base.results import Figures, NotOfThisFitError
 from sm_synth.errors import InputError, counted, listing, significance
-from sm_synth.evidence.links import gives_ratios
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta.clusters import cluster_means
 from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.funnel import plot_funnel
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
+from sm_synth.report.works import Work
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
 
@@ -213,15 +215,14 @@ class SlopeMetaResults(BlockResults):
         -------
         matplotlib.figure.Figure
         """
-        if ratios and (reason := self._ratios_refused()):
-            raise InputError(reason)
+        ratio = self._checked_ratio_name() if ratios else None
         problem, j = self._problem, one_column(self._problem, term)
         name, seen, parameters = self._columns[j], problem.blocks.seen[:, j], problem.parameters
         pooled = (
             np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
         )
         figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
-        return plot_funnel(name, *figures, pooled, ratios, ax)
+        return plot_funnel(name, *figures, pooled, ratio, ax)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
@@ -259,14 +260,18 @@ class SlopeMetaResults(BlockResults):
             )
         if not limits.any():
             warn(
-                "The studies agree more closely than their standard errors allow, so no variance "
-                "fits them, and both limits are 0. Check the standard errors."
+                Caution(
+                    "The studies agree more closely than their standard errors allow, so no "
+                    "variance fits them, and both limits are 0.",
+                    code="no-variance-fits",
+                    advice="Check the standard errors.",
+                )
             )
         return pd.DataFrame(limits, index=self._columns)
 
     def _pooled_only(self, name: str) -> Problem:
         if self.method != "pooled_mse":
-            raise AttributeError(f"{name} belongs to a fit with method='pooled_mse'.")
+            raise NotOfThisFitError(f"{name} belongs to a fit with method='pooled_mse'.")
         return self._problem
 
     @property
@@ -296,8 +301,12 @@ class SlopeMetaResults(BlockResults):
         if (ignored or guessed) and slopes.any():
             remedy = "method='fixed'" if ignored else "reference, or Moments as predictor_corr"
             warn(
-                "The standard errors of these predictions are unreliable: the intercept is "
-                f"assumed uncorrelated with the slopes, which it seldom is. Use {remedy}."
+                Caution(
+                    "The standard errors of these predictions are unreliable: the intercept is "
+                    "assumed uncorrelated with the slopes, which it seldom is.",
+                    code="unreliable-prediction-errors",
+                    advice=f"Use {remedy}.",
+                )
             )
         if self.method == "pooled_mse":
             return {"obs": (variance + self.scale, df)}
@@ -316,7 +325,7 @@ class SlopeMetaResults(BlockResults):
     def _ratios_refused(self) -> str | None:
         if self._problem.linear and not np.isnan(self._problem.mse).all():
             return "These studies give an mse, so they are linear regressions and have no ratios."
-        if (link := self._problem.link) and not gives_ratios(link):
+        if (link := self._problem.link) and not link.gives_ratios:
             return f"Under the {link} link there are no ratios."
         return None
 
@@ -343,28 +352,47 @@ class SlopeMetaResults(BlockResults):
             sections.append(self._spread(f"Level: {name}", figures, omega))
         return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
 
-    def _method_sentences(self) -> Iterator[str]:
-        problem, several = self._problem, len(self._columns) > 1
-        yield (
+    def _method_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
+        kinds = [f"log {m.prose}s" if m.is_ratio else f"{m.prose}s" for m in self._measures]
+        if kinds and not np.any([*problem.measures.values()], axis=0).all():
+            kinds.append("coefficients of no stated kind")
+        scale = f" as {joined(kinds)}," if kinds else ""
+        analysis = "multivariate meta-analysis" if len(self._columns) > 1 else "meta-analysis"
+        yield Sentence(
             f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(self._columns)} from "
-            f"{counted(self.k_studies, 'study', 'studies')}, by {'multivariate ' * several}"
-            "meta-analysis (Becker and Wu 2007)."
+            f"{counted(self.k_studies, 'study', 'studies')},{scale} by {analysis}."
         )
         if problem.hierarchy is not None:
-            nesting = " within ".join(reversed(problem.levels))
-            yield f"The estimates were nested, {nesting}" + (
-                ", with random effects at each level." if self._options.random else "."
-            )
+            nesting = f"The estimates were nested, {' within '.join(reversed(problem.levels))}"
+            if self._options.random:
+                yield Sentence(nesting, ", with random effects at each level", Work.SERA_2019, ".")
+            else:
+                yield Sentence(nesting, ".")
         yield from self._moderator_sentences()
-        yield from self._fit_sentences()
+        yield from self._fit_sentences(self._estimator())
+
+    def _estimator(self) -> Sentence:
+        """Name the estimator, with the work that describes it for a table like this one."""
+        several = len(self._columns) > 1
+        # With one term, Riley's model has no correlation.
+        method = "reml" if self.method == "riley" and not several else self.method
+        estimator = ESTIMATORS[method]
+        if self._problem.hierarchy is not None:
+            return estimator
+        if method in ("fixed", "pooled_mse") and several:
+            return Sentence(estimator, Work.BECKER_2007)
+        if method in ("reml", "ml"):
+            return Sentence(estimator, Work.JACKSON_2011 if several else Work.VIECHTBAUER_2005)
+        return estimator
+
+    @property
+    def _measures(self) -> list[Measure]:
+        return list(self._problem.measures)
 
     @property
     def _of_ratios(self) -> bool:
-        problem = self._problem
-        measures = problem.description()["measure"] if problem.description else [""]
-        return super()._of_ratios and bool(
-            problem.link or all("ratio" in measure for measure in measures)
-        )
+        return super()._of_ratios and bool(self._problem.link or self._problem.ratios.all())
 
     def _figures(self) -> Figures:
         figures = super()._figures()

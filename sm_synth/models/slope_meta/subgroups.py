@@ -15,7 +15,7 @@ from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError, listing
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import labels_of
-from sm_synth.notes import Caution, introduced, warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.numerics.linalg import SINGULAR, Mask, correlation
 from sm_synth.numerics.mixed.between_groups import equal_in_groups
 from sm_synth.report.summary import Section
@@ -46,7 +46,7 @@ class Subgroups:
     test: QTest
     term_tests: dict[str, QTest]
     fits: dict[Any, Any]
-    notes: list[str]
+    notes: list[Note]
 
     def __repr__(self) -> str:
         frame = self.table.set_axis([f"{group}: {term}" for group, term in self.table.index])
@@ -100,7 +100,8 @@ def subgroups(
     table["k_studies"] = table["k_studies"].fillna(0).astype(int)
     by_term = {name: between(fits, [name]) for name in names}
     if np.isnan((test := between(fits, names)).pvalue):
-        notes.append(warn("The subgroups have too few studies of the same terms to be compared."))
+        statement = "The subgroups have too few studies of the same terms to be compared."
+        notes.append(warn(Caution(statement, code="subgroups-not-compared")))
     return Subgroups(table, test, by_term, fits, notes)
 
 
@@ -109,16 +110,17 @@ def _rows(fit: BlockResults, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([fit.params, fit.bse, *figures]), fit._names, _COLUMNS)
 
 
-def _doubts(fits: Mapping[Any, BlockResults]) -> Iterator[str]:
+def _doubts(fits: Mapping[Any, BlockResults]) -> Iterator[Caution]:
     alone = [
         name
         for name, fit in fits.items()
         if fit._options.random and not fit._problem.free_entries(fit.structure).any()
     ]
     if alone:
-        yield (
+        yield Caution(
             f"The subgroup {listing(alone)} has too few studies for a between-study variance, "
-            "which is taken as 0. Its interval is too narrow, and the test rejects too often."
+            "which is taken as 0. Its interval is too narrow, and the test rejects too often.",
+            code="subgroup-without-variance",
         )
 
 

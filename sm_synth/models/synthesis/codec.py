@@ -2,7 +2,15 @@
 
 from __future__ import annotations
 
-from sm_synth.base.records import DESIGN, INFERENCE, Layout, read_model, with_keys, write_result
+from sm_synth.base.records import (
+    DESIGN,
+    INFERENCE,
+    NOTE,
+    Layout,
+    read_model,
+    with_keys,
+    write_result,
+)
 from sm_synth.base.storage import CODECS, Codec, Record
 from sm_synth.models.synthesis.model import Synthesis
 from sm_synth.models.synthesis.problem import Problem
@@ -10,7 +18,8 @@ from sm_synth.models.synthesis.results import SynthesisResults
 
 _PROBLEM = Layout(
     Problem,
-    "formula variables cell value nobs loadings corrected studies regressions centred notes",
+    "formula variables cell value nobs loadings corrected studies regressions centred",
+    notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
 )
@@ -21,7 +30,7 @@ def _write(result: SynthesisResults) -> Record:
         **write_result(result, _PROBLEM.write(result.model._problem)),
         "options": result._options,
         "by_equation": result._by_equation,
-        "notes": result.notes,
+        "notes": [*map(NOTE.write, result.notes)],
     }
 
 
@@ -32,7 +41,7 @@ def _read(record: Record) -> SynthesisResults:
         INFERENCE.read(record["inference"]),
         record["options"],
         record["by_equation"],
-        record["notes"],
+        [*map(NOTE.read, record["notes"])],
     )
 
 

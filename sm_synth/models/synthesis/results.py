@@ -12,10 +12,11 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
 from sm_synth.errors import counted
 from sm_synth.models.synthesis.estimate import ORDER_STATISTICS
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.synthesis import SLOPE
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
+from sm_synth.report.works import Work
 
 METHODS = {"zhou": "Zhou et al.", "shr": "Samsa, Hu, Root"}
 _POOLS = {
@@ -52,7 +53,7 @@ class SynthesisResults(SynthResults):
         inference: Inference,
         options: dict[str, str],
         by_equation: dict[str, float],
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         nobs = model._problem.regressions
         super().__init__(
@@ -73,35 +74,45 @@ class SynthesisResults(SynthResults):
     ) -> dict[str, tuple[Array, Array]]:
         if not self.model._problem.centred:
             warn(
-                "The standard errors of these predictions are unreliable: the predictors' means "
-                "are not known. Give the covariances, reference or moments."
+                Caution(
+                    "The standard errors of these predictions are unreliable: the predictors' "
+                    "means are not known.",
+                    code="unreliable-prediction-errors",
+                    advice="Give the covariances, reference or moments.",
+                )
             )
         return {}
 
-    def _method_sentences(self) -> Iterator[str]:
+    def _method_sentences(self) -> Iterator[Sentence]:
         problem = self.model._problem
-        yield (
+        yield Sentence(
             f"We estimated the linear regression of {self.model.endog_names} on "
             f"{joined(problem.variables[1:])} from {counted(int(self.nobs), 'simple regression')} "
-            f"of {counted(self.k_studies, 'study', 'studies')}, by synthesis analysis "
-            f"({'Zhou et al. 2009' if self.method == 'zhou' else 'Samsa et al. 2005'})."
+            f"of {counted(self.k_studies, 'study', 'studies')}, by synthesis analysis",
+            Work.ZHOU_2009 if self.method == "zhou" else Work.SAMSA_2005,
+            ".",
         )
         slopes = problem.cell[:, problem.cell[0] == SLOPE]
         if repeated := np.unique(slopes, axis=1).size < slopes.size:
-            yield f"Repeats of one regression were combined by their {_POOLS[self.pool]}."
+            yield Sentence(f"Repeats of one regression were combined by their {_POOLS[self.pool]}.")
         drawn = repeated and self.pool in ORDER_STATISTICS
-        yield (
-            f"Standard errors are from {'a parametric bootstrap' if drawn else 'the delta method'}"
-            + ", with the outcome's coefficients taken as independent" * (self.cov_type == "paper")
-            + f", and intervals use the {'t' if self.use_t else 'normal'} distribution."
+        source = "a parametric bootstrap" if drawn else "the delta method"
+        if self.cov_type == "paper":
+            source += ", with the outcome's coefficients taken as independent"
+        distribution = "t" if self.use_t else "normal"
+        yield Sentence(
+            f"Standard errors are from {source}, and intervals use the {distribution} distribution."
         )
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [
+        facts = [
             ("Method:", METHODS[self.method]),
             ("Covariance Type:", self.cov_type),
             ("No. Studies:", str(self.k_studies)),
             ("No. Regressions:", str(self.nobs)),
             ("Repeats Pooled by:", self.pool),
-            ("Intercept:", self._options["intercept"] if self._by_equation else "from the means"),
-        ][: None if self.model.k_constant else -1]
+        ]
+        if self.model.k_constant:
+            source = self._options["intercept"] if self._by_equation else "from the means"
+            facts.append(("Intercept:", source))
+        return facts

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sm_synth.base.meta_notes import only_one
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.sampling import Sampling
 from sm_synth.evidence.table import Table
@@ -14,7 +15,6 @@ from sm_synth.models.gnls.designs.interface import (
     StudyDesign,
     TruthAt,
     each_named,
-    only_study,
     who,
 )
 from sm_synth.models.gnls.problem import StudyModel
@@ -46,7 +46,7 @@ class CaseControl(StudyDesign):
                 f"The printed intercept of a case-control study ({who(table, chosen)}) says "
                 "nothing of the baseline, and is not used. Its characteristics are its controls'.",
                 code="case-control-intercept-unused",
-                study=only_study(table.name[chosen]),
+                study=only_one(table.name[chosen]),
             )
         )
         cases = table.events / table.nobs
@@ -55,7 +55,7 @@ class CaseControl(StudyDesign):
                 Note(
                     f"With no events and n, {who(table, unknown)}: one control a case assumed.",
                     code="one-control-a-case",
-                    study=only_study(table.name[unknown]),
+                    study=only_one(table.name[unknown]),
                     in_methods=True,
                 )
             )

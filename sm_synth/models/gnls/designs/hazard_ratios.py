@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import refuse
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.sampling import Sampling
@@ -16,7 +17,6 @@ from sm_synth.models.gnls.designs.interface import (
     StudyDesign,
     TruthAt,
     each_named,
-    only_study,
     who,
 )
 from sm_synth.models.gnls.problem import FOLLOW_UP, StudyModel
@@ -60,7 +60,7 @@ class HazardRatios(StudyDesign):
                 Note(
                     f"With no events and n, the events of {who(table, unknown)} {guess}.",
                     code="share-of-events-assumed",
-                    study=only_study(table.name[unknown]),
+                    study=only_one(table.name[unknown]),
                     in_methods=True,
                 )
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -23,12 +23,6 @@ from sm_synth.text.cells import Objects
 def who(table: Table, regressions: Mask) -> str:
     """Name the studies of some regressions."""
     return studies_named(dict.fromkeys(table.name[regressions]))
-
-
-def only_study(names: Iterable[object]) -> str | None:
-    """Return the study that all of `names` name, for a note that is about it alone."""
-    distinct = set(names)
-    return str(distinct.pop()) if len(distinct) == 1 else None
 
 
 def each_named(table: Table, regressions: Mask, cause: str) -> Iterator[str]:

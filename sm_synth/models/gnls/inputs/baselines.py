@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import place, refuse, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.problem import EVENTS, Problem, StudyModel
+from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, with_values
 
@@ -36,13 +38,23 @@ def with_own_baselines(problem: Problem) -> Problem:
     if placed.any():
         problem = _with_event_rows(problem, np.flatnonzero(placed), events[placed], nobs[placed])
         notes.append(
-            f"With no intercept reported, events / n places the baseline of "
-            f"{studies_named(names[placed])}."
+            Note(
+                "With no intercept reported, events / n places the baseline of "
+                f"{studies_named(names[placed])}.",
+                code="baseline-from-events",
+                study=only_one(names[placed]),
+                in_methods=True,
+            )
         )
-    if not (reports | placed).all():
+    if len(unplaced := names[~(reports | placed)]):
         notes.append(
-            f"With neither an intercept nor a cohort's events and n to place it, the common "
-            f"baseline is assumed for {studies_named(names[~(reports | placed)])}."
+            Note(
+                "With neither an intercept nor a cohort's events and n to place it, the common "
+                f"baseline is assumed for {studies_named(unplaced)}.",
+                code="common-baseline-assumed",
+                study=only_one(unplaced),
+                in_methods=True,
+            )
         )
     own_baseline = with_values(reported.own_baseline, slice(k), reports | placed)
     return problem.reporting(own_baseline=own_baseline).noting(notes)
@@ -61,8 +73,11 @@ def _with_event_rows(problem: Problem, studies: Array, events: Array, nobs: Arra
     variance = 1 / (nobs * family.slope(eta) * family.gain(eta))
     shown = with_values(problem.shown.coefficient, rows, problem.constant.argmax())
     problem = replace(problem, models=list(models), shown=replace(problem.shown, coefficient=shown))
+    labels = list(reported.labels)
+    for i in studies:
+        labels[i] = [*labels[i], EVENTS]
     return problem.reporting(
-        labels=[labels + [EVENTS] * (i in studies) for i, labels in enumerate(reported.labels)],
+        labels=labels,
         model=with_values(reported.model, rows, index),
         column=with_values(reported.column, rows, 0),
         y=with_values(reported.y, rows, eta),

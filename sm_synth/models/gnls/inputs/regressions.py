@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.meta_notes import only_one
+from sm_synth.base.ratios import measures_in
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.sampling import Sampling, read_design
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.gnls.designs import DESIGNS
-from sm_synth.models.gnls.designs.interface import Regressions, each_named, only_study, who
+from sm_synth.models.gnls.designs.interface import Regressions, each_named, who
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Mask
@@ -119,7 +121,7 @@ def read_methods(table: Table, link: str) -> StatedMethods:
                 f"The coefficients of {who(table, other)} are taken under their own link "
                 f"({listing(sorted(set(links[other])))}), as views of the {link} model.",
                 code="other-link",
-                study=only_study(table.name[other]),
+                study=only_one(table.name[other]),
                 in_methods=True,
             )
         )
@@ -188,10 +190,7 @@ def _links(table: Table, link: Link) -> Objects:
 
 
 def _stated_ratio(table: Table, link: Link) -> Measure | None:
-    # A stated link fills in its usual measure, which the paper need not have printed.
-    printed = table.measure[(table.link != link)[table.owner]]
-    named = {Measure(value) for value in set(printed) if value}
-    ratios = [measure for measure in named if Link.of_ratio(measure) is link]
+    ratios = [measure for measure in measures_in(table) if Link.of_ratio(measure) is link]
     return ratios[0] if len(ratios) == 1 else None
 
 
@@ -246,7 +245,7 @@ def _samplings(table: Table, notes: list[Note]) -> Objects:
         caution = Caution(
             doubt,
             code="design-assumed",
-            study=only_study(table.name[chosen]),
+            study=only_one(table.name[chosen]),
             advice=f"Write {' or '.join(repr(kind.value) for kind in Sampling)}.",
             in_methods=True,
         )
@@ -270,7 +269,7 @@ def _offsets(table: Table, links: Objects, offset: bool, notes: list[Note]) -> M
                 f"The models of {who(table, assumed)} are assumed to be of rates, with an "
                 "exposure or offset in the reference's unit.",
                 code="offset-assumed",
-                study=only_study(table.name[assumed]),
+                study=only_one(table.name[assumed]),
                 in_methods=True,
             )
         )
@@ -279,7 +278,7 @@ def _offsets(table: Table, links: Objects, offset: bool, notes: list[Note]) -> M
             Note(
                 f"The models of {who(table, ~of_rates)} are taken to have no exposure or offset.",
                 code="no-offset-assumed",
-                study=only_study(table.name[~of_rates]),
+                study=only_one(table.name[~of_rates]),
                 in_methods=True,
             )
         )
@@ -303,7 +302,7 @@ def link_notes(table: Table, link: str, outcome: Array | None) -> Iterator[Note]
             Caution(
                 f"The {link} link is assumed for {who(table, doubted)}, but {sign}.",
                 code="link-assumed",
-                study=only_study(table.name[doubted]),
+                study=only_one(table.name[doubted]),
                 advice=advice,
                 in_methods=True,
             )

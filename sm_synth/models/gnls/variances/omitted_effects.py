@@ -16,6 +16,7 @@ from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Solution, Solutions
 from sm_synth.models.gnls.target import project_as_study
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.omitted_effects import OmittedEffects, at_least, omitted_effects
 from sm_synth.numerics.projection.tilting import whitening
@@ -25,10 +26,11 @@ _LEVEL = 0.05
 _AT_ONCE = 20_000_000
 
 
-def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[Array, list[str]]:
+def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[Array, list[Note]]:
     """Widen the model-based `cov`, (p, p), and say by how much."""
     scale = max(fitted.test_rss / qe.df, 1.0) if qe.df else 1.0
-    notes = [f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."]
+    statement = f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."
+    notes = [Note(statement, code="covariance-scaled")]
     doubted = qe.pvalue < _LEVEL and problem.balance.own.any()
     bends = _curvature(problem, fitted.final) if doubted else None
     if bends is None or bends.pvalue >= _LEVEL:
@@ -36,11 +38,15 @@ def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[
     wider = at_least(scale * cov, bends.scale * cov + bends.squared_bias)
     ratios = np.sqrt(wider.diagonal() / cov.diagonal() / scale)
     order = [j for j in np.argsort(-ratios) if ratios[j] >= min(1.1, ratios.max())]
+    multiples = ", ".join(f"{problem.design.names[j]!r} by {ratios[j]:.2f}" for j in order)
     notes.append(
-        "The studies' populations differ as if the formula lacked a square or an interaction. To "
-        "allow for the bias from that, standard errors are multiplied again: "
-        + ", ".join(f"{problem.design.names[j]!r} by {ratios[j]:.2f}" for j in order)
-        + ". A better formula would narrow them."
+        Note(
+            "The studies' populations differ as if the formula lacked a square or an interaction. "
+            f"To allow for the bias from that, standard errors are multiplied again: {multiples}.",
+            code="widened-for-omitted-effects",
+            advice="A better formula would narrow them.",
+            in_methods=True,
+        )
     )
     return wider, notes
 

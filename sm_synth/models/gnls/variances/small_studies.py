@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.designs.interface import only_study
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances import tuning
 from sm_synth.notes import Caution, Note
@@ -63,7 +63,7 @@ def few_events(problem: Problem, share: float) -> tuple[Mask, list[Note]]:
                 f"{tuning.FEW_EVENTS_NOTED} for each. Such estimates are biased, and the intervals "
                 "do not allow for that.",
                 code="few-events",
-                study=only_study(names),
+                study=only_one(names),
             )
         )
     return small, notes

@@ -1,0 +1,40 @@
+"""Which measures a table's regressions give, so that a result can call them by their names."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sm_synth.evidence.links import Link
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.table import Table
+from sm_synth.numerics.linalg import Mask
+
+
+def measures_in(table: Table) -> dict[Measure, Mask]:
+    """Mark the regressions, (k,), that are known to give each measure."""
+    stated = set(table.measure)
+    measures = {
+        measure: np.bincount(table.owner, table.measure == measure) > 0
+        for measure in Measure
+        if measure in stated
+    }
+    if Measure.RISK_RATIO in measures:
+        # A model of counts gives rate ratios if it has an exposure, and otherwise does not say.
+        of_counts = np.array([bool(link) and Link(link).of_counts for link in table.link])
+        of_rates = measures[Measure.RISK_RATIO] & of_counts & pd.notna(table.offset)
+        measures[Measure.RISK_RATIO] &= ~of_counts
+        measures[Measure.RATE_RATIO] = of_rates | measures.get(Measure.RATE_RATIO, False)
+    return {measure: given for measure, given in measures.items() if given.any()}
+
+
+def giving_ratios(table: Table) -> Mask:
+    """Mark the regressions, (k,), that give ratios, of a stated kind or not."""
+    rows = np.zeros(len(table.owner), dtype=bool)
+    for value in set(table.measure):
+        if value and Measure(value).is_ratio:
+            rows |= table.measure == value
+    for conversion in set(table.conversion):
+        if "log of" in conversion:  # all that a table keeps of a ratio of no stated kind
+            rows |= table.conversion == conversion
+    return np.bincount(table.owner, rows) > 0
