@@ -136,7 +136,8 @@ class BlockEstimate:
 
 def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> BlockEstimate:
     """Fit the coefficients and the between-study covariance, which may be `near` a known one."""
-    blocks, q = problem.blocks_for(options.method), len(problem.design.columns)
+    blocks = problem.blocks_for(options.method)
+    q = len(problem.design.columns)
     if not options.random:
         between = fit_fixed(blocks)
         return BlockEstimate(blocks, np.zeros(between.omega.shape, dtype=bool), between)
@@ -163,7 +164,9 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
 
 def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate) -> Inference:
     """Attach the covariance and degrees of freedom that `options` ask for."""
-    fit, cr2, nesting = fitted.between.fit, None, fitted.blocks.nesting
+    fit = fitted.between.fit
+    cr2 = None
+    nesting = fitted.blocks.nesting
     cov = fit.cov
     if options.cov_type == "CR2":
         level = problem.cluster_level
@@ -179,8 +182,10 @@ def without_cluster(
     problem: BlockProblem, options: Options, omega: Array, cluster: int
 ) -> Refitted:
     """Fit the model again without one independent unit. `omega` is that of the whole fit."""
-    p, others = len(problem.parameters.names), problem.cluster != cluster
-    rest, params = problem.subset(others, np.ones(p, dtype=bool)), np.full(p, np.nan)
+    p = len(problem.parameters.names)
+    others = problem.cluster != cluster
+    rest = problem.subset(others, np.ones(p, dtype=bool))
+    params = np.full(p, np.nan)
     if not (kept := ~np.isin(np.arange(p), rest.unidentified())).any():
         return Refitted(params, np.nan, True)
     fitted = estimate(problem.subset(others, kept), options, omega if kept.all() else None)

@@ -40,7 +40,8 @@ def findings(
     *notes: Iterable[Note],
 ) -> tuple[Inference, MetaFit]:
     """Gather what a result holds. `notes` are the model's own, as `fit_notes` takes them."""
-    inference, between = inference_for(problem, options, fitted), fitted.between
+    inference = inference_for(problem, options, fitted)
+    between = fitted.between
     return inference, MetaFit(
         omega=by_level(between.omega, len(problem.design.columns)).sum(axis=0),
         effects=effects,

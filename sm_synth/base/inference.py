@@ -110,12 +110,14 @@ class Inference:
 
     def t_test(self, contrasts: Array, values: Array, use_t: bool | None = None) -> ContrastResults:
         """Test each row of ``contrasts @ params = values`` on its own."""
-        effect, sd = contrasts @ self.params, np.sqrt(self.variance(contrasts))
+        effect = contrasts @ self.params
+        sd = np.sqrt(self.variance(contrasts))
         with np.errstate(divide="ignore", invalid="ignore"):
             t = (effect - values) / sd
         if not (self.use_t if use_t is None else use_t):
             return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-        df, own_df = self.row_df(contrasts, True), self.cr2 is not None and len(t) > 1
+        df = self.row_df(contrasts, True)
+        own_df = self.cr2 is not None and len(t) > 1
         return ContrastResults(effect=effect, t=t, sd=sd, df_denom=df if own_df else df[0])
 
     def q_test(self, contrasts: Array, values: Array, use_f: bool | None = None) -> QTest:

@@ -55,7 +55,8 @@ def leave_one_out(
     params = np.array([fit.params for fit in fits])
 
     shifts = (params - refit.params) / np.sqrt(refit.model_cov.diagonal())
-    corr, lost = correlation(refit.model_cov), np.isnan(params)
+    corr = correlation(refit.model_cov)
+    lost = np.isnan(params)
     distance = [
         shift[known] @ np.linalg.solve(corr[np.ix_(known, known)], shift[known])
         if known.any()

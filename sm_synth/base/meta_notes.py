@@ -71,7 +71,8 @@ def between_studies(
 
     `wanted` marks the columns that were asked to vary, and `free` the entries that did.
     """
-    names, varies = np.array(columns), free.diagonal()
+    names = np.array(columns)
+    varies = free.diagonal()
     if studies == 1:
         yield Note(
             "There is only one study, so the between-study variance is fixed at zero.",
@@ -89,7 +90,9 @@ def boundary(
     columns: Sequence[str], between: BetweenFit, free: Mask, options: Options, unit: str = "study"
 ) -> Iterator[Note]:
     """Note the covariances that were fixed at one level, and what lies on the boundary."""
-    names, omega, varies = np.array(columns), between.omega, free.diagonal()
+    names = np.array(columns)
+    omega = between.omega
+    varies = free.diagonal()
     unstructured = options.structure == "unstructured"
     if unstructured and len(apart := np.argwhere(np.triu(outer(varies) & ~free))):
         pairs = listing(f"{names[a]} with {names[b]}" for a, b in apart)
@@ -118,7 +121,8 @@ def boundary(
 
 def search(between: BetweenFit, free: Mask, *, studies: int, df_resid: int) -> Iterator[Note]:
     """Note what the studies cannot support, and what the search for a maximum met."""
-    count, varies = int(np.tril(free).sum()), free.diagonal()
+    count = int(np.tril(free).sum())
+    varies = free.diagonal()
     if count > max(varies.sum(), df_resid / 2):
         yield Caution(
             f"The model has more variance parameters ({count}) than "

@@ -191,9 +191,11 @@ class MetaResults(SynthResults):
             model, inference, nobs=nobs, df_resid=df_resid, converged=fit.converged, notes=fit.notes
         )
         self._options, self._fit = options, fit
-        self._studies, self._columns = list(studies), list(columns)
+        self._studies = list(studies)
+        self._columns = list(columns)
         self.method, self.structure = options.method, options.structure
-        self.k_studies, self.llf = len(studies), fit.llf
+        self.k_studies = len(studies)
+        self.llf = fit.llf
 
     @property
     def qe(self) -> QTest:
@@ -327,7 +329,8 @@ class MetaResults(SynthResults):
             the squared shift of the parameters in the metric of their model-based
             covariance. A parameter that cannot be estimated without the study is NaN.
         """
-        (unit, clusters), names = self._clusters(), self.model.exog_names
+        unit, clusters = self._clusters()
+        names = self.model.exog_names
         return leave_one_out(self._refit(), clusters, names, n_jobs, progress, unit)
 
     def _ratios_refused(self) -> str | None:
@@ -429,7 +432,8 @@ class MetaResults(SynthResults):
         """
         ratio = self._checked_ratio_name() if ratios else None
         reported = self._by_study()
-        names, keys = [row.name for row in reported], [row.key for row in reported]
+        names = [row.name for row in reported]
+        keys = [row.key for row in reported]
         chosen = select(terms, names, names, keys)
         if ratios and terms is None:
             chosen = [j for j in chosen if keys[j]] or chosen
@@ -441,9 +445,11 @@ class MetaResults(SynthResults):
             raise InputError(f"per gives units for {term!r}, which is not reported as an amount.")
 
         units = units_of(per, len(names), amounts)
-        weights, split = self._weights(), None if by is None else self._split(by, alpha)
+        weights = self._weights()
+        split = None if by is None else self._split(by, alpha)
         drawn = [self._drawn(reported[j], units[j], weights, split, alpha) for j in chosen]
-        interval, subgroups = f"{100 * (1 - alpha):g}% CI", split.studies if split else {}
+        interval = f"{100 * (1 - alpha):g}% CI"
+        subgroups = split.studies if split else {}
         return plot_forest(Forest(self._clusters()[1], drawn, interval, subgroups), ax, ratio)
 
     def _weights(self) -> dict[str, Array]:
@@ -467,9 +473,11 @@ class MetaResults(SynthResults):
         def scaled(values: Array) -> Array:
             return units * values[..., [0, 1, 2] if units > 0 else [0, 2, 1]]
 
-        name, per = row.name, f" per {units:g}" if units != 1 else ""
+        name = row.name
+        per = f" per {units:g}" if units != 1 else ""
         limits = row.se[:, None] * critical_value(alpha, np.inf) * np.array([0, -1, 1])
-        (variable, level), fits = row.category, split.fits if split else {}
+        variable, level = row.category
+        fits = split.fits if split else {}
         subtotals = {}
         for group, fit in fits.items():
             if summaries := fit._summaries(name, alpha):
@@ -549,7 +557,8 @@ class MetaResults(SynthResults):
         return plot_influence(self.leave_one_out(n_jobs=n_jobs, progress=progress).iloc[:, -1], ax)
 
     def _fit_sentences(self, estimator: Sentence) -> Iterator[Sentence]:
-        random, terms = self._options.random, len(self._columns)
+        random = self._options.random
+        terms = len(self._columns)
         yield meta_methods.estimation(estimator, random, self.structure, terms)
         yield from meta_methods.uncertainty(self._inference, self._clusters()[0])
 

@@ -132,7 +132,8 @@ def parameters_for(
     plain = np.ones(len(columns), dtype=bool)
     designs: list[Design] = []
     held: dict[str, float] = {}
-    matrices, notes = [], []
+    matrices = []
+    notes = []
     moderated: list[tuple[Any, int, str, str]] = []
     for text, chosen in _formulas(pooled, moderators).items():
         formula = formula_from_code(text, scope)
@@ -260,8 +261,11 @@ def _design(
 
     `known` are the variables that are not columns of the table.
     """
-    k, owner, study = len(used), given.owner, pd.factorize(given.study)[0]
-    faults, columns = [], {}
+    k = len(used)
+    owner = given.owner
+    study = pd.factorize(given.study)[0]
+    faults = []
+    columns = {}
     for name in variables_of(formula, [*given.columns, *known]):
         if (header := find(name, given.columns)) is not None:
             values = given.columns[header]

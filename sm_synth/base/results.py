@@ -254,7 +254,8 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms, rows = self.model._terms, np.eye(len(self._names))
+        terms = self.model._terms
+        rows = np.eye(len(self._names))
         tests = [(term, rows[np.array(terms) == term]) for term in dict.fromkeys(terms)]
         tests = [test for test in tests if len(test[1]) > skip_single]
         for text in combine_terms or ():
@@ -336,7 +337,8 @@ class SynthResults(Results):  # type: ignore[misc]
     def _prediction(self, exog: Any, which: str, offset: Array | None = None) -> PredictionResults:
         scale = self._scale(which)
         index, X, Z = self.model._new_rows(exog)
-        variance, df = self._inference.variance(X), self._inference.row_df(np.nan_to_num(X))
+        variance = self._inference.variance(X)
+        df = self._inference.row_df(np.nan_to_num(X))
         intervals = {"mean": (variance, df), **self._wider_intervals(Z, variance, df)}
         linear = X @ self._inference.params + (0.0 if offset is None else offset)
         return PredictionResults(linear, intervals, index, scale)
@@ -383,7 +385,8 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         matplotlib.figure.Figure
         """
-        outcome, binary = response or self.model.endog_names, self.model._family.binary
+        outcome = response or self.model.endog_names
+        binary = self.model._family.binary
         groups = positive_integer("groups", groups)
         observed, predicted = self._pairs(data, response)
         figures = (validation.of_risks if binary else validation.of_means)(observed, predicted)
@@ -444,7 +447,8 @@ class SynthResults(Results):  # type: ignore[misc]
 
     def _coefficients(self, alpha: float) -> Section:
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        table, letter = pd.concat(columns, axis=1), "t" if self.use_t else "z"
+        table = pd.concat(columns, axis=1)
+        letter = "t" if self.use_t else "z"
         table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)])
         if self.use_t and self._inference.cr2 is not None:
             table["df"] = self.df_params

@@ -32,7 +32,8 @@ def of_risks(observed: Array, predicted: Array) -> pd.Series[float]:
     """Measure discrimination and calibration for a binary outcome."""
     if set(np.unique(observed)) != {0, 1}:
         raise InputError("The outcome in data must be 0 or 1, with some rows of each.")
-    n, events = len(observed), observed.sum()
+    n = len(observed)
+    events = observed.sum()
     ranks = stats.rankdata(predicted) @ observed
     risk = np.clip(predicted, 1e-15, 1 - 1e-15)
     group = risk_groups(risk)
@@ -59,7 +60,8 @@ def _calibration(observed: Array, logit: Array) -> tuple[float, float]:
     intercept = optimize.brentq(
         lambda a: (special.expit(a + logit) - observed).sum(), -reach, reach
     )
-    columns, both = np.vstack([np.ones(len(logit)), logit]), np.arange(2)
+    columns = np.vstack([np.ones(len(logit)), logit])
+    both = np.arange(2)
     try:
         if np.ptp(logit) > 0:
             model = GLM(Population(columns, both), both, FAMILIES["logit"])
@@ -86,10 +88,8 @@ def observed_risk(time: Array, status: Array, horizon: float) -> tuple[float, fl
     times, survival, variance = kaplan_meier(time, status)
     j = np.searchsorted(times, horizon, side="right") - 1
     if j < 0 or survival[j] in (0, 1):  # the exact limit, where all or none had an event
-        none, bound = (
-            j < 0 or survival[j] == 1,
-            0.025 ** (1 / max((time >= horizon).sum(), status.sum(), 1)),
-        )
+        none = j < 0 or survival[j] == 1
+        bound = 0.025 ** (1 / max((time >= horizon).sum(), status.sum(), 1))
         return (0.0, 0.0, 1 - bound) if none else (1.0, bound, 1.0)
     factor = np.exp(1.959964 * np.sqrt(variance[j]) / -np.log(survival[j]))
     return 1 - survival[j], 1 - survival[j] ** (1 / factor), 1 - survival[j] ** factor
@@ -97,7 +97,8 @@ def observed_risk(time: Array, status: Array, horizon: float) -> tuple[float, fl
 
 def of_risks_by(time: Array, status: Array, risk: Array, horizon: float) -> pd.Series[float]:
     """Measure calibration at `horizon`. Censoring is taken to be independent of the risk."""
-    observed, failed = observed_risk(time, status, horizon)[0], (time <= horizon) & (status == 1)
+    observed = observed_risk(time, status, horizon)[0]
+    failed = (time <= horizon) & (status == 1)
     times, followed, _ = kaplan_meier(time, 1 - status, first=status)
     # A row whose outcome is known stands for those like it that were censored before then.
     chance = np.r_[1.0, followed][np.searchsorted(times, np.minimum(time, horizon))]

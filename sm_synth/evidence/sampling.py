@@ -47,11 +47,11 @@ class Sampling(str, enum.Enum):
 COHORT, CASE_CONTROL = "cohort", "case-control"
 
 #: What each phrase says. The longer of two that start alike comes first.
-_PHRASES = {
+_PHRASES: dict[str, str] = {
     "unmatched": r"(?:no|not|non|without|un) ?match(?:ed|ing)|unconditional",
     "matched": r"match(?:ed|ing)|conditional|paired|siblings?|twins?|self controlled"
     r"|case (?:cohort|crossover|cross over|only|series|time control)|incidence density|risk set",
-    **{sampling: sampling.phrases for sampling in reversed(Sampling)},
+    **{sampling.value: sampling.phrases for sampling in reversed(Sampling)},
     "within": r"nested|within|cross ?over",
     "nothing": r"(?:pro|retro)spective|historical|observational|population|community|hospital"
     r"|clinic|clinical|based|(?:multi|single) ?cent(?:er|re)|national|nationwide|regist(?:er|ry)"

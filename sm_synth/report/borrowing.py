@@ -22,7 +22,8 @@ def plot_borrowing(terms: Sequence[str], sources: Mapping[str, Array], label: st
     for j, panel in enumerate(axes):
         panel.axvline(0, color=FAINT, lw=0.7)
         for y, values in enumerate(sources.values()):
-            colour, (estimate, *limits) = ACCENT if y == len(sources) - 1 else INK, values[j]
+            colour = ACCENT if y == len(sources) - 1 else INK
+            estimate, *limits = values[j]
             if np.isnan(estimate):
                 where = panel.get_yaxis_transform()
                 panel.text(0.5, y, "too little information", transform=where, **_ABSENT)

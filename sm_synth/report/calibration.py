@@ -29,7 +29,8 @@ def plot_calibration(
     """
     figure, (panel,) = panels(ax, 1, 1, (3.6, 3.6))
     size = np.bincount(group)
-    x, y = np.bincount(group, predicted) / size, np.bincount(group, observed) / size
+    x = np.bincount(group, predicted) / size
+    y = np.bincount(group, observed) / size
     if binary:
         text = "n = {n:,.0f}\nAUC {auc:.3f}\nSlope {calibration_slope:.2f}\n"
         text += "Intercept {calibration_intercept:.2f}"
@@ -44,10 +45,8 @@ def plot_calibration(
         some = slice(None, None, 1 + len(observed) // _MOST_POINTS)
         panel.scatter(predicted[some], observed[some], 4, FAINT, alpha=0.4, lw=0, rasterized=True)
         low, high = np.quantile(observed, [0.01, 0.99])
-        low, high = (
-            min(low, predicted.min(), limits.min()),
-            max(high, predicted.max(), limits.max()),
-        )
+        low = min(low, predicted.min(), limits.min())
+        high = max(high, predicted.max(), limits.max())
         span = (low - 0.03 * (high - low), high + 0.03 * (high - low))
     _groups(panel, x, y, limits, span, text.format(**figures))
     name = shown(outcome)

@@ -63,7 +63,8 @@ def on_axis(values: Any, ratios: bool) -> Array:
 
 def log_axis(ax: Any, limits: tuple[float, float]) -> None:
     """Label a logarithmic axis with plain round numbers, however narrow its range."""
-    ticker, decades = optional("matplotlib.ticker", "Plotting"), np.ptp(limits) / np.log(10)
+    ticker = optional("matplotlib.ticker", "Plotting")
+    decades = np.ptp(limits) / np.log(10)
     ax.set_xscale("log")
     if decades < 0.7:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))

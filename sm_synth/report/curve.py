@@ -46,7 +46,8 @@ def plot_curve(curve: Curve, ax: Any) -> Any:
     figure, (panel,) = panels(ax, 1, 1, (5.5, 3.8))
     scaled = np.exp if curve.ratios else np.asarray
     fitted, lower, upper = scaled(curve.band)
-    doses, ratios = curve.study_doses, scaled(curve.study_ratios)
+    doses = curve.study_doses
+    ratios = scaled(curve.study_ratios)
     panel.plot(curve.doses, fitted, color=ACCENT, lw=1.8, zorder=4, label=curve.name)
     panel.fill_between(curve.doses, lower, upper, color=ACCENT, alpha=0.15, lw=0, label=curve.level)
     panel.axhline(scaled(0.0), color=FAINT, lw=0.6, ls="--")

@@ -69,7 +69,8 @@ def _figures(figures: Mapping[str, Callable[[], Any] | None]) -> Iterator[str]:
         if draw is None or order >= _MOST_FIGURES:
             yield _tag("p", f"Not drawn, for its length: {caption}", "small")
             continue
-        image, figure = io.BytesIO(), draw()
+        image = io.BytesIO()
+        figure = draw()
         try:
             figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
         finally:

@@ -123,7 +123,8 @@ def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
 def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
     """Draw `forest`; given the name of a `ratio`, its exponent on a logarithmic axis."""
     ratios = ratio is not None
-    shared, rows = _shared(forest, ax), list(_rows(forest))
+    shared = _shared(forest, ax)
+    rows = list(_rows(forest))
     entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
     counts = np.maximum(np.max([[*map(len, panel)] for panel in entries], axis=0), 1)
     study = np.array([row.kind == "study" for row in rows])
@@ -135,21 +136,15 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
     first = np.cumsum(counts * step + gap) - (counts - 0.5) * step - gap / 2 - 0.5
     first += np.array([row.kind == "summary" for row in rows]) * step / 2
     depth = first[-1] + (counts[-1] - 0.3) * step[-1]
-    lines = [
-        [
-            _Line(y + i * size, row, *entry)
-            for y, size, row, in_row in zip(first, step, rows, panel, strict=True)
-            for i, entry in enumerate(in_row)
-        ]
-        for panel in entries
-    ]
+    lines = [list(_lines(panel, rows, first, step)) for panel in entries]
     beside = [_columns(in_panel, ratio, forest.interval, columns) for in_panel in lines]
     footnotes = (
         [text for drawn in shared[0] for text in drawn.footnotes] if len(shared) == 1 else []
     )
 
     down = -(-len(shared) // _MOST_ACROSS)
-    across, fonts = -(-len(shared) // down), np.where(study, font, FONT)
+    across = -(-len(shared) // down)
+    fonts = np.where(study, font, FONT)
     margin = 0.3 + _CHARACTER * max(fonts * [len(row.label) for row in rows])
     widths = [_PANEL_WIDTH + sum(map(_width, texts)) for texts in beside]
     width = sum(max(widths[j::across]) for j in range(across)) + 1.3 * (across == 1)
@@ -183,6 +178,18 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
         axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
     _legend(figure, axes, own_figure=ax is None)
     return figure
+
+
+def _lines(
+    entries: list[list[tuple[Coefficient, Array]]],
+    rows: list[_ForestRow],
+    first: Array,
+    step: Array,
+) -> Iterator[_Line]:
+    """Stack a panel's `entries` in each row, from the height `first` and a `step` apart."""
+    for in_row, row, y, size in zip(entries, rows, first, step, strict=True):
+        for i, (coefficient, values) in enumerate(in_row):
+            yield _Line(y + i * size, row, coefficient, values)
 
 
 def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
@@ -252,9 +259,11 @@ def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
     centre, lower, upper = studies.T
     usual = upper - lower <= 4 * np.median(upper - lower if len(centre) else 0.0)
     values = np.concatenate([centre, lower[usual], upper[usual], *others])
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     if -0.5 * (high - low) < -low < 1.5 * (high - low):  # bring in a line of no effect that is near
-        low, high = min(low, 0.0), max(high, 0.0)
+        low = min(low, 0.0)
+        high = max(high, 0.0)
     return low - 0.04 * (high - low), high + 0.04 * (high - low)
 
 
@@ -262,7 +271,8 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
     """Draw one panel. `weight` scales the marks, and `half` is half a diamond's height."""
     studies = [line for line in lines if line.row.kind == "study"]
     pooled = [line for line in lines if line.row.kind != "study"]
-    y, values = [line.y for line in studies], np.reshape([line.values for line in studies], (-1, 3))
+    y = [line.y for line in studies]
+    values = np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
     limits = _limits(values, [fitted, *(line.values for line in pooled if line.row.key != "Prior")])
 

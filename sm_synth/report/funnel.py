@@ -41,7 +41,8 @@ def plot_funnel(
         ax.plot(x, [depth, 0, depth], ":", color=ACCENT, lw=0.9, label="95% without heterogeneity")
     for order, one in enumerate(np.flatnonzero(np.bincount(cluster) > 1)):
         rows = np.flatnonzero(cluster == one)
-        rows, label = rows[np.argsort(se[rows])], None if order else "Not independent"
+        rows = rows[np.argsort(se[rows])]
+        label = None if order else "Not independent"
         ax.plot(on_axis(estimate[rows], ratios), se[rows], color=FAINT, lw=0.5, label=label)
     area = 16 if len(se) < 50 else 8
     ax.scatter(on_axis(estimate, ratios), se, area, INK, lw=0, zorder=3, label="Reported")

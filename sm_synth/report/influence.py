@@ -15,7 +15,8 @@ _MOST_STUDIES = 30
 def plot_influence(distance: pd.Series[float], ax: Any) -> Any:
     """Rank the studies by Cook's distance. One that cannot be spared comes first."""
     ranked = distance.sort_values(ascending=False, na_position="first").head(_MOST_STUDIES)
-    labels, rows = [shown(str(name)) for name in ranked.index], np.arange(len(ranked))
+    labels = [shown(str(name)) for name in ranked.index]
+    rows = np.arange(len(ranked))
     size = (3.6 + 0.068 * max(map(len, labels)), 0.8 + row_layout(len(rows))[0] * len(rows))
     figure, (panel,) = panels(ax, 1, 1, size)
     panel.hlines(rows, 0, ranked, FAINT, lw=1)

@@ -38,8 +38,10 @@ def plot_populations(
 ) -> Any:
     """Draw a panel for each variable and, unless there are no axes for it, one of the weights."""
     count = len(variables) + (ax is None or np.size(ax) != len(variables))
-    down, (height, font) = -(-count // _ACROSS), row_layout(len(studies))
-    across, labels = -(-count // down), [*map(shown, studies)]
+    down = -(-count // _ACROSS)
+    height, font = row_layout(len(studies))
+    across = -(-count // down)
+    labels = [*map(shown, studies)]
     width = 1.4 + 0.0085 * font * max(map(len, labels)) + 1.9 * across
     figure, axes = panels(ax, count, across, (width, 0.6 + down * (0.8 + height * len(studies))))
     y = np.arange(len(studies))
@@ -80,7 +82,8 @@ def _bars(ax: Any, spread: Array, label: str | None) -> None:
 
 def _weights(ax: Any, weights: Weights, font: float) -> None:
     spread = np.maximum(weights.spread, _LEAST_WEIGHT)
-    low, high = np.nanmin([*spread[:, 0], 0.5]) / 1.3, np.nanmax([*spread[:, 4], 2.0]) * 1.3
+    low = np.nanmin([*spread[:, 0], 0.5]) / 1.3
+    high = np.nanmax([*spread[:, 4], 2.0]) * 1.3
     log_axis(ax, (np.log(low), np.log(high)))
     ax.axvline(1, color=INK, lw=0.7, ls="--")
     _bars(ax, spread, None)

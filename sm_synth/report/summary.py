@@ -91,8 +91,10 @@ class Report:
 
     def note_lines(self) -> list[str]:
         """Return what stands under the tables. Routine notes are only counted."""
-        groups, number = self.ranked_notes(), itertools.count(1)
-        routine, lines = groups.pop(ROUTINE, []), list[str]()
+        groups = self.ranked_notes()
+        number = itertools.count(1)
+        routine = groups.pop(ROUTINE, [])
+        lines = list[str]()
         for heading, notes in groups.items():
             # Results of earlier formats do not say which of their notes are assumptions.
             if list(groups) != [ASSUMED]:

@@ -13,7 +13,8 @@ from sm_synth.report.canvas import FONT, panels, shown
 
 def plot_trace(traces: Mapping[str, Array], diagnostics: pd.DataFrame, ax: Any) -> Any:
     """Draw each quantity's chains, (chains, draws), in a panel of its own."""
-    count, across = len(traces), min(len(traces), 2)
+    count = len(traces)
+    across = min(len(traces), 2)
     figure, axes = panels(ax, count, across, (3.5 * across, 1.45 * -(-count // across) + 0.2))
     for i, (panel, (name, chains)) in enumerate(zip(axes, traces.items(), strict=True)):
         panel.plot(chains.T, lw=0.4, alpha=0.7, rasterized=True)

@@ -118,7 +118,8 @@ class CoxGNLSResults(ProjectedResults):
         if not np.ndim(times):
             return pd.Series(prediction.predicted, prediction.row_labels)
         labels: Any = prediction.row_labels
-        index, columns = labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
+        index = labels.droplevel(-1)[:: len(times)]
+        columns = pd.Index(times, name="time")
         return pd.DataFrame(prediction.predicted.reshape(-1, len(times)), index, columns)
 
     def get_prediction(
@@ -138,7 +139,8 @@ class CoxGNLSResults(ProjectedResults):
         if times is None:
             return super().get_prediction(exog, which=which)
         linear = choice("which", which, ("mean", "linear")) == "linear"
-        (baseline, values), (index, X, _) = self._times(times), self.model._new_rows(exog)
+        baseline, values = self._times(times)
+        index, X, _ = self.model._new_rows(exog)
         log_hazard, variance, means = map(np.array, zip(*map(baseline.at, values), strict=True))
         eta = ((X @ self._inference.params)[:, None] + log_hazard).ravel()
         # The baseline moves against the coefficients, by the mean of those who were at risk.

@@ -57,7 +57,8 @@ class DoseResponseResults(BlockResults):
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> DoseResponseResults:
         problem = model._problem
-        fitted, notes = estimate(problem, options), problem.covariance_notes
+        fitted = estimate(problem, options)
+        notes = problem.covariance_notes
         if options.method == "wls":
             notes = [
                 Caution(
@@ -91,12 +92,15 @@ class DoseResponseResults(BlockResults):
 
         Its `df` is 0 and its `pvalue` NaN if the formula cannot bend, or cannot be straight.
         """
-        problem, parameters = self._problem, self._problem.parameters
+        problem = self._problem
+        parameters = self._problem.parameters
         doses, first = np.unique(problem.dose[~np.isnan(problem.dose)], return_index=True)
         columns = problem.basis[~np.isnan(problem.dose)][first]
-        doses, columns = doses - doses.mean(), columns - columns.mean(axis=0)
+        doses = doses - doses.mean()
+        columns = columns - columns.mean(axis=0)
         unit = np.linalg.norm(columns, axis=0)
-        columns, q = columns / unit, len(unit)
+        columns = columns / unit
+        q = len(unit)
         contrasts = np.zeros((0, len(parameters.names)))
         if q in dependent_columns(np.column_stack([columns, doses]), 1e-7):
             bent = columns - np.outer(doses, doses @ columns) / (doses @ doses)
@@ -234,7 +238,8 @@ class DoseResponseResults(BlockResults):
         -------
         matplotlib.figure.Figure
         """
-        problem, parameters = self._problem, self._problem.parameters
+        problem = self._problem
+        parameters = self._problem.parameters
         ref = self.model._against(ref)._reference_dose
         features = parameters.values.mean(axis=0, keepdims=True)
         if at is not None:

@@ -49,14 +49,18 @@ class Borrowing:
     @classmethod
     def of(cls, fit: Posterior) -> Borrowing:
         """Take the fit apart."""
-        (alone, alone_cov), (papers, papers_cov) = _reference_alone(fit), _papers_alone(fit)
+        alone, alone_cov = _reference_alone(fit)
+        papers, papers_cov = _papers_alone(fit)
         both = ~np.isnan(alone - papers)
-        gap, cov = (alone - papers)[both], (alone_cov + papers_cov)[np.ix_(both, both)]
+        gap = (alone - papers)[both]
+        cov = (alone_cov + papers_cov)[np.ix_(both, both)]
         difference = QTest.chi2(float(gap @ solve_scaled(cov, gap)), len(gap))
 
         # Without a study, the draws count as they would if it had not shaped them.
-        integral, used = fit.integral, fit.at.papers.used
-        left_out, rows = integral.left_out, used.sum(axis=1)
+        integral = fit.integral
+        used = fit.at.papers.used
+        left_out = integral.left_out
+        rows = used.sum(axis=1)
         log_weights = np.log(integral.chosen_weights)[:, None]
         weights = special.softmax(log_weights - special.logsumexp(integral.log_joint, 2), axis=0)
         pvalue = (weights * stats.chi2.sf(left_out.distance, rows)).sum(axis=0)
@@ -84,7 +88,8 @@ class Borrowing:
 
 
 def _reference_alone(fit: Posterior) -> tuple[Array, Array]:
-    papers, p = fit.at.papers, len(fit.params)
+    papers = fit.at.papers
+    p = len(fit.params)
     if fit.own_fit is None:
         return np.full(p, np.nan), np.full((p, p), np.nan)
     target = project_on_formula(papers.whole, papers.basis.truth, fit.own_fit.theta, fit.params)
@@ -95,7 +100,9 @@ def _reference_alone(fit: Posterior) -> tuple[Array, Array]:
 
 def _papers_alone(fit: Posterior) -> tuple[Array, Array]:
     """Return the studies' common model, at the scales and outliers of the whole fit."""
-    at, mixture, integral = fit.at, fit.mixture, fit.integral
+    at = fit.at
+    mixture = fit.mixture
+    integral = fit.integral
     if fit.own_fit is None:
         return fit.params, integral.cov
     draws = at.variances(mixture, fit.prior, integral.scales, integral.variances.outlier, False)
@@ -116,8 +123,11 @@ def departures(fit: Posterior) -> tuple[Array, Array]:
 
     An outlier's error is no part of that, since it is in the printing.
     """
-    at, integral, unit = fit.at, fit.integral, fit.prior.unit
-    slope, q = at.papers.basis.kind == SLOPE, len(at.theta)
+    at = fit.at
+    integral = fit.integral
+    unit = fit.prior.unit
+    slope = at.papers.basis.kind == SLOPE
+    q = len(at.theta)
     directions = np.column_stack([np.eye(q)[:, slope], at.effects])
     scales = integral.scales
     variances = (

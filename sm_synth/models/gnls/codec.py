@@ -162,7 +162,8 @@ def _read(record: Record) -> GNLSResults:
 
 def _one_model_each(problem: Record) -> Record:
     """Say what format 1 took for granted: one cohort model a study, in one population."""
-    (k, m), columns = problem["column"].shape, problem["columns"]
+    k, m = problem["column"].shape
+    columns = problem["columns"]
     regression = np.where(problem["model"] >= 0, 0, -1)
     for of_study, labels in zip(regression, problem["labels"], strict=True):
         of_study[: len(labels)][np.array(labels) == EVENTS] = -1
@@ -204,7 +205,8 @@ def _from_format_1(record: Record) -> Record:
     record = with_keys(record)
     problem, diagnostics = record["problem"], record["diagnostics"]
     order = list(dict.fromkeys([*problem["models"][0], *range(len(problem["names"]))]))
-    names, (k, m) = [problem["names"][j] for j in order], problem["column"].shape
+    names = [problem["names"][j] for j in order]
+    k, m = problem["column"].shape
     shown = {
         "shown_names": names,
         "shown_keys": [parse_label(name).key for name in names],
@@ -220,7 +222,8 @@ def _from_format_1(record: Record) -> Record:
 
 def from_format_2(record: Record) -> Record:
     """Name each model's design, and leave empty what that format did not hold."""
-    problem, rows = record["problem"], record["problem"]["individuals"]
+    problem = record["problem"]
+    rows = record["problem"]["individuals"]
     usual = kind_of(problem["link"]).usual_design
     k, v = problem["balance"]["after"].shape
     shapes = {"spread_before": (v, 4), "spread_after": (k, v, 4), "weights": (k, 5)}

@@ -67,14 +67,14 @@ def held_out(
     varying = [
         name for name, varies in zip(problem.design.names, settings.varies, strict=True) if varies
     ]
-    without, count = (
-        partial(_without_fold, recipe, settings, varying, fold, times),
-        int(fold.max()) + 1,
-    )
+    without = partial(_without_fold, recipe, settings, varying, fold, times)
+    count = int(fold.max()) + 1
     running = on_workers(without, range(count), n_jobs)
-    linear, failed = np.empty((len(FITS), len(times) or 1, len(fold))), 0
+    linear = np.empty((len(FITS), len(times) or 1, len(fold)))
+    failed = 0
     for j, (of_fold, converged) in enumerate(with_progress(running, count, "Folds", progress)):
-        linear[:, :, fold == j], failed = of_fold, failed + (not converged)
+        linear[:, :, fold == j] = of_fold
+        failed = failed + (not converged)
     if failed:
         statement = f"The fit did not converge in {counted(failed, 'fold')}."
         warn(Caution(statement, code="refit-not-converged"), ConvergenceWarning)

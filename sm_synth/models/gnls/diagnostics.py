@@ -34,7 +34,9 @@ class Agreement:
     @classmethod
     def of(cls, problem: Problem, fixed: Solution) -> Agreement:
         """Compute the tests."""
-        at, fit, k = fixed.at, fixed.test_fit, len(problem.studies)
+        at = fixed.at
+        fit = fixed.test_fit
+        k = len(problem.studies)
         tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fixed)]
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
         study_qe = (resid * fit.weighted_resid()[:k]).sum(axis=1)
@@ -83,7 +85,8 @@ def _test(blocks: Blocks, loading: Array) -> QTest:
 
 def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     """Refit the linearised slopes without the intercept rows, the baselines held still."""
-    blocks, rows = fixed.at.tested, problem.reported.column > 0
+    blocks = fixed.at.tested
+    rows = problem.reported.column > 0
     design = first_order_design(problem)[rows[problem.reported.seen]]
     kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
     slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)
@@ -92,10 +95,8 @@ def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
 
 def _of_columns(problem: Problem, fixed: Solution) -> Iterator[QTest]:
     """Test whether the residuals of each term agree, among the studies that report it."""
-    resid, loading = (
-        problem.shown.convert(fixed.at.resid),
-        problem.shown.convert(fixed.test_loading),
-    )
+    resid = problem.shown.convert(fixed.at.resid)
+    loading = problem.shown.convert(fixed.test_loading)
     variance = problem.shown.variance(fixed.at.apart.V)
     for j, constant in enumerate(problem.constant):
         rows = np.nonzero(

@@ -37,13 +37,21 @@ def fit(problem: Problem, settings: Settings) -> Fitted:
 
 
 def _least_squares(problem: Problem, settings: Settings) -> Fitted:
-    options, fitted = settings.options, estimate(problem, settings)
-    final, (k, p) = fitted.final, (len(problem.studies), len(problem.full))
-    between, agreement = final.between, Agreement.of(problem, fitted.fixed)
-    cov, cr2, qe, scaling = between.fit.cov[-p:, -p:], None, agreement.tests[0], list[Note]()
+    options = settings.options
+    fitted = estimate(problem, settings)
+    final = fitted.final
+    k = len(problem.studies)
+    p = len(problem.full)
+    between = final.between
+    agreement = Agreement.of(problem, fitted.fixed)
+    cov = between.fit.cov[-p:, -p:]
+    cr2 = None
+    qe = agreement.tests[0]
+    scaling = list[Note]()
     if options.cov_type in ("sandwich", "CR2"):
         sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
-        cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
+        cov = sandwich.cov
+        cr2 = sandwich if options.cov_type == "CR2" else None
     cov = cov + final.extra_cov[-p:, -p:]
     if options.cov_type == "scaled":
         cov, scaling = scaled(problem, fitted, cov, qe)
@@ -64,7 +72,8 @@ def _least_squares(problem: Problem, settings: Settings) -> Fitted:
 
 def _adaptive(problem: Problem, settings: Settings) -> Fitted:
     posterior = adaptive(problem, settings.reference_error, settings.options.maxiter)
-    at, borrowing = posterior.at, Borrowing.of(posterior)
+    at = posterior.at
+    borrowing = Borrowing.of(posterior)
     notes = list(adaptive_notes(posterior, settings))
     multiples = at.multiples[:, None]
     printed = at.covariances.printed / multiples[:, None] ** 2

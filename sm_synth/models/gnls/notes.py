@@ -71,7 +71,8 @@ def fit_notes(
     scaling: list[Note],
 ) -> Iterator[Note]:
     """Note every assumption. `scaling` are the notes of ``cov_type='scaled'``."""
-    options, baseline = settings.options, None
+    options = settings.options
+    baseline = None
     if problem.intercepts == "study":
         baseline = "the reference's" if problem.includes_reference else "the mean of the studies'"
     corrected = bool(fitted.final.at.loading.size)
@@ -166,9 +167,12 @@ def adaptive_notes(fit: Posterior, settings: Settings) -> Iterator[Note]:
 
 def _gain(problem: Problem, borrowing: Borrowing, se: Array) -> str:
     slopes = ~problem.constant if len(se) > 1 else np.ones(1, dtype=bool)
-    names, rows = np.array(problem.design.names)[slopes], problem.reference_rows
-    narrower, gained = 1 - (se / borrowing.own_se)[slopes], borrowing.rows_gained(se, rows)[slopes]
-    best, little = narrower.argmax(), narrower < _LITTLE
+    names = np.array(problem.design.names)[slopes]
+    rows = problem.reference_rows
+    narrower = 1 - (se / borrowing.own_se)[slopes]
+    gained = borrowing.rows_gained(se, rows)[slopes]
+    best = narrower.argmax()
+    little = narrower < _LITTLE
     if little.all():
         return f"The papers add almost no precision to the reference's own {rows:,} rows."
     text = (

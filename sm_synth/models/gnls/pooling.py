@@ -89,7 +89,8 @@ def _agreement(parts: Sequence[Agreement | Callable[[], Agreement]]) -> Agreemen
 def _borrowing(parts: Sequence[Borrowing]) -> Borrowing:
     changes: dict[str, Any] = {"difference": _mean_test([part.difference for part in parts])}
     for source in ("own", "papers"):
-        coef, se = f"{source}_coef", f"{source}_se"
+        coef = f"{source}_coef"
+        se = f"{source}_se"
         changes[coef], variance = rubin.pooled_apart(
             _stacked(parts, coef), _stacked(parts, se) ** 2
         )

@@ -42,7 +42,8 @@ class ProjectedResults(MetaResults):
     _title = "Full model by generalised nonlinear least squares"
 
     def __init__(self, model: SynthModel, settings: Settings, fitted: Fitted) -> None:
-        problem, borrowing = model._problem, fitted.borrowing
+        problem = model._problem
+        borrowing = fitted.borrowing
         nobs = borrowing.used if borrowing else int(problem.reported.seen.sum())
         super().__init__(
             model,
@@ -54,7 +55,9 @@ class ProjectedResults(MetaResults):
             nobs=nobs,
             df_resid=int(fitted.inference.df),
         )
-        self._settings, self._diagnostics, self._borrowing = settings, fitted.diagnostics, borrowing
+        self._settings = settings
+        self._diagnostics = fitted.diagnostics
+        self._borrowing = borrowing
         self._tests = fitted.agreement
         if borrowing:
             self._title = "Full model by adaptive borrowing from published models"
@@ -103,7 +106,8 @@ class ProjectedResults(MetaResults):
         give the reference that precision. It is below 0 where the papers raise more doubt than
         they settle. Without the reference's outcome, only ``coef`` and ``se`` are known.
         """
-        borrowing, se = self._borrowed("borrowing"), self.bse.to_numpy()
+        borrowing = self._borrowed("borrowing")
+        se = self.bse.to_numpy()
         columns = {
             "own_coef": borrowing.own_coef,
             "own_se": borrowing.own_se,
@@ -121,7 +125,8 @@ class ProjectedResults(MetaResults):
         ``pvalue`` tests its coefficients against what all the rest predicts for an ordinary
         study. ``term`` is the one that disagrees most, once its others are allowed for.
         """
-        borrowing, labels = self._borrowed("conflict"), self._problem.reported.labels
+        borrowing = self._borrowed("conflict")
+        labels = self._problem.reported.labels
         columns = {
             "outlier": borrowing.outlier,
             "pvalue": borrowing.pvalue,
@@ -147,7 +152,8 @@ class ProjectedResults(MetaResults):
         -------
         matplotlib.figure.Figure
         """
-        borrowing, z = self._borrowed("plot_borrowing"), critical_value(alpha, np.inf)
+        borrowing = self._borrowed("plot_borrowing")
+        z = critical_value(alpha, np.inf)
         which = np.flatnonzero(~self._problem.constant | (len(self._names) == 1))
         which = which if terms is None else np.array(self.model._select(terms))
         sources = {
@@ -261,7 +267,8 @@ class ProjectedResults(MetaResults):
     def _held_out(
         self, folds: int, seed: int, times: list[float], n_jobs: int | None, progress: bool | None
     ) -> HeldOut:
-        problem, recipe = self._problem, self.model._recipe
+        problem = self._problem
+        recipe = self.model._recipe
         if problem.rows.per_person is not None or not problem.includes_reference:
             raise InputError(
                 "cross_validate needs rows with the outcome in reference, and that their own fit "
@@ -315,7 +322,9 @@ class ProjectedResults(MetaResults):
         return [measure] if measure else []
 
     def _by_study(self) -> list[ByStudy]:
-        problem, diagnostics, coefficients = self._of_studies, self._diagnostics, []
+        problem = self._of_studies
+        diagnostics = self._diagnostics
+        coefficients = []
         reported = (problem.shown.coefficient >= 0) & (
             problem.reported.regression >= 0
         )  # not events / n
@@ -337,10 +346,12 @@ class ProjectedResults(MetaResults):
         return "Adaptive fit" if self._borrowing else "Full model"
 
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
-        summaries, borrowing = super()._summaries(term, alpha), self._borrowing
+        summaries = super()._summaries(term, alpha)
+        borrowing = self._borrowing
         if not (summaries and borrowing and self._problem.includes_reference):
             return summaries
-        j, z = self._names.get_loc(term), critical_value(alpha, np.inf) * np.array([0, -1, 1])
+        j = self._names.get_loc(term)
+        z = critical_value(alpha, np.inf) * np.array([0, -1, 1])
         return summaries | {_ALONE: borrowing.own_coef[j] + borrowing.own_se[j] * z}
 
     def _wider_intervals(
@@ -395,10 +406,12 @@ class ProjectedResults(MetaResults):
         else:
             sections = self._borrowing_sections()
         if (weighted := self._problem.balance.own[: self.k_studies]).any():
-            frame, heading = self.populations[weighted].iloc[:, :3].rename_axis(None), "Populations"
+            frame = self.populations[weighted].iloc[:, :3].rename_axis(None)
+            heading = "Populations"
             frame.columns = pd.Index(["eligible rows", "effective rows", "largest difference"])
             if len(frame) > _STUDIES_SHOWN:
-                frame, heading = frame.nsmallest(_STUDIES_SHOWN, "effective rows"), "Fewest rows"
+                frame = frame.nsmallest(_STUDIES_SHOWN, "effective rows")
+                heading = "Fewest rows"
             sections.append(Section(heading, frame, ["%d", "%.0f", "%.2f"]))
         return sections
 

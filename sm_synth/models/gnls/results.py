@@ -155,11 +155,10 @@ class GNLSResults(ProjectedResults):
             ``log_loss`` for a binary outcome. Under an adaptive fit, the cohort alone is that of
             `borrowing`, and otherwise it is the maximum likelihood fit.
         """
-        (rows, linear), family = (
-            self._held_out(folds, seed, [], n_jobs, progress),
-            self.model._family,
-        )
-        individuals, figures = self._problem.rows, []
+        rows, linear = self._held_out(folds, seed, [], n_jobs, progress)
+        family = self.model._family
+        individuals = self._problem.rows
+        figures = []
         assert individuals.outcome is not None
         observed = individuals.outcome[rows]
         measure = validation.of_risks if family.binary else validation.of_means
@@ -179,7 +178,8 @@ class GNLSResults(ProjectedResults):
         return observed, predicted if shift is None else predicted * self.model._family.mean(shift)
 
     def _facts(self) -> list[tuple[str, str]]:
-        problem, baseline = self._problem, "common"
+        problem = self._problem
+        baseline = "common"
         if problem.intercepts == "study" or self._borrowing:
             baseline = "reference" if problem.includes_reference else "mean of studies"
         family = f"{self.model._family.title}, {problem.link}"

@@ -36,7 +36,8 @@ def project_as_study(
 
 def baseline_shift(family: Family, population: Population, eta: Array, mean: float) -> float:
     """Return what to add to the linear predictor `eta`, (n,), to give a population this `mean`."""
-    shift, wanted = 0.0, family.link(np.array(mean))
+    shift = 0.0
+    wanted = family.link(np.array(mean))
     for _ in range(100):
         # On the scale of the link the equation is nearly linear.
         reached = family.link(np.array(population.average(family.mean(eta + shift))))
@@ -50,10 +51,12 @@ def baseline_shift(family: Family, population: Population, eta: Array, mean: flo
 
 def on_own_baseline(truth: Truth, params: Array) -> Array:
     """Move the intercept until the mean prediction on the reference is its mean outcome."""
-    population, outcome = truth.rows.populations[0], truth.rows.outcome
+    population = truth.rows.populations[0]
+    outcome = truth.rows.outcome
     if outcome is None:
         return params
-    eta, mean = truth.glm.linear(params), population.average(outcome)
+    eta = truth.glm.linear(params)
+    mean = population.average(outcome)
     return params + baseline_shift(truth.family, population, eta, mean) * truth.constant
 
 
@@ -69,12 +72,14 @@ class Calibration(NamedTuple):
 
 def calibration(problem: Problem, truth: Truth, params: Array, cov: Array) -> Calibration | None:
     """Compare the mean prediction on the reference with its outcome, unless that is censored."""
-    population, outcome = truth.rows.populations[0], truth.uncensored_outcome
+    population = truth.rows.populations[0]
+    outcome = truth.uncensored_outcome
     if outcome is None:
         return None
     eta = truth.glm.linear(params)
     mean = truth.family.mean(eta)
-    observed, predicted = population.average(outcome), population.average(mean)
+    observed = population.average(outcome)
+    predicted = population.average(mean)
     errors = (outcome - mean - (observed - predicted)) ** 2
     drawn = truth.rows.per_person is not None
     variance = population.average(errors if drawn else population.weigh(errors))

@@ -62,7 +62,8 @@ class HierarchicalBayesResults(SynthResults):
     def __init__(
         self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[Note]
     ) -> None:
-        self._problem, self._kept = model._problem, kept
+        self._problem = model._problem
+        self._kept = kept
         flat = kept["params"].reshape(-1, len(model.exog_names))
         n = int(self._problem.n.sum())
         df = max(n - len(self._problem.design.columns), 1)
@@ -93,7 +94,8 @@ class HierarchicalBayesResults(SynthResults):
                 code="not-converged",
                 advice="Raise draws and warmup.",
             )
-            res.converged, res.notes = False, [warn(caution, ConvergenceWarning), *notes]
+            res.converged = False
+            res.notes = [warn(caution, ConvergenceWarning), *notes]
         return res
 
     @property
@@ -104,9 +106,11 @@ class HierarchicalBayesResults(SynthResults):
         the overall slopes by response and predictor. ``mu``, ``Sigma`` and ``Gamma`` are the
         paper's starred quantities, by variable with the responses first; ``w`` is its ``w``.
         """
-        kept, lead = self._kept, self._kept["w"].shape
+        kept = self._kept
+        lead = self._kept["w"].shape
         views = {name: kept[name].view() for name in ("mu", "Sigma", "Gamma", "w")}
-        views["params"], views["B"] = kept["params"].reshape(*lead, -1), kept["params"][..., 1:]
+        views["params"] = kept["params"].reshape(*lead, -1)
+        views["B"] = kept["params"][..., 1:]
         views["study_params"] = kept["study_params"].reshape(*lead, self.k_studies + 1, -1)[
             :, :, :-1
         ]
@@ -237,7 +241,8 @@ class HierarchicalBayesResults(SynthResults):
         PredictionResults
         """
         self._scale(which)
-        studies, y = self._problem.studies, self._response(response)
+        studies = self._problem.studies
+        y = self._response(response)
         if study is not None and level_name(study) not in studies:
             raise InputError(f"There is no study {study!r}, only {listing(studies, 20)}.")
         s = -1 if study is None else studies.index(level_name(study))
@@ -289,7 +294,8 @@ class HierarchicalBayesResults(SynthResults):
                 [draws.mean(axis=(0, 1))[..., None], _quantiles(draws, alpha)], -1
             )
 
-        names, kept = self.model.exog_names, self._kept
+        names = self.model.exog_names
+        kept = self._kept
         studies = figures(kept["study_params"])
         rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
         rows["Prior"] = figures(kept["prior_params"][None])
@@ -316,7 +322,8 @@ class HierarchicalBayesResults(SynthResults):
         """
         traces = list(self._traces().items())
         names = [name for name, _ in traces]
-        groups, keys = [*self.model._terms, names[-1]], [*self.model._keys, None][: len(names)]
+        groups = [*self.model._terms, names[-1]]
+        keys = [*self.model._keys, None][: len(names)]
         picked = dict(traces[j] for j in select(terms, names, groups, keys))
         return plot_trace(picked, self._diagnostics, ax)
 
@@ -327,7 +334,8 @@ class HierarchicalBayesResults(SynthResults):
         -------
         arviz.InferenceData, or the DataTree that replaces it from ArviZ 1.0
         """
-        arviz, problem = optional("arviz", "to_arviz"), self._problem
+        arviz = optional("arviz", "to_arviz")
+        problem = self._problem
         variables = problem.variables
         coords = {"term": self.model.exog_names, "study": problem.studies}
         coords |= {"response": problem.outcome.names, "predictor": problem.design.names[1:]}
@@ -342,7 +350,8 @@ class HierarchicalBayesResults(SynthResults):
         return arviz.from_dict(given, coords=coords, dims=dims)
 
     def _method_sentences(self) -> Iterator[Sentence]:
-        problem, (chains, draws) = self._problem, self._kept["w"].shape
+        problem = self._problem
+        chains, draws = self._kept["w"].shape
         yield Sentence(
             f"We estimated the regression of {joined(problem.outcome.names)} on "
             f"{joined(problem.design.names[1:])} from {self.nobs:,} observations in "
@@ -372,7 +381,8 @@ class HierarchicalBayesResults(SynthResults):
         }
 
     def _facts(self) -> list[tuple[str, str]]:
-        (chains, draws), w = self._kept["w"].shape, self._problem.prior.get("w")
+        chains, draws = self._kept["w"].shape
+        w = self._problem.prior.get("w")
         return [
             ("Method:", "MCMC"),
             ("Converged:", "Yes" if self.converged else "No"),
@@ -389,7 +399,8 @@ class HierarchicalBayesResults(SynthResults):
         return Section("", table, [*[None] * 4, "%.3f", "%.0f"])
 
     def _sections(self) -> list[Section]:
-        problem, seen = self._problem, ~np.isnan(self._problem.mean)
+        problem = self._problem
+        seen = ~np.isnan(self._problem.mean)
         between = np.sqrt(np.median(self._kept["Gamma"].diagonal(axis1=2, axis2=3), axis=(0, 1)))
         frame = pd.DataFrame(
             {

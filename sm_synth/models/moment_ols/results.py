@@ -41,7 +41,8 @@ class MomentOLSResults(SynthResults):
         self, model: SynthModel, inference: Inference, corr: Array, notes: list[Note]
     ) -> None:
         self._problem = problem = model._problem
-        n, size = problem.nobs, len(corr) - 1 + problem.centred
+        n = problem.nobs
+        size = len(corr) - 1 + problem.centred
         super().__init__(model, inference, nobs=n, df_resid=n - size, converged=True, notes=notes)
         self._corr = corr
         self._predictors = [name for name in model.exog_names if name != INTERCEPT]
@@ -69,7 +70,8 @@ class MomentOLSResults(SynthResults):
     @property
     def standardized_params(self) -> pd.Series[float]:
         """The slopes in standard deviations of the outcome, per one of each predictor."""
-        sd, slopes = self._problem.sd, self._inference.params[self.model._slopes]
+        sd = self._problem.sd
+        slopes = self._inference.params[self.model._slopes]
         return pd.Series(slopes if sd is None else slopes * sd[1:] / sd[0], self._predictors)
 
     @property

@@ -43,7 +43,9 @@ class PooledCorrelations(Moments):
         self.results = results
         corr = np.where(np.eye(len(variables)), 1.0, np.nan)
         corr[pairs] = corr[pairs[::-1]] = results.params.to_numpy()
-        self._names, self._corr, self._nobs = variables, corr, int(nobs)
+        self._names = variables
+        self._corr = corr
+        self._nobs = int(nobs)
         self._mean = self._sd = None
         self._notes = tuple(introduced("In pooling: ", results.notes))
         df = (

@@ -86,14 +86,16 @@ def _from_format_3(record: Record) -> Record:
     It called every rate or prevalence ratio a risk ratio, so those stay ratios of no stated kind.
     """
     problem = record["problem"]
-    described = (record.get("description") or {}).get("measure", [""] * len(problem["studies"]))
-    words = {"or": "odds ratio", "hr": "hazard ratio"}
+    unknown = [""] * len(problem["studies"])
+    described = np.array((record.get("description") or {}).get("measure", unknown))
     ratios = np.array(["ratio" in text for text in described])
-    measures = [(value, np.array(described) == name) for value, name in words.items()]
-    if (sum(given for _, given in measures) != ratios).any():
-        measures = []
-    added = {"ratios": ratios, "measures": [pair for pair in measures if pair[1].any()]}
-    return {**record, "problem": problem | added}
+    words = {"odds ratio": "or", "hazard ratio": "hr"}
+    measures = []
+    if set(described[ratios]) <= words.keys():
+        measures = [
+            (value, described == name) for name, value in words.items() if name in described
+        ]
+    return {**record, "problem": problem | {"ratios": ratios, "measures": measures}}
 
 
 CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1, 3: _from_format_3})

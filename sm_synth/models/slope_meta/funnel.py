@@ -64,8 +64,10 @@ def one_column(problem: Problem, term: object) -> int:
 
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
     """Add the standard error to the moderators of one term, which is fitted alone."""
-    method, column = choice("method", method, ("regression", "egger")), one_column(problem, term)
-    name, unit = problem.design.names[column], problem.levels[problem.cluster_level]
+    method = choice("method", method, ("regression", "egger"))
+    column = one_column(problem, term)
+    name = problem.design.names[column]
+    unit = problem.levels[problem.cluster_level]
     if method == "egger":
         if problem.hierarchy is not None:
             raise InputError(
@@ -74,7 +76,8 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
     alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
-    parameters, count = alone.parameters, len(set(alone.cluster))
+    parameters = alone.parameters
+    count = len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
     se = np.sqrt(alone.cov[:, 0])
     with_se = replace(
@@ -93,9 +96,12 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             f"The standard errors of {name!r} are all equal, or follow from the moderators, so "
             "there is no funnel to test."
         )
-    fitted, notes = estimate(alone, options), []
-    inference, last = inference_for(alone, options, fitted), np.eye(len(with_se.names))[-1:]
-    test, df = inference.t_test(last, np.zeros(1)), inference.row_df(last)[0]
+    fitted = estimate(alone, options)
+    notes = []
+    inference = inference_for(alone, options, fitted)
+    last = np.eye(len(with_se.names))[-1:]
+    test = inference.t_test(last, np.zeros(1))
+    df = inference.row_df(last)[0]
     if not fitted.between.converged:
         notes.append(meta_notes.not_converged("Raise maxiter in fit."))
     if count < FEWEST_STUDIES:

@@ -18,7 +18,9 @@ from sm_synth.numerics.mixed.nested_likelihood import by_level
 
 def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iterator[Note]:
     """Note what was fixed at each level, and why."""
-    names, levels, between = np.array(problem.design.names), problem.levels, fitted.between
+    names = np.array(problem.design.names)
+    levels = problem.levels
+    between = fitted.between
     omega, free = (by_level(matrix, len(names)) for matrix in (between.omega, fitted.free))
     spare = problem.spare_units()
     for j, unit in enumerate(levels):

@@ -59,7 +59,8 @@ def prepare(
 ) -> Problem:
     """Turn labelled evidence into a problem, refusing whatever cannot be fitted."""
     rows = None if given.reference is None else read_rows(given.reference, "reference")
-    table, notes = studies._table, studies.notes
+    table = studies._table
+    notes = studies.notes
     if given.model_corr is None and (joined := as_one_model(table, words_in(given.moderators))):
         table = joined
         notes.append(

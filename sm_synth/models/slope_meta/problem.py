@@ -81,7 +81,8 @@ class Problem(BlockProblem):
     @cached_property
     def blocks(self) -> Blocks:
         """The arrays of the block engine."""
-        (k, q), parameters = self.y.shape, self.parameters
+        k, q = self.y.shape
+        parameters = self.parameters
         W = np.where(parameters.column == np.arange(q)[:, None], parameters.values[:, None, :], 0.0)
         Z = np.broadcast_to(np.eye(q), (k, q, q))
         blocks = Blocks.padded(self.y, W, Z, self.cov, ~np.isnan(self.y))
@@ -191,7 +192,8 @@ class Problem(BlockProblem):
 
         Of levels that the data cannot tell apart, the one nearest to the study takes the variance.
         """
-        spare, study = self.spare_units(), self.levels.index(STUDY)
+        spare = self.spare_units()
+        study = self.levels.index(STUDY)
         varies = spare > 0
         varies[:study] &= spare[:study] < spare[1 : study + 1]
         varies[study + 1 :] &= spare[study + 1 :] > spare[study]
@@ -207,7 +209,8 @@ class Problem(BlockProblem):
 
     def unidentified(self) -> list[int]:
         """List the parameters that the studies cannot tell from those before them."""
-        seen, parameters = ~np.isnan(self.y), self.parameters
+        seen = ~np.isnan(self.y)
+        parameters = self.parameters
         dependent: list[int] = []
         for j in range(seen.shape[1]):
             index = np.flatnonzero(parameters.column == j)

@@ -87,7 +87,8 @@ class SlopeMetaResults(BlockResults):
         problem = model._problem
         fitted = estimate(problem, options)
         between = fitted.between
-        omega, nesting = by_level(between.omega, problem.y.shape[1]), fitted.blocks.nesting
+        omega = by_level(between.omega, problem.y.shape[1])
+        nesting = fitted.blocks.nesting
         if nesting is None:
             effects = between.fit.random_effects(between.omega)
         else:
@@ -164,7 +165,8 @@ class SlopeMetaResults(BlockResults):
             )
 
     def _split(self, column: str, alpha: float) -> Split:
-        compared, cluster = self.subgroups(column, alpha=alpha), self._problem.cluster
+        compared = self.subgroups(column, alpha=alpha)
+        cluster = self._problem.cluster
         header, chosen = members(self._problem, column)
         names = {
             label: label if isinstance(label, str) else f"{header} {label:g}" for label in chosen
@@ -216,8 +218,11 @@ class SlopeMetaResults(BlockResults):
         matplotlib.figure.Figure
         """
         ratio = self._checked_ratio_name() if ratios else None
-        problem, j = self._problem, one_column(self._problem, term)
-        name, seen, parameters = self._columns[j], problem.blocks.seen[:, j], problem.parameters
+        problem = self._problem
+        j = one_column(self._problem, term)
+        name = self._columns[j]
+        seen = problem.blocks.seen[:, j]
+        parameters = problem.parameters
         pooled = (
             np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
         )
@@ -241,7 +246,9 @@ class SlopeMetaResults(BlockResults):
             The lower limits in column 0 and the upper in column 1, as in `conf_int`. They are NaN
             for a variance that too few studies bear on.
         """
-        problem, alpha, q = self._problem, significance(alpha), len(self._columns)
+        problem = self._problem
+        alpha = significance(alpha)
+        q = len(self._columns)
         if problem.hierarchy is not None:
             raise InputError(
                 "tau2_conf_int needs independent studies with one model each, and this table has "
@@ -250,8 +257,10 @@ class SlopeMetaResults(BlockResults):
         if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
             lacks = "likelihood to profile" if self._options.random else "between-study variance"
             raise InputError(f"method={self.method!r} has no {lacks}. Use method='reml'.")
-        free, limits = problem.free_entries(self.structure), np.full((q, 2), np.nan)
-        omega, reml = self._fit.omega, self._options.restricted
+        free = problem.free_entries(self.structure)
+        limits = np.full((q, 2), np.nan)
+        omega = self._fit.omega
+        reml = self._options.restricted
         for j in np.flatnonzero(free.diagonal()):
             limits[j] = (
                 q_profile(problem.blocks, alpha)
@@ -333,7 +342,9 @@ class SlopeMetaResults(BlockResults):
         problem = self._problem
         means = self._model_means()
         if problem.hierarchy is None:
-            y, se, means = problem.y.T, np.sqrt(problem.cov.diagonal(axis1=1, axis2=2)).T, means.T
+            y = problem.y.T
+            se = np.sqrt(problem.cov.diagonal(axis1=1, axis2=2)).T
+            means = means.T
         else:
             pooled = partial(cluster_means, problem, self.method, self._omega_by_level, means)
             y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
@@ -341,7 +352,8 @@ class SlopeMetaResults(BlockResults):
         return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
 
     def _sections(self) -> list[Section]:
-        problem, sections = self._problem, super()._sections()
+        problem = self._problem
+        sections = super()._sections()
         if problem.hierarchy is None or not self._options.random:
             return sections
         total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)

@@ -31,7 +31,8 @@ def study_columns(table: Table) -> list[dict[str, Any]]:
         of_study, differing = one_value(texts, study, study.max() + 1)
         of_study[study[differing]] = -1
         source = np.where(source < 0, of_study[table.study], source)
-        values, fault = objects([*texts, None])[source].tolist(), None
+        values = objects([*texts, None])[source].tolist()
+        fault = None
         for row in clashes[:1]:
             fault = (
                 f"{table.where(row)}: its {name} is {texts[row]!r} here and "

@@ -81,7 +81,8 @@ def subgroups(
 ) -> Subgroups:
     """Fit each subgroup by `fit`, and compare them."""
     header, chosen = members(problem, column)
-    names, fits = problem.design.names, {}
+    names = problem.design.names
+    fits = {}
     for name, regressions in chosen.items():
         reported = problem.blocks.seen[regressions].sum(axis=0) > 0
         try:

@@ -36,14 +36,17 @@ class DistinctModels:
 
     def __init__(self, problem: Problem, truth: Truth) -> None:
         self.truth = truth
-        self.problem, seen, k = problem, problem.reported.seen, len(problem.studies)
+        self.problem = problem
+        seen = problem.reported.seen
+        k = len(problem.studies)
         baseline = np.where(problem.reported.own_baseline, np.arange(k), k)
         pair = (baseline[:, None] * len(problem.models) + problem.reported.model)[seen]
         _, first, of_row = np.unique(pair, return_index=True, return_inverse=True)
         self.study = np.nonzero(seen)[0][first]
         self.models = [problem.models[j] for j in problem.reported.model[seen][first]]
         self.of_row, self._stacked = np.zeros((2, *seen.shape), dtype=np.intp)
-        self.of_row[seen], width = of_row, problem.slot.max() + 1
+        self.of_row[seen] = of_row
+        width = problem.slot.max() + 1
         cells, self._stacked[seen] = np.unique(
             of_row * width + problem.slot[seen], return_inverse=True
         )
@@ -52,7 +55,8 @@ class DistinctModels:
         within = self._stacked - (sizes.cumsum() - sizes)[self.of_row]
         self._in_pair = _entries(sizes, self.of_row, within) * problem.reported.together
 
-        fitted, sets = problem.reported.regression >= 0, dict[tuple[int, ...], int]()
+        fitted = problem.reported.regression >= 0
+        sets = dict[tuple[int, ...], int]()
         by_study = np.where(fitted, self.of_row, -1).tolist()
         members = (tuple(sorted(set(pairs) - {-1})) for pairs in by_study)
         self.set_of = np.array([sets.setdefault(pairs, len(sets)) for pairs in members])
@@ -102,7 +106,9 @@ class DistinctModels:
 
     def project(self, betas: Array, starts: Sequence[Array | None]) -> list[Projection]:
         """Project the truth on every pair's model. The `betas` differ in their intercepts alone."""
-        problem, projected, at = self.problem, [], None
+        problem = self.problem
+        projected = []
+        at = None
         eta = self.truth.glm.linear(betas[0])
         for model, study, beta, start in zip(self.models, self.study, betas, starts, strict=True):
             if at is None or (beta != at.full.beta).any():

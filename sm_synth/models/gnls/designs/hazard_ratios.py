@@ -43,10 +43,13 @@ class HazardRatios(StudyDesign):
 
     def events(self, regressions: Regressions, notes: list[Note]) -> Array:
         """Return the share of events at the end of each study's follow-up."""
-        table, chosen, cox = regressions.table, regressions.chosen, regressions.link == Link.COX
+        table = regressions.table
+        chosen = regressions.chosen
+        cox = regressions.link == Link.COX
         regressions.check_events(chosen & cox, 1 + 1e-9)
         regressions.check_events(chosen & ~cox, 1.0)
-        events, reference = table.events / table.nobs, regressions.reference_events
+        events = table.events / table.nobs
+        reference = regressions.reference_events
         by_study = pd.Series(events).groupby(table.study).transform("mean").to_numpy()
         events = np.where(np.isnan(events), by_study, events)
         cause = "its odds or risk ratios need events and n, which say how long it followed people."

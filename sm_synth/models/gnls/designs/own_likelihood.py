@@ -29,19 +29,24 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
     In the slopes that variance is a sandwich, which allows for survey weights, overdispersion and
     unequal variances. The bends and products are too many for one, and take its mean ratio.
     """
-    rows, linear = basis.truth.rows, basis.linear
+    rows = basis.truth.rows
+    linear = basis.linear
     score, information, by_row = basis.truth.derivatives(theta, linear)
     if by_row is None:
         return Quadratic(score, information)
     white = whitening(information[:linear, :linear], np.zeros(linear))
-    cross, white_score, size = white @ information[:linear], white @ score[:linear], by_row.shape[1]
+    cross = white @ information[:linear]
+    white_score = white @ score[:linear]
+    size = by_row.shape[1]
     if rows.per_person is not None:  # moments say nothing of bends and products
         scale = problem.residual_variance if problem.link == Link.IDENTITY else 1.0
         share = problem.reference_rows / size / scale
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row
     ratio, axes = np.linalg.eigh(by_row @ by_row.T)
-    mean, cross, white_score = ratio.mean(), axes.T @ cross, white_score @ axes
+    mean = ratio.mean()
+    cross = axes.T @ cross
+    white_score = white_score @ axes
     change = 1 / np.maximum(ratio, _LEAST_OF_MEAN_VARIANCE * mean) - 1 / mean
     return Quadratic(
         score / mean + (change * white_score) @ cross,

@@ -37,7 +37,8 @@ def with_own_fit(problem: Problem, outcome: Array) -> Problem:
             "Drop the outcome column to use the covariates alone."
         ) from None
     except DivergedError as error:
-        term, p = problem.design.names[error.column], len(problem.full)
+        term = problem.design.names[error.column]
+        p = len(problem.full)
         problem = problem.for_adaptive_fit(
             f"{place(problem.studies[-1], term, None)}: its model has no finite fit to the "
             "reference rows, where this term separates the outcomes (separation).",
@@ -49,8 +50,11 @@ def with_own_fit(problem: Problem, outcome: Array) -> Problem:
                 in_methods=True,
             ),
         )
-        coef, cov, variance = np.zeros(p), np.eye(p), np.nan
-    reported, rows = problem.reported, np.s_[-1, : len(coef)]
+        coef = np.zeros(p)
+        cov = np.eye(p)
+        variance = np.nan
+    reported = problem.reported
+    rows = np.s_[-1, : len(coef)]
     shown = with_values(problem.shown.coefficient, rows, np.arange(len(coef)))
     problem = replace(
         problem, shown=replace(problem.shown, coefficient=shown), residual_variance=variance
@@ -71,12 +75,12 @@ def with_lent_covariances(problem: Problem, outcome: Array, plain: Mask) -> Prob
     That suits a study with one classical model, of people like the reference's, whose variables
     are `plain`. Any other borrows from its projection.
     """
-    reported, target, rows = problem.reported, problem.target, problem.rows
-    population, first, linear = (
-        rows.populations[0],
-        reported.model[:, 0],
-        problem.link == Link.IDENTITY,
-    )
+    reported = problem.reported
+    target = problem.target
+    rows = problem.rows
+    population = rows.populations[0]
+    first = reported.model[:, 0]
+    linear = problem.link == Link.IDENTITY
     alike = [
         replace(model, columns=target.columns, events=None, per_sd=()) == target
         and DESIGNS[model.design].fits_reference
@@ -88,7 +92,8 @@ def with_lent_covariances(problem: Problem, outcome: Array, plain: Mask) -> Prob
     studies &= linear or not population.large
     lent = np.zeros(reported.cov.shape)
     for index in np.unique(first[studies]):
-        model, users = problem.models[index], np.flatnonzero(studies & (first == index))
+        model = problem.models[index]
+        users = np.flatnonzero(studies & (first == index))
         start = None
         if problem.includes_reference and not problem.adaptive_only:
             near = reported.y[-1, : len(target.columns)]

@@ -18,7 +18,9 @@ from sm_synth.numerics.linalg import Array, with_values
 
 def with_own_baselines(problem: Problem) -> Problem:
     """Give a baseline of its own to each cohort that reports an intercept, or events and n."""
-    k, reported, events = problem.papers, problem.reported, problem.reported.events
+    k = problem.papers
+    reported = problem.reported
+    events = problem.reported.events
     traits = [
         (0 not in model.columns, not DESIGNS[model.design].shows_baseline, model.offset)
         for model in problem.models
@@ -27,7 +29,9 @@ def with_own_baselines(problem: Problem) -> Problem:
     reports = ((reported.column[:k] == 0) | no_constant).any(axis=1) & ~sampled.any(axis=1)
     # The largest of a study's samples speaks for it.
     largest = np.arange(k), np.nan_to_num(reported.nobs[:k] + 0 * events[:k]).argmax(axis=1)
-    events, nobs, names = events[largest], reported.nobs[largest], np.array(problem.studies[:k])
+    events = events[largest]
+    nobs = reported.nobs[largest]
+    names = np.array(problem.studies[:k])
     placed = ~reports & (events / nobs > 0) & ~(sampled | exposed).any(axis=1)
     placed &= problem.link != Link.IDENTITY
     refuse(
@@ -62,14 +66,16 @@ def with_own_baselines(problem: Problem) -> Problem:
 
 def _with_event_rows(problem: Problem, studies: Array, events: Array, nobs: Array) -> Problem:
     """Add ``events / n`` to some studies, as the coefficient of a model of the constant alone."""
-    reported, family = problem.reported, FAMILIES[problem.link]
+    reported = problem.reported
+    family = FAMILIES[problem.link]
     models = {model: j for j, model in enumerate(problem.models)}
     constants = [
         StudyModel((0,), problem.link, problem.models[j].population)
         for j in reported.model[studies, 0]
     ]
     index = [models.setdefault(model, len(models)) for model in constants]
-    rows, eta = (studies, reported.seen[studies].sum(axis=1)), family.link(events / nobs)
+    rows = (studies, reported.seen[studies].sum(axis=1))
+    eta = family.link(events / nobs)
     variance = 1 / (nobs * family.slope(eta) * family.gain(eta))
     shown = with_values(problem.shown.coefficient, rows, problem.constant.argmax())
     problem = replace(problem, models=list(models), shown=replace(problem.shown, coefficient=shown))

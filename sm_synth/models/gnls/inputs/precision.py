@@ -21,7 +21,8 @@ from sm_synth.text.cells import objects
 
 def unusable_intercepts(table: Table) -> tuple[Mask, list[Note]]:
     """Mark a score's intercept, and one with no precision beside slopes that have theirs."""
-    intercept, bare = objects(table.labels)[table.term] == INTERCEPT, np.isnan(table.variance)
+    intercept = objects(table.labels)[table.term] == INTERCEPT
+    bare = np.isnan(table.variance)
     precise = (np.bincount(table.owner, ~bare) > 0) & np.isnan(table.nobs)
     skipped = intercept & (table.points | (bare & precise[table.owner]))
     if not skipped.any():
@@ -38,7 +39,8 @@ def unusable_intercepts(table: Table) -> tuple[Mask, list[Note]]:
 
 def with_assumed_sizes(problem: Problem, table: Table, used: Mask) -> Problem:
     """Give a size to the equations that have no precision, and say what the scores are."""
-    reported, scores = problem.reported, np.bincount(table.owner, table.points) > 0
+    reported = problem.reported
+    scores = np.bincount(table.owner, table.points) > 0
     several = np.bincount(table.study)[table.study] > 1
     refuse(each_named(table, scores & several, "a score in points must be its study's only model."))
     if scores.any():
@@ -81,11 +83,9 @@ def with_assumed_sizes(problem: Problem, table: Table, used: Mask) -> Problem:
 
 def covariance_notes(problem: Problem, table: Table, used: Mask) -> Iterator[Note]:
     """Say what is borrowed, and refuse a study for which too little is known."""
-    linear, names, bare = (
-        problem.link == Link.IDENTITY,
-        np.array(problem.studies),
-        np.isnan(table.variance) & used,
-    )
+    linear = problem.link == Link.IDENTITY
+    names = np.array(problem.studies)
+    bare = np.isnan(table.variance) & used
     no_scale = np.isnan(table.mse) & linear & np.isnan(problem.residual_variance)
     refuse(
         f"{table.where(row)}: there is no standard error. Borrowing one from reference needs the "

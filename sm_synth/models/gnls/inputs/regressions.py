@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -147,7 +147,7 @@ def bind_methods(
         chosen = stated.design == name
         regressions = Regressions(table, chosen, stated.link, has_offset, reference_events)
         events[chosen] = DESIGNS[name].events(regressions, notes)[chosen]
-    return Methods(**vars(stated) | {"notes": notes}, events=events, offset=has_offset)
+    return Methods(**vars(replace(stated, notes=notes)), events=events, offset=has_offset)
 
 
 def _measures(table: Table) -> list[Measure]:
@@ -164,7 +164,8 @@ def _links(table: Table, link: Link) -> Objects:
         "apart in a model column."
         for row in clashes
     )
-    links, faults = [], []
+    links = []
+    faults = []
     for i, (stated, row) in enumerate(zip(table.link, source, strict=True)):
         of_ratio = implied[row] if row >= 0 else None
         study_link = Link(stated or of_ratio or link)

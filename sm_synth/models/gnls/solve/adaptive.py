@@ -128,7 +128,8 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
             'fit("adaptive") needs more of the reference than this result was saved with. Make '
             "the model again from its tables."
         )
-    basis, h = basis_of(problem, problem.variables), len(PriorScales._fields)
+    basis = basis_of(problem, problem.variables)
+    h = len(PriorScales._fields)
     own_fit = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
     at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
@@ -169,21 +170,22 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
 
 def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
     """Fit the reference alone under the priors, of which the slopes' is made to suit that fit."""
-    truth, population = basis.truth, problem.rows.populations[0]
-    theta, outcome = np.zeros(len(basis.kind)), truth.rows.outcome
+    truth = basis.truth
+    population = problem.rows.populations[0]
+    theta = np.zeros(len(basis.kind))
+    outcome = truth.rows.outcome
     assert outcome is not None
     if truth.constant.any():
         eta = truth.glm.linear(theta)
         theta[0] = baseline_shift(truth.family, population, eta, population.average(outcome))
     unit = problem.residual_variance**0.5 if problem.link == Link.IDENTITY else 1.0
-    prior, widened = PriorUnits.about(basis, theta, unit), False
+    prior = PriorUnits.about(basis, theta, unit)
+    widened = False
     scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(PriorScales._fields))))
     none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
-        effects, (score, information) = (
-            theta * ~truth.constant,
-            own_likelihood(problem, basis, theta),
-        )
+        effects = theta * ~truth.constant
+        score, information = own_likelihood(problem, basis, theta)
         mixture = ScaleMixture.without_blocks(information, score + information @ effects)
         given = mixture.given(Variances(prior.sd(basis, scales), none, none > 0))
         mean, cov = mixed_moments(special.softmax(given.log_evidence), given.mean, given.cov)
@@ -194,5 +196,6 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
             # Only once, or under separation the slopes and their prior would grow together.
             if widened or (wider := PriorUnits.about(basis, theta, unit)) == prior:
                 break
-            prior, widened = wider, True
+            prior = wider
+            widened = True
     return OwnFit(theta, cov, prior)

@@ -108,7 +108,8 @@ class Solutions:
 def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Solutions:
     """Fit the full model, from the coefficients `start` if given."""
     refuse(f'{refusal} fit("adaptive") takes it as it is.' for refusal, _ in problem.adaptive_only)
-    options, p = settings.options, len(problem.constant)
+    options = settings.options
+    p = len(problem.constant)
     theta = np.append(
         np.zeros(problem.offsets.shape[1]), _start(problem) if start is None else start
     )
@@ -127,7 +128,8 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     free = _free(fixed.between.fit, turn, settings)
 
     def weigh(blocks: Blocks, last: BetweenFit | None) -> BetweenFit:
-        reml, near = options.restricted, last.omega if last else None
+        reml = options.restricted
+        near = last.omega if last else None
         blocks = replace(blocks, Z=blocks.Z @ turn)
         between = fit_likelihood(
             blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
@@ -136,7 +138,8 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         return replace(between, multimodal=searched.multimodal, cut_short=searched.cut_short)
 
     final = _iterate(fixed.at, weigh, options.maxiter)
-    final, params = replace(final, converged=final.converged and fixed.converged), final.theta[-p:]
+    params = final.theta[-p:]
+    final = replace(final, converged=final.converged and fixed.converged)
     if problem.intercepts == "study" and problem.includes_reference:
         params = on_own_baseline(distinct.truth, params)
     return Solutions(fixed, final, params, free, turn)
@@ -170,12 +173,14 @@ def _distance(fit: GLSFit, resid: Array) -> float:
 def _iterate(
     at: Linearised, weigh: Callable[[Blocks, BetweenFit | None], BetweenFit], maxiter: int
 ) -> Solution:
-    between, length = weigh(at.blocks, None), 1.0
+    between = weigh(at.blocks, None)
+    length = 1.0
     previous: Array | None = None
     last = 0.0
     for iteration in range(1, maxiter + 1):
         fit = between.fit
-        root, step = fit.root[fit.shared :, fit.shared :], fit.params[fit.shared :]
+        root = fit.root[fit.shared :, fit.shared :]
+        step = fit.params[fit.shared :]
         size = solve_triangular(root, step, check_finite=False)
         # This step is still taken, so it is enough that the one after it would be negligible.
         now = float(np.linalg.norm(size))
@@ -196,7 +201,9 @@ def _iterate(
             between = weigh(moved.blocks, between)
         except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
             break
-        at, previous, last = moved, step, now
+        at = moved
+        previous = step
+        last = now
     return Solution(at, between, False)
 
 

@@ -20,7 +20,8 @@ def first_order_design(problem: Problem) -> Array:
     to report a coefficient that no study informs.
     """
     distinct = DistinctModels(problem, formula_as_truth(problem))
-    populations, jacobians = problem.rows.populations, []
+    populations = problem.rows.populations
+    jacobians = []
     ours = np.linalg.norm(populations[0].triangle[:, problem.full], axis=0)
     for model in distinct.models:
         population = populations[model.population]

@@ -48,7 +48,8 @@ class Linearised:
 
     def _serving(self, theta: Array) -> tuple[Covariances, Array] | None:
         """Return these covariances if the rows are many, and the linear predictor barely moves."""
-        problem, made_at = self.distinct.problem, self.held[1] if self.held else self.theta
+        problem = self.distinct.problem
+        made_at = self.held[1] if self.held else self.theta
         population = problem.rows.populations[0]
         if not population.large or problem.link == Link.IDENTITY:
             return None
@@ -89,7 +90,8 @@ class Linearised:
     @cached_property
     def apart(self) -> Blocks:
         """The blocks for a step in `theta`, without the error of the reference sample."""
-        distinct, cov = self.distinct, self.covariances.joint
+        distinct = self.distinct
+        cov = self.covariances.joint
         jacobian = distinct.gather([each.jacobian for each in self.projected])
         return Blocks.padded(
             self.resid, distinct.design(jacobian), jacobian, cov, distinct.problem.reported.seen

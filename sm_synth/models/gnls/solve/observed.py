@@ -58,7 +58,9 @@ class Papers:
     """
 
     def __init__(self, whole: Problem, basis: Basis, reference_error: bool) -> None:
-        self.whole, self.basis, self.reference_error = whole, basis, reference_error
+        self.whole = whole
+        self.basis = basis
+        self.reference_error = reference_error
         self.cohort = whole.includes_reference
         problem = whole.of_papers
         self.means = _mean_outcomes(problem, basis)
@@ -81,13 +83,15 @@ class Papers:
 
 def _mean_outcomes(problem: Problem, basis: Basis) -> Array:
     """Take each cohort's mean from its events and n, or else from an equation printed whole."""
-    reported, family = problem.reported, basis.truth.family
+    reported = problem.reported
+    family = basis.truth.family
     means = np.full(len(problem.studies), np.nan)
     for i in range(len(means)) if problem.link != Link.IDENTITY else ():
         model = problem.models[reported.model[i, 0]]
         if not DESIGNS[model.design].shows_baseline or problem.rows.offset is not None:
             continue
-        shares, first = reported.events[i] / reported.nobs[i], reported.regression[i] == 0
+        shares = reported.events[i] / reported.nobs[i]
+        first = reported.regression[i] == 0
         if (shares > 0).any():
             means[i] = shares[np.argmax(np.where(shares > 0, reported.nobs[i], 0))]
         elif first.sum() == len(model.columns) and model.link == problem.link:
@@ -133,15 +137,16 @@ class Observed:
     """
 
     def __init__(self, papers: Papers, theta: Array, near: Observed | None = None) -> None:
-        self.papers, self.theta, distinct = papers, theta, papers.distinct
-        truth, problem = papers.basis.truth, papers.problem
+        self.papers = papers
+        self.theta = theta
+        distinct = papers.distinct
+        truth = papers.basis.truth
+        problem = papers.problem
         start = near.target.coef + near.target.jacobian @ (theta - near.theta) if near else None
         self.target: Projection = project_on_formula(papers.whole, truth, theta, start)
 
-        self.shifts, self._held = (
-            np.zeros(len(papers.means)),
-            np.zeros((len(papers.means), len(theta))),
-        )
+        self.shifts = np.zeros(len(papers.means))
+        self._held = np.zeros((len(papers.means), len(theta)))
         eta = truth.glm.linear(theta)
         for i in np.flatnonzero(~np.isnan(papers.means)):
             population = truth.rows.populations[
@@ -164,7 +169,8 @@ class Observed:
 
     def _start(self, model: StudyModel, shift: float) -> Array | None:
         """Guess a study's coefficients from the formula's, which are on the same scale."""
-        problem, target = self.papers.problem, self.papers.problem.target
+        problem = self.papers.problem
+        target = self.papers.problem.target
         if (model.link, model.design, model.offset) != (target.link, target.design, target.offset):
             return None
         columns = self.papers.basis.truth.spanned(model.index)
@@ -229,8 +235,10 @@ class Observed:
 
     def _sampling(self, prior: PriorUnits) -> Array:
         """Return each study's covariance from sampling and rounding, (k, m, m)."""
-        papers, V = self.papers, self.covariances.joint
-        reported, identity = papers.problem.reported, np.eye(V.shape[1], dtype=bool)
+        papers = self.papers
+        V = self.covariances.joint
+        reported = papers.problem.reported
+        identity = np.eye(V.shape[1], dtype=bool)
         rounding = rounding_variance(reported.rounding, identity, np.einsum("kmm->km", V))
         V = V + (rounding * ~(reported.several | reported.points)[:, None])[:, :, None] * identity
         for i in np.flatnonzero(reported.points):
@@ -244,9 +252,12 @@ class Observed:
 
     def _reference_error(self, V: Array) -> tuple[Array, Array, Array]:
         """Return its loading on the rows and on the target, and what is left within each study."""
-        papers, (D, _), p = self.papers, self.jacobians, len(self.target.coef)
+        papers = self.papers
+        D, _ = self.jacobians
+        p = len(self.target.coef)
         rows = papers.distinct.spread(np.arange(sum(map(len, papers.distinct.kept))))
-        t, used = rows.max() + 1, papers.used
+        t = rows.max() + 1
+        used = papers.used
         if used.sum() <= _FEW_ROWS:
             weights = np.zeros((*used.shape, used.sum()))
             weights[used] = np.diag(np.einsum("kmm->km", V)[used] ** -0.5)
@@ -256,7 +267,8 @@ class Observed:
             weights = weights / np.maximum(size, 1e-9 * size.max())
         directions = np.zeros((t + p, weights.shape[2] + p))
         np.add.at(directions[:, :-p], rows[used], weights[used])
-        population, full = papers.problem.rows.populations[0], papers.problem.full
+        population = papers.problem.rows.populations[0]
+        full = papers.problem.full
         directions[t:, -p:] = whitener(population.triangle[:, full])[0].T / self.unit
         root, within = self.covariances.errors.along(directions, rows)
         loading = root[rows] * used[:, :, None]
@@ -265,21 +277,24 @@ class Observed:
 
     def mixture(self, prior: PriorUnits) -> ScaleMixture:
         """Lay the model out. The intercept in ``x`` is its move from the present one."""
-        papers, (D, in_baseline), V = self.papers, self.jacobians, self._sampling(prior)
-        resid, slopes = self._residuals(), D[:, :, papers.basis.kind == SLOPE]
+        papers = self.papers
+        D, in_baseline = self.jacobians
+        V = self._sampling(prior)
+        resid = self._residuals()
+        slopes = D[:, :, papers.basis.kind == SLOPE]
         loading, target_loading, rest = self._reference_error(V)
-        along, q = D @ self.effects, len(self.theta)
+        along = D @ self.effects
+        q = len(self.theta)
         X = np.concatenate([D, slopes, along[:, :, None], loading], axis=2)
-        information, score = np.zeros((X.shape[2],) * 2), np.zeros(X.shape[2])
+        information = np.zeros((X.shape[2],) * 2)
+        score = np.zeros(X.shape[2])
         if papers.cohort:
             likelihood = own_likelihood(papers.whole, papers.basis, self.theta)
             information[:q, :q] = likelihood.information
             score[:q] = likelihood.score + likelihood.information @ self.effects
         targets = np.zeros((len(self.target.coef), X.shape[2]))
-        targets[:, :q], targets[:, X.shape[2] - loading.shape[2] :] = (
-            self.target.jacobian,
-            target_loading,
-        )
+        targets[:, :q] = self.target.jacobian
+        targets[:, X.shape[2] - loading.shape[2] :] = target_loading
         baseline = outer(prior.unit * in_baseline) * (not papers.cohort)
         wide = tuning.OUTLIER_VARIANCE * (prior.slope**2 * papers.unit_covariance + baseline)
         return ScaleMixture(
@@ -308,7 +323,8 @@ class Observed:
     ) -> Variances:
         """Take draws of the scales to the mixture's. Without `shared`, nothing departs as one."""
         basis = self.papers.basis
-        q, end = len(basis.kind), len(basis.kind) + (basis.kind == SLOPE).sum()
+        q = len(basis.kind)
+        end = len(basis.kind) + (basis.kind == SLOPE).sum()
         sd = np.ones((len(outlier), mixture.X.shape[2]))
         sd[:, :q] = prior.sd(basis, scales)
         sd[:, q:end] = shared * prior.unit * scales.shared[:, None]

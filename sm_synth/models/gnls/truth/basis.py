@@ -46,7 +46,8 @@ class Basis:
 
 def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     """Build the basis from the formula's columns and the models' `variables`."""
-    population, columns = problem.rows.populations[0], problem.rows.columns
+    population = problem.rows.populations[0]
+    columns = problem.rows.columns
     plain = {variable.name: _plain(problem, variable, variables) for variable in variables}
     slopes = np.vstack(list(_slopes(problem, variables, plain)))
     white = {name: _whitened(population, block) for name, block in plain.items()}
@@ -97,7 +98,8 @@ def _slopes(
     problem: Problem, variables: list[Variable], plain: dict[str, Array]
 ) -> Iterator[Array]:
     """Yield the slopes of each variable, and of each set that a term of the formula joins."""
-    population, groups = problem.rows.populations[0], dict[tuple[str, ...], list[Array]]()
+    population = problem.rows.populations[0]
+    groups = dict[tuple[str, ...], list[Array]]()
     for name, block in plain.items():
         groups[name,] = list(block)
     for j in problem.full[~problem.constant]:
@@ -153,7 +155,8 @@ def _bends(population: Population, x: Array) -> Array:
     line = _whitened(population, x[None])
     if not len(line):
         return line
-    z, weights = line[0], population.weigh(np.ones(len(x)))
+    z = line[0]
+    weights = population.weigh(np.ones(len(x)))
     levels = np.unique(z)
     if len(levels) <= len(tuning.KNOTS):
         curves = (z == levels[2:, None]).astype(float)
@@ -187,9 +190,12 @@ def _multiplied(problem: Problem, white: dict[str, Array]) -> list[str]:
             return float(name in problem.balance.variables)
         return float(np.linalg.norm(white[name] @ rows.populations[0].weigh(outcome)))
 
-    chosen, columns, products = [], 0, 0
+    chosen = []
+    columns = 0
+    products = 0
     for name in sorted(white, key=strength, reverse=True):
         if (more := products + columns * len(white[name])) <= tuning.MOST_PRODUCTS:
             chosen.append(name)
-            columns, products = columns + len(white[name]), more
+            columns = columns + len(white[name])
+            products = more
     return sorted(chosen)

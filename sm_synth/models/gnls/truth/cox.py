@@ -72,7 +72,8 @@ class CoxTruth(Truth):
 
     def derivatives(self, theta: Array, linear: int) -> Derivatives:
         """Differentiate the partial likelihood."""
-        cohort, weighted = self.cohort(), self.rows.populations[0].weights is not None
+        cohort = self.cohort()
+        weighted = self.rows.populations[0].weights is not None
         assert cohort is not None
         by_row = cohort.residuals(theta)[:linear] if weighted else None
         return Derivatives(*cohort.derivatives(theta), by_row)

@@ -21,7 +21,8 @@ def fit_outcome(
     glm: GLM, outcome: Array, people: int, start: Array | None = None
 ) -> tuple[Array, Array, float]:
     """Fit one model to the outcome: its coefficients, inverse information, and scale."""
-    (coef, curvature), scale = glm.fit(outcome, start), 1.0
+    coef, curvature = glm.fit(outcome, start)
+    scale = 1.0
     if glm.family is FAMILIES["identity"]:
         square = glm.population.average((outcome - glm.linear(coef)) ** 2)
         if people <= len(coef) or square < 1e-24 * outcome.var():
@@ -75,7 +76,8 @@ class GLMTruth(Truth):
 
     def fit(self, outcome: Array, people: int) -> tuple[Array, Array, float]:
         """Fit by maximum likelihood, with a sandwich under survey weights."""
-        glm, population = self.glm, self.rows.populations[0]
+        glm = self.glm
+        population = self.rows.populations[0]
         coef, inverse, scale = fit_outcome(glm, outcome, people)
         cov = scale * inverse * population.size / people
         if population.weights is not None and self.rows.per_person is None:
@@ -89,9 +91,12 @@ class GLMTruth(Truth):
 
     def derivatives(self, theta: Array, linear: int) -> Derivatives:
         """Differentiate the likelihood. Only a binary outcome's variance follows from its mean."""
-        glm, population, outcome = self.glm, self.rows.populations[0], self.rows.outcome
+        glm = self.glm
+        population = self.rows.populations[0]
+        outcome = self.rows.outcome
         assert outcome is not None
-        score, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
+        score = np.zeros(len(theta))
+        information = np.zeros((len(theta),) * 2)
         residuals, weights = np.empty((2, population.size))
         for rows in chunks(population.size):
             Z, eta = glm.at(theta, rows)

@@ -53,7 +53,10 @@ def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[
 
 def _curvature(problem: Problem, solution: Solution) -> OmittedEffects | None:
     """Return what the residuals say of the squares and products, or None if there are none."""
-    at, p, by_row, target = solution.at, len(problem.full), [], []
+    at = solution.at
+    p = len(problem.full)
+    by_row = []
+    target = []
     starts = [each.coef for each in at.projected]
     for products in _products(problem):
         stacked = np.vstack([problem.rows.columns, products])
@@ -82,5 +85,6 @@ def _products(problem: Problem) -> Iterator[Array]:
     first, second = np.triu_indices(len(X))
     step = max(_AT_ONCE // population.size, 1)
     for start in range(0, len(first), step):
-        a, b = first[start : start + step], second[start : start + step]
+        a = first[start : start + step]
+        b = second[start : start + step]
         yield X[a] * X[b] * np.where(a == b, 1.0, np.sqrt(2))[:, None]

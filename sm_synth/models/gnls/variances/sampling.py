@@ -36,7 +36,9 @@ def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
 
     `lent`, (k, m, m), is for as many people as the reference has rows.
     """
-    cov, lent, size = problem.reported.cov.copy(), lent[studies], problem.rows.populations[0].size
+    cov = problem.reported.cov.copy()
+    lent = lent[studies]
+    size = problem.rows.populations[0].size
     printed = cov[studies]
     rescaled = _diagonal(lent) * size / problem.reported.nobs[studies]
     se = np.sqrt(np.where(np.isnan(_diagonal(printed)), rescaled, _diagonal(printed)))
@@ -68,7 +70,9 @@ class Covariances:
         reference_error: bool,
         target: Projection | None = None,
     ) -> None:
-        self._distinct, self._projected, self._repair = distinct, projected, reference_error
+        self._distinct = distinct
+        self._projected = projected
+        self._repair = reference_error
         self._problem = problem = distinct.problem
         inexact = np.array([not all(projected[j].exact for j in pairs) for pairs in distinct.sets])
         self._joined = problem.reported.several | (
@@ -138,7 +142,8 @@ class Covariances:
     @cached_property
     def _printable(self) -> Array:
         """What each study's software would print for the reference rows, (k, m, m)."""
-        problem, (classical, missed) = self._problem, self._classical
+        problem = self._problem
+        classical, missed = self._classical
         printable = (
             np.nan_to_num(self.residual_variance, nan=1.0)[:, None, None] * classical + missed
         )
@@ -172,11 +177,13 @@ class Covariances:
         return self._joint(between[:, None, None])
 
     def _joint(self, between_models: Array | float) -> Array:
-        problem, cov = self._problem, self.printed.copy()
+        problem = self._problem
+        cov = self.printed.copy()
         if not self._joined.any():
             return cov
         known = self._joined & ~np.isnan(self.residual_variance)
-        identity, fitted = np.eye(cov.shape[1]), outer(problem.reported.regression >= 0)
+        identity = np.eye(cov.shape[1])
+        fitted = outer(problem.reported.regression >= 0)
         true = np.where(fitted, self._sandwich("unmatched"), identity)
         if (one := known & ~problem.reported.several).any():
             if problem.reported.few_events.any():
@@ -199,12 +206,14 @@ def _of_several(problem: Problem, true: Array, believed: Array, printed: Array) 
     The difference between two models of one term varies so little that it would be lost in the
     rounding of their standard errors. So the term has one scale, from all of them.
     """
-    which, variance = problem.reported.several, _diagonal(printed)
+    which = problem.reported.several
+    variance = _diagonal(printed)
     column, regression, nobs = (
         by_row[which]
         for by_row in (problem.reported.column, problem.reported.regression, problem.reported.nobs)
     )
-    fitted, identity = outer(regression >= 0), np.eye(column.shape[1], dtype=bool)
+    fitted = outer(regression >= 0)
+    identity = np.eye(column.shape[1], dtype=bool)
     largest = np.nan_to_num(nobs, nan=1.0).max(axis=1, keepdims=True)
     nobs = np.where(np.isnan(nobs), largest, nobs)
     alike = (column[:, :, None] == column[:, None, :]) & fitted | identity
@@ -227,10 +236,8 @@ def _without_noise_in_sandwich(believed: Array, sandwich: Array) -> Array:
     """
     lower = np.linalg.cholesky(believed)
     ratio, axes = np.linalg.eigh(_whitened(lower, sandwich))
-    root, moved = (
-        lower @ axes,
-        ratio ** np.interp(np.abs(np.log(ratio)), tuning.SANDWICH_MATTERS, (1.0, 0.0)),
-    )
+    root = lower @ axes
+    moved = ratio ** np.interp(np.abs(np.log(ratio)), tuning.SANDWICH_MATTERS, (1.0, 0.0))
     return root * moved[:, None, :] @ transpose(root)
 
 
