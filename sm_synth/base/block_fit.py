@@ -15,6 +15,7 @@ from sm_synth.base.meta_results import METHODS, Options, check_unstructured
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, choice, flag, positive_integer
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, estimable
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
@@ -35,8 +36,8 @@ class BlockProblem:
     design: Design
     parameters: Parameters
     studies: list[str]
-    notes: list[str]
-    covariance_notes: list[str]
+    notes: list[Note]
+    covariance_notes: list[Note]
 
     @property
     def blocks(self) -> Blocks:
@@ -135,7 +136,8 @@ class BlockEstimate:
 
 def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> BlockEstimate:
     """Fit the coefficients and the between-study covariance, which may be `near` a known one."""
-    blocks, q = problem.blocks_for(options.method), len(problem.design.columns)
+    blocks = problem.blocks_for(options.method)
+    q = len(problem.design.columns)
     if not options.random:
         between = fit_fixed(blocks)
         return BlockEstimate(blocks, np.zeros(between.omega.shape, dtype=bool), between)
@@ -143,8 +145,8 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
         check_unstructured(q)
     free = problem.free_entries(options.structure)
     if options.method == "mm":
-        between, rotated = fit_moments(own := problem.own_estimates(blocks), free)
-        if own is not blocks:
+        between, rotated = fit_moments(by_study := problem.own_estimates(blocks), free)
+        if by_study is not blocks:
             between = BetweenFit(between.omega, gls(blocks, blocks.total(between.omega)))
         return BlockEstimate(blocks, free, between, rotated=rotated)
     if options.method != "riley":
@@ -162,7 +164,9 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
 
 def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate) -> Inference:
     """Attach the covariance and degrees of freedom that `options` ask for."""
-    fit, cr2, nesting = fitted.between.fit, None, fitted.blocks.nesting
+    fit = fitted.between.fit
+    cr2 = None
+    nesting = fitted.blocks.nesting
     cov = fit.cov
     if options.cov_type == "CR2":
         level = problem.cluster_level
@@ -178,8 +182,10 @@ def without_cluster(
     problem: BlockProblem, options: Options, omega: Array, cluster: int
 ) -> Refitted:
     """Fit the model again without one independent unit. `omega` is that of the whole fit."""
-    p, others = len(problem.parameters.names), problem.cluster != cluster
-    rest, params = problem.subset(others, np.ones(p, dtype=bool)), np.full(p, np.nan)
+    p = len(problem.parameters.names)
+    others = problem.cluster != cluster
+    rest = problem.subset(others, np.ones(p, dtype=bool))
+    params = np.full(p, np.nan)
     if not (kept := ~np.isin(np.arange(p), rest.unidentified())).any():
         return Refitted(params, np.nan, True)
     fitted = estimate(problem.subset(others, kept), options, omega if kept.all() else None)
@@ -194,9 +200,9 @@ def fit_notes(
     options: Options,
     fitted: BlockEstimate,
     inference: Inference,
-    of_method: Iterable[str],
-    of_levels: Iterable[str] = (),
-) -> Iterator[str]:
+    of_method: Iterable[Note],
+    of_levels: Iterable[Note] = (),
+) -> Iterator[Note]:
     """Yield the notes of a fit, among them the model's own, and warn if it did not converge."""
     between, blocks = fitted.between, fitted.blocks
     if not between.converged:
@@ -204,9 +210,12 @@ def fit_notes(
     yield from problem.notes
     yield from of_method
     if fitted.rotated:
-        yield (
+        yield Note(
             "The moment estimate of the between-study covariance had negative eigenvalues, which "
-            "were set to zero. That step depends on the terms' units, and method='reml' does not."
+            "were set to zero.",
+            code="eigenvalues-truncated",
+            advice="That step depends on the terms' units, and method='reml' does not.",
+            in_methods=True,
         )
     unit = problem.levels[problem.cluster_level]
     if not options.random:

@@ -17,22 +17,23 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.errors import InputError, choice, listing, positive_integer, significance
+from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.document import document
-from sm_synth.report.methods import methods_text
+from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
 
 Self = TypeVar("Self", bound="SynthResults")
 Figures: TypeAlias = dict[str, Callable[[], Any] | None]
 #: The most studies that a report draws a row for.
 MOST_DRAWN = 300
-_LEGEND = {
-    "QE:": "QE tests whether the studies differ from the model by more than chance.",
-    "QB:": "QB tests whether the coefficients are all 0.",
-}
+
+
+class NotOfThisFitError(InputError, AttributeError):
+    """A property belongs to another kind of fit. So ``hasattr`` says False, and does not raise."""
 
 
 def tests_section(tests: Mapping[str, QTest]) -> Section:
@@ -63,6 +64,8 @@ class SynthResults(Results):  # type: ignore[misc]
     #: The name under which results of this class are saved. It can never change.
     _kind: ClassVar[str]
     _title: str
+    #: What the summary says of the tests in its tables.
+    _legend: tuple[str, ...] = ("QB tests whether the coefficients are all 0.",)
 
     def __init__(
         self,
@@ -72,7 +75,7 @@ class SynthResults(Results):  # type: ignore[misc]
         nobs: float,
         df_resid: float,
         converged: bool,
-        notes: Iterable[str],
+        notes: Iterable[Note],
     ) -> None:
         self._inference = inference
         self._names = pd.Index(model.exog_names)
@@ -251,7 +254,8 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms, rows = self.model._terms, np.eye(len(self._names))
+        terms = self.model._terms
+        rows = np.eye(len(self._names))
         tests = [(term, rows[np.array(terms) == term]) for term in dict.fromkeys(terms)]
         tests = [test for test in tests if len(test[1]) > skip_single]
         for text in combine_terms or ():
@@ -260,7 +264,9 @@ class SynthResults(Results):  # type: ignore[misc]
             tests.append((text, rows[chosen]))
         tests += extra_constraints or ()
 
-        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        columns = ["statistic", "pvalue", "df_constraint"]
+        if self.use_t:
+            columns.append("df_denom")
         table = []
         for _, hypothesis in tests:
             test = self.wald_test(hypothesis, scalar=scalar)
@@ -331,7 +337,8 @@ class SynthResults(Results):  # type: ignore[misc]
     def _prediction(self, exog: Any, which: str, offset: Array | None = None) -> PredictionResults:
         scale = self._scale(which)
         index, X, Z = self.model._new_rows(exog)
-        variance, df = self._inference.variance(X), self._inference.row_df(np.nan_to_num(X))
+        variance = self._inference.variance(X)
+        df = self._inference.row_df(np.nan_to_num(X))
         intervals = {"mean": (variance, df), **self._wider_intervals(Z, variance, df)}
         linear = X @ self._inference.params + (0.0 if offset is None else offset)
         return PredictionResults(linear, intervals, index, scale)
@@ -378,7 +385,8 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         matplotlib.figure.Figure
         """
-        outcome, binary = response or self.model.endog_names, self.model._family.binary
+        outcome = response or self.model.endog_names
+        binary = self.model._family.binary
         groups = positive_integer("groups", groups)
         observed, predicted = self._pairs(data, response)
         figures = (validation.of_risks if binary else validation.of_means)(observed, predicted)
@@ -426,15 +434,21 @@ class SynthResults(Results):  # type: ignore[misc]
         coefficients = self._coefficients(significance(alpha))
         if xname is not None:
             coefficients.frame.index = pd.Index(xname)
-        sections = self._sections()
-        tests = {str(name)[:3] for section in sections for name in section.frame.index}
-        legend = [text for name, text in _LEGEND.items() if name in tests]
         more = "notes and model.describe()" if hasattr(self.model, "describe") else "notes"
-        return Report(title or self._title, facts, coefficients, sections, self.notes, legend, more)
+        return Report(
+            title or self._title,
+            facts,
+            coefficients,
+            self._sections(),
+            self.notes,
+            self._legend,
+            more,
+        )
 
     def _coefficients(self, alpha: float) -> Section:
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        table, letter = pd.concat(columns, axis=1), "t" if self.use_t else "z"
+        table = pd.concat(columns, axis=1)
+        letter = "t" if self.use_t else "z"
         table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)])
         if self.use_t and self._inference.cr2 is not None:
             table["df"] = self.df_params
@@ -487,8 +501,8 @@ class SynthResults(Results):  # type: ignore[misc]
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
 
-    def _method_sentences(self) -> Iterable[str]:
-        """Say what was fitted to what, and how, citing `sm_synth.report.methods.REFERENCES`."""
+    def _method_sentences(self) -> Iterable[Sentence]:
+        """Say what was fitted to what, and how."""
         raise NotImplementedError
 
     def _figures(self) -> Figures:
@@ -510,7 +524,10 @@ class SynthResults(Results):  # type: ignore[misc]
         str
             The paragraph, a blank line, and the references.
         """
-        return methods_text(self._method_sentences(), self.notes, self.converged)
+        return str(self._paragraph())
+
+    def _paragraph(self) -> Paragraph:
+        return Paragraph.of(self._method_sentences(), self.notes, self.converged)
 
     def report(self, path: storage.File) -> None:
         """Write one HTML file, with the methods, tables, figures, studies and notes.
@@ -523,9 +540,9 @@ class SynthResults(Results):  # type: ignore[misc]
         path : path or open binary file
             A write that fails leaves an existing file whole.
         """
-        self._write_report(path, self._report(None, None, None, 0.05), self.methods())
+        self._write_report(path, self._report(None, None, None, 0.05), self._paragraph())
 
-    def _write_report(self, path: storage.File, report: Report, methods: str) -> None:
+    def _write_report(self, path: storage.File, report: Report, methods: Paragraph) -> None:
         known = getattr(self.model._problem, "description", None)
         report = replace(report, sections=[*self._report_sections(), *report.sections])
         text = document(report, methods, self._figures(), self.model.describe() if known else None)

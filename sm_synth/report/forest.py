@@ -92,37 +92,43 @@ class _Line(NamedTuple):
 def _rows(forest: Forest) -> Iterator[_ForestRow]:
     everyone = {"": np.arange(len(forest.studies))}
     for name, studies in (forest.subgroups or everyone).items():
-        yield from [_ForestRow(shown(name), "heading", name)] * bool(forest.subgroups)
+        if forest.subgroups:
+            yield _ForestRow(shown(name), "heading", name)
         yield from (_ForestRow(shown(forest.studies[i]), "study", i) for i in studies)
-        yield from [_ForestRow("Subtotal", "subtotal", name)] * bool(forest.subgroups)
-    for name in dict.fromkeys(name for own in forest.coefficients for name in own.summaries):
+        if forest.subgroups:
+            yield _ForestRow("Subtotal", "subtotal", name)
+    for name in dict.fromkeys(
+        name for coefficient in forest.coefficients for name in coefficient.summaries
+    ):
         yield _ForestRow(name, "summary", name)
 
 
 def _entries(row: _ForestRow, panel: list[Coefficient]) -> Iterator[tuple[Coefficient, Array]]:
-    for own in panel if row.kind != "heading" else ():
-        source = own.subtotals if row.kind == "subtotal" else own.summaries
-        values = own.studies[row.key] if row.kind == "study" else source.get(row.key)
+    for coefficient in panel if row.kind != "heading" else ():
+        source = coefficient.subtotals if row.kind == "subtotal" else coefficient.summaries
+        values = coefficient.studies[row.key] if row.kind == "study" else source.get(row.key)
         if values is not None and not np.isnan(values[0]):
-            yield own, values
+            yield coefficient, values
 
 
 def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
     """Put a variable's categories together, unless there are axes for each coefficient."""
     apart = ax is not None and np.size(ax) == len(forest.coefficients)
     groups: dict[object, list[Coefficient]] = {}
-    for j, own in enumerate(forest.coefficients):
-        groups.setdefault(j if apart else own.variable or j, []).append(own)
+    for j, coefficient in enumerate(forest.coefficients):
+        groups.setdefault(j if apart else coefficient.variable or j, []).append(coefficient)
     return list(groups.values())
 
 
-def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
-    """Draw `forest`; with `ratios`, its exponent on a logarithmic axis."""
-    shared, rows = _shared(forest, ax), list(_rows(forest))
+def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
+    """Draw `forest`; given the name of a `ratio`, its exponent on a logarithmic axis."""
+    ratios = ratio is not None
+    shared = _shared(forest, ax)
+    rows = list(_rows(forest))
     entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
-    counts = np.maximum(np.max([[*map(len, own)] for own in entries], axis=0), 1)
+    counts = np.maximum(np.max([[*map(len, panel)] for panel in entries], axis=0), 1)
     study = np.array([row.kind == "study" for row in rows])
-    terms = {own.variable or own.name.partition(" per ")[0] for own in forest.coefficients}
+    terms = {drawn.variable or drawn.name for drawn in forest.coefficients}
     columns = len(terms) == 1 and counts.sum() <= _MOST_WITH_COLUMNS
     height, font = row_layout(counts[study].sum(), readable=columns or counts.max() > 1)
     step = np.where(study, 1.0, _FULL_ROW / height)  # the other rows keep their full height
@@ -130,47 +136,60 @@ def plot_forest(forest: Forest, ax: Any, ratios: bool) -> Any:
     first = np.cumsum(counts * step + gap) - (counts - 0.5) * step - gap / 2 - 0.5
     first += np.array([row.kind == "summary" for row in rows]) * step / 2
     depth = first[-1] + (counts[-1] - 0.3) * step[-1]
-    lines = [
-        [
-            _Line(y + i * size, row, *entry)
-            for y, size, row, own in zip(first, step, rows, panel, strict=True)
-            for i, entry in enumerate(own)
-        ]
-        for panel in entries
-    ]
-    beside = [_columns(own, ratios, forest.interval, columns) for own in lines]
-    footnotes = [text for own in shared[0] for text in own.footnotes] if len(shared) == 1 else []
+    lines = [list(_lines(panel, rows, first, step)) for panel in entries]
+    beside = [_columns(in_panel, ratio, forest.interval, columns) for in_panel in lines]
+    footnotes = (
+        [text for drawn in shared[0] for text in drawn.footnotes] if len(shared) == 1 else []
+    )
 
     down = -(-len(shared) // _MOST_ACROSS)
-    across, fonts = -(-len(shared) // down), np.where(study, font, FONT)
+    across = -(-len(shared) // down)
+    fonts = np.where(study, font, FONT)
     margin = 0.3 + _CHARACTER * max(fonts * [len(row.label) for row in rows])
-    widths = [_PANEL_WIDTH + sum(map(_width, own)) for own in beside]
+    widths = [_PANEL_WIDTH + sum(map(_width, texts)) for texts in beside]
     width = sum(max(widths[j::across]) for j in range(across)) + 1.3 * (across == 1)
     size = margin + width, down * (height * depth + 1.0) + 0.3 + 0.15 * len(footnotes)
     figure, axes = panels(ax, len(shared), across, size)
 
-    for i, own in enumerate(axes):
-        _draw(own, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
+    axis_label = f"{(ratio or 'coefficient').capitalize()} ({forest.interval})"
+    for i, panel_ax in enumerate(axes):
+        _draw(panel_ax, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
         if not ratios:
-            own.locator_params(axis="x", nbins=4 if across > 1 else 7)
-        _write(own, lines[i], beside[i], font)
-        own.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
-        own.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
-        own.set_yticks([])
-        if i % across == 0 if ax is None else own.get_position().x0 <= axes[0].get_position().x0:
-            own.set_yticks(first, [row.label for row in rows])
-            for label, row, points in zip(own.get_yticklabels(), rows, fonts, strict=True):
+            panel_ax.locator_params(axis="x", nbins=4 if across > 1 else 7)
+        _write(panel_ax, lines[i], beside[i], font)
+        panel_ax.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
+        panel_ax.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
+        panel_ax.set_yticks([])
+        if (
+            i % across == 0
+            if ax is None
+            else panel_ax.get_position().x0 <= axes[0].get_position().x0
+        ):
+            panel_ax.set_yticks(first, [row.label for row in rows])
+            for label, row, points in zip(panel_ax.get_yticklabels(), rows, fonts, strict=True):
                 label.set(size=points, weight="bold" if row.kind == "heading" else "normal")
-        own.tick_params(axis="y", length=0)
-        own.spines["left"].set_visible(False)
-        own.set_xlabel(f"{'Ratio' if ratios else 'Coefficient'} ({forest.interval})", fontsize=FONT)
+        panel_ax.tick_params(axis="y", length=0)
+        panel_ax.spines["left"].set_visible(False)
+        panel_ax.set_xlabel(axis_label, fontsize=FONT)
     if footnotes:
-        text = "\n".join(shown(own, 110) for own in footnotes)
+        text = "\n".join(shown(footnote, 110) for footnote in footnotes)
         place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
-        left = -72 * (margin - 0.3) * (ax is None)
+        left = -72 * (margin - 0.3) if ax is None else 0.0
         axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
     _legend(figure, axes, own_figure=ax is None)
     return figure
+
+
+def _lines(
+    entries: list[list[tuple[Coefficient, Array]]],
+    rows: list[_ForestRow],
+    first: Array,
+    step: Array,
+) -> Iterator[_Line]:
+    """Stack a panel's `entries` in each row, from the height `first` and a `step` apart."""
+    for in_row, row, y, size in zip(entries, rows, first, step, strict=True):
+        for i, (coefficient, values) in enumerate(in_row):
+            yield _Line(y + i * size, row, coefficient, values)
 
 
 def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
@@ -193,18 +212,22 @@ def _title(panel: list[Coefficient], ratios: bool) -> str:
     return "\n".join([shown(panel[0].name, 26), *(_estimates(pooled) or [""])])
 
 
-def _columns(lines: list[_Line], ratios: bool, interval: str, figures: bool) -> list[list[str]]:
+def _columns(
+    lines: list[_Line], ratio: str | None, interval: str, figures: bool
+) -> list[list[str]]:
     """Return the columns of text on the right of a panel, each with its heading first."""
     columns = []
     if len({line.coefficient.name for line in lines}) > 1:
         columns.append(["", *(shown(line.coefficient.level) for line in lines)])
     if figures:
-        texts = _estimates([on_axis(line.values, ratios) for line in lines])
-        columns.append([f"{'Ratio' if ratios else 'Estimate'} [{interval}]", *texts])
+        texts = _estimates([on_axis(line.values, ratio is not None) for line in lines])
+        columns.append([f"{(ratio or 'estimate').capitalize()} [{interval}]", *texts])
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
-            f"{own.weights[row.key]:.1f}%" if row.kind == "study" and len(own.weights) else ""
-            for _, row, own, _ in lines
+            f"{coefficient.weights[row.key]:.1f}%"
+            if row.kind == "study" and len(coefficient.weights)
+            else ""
+            for _, row, coefficient, _ in lines
         ]
         columns.append(["Weight", *weights])
     return columns
@@ -220,8 +243,12 @@ def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -
         place = {"xycoords": "axes fraction", "size": FONT, "weight": "bold"}
         ax.annotate(heading, (1, 1), (72 * right, 3), **place, **style)
         for line, text in zip(lines, texts, strict=True):
-            own = line.row.kind == "study"
-            look = {"size": font if own else FONT, "color": INK if own else ACCENT, "va": "center"}
+            of_study = line.row.kind == "study"
+            look = {
+                "size": font if of_study else FONT,
+                "color": INK if of_study else ACCENT,
+                "va": "center",
+            }
             ax.annotate(
                 text, (1, line.y), (72 * right, 0), ("axes fraction", "data"), **look, **style
             )
@@ -232,9 +259,11 @@ def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
     centre, lower, upper = studies.T
     usual = upper - lower <= 4 * np.median(upper - lower if len(centre) else 0.0)
     values = np.concatenate([centre, lower[usual], upper[usual], *others])
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     if -0.5 * (high - low) < -low < 1.5 * (high - low):  # bring in a line of no effect that is near
-        low, high = min(low, 0.0), max(high, 0.0)
+        low = min(low, 0.0)
+        high = max(high, 0.0)
     return low - 0.04 * (high - low), high + 0.04 * (high - low)
 
 
@@ -242,9 +271,10 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
     """Draw one panel. `weight` scales the marks, and `half` is half a diamond's height."""
     studies = [line for line in lines if line.row.kind == "study"]
     pooled = [line for line in lines if line.row.kind != "study"]
-    y, values = [line.y for line in studies], np.reshape([line.values for line in studies], (-1, 3))
+    y = [line.y for line in studies]
+    values = np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
-    limits = _limits(values, [fitted, *(own.values for own in pooled if own.row.key != "Prior")])
+    limits = _limits(values, [fitted, *(line.values for line in pooled if line.row.key != "Prior")])
 
     def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
         y, lower, upper = np.atleast_1d(y, lower, upper)
@@ -273,9 +303,9 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
         )
 
     alone = len({line.coefficient.name for line in lines}) == 1
-    for at, row, own, figures in pooled:
+    for at, row, coefficient, figures in pooled:
         overall = row.kind == "summary"
-        if overall and row.key != next(iter(own.summaries)):
+        if overall and row.key != next(iter(coefficient.summaries)):
             intervals(at, figures[1], figures[2], FAINT if row.key == "Prior" else ACCENT, 2.0)
             continue
         middle, low, high = on_axis(figures, ratios)

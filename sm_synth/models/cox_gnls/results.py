@@ -16,7 +16,7 @@ from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -45,12 +45,17 @@ class CoxGNLSResults(ProjectedResults):
     def _of_fit(cls: type[Self], model: SynthModel, settings: Settings) -> Self:
         result = super()._of_fit(model, settings)
         result.notes.append(
-            "Hazards are assumed proportional, and each study's censoring unrelated to the "
-            "covariates."
+            Note(
+                "Hazards are assumed proportional, and each study's censoring unrelated to the "
+                "covariates.",
+                code="proportional-hazards",
+                in_methods=True,
+            )
         )
         result._baseline = baseline_hazard(model._problem, result._inference.params)
         if result._baseline is not None:
-            result.notes.append("Absolute risks use the reference's baseline hazard.")
+            statement = "Absolute risks use the reference's baseline hazard."
+            result.notes.append(Note(statement, code="reference-baseline-hazard"))
         return result
 
     def _times(self, times: Any) -> tuple[Baseline, Array]:
@@ -104,16 +109,18 @@ class CoxGNLSResults(ProjectedResults):
         """
         if times is None and not se:
             return super().predict(exog, which=which)
-        found = self.get_prediction(exog, times=times, which=which)
+        prediction = self.get_prediction(exog, times=times, which=which)
         if se:
-            if np.isinf(found._linear).any():
-                warn("Before the reference's first event, a risk is 0 and has no interval.")
-            return found.summary_frame(alpha)
+            if np.isinf(prediction._linear).any():
+                statement = "Before the reference's first event, a risk is 0 and has no interval."
+                warn(Caution(statement, code="before-first-event"))
+            return prediction.summary_frame(alpha)
         if not np.ndim(times):
-            return pd.Series(found.predicted, found.row_labels)
-        labels: Any = found.row_labels
-        index, columns = labels.droplevel(-1)[:: len(times)], pd.Index(times, name="time")
-        return pd.DataFrame(found.predicted.reshape(-1, len(times)), index, columns)
+            return pd.Series(prediction.predicted, prediction.row_labels)
+        labels: Any = prediction.row_labels
+        index = labels.droplevel(-1)[:: len(times)]
+        columns = pd.Index(times, name="time")
+        return pd.DataFrame(prediction.predicted.reshape(-1, len(times)), index, columns)
 
     def get_prediction(
         self, exog: Any = None, *, times: Any = None, which: str = "mean"
@@ -132,7 +139,8 @@ class CoxGNLSResults(ProjectedResults):
         if times is None:
             return super().get_prediction(exog, which=which)
         linear = choice("which", which, ("mean", "linear")) == "linear"
-        (baseline, values), (index, X, _) = self._times(times), self.model._new_rows(exog)
+        baseline, values = self._times(times)
+        index, X, _ = self.model._new_rows(exog)
         log_hazard, variance, means = map(np.array, zip(*map(baseline.at, values), strict=True))
         eta = ((X @ self._inference.params)[:, None] + log_hazard).ravel()
         # The baseline moves against the coefficients, by the mean of those who were at risk.
@@ -160,19 +168,20 @@ class CoxGNLSResults(ProjectedResults):
         if np.ndim(times):
             raise InputError(f"times={times!r} must be one number here.")
         risks = [] if times is None else [self.predict(frame, times=times)]
-        found = np.array([time, row_values("status", status, frame, "data"), score, *risks])
-        found = found[:, ~np.isnan(found).any(axis=0)]
-        check_outcome(found[0], self._problem.link, self.model.endog_names, "data")
-        if found.shape[1] < 2 or not found[1].any():
+        followed = np.array([time, row_values("status", status, frame, "data"), score, *risks])
+        followed = followed[:, ~np.isnan(followed).any(axis=0)]
+        check_outcome(followed[0], self._problem.link, self.model.endog_names, "data")
+        if followed.shape[1] < 2 or not followed[1].any():
+            events = "one event" if followed[1].any() else "no events"
             raise InputError(
-                f"data has {counted(found.shape[1], 'complete row')} and "
-                f"{'one event' if found[1].any() else 'no events'}, and needs 2 rows and an event."
+                f"data has {counted(followed.shape[1], 'complete row')} and {events}, and needs 2 "
+                "rows and an event."
             )
-        if times is not None and times > found[0].max():
+        if times is not None and times > (end := followed[0].max()):
             raise InputError(
-                f"times={times:g} is past the follow-up of data, which ends at {found[0].max():g}."
+                f"times={times:g} is past the follow-up of data, which ends at {end:g}."
             )
-        return found
+        return followed
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
@@ -242,10 +251,17 @@ class CoxGNLSResults(ProjectedResults):
         rows, linear = self._held_out(folds, seed, horizons, n_jobs, progress)
         figures = [
             _figures(
-                np.array([time[rows], status[rows], own[0], FAMILIES["cloglog"].mean(own[-1])]),
+                np.array(
+                    [
+                        time[rows],
+                        status[rows],
+                        log_hazards[0],
+                        FAMILIES["cloglog"].mean(log_hazards[-1]),
+                    ]
+                ),
                 times,
             )
-            for own in linear
+            for log_hazards in linear
         ]
         return pd.DataFrame(figures, index=list(FITS))
 
@@ -277,13 +293,13 @@ class CoxGNLSResults(ProjectedResults):
         if times is None:
             time, event, _ = self._followed(data, None, status, response)
             times = float(np.median(time[event == 1]))
-        time, event, _, risk = found = self._followed(data, times, status, response)
+        time, event, _, risk = followed = self._followed(data, times, status, response)
         group = validation.risk_groups(risk, positive_integer("groups", groups))
         members = [group == j for j in range(group.max() + 1)]
         observed = np.array([validation.observed_risk(time[m], event[m], times) for m in members]).T
         predicted = np.bincount(group, risk) / np.bincount(group)
         label = f"{self.model.endog_names} = {times:g}"
-        return plot_risks_by(predicted, observed, _figures(found, times), label, ax)
+        return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 
 
 def _figures(followed: Array, times: float | None) -> pd.Series[float]:

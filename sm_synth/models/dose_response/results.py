@@ -11,19 +11,24 @@ import pandas as pd
 from sm_synth.base.block_fit import estimate
 from sm_synth.base.block_results import BlockResults, findings
 from sm_synth.base.inference import QTest, critical_value
+from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import Figures, tests_section
 from sm_synth.errors import InputError, counted
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.dose_response.covariances import method_cited
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
+from sm_synth.report.works import Work
+
+_COVARIANCE_METHODS = {"greenland": Work.GREENLAND_1992, "hamling": Work.HAMLING_2008}
 
 
 class DoseResponseResults(BlockResults):
@@ -52,13 +57,15 @@ class DoseResponseResults(BlockResults):
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> DoseResponseResults:
         problem = model._problem
-        fitted, notes = estimate(problem, options), problem.covariance_notes
+        fitted = estimate(problem, options)
+        notes = problem.covariance_notes
         if options.method == "wls":
             notes = [
                 Caution(
                     "method='wls' takes a study's estimates as independent, though they share a "
                     "reference category. Its model-based standard errors and QE are not to be "
-                    "trusted."
+                    "trusted.",
+                    code="covariances-ignored",
                 )
             ]
         effects = fitted.between.fit.random_effects(fitted.between.omega)
@@ -85,19 +92,28 @@ class DoseResponseResults(BlockResults):
 
         Its `df` is 0 and its `pvalue` NaN if the formula cannot bend, or cannot be straight.
         """
-        problem, own = self._problem, self._problem.parameters
+        problem = self._problem
+        parameters = self._problem.parameters
         doses, first = np.unique(problem.dose[~np.isnan(problem.dose)], return_index=True)
         columns = problem.basis[~np.isnan(problem.dose)][first]
-        doses, columns = doses - doses.mean(), columns - columns.mean(axis=0)
+        doses = doses - doses.mean()
+        columns = columns - columns.mean(axis=0)
         unit = np.linalg.norm(columns, axis=0)
-        columns, q = columns / unit, len(unit)
-        contrasts = np.zeros((0, len(own.names)))
+        columns = columns / unit
+        q = len(unit)
+        contrasts = np.zeros((0, len(parameters.names)))
         if q in dependent_columns(np.column_stack([columns, doses]), 1e-7):
             bent = columns - np.outer(doses, doses @ columns) / (doses @ doses)
-            for feature in np.unique(own.feature):
-                chosen = np.flatnonzero(own.feature == feature)
-                _, size, axes = np.linalg.svd(bent[:, own.column[chosen]], full_matrices=False)
-                rows = axes[size > 1e-9] * unit[own.column[chosen]] @ np.eye(len(own.names))[chosen]
+            for feature in np.unique(parameters.feature):
+                chosen = np.flatnonzero(parameters.feature == feature)
+                _, size, axes = np.linalg.svd(
+                    bent[:, parameters.column[chosen]], full_matrices=False
+                )
+                rows = (
+                    axes[size > 1e-9]
+                    * unit[parameters.column[chosen]]
+                    @ np.eye(len(parameters.names))[chosen]
+                )
                 contrasts = np.vstack([contrasts, rows])
         return self._all_zero(contrasts)
 
@@ -110,8 +126,10 @@ class DoseResponseResults(BlockResults):
 
     def _by_study(self) -> list[ByStudy]:
         problem = self._problem
-        own = problem.own_curves(problem.blocks_for(self.method))
-        y, se = np.where(own.seen, [own.y, np.sqrt(own.V.diagonal(axis1=1, axis2=2))], np.nan)
+        curves = problem.own_curves(problem.blocks_for(self.method))
+        y, se = np.where(
+            curves.seen, [curves.y, np.sqrt(curves.V.diagonal(axis1=1, axis2=2))], np.nan
+        )
         means = self._study_means()[: self.k_studies if problem.parameters.designs else 0]
         return list(map(ByStudy, self._columns, problem.design.keys, y.T, se.T, means.T))
 
@@ -220,24 +238,25 @@ class DoseResponseResults(BlockResults):
         -------
         matplotlib.figure.Figure
         """
-        problem, own = self._problem, self._problem.parameters
+        problem = self._problem
+        parameters = self._problem.parameters
         ref = self.model._against(ref)._reference_dose
-        features = own.values.mean(axis=0, keepdims=True)
+        features = parameters.values.mean(axis=0, keepdims=True)
         if at is not None:
-            features = own.features(read_rows(at, "at"), "at")
-            if not own.designs or len(features) != 1 or not np.isfinite(features).all():
+            features = parameters.features(read_rows(at, "at"), "at")
+            if not parameters.designs or len(features) != 1 or not np.isfinite(features).all():
                 raise InputError("at gives one value to each moderator, as in {'year': 2010}.")
         known = np.append(problem.dose[~np.isnan(problem.dose)], ref)
         between = all(source.levels is None for source in problem.design.sources)
         doses = np.union1d(known, np.linspace(known.min(), known.max(), 200 * between))
         columns = problem.columns_at(doses, "the plot")
-        X = (columns - columns[np.searchsorted(doses, ref)])[:, own.column] * features
+        X = (columns - columns[np.searchsorted(doses, ref)])[:, parameters.column] * features
         fitted = X @ self._inference.params
         half = critical_value(alpha, self._inference.row_df(X)) * np.sqrt(
             self._inference.variance(X)
         )
         anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
-        against = "difference from" if problem.differences else "ratio to"
+        against = "difference from" if problem.differences else f"{self._ratio_name} to"
         curve = Curve(
             doses=doses,
             band=np.array([fitted, fitted - half, fitted + half]),
@@ -247,37 +266,48 @@ class DoseResponseResults(BlockResults):
             xlabel=problem.variable,
             ylabel=f"{self.model.endog_names}: {against} {problem.variable} {ref:g}",
             ratios=not problem.differences,
-            name="Average curve" if own.designs and at is None else "Pooled curve",
+            name="Average curve" if parameters.designs and at is None else "Pooled curve",
             level=f"{100 * (1 - alpha):g}% CI",
         )
         return plot_curve(curve, ax)
 
-    def _method_sentences(self) -> Iterator[str]:
+    def _method_sentences(self) -> Iterator[Sentence]:
         problem = self._problem
-        what = "mean difference" if problem.differences else "log ratio"
+        what = Measure.MEAN_DIFFERENCE.prose if problem.differences else f"log {self._ratio_name}"
         terms = joined([*dict.fromkeys(column.term for column in problem.design.columns)])
-        yield (
-            f"We fitted a one-stage dose-response meta-analysis (Crippa et al. 2019) to "
-            f"{counted(int(self.nobs), what)} from {counted(self.k_studies, 'study', 'studies')}, "
-            f"with the curve given by {terms}."
+        yield Sentence(
+            "We fitted a one-stage dose-response meta-analysis",
+            Work.CRIPPA_2019,
+            f" to {counted(int(self.nobs), what)} from "
+            f"{counted(self.k_studies, 'study', 'studies')}, with the curve given by {terms}.",
         )
-        if self.method != "wls" and (cited := method_cited(problem.covariance_notes)):
-            yield f"Covariances that a study did not report were derived from its counts ({cited})."
+        if self.method != "wls" and method_cited(problem.covariance_notes):
+            yield Sentence(
+                "Covariances that a study did not report were derived from its counts",
+                _COVARIANCE_METHODS[problem.covariance],
+                ".",
+            )
         yield from self._moderator_sentences()
-        yield from self._fit_sentences()
+        yield from self._fit_sentences(ESTIMATORS[self.method])
         if self.nonlinearity.df:
-            yield "Departure from a straight line was assessed by a Wald test."
+            yield Sentence("Departure from a straight line was assessed by a Wald test.")
+
+    @property
+    def _measures(self) -> list[Measure]:
+        return []
 
     def _figures(self) -> Figures:
         curve: Figures = {"The pooled curve, and each study's categories.": self.plot_curve}
         return curve | (super()._figures() if len(self._columns) == 1 else {})
 
+    @property
+    def _estimates_called(self) -> str:
+        return "Differences" if self._problem.differences else "Ratios"
+
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem
-        counted = "Differences" if problem.differences else "Ratios"
-        facts = [(name.replace("Coefficients", counted), value) for name, value in super()._facts()]
         return [
-            *facts,
+            *super()._facts(),
             ("Doses:", f"{problem.lowest:g} to {np.nanmax(problem.dose):g}"),
             *self._likelihood_facts(),
         ]

@@ -11,7 +11,7 @@ from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.solve.adaptive import Posterior
 from sm_synth.models.gnls.target import project_on_formula
 from sm_synth.models.gnls.truth.basis import SLOPE
-from sm_synth.numerics.linalg import Array, Index, solve_scaled
+from sm_synth.numerics.linalg import Array, Index, Mask, solve_scaled
 from sm_synth.numerics.mixed.importance import mixed_moments
 from sm_synth.numerics.projection.sampling import SamplingErrors
 
@@ -49,21 +49,25 @@ class Borrowing:
     @classmethod
     def of(cls, fit: Posterior) -> Borrowing:
         """Take the fit apart."""
-        (own, own_cov), (papers, papers_cov) = _reference_alone(fit), _papers_alone(fit)
-        both = ~np.isnan(own - papers)
-        gap, cov = (own - papers)[both], (own_cov + papers_cov)[np.ix_(both, both)]
+        alone, alone_cov = _reference_alone(fit)
+        papers, papers_cov = _papers_alone(fit)
+        both = ~np.isnan(alone - papers)
+        gap = (alone - papers)[both]
+        cov = (alone_cov + papers_cov)[np.ix_(both, both)]
         difference = QTest.chi2(float(gap @ solve_scaled(cov, gap)), len(gap))
 
         # Without a study, the draws count as they would if it had not shaped them.
-        integral, used = fit.integral, fit.at.papers.used
-        left_out, rows = integral.left_out, used.sum(axis=1)
+        integral = fit.integral
+        used = fit.at.papers.used
+        left_out = integral.left_out
+        rows = used.sum(axis=1)
         log_weights = np.log(integral.chosen_weights)[:, None]
         weights = special.softmax(log_weights - special.logsumexp(integral.log_joint, 2), axis=0)
         pvalue = (weights * stats.chi2.sf(left_out.distance, rows)).sum(axis=0)
         z = np.abs(np.einsum("sk,skm->km", weights, left_out.z))
         return cls(
-            own,
-            np.sqrt(own_cov.diagonal()),
+            alone,
+            np.sqrt(alone_cov.diagonal()),
             papers,
             np.sqrt(papers_cov.diagonal()) + 0 * papers,
             difference,
@@ -73,29 +77,37 @@ class Borrowing:
             int(rows.sum()),
         )
 
+    @property
+    def outliers(self) -> Mask:
+        """Which studies are more likely than not to be outliers, (k,)."""
+        return self.outlier > 0.5
+
     def rows_gained(self, se: Array, rows: int) -> Array:
         """Return the further rows with which the reference alone would have these errors."""
         return rows * ((self.own_se / se) ** 2 - 1)
 
 
 def _reference_alone(fit: Posterior) -> tuple[Array, Array]:
-    papers, p = fit.at.papers, len(fit.params)
-    if fit.own is None:
+    papers = fit.at.papers
+    p = len(fit.params)
+    if fit.own_fit is None:
         return np.full(p, np.nan), np.full((p, p), np.nan)
-    target = project_on_formula(papers.whole, papers.basis.truth, fit.own.theta, fit.params)
+    target = project_on_formula(papers.whole, papers.basis.truth, fit.own_fit.theta, fit.params)
     per_person = papers.whole.rows.per_person
     root = SamplingErrors([target], [np.arange(p)], (), papers.reference_error, per_person).root
-    return target.coef, target.jacobian @ fit.own.cov @ target.jacobian.T + root @ root.T
+    return target.coef, target.jacobian @ fit.own_fit.cov @ target.jacobian.T + root @ root.T
 
 
 def _papers_alone(fit: Posterior) -> tuple[Array, Array]:
     """Return the studies' common model, at the scales and outliers of the whole fit."""
-    at, mixture, integral = fit.at, fit.mixture, fit.integral
-    if fit.own is None:
+    at = fit.at
+    mixture = fit.mixture
+    integral = fit.integral
+    if fit.own_fit is None:
         return fit.params, integral.cov
     draws = at.variances(mixture, fit.prior, integral.scales, integral.variances.outlier, False)
     # Of the reference's outcome only the mean is kept, since the papers have their own baselines.
-    column = mixture.information[0] * (not at.papers.basis.truth.censored)
+    column = mixture.information[0] * at.papers.basis.truth.constant.any()
     share = column / mixture.information[0, 0]
     alone = replace(mixture, information=np.outer(share, column), score=share * mixture.score[0])
     mean, cov = mixed_moments(
@@ -111,11 +123,16 @@ def departures(fit: Posterior) -> tuple[Array, Array]:
 
     An outlier's error is no part of that, since it is in the printing.
     """
-    at, integral, unit = fit.at, fit.integral, fit.prior.unit
-    slope, q = at.papers.basis.kind == SLOPE, len(at.theta)
+    at = fit.at
+    integral = fit.integral
+    unit = fit.prior.unit
+    slope = at.papers.basis.kind == SLOPE
+    q = len(at.theta)
     directions = np.column_stack([np.eye(q)[:, slope], at.effects])
     scales = integral.scales
-    variances = np.column_stack([*[unit * scales.own] * slope.sum(), scales.own_stretch]) ** 2
+    variances = (
+        np.column_stack([*[unit * scales.own_slopes] * slope.sum(), scales.own_stretch]) ** 2
+    )
     weights, left_out = integral.chosen_weights, integral.left_out
     pull = np.einsum("skm,kmd->skd", left_out.weighted, at.jacobians[0] @ directions)
     each = left_out.x[:, None, q : q + slope.sum() + 1] + pull * variances[integral.chosen, None]

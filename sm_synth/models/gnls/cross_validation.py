@@ -20,7 +20,7 @@ from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import formula_as_truth
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.progress import fitting
 
@@ -40,22 +40,17 @@ class HeldOut(NamedTuple):
 
 def fold_of(problem: Problem, folds: int, seed: int) -> Index:
     """Deal the shuffled rows out in turn, those without an event first."""
-    rows, truth = problem.rows, formula_as_truth(problem)
-    events = rows.status if truth.censored else rows.outcome if truth.family.binary else None
-    size = rows.populations[0].size
+    truth = formula_as_truth(problem)
     if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
-    limits = {"rows": size}
-    if events is not None:
-        limits["events"] = int(events.sum())
-        limits["rows without the event"] = size if truth.censored else size - limits["events"]
+    limits = truth.counts()
     if folds > limits[what := min(limits, key=limits.__getitem__)]:
         raise InputError(
             f"folds={folds} is too many for the reference, which has {limits[what]} {what}."
         )
-    order = np.random.default_rng(seed).permutation(size)
-    if events is not None:
-        order = order[np.argsort(events[order], kind="stable")]
+    order = np.random.default_rng(seed).permutation(limits["rows"])
+    if truth.events is not None:
+        order = order[np.argsort(truth.events[order], kind="stable")]
     return np.argsort(order) % folds
 
 
@@ -69,20 +64,24 @@ def held_out(
     progress: bool | None,
 ) -> HeldOut:
     """Make and fit the model again without each fold. `recipe` is on the problem's rows."""
-    varying = [name for name, own in zip(problem.design.names, settings.varies, strict=True) if own]
-    without, count = (
-        partial(_without_fold, recipe, settings, varying, fold, times),
-        int(fold.max()) + 1,
-    )
+    varying = [
+        name for name, varies in zip(problem.design.names, settings.varies, strict=True) if varies
+    ]
+    without = partial(_without_fold, recipe, settings, varying, fold, times)
+    count = int(fold.max()) + 1
     running = on_workers(without, range(count), n_jobs)
-    linear, failed = np.empty((len(FITS), len(times) or 1, len(fold))), 0
-    for j, (own, converged) in enumerate(with_progress(running, count, "Folds", progress)):
-        linear[:, :, fold == j], failed = own, failed + (not converged)
+    linear = np.empty((len(FITS), len(times) or 1, len(fold)))
+    failed = 0
+    for j, (of_fold, converged) in enumerate(with_progress(running, count, "Folds", progress)):
+        linear[:, :, fold == j] = of_fold
+        failed = failed + (not converged)
     if failed:
-        warn(f"The fit did not converge in {counted(failed, 'fold')}.", ConvergenceWarning)
+        statement = f"The fit did not converge in {counted(failed, 'fold')}."
+        warn(Caution(statement, code="refit-not-converged"), ConvergenceWarning)
     if unseen := np.isposinf(linear[0, 0]).sum():
-        warn(f"{counted(unseen, 'row')} not counted, for a level that the other folds lack.")
-    outcomes = np.array([own.rows.outcome for own in problem.imputations])
+        statement = f"{counted(unseen, 'row')} not counted, for a level that the other folds lack."
+        warn(Caution(statement, code="level-in-one-fold"))
+    outcomes = np.array([imputed.rows.outcome for imputed in problem.imputations])
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:
         raise InputError("cross_validate predicts the complete rows, and there are fewer than 2.")
@@ -101,11 +100,11 @@ def _without_fold(
             raise InputError(f"Without fold {j + 1}: {error}") from None
         matrices = np.array([_matrix(problem.design, frame[fold == j]) for frame in recipe.frames])
     p = len(problem.full)
-    own = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
+    alone = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
     # An imputed value has seen the outcome, so its row would flatter both fits.
     X = np.where((matrices == matrices[0]).all(axis=0), matrices[0], np.nan)
     linear = []
-    for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else own):
+    for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else alone):
         baseline = baseline_hazard(problem, coef) if times else None
         shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
         linear.append(np.add.outer(shifts, np.where(np.isinf(X), 0.0, X) @ coef))

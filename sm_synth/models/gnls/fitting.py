@@ -18,7 +18,7 @@ from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
 from sm_synth.models.gnls.solve.identification import identified
 from sm_synth.models.gnls.variances.omitted_effects import scaled
-from sm_synth.notes import warn
+from sm_synth.notes import Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 
@@ -27,7 +27,7 @@ def fit(problem: Problem, settings: Settings) -> Fitted:
     """Fit by the method that was asked for, and warn of any sign that the result is wrong."""
     options = settings.options
     method = _adaptive if options.method == "adaptive" else _least_squares
-    fitted = pooled(problem, [method(own, settings) for own in problem.imputations])
+    fitted = pooled(problem, [method(imputed, settings) for imputed in problem.imputations])
     if fitted.borrowing:
         se = np.sqrt(fitted.inference.cov.diagonal())
         fitted.fit.notes[:0] = borrowing_notes(problem, fitted.borrowing, se)
@@ -37,13 +37,21 @@ def fit(problem: Problem, settings: Settings) -> Fitted:
 
 
 def _least_squares(problem: Problem, settings: Settings) -> Fitted:
-    options, fitted = settings.options, estimate(problem, settings)
-    final, (k, p) = fitted.final, (len(problem.studies), len(problem.full))
-    between, agreement = final.between, Agreement.of(problem, fitted.fixed)
-    cov, cr2, qe, scaling = between.fit.cov[-p:, -p:], None, agreement.tests[0], list[str]()
+    options = settings.options
+    fitted = estimate(problem, settings)
+    final = fitted.final
+    k = len(problem.studies)
+    p = len(problem.full)
+    between = final.between
+    agreement = Agreement.of(problem, fitted.fixed)
+    cov = between.fit.cov[-p:, -p:]
+    cr2 = None
+    qe = agreement.tests[0]
+    scaling = list[Note]()
     if options.cov_type in ("sandwich", "CR2"):
         sandwich = CR2.of(between.fit, k, p, adjust=options.cov_type == "CR2")
-        cov, cr2 = sandwich.cov, sandwich if options.cov_type == "CR2" else None
+        cov = sandwich.cov
+        cr2 = sandwich if options.cov_type == "CR2" else None
     cov = cov + final.extra_cov[-p:, -p:]
     if options.cov_type == "scaled":
         cov, scaling = scaled(problem, fitted, cov, qe)
@@ -64,7 +72,8 @@ def _least_squares(problem: Problem, settings: Settings) -> Fitted:
 
 def _adaptive(problem: Problem, settings: Settings) -> Fitted:
     posterior = adaptive(problem, settings.reference_error, settings.options.maxiter)
-    at, borrowing = posterior.at, Borrowing.of(posterior)
+    at = posterior.at
+    borrowing = Borrowing.of(posterior)
     notes = list(adaptive_notes(posterior, settings))
     multiples = at.multiples[:, None]
     printed = at.covariances.printed / multiples[:, None] ** 2
@@ -88,7 +97,7 @@ def refit(problem: Problem, settings: Settings, inference: Inference) -> Refit:
 
 
 def _without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
-    fits = [_once_without(own, settings, start, study) for own in problem.imputations]
+    fits = [_once_without(imputed, settings, start, study) for imputed in problem.imputations]
     params, qe, converged = zip(*fits, strict=True)
     return Refitted(np.mean(params, axis=0), float(np.mean(qe)), all(converged))
 

@@ -15,7 +15,8 @@ from sm_synth.errors import InputError
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.models.gnls.truth.cox import CoxTruth
+from sm_synth.models.gnls.truth import formula_as_truth
+from sm_synth.notes import Note
 from sm_synth.numerics import rubin
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
@@ -50,15 +51,16 @@ def pooled(problem: Problem, fits: list[Fitted]) -> Fitted:
     df = min(df, *inferences[0].row_df(np.eye(len(params))))
     if df < np.inf:
         inference = replace(inference, use_t=True, df=df)
-    note = (
+    note = Note(
         f"The fits to {len(fits)} imputed frames are combined by Rubin's rules, with t on the "
-        "fewest degrees of freedom that any coefficient has. QE is their mean, and so approximate."
+        "fewest degrees of freedom that any coefficient has. QE is their mean, and so approximate.",
+        code="imputations-combined",
     )
-    meta = _averaged(sorted(metas, key=lambda own: own.converged), "omega effects")
+    meta = _averaged(sorted(metas, key=lambda part: part.converged), "omega effects")
     # An imputation can empty a rare category, and then has other rows.
     alike = [
-        own
-        for own, each in zip(diagnostics, problem.imputations, strict=True)
+        part
+        for part, each in zip(diagnostics, problem.imputations, strict=True)
         if each.reported.labels == problem.reported.labels
     ]
     agreement = partial(_agreement, agreements)
@@ -87,7 +89,8 @@ def _agreement(parts: Sequence[Agreement | Callable[[], Agreement]]) -> Agreemen
 def _borrowing(parts: Sequence[Borrowing]) -> Borrowing:
     changes: dict[str, Any] = {"difference": _mean_test([part.difference for part in parts])}
     for source in ("own", "papers"):
-        coef, se = f"{source}_coef", f"{source}_se"
+        coef = f"{source}_coef"
+        se = f"{source}_se"
         changes[coef], variance = rubin.pooled_apart(
             _stacked(parts, coef), _stacked(parts, se) ** 2
         )
@@ -97,11 +100,11 @@ def _borrowing(parts: Sequence[Borrowing]) -> Borrowing:
 
 def baseline_hazard(problem: Problem, params: Array) -> Baseline | None:
     """Return Breslow's baseline at `params`, or None if the reference has no times."""
-    cohorts = [CoxTruth(own.link, own.rows, own.full).cohort() for own in problem.imputations]
-    each = [cohort.baseline(params) for cohort in cohorts if cohort]
+    truths = map(formula_as_truth, problem.imputations)
+    each = [baseline for truth in truths if (baseline := truth.baseline_hazard(params))]
     if len(each) < 2:
         return each[0] if each else None
-    if any(not np.array_equal(own.times, each[0].times) for own in each):
+    if any(not np.array_equal(baseline.times, each[0].times) for baseline in each):
         raise InputError(
             "The imputed frames differ in the times of their events. Impute covariates only."
         )

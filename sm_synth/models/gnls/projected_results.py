@@ -12,19 +12,20 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import MOST_DRAWN, Figures, tests_section
+from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
 from sm_synth.errors import InputError
+from sm_synth.evidence.measures import Measure
+from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit, refit
-from sm_synth.models.gnls.methods import sentences
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.borrowing import plot_borrowing
+from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
 from sm_synth.report.summary import Section
 from sm_synth.terms.labels import parse_label
@@ -41,7 +42,8 @@ class ProjectedResults(MetaResults):
     _title = "Full model by generalised nonlinear least squares"
 
     def __init__(self, model: SynthModel, settings: Settings, fitted: Fitted) -> None:
-        problem, borrowing = model._problem, fitted.borrowing
+        problem = model._problem
+        borrowing = fitted.borrowing
         nobs = borrowing.used if borrowing else int(problem.reported.seen.sum())
         super().__init__(
             model,
@@ -53,7 +55,9 @@ class ProjectedResults(MetaResults):
             nobs=nobs,
             df_resid=int(fitted.inference.df),
         )
-        self._settings, self._diagnostics, self._borrowing = settings, fitted.diagnostics, borrowing
+        self._settings = settings
+        self._diagnostics = fitted.diagnostics
+        self._borrowing = borrowing
         self._tests = fitted.agreement
         if borrowing:
             self._title = "Full model by adaptive borrowing from published models"
@@ -88,7 +92,9 @@ class ProjectedResults(MetaResults):
 
     def _borrowed(self, name: str) -> Borrowing:
         if self._borrowing is None:
-            raise InputError(f'{name} belongs to fit("adaptive"), not method={self.method!r}.')
+            raise NotOfThisFitError(
+                f'{name} belongs to fit("adaptive"), not method={self.method!r}.'
+            )
         return self._borrowing
 
     @property
@@ -100,7 +106,8 @@ class ProjectedResults(MetaResults):
         give the reference that precision. It is below 0 where the papers raise more doubt than
         they settle. Without the reference's outcome, only ``coef`` and ``se`` are known.
         """
-        borrowing, se = self._borrowed("borrowing"), self.bse.to_numpy()
+        borrowing = self._borrowed("borrowing")
+        se = self.bse.to_numpy()
         columns = {
             "own_coef": borrowing.own_coef,
             "own_se": borrowing.own_se,
@@ -118,7 +125,8 @@ class ProjectedResults(MetaResults):
         ``pvalue`` tests its coefficients against what all the rest predicts for an ordinary
         study. ``term`` is the one that disagrees most, once its others are allowed for.
         """
-        borrowing, labels = self._borrowed("conflict"), self._problem.reported.labels
+        borrowing = self._borrowed("conflict")
+        labels = self._problem.reported.labels
         columns = {
             "outlier": borrowing.outlier,
             "pvalue": borrowing.pvalue,
@@ -144,7 +152,8 @@ class ProjectedResults(MetaResults):
         -------
         matplotlib.figure.Figure
         """
-        borrowing, z = self._borrowed("plot_borrowing"), critical_value(alpha, np.inf)
+        borrowing = self._borrowed("plot_borrowing")
+        z = critical_value(alpha, np.inf)
         which = np.flatnonzero(~self._problem.constant | (len(self._names) == 1))
         which = which if terms is None else np.array(self.model._select(terms))
         sources = {
@@ -178,7 +187,7 @@ class ProjectedResults(MetaResults):
         shares add up to 1. As they share the reference's error, one can be below 0.
         They are always the fixed fit's, in which the reference's own fit has a share too.
         """
-        problem, own = self._of_studies, self._diagnostics
+        problem, diagnostics = self._of_studies, self._diagnostics
         seen = problem.reported.seen
         index = pd.MultiIndex.from_tuples(
             [
@@ -189,7 +198,11 @@ class ProjectedResults(MetaResults):
             names=["study", "term"],
         )
         frame = pd.DataFrame(
-            {"reported": problem.reported.y[seen], "se": own.se[seen], "fitted": own.fitted[seen]},
+            {
+                "reported": problem.reported.y[seen],
+                "se": diagnostics.se[seen],
+                "fitted": diagnostics.fitted[seen],
+            },
             index,
         )
         frame["z"] = (frame["reported"] - frame["fitted"]) / frame["se"]
@@ -204,14 +217,14 @@ class ProjectedResults(MetaResults):
         ``largest_difference`` is the furthest that a mean of the study's population lies from the
         whole reference's, in standard deviations, and ``variable`` is the one that it is in.
         """
-        own = self._of_studies.balance
-        gaps = np.abs(own.after - own.before) / np.where(own.sd > 0, own.sd, np.inf)
+        balance = self._of_studies.balance
+        gaps = np.abs(balance.after - balance.before) / np.where(balance.sd > 0, balance.sd, np.inf)
         gaps = np.column_stack([np.zeros(len(gaps)), np.where(gaps > 1e-9, gaps, 0.0)])
         columns = {
-            "eligible_rows": own.eligible.round().astype(int),
-            "effective_rows": own.effective,
+            "eligible_rows": balance.eligible.round().astype(int),
+            "effective_rows": balance.effective,
             "largest_difference": gaps.max(axis=1),
-            "variable": np.array(["", *own.variables])[gaps.argmax(axis=1)],
+            "variable": np.array(["", *balance.variables])[gaps.argmax(axis=1)],
         }
         return pd.DataFrame(columns, index=pd.Index(self._studies, name="study"), copy=True)
 
@@ -234,27 +247,28 @@ class ProjectedResults(MetaResults):
         -------
         matplotlib.figure.Figure
         """
-        own = self._problem.balance.take(np.arange(k := self._problem.papers))
-        if not (names := own.variables):
+        balance = self._problem.balance.take(np.arange(k := self._problem.papers))
+        if not (names := balance.variables):
             raise InputError("No study has characteristics, or an eligibility in numbers, to show.")
         variables_shown = [
             Overlap(
                 names[j],
-                own.before[j],
-                own.spread_before[j],
-                own.printed[:, j],
-                own.after[:, j],
-                own.spread_after[:, j],
+                balance.before[j],
+                balance.spread_before[j],
+                balance.printed[:, j],
+                balance.after[:, j],
+                balance.spread_after[:, j],
             )
             for j in select(variables, names, names, [parse_label(name).key for name in names])
         ]
-        weights = Weights(own.weights, own.eligible, own.effective)
+        weights = Weights(balance.weights, balance.eligible, balance.effective)
         return plot_populations(self._studies[:k], variables_shown, weights, ax)
 
     def _held_out(
         self, folds: int, seed: int, times: list[float], n_jobs: int | None, progress: bool | None
     ) -> HeldOut:
-        problem, recipe = self._problem, self.model._recipe
+        problem = self._problem
+        recipe = self.model._recipe
         if problem.rows.per_person is not None or not problem.includes_reference:
             raise InputError(
                 "cross_validate needs rows with the outcome in reference, and that their own fit "
@@ -292,43 +306,52 @@ class ProjectedResults(MetaResults):
         if problem.intercepts == "study" and self._options.random:
             # The baselines are fixed effects here, but a new study would have its own.
             baselines = self._diagnostics.baselines[problem.reported.own_baseline]
-            baselines = np.append(baselines, [0.0] * problem.includes_reference)
+            if problem.includes_reference:
+                baselines = np.append(baselines, 0.0)
             spread = (baselines**2).sum() / max(len(baselines) - 1, 1)
             variance = variance + spread * (Z @ problem.constant) ** 2
         return super()._new_study(Z, variance, df)
 
     def _ratios_refused(self) -> str | None:
         link = self._problem.link
-        ratios = kind_of(link).mean_link(link) in ("logit", "log")
-        return None if ratios else f"Under the {link} link there are no ratios."
+        return None if link.gives_ratios else f"Under the {link} link there are no ratios."
+
+    @property
+    def _measures(self) -> list[Measure]:
+        measure = self._problem.measure
+        return [measure] if measure else []
 
     def _by_study(self) -> list[ByStudy]:
-        problem, own, found = self._of_studies, self._diagnostics, []
+        problem = self._of_studies
+        diagnostics = self._diagnostics
+        coefficients = []
         reported = (problem.shown.coefficient >= 0) & (
             problem.reported.regression >= 0
         )  # not events / n
         values = np.array(
             [
                 problem.shown.convert(problem.reported.y),
-                own.shown_se,
-                problem.shown.convert(own.fitted),
+                diagnostics.shown_se,
+                problem.shown.convert(diagnostics.fitted),
             ]
         )
         for j in dict.fromkeys([*range(len(self._names)), *problem.shown.coefficient[reported]]):
             figures = np.full((3, self.k_studies), np.nan)
             study, row = np.nonzero(reported & (problem.shown.coefficient == j))
             figures[:, study] = values[:, study, row]
-            found.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
-        return found
+            coefficients.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
+        return coefficients
 
     def _pooled_label(self) -> str:
         return "Adaptive fit" if self._borrowing else "Full model"
 
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
-        summaries, borrowing = super()._summaries(term, alpha), self._borrowing
+        summaries = super()._summaries(term, alpha)
+        borrowing = self._borrowing
         if not (summaries and borrowing and self._problem.includes_reference):
             return summaries
-        j, z = self._names.get_loc(term), critical_value(alpha, np.inf) * np.array([0, -1, 1])
+        j = self._names.get_loc(term)
+        z = critical_value(alpha, np.inf) * np.array([0, -1, 1])
         return summaries | {_ALONE: borrowing.own_coef[j] + borrowing.own_se[j] * z}
 
     def _wider_intervals(
@@ -342,8 +365,15 @@ class ProjectedResults(MetaResults):
         spare = problem.reference_rows - len(self._names)
         return {"obs": (variance + problem.residual_variance, np.minimum(df, spare))}
 
-    def _method_sentences(self) -> Iterator[str]:
-        return sentences(self._problem, self._settings, self._fit_sentences())
+    def _method_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
+        yield from methods.evidence(problem)
+        if self._borrowing:
+            yield from methods.adaptive(problem, self._borrowing)
+        else:
+            yield methods.formula_holds(problem)
+            yield from self._fit_sentences(methods.ESTIMATORS[self.method])
+        yield from methods.allowances(problem, self.reference_error)
 
     def _figures(self) -> Figures:
         figures: Figures = {}
@@ -375,11 +405,13 @@ class ProjectedResults(MetaResults):
             ]
         else:
             sections = self._borrowing_sections()
-        if (own := self._problem.balance.own[: self.k_studies]).any():
-            frame, heading = self.populations[own].iloc[:, :3].rename_axis(None), "Populations"
+        if (weighted := self._problem.balance.own[: self.k_studies]).any():
+            frame = self.populations[weighted].iloc[:, :3].rename_axis(None)
+            heading = "Populations"
             frame.columns = pd.Index(["eligible rows", "effective rows", "largest difference"])
             if len(frame) > _STUDIES_SHOWN:
-                frame, heading = frame.nsmallest(_STUDIES_SHOWN, "effective rows"), "Fewest rows"
+                frame = frame.nsmallest(_STUDIES_SHOWN, "effective rows")
+                heading = "Fewest rows"
             sections.append(Section(heading, frame, ["%d", "%.0f", "%.2f"]))
         return sections
 

@@ -10,6 +10,7 @@ from sm_synth.base import validation
 from sm_synth.base.model import NEW_ROWS
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
@@ -98,8 +99,12 @@ class GNLSResults(ProjectedResults):
         """
         if not se and exposure is None and offset is None:
             return super().predict(exog, which=which)
-        found = self.get_prediction(exog, which=which, exposure=exposure, offset=offset)
-        return found.summary_frame(alpha) if se else pd.Series(found.predicted, found.row_labels)
+        prediction = self.get_prediction(exog, which=which, exposure=exposure, offset=offset)
+        return (
+            prediction.summary_frame(alpha)
+            if se
+            else pd.Series(prediction.predicted, prediction.row_labels)
+        )
 
     def get_prediction(
         self, exog: Any = None, *, which: str = "mean", exposure: Any = None, offset: Any = None
@@ -117,7 +122,7 @@ class GNLSResults(ProjectedResults):
         """
         if exog is None or (exposure is None and offset is None):
             return super().get_prediction(exog, which=which)
-        if self._problem.link != "log":
+        if self._problem.link != Link.LOG:
             raise InputError("exposure and offset are for the Poisson family only.")
         frame = read_rows(exog, "The new rows")
         shift = offset_of({"exposure": exposure, "offset": offset}, frame, NEW_ROWS)
@@ -150,11 +155,10 @@ class GNLSResults(ProjectedResults):
             ``log_loss`` for a binary outcome. Under an adaptive fit, the cohort alone is that of
             `borrowing`, and otherwise it is the maximum likelihood fit.
         """
-        (rows, linear), family = (
-            self._held_out(folds, seed, [], n_jobs, progress),
-            self.model._family,
-        )
-        individuals, figures = self._problem.rows, []
+        rows, linear = self._held_out(folds, seed, [], n_jobs, progress)
+        family = self.model._family
+        individuals = self._problem.rows
+        figures = []
         assert individuals.outcome is not None
         observed = individuals.outcome[rows]
         measure = validation.of_risks if family.binary else validation.of_means
@@ -174,7 +178,8 @@ class GNLSResults(ProjectedResults):
         return observed, predicted if shift is None else predicted * self.model._family.mean(shift)
 
     def _facts(self) -> list[tuple[str, str]]:
-        problem, baseline = self._problem, "common"
+        problem = self._problem
+        baseline = "common"
         if problem.intercepts == "study" or self._borrowing:
             baseline = "reference" if problem.includes_reference else "mean of studies"
         family = f"{self.model._family.title}, {problem.link}"

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import TruthAt
 from sm_synth.models.gnls.problem import Problem
@@ -21,25 +21,23 @@ def project_on_formula(
     problem: Problem, truth: Truth, theta: Array, start: Array | None
 ) -> Projection:
     """Project the truth at `theta` on the formula, over the reference as it was followed."""
-    own = truth.on_own_rows(theta, problem.full, start)
-    return own or project_as_study(problem, truth, theta, start)
+    as_followed = truth.on_own_rows(theta, problem.full, start)
+    return as_followed or project_as_study(problem, truth, theta, start)
 
 
 def project_as_study(
     problem: Problem, truth: Truth, theta: Array, start: Array | None
 ) -> Projection:
     """Project the truth at `theta` on the formula, as if the reference were one more study."""
-    model = problem.target
-    if truth.censored and model.events is None:  # follow the reference as long as the studies
-        shares = [study.events for study in problem.models if study.events]
-        model = replace(model, events=float(np.median(shares)))
+    design = DESIGNS[problem.target.design]
     at = TruthAt(truth, FullModel(truth.glm, theta), problem.projection == "probit")
-    return DESIGNS[model.design].project(at, model, start)
+    return design.project(at, design.as_study(problem.target, problem.models), start)
 
 
 def baseline_shift(family: Family, population: Population, eta: Array, mean: float) -> float:
     """Return what to add to the linear predictor `eta`, (n,), to give a population this `mean`."""
-    shift, wanted = 0.0, family.link(np.array(mean))
+    shift = 0.0
+    wanted = family.link(np.array(mean))
     for _ in range(100):
         # On the scale of the link the equation is nearly linear.
         reached = family.link(np.array(population.average(family.mean(eta + shift))))
@@ -53,10 +51,12 @@ def baseline_shift(family: Family, population: Population, eta: Array, mean: flo
 
 def on_own_baseline(truth: Truth, params: Array) -> Array:
     """Move the intercept until the mean prediction on the reference is its mean outcome."""
-    population, outcome = truth.rows.populations[0], truth.rows.outcome
+    population = truth.rows.populations[0]
+    outcome = truth.rows.outcome
     if outcome is None:
         return params
-    eta, mean = truth.glm.linear(params), population.average(outcome)
+    eta = truth.glm.linear(params)
+    mean = population.average(outcome)
     return params + baseline_shift(truth.family, population, eta, mean) * truth.constant
 
 
@@ -72,12 +72,14 @@ class Calibration(NamedTuple):
 
 def calibration(problem: Problem, truth: Truth, params: Array, cov: Array) -> Calibration | None:
     """Compare the mean prediction on the reference with its outcome, unless that is censored."""
-    population, outcome = truth.rows.populations[0], truth.rows.outcome
-    if outcome is None or truth.censored:
+    population = truth.rows.populations[0]
+    outcome = truth.uncensored_outcome
+    if outcome is None:
         return None
     eta = truth.glm.linear(params)
     mean = truth.family.mean(eta)
-    observed, predicted = population.average(outcome), population.average(mean)
+    observed = population.average(outcome)
+    predicted = population.average(mean)
     errors = (outcome - mean - (observed - predicted)) ** 2
     drawn = truth.rows.per_person is not None
     variance = population.average(errors if drawn else population.weigh(errors))
@@ -85,7 +87,7 @@ def calibration(problem: Problem, truth: Truth, params: Array, cov: Array) -> Ca
     if not problem.includes_reference:  # or else the prediction follows the outcome
         slopes = (truth.rows.columns @ population.weigh(truth.family.slope(eta)))[truth.columns]
         variance += slopes @ cov @ slopes / population.size**2
-    if problem.link == "identity":
+    if problem.link == Link.IDENTITY:
         size = population.average((outcome - observed) ** 2) ** 0.5
     else:
         size = min(observed, 1 - observed) if truth.family.binary else observed

@@ -16,13 +16,14 @@ from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.forest import Coefficient, Forest, plot_forest
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section, limit_names
 from sm_synth.report.trace import plot_trace
+from sm_synth.report.works import Work
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.matching import select
 
@@ -56,11 +57,13 @@ class HierarchicalBayesResults(SynthResults):
 
     _kind = "HierarchicalBayes"
     _title = "Hierarchical Bayes regression"
+    _legend = ()
 
     def __init__(
-        self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[str]
+        self, model: SynthModel, kept: dict[str, Array], converged: bool, notes: list[Note]
     ) -> None:
-        self._problem, self._kept = model._problem, kept
+        self._problem = model._problem
+        self._kept = kept
         flat = kept["params"].reshape(-1, len(model.exog_names))
         n = int(self._problem.n.sum())
         df = max(n - len(self._problem.design.columns), 1)
@@ -71,22 +74,28 @@ class HierarchicalBayesResults(SynthResults):
     @classmethod
     def _of_draws(cls, model: SynthModel, kept: dict[str, Array]) -> HierarchicalBayesResults:
         problem = model._problem
-        notes = [
+        normality = Note(
             "The variables are assumed to be jointly normal within each study.",
-            *problem.notes,
-        ]
+            code="joint-normality",
+            in_methods=True,
+        )
+        notes = [normality, *problem.notes]
         if weak := [name for name in "mMgGaD" if name not in problem.prior]:
-            notes.append(f"The prior's {', '.join(weak)}: weak defaults on the data's own scale.")
+            statement = f"The prior's {', '.join(weak)}: weak defaults on the data's own scale."
+            notes.append(Note(statement, code="default-prior"))
         res = cls(model, kept, True, notes)
         table = res.diagnostics
         poor = ~((table["r_hat"] < _WORST_R_HAT) & (table["ess_bulk"] > _FEWEST_EFFECTIVE))
         if poor.any():
-            note = (
+            caution = Caution(
                 f"The chains have not converged for {listing(table.index[poor])}: R-hat reaches "
                 f"{table['r_hat'].max():.3f}, and the effective sample size falls to "
-                f"{table['ess_bulk'].min():.0f}. Raise draws and warmup."
+                f"{table['ess_bulk'].min():.0f}.",
+                code="not-converged",
+                advice="Raise draws and warmup.",
             )
-            res.converged, res.notes = False, [warn(note, ConvergenceWarning), *notes]
+            res.converged = False
+            res.notes = [warn(caution, ConvergenceWarning), *notes]
         return res
 
     @property
@@ -97,9 +106,11 @@ class HierarchicalBayesResults(SynthResults):
         the overall slopes by response and predictor. ``mu``, ``Sigma`` and ``Gamma`` are the
         paper's starred quantities, by variable with the responses first; ``w`` is its ``w``.
         """
-        kept, lead = self._kept, self._kept["w"].shape
+        kept = self._kept
+        lead = self._kept["w"].shape
         views = {name: kept[name].view() for name in ("mu", "Sigma", "Gamma", "w")}
-        views["params"], views["B"] = kept["params"].reshape(*lead, -1), kept["params"][..., 1:]
+        views["params"] = kept["params"].reshape(*lead, -1)
+        views["B"] = kept["params"][..., 1:]
         views["study_params"] = kept["study_params"].reshape(*lead, self.k_studies + 1, -1)[
             :, :, :-1
         ]
@@ -196,9 +207,11 @@ class HierarchicalBayesResults(SynthResults):
             return pd.concat(
                 {y: self.predict(exog, response=y, **options) for y in responses}, axis=1
             )
-        found = self.get_prediction(exog, which=which, study=study, response=response)
+        prediction = self.get_prediction(exog, which=which, study=study, response=response)
         return (
-            found.summary_frame(alpha) if se else pd.Series(found.predicted_mean, found.row_labels)
+            prediction.summary_frame(alpha)
+            if se
+            else pd.Series(prediction.predicted_mean, prediction.row_labels)
         )
 
     def get_prediction(
@@ -228,19 +241,20 @@ class HierarchicalBayesResults(SynthResults):
         PredictionResults
         """
         self._scale(which)
-        studies, y = self._problem.studies, self._response(response)
+        studies = self._problem.studies
+        y = self._response(response)
         if study is not None and level_name(study) not in studies:
             raise InputError(f"There is no study {study!r}, only {listing(studies, 20)}.")
         s = -1 if study is None else studies.index(level_name(study))
         index, X, _ = self.model._new_rows(exog)
-        own = self._kept["study_params"][:, :, s, y].reshape(-1, X.shape[1])
-        observation = own.copy()
-        noise = np.random.default_rng(0).standard_normal(len(own))
+        of_study = self._kept["study_params"][:, :, s, y].reshape(-1, X.shape[1])
+        observation = of_study.copy()
+        noise = np.random.default_rng(0).standard_normal(len(of_study))
         observation[:, 0] += noise * np.sqrt(self._kept["study_scale"][:, :, s, y].ravel())
-        draws = {"mean": own, "obs": observation}
+        draws = {"mean": of_study, "obs": observation}
         if study is None:
-            overall = self._kept["params"][:, :, y].reshape(own.shape)
-            draws = {"mean": overall, "study": own, "obs": observation}
+            overall = self._kept["params"][:, :, y].reshape(of_study.shape)
+            draws = {"mean": overall, "study": of_study, "obs": observation}
         return PosteriorPredictionResults(X, draws, index)
 
     def _response(self, response: str | None) -> int:
@@ -280,16 +294,19 @@ class HierarchicalBayesResults(SynthResults):
                 [draws.mean(axis=(0, 1))[..., None], _quantiles(draws, alpha)], -1
             )
 
-        names, kept = self.model.exog_names, self._kept
+        names = self.model.exog_names
+        kept = self._kept
         studies = figures(kept["study_params"])
         rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
         rows["Prior"] = figures(kept["prior_params"][None])
         panels = [
-            Coefficient(names[j], studies[:-1, j], {name: own[j] for name, own in rows.items()})
+            Coefficient(
+                names[j], studies[:-1, j], {name: limits[j] for name, limits in rows.items()}
+            )
             for j in self.model._select(terms)
         ]
         interval = f"{100 * (1 - alpha):g}% posterior"
-        return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratios=False)
+        return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratio=None)
 
     def plot_trace(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Plot the chains of each parameter, and of ``w`` if it is learned.
@@ -305,7 +322,8 @@ class HierarchicalBayesResults(SynthResults):
         """
         traces = list(self._traces().items())
         names = [name for name, _ in traces]
-        groups, keys = [*self.model._terms, names[-1]], [*self.model._keys, None][: len(names)]
+        groups = [*self.model._terms, names[-1]]
+        keys = [*self.model._keys, None][: len(names)]
         picked = dict(traces[j] for j in select(terms, names, groups, keys))
         return plot_trace(picked, self._diagnostics, ax)
 
@@ -316,7 +334,8 @@ class HierarchicalBayesResults(SynthResults):
         -------
         arviz.InferenceData, or the DataTree that replaces it from ArviZ 1.0
         """
-        arviz, problem = optional("arviz", "to_arviz"), self._problem
+        arviz = optional("arviz", "to_arviz")
+        problem = self._problem
         variables = problem.variables
         coords = {"term": self.model.exog_names, "study": problem.studies}
         coords |= {"response": problem.outcome.names, "predictor": problem.design.names[1:]}
@@ -330,22 +349,25 @@ class HierarchicalBayesResults(SynthResults):
         given = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(given, coords=coords, dims=dims)
 
-    def _method_sentences(self) -> Iterator[str]:
-        problem, (chains, draws) = self._problem, self._kept["w"].shape
-        yield (
+    def _method_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
+        chains, draws = self._kept["w"].shape
+        yield Sentence(
             f"We estimated the regression of {joined(problem.outcome.names)} on "
             f"{joined(problem.design.names[1:])} from {self.nobs:,} observations in "
             f"{counted(self.k_studies, 'study', 'studies')}, by a hierarchical Bayesian model in "
-            "which a study may lack some variables (Dominici et al. 1997)."
+            "which a study may lack some variables",
+            Work.DOMINICI_1997,
+            ".",
         )
         given = [name for name in "mMgGaDw" if name in problem.prior]
-        yield (
+        yield Sentence(
             f"The hyperparameters {joined(given)} were specified, and any others had weak defaults "
             "on the scale of the data."
             if given
             else "The priors were weak, on the scale of the data."
         )
-        yield (
+        yield Sentence(
             f"Estimates are posterior means and intervals are posterior quantiles, from "
             f"{counted(chains, 'Markov chain')} of {draws:,} draws; the largest R-hat was "
             f"{self._diagnostics['r_hat'].max():.3f}."
@@ -359,7 +381,8 @@ class HierarchicalBayesResults(SynthResults):
         }
 
     def _facts(self) -> list[tuple[str, str]]:
-        (chains, draws), w = self._kept["w"].shape, self._problem.prior.get("w")
+        chains, draws = self._kept["w"].shape
+        w = self._problem.prior.get("w")
         return [
             ("Method:", "MCMC"),
             ("Converged:", "Yes" if self.converged else "No"),
@@ -376,7 +399,8 @@ class HierarchicalBayesResults(SynthResults):
         return Section("", table, [*[None] * 4, "%.3f", "%.0f"])
 
     def _sections(self) -> list[Section]:
-        problem, seen = self._problem, ~np.isnan(self._problem.mean)
+        problem = self._problem
+        seen = ~np.isnan(self._problem.mean)
         between = np.sqrt(np.median(self._kept["Gamma"].diagonal(axis1=2, axis2=3), axis=(0, 1)))
         frame = pd.DataFrame(
             {

@@ -11,7 +11,7 @@ from sm_synth.base.block_fit import STUDY, estimate, inference_for
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.models.slope_meta.problem import Problem
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.terms.matching import select
 
 FEWEST_STUDIES = 10
@@ -40,7 +40,7 @@ class FunnelTest:
     pvalue: float
     df: float
     k_studies: int
-    notes: list[str]
+    notes: list[Note]
 
     def __repr__(self) -> str:
         name = "z" if np.isinf(self.df) else f"t({self.df:.4g})"
@@ -53,19 +53,21 @@ class FunnelTest:
 def one_column(problem: Problem, term: object) -> int:
     """Return the column that `term` names. None stands for the only slope."""
     design = problem.design
-    found = select(term, design.names, [column.term for column in design.columns], design.keys)
+    columns = select(term, design.names, [column.term for column in design.columns], design.keys)
     if term is None:
-        found = [j for j in found if design.keys[j]] or found
-    if len(found) != 1:
-        names = [design.names[j] for j in found]
+        columns = [j for j in columns if design.keys[j]] or columns
+    if len(columns) != 1:
+        names = [design.names[j] for j in columns]
         raise InputError(f"A funnel is of one coefficient. Give term, as one of {listing(names)}.")
-    return found[0]
+    return columns[0]
 
 
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
     """Add the standard error to the moderators of one term, which is fitted alone."""
-    method, column = choice("method", method, ("regression", "egger")), one_column(problem, term)
-    name, unit = problem.design.names[column], problem.levels[problem.cluster_level]
+    method = choice("method", method, ("regression", "egger"))
+    column = one_column(problem, term)
+    name = problem.design.names[column]
+    unit = problem.levels[problem.cluster_level]
     if method == "egger":
         if problem.hierarchy is not None:
             raise InputError(
@@ -74,16 +76,17 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
     alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
-    own, count = alone.parameters, len(set(alone.cluster))
+    parameters = alone.parameters
+    count = len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
     se = np.sqrt(alone.cov[:, 0])
     with_se = replace(
-        own,
-        names=[*own.names, "se"],
-        terms=[*own.terms, "se"],
-        column=np.append(own.column, 0),
-        feature=np.append(own.feature, own.feature.max() + 1),
-        values=np.hstack([own.values, se / se.mean()]),
+        parameters,
+        names=[*parameters.names, "se"],
+        terms=[*parameters.terms, "se"],
+        column=np.append(parameters.column, 0),
+        feature=np.append(parameters.feature, parameters.feature.max() + 1),
+        values=np.hstack([parameters.values, se / se.mean()]),
     )
     alone = replace(alone, parameters=with_se)
     if count < 3 or alone.blocks.df_resid < 1:
@@ -93,17 +96,19 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             f"The standard errors of {name!r} are all equal, or follow from the moderators, so "
             "there is no funnel to test."
         )
-    fitted, notes = estimate(alone, options), []
-    inference, last = inference_for(alone, options, fitted), np.eye(len(with_se.names))[-1:]
-    test, df = inference.t_test(last, np.zeros(1)), inference.row_df(last)[0]
+    fitted = estimate(alone, options)
+    notes = []
+    inference = inference_for(alone, options, fitted)
+    last = np.eye(len(with_se.names))[-1:]
+    test = inference.t_test(last, np.zeros(1))
+    df = inference.row_df(last)[0]
     if not fitted.between.converged:
         notes.append(meta_notes.not_converged("Raise maxiter in fit."))
     if count < FEWEST_STUDIES:
-        notes.append(
-            warn(
-                f"With only {units} of {name!r}, the funnel test is weak: a large p-value does not "
-                f"show that the funnel is symmetric. It needs at least {FEWEST_STUDIES}."
-            )
+        statement = (
+            f"With only {units} of {name!r}, the funnel test is weak: a large p-value does not "
+            f"show that the funnel is symmetric. It needs at least {FEWEST_STUDIES}."
         )
+        notes.append(warn(Caution(statement, code="weak-funnel-test", term=name)))
     statistic, pvalue = (float(np.squeeze(value)) for value in (test.statistic, test.pvalue))
     return FunnelTest(name, method, statistic, pvalue, float(df), count, notes)

@@ -14,25 +14,27 @@ from scipy.linalg import block_diag
 from sm_synth.base.block_fit import STUDY, estimate
 from sm_synth.base.block_results import BlockResults, findings, qe_of
 from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import Figures
+from sm_synth.base.results import Figures, NotOfThisFitError
 from sm_synth.errors import InputError, counted, listing, significance
-from sm_synth.evidence.links import gives_ratios
+from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta.clusters import cluster_means
 from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.funnel import plot_funnel
-from sm_synth.report.methods import joined
+from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
+from sm_synth.report.works import Work
 from sm_synth.terms.labels import INTERCEPT
 from sm_synth.text.tables import number
 
@@ -85,7 +87,8 @@ class SlopeMetaResults(BlockResults):
         problem = model._problem
         fitted = estimate(problem, options)
         between = fitted.between
-        omega, nesting = by_level(between.omega, problem.y.shape[1]), fitted.blocks.nesting
+        omega = by_level(between.omega, problem.y.shape[1])
+        nesting = fitted.blocks.nesting
         if nesting is None:
             effects = between.fit.random_effects(between.omega)
         else:
@@ -162,13 +165,16 @@ class SlopeMetaResults(BlockResults):
             )
 
     def _split(self, column: str, alpha: float) -> Split:
-        found, cluster = self.subgroups(column, alpha=alpha), self._problem.cluster
+        compared = self.subgroups(column, alpha=alpha)
+        cluster = self._problem.cluster
         header, chosen = members(self._problem, column)
-        names = {own: own if isinstance(own, str) else f"{header} {own:g}" for own in chosen}
+        names = {
+            label: label if isinstance(label, str) else f"{header} {label:g}" for label in chosen
+        }
         return Split(
-            {names[own]: np.unique(cluster[rows]) for own, rows in chosen.items()},
-            {names[own]: fit for own, fit in found.fits.items()},
-            found.term_tests,
+            {names[label]: np.unique(cluster[rows]) for label, rows in chosen.items()},
+            {names[label]: fit for label, fit in compared.fits.items()},
+            compared.term_tests,
         )
 
     def funnel_test(self, term: str | None = None, method: str = "regression") -> FunnelTest:
@@ -211,13 +217,17 @@ class SlopeMetaResults(BlockResults):
         -------
         matplotlib.figure.Figure
         """
-        if ratios and (reason := self._ratios_refused()):
-            raise InputError(reason)
-        problem, j = self._problem, one_column(self._problem, term)
-        name, seen, own = self._columns[j], problem.blocks.seen[:, j], problem.parameters
-        pooled = np.nan if (own.feature[own.column == j] >= 0).any() else self.params[name]
+        ratio = self._checked_ratio_name() if ratios else None
+        problem = self._problem
+        j = one_column(self._problem, term)
+        name = self._columns[j]
+        seen = problem.blocks.seen[:, j]
+        parameters = problem.parameters
+        pooled = (
+            np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
+        )
         figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
-        return plot_funnel(name, *figures, pooled, ratios, ax)
+        return plot_funnel(name, *figures, pooled, ratio, ax)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
@@ -236,7 +246,9 @@ class SlopeMetaResults(BlockResults):
             The lower limits in column 0 and the upper in column 1, as in `conf_int`. They are NaN
             for a variance that too few studies bear on.
         """
-        problem, alpha, q = self._problem, significance(alpha), len(self._columns)
+        problem = self._problem
+        alpha = significance(alpha)
+        q = len(self._columns)
         if problem.hierarchy is not None:
             raise InputError(
                 "tau2_conf_int needs independent studies with one model each, and this table has "
@@ -245,8 +257,10 @@ class SlopeMetaResults(BlockResults):
         if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
             lacks = "likelihood to profile" if self._options.random else "between-study variance"
             raise InputError(f"method={self.method!r} has no {lacks}. Use method='reml'.")
-        free, limits = problem.free_entries(self.structure), np.full((q, 2), np.nan)
-        omega, reml = self._fit.omega, self._options.restricted
+        free = problem.free_entries(self.structure)
+        limits = np.full((q, 2), np.nan)
+        omega = self._fit.omega
+        reml = self._options.restricted
         for j in np.flatnonzero(free.diagonal()):
             limits[j] = (
                 q_profile(problem.blocks, alpha)
@@ -255,14 +269,18 @@ class SlopeMetaResults(BlockResults):
             )
         if not limits.any():
             warn(
-                "The studies agree more closely than their standard errors allow, so no variance "
-                "fits them, and both limits are 0. Check the standard errors."
+                Caution(
+                    "The studies agree more closely than their standard errors allow, so no "
+                    "variance fits them, and both limits are 0.",
+                    code="no-variance-fits",
+                    advice="Check the standard errors.",
+                )
             )
         return pd.DataFrame(limits, index=self._columns)
 
     def _pooled_only(self, name: str) -> Problem:
         if self.method != "pooled_mse":
-            raise AttributeError(f"{name} belongs to a fit with method='pooled_mse'.")
+            raise NotOfThisFitError(f"{name} belongs to a fit with method='pooled_mse'.")
         return self._problem
 
     @property
@@ -292,8 +310,12 @@ class SlopeMetaResults(BlockResults):
         if (ignored or guessed) and slopes.any():
             remedy = "method='fixed'" if ignored else "reference, or Moments as predictor_corr"
             warn(
-                "The standard errors of these predictions are unreliable: the intercept is "
-                f"assumed uncorrelated with the slopes, which it seldom is. Use {remedy}."
+                Caution(
+                    "The standard errors of these predictions are unreliable: the intercept is "
+                    "assumed uncorrelated with the slopes, which it seldom is.",
+                    code="unreliable-prediction-errors",
+                    advice=f"Use {remedy}.",
+                )
             )
         if self.method == "pooled_mse":
             return {"obs": (variance + self.scale, df)}
@@ -303,16 +325,16 @@ class SlopeMetaResults(BlockResults):
         # A term's variance rests on the studies that report it. So each term has its own
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
-        own = np.maximum(problem.outermost_df() - 1, 1)
+        term_df = np.maximum(problem.outermost_df() - 1, 1)
         within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
-        return share.sum(axis=1) / (share @ (1 / own))
+        return share.sum(axis=1) / (share @ (1 / term_df))
 
     def _ratios_refused(self) -> str | None:
         if self._problem.linear and not np.isnan(self._problem.mse).all():
             return "These studies give an mse, so they are linear regressions and have no ratios."
-        if (link := self._problem.link) and not gives_ratios(link):
+        if (link := self._problem.link) and not link.gives_ratios:
             return f"Under the {link} link there are no ratios."
         return None
 
@@ -320,7 +342,9 @@ class SlopeMetaResults(BlockResults):
         problem = self._problem
         means = self._model_means()
         if problem.hierarchy is None:
-            y, se, means = problem.y.T, np.sqrt(problem.cov.diagonal(axis1=1, axis2=2)).T, means.T
+            y = problem.y.T
+            se = np.sqrt(problem.cov.diagonal(axis1=1, axis2=2)).T
+            means = means.T
         else:
             pooled = partial(cluster_means, problem, self.method, self._omega_by_level, means)
             y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
@@ -328,7 +352,8 @@ class SlopeMetaResults(BlockResults):
         return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
 
     def _sections(self) -> list[Section]:
-        problem, sections = self._problem, super()._sections()
+        problem = self._problem
+        sections = super()._sections()
         if problem.hierarchy is None or not self._options.random:
             return sections
         total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)
@@ -339,26 +364,47 @@ class SlopeMetaResults(BlockResults):
             sections.append(self._spread(f"Level: {name}", figures, omega))
         return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
 
-    def _method_sentences(self) -> Iterator[str]:
-        problem, several = self._problem, len(self._columns) > 1
-        yield (
+    def _method_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
+        kinds = [f"log {m.prose}s" if m.is_ratio else f"{m.prose}s" for m in self._measures]
+        if kinds and not np.any([*problem.measures.values()], axis=0).all():
+            kinds.append("coefficients of no stated kind")
+        scale = f" as {joined(kinds)}," if kinds else ""
+        analysis = "multivariate meta-analysis" if len(self._columns) > 1 else "meta-analysis"
+        yield Sentence(
             f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(self._columns)} from "
-            f"{counted(self.k_studies, 'study', 'studies')}, by {'multivariate ' * several}"
-            "meta-analysis (Becker and Wu 2007)."
+            f"{counted(self.k_studies, 'study', 'studies')},{scale} by {analysis}."
         )
         if problem.hierarchy is not None:
-            nesting = " within ".join(reversed(problem.levels))
-            yield f"The estimates were nested, {nesting}" + (
-                ", with random effects at each level." if self._options.random else "."
-            )
+            nesting = f"The estimates were nested, {' within '.join(reversed(problem.levels))}"
+            if self._options.random:
+                yield Sentence(nesting, ", with random effects at each level", Work.SERA_2019, ".")
+            else:
+                yield Sentence(nesting, ".")
         yield from self._moderator_sentences()
-        yield from self._fit_sentences()
+        yield from self._fit_sentences(self._estimator())
+
+    def _estimator(self) -> Sentence:
+        """Name the estimator, with the work that describes it for a table like this one."""
+        several = len(self._columns) > 1
+        # With one term, Riley's model has no correlation.
+        method = "reml" if self.method == "riley" and not several else self.method
+        estimator = ESTIMATORS[method]
+        if self._problem.hierarchy is not None:
+            return estimator
+        if method in ("fixed", "pooled_mse") and several:
+            return Sentence(estimator, Work.BECKER_2007)
+        if method in ("reml", "ml"):
+            return Sentence(estimator, Work.JACKSON_2011 if several else Work.VIECHTBAUER_2005)
+        return estimator
+
+    @property
+    def _measures(self) -> list[Measure]:
+        return list(self._problem.measures)
 
     @property
     def _of_ratios(self) -> bool:
-        problem = self._problem
-        measures = problem.description()["measure"] if problem.description else [""]
-        return super()._of_ratios and bool(problem.link or all("ratio" in own for own in measures))
+        return super()._of_ratios and bool(self._problem.link or self._problem.ratios.all())
 
     def _figures(self) -> Figures:
         figures = super()._figures()

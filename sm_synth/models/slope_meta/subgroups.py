@@ -15,7 +15,7 @@ from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError, listing
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import labels_of
-from sm_synth.notes import Caution, introduced, warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.numerics.linalg import SINGULAR, Mask, correlation
 from sm_synth.numerics.mixed.between_groups import equal_in_groups
 from sm_synth.report.summary import Section
@@ -46,7 +46,7 @@ class Subgroups:
     test: QTest
     term_tests: dict[str, QTest]
     fits: dict[Any, Any]
-    notes: list[str]
+    notes: list[Note]
 
     def __repr__(self) -> str:
         frame = self.table.set_axis([f"{group}: {term}" for group, term in self.table.index])
@@ -81,7 +81,8 @@ def subgroups(
 ) -> Subgroups:
     """Fit each subgroup by `fit`, and compare them."""
     header, chosen = members(problem, column)
-    names, fits = problem.design.names, {}
+    names = problem.design.names
+    fits = {}
     for name, regressions in chosen.items():
         reported = problem.blocks.seen[regressions].sum(axis=0) > 0
         try:
@@ -89,18 +90,19 @@ def subgroups(
         except InputError as error:
             raise InputError(f"In the subgroup {name!r}: {error}") from None
     notes = [*map(warn, _doubts(fits))]
-    for name, own in fits.items():
-        new = [note for note in own.notes if isinstance(note, Caution)]
+    for name, subgroup_fit in fits.items():
+        new = [note for note in subgroup_fit.notes if isinstance(note, Caution)]
         known = {*problem.notes, *problem.covariance_notes}
         notes += introduced(f"In {name!r}: ", [note for note in new if note not in known])
     table = pd.concat(
-        {name: _rows(own, alpha).reindex(names) for name, own in fits.items()},
+        {name: _rows(subgroup_fit, alpha).reindex(names) for name, subgroup_fit in fits.items()},
         names=[header, "term"],
     )
     table["k_studies"] = table["k_studies"].fillna(0).astype(int)
     by_term = {name: between(fits, [name]) for name in names}
     if np.isnan((test := between(fits, names)).pvalue):
-        notes.append(warn("The subgroups have too few studies of the same terms to be compared."))
+        statement = "The subgroups have too few studies of the same terms to be compared."
+        notes.append(warn(Caution(statement, code="subgroups-not-compared")))
     return Subgroups(table, test, by_term, fits, notes)
 
 
@@ -109,16 +111,17 @@ def _rows(fit: BlockResults, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([fit.params, fit.bse, *figures]), fit._names, _COLUMNS)
 
 
-def _doubts(fits: Mapping[Any, BlockResults]) -> Iterator[str]:
+def _doubts(fits: Mapping[Any, BlockResults]) -> Iterator[Caution]:
     alone = [
         name
         for name, fit in fits.items()
         if fit._options.random and not fit._problem.free_entries(fit.structure).any()
     ]
     if alone:
-        yield (
+        yield Caution(
             f"The subgroup {listing(alone)} has too few studies for a between-study variance, "
-            "which is taken as 0. Its interval is too narrow, and the test rejects too often."
+            "which is taken as 0. Its interval is too narrow, and the test rejects too often.",
+            code="subgroup-without-variance",
         )
 
 
@@ -127,8 +130,11 @@ def between(fits: Mapping[Any, BlockResults], terms: list[str]) -> QTest:
     coef = np.array([fit.params.reindex(terms) for fit in fits.values()])
     cov = np.array([fit.cov_params().reindex(index=terms, columns=terms) for fit in fits.values()])
     df = np.array([fit.df_params.reindex(terms).fillna(np.inf).min() for fit in fits.values()])
-    for seen, own in zip(~np.isnan(coef), cov, strict=True):
+    for seen, group_cov in zip(~np.isnan(coef), cov, strict=True):
         # A sandwich of few clusters is singular.
-        if np.linalg.eigvalsh(correlation(own[np.ix_(seen, seen)])).min(initial=1.0) <= SINGULAR:
+        if (
+            np.linalg.eigvalsh(correlation(group_cov[np.ix_(seen, seen)])).min(initial=1.0)
+            <= SINGULAR
+        ):
             return QTest(np.nan, 0, np.nan)
     return QTest(*equal_in_groups(coef, cov, df))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.observed import Observed, Papers, PriorUnits
@@ -100,13 +101,13 @@ class Integral:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Where the iteration ended. `own` is None if the reference's outcome is not used."""
+    """Where the iteration ended. `own_fit` is None if the reference's outcome is not used."""
 
     at: Observed
     mixture: ScaleMixture
     prior: PriorUnits
     integral: Integral
-    own: OwnFit | None
+    own_fit: OwnFit | None
     converged: bool
 
     @property
@@ -127,13 +128,14 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
             'fit("adaptive") needs more of the reference than this result was saved with. Make '
             "the model again from its tables."
         )
-    basis, h = basis_of(problem, problem.variables), len(PriorScales._fields)
-    own = _own_fit(problem, basis) if problem.includes_reference else None
+    basis = basis_of(problem, problem.variables)
+    h = len(PriorScales._fields)
+    own_fit = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
-    at = Observed(papers, own.theta if own else np.zeros(len(basis.kind)))
+    at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
     for iteration in range(1, maxiter + 1):
-        prior = own.prior if own else PriorUnits.about(basis, at.theta, at.unit)
+        prior = own_fit.prior if own_fit else PriorUnits.about(basis, at.theta, at.unit)
         mixture = at.mixture(prior)
         for _ in range(_MOST_ROUNDS):
             integral = Integral(at, mixture, prior, proposal, last=False)
@@ -151,7 +153,7 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
         length *= min(1, _FULL_STEPS / iteration)
         at = Observed(papers, at.theta + length * step, at)
     integral = Integral(at, mixture, prior, proposal, last=True)
-    return Posterior(at, mixture, prior, integral, own, converged)
+    return Posterior(at, mixture, prior, integral, own_fit, converged)
 
 
 def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
@@ -159,7 +161,7 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
     population = basis.truth.rows.populations[0]
     move = population.linear(basis.truth.columns, step) / unit
     size = population.average(move**2) ** 0.5
-    if basis.truth.link == "identity":
+    if basis.truth.link == Link.IDENTITY:
         return size, 1.0
     # An exponential mean can overflow in one far row.
     furthest = 0.0 if basis.truth.family.binary else move.max() / 3
@@ -168,21 +170,22 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
 
 def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
     """Fit the reference alone under the priors, of which the slopes' is made to suit that fit."""
-    truth, population = basis.truth, problem.rows.populations[0]
-    theta, outcome = np.zeros(len(basis.kind)), truth.rows.outcome
+    truth = basis.truth
+    population = problem.rows.populations[0]
+    theta = np.zeros(len(basis.kind))
+    outcome = truth.rows.outcome
     assert outcome is not None
-    if not truth.censored:
+    if truth.constant.any():
         eta = truth.glm.linear(theta)
         theta[0] = baseline_shift(truth.family, population, eta, population.average(outcome))
-    unit = problem.residual_variance**0.5 if problem.link == "identity" else 1.0
-    prior, widened = PriorUnits.about(basis, theta, unit), False
+    unit = problem.residual_variance**0.5 if problem.link == Link.IDENTITY else 1.0
+    prior = PriorUnits.about(basis, theta, unit)
+    widened = False
     scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(PriorScales._fields))))
     none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
-        effects, (score, information) = (
-            theta * ~truth.constant,
-            own_likelihood(problem, basis, theta),
-        )
+        effects = theta * ~truth.constant
+        score, information = own_likelihood(problem, basis, theta)
         mixture = ScaleMixture.without_blocks(information, score + information @ effects)
         given = mixture.given(Variances(prior.sd(basis, scales), none, none > 0))
         mean, cov = mixed_moments(special.softmax(given.log_evidence), given.mean, given.cov)
@@ -193,5 +196,6 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
             # Only once, or under separation the slopes and their prior would grow together.
             if widened or (wider := PriorUnits.about(basis, theta, unit)) == prior:
                 break
-            prior, widened = wider, True
+            prior = wider
+            widened = True
     return OwnFit(theta, cov, prior)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.variances.sampling import Covariances
 from sm_synth.models.gnls.variances.small_studies import small_sample_bias
@@ -47,9 +48,10 @@ class Linearised:
 
     def _serving(self, theta: Array) -> tuple[Covariances, Array] | None:
         """Return these covariances if the rows are many, and the linear predictor barely moves."""
-        problem, made_at = self.distinct.problem, self.held[1] if self.held else self.theta
+        problem = self.distinct.problem
+        made_at = self.held[1] if self.held else self.theta
         population = problem.rows.populations[0]
-        if not population.large or problem.link == "identity":
+        if not population.large or problem.link == Link.IDENTITY:
             return None
         moves = self.distinct.betas(theta - made_at) @ population.triangle[:, problem.full].T
         near = (moves**2).sum(axis=1).max() < _BARELY**2 * population.size
@@ -88,7 +90,8 @@ class Linearised:
     @cached_property
     def apart(self) -> Blocks:
         """The blocks for a step in `theta`, without the error of the reference sample."""
-        distinct, cov = self.distinct, self.covariances.joint
+        distinct = self.distinct
+        cov = self.covariances.joint
         jacobian = distinct.gather([each.jacobian for each in self.projected])
         return Blocks.padded(
             self.resid, distinct.design(jacobian), jacobian, cov, distinct.problem.reported.seen
@@ -97,8 +100,8 @@ class Linearised:
     @cached_property
     def tested(self) -> Blocks:
         """The same blocks, with the covariances that QE takes."""
-        own = self.apart
-        return Blocks.padded(own.y, own.W, own.Z, self.covariances.for_tests, own.seen)
+        apart = self.apart
+        return Blocks.padded(apart.y, apart.W, apart.Z, self.covariances.for_tests, apart.seen)
 
     @cached_property
     def loading(self) -> Array:

@@ -46,7 +46,8 @@ class Basis:
 
 def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     """Build the basis from the formula's columns and the models' `variables`."""
-    population, columns = problem.rows.populations[0], problem.rows.columns
+    population = problem.rows.populations[0]
+    columns = problem.rows.columns
     plain = {variable.name: _plain(problem, variable, variables) for variable in variables}
     slopes = np.vstack(list(_slopes(problem, variables, plain)))
     white = {name: _whitened(population, block) for name, block in plain.items()}
@@ -57,7 +58,7 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     # With a million rows there is room for one copy, so the columns are made where they stay.
     # A constant of their own keeps them together, so that reading them needs no copy either.
     formula = formula_as_truth(problem)
-    constant = columns[: int(not formula.censored)]
+    constant = formula.intercept_column()
     counts = [len(constant), len(slopes), sum(map(len, bends)), sum(sizes)]
     ends = len(columns) + np.cumsum(counts)
     stacked = np.empty((ends[-1], population.size))
@@ -70,7 +71,8 @@ def basis_of(problem: Problem, variables: list[Variable]) -> Basis:
     _remove_fit(population, stacked[ends[1] :], stacked[ends[0] : ends[1]])
 
     truth = formula.on_more_columns(stacked, np.zeros(0, dtype=np.intp))
-    truth = truth if truth.censored else replace(truth, ones=len(columns))
+    if len(constant):
+        truth = replace(truth, ones=len(columns))
     some = multiplied if len(multiplied) < len(variables) else None
     return Basis(truth, np.repeat([CONSTANT, SLOPE, BEND, PRODUCT], counts), some)
 
@@ -96,7 +98,8 @@ def _slopes(
     problem: Problem, variables: list[Variable], plain: dict[str, Array]
 ) -> Iterator[Array]:
     """Yield the slopes of each variable, and of each set that a term of the formula joins."""
-    population, groups = problem.rows.populations[0], dict[tuple[str, ...], list[Array]]()
+    population = problem.rows.populations[0]
+    groups = dict[tuple[str, ...], list[Array]]()
     for name, block in plain.items():
         groups[name,] = list(block)
     for j in problem.full[~problem.constant]:
@@ -152,7 +155,8 @@ def _bends(population: Population, x: Array) -> Array:
     line = _whitened(population, x[None])
     if not len(line):
         return line
-    z, weights = line[0], population.weigh(np.ones(len(x)))
+    z = line[0]
+    weights = population.weigh(np.ones(len(x)))
     levels = np.unique(z)
     if len(levels) <= len(tuning.KNOTS):
         curves = (z == levels[2:, None]).astype(float)
@@ -186,9 +190,12 @@ def _multiplied(problem: Problem, white: dict[str, Array]) -> list[str]:
             return float(name in problem.balance.variables)
         return float(np.linalg.norm(white[name] @ rows.populations[0].weigh(outcome)))
 
-    chosen, columns, products = [], 0, 0
+    chosen = []
+    columns = 0
+    products = 0
     for name in sorted(white, key=strength, reverse=True):
         if (more := products + columns * len(white[name])) <= tuning.MOST_PRODUCTS:
             chosen.append(name)
-            columns, products = columns + len(white[name]), more
+            columns = columns + len(white[name])
+            products = more
     return sorted(chosen)
