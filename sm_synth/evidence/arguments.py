@@ -33,15 +33,17 @@ def floats(values: Any, what: str, shape: tuple[int, ...]) -> Array:
     return floats
 
 
-def _order(found: Any, labels: Sequence[str], what: str) -> list[int]:
+def _order(given: Any, labels: Sequence[str], what: str) -> list[int]:
     """Return where each of `labels` stands among the labels `found`."""
-    keys = [parse_label(cells.tidy(str(label))).key for label in found]
-    own = [find_key(parse_label(label).key, keys) for label in labels]
-    if absent := [label for label, key in zip(labels, own, strict=True) if keys.count(key) != 1]:  # type: ignore[arg-type]
+    keys = [parse_label(cells.tidy(str(label))).key for label in given]
+    matched = [find_key(parse_label(label).key, keys) for label in labels]
+    if absent := [
+        label for label, key in zip(labels, matched, strict=True) if keys.count(key) != 1
+    ]:  # type: ignore[arg-type]
         raise InputError(
-            f"{what} must have the label {listing(absent)} once, but has {listing(found, 12)}."
+            f"{what} must have the label {listing(absent)} once, but has {listing(given, 12)}."
         )
-    return [keys.index(key) for key in own if key is not None]
+    return [keys.index(key) for key in matched if key is not None]
 
 
 def by_label(where: str, labels: list[str], **given: Any) -> dict[str, Array]:
@@ -50,10 +52,10 @@ def by_label(where: str, labels: list[str], **given: Any) -> dict[str, Array]:
     for role, values in given.items():
         what = f"{where}: {'nobs' if role == 'n' else role}"
         if isinstance(values, pd.Series | Mapping):
-            own = dict(values.items())
+            labelled = dict(values.items())
             columns[role] = np.full(len(labels), np.nan)
-            rows = _order(labels, list(map(str, own)), f"{where}: params")
-            columns[role][rows] = floats(list(own.values()), what, (len(own),))
+            rows = _order(labels, list(map(str, labelled)), f"{where}: params")
+            columns[role][rows] = floats(list(labelled.values()), what, (len(labelled),))
         elif values is not None and not np.isnan(value := floats([values], what, (1,))[0]):
             columns[role] = np.full(len(labels), value)
     return columns
@@ -98,9 +100,9 @@ def covariance(
 def compared(label: str) -> str | None:
     """Return the variable that a row's reference level is of, if there is just one."""
     parts = parse_label(label).parts
-    found = [part for part in parts if part.kind == "contrast"]
-    found = found or [part for part in parts if part.kind == "plain" and len(parts) == 1]
-    return found[0].factor if len(found) == 1 else None
+    candidates = [part for part in parts if part.kind == "contrast"]
+    candidates = candidates or [part for part in parts if part.kind == "plain" and len(parts) == 1]
+    return candidates[0].factor if len(candidates) == 1 else None
 
 
 def levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> Objects:
@@ -132,12 +134,12 @@ def with_levels(labels: list[str], levels: Mapping[str, Any], where: str) -> lis
     """Write each term's category into its label."""
     if not isinstance(levels, Mapping):
         raise InputError(f"{where}: level must be a dict, such as {{'sex': 'male'}}.")
-    found = list(labels)
+    joined = list(labels)
     for j, level in zip(
         _order(labels, list(map(str, levels)), f"{where}: params"), levels.values(), strict=True
     ):
-        found[j] = with_level(labels[j], level_name(level))
-    return found
+        joined[j] = with_level(labels[j], level_name(level))
+    return joined
 
 
 def text_columns(where: str, m: int, coding: object, **given: object) -> dict[str, Objects]:

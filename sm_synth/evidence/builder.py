@@ -81,10 +81,14 @@ def build(draft: Draft, figures: Figures) -> Table:
         )
 
     link, measure = once("link", _links(draft), None), figures.measure[kept]
-    for row, own in enumerate(np.repeat(link, size) if any(link) else ()):
-        if own and measure[row] not in (None, measure_under(own)) and not gives_ratios(own):
-            draft.fault(kept[row], f"it gives a ratio, but under the {own} link there are none.")
-        measure[row] = measure[row] or measure_under(own)
+    for row, stated in enumerate(np.repeat(link, size) if any(link) else ()):
+        if (
+            stated
+            and measure[row] not in (None, measure_under(stated))
+            and not gives_ratios(stated)
+        ):
+            draft.fault(kept[row], f"it gives a ratio, but under the {stated} link there are none.")
+        measure[row] = measure[row] or measure_under(stated)
     codings = {
         factor: once(header, values, None)
         for header, values in draft.text.items()
@@ -113,7 +117,7 @@ def build(draft: Draft, figures: Figures) -> Table:
             ),
             coding=objects(
                 [
-                    tuple((f, own[i]) for f, own in codings.items() if own[i]) or None
+                    tuple((f, codes[i]) for f, codes in codings.items() if codes[i]) or None
                     for i in range(len(size))
                 ]
                 if codings
@@ -153,10 +157,10 @@ def _named(
     """Read a column whose cells each name one of `options`."""
     if name not in draft.text:
         return None
-    found = _each(draft.text[name], read)
-    for row in np.flatnonzero(pd.isna(found) & pd.notna(draft.text[name])):
+    named = _each(draft.text[name], read)
+    for row in np.flatnonzero(pd.isna(named) & pd.notna(draft.text[name])):
         draft.fault(row, f"{name} is {draft.text[name][row]!r}, not one of {listing(options)}.")
-    return found
+    return named
 
 
 def _links(draft: Draft) -> Objects | None:
@@ -164,8 +168,8 @@ def _links(draft: Draft) -> Objects | None:
     if "link_function" in draft.text or carried("link", draft.extras) is None:
         return _named(draft, "link_function", link_named, LINKS)
     written = text_column(draft.extras, "link", len(draft.study))
-    found = _each(written, link_named)
-    return found if set(found[pd.notna(written)]) <= set(LINKS) else None
+    links = _each(written, link_named)
+    return links if set(links[pd.notna(written)]) <= set(LINKS) else None
 
 
 def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
@@ -196,8 +200,8 @@ def _each(texts: Objects, read: Callable[[str], Any]) -> Objects:
     """Apply `read` once to each distinct text."""
     if not any(texts):
         return texts
-    codes, found = pd.factorize(texts)
-    return objects([*map(read, found), None])[codes]
+    codes, distinct = pd.factorize(texts)
+    return objects([*map(read, distinct), None])[codes]
 
 
 def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Array:
@@ -206,8 +210,8 @@ def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Arra
     if figures.covariances.shape[1] == 1:  # variances alone
         cov = np.full((len(kept), size.max()), np.nan)
         with np.errstate(all="ignore"):
-            own = figures.variance[kept] / per[kept] / per[kept]
-        cov[np.arange(len(kept)), np.arange(len(kept)) - start] = own
+            variance = figures.variance[kept] / per[kept] / per[kept]
+        cov[np.arange(len(kept)), np.arange(len(kept)) - start] = variance
         return cov
     real = np.arange(size.max()) < np.repeat(size, size)[:, None]
     partner = kept[np.where(real, start[:, None] + np.arange(size.max()), 0)]

@@ -34,7 +34,7 @@ class Category(NamedTuple):
     @property
     def unreported(self) -> list[str]:
         """The levels beside it that are no reference."""
-        labels = (own.cells["term"] for own in self.beside if not own.is_reference)
+        labels = (row.cells["term"] for row in self.beside if not row.is_reference)
         return [parse_label(label).parts[0].level for label in labels]
 
 
@@ -42,21 +42,23 @@ def categories_of(
     draft: Draft, totals: Mapping[str, Array], kept: Index
 ) -> tuple[Objects, Mapping[str, Array]]:
     """Return each kept row's `Category` or None, and the totals with counts by row summed."""
-    found = no_texts(len(draft.term))
+    categories = no_texts(len(draft.term))
     if (draft.graded & (draft.term >= 0)).any():
-        totals = _graded(draft, totals, kept, found)
-    if len(kept) < len(found):
-        _unreported_quantiles(draft, kept, found)
-    return found[kept], totals
+        totals = _graded(draft, totals, kept, categories)
+    if len(kept) < len(categories):
+        _unreported_quantiles(draft, kept, categories)
+    return categories[kept], totals
 
 
-def _unreported_quantiles(draft: Draft, kept: Index, found: Objects) -> None:
+def _unreported_quantiles(draft: Draft, kept: Index, categories: Objects) -> None:
     """Keep a quantile that has no estimate, as ``Q5`` shows that the others are fifths."""
     labels = [parse_label(label) for label in draft.labels]
-    variable = pd.factorize(objects([*(term_of(own.key) for own in labels), None]))[0][draft.term]
+    variable = pd.factorize(objects([*(term_of(label.key) for label in labels), None]))[0][
+        draft.term
+    ]
     quantile = [
-        len(own.parts) == 1 and isinstance(read_range(own.parts[0].level), Quantile)
-        for own in labels
+        len(label.parts) == 1 and isinstance(read_range(label.parts[0].level), Quantile)
+        for label in labels
     ]
     skipped = np.append(quantile, False).astype(bool)[draft.term] & ~draft.reference
     skipped[kept] = False
@@ -66,12 +68,14 @@ def _unreported_quantiles(draft: Draft, kept: Index, found: Objects) -> None:
         )
         for near in kept[alike][-1:]:
             cells = {"range": draft.ranges[row], "term": draft.labels[draft.term[row]]}
-            own = found[near] or Category({})
-            found[near] = own._replace(beside=(*own.beside, Beside(cells, True, False)))
+            category = categories[near] or Category({})
+            categories[near] = category._replace(
+                beside=(*category.beside, Beside(cells, True, False))
+            )
 
 
 def _graded(
-    draft: Draft, totals: Mapping[str, Array], kept: Index, found: Objects
+    draft: Draft, totals: Mapping[str, Array], kept: Index, categories: Objects
 ) -> Mapping[str, Array]:
     graded = np.flatnonzero(draft.graded & (draft.term >= 0))
     variables = [term_of(parse_label(label).key) for label in draft.labels]
@@ -84,21 +88,21 @@ def _graded(
     # Variables differ in their missing values, so the regression has the largest sum.
     largest = {name: np.full(draft.regression.max() + 1, np.nan) for name in by_row}
 
-    def own(row: int) -> dict[str, Any]:
+    def cells_of(row: int) -> dict[str, Any]:
         counts = {name: totals[name][row] for name in by_row if by_row[name][draft.regression[row]]}
         return {"range": draft.ranges[row], **counts}
 
     for rows in groups.values():
         i, shown = draft.regression[rows[0]], [row for row in rows if row in estimated]
         for row in shown:
-            found[row] = Category(own(row))
+            categories[row] = Category(cells_of(row))
         for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
             near = next((other for other in shown if other > row), shown[-1])
             extras = {name: v[row] for name, v in draft.extras.items() if pd.notna(v[row])}
             # An n that is the same in every row may still be each category's own.
             counts = {name: totals[name][row] for name in _COUNTS if name in totals}
-            cells = {**extras, **counts, **own(row), "term": draft.labels[draft.term[row]]}
-            found[near] = Category(own(near), (Beside(cells, near < row, True),))
+            cells = {**extras, **counts, **cells_of(row), "term": draft.labels[draft.term[row]]}
+            categories[near] = Category(cells_of(near), (Beside(cells, near < row, True),))
         for name in by_row:
             if by_row[name][i]:
                 summed[name][rows] = np.nan

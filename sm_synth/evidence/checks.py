@@ -78,9 +78,9 @@ def _against_formula(table: Table) -> list[str]:
     return [
         f"{where}: the term is not in the study's formula {table.formula[members[0]]!r}, which "
         "must hold its whole model."
-        for own, members in zip(patterns.reported, patterns.members, strict=True)
-        for j in (outside_formula(own.labels, own.formula) if own.formula else ())
-        for where in own.places(j)
+        for reported, members in zip(patterns.reported, patterns.members, strict=True)
+        for j in (outside_formula(reported.labels, reported.formula) if reported.formula else ())
+        for where in reported.places(j)
     ]
 
 

@@ -59,7 +59,7 @@ class Draft(Units):
         labels = {text.removesuffix(".0") for text in set(written.tolist()) if text}
         if len(labels) > pd.Series(values).nunique():
             pairs = zip(self.spellings, written, strict=True)
-            self.spellings = objects([{**(own or {}), header: text} for own, text in pairs])
+            self.spellings = objects([{**(earlier or {}), header: text} for earlier, text in pairs])
 
     def arrange(
         self,
@@ -110,9 +110,14 @@ class Draft(Units):
         self.labels, self.term, omitted, base = _unified(label)
         self.own_label = no_texts(size)
         for row in np.flatnonzero(filled(text["keep_label"])) if "keep_label" in text else ():
-            own, term = self.written[row], self.term[row]
-            if term >= 0 and own != self.labels[term] and may_stay(own) and not self.graded[row]:
-                self.own_label[row] = own
+            as_written, term = self.written[row], self.term[row]
+            if (
+                term >= 0
+                and as_written != self.labels[term]
+                and may_stay(as_written)
+                and not self.graded[row]
+            ):
+                self.own_label[row] = as_written
         self.reference |= base | (omitted & neutral)
         for row in np.flatnonzero(self.reference & ~neutral & ~self.faulty):
             self.fault(
@@ -155,21 +160,21 @@ class Draft(Units):
         self.joined.append(header)
         self.written = label.copy()
         for row in np.flatnonzero(pd.notna(given) & pd.notna(label)):
-            own = level_column.category(given[row])
-            self.reference[row] |= own.is_reference
-            if own.level and meaningful(header) == "range":
-                self.graded[row], self.ranges[row] = True, own.level
-            if own.versus and self.levels[row] is None:
-                self.levels[row] = own.versus
+            cell = level_column.category(given[row])
+            self.reference[row] |= cell.is_reference
+            if cell.level and meaningful(header) == "range":
+                self.graded[row], self.ranges[row] = True, cell.level
+            if cell.versus and self.levels[row] is None:
+                self.levels[row] = cell.versus
             try:
-                label[row] = with_level(label[row], own.level) if own.level else label[row]
+                label[row] = with_level(label[row], cell.level) if cell.level else label[row]
             except InputError as error:
                 self.fault(row, str(error))
             name = self.written[row]
-            if own.level and sum(map(name.count, "([")) != sum(map(name.count, ")]")):
+            if cell.level and sum(map(name.count, "([")) != sum(map(name.count, ")]")):
                 self.fault(row, f"its {header} cannot be joined to it. Check its brackets.")
-            if own.unit:
-                label[row] = f"{label[row]} {own.unit}"
+            if cell.unit:
+                label[row] = f"{label[row]} {cell.unit}"
         return label
 
     def _with_doses(self) -> None:
@@ -185,10 +190,12 @@ class Draft(Units):
             parts = parse_label(self.written[row]).parts
             if len(parts) == 1:
                 rows.setdefault((group[row], parts[0].factor), []).append(row)
-        for own in rows.values():
-            if len(set(dose[own])) > 1:
-                self.graded[own] = True
-                self.written[own] = [with_level(self.written[row], dose[row]) for row in own]
+        for members in rows.values():
+            if len(set(dose[members])) > 1:
+                self.graded[members] = True
+                self.written[members] = [
+                    with_level(self.written[row], dose[row]) for row in members
+                ]
 
     def _bare_references(self, bare: Mask, neutral: Mask) -> None:
         """Take a level with a ratio of 1 and no precision for the reference of the others."""
@@ -199,11 +206,11 @@ class Draft(Units):
         marked, alike, others = (
             np.bincount(group, rows)[group] for rows in (self.reference, bare, ~neutral)
         )
-        found = bare & (variable >= 0) & (marked == 0) & (alike == 1) & (others > 0)
-        self.reference |= found
-        if found.any():
+        references = bare & (variable >= 0) & (marked == 0) & (alike == 1) & (others > 0)
+        self.reference |= references
+        if references.any():
             self.notes.append(
-                f"In {counted(found.sum(), 'row')} a level with no effect and no precision is "
+                f"In {counted(references.sum(), 'row')} a level with no effect and no precision is "
                 "taken as the reference."
             )
 
@@ -254,21 +261,21 @@ class Draft(Units):
         parts = [[p for p in parse_label(text).parts if p.categorical] for text in self.labels]
         stated: dict[tuple[int, str], str] = {}
         for row in np.flatnonzero(self.reference & (self.term >= 0)):
-            own, written = parts[self.term[row]], parse_label(label[row])
+            categorical, written = parts[self.term[row]], parse_label(label[row])
             if written.omitted:
-                own = [part for part in own if part.factor in written.bases]
-            elif not own:
+                categorical = [part for part in categorical if part.factor in written.bases]
+            elif not categorical:
                 self._beside(row, written.text)
-            for factor, _, level in own if len(own) == 1 or written.omitted else ():
+            for factor, _, level in categorical if len(categorical) == 1 or written.omitted else ():
                 first = stated.setdefault((self.regression[row], fold(factor)), level)
                 if find_levels([level], [first]) != [first]:
                     self.fault(
                         row, f"the regression has more than one reference level of {factor!r}."
                     )
         for row in np.flatnonzero((self.term >= 0) & ~self.reference) if stated else ():
-            if len(own := parts[self.term[row]]) == 1 and own[0].kind == "contrast":
+            if len(categorical := parts[self.term[row]]) == 1 and categorical[0].kind == "contrast":
                 given = self.levels[row]
-                level = stated.get((self.regression[row], fold(own[0].factor)), given)
+                level = stated.get((self.regression[row], fold(categorical[0].factor)), given)
                 if given is not None and find_levels([level_name(given)], [level_name(level)]) == [
                     None
                 ]:
@@ -279,9 +286,9 @@ class Draft(Units):
 
     def _beside(self, row: Position, text: str) -> None:
         """Take a reference row that names no variable for the reference of the row next to it."""
-        own = np.flatnonzero((self.regression == self.regression[row]) & (self.term >= 0))
+        rows = np.flatnonzero((self.regression == self.regression[row]) & (self.term >= 0))
         # Some programs print the reference below its categories.
-        near = own[own < row][-1:] if self.reference[own[-1]] else own[own > row][:1]
+        near = rows[rows < row][-1:] if self.reference[rows[-1]] else rows[rows > row][:1]
         for other in near[~self.reference[near] & (self.term[near] != self.term[row])]:
             parts = parse_label(self.labels[self.term[other]]).parts
             if [part.kind for part in parts] == ["plain"] and self.levels[other] is None:
@@ -305,15 +312,15 @@ def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:
     parsed = [parse_label(text) for text in written]
     labels: dict[object, tuple[int, str]] = {}
     term = []
-    for own in parsed:
+    for spelling in parsed:
         # Two spellings that name different levels are different coefficients.
-        factors = [factor for code in own.codes if (factor := ModelFactor.of(code)).coding]
+        factors = [factor for code in spelling.codes if (factor := ModelFactor.of(code)).coding]
         stated = sorted(
             str((f.listed, f.coding.reference))
             for f in factors
             if f.coding and (f.listed or f.coding.reference is not None)
         )
-        term.append(labels.setdefault((own.key, *stated), (len(labels), own.text))[0])
-    base = np.array([*(bool(own.bases) for own in parsed), False])[codes]
-    omitted = np.array([*(own.omitted for own in parsed), False])[codes]
+        term.append(labels.setdefault((spelling.key, *stated), (len(labels), spelling.text))[0])
+    base = np.array([*(bool(spelling.bases) for spelling in parsed), False])[codes]
+    omitted = np.array([*(spelling.omitted for spelling in parsed), False])[codes]
     return [text for _, text in labels.values()], np.array([*term, -1])[codes], omitted, base

@@ -92,7 +92,7 @@ def split_crude(
     variable = np.append(pd.factorize(variables)[0], -1)[term] + 1
     crude = np.array([name in names for name in model]) & pd.isna(formula)
     # An intercept shows that the rows are one regression after all.
-    constant = np.append([not own for own in variables], False)[term]
+    constant = np.append([not factors for factors in variables], False)[term]
     crude &= ~np.isin(regression, regression[constant])
     return pd.factorize(regression * (len(labels) + 1) + variable * crude)[0]
 
@@ -115,8 +115,10 @@ def tied(
     across = np.zeros(len(study), dtype=bool)
     for name, values in covariances.items():
         key = find_key(parse_label(name).key, keys)
-        own = np.isin(term, [j for j, other in enumerate(keys) if other == key])
+        of_term = np.isin(term, [j for j, other in enumerate(keys) if other == key])
         across |= (
-            ~np.isnan(values) & np.isin(study, study[own]) & ~np.isin(regression, regression[own])
+            ~np.isnan(values)
+            & np.isin(study, study[of_term])
+            & ~np.isin(regression, regression[of_term])
         )
     return np.isin(study, study[across]) & ~repeats_a_term(study, term)

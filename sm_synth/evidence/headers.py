@@ -35,11 +35,11 @@ _INSIDE = ("se", "t", "z", "p", "sd")
 
 def _limit(header: str) -> tuple[str, float] | None:
     """Return which limit a header names, and the level of its interval."""
-    if not (found := _LIMIT.fullmatch("".join(header.lower().split()))):
+    if not (match := _LIMIT.fullmatch("".join(header.lower().split()))):
         return None
-    if found[1]:
-        return "ci_lower" if found[1] == "min" else "ci_upper", float(found[2]) / 100
-    tail = float((found[3] or found[4] or found[5]).replace(",", ".")) / (100 if found[5] else 1)
+    if match[1]:
+        return "ci_lower" if match[1] == "min" else "ci_upper", float(match[2]) / 100
+    tail = float((match[3] or match[4] or match[5]).replace(",", ".")) / (100 if match[5] else 1)
     level = round(abs(1 - 2 * tail), 6)
     return ("ci_lower" if tail < 0.5 else "ci_upper", level) if level >= 0.6 else None
 
@@ -62,23 +62,23 @@ def interval(header: str) -> LimitHeader | None:
     """Read ``Lower 90% CI``, ``upper .95`` or ``95% Wald Confidence Limits``."""
     if limit := _limit(header):
         return LimitHeader(*limit)
-    found = words(header)
-    sides = {_SIDES[word] for word in found if word in _SIDES}
-    levels = [float(word.replace(",", ".")) for word in found if word[0].isdecimal()]
+    tokens = words(header)
+    sides = {_SIDES[word] for word in tokens if word in _SIDES}
+    levels = [float(word.replace(",", ".")) for word in tokens if word[0].isdecimal()]
     levels = [round(level / 100, 6) if level > 1 else level for level in levels]
-    named = {word for word in found if not word[0].isdecimal()}
+    named = {word for word in tokens if not word[0].isdecimal()}
     if named - _OF_INTERVAL - _OF_ESTIMATE - _SIDES.keys() or len(sides) > 1 or len(levels) > 1:
         return None
     if not all(0.5 <= level < 1 for level in levels) or not (sides or named & _OF_INTERVAL):
         return None
-    if len(found) == 1 and found[0] not in ("lower", "upper", "ll", "ul", "lb", "ub", "ci"):
+    if len(tokens) == 1 and tokens[0] not in ("lower", "upper", "ll", "ul", "lb", "ub", "ci"):
         return None
     return LimitHeader(sides.pop() if sides else None, levels[0] if levels else None)
 
 
 def interval_level(header: str) -> float | None:
     """Return the level that the header of an interval's limit states, if it does."""
-    return found.level if (found := interval(header)) else None
+    return limit.level if (limit := interval(header)) else None
 
 
 @lru_cache(maxsize=4096)
@@ -97,8 +97,8 @@ def weak_role(header: str, schema: Schema = STUDIES) -> str | None:
 @lru_cache(maxsize=1024)
 def loose_role(header: str, schema: Schema = STUDIES) -> str | None:
     """Return the role that a header of a program's output may have; ``interval`` for two limits."""
-    if "ci_level" in schema and (found := interval(header)):
-        return found.side or "interval"
+    if "ci_level" in schema and (limit := interval(header)):
+        return limit.side or "interval"
     if "(-" in header:  # coxph also prints exp(-coef)
         return None
     return schema.named_by(header, "loose") or schema.named_by(header)
@@ -118,15 +118,15 @@ def carried(name: str, columns: Mapping[str, Any], schema: Schema = STUDIES) -> 
 
 def bracketed(kind: str, header: str) -> str | None:
     """Return ``x`` from a header such as ``cov[x]``, ``coding[x]`` or ``moderator[x]``."""
-    found = _BRACKETED.fullmatch(header)
-    return found[2].strip() if found and found[1].lower() == kind else None
+    match = _BRACKETED.fullmatch(header)
+    return match[2].strip() if match and match[1].lower() == kind else None
 
 
 @lru_cache(maxsize=1024)
 def meaningful(header: str) -> str | None:
     """Name what models take one of a table's other columns for, if they read it."""
-    found = _BRACKETED.fullmatch(header)
-    return found[1].lower() if found else STUDIES.named_by(header, "carried")
+    match = _BRACKETED.fullmatch(header)
+    return match[1].lower() if match else STUDIES.named_by(header, "carried")
 
 
 def is_reserved(header: str) -> bool:
@@ -168,8 +168,8 @@ def joined(header: str, schema: Schema = STUDIES) -> Joined | None:
     if header.isalpha() and header.lower() not in ("ci", "cri", "confint"):
         return None
     text = " ".join(header.lower().split())
-    found = BRACKETS.fullmatch(text) if len(text) < 80 else None
-    front, inside = (found[1], found[2] or found[3] or "") if found else ("", text)
+    match = BRACKETS.fullmatch(text) if len(text) < 80 else None
+    front, inside = (match[1], match[2] or match[3] or "") if match else ("", text)
     leading = role(front, schema) or weak_role(front, schema) or schema.named_by(front, "loose")
     if front and leading not in _LEADING:
         return None

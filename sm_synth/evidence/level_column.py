@@ -54,8 +54,8 @@ def category(cell: str | None) -> LevelCell:
     if cell.lower().startswith("per "):
         return LevelCell(unit=cell)
     # A level may itself be called baseline.
-    if (found := _REFERENCE.fullmatch(cell)) and (found[1] or cell.lower().startswith("ref")):
-        return LevelCell(found[1], is_reference=True)
+    if (match := _REFERENCE.fullmatch(cell)) and (match[1] or cell.lower().startswith("ref")):
+        return LevelCell(match[1], is_reference=True)
     return LevelCell(*versus(cell))
 
 
@@ -64,7 +64,7 @@ def holds_categories(cells: Objects, term: Objects, regression: Index, compared:
     filled = pd.notna(cells)
     if not filled.any() or any(not parse_label(t).parts for t in set(term[filled]) if t):
         return False
-    if any(own.versus or own.is_reference for own in map(category, set(cells[filled]))):
+    if any(cell.versus or cell.is_reference for cell in map(category, set(cells[filled]))):
         return True
     source, clashes = one_value(cells, regression, regression.max() + 1)
     first, size = np.unique(regression, return_index=True, return_counts=True)[1:]
@@ -83,11 +83,13 @@ def possible_levels(table: Table) -> Objects:
     header = next((name for name in HEADERS if carried(name, table.extras)), HEADERS[0])
     cells = table.column(header)
     if any(cells):
-        codes, found = pd.factorize(cells)
-        cells = objects([*(category(cell).level for cell in found), None])[codes]
+        codes, distinct = pd.factorize(cells)
+        cells = objects([*(category(cell).level for cell in distinct), None])[codes]
         # One value beside several terms of a regression is a feature of the study.
         shared = np.bincount(table.owner, pd.notna(cells)) > 1
         constant = INTERCEPT in objects(table.labels)[table.term[pd.notna(cells)]]
-        if constant or (shared.any() and not all(usual_level("", c, paired=True) for c in found)):
+        if constant or (
+            shared.any() and not all(usual_level("", c, paired=True) for c in distinct)
+        ):
             cells[:] = None
     return cells

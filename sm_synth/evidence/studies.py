@@ -83,10 +83,10 @@ class Studies(Sequence[Study]):
             return self._of(table, _still_true(self._notes, table), self._roles)
         if not isinstance(index, str):
             return Study._of(self._table.take(np.array([range(len(self))[index]])), self._notes)
-        found = np.flatnonzero(self._table.name == index)
-        if len(found) != 1:
-            raise KeyError(f"{counted(len(found), 'regression')} named {index!r}")
-        return Study._of(self._table.take(found), self._notes)
+        positions = np.flatnonzero(self._table.name == index)
+        if len(positions) != 1:
+            raise KeyError(f"{counted(len(positions), 'regression')} named {index!r}")
+        return Study._of(self._table.take(positions), self._notes)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Studies):

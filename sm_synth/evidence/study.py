@@ -131,7 +131,7 @@ class Study:
         labels, m = [cells.tidy(str(label)) for label in params.keys()], len(params)  # noqa: SIM118
         coef = arguments.floats([value for _, value in params.items()], f"{where}: params", (m,))
         totals = arguments.by_label(where, labels, n=nobs, events=events, mse=mse)
-        errors = [own for own in (bse, robust_se, ratio_se) if own is not None]
+        errors = [given for given in (bse, robust_se, ratio_se) if given is not None]
         if len(errors) > 1:
             raise InputError(f"{where}: give one of bse, robust_se and ratio_se, not both.")
         se = arguments.standard_errors(name, labels, errors[0]) if errors else None
@@ -160,7 +160,7 @@ class Study:
             for row, label in enumerate(labels):
                 if label.endswith(f"[T.{level_name(text_of_range)}]"):
                     draft.graded[row], draft.ranges[row] = True, level_name(text_of_range)
-        if any(isinstance(own, pd.Series | Mapping) for own in (nobs, events)):
+        if any(isinstance(count, pd.Series | Mapping) for count in (nobs, events)):
             draft.graded[:] = [any(p.categorical for p in parse_label(t).parts) for t in labels]
         extras = arguments.other_columns(
             moderators,
@@ -302,10 +302,10 @@ class Study:
     @property
     def moderators(self) -> dict[str, Any]:
         """The other columns that have one value in this study."""
-        found = {
+        distinct = {
             name: set(pd.Series(c).dropna().tolist()) for name, c in self._table.extras.items()
         }
-        return {name: values.pop() for name, values in found.items() if len(values) == 1}
+        return {name: values.pop() for name, values in distinct.items() if len(values) == 1}
 
     @property
     def reference_levels(self) -> dict[str, str]:
@@ -355,7 +355,7 @@ class Study:
             table.cov[np.ix_(rows, rows)],
             self.formula and formula_from_study(self.formula),
         )
-        units = [own[rows].tolist() for own in (table.per_sd, table.per_level, table.points)]
+        units = [marks[rows].tolist() for marks in (table.per_sd, table.per_level, table.points)]
         # A file holds a date as text.
         moderators = {
             name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")

@@ -201,12 +201,12 @@ class Table:
         for row in np.flatnonzero(cells.filled(written)):
             labels[row], per_label[row] = written[row], None
             amount[row] = self.per_label[row][1] if self.per_label[row] else 1.0
-        term, found = pd.factorize(labels)
+        term, distinct = pd.factorize(labels)
         partner = np.ones((len(self), self.cov.shape[1]))
         partner[self.owner, self.position] = amount
         return replace(
             self,
-            labels=tuple(found),
+            labels=tuple(distinct),
             term=term,
             coef=self.coef * amount,
             cov=self.cov * amount[:, None] * partner[self.owner],

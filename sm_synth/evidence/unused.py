@@ -103,8 +103,8 @@ def unused_notes(
     if not names and not model:
         return heed({}, Setting(objects([]), objects([])), (), ignored)
     labels = [parse_label(text) for text in table.labels]
-    term = objects([":".join(part.factor for part in own.parts) for own in labels])[table.term]
-    levels = objects([own.parts[0].level if len(own.parts) == 1 else None for own in labels])
+    term = objects([":".join(part.factor for part in label.parts) for label in labels])[table.term]
+    levels = objects([label.parts[0].level if len(label.parts) == 1 else None for label in labels])
     adjusters = cache(Footnotes(table).adjusters)
 
     criteria = cache(lambda: table.repeating().column("eligibility"))
@@ -122,7 +122,7 @@ def unused_notes(
     notes = heed({name: table.extras[name] for name in names}, setting, studies._notes, ignored)
     if model:
         lists = objects(
-            [None if "adj" in (own or "").lower() else own for own in table.column(model)]
+            [None if "adj" in (name or "").lower() else name for name in table.column(model)]
         )
         if cause := _variables(model, lists, setting):
             notes.append(warn(f"The column {model!r} only names each regression, but {cause}"))
@@ -158,14 +158,20 @@ def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
         if limited := among(variables_in(text)):
             return limited, "eligibility"
         words = re.findall(r"\w+", text)
-        pieces = (re.sub(r" ?[(\[].*", "", own) for own in read_footnote(text).variables)
+        pieces = (re.sub(r" ?[(\[].*", "", piece) for piece in read_footnote(text).variables)
         plainly = 2 * len(among(words)) > len(words) or re.search(r"(?i)\badj|\bcontroll", text)
-        found = among(words if plainly else pieces) + in_header * (fold(text) in ("yes", "y", "x"))
-        return found, "adjusted_for"
+        variables = among(words if plainly else pieces) + in_header * (
+            fold(text) in ("yes", "y", "x")
+        )
+        return variables, "adjusted_for"
 
     for row in np.flatnonzero(cells.filled(texts)).tolist() if known else ():
-        found, role = named(texts[row][:500])
-        if new := [own for own in dict.fromkeys(found) if not find(own, setting.held(row, role))]:
+        variables, role = named(texts[row][:500])
+        if new := [
+            variable
+            for variable in dict.fromkeys(variables)
+            if not find(variable, setting.held(row, role))
+        ]:
             return (
                 f"its {texts[row][:60]!r} names the variable {listing(new)}. If that is the "
                 f"study's {role}, pass columns={{{name!r}: {role!r}}}."
@@ -180,12 +186,12 @@ def _unit(text: str) -> Amount | None:
     if text != "SD" and len(text) < 3 and not text.islower():  # a grade, or a country's code
         return None
     try:
-        own = amount(text if re.match(r"(?i)\d|per ", text) else f"1 {text}", cells.Style())
+        unit = amount(text if re.match(r"(?i)\d|per ", text) else f"1 {text}", cells.Style())
     except InputError:
         return None
-    portion = len(own.unit) == 1 and _PORTIONS.fullmatch(own.unit[0])
-    bare_amount = not own.unit and re.match(r"(?i)per |.*\bunits?\b", text)
-    return own if own.sd or portion or bare_amount or is_familiar(own.unit) else None
+    portion = len(unit.unit) == 1 and _PORTIONS.fullmatch(unit.unit[0])
+    bare_amount = not unit.unit and re.match(r"(?i)per |.*\bunits?\b", text)
+    return unit if unit.sd or portion or bare_amount or is_familiar(unit.unit) else None
 
 
 def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
@@ -194,12 +200,12 @@ def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
     of_term = re.search(r"\b(?:per|scale|increments?)\b", words) or words in ("unit", "units")
     descriptive = _ABOUT_SAMPLE.search(words) and not re.search(r"\bdose units?\b", words)
     for texts in by_term.values():
-        read = {text: own for text in texts[:50] if (own := _unit(text))}
+        read = {text: unit for text in texts[:50] if (unit := _unit(text))}
         if 2 * len(read) < len(texts[:50]):
             continue
-        for text, own in list(read.items()):
-            step = own.sd or re.search(r"(?i)^per |[a-z]{2}crease", text)
-            span = text[0].isdigit() and own.unit[:1] in [(time,) for time in _TIMES]
+        for text, unit in list(read.items()):
+            step = unit.sd or re.search(r"(?i)^per |[a-z]{2}crease", text)
+            span = text[0].isdigit() and unit.unit[:1] in [(time,) for time in _TIMES]
             if not (of_term or step) and (descriptive or span):
                 del read[text]
         for (a, first), (b, second) in itertools.combinations(read.items(), 2):
@@ -230,11 +236,11 @@ def _comparisons(texts: list[str]) -> Iterator[tuple[tuple[str, str], str]]:
 def _opposed(name: str, by_term: Mapping[str, list[str]]) -> str | None:
     """Find comparisons of one term that run in opposite directions, or have unlike references."""
     for term, texts in by_term.items():
-        found = dict(_comparisons(texts))
-        for (ours, theirs), text in found.items():
-            if ours != theirs and (theirs, ours) in found:
+        comparisons = dict(_comparisons(texts))
+        for (ours, theirs), text in comparisons.items():
+            if ours != theirs and (theirs, ours) in comparisons:
                 return (
-                    f"holds the opposite comparisons {text!r} and {found[theirs, ours]!r}. If they "
+                    f"holds the opposite comparisons {text!r} and {comparisons[theirs, ours]!r}. If they "
                     f"are the term's levels, pass columns={{{name!r}: 'level'}}."
                 )
         levels = [re.sub(r"(?i)^ref(?:erence)?\b[ .:=]*", "", text) for text in texts]
@@ -254,12 +260,17 @@ def _doses(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
         column = pd.Series([t and re.split(r" ?[(\[]| [^\W\d]", t)[0] for t in cells.texts(column)])
     values = cells.numbers(column.astype(object) if column.dtype.kind == "b" else column)[0]
     pairs = [
-        (own, value)
-        for own, value in zip(setting.intervals, values, strict=True)
-        if own and not np.isnan(value)
+        (interval, value)
+        for interval, value in zip(setting.intervals, values, strict=True)
+        if interval and not np.isnan(value)
     ]
-    inside = [(own, value) for own, value in pairs if own.low <= value <= own.high]
-    bounded = any(np.isfinite(own.high - own.low) and own.low < own.high for own, _ in inside)
+    inside = [
+        (interval, value) for interval, value in pairs if interval.low <= value <= interval.high
+    ]
+    bounded = any(
+        np.isfinite(interval.high - interval.low) and interval.low < interval.high
+        for interval, _ in inside
+    )
     if len({value for _, value in inside}) < 2 or len(inside) < 0.8 * len(pairs) or not bounded:
         return None
     return (

@@ -39,7 +39,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
         "formula": table.formula[table.owner],
         "regression_id": _regression_ids(table)[table.owner],
-        "keep_label": objects([own and "yes" for own in table.own_label]),
+        "keep_label": objects([label and "yes" for label in table.own_label]),
         "range": _of_category(table, "range", objects([None] * len(se))),
         "reference_level": table.reference_level,
         "n": _of_category(table, "n", table.nobs[table.owner]),
@@ -72,7 +72,7 @@ def _regression_ids(table: Table) -> Any:
         key = (name, fold(model[i]), fold(formula), variable)
         # A blank model or formula would be filled in from the regression above.
         blanks = {name: (table.name[i], not model[i]), (name, fold(model[i])): not formula}
-        if key in seen or any(stated.setdefault(k, own) != own for k, own in blanks.items()):
+        if key in seen or any(stated.setdefault(k, blank) != blank for k, blank in blanks.items()):
             return np.arange(1, len(table) + 1)
         seen.add(key)
     return np.full(len(table), np.nan)
@@ -86,21 +86,26 @@ def _of_category(table: Table, name: str, values: Any) -> Any:
 
 
 def _with_rows_beside(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
-    rows = [(row, each) for row, own in enumerate(table.category) if own for each in own.beside]
+    rows = [
+        (row, each)
+        for row, category in enumerate(table.category)
+        if category
+        for each in category.beside
+    ]
     if not rows:
         return frame
     added = np.arange(len(frame), len(frame) + len(rows))
     longer = frame.reindex(range(len(frame) + len(rows)))
     shared = [name for name in _SHARED if name in frame]
     for at, (row, (written, _, is_reference)) in zip(added, rows, strict=True):
-        own = {**frame.loc[row, shared], "coef": 0.0 if is_reference else np.nan}
+        record = {**frame.loc[row, shared], "coef": 0.0 if is_reference else np.nan}
         if table.measure[row] and is_reference:
-            own[table.measure[row]] = 1.0
+            record[table.measure[row]] = 1.0
         if header := carried("model", table.extras):
-            own[header] = frame.loc[row, header]
+            record[header] = frame.loc[row, header]
         for name, value in written.items():
-            own[_header(name) if name in table.extras else name] = value
-        for name, value in own.items():
+            record[_header(name) if name in table.extras else name] = value
+        for name, value in record.items():
             if name in longer and pd.notna(value):
                 if isinstance(longer[name].dtype, pd.CategoricalDtype):
                     longer[name] = longer[name].astype(object)
@@ -130,23 +135,28 @@ def _covariance_columns(table: Table) -> dict[str, Any]:
 
 
 def _coding_columns(table: Table) -> dict[str, Any]:
-    names = dict.fromkeys(name for own in table.coding for name, _ in own or ())
+    names = dict.fromkeys(name for pairs in table.coding for name, _ in pairs or ())
     return {
-        f"coding[{name}]": objects([dict(own or ()).get(name) for own in table.coding])[table.owner]
+        f"coding[{name}]": objects([dict(pairs or ()).get(name) for pairs in table.coding])[
+            table.owner
+        ]
         for name in names
     }
 
 
 def moderator_columns(table: Table) -> dict[str, Any]:
     """Name and type the other columns so that a reader takes them for what they are."""
-    spelled, found = {name for own in table.spellings if own for name in own}, {}
+    spelled, columns = (
+        {name for by_header in table.spellings if by_header for name in by_header},
+        {},
+    )
     for name, values in table.extras.items():
         if name in spelled:
             values = table.column(name)
         elif cells.looks_typed(values) and not _says_unknown(name, values):
             values = pd.Categorical(values)
-        found[_header(name)] = values
-    return found
+        columns[_header(name)] = values
+    return columns
 
 
 def _says_unknown(header: str, values: Any) -> bool:

@@ -104,8 +104,8 @@ def _vocabulary(text: str, reference: object) -> tuple[list[str], list[str]]:
     levels: list[str] = []
     for name in filter(None, (find(name, header) for name in variables)):
         if frame[name].dtype.kind == "O":
-            own = {level_name(level) for level in frame[name].dropna().astype(str).unique()}
-            levels += sorted(own, key=level_order) if len(own) <= _MOST_LEVELS else []
+            names = {level_name(level) for level in frame[name].dropna().astype(str).unique()}
+            levels += sorted(names, key=level_order) if len(names) <= _MOST_LEVELS else []
     return [*map(_printable, ["Intercept", *variables])], [*map(_printable, dict.fromkeys(levels))]
 
 

@@ -87,8 +87,8 @@ def factorized(values: Objects) -> tuple[Index, Any]:
     if len(values) > _FEW and isinstance(values[0], str) and values[1] is values[0]:
         with contextlib.suppress(TypeError, ValueError):  # pd.NA is neither equal nor unequal
             starts = np.append(True, values[1:] != values[:-1])
-            codes, found = pd.factorize(values[starts])
-            return codes[starts.cumsum() - 1], found
+            codes, uniques = pd.factorize(values[starts])
+            return codes[starts.cumsum() - 1], uniques
     return pd.factorize(values)
 
 
@@ -99,10 +99,10 @@ def distinct(column: pd.Series[Any]) -> tuple[Index, list[Any]]:
         seen: dict[str, int] = {}
         return np.array([seen.setdefault(value, len(seen)) for value in values]), [*seen, ""]
     try:
-        codes, found = factorized(values)
+        codes, uniques = factorized(values)
     except (TypeError, ValueError):  # a list or a dict in a cell
-        codes, found = pd.factorize(objects([str(value) for value in values]))
-    return codes, [*found, ""]
+        codes, uniques = pd.factorize(objects([str(value) for value in values]))
+    return codes, [*uniques, ""]
 
 
 def texts(column: pd.Series[Any], *, names: bool = False) -> Objects:
@@ -110,12 +110,12 @@ def texts(column: pd.Series[Any], *, names: bool = False) -> Objects:
 
     With `names`, ``NA`` and the like are names and not marks of a missing value.
     """
-    codes, found = distinct(column)
-    if names and set(map(type, found)) == {str} and "".join(found).isascii():
-        return objects([text or None for text in map(str.strip, found)])[codes]
+    codes, uniques = distinct(column)
+    if names and set(map(type, uniques)) == {str} and "".join(uniques).isascii():
+        return objects([text or None for text in map(str.strip, uniques)])[codes]
     # A missing cell turns the labels 1, 2 into 1.0, 2.0.
-    found = [tidy(v) if isinstance(v, str) else str(v).removesuffix(".0") for v in found]
-    return objects([t if t and (names or not not_reported(t)) else None for t in found])[codes]
+    uniques = [tidy(v) if isinstance(v, str) else str(v).removesuffix(".0") for v in uniques]
+    return objects([t if t and (names or not not_reported(t)) else None for t in uniques])[codes]
 
 
 @dataclass(frozen=True)
@@ -133,9 +133,9 @@ class Numeral:
     def of(cls, text: str) -> Numeral | None:
         """Take a number apart, ignoring significance stars; None if `text` is not one."""
         text = text.translate(DASHES).replace("\xb7", ".").rstrip(STARS).lstrip()
-        if len(text) > _LONGEST or not (found := _NUMBER.fullmatch(text)):
+        if len(text) > _LONGEST or not (match := _NUMBER.fullmatch(text)):
             return None
-        sign, body, exponent = found[1], found[2].rstrip(), found[3] or found[4] or ""
+        sign, body, exponent = match[1], match[2].rstrip(), match[3] or match[4] or ""
         if _EITHER.fullmatch(body) and not exponent:
             return cls(sign, body[:-4], "?", body[-3:], "", body[-4])
         if parts := _DECIMAL.fullmatch(body):
@@ -164,14 +164,14 @@ class Style:
     @classmethod
     def of(cls, columns: Iterable[pd.Series[Any]], others: Iterable[pd.Series[Any]] = ()) -> Style:
         """Look through the columns that hold numbers, and through `others` if those show none."""
-        own, rest = (
+        numeric, rest = (
             [column.to_numpy(dtype=object) for column in group if column.dtype.kind == "O"]
             for group in (columns, others)
         )
-        if not any("," in _joined(values) for values in own + rest):
+        if not any("," in _joined(values) for values in numeric + rest):
             return cls()
         marks: set[str] = set()
-        for group in (own, rest):
+        for group in (numeric, rest):
             if not marks & {",", "."}:
                 cells = {cell for values in group for cell in values if isinstance(cell, str)}
                 marks = {numeral.mark for cell in cells if (numeral := Numeral.of(tidy(cell)))}
@@ -218,8 +218,8 @@ def numbers(
     style = style or Style.of([column])
     if not style.comma and (plain := _plain(column.to_numpy(dtype=object), count)) is not None:
         return plain, {}
-    codes, found = distinct(column)
-    read = [_number(cell, style, count) for cell in found]
+    codes, uniques = distinct(column)
+    read = [_number(cell, style, count) for cell in uniques]
     values = np.array([np.nan if isinstance(value, str) else value for value in read])
     rows = np.flatnonzero(np.array([isinstance(value, str) for value in read])[codes])
     return values[codes], {int(row): str(read[codes[row]]) for row in rows}
@@ -288,13 +288,13 @@ def looks_typed(values: Any) -> bool:
     """Say whether a column holds only text that `typed` would not leave as it is."""
     if values.dtype.kind != "O":
         return False
-    found = [value for value in pd.unique(np.asarray(values, dtype=object)) if not pd.isna(value)]
-    if not found or not all(isinstance(value, str) for value in found):
+    present = [value for value in pd.unique(np.asarray(values, dtype=object)) if not pd.isna(value)]
+    if not present or not all(isinstance(value, str) for value in present):
         return False
-    column = pd.Series(found, dtype=object)
+    column = pd.Series(present, dtype=object)
     return not all(
         isinstance(a, str) and a == b
-        for a, b in zip(typed(column, Style.of([column]), True), found, strict=True)
+        for a, b in zip(typed(column, Style.of([column]), True), present, strict=True)
     )
 
 

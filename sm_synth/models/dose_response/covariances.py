@@ -105,7 +105,7 @@ def design_of(table: DoseTable, rows: Index) -> str:
     """Return what a study's rows say of its design."""
     header = carried("design", table.extras, DOSES)
     return (
-        next((own for own in table.extras[header][rows] if isinstance(own, str)), "")
+        next((cell for cell in table.extras[header][rows] if isinstance(cell, str)), "")
         if header
         else ""
     )

@@ -109,13 +109,13 @@ class DoseResponse(StudiesModel):
 
     def _hold(self, problem: Problem) -> None:
         self._problem = problem
-        blocks, own = problem.blocks, problem.parameters
+        blocks, parameters = problem.blocks, problem.parameters
         super().__init__(
             blocks.y[blocks.seen],
             blocks.W[blocks.seen],
-            names=own.names,
-            terms=own.terms,
-            keys=own.keys(problem.design),
+            names=parameters.names,
+            terms=parameters.terms,
+            keys=parameters.keys(problem.design),
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
             link="identity" if problem.differences else "log",

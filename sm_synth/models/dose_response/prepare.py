@@ -49,14 +49,14 @@ def prepare(
     covariances, covariance_notes = within_covariances(table, covariance)
 
     k, m = len(table.rows), max(map(len, table.rows)) - 1
-    real = np.arange(m + 1) < np.array([len(own) for own in table.rows])[:, None]
+    real = np.arange(m + 1) < np.array([len(members) for members in table.rows])[:, None]
     rows = np.concatenate(table.rows)
     dose, y = np.full((2, k, m + 1), np.nan)
     basis, cov = np.full((k, m + 1, columns.shape[1]), np.nan), np.full((k, m, m), np.nan)
     dose[real], y[real], basis[real] = table.dose[rows], table.estimate[rows], columns
-    for i, own in enumerate(covariances):
-        cov[i, : len(own), : len(own)] = own
-    if len(measures := {own.upper() for own in table.measure[rows] if own}) > 1:
+    for i, block in enumerate(covariances):
+        cov[i, : len(block), : len(block)] = block
+    if len(measures := {measure.upper() for measure in table.measure[rows] if measure}) > 1:
         curve_notes.append(
             Caution(
                 f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree "
@@ -107,7 +107,7 @@ def _description(table: DoseTable, formula: str) -> dict[str, list[Any]]:
         "formula": [formula] * len(doses),
         "left_out": nothing,
         "measure": [kinds.get(table.measure[rows[1]], usual) for rows in table.rows],
-        "units": [f"doses {', '.join(own[1:])} against {own[0]}" for own in doses],
+        "units": [f"doses {', '.join(shown[1:])} against {shown[0]}" for shown in doses],
         "design": [design_of(table, rows) for rows in table.rows],
         "population": nothing,
         "n": [float(table.n[rows].sum()) for rows in table.rows],
@@ -119,13 +119,13 @@ def _description(table: DoseTable, formula: str) -> dict[str, list[Any]]:
 def _features(table: DoseTable) -> StudyFeatures:
     """Offer the table's other columns as moderators."""
     rows, study = np.concatenate(table.rows), objects(table.studies)
-    owner = np.repeat(np.arange(len(study)), [len(own) for own in table.rows])
+    owner = np.repeat(np.arange(len(study)), [len(members) for members in table.rows])
     return StudyFeatures(
         {name: values.take(rows) for name, values in table.extras.items()},
         owner,
         lambda row: place(study[owner[row]], None, table.origin[rows[row]]),
         study,
-        table.origin[[own.min() for own in table.rows]],
+        table.origin[[members.min() for members in table.rows]],
     )
 
 
@@ -148,7 +148,7 @@ def _curve(formula: Formula, variable: str, table: DoseTable) -> tuple[Design, A
     doses = rows_for(formula, pd.DataFrame({variable: table.dose[rows]}), "the table")
     design = design_from_rows(formula, doses)
     columns = design.on(doses)
-    study = np.repeat(table.studies, [len(own) for own in table.rows])
+    study = np.repeat(table.studies, [len(members) for members in table.rows])
     refuse(
         f"{place(study[i], None, table.origin[rows[i]])}: {design.names[j]!r} is not defined at "
         f"the dose {table.dose[rows[i]]:g}."
@@ -157,9 +157,9 @@ def _curve(formula: Formula, variable: str, table: DoseTable) -> tuple[Design, A
     terms, notes = np.array([column.term for column in design.columns]), []
     kept = terms != INTERCEPT
     for term in dict.fromkeys(terms[kept]):
-        own = np.flatnonzero(terms == term)
-        if len(own) > 1 and np.abs(columns[:, own].sum(axis=1) - 1).max() < 1e-9:
-            kept[own[0]] = False
+        positions = np.flatnonzero(terms == term)
+        if len(positions) > 1 and np.abs(columns[:, positions].sum(axis=1) - 1).max() < 1e-9:
+            kept[positions[0]] = False
             notes.append(
                 f"The columns of {str(term)!r} add up to 1, which cancels in a ratio, so the "
                 "first is left out."

@@ -92,13 +92,13 @@ class Problem(BlockProblem):
 
     def own_estimates(self, blocks: Blocks) -> Blocks:
         """Return `own_curves`, which every study must have."""
-        own = self.own_curves(blocks)
-        if not (whole := own.seen[:, 0]).all():
+        curves = self.own_curves(blocks)
+        if not (whole := curves.seen[:, 0]).all():
             raise InputError(
                 "method='mm' needs each study's own curve, and there are too few categories for "
                 f"that in {studies_named(np.array(self.studies)[~whole])}. Use method='reml'."
             )
-        return own
+        return curves
 
     def free_entries(self, structure: str) -> Mask:
         """Choose the entries of the between-study covariance to estimate."""

@@ -125,8 +125,8 @@ class CoefficientFields(Fields):
     def _doubt_terms(self, what: str, column: pd.Series[Any]) -> None:
         """Warn where a guess at the terms gives each study one of its own."""
         terms, studies = (
-            set(own.tolist()) - {None}
-            for own in (cells.texts(column, names=True), self.text("study"))
+            set(names.tolist()) - {None}
+            for names in (cells.texts(column, names=True), self.text("study"))
         )
         if len(terms) == len(studies) == len(self) > 1:
             self.doubts.append(
@@ -260,26 +260,26 @@ class CoefficientFields(Fields):
         standardised = (name for name in self.others if _STANDARDISED.fullmatch(bare(name)))
         # A test that agrees with the estimate shows that the right column was taken.
         quiet = {*used, *self.settled, *(standardised if checked else ())}
-        others = {name: own for name, own in self.others.items() if not find(name, quiet)}
+        others = {name: column for name, column in self.others.items() if not find(name, quiet)}
         return list(rivals.doubts(self, others, self.neutral_estimate))
 
     def roles(self) -> dict[str, str]:
         """Return what each header was taken for, in the table's order; empty if for nothing."""
-        found: dict[str, list[str]] = {name: [] for name in self.sheet.header if name}
+        taken_for: dict[str, list[str]] = {name: [] for name in self.sheet.header if name}
         for role, title in self.titles.items():
-            if title in found and not (role == "ci_level" and found[title]):
-                found[title].append(role)
+            if title in taken_for and not (role == "ci_level" and taken_for[title]):
+                taken_for[title].append(role)
         for name in self.others:
             kind = headers.meaningful(name)
-            found[name] = [kind] if kind in ("cov", "coding", "moderator") else []
+            taken_for[name] = [kind] if kind in ("cov", "coding", "moderator") else []
         measures = set(text_column(self.others, "measure", len(self)).tolist()) - {None}
         unread = {"points"} if any(map(measure_named, measures)) else {"points", "measure"}
-        for role in (role for role, own in self.schema.items() if own.carried):
+        for role in (role for role, column in self.schema.items() if column.carried):
             if role not in unread and (header := headers.carried(role, self.others, self.schema)):
-                found[header] = [role]
+                taken_for[header] = [role]
         written = self.sheet.written
         return {
             written.get(name) or headers.bracketed("moderator", name) or name: ", ".join(roles)
-            for name, roles in found.items()
+            for name, roles in taken_for.items()
             if roles or name in self.others
         } | dict.fromkeys(self.sheet.ignored, "ignored")

@@ -77,13 +77,15 @@ class PrintedRows:
             elif headers.bracketed("coding", name):
                 text[name] = cells.texts(column)
             else:
-                own = headers.bracketed("moderator", name) or name
-                extras[own] = fields.typed(name)
-                if column.dtype.kind == "O" != extras[own].dtype.kind:
-                    draft.keep_spellings(own, cells.texts(column), extras[own])
+                header = headers.bracketed("moderator", name) or name
+                extras[header] = fields.typed(name)
+                if column.dtype.kind == "O" != extras[header].dtype.kind:
+                    draft.keep_spellings(header, cells.texts(column), extras[header])
 
         figures = {
-            role: own for role, own in self.numbers.items() if role in (*ESTIMATES, *PRECISION)
+            role: values
+            for role, values in self.numbers.items()
+            if role in (*ESTIMATES, *PRECISION)
         }
         self._skip_overall_tests(figures)
         self._check_dates(extras)
@@ -148,7 +150,9 @@ class PrintedRows:
             axis=0
         )
         parts = [parse_label(label).parts for label in draft.labels]
-        has_unit = np.array([*(any(not p.categorical for p in own) for own in parts), False])
+        has_unit = np.array(
+            [*(any(not p.categorical for p in factors) for factors in parts), False]
+        )
         for row in np.flatnonzero(fields.unknown("per") & estimated & has_unit[draft.term]):
             if (
                 np.isnan(draft.per[row])
@@ -228,13 +232,13 @@ class PrintedRows:
             merged[key] = other, np.where(np.isnan(earlier), values, earlier)
 
         order = {key: i for i, key in enumerate(merged)}
-        found = [find_key(parse_label(label).key, order) for label in draft.labels]
-        unmatched = [label for label, key in zip(draft.labels, found, strict=True) if key is None]
+        matched = [find_key(parse_label(label).key, order) for label in draft.labels]
+        unmatched = [label for label, key in zip(draft.labels, matched, strict=True) if key is None]
         draft.faults += [
             f"The column 'cov[{term}]' names no term of the table.{close}"
             for key, (term, _) in merged.items()
-            if key not in found and (close := suggestion(term, unmatched))
+            if key not in matched and (close := suggestion(term, unmatched))
         ]
         columns = [*(values for _, values in merged.values()), np.full(len(draft.term), np.nan)]
-        own = [len(order) if key is None else order[key] for key in (*found, None)]
-        return np.column_stack(columns), np.array(own, dtype=np.intp)[draft.term]
+        positions = [len(order) if key is None else order[key] for key in (*matched, None)]
+        return np.column_stack(columns), np.array(positions, dtype=np.intp)[draft.term]

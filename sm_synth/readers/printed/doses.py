@@ -23,7 +23,7 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
     assumed: list[Interval] = []
     opened, repeated, numbered = [], [], []
     for rows in groups:
-        ranges = {row: own for row in rows if (own := _range(printed, row))}
+        ranges = {row: interval for row in rows if (interval := _range(printed, row))}
         if not _in_order(printed, ranges):
             continue
         for row in rows:
@@ -45,19 +45,21 @@ def assign_doses(printed: CategoryRows, groups: list[Index]) -> Array:
                 "per cent. If they are percentiles, give each its dose."
             )
         ranks = {(j + 1, j + 1) for j in range(len(rows))}
-        if {own[:2] for own in ranges.values()} == ranks:
+        if {interval[:2] for interval in ranges.values()} == ranks:
             numbered.append(printed.study[rows[0]])
         known = dose[rows][~np.isnan(dose[rows])]
         if len(set(known)) < len(known):
             repeated.append(printed.study[rows[0]])
 
-    units = {own.unit: unit_named(own.unit) or () for own in assumed if own.unit}
+    units = {
+        interval.unit: unit_named(interval.unit) or () for interval in assumed if interval.unit
+    }
     if not all(same_unit(a, b) for a, b in combinations(units.values(), 2)):
         printed.faults.append(
             f"The ranges are in different units: {listing(sorted(units))}. Convert them to one, "
             "and spell it alike."
         )
-    if count := sum(own.low < own.high for own in assumed):
+    if count := sum(interval.low < interval.high for interval in assumed):
         printed.notes.append(f"In {counted(count, 'row')} the dose is the midpoint of the range.")
     if opened:
         printed.notes.append(
@@ -81,10 +83,12 @@ def _range(printed: CategoryRows, row: int) -> Interval | None:
     text = printed.label[row]
     if text and _UNEXPOSED.fullmatch(text.lower()):
         return Interval(0.0, 0.0)
-    found = read_interval(text, printed.fields.style) if text else None
+    interval = read_interval(text, printed.fields.style) if text else None
     # Beside a dose, a lone number may only count the categories.
-    counts = found and found.low == found.high and not np.isnan(printed.numbers["dose"][row])
-    return None if counts else found
+    counts = (
+        interval and interval.low == interval.high and not np.isnan(printed.numbers["dose"][row])
+    )
+    return None if counts else interval
 
 
 def _no_dose(label: str | None, is_range: bool) -> str:
@@ -98,9 +102,13 @@ def _no_dose(label: str | None, is_range: bool) -> str:
 def _in_order(printed: CategoryRows, ranges: dict[int, Interval]) -> bool:
     """Refuse ranges that overlap. Papers print shared limits, so those may touch."""
     # Beside a category of exactly 0, '<5' starts there.
-    if (0, 0) in [own[:2] for own in ranges.values()]:
-        for row, own in ranges.items():
-            ranges[row] = own._replace(low=0.0) if own.low == -np.inf and own.high > 0 else own
+    if (0, 0) in [interval[:2] for interval in ranges.values()]:
+        for row, interval in ranges.items():
+            ranges[row] = (
+                interval._replace(low=0.0)
+                if interval.low == -np.inf and interval.high > 0
+                else interval
+            )
     order = sorted(ranges, key=lambda row: ranges[row][:2])
     clashes = [
         f"{place(printed.study[a], None, None)}: the ranges {printed.label[a]!r} (row "
@@ -113,20 +121,20 @@ def _in_order(printed: CategoryRows, ranges: dict[int, Interval]) -> bool:
     return not clashes
 
 
-def _check_inside(printed: CategoryRows, row: int, dose: float, own: Interval | None) -> None:
-    if own and not own.low <= dose <= own.high:
+def _check_inside(printed: CategoryRows, row: int, dose: float, interval: Interval | None) -> None:
+    if interval and not interval.low <= dose <= interval.high:
         printed.doubts.append(
             f"{printed.where(row)}: the dose {dose:g}, which is used, lies outside the range. "
             "That is right only if the two are in different units."
         )
 
 
-def _middle(own: Interval, ranges: list[Interval]) -> float:
+def _middle(interval: Interval, ranges: list[Interval]) -> float:
     """Return the midpoint of one of a study's ranges; NaN if it is open and has no width."""
-    if np.isfinite(own.high - own.low):
-        return (own.low + own.high) / 2
-    upward = np.isfinite(own.low)
-    limit = own.low if upward else own.high
+    if np.isfinite(interval.high - interval.low):
+        return (interval.low + interval.high) / 2
+    upward = np.isfinite(interval.low)
+    limit = interval.low if upward else interval.high
     closed = sorted((r for r in ranges if np.isfinite(r.high - r.low)), key=lambda r: r[:2])
     if not closed:
         return np.nan

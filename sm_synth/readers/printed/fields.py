@@ -174,8 +174,8 @@ class Fields:
     def require(self, *roles: str, advice: str = "") -> None:
         """Refuse a table that lacks one of `roles`, or has no rows."""
         if absent := [role for role in roles if role not in self.columns]:
-            found = listing(filter(None, self.sheet.header), 20)
-            raise InputError(f"The table has no column {listing(absent)}, only {found}.{advice}")
+            present = listing(filter(None, self.sheet.header), 20)
+            raise InputError(f"The table has no column {listing(absent)}, only {present}.{advice}")
         if not len(self):
             raise InputError("The table has a header and no rows.")
 
@@ -195,15 +195,19 @@ class Fields:
         """Mark the cells that say ``NR`` or the like."""
         if role not in self.columns or self.columns[role].dtype.kind != "O":
             return np.zeros(len(self), dtype=bool)
-        codes, found = cells.distinct(self.columns[role])
-        return np.array([cells.is_unknown(str(text).strip()) for text in found])[codes]
+        codes, distinct = cells.distinct(self.columns[role])
+        return np.array([cells.is_unknown(str(text).strip()) for text in distinct])[codes]
 
     def typed(self, header: str) -> Any:
         """Return one of the other columns as what it holds. Words that models read stay words."""
         column = self.others[header]
         values = cells.typed(column, self.style, self.sheet.from_file)
         if column.dtype.kind == "O" and pd.isna(values).all():
-            carried = (name for name, own in self.schema.items() if own.carried and not own.numeric)
+            carried = (
+                name
+                for name, declared in self.schema.items()
+                if declared.carried and not declared.numeric
+            )
             if any(headers.carried(name, {header: column}, self.schema) for name in carried):
                 return pd.Series(cells.texts(column, names=True), dtype=object).array
         return values

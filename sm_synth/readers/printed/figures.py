@@ -40,7 +40,7 @@ def read_figures(
     written = cells.texts((fields.columns[role] if column is None else column).iloc[rows])
     texts = [text[:MAX_CHARACTERS] for text in written]
     around = re.compile((role in fields.schema and fields.schema[role].around) or "(.+)", re.I)
-    wrapped = [found[1] if (found := around.fullmatch(text)) else text for text in texts]
+    wrapped = [match[1] if (match := around.fullmatch(text)) else text for text in texts]
     values[rows], left = fields.numbers(role, pd.Series(wrapped, dtype=object))
     faults = {}
     for i, cause in left.items():

@@ -23,10 +23,10 @@ def split(header: Joined, column: pd.Series[Any]) -> dict[str, pd.Series[Any]]:
     roles += (
         ["ci_lower", "ci_upper", "ci_level"] if header.inside == "interval" else [header.inside]
     )
-    codes, found = cells.distinct(column)
-    parts = [split_cell(header, cell) + [""] * len(roles) for cell in found]
+    codes, distinct = cells.distinct(column)
+    parts = [split_cell(header, cell) + [""] * len(roles) for cell in distinct]
     return {
-        role: pd.Series(objects([own[j] for own in parts])[codes], dtype=object)
+        role: pd.Series(objects([figures[j] for figures in parts])[codes], dtype=object)
         for j, role in enumerate(roles)
     }
 
@@ -40,8 +40,8 @@ def _parts(header: Joined, cell: Any) -> list[Any] | None:
     if not isinstance(cell, str) or len(cell) > 200:
         return None
     text = " ".join(cells.tidy(cell).translate(cells.DASHES).rstrip(cells.STARS).split())
-    found = BRACKETS.fullmatch(text := _MARKED.sub("", text).rstrip(cells.STARS))
-    front, inside = (found[1], (found[2] or found[3] or "").strip()) if found else ("", text)
+    match = BRACKETS.fullmatch(text := _MARKED.sub("", text).rstrip(cells.STARS))
+    front, inside = (match[1], (match[2] or match[3] or "").strip()) if match else ("", text)
     if bool(front) != bool(header.leading):
         return None
     parts = [front] if front else []

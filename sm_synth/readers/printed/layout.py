@@ -36,12 +36,12 @@ _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 def meanings(header: str) -> frozenset[str]:
     """Return the roles that a header may have."""
     if joined := headers.joined(header):
-        found = {joined.leading, joined.inside}
+        roles = {joined.leading, joined.inside}
     else:
         weak = headers.role(header) or headers.weak_role(header)
-        found = {weak or headers.loose_role(header)}
-    limits = {"ci_lower", "ci_upper"} if "interval" in found else set()
-    return frozenset({role for role in found if role and role != "interval"} | limits)
+        roles = {weak or headers.loose_role(header)}
+    limits = {"ci_lower", "ci_upper"} if "interval" in roles else set()
+    return frozenset({role for role in roles if role and role != "interval"} | limits)
 
 
 def _text(cell: Any) -> str:
@@ -59,8 +59,8 @@ def one_header(sheet: Sheet) -> Sheet:
         line = " ".join(sheet.upper).strip()
         sheet = replace(
             sheet,
-            captions=[own for own in sheet.captions if own != line],
-            notes=[own for own in sheet.notes if repr(line[:60]) not in own],
+            captions=[caption for caption in sheet.captions if caption != line],
+            notes=[note for note in sheet.notes if repr(line[:60]) not in note],
         )
         title = len(sheet.upper[0].split()) > 2 and not _known(sheet.upper[0])
         sheet = replace(sheet, captions=sheet.captions + sheet.upper[:title])
@@ -98,22 +98,22 @@ def _continues(below: list[str], sheet: Sheet) -> bool:
 def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
     upper = [*upper, *[""] * (len(lower) - len(upper))]
     counts, header, dropped, over = Counter(lower), [], [], ""
-    for j, (own, name) in enumerate(zip(upper, lower, strict=True)):
-        over = own or over
+    for j, (above, name) in enumerate(zip(upper, lower, strict=True)):
+        over = above or over
         both = f"{over} {name}".strip()
         spans = upper[j + 1 : j + 2] == [""] and bool(lower[j + 1])
-        if not name or name == own:
-            header.append(own)
+        if not name or name == above:
+            header.append(above)
         elif meanings(both):
             header.append(both)
-        elif _known(own) and not _known(name) and not spans:  # a unit or a remark below a header
-            header.append(own)
+        elif _known(above) and not _known(name) and not spans:  # a unit or a remark below a header
+            header.append(above)
             dropped.append(name)
-        elif counts[name] > 1 or (_known(own) and not _known(name)):
+        elif counts[name] > 1 or (_known(above) and not _known(name)):
             header.append(both)
         else:
             header.append(name)
-            dropped.append(own)
+            dropped.append(above)
     # Beside B, "Standardized" is about Beta, which is then not used.
     if find("b", lower):
         dropped = [text for text in dropped if not text.lower().startswith("standard")]
@@ -143,7 +143,7 @@ def _spanned(sheet: Sheet) -> Sheet:
         roles, joined = meanings(name), headers.joined(name)
         if header[j] != name:
             continue
-        if not name and (own := filled(j)) and all(map(_STEP.fullmatch, own)):
+        if not name and (texts := filled(j)) and all(map(_STEP.fullmatch, texts)):
             header[j] = name if find("model", header) else "model"
         elif roles == {"ci_lower", "ci_upper"} and spare(j + 1, name):
             header[j : j + 2] = f"{name} lower", f"{name} upper"
@@ -158,13 +158,13 @@ def _spanned(sheet: Sheet) -> Sheet:
             else:
                 header[j : j + 2] = front, level
         elif roles == {"term"} and header[j + 1 : j + 2] == [""] and not find("level", header):
-            own = filled(j + 1)  # SAS prints a class variable's level there
-            if own and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in own):
+            texts = filled(j + 1)  # SAS prints a class variable's level there
+            if texts and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in texts):
                 header[j + 1] = "level"
                 if not find("df", header):
                     doubts.append(
                         f"The column with no header after {name!r} is taken as its level: "
-                        f"{listing(dict.fromkeys(own), 3)}. Give it a header."
+                        f"{listing(dict.fromkeys(texts), 3)}. Give it a header."
                     )
     return replace(sheet, header=header, doubts=doubts)
 
@@ -175,7 +175,12 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
     if not renames:
         return replace(sheet, header=header)
     chosen = [name.lower() in renames for name in sheet.header]
-    taken = {role for new, own in zip(header, chosen, strict=True) if own for role in meanings(new)}
+    taken = {
+        role
+        for new, by_user in zip(header, chosen, strict=True)
+        if by_user
+        for role in meanings(new)
+    }
     for j, name in enumerate(header):
         strong = headers.role(name) or headers.joined(name)
         rival = not chosen[j] and meanings(name) & taken and (strong or name in renames.values())
@@ -191,7 +196,7 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
         captions=[*sheet.captions, *old],
         ignored=ignored,
         written=dict(zip(header, sheet.header, strict=True)),
-        chosen={new for new, own in zip(header, chosen, strict=True) if own},
+        chosen={new for new, by_user in zip(header, chosen, strict=True) if by_user},
     )
     if len(levels) == 1 and {"ci_lower", "ci_upper"} <= set(header) and "ci_level" not in header:
         level = pd.Series(np.full(len(sheet.origin), levels.pop()))
@@ -201,9 +206,9 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
 
 def _apart(sheet: Sheet, chosen: list[bool], j: int) -> bool:
     """Say whether a column fills only rows that some renamed column leaves empty."""
-    own = pd.notna(cells.texts(sheet.columns[j]))
+    filled = pd.notna(cells.texts(sheet.columns[j]))
     named = (column for column, mine in zip(sheet.columns, chosen, strict=True) if mine)
-    return any(not (own & pd.notna(cells.texts(column))).any() for column in named)
+    return any(not (filled & pd.notna(cells.texts(column))).any() for column in named)
 
 
 def _by_model(sheet: Sheet) -> Sheet:
@@ -211,14 +216,14 @@ def _by_model(sheet: Sheet) -> Sheet:
     models: dict[str, dict[str, pd.Series[Any]]] = {}
     shared = []
     for name, column in zip(sheet.header, sheet.columns, strict=True):
-        found = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
-        if found and (meanings(found[2]) or STUDIES.named_by(found[2], "carried")):
-            models.setdefault(found[1].strip(), {})[found[2]] = column
+        match = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
+        if match and (meanings(match[2]) or STUDIES.named_by(match[2], "carried")):
+            models.setdefault(match[1].strip(), {})[match[2]] = column
         else:
             shared.append((name, column))
     if not models:
         return sheet
-    names = list(dict.fromkeys(name for own in models.values() for name in own))
+    names = list(dict.fromkeys(name for by_header in models.values() for name in by_header))
     if twice := [name for name, _ in shared if find(name, ["model", *names])]:
         raise InputError(f"columns names models, so {listing(twice)} must belong to one of them.")
     size = len(sheet.origin)
@@ -235,7 +240,9 @@ def _by_model(sheet: Sheet) -> Sheet:
         stacked([empty if adjusts(name) and is_crude(model) else column for model in models])
         for name, column in shared
     ]
-    columns += [stacked([own.get(name, empty) for own in models.values()]) for name in names]
+    columns += [
+        stacked([by_header.get(name, empty) for by_header in models.values()]) for name in names
+    ]
     ids = np.repeat(list(models), size).astype(object)
     return replace(
         sheet,
@@ -255,11 +262,11 @@ def one_table(sheet: Sheet) -> Sheet:
     name = sheet.header[study[0]]
     for spelling in {name, name.lower(), name.title(), name.upper()}:
         for row in np.flatnonzero(names == spelling).tolist():
-            own = [_text(column.iat[row]) for column in sheet.columns]
-            if sum(bool(meanings(text)) for text in own) > 2:
+            texts = [_text(column.iat[row]) for column in sheet.columns]
+            if sum(bool(meanings(text)) for text in texts) > 2:
                 raise InputError(
                     f"Row {sheet.origin[row]} is the header of a second table: "
-                    f"{listing(filter(None, own))}. Put each table in a file or sheet of its own, "
+                    f"{listing(filter(None, texts))}. Put each table in a file or sheet of its own, "
                     "or join them under one header."
                 )
     return sheet
@@ -272,13 +279,13 @@ def without_summary_rows(sheet: Sheet) -> Sheet:
     for name, column in zip(sheet.header, sheet.columns, strict=True):
         if column.dtype.kind != "O" or bare(name) not in _CATEGORIES:
             continue
-        codes, found = cells.distinct(column)
-        for code, text in enumerate(map(_text, found)):
+        codes, distinct = cells.distinct(column)
+        for code, text in enumerate(map(_text, distinct)):
             if (trend := _TREND.fullmatch(text)) or _TOTAL.fullmatch(text):
                 for row in np.flatnonzero(codes == code).tolist():
                     printed = [_text(sheet.columns[j].iat[row]) for j in estimates]
                     # A ratio with its interval is no p, and a total beside one is a subgroup.
-                    if all(not own or (trend and _is_p(own)) for own in printed):
+                    if all(not figure or (trend and _is_p(figure)) for figure in printed):
                         skipped[row] = text
     if not skipped:
         return sheet

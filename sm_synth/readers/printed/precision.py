@@ -75,10 +75,10 @@ def convert(
 
 def ratios_in(columns: Mapping[str, Array]) -> Array:
     """Return each row's ratio of any kind, or NaN."""
-    found = np.full(len(next(iter(columns.values()))), np.nan)
+    ratios = np.full(len(next(iter(columns.values()))), np.nan)
     for name in _RATIOS.keys() & columns.keys():
-        found = np.fmax(found, columns[name])
-    return found
+        ratios = np.fmax(ratios, columns[name])
+    return ratios
 
 
 def log_rounding(ratio: Array) -> Array:
@@ -383,11 +383,11 @@ class _Converter:
                 self._bounds[form, push] = self._standard_error(form, coef, push)
             return self._bounds[form, push]
 
-        found = np.zeros(len(coef), dtype=bool)
+        clashes = np.zeros(len(coef), dtype=bool)
         for large, small in ((first, second), (second, first)):
             if (apart := errors[large] > _SLACK * errors[small]).any():
-                found |= apart & (bound(large, -1) > _SLACK * bound(small, 1))
-        return found
+                clashes |= apart & (bound(large, -1) > _SLACK * bound(small, 1))
+        return clashes
 
     def _overruled(self, errors: Mapping[str, Array], coef: Array) -> Mask:
         """Mark the rows whose every other figure contradicts var, which has many meanings."""

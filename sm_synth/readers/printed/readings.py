@@ -118,21 +118,21 @@ def decide(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[Change, ..
         return ()
     sample, options = _sample(numbers, usable), _options(numbers) if redundant else []
     readings = [
-        tuple(change for change in own if change is not None)
-        for own in itertools.product(*([None, *answers] for answers in options))
+        tuple(change for change in answered if change is not None)
+        for answered in itertools.product(*([None, *answers] for answers in options))
     ]
     # Intervals from t with no df agree only loosely, and those from a profile hardly at all.
     for strict, interval in ((True, True), (False, True), (False, False)):
         for size in range(len(options) + 1):
-            found = [
-                own
-                for own in readings
-                if len(own) == size
-                and fits(applied(sample, own), strict=strict, interval=interval, slips=slips)
+            agreeing = [
+                reading
+                for reading in readings
+                if len(reading) == size
+                and fits(applied(sample, reading), strict=strict, interval=interval, slips=slips)
             ]
-            if len(found) == 1:
-                return found[0]
-            if found:
+            if len(agreeing) == 1:
+                return agreeing[0]
+            if agreeing:
                 break
     return None
 
@@ -154,6 +154,8 @@ def contradicted(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[str,
             if (changes := decide(rest, np.ones(len(rest["se"]), dtype=bool), slips)) is None:
                 continue
             each = ({**applied(rest, changes), role: sample[role]} for role in roles)
-            if all(agreement(own, strict=False, interval=False).mean() < 0.5 for own in each):
+            if all(
+                agreement(figures, strict=False, interval=False).mean() < 0.5 for figures in each
+            ):
                 return roles
     return ()

@@ -64,8 +64,8 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
             continue
         texts = [text[:500] for text in dict.fromkeys(cells.texts(column).tolist()) if text]
         texts = texts[:_CELLS_SEEN]
-        if found := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
-            yield f"The column {name!r} is not used, but {found}"
+        if cause := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
+            yield f"The column {name!r} is not used, but {cause}"
     for line in fields.sheet.captions:
         if cause := _statement(fields, line[:2000]):
             yield f"The text {line[:60]!r} is not used, but {cause}"
@@ -133,10 +133,10 @@ def _changes_unit(text: str, fields: Fields, header: str) -> bool:
         # METAL's direction is a sign for each of its studies.
         return text != "1" and not re.fullmatch(r"[-+?0]{2,}", text)
     try:
-        own = amount(text, fields.style)
+        step = amount(text, fields.style)
     except InputError:
         return False
-    return "per" not in fields.columns and (own.sd or (own.size != 1 and bool(own.unit)))
+    return "per" not in fields.columns and (step.sd or (step.size != 1 and bool(step.unit)))
 
 
 def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | None:
@@ -154,16 +154,16 @@ def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | 
 
 def _names_levels(fields: Fields, column: pd.Series[Any]) -> bool:
     """Tell reference levels that differ for one term from citations or a study's control arm."""
-    found: dict[str, set[str]] = {}
+    by_term: dict[str, set[str]] = {}
     for term, text in dict.fromkeys(zip(fields.text("term"), cells.texts(column), strict=True)):
         if term and text:
-            found.setdefault(term, set()).add(text)
+            by_term.setdefault(term, set()).add(text)
     return any(
         len(set(map(level_key, texts))) > 1
         and (any(usual_level(term, text) for text in texts) or "[T." in term)
         and not any(re.search(r"\d{4}|et al", text) for text in texts)
         and not all(text.strip("[]").isdigit() for text in texts)
-        for term, texts in found.items()
+        for term, texts in by_term.items()
     )
 
 
@@ -174,13 +174,15 @@ def _statement(fields: Fields, text: str) -> str | None:
         levels = np.nan_to_num(np.where(levels <= 1, 100 * levels, levels), nan=95).round(3)
         if stated := stated - set(levels.tolist()):
             return f"speaks of {min(stated):g}% intervals. Give their level under ci_level."
-    found = [re.search(pattern, text, re.IGNORECASE) for pattern in _PHRASES.values()]
-    if not any(found):
+    matches = [re.search(pattern, text, re.IGNORECASE) for pattern in _PHRASES.values()]
+    if not any(matches):
         return None
     roles = fields.columns.keys()
     per = "per" in roles or any("per " in term.lower() for term in set(fields.text("term")) if term)
     heeded = (per, False, "coef" not in roles, bool({"t", "z"} & roles))
-    for meaning, own, known in zip(_PHRASES, found, heeded, strict=True):
-        if own and not known:
-            return f"{own[0].strip()!r} suggests that {meaning}. They are read as the headers say."
+    for meaning, match, known in zip(_PHRASES, matches, heeded, strict=True):
+        if match and not known:
+            return (
+                f"{match[0].strip()!r} suggests that {meaning}. They are read as the headers say."
+            )
     return None

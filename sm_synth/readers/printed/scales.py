@@ -36,16 +36,16 @@ def measure_codes(fields: Fields, regression: Index | None = None) -> Array:
     if regression is not None:
         written = written.groupby(regression).ffill()
     codes, texts = pd.factorize(written)
-    named = [_MEASURES.index(own) if (own := measure_named(t)) else np.nan for t in texts]
+    named = [_MEASURES.index(stated) if (stated := measure_named(t)) else np.nan for t in texts]
     return np.array([*named, np.nan])[codes]
 
 
 def _prefer_robust(numbers: Numbers) -> Numbers:
     robust = numbers["robust_se"]
-    found = {**numbers, "se": np.where(np.isnan(robust), numbers.get("se", np.nan), robust)}
+    preferred = {**numbers, "se": np.where(np.isnan(robust), numbers.get("se", np.nan), robust)}
     if "var" in numbers:
-        found["var"] = np.where(np.isnan(robust), numbers["var"], np.nan)
-    return readings.without(["robust_se"], found)
+        preferred["var"] = np.where(np.isnan(robust), numbers["var"], np.nan)
+    return readings.without(["robust_se"], preferred)
 
 
 def _finer_than_ratio(numbers: Numbers) -> Numbers:
@@ -222,15 +222,15 @@ class Scales:
 
     def _are_ratios(self, rows: Mask, text: str) -> bool:
         """Say whether estimates whose measure is a ratio are still to be logged."""
-        own = {role: values[rows] for role, values in self.numbers.items()}
+        figures = {role: values[rows] for role, values in self.numbers.items()}
         logs = (
             f"The estimates under {self.title!r} whose measure is {text!r} are taken as logarithms"
         )
-        if (own["coef"] <= 0).any() or (self["ci_lower"][rows] < 0).any():
+        if (figures["coef"] <= 0).any() or (self["ci_lower"][rows] < 0).any():
             if self.neutral:
                 self.log.doubts.append(f"{logs}, since some figures are not above zero.")
             return False
-        as_logs, as_ratios = readings.fits(own), readings.fits(readings.as_ratios(own))
+        as_logs, as_ratios = readings.fits(figures), readings.fits(readings.as_ratios(figures))
         if as_logs and not as_ratios:
             self._assume(f"{logs}, since only then do their figures agree.")
             return False
@@ -290,9 +290,9 @@ class Scales:
     def _doubt_stata(self, rows: Mask) -> None:
         title = self.fields.titles.get("se") or self.fields.titles.get("robust_se", "")
         if rows.any() and bare(title).endswith("stderr"):
-            own = {role: values[rows] for role, values in self.numbers.items()}
+            figures = {role: values[rows] for role, values in self.numbers.items()}
             others = [name for name in self.fields.others if not headers.meaningful(name)]
-            if not readings.fits(own) or readings.fits(readings.RATIO_SE.apply(own)):
+            if not readings.fits(figures) or readings.fits(readings.RATIO_SE.apply(figures)):
                 self.log.doubts.append(
                     f"{title!r} is taken as the standard error of the log ratio. Stata prints that "
                     f"of the ratio itself: for its output, pass columns={{{title!r}: 'ratio_se'}}."
@@ -312,10 +312,12 @@ class Scales:
         coef, se = self["coef"][rows], se[rows]
         if not rows.any() or (coef <= 0).any():
             return
-        own = {role: values[rows][: readings.ROWS_TRIED] for role, values in self.numbers.items()}
-        logged = readings.as_ratios(own)
+        figures = {
+            role: values[rows][: readings.ROWS_TRIED] for role, values in self.numbers.items()
+        }
+        logged = readings.as_ratios(figures)
         for strict in (True, False):
-            if readings.fits(own, strict=strict) and not readings.fits(logged, strict=strict):
+            if readings.fits(figures, strict=strict) and not readings.fits(logged, strict=strict):
                 return
         from_zero, from_one = np.median(coef / se), np.median(np.abs(coef - 1) / se)
         if from_zero > (8 if self.neutral else 20) and from_one < from_zero / 3:
