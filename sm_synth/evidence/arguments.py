@@ -10,6 +10,8 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
+from sm_synth.evidence.measures import Measure
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import ModelFactor
@@ -77,10 +79,11 @@ def standard_errors(name: str, labels: list[str], bse: Any) -> Array:
 
 
 def covariance(
-    name: str, labels: list[str], se: Array | None, cov: Any, doubts: list[str]
+    name: str, labels: list[str], se: Array | None, cov: Any, doubts: list[Note]
 ) -> Array:
     """Return the covariance matrix in the order of `labels`, with NaN where it is not known."""
-    where, m = place(name, None, None), len(labels)
+    where = place(name, None, None)
+    m = len(labels)
     if isinstance(cov, pd.DataFrame):
         rows, columns = (_order(axis, labels, f"{where}: cov") for axis in cov.axes)
         cov = cov.iloc[rows, columns]
@@ -90,8 +93,13 @@ def covariance(
     variance = matrix.diagonal().copy()
     for j in np.flatnonzero(np.abs(variance / se**2 - 1) > 0.1):
         doubts.append(
-            f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which is "
-            f"used, but bse gives {se[j] ** 2:.4g}."
+            Caution(
+                f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which "
+                f"is used, but bse gives {se[j] ** 2:.4g}.",
+                code="precisions-clash",
+                study=name,
+                term=labels[j],
+            )
         )
     np.fill_diagonal(matrix, np.where(np.isnan(variance), se**2, variance))
     return matrix
@@ -165,7 +173,9 @@ def other_columns(
     given = {} if moderators is None else {cells.tidy(str(k)): v for k, v in moderators.items()}
     extras = {}
     for name, value in (given | {k: v for k, v in columns.items() if v is not None}).items():
-        if headers.role(name) == name or headers.bracketed("cov", name):
+        # Programs may have a moderator called irr, which is written under another header.
+        reserved = headers.role(name) == name and name != Measure.RATE_RATIO
+        if reserved or headers.bracketed("cov", name):
             raise InputError(
                 f"{where}: a moderator cannot be called {name!r}, which is a column of the "
                 "coefficient table. Rename it."

@@ -18,13 +18,16 @@ from sm_synth.evidence.checks import checked
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.headers import bracketed, carried, role
-from sm_synth.evidence.links import LINKS, OFFSETS, gives_ratios, link_named, measure_under
+from sm_synth.evidence.links import OFFSETS, Link
 from sm_synth.evidence.table import Table, one_value, text_column
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import find
-from sm_synth.text.cells import Objects, filled, objects
+from sm_synth.text.cells import Objects, objects
+
+#: The links of the usual families. A column ``link`` that holds other words is a moderator.
+_USUAL_LINKS = tuple(link for link in Link if "-" not in link)
 
 
 class Figures(NamedTuple):
@@ -38,10 +41,8 @@ class Figures(NamedTuple):
         The covariance of two rows of one regression is ``covariances[row, column[other]]``.
     totals : mapping
         The columns ``n``, ``events`` and ``mse``, where they are given.
-    measure, conversion, robust, ratio_se : ndarray, (n,)
+    measure, conversion, robust, ratio_se, logged : ndarray, (n,)
         As in `Table`.
-    logged : ndarray of bool, (n,), optional
-        The rows that were printed as ratios, even of a kind that is not stated.
     rounding, points : ndarray, (n,), optional
         As in `Table`, where they are stated.
     """
@@ -80,26 +81,20 @@ def build(draft: Draft, figures: Figures) -> Table:
             else _once(draft, name, values, empty)[regressions]
         )
 
-    link, measure = once("link", _links(draft), None), figures.measure[kept]
-    for row, stated in enumerate(np.repeat(link, size) if any(link) else ()):
-        if (
-            stated
-            and measure[row] not in (None, measure_under(stated))
-            and not gives_ratios(stated)
-        ):
-            draft.fault(kept[row], f"it gives a ratio, but under the {stated} link there are none.")
-        measure[row] = measure[row] or measure_under(stated)
+    link = once("link", _links(draft), None)
+    measure = _measures(draft, figures.measure[kept], np.repeat(link, size), kept)
     codings = {
         factor: once(header, values, None)
         for header, values in draft.text.items()
         if (factor := bracketed("coding", header))
     }
     category, totals = categories_of(draft, figures.totals, kept)
-    logged = filled(measure) | (False if figures.logged is None else figures.logged[kept])
-    rounding = _rounding(figures.coef[kept], logged, draft.regression[kept])
+    nowhere = np.zeros(len(per), dtype=bool)
+    logged = (nowhere if figures.logged is None else figures.logged)[kept]
+    ratios = logged | np.array([bool(stated and stated.is_ratio) for stated in measure.tolist()])
+    rounding = _rounding(figures.coef[kept], ratios, draft.regression[kept])
     if figures.rounding is not None:
         rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)
-    nowhere = np.zeros(len(per), dtype=bool)
     on_ratio = nowhere if figures.ratio_se is None else figures.ratio_se
     table, faults = checked(
         Table(
@@ -115,19 +110,13 @@ def build(draft: Draft, figures: Figures) -> Table:
                 _named(draft, "offset_type", partial(find, among=OFFSETS), OFFSETS),
                 None,
             ),
-            coding=objects(
-                [
-                    tuple((f, codes[i]) for f, codes in codings.items() if codes[i]) or None
-                    for i in range(len(size))
-                ]
-                if codings
-                else [None] * len(size)
-            ),
+            coding=_codings(codings, len(size)),
             labels=tuple(draft.labels[i] for i in used),
             term=term,
             coef=figures.coef[kept] / per[kept],
             cov=_covariances(figures, per, kept, size),
             measure=measure,
+            logged=logged,
             robust=figures.robust[kept],
             per_sd=draft.per_sd[kept],
             per_level=draft.per_level[kept],
@@ -151,6 +140,25 @@ def build(draft: Draft, figures: Figures) -> Table:
     return table
 
 
+def _measures(draft: Draft, measure: Objects, links: Objects, kept: Index) -> Objects:
+    """Give each row that states no measure the one that its link implies."""
+    for row in np.flatnonzero(links.astype(bool)):
+        link, stated = links[row], measure[row]
+        if stated and stated.is_ratio and not link.gives_ratios:
+            draft.fault(kept[row], f"it gives a ratio, but under the {link} link there are none.")
+        measure[row] = stated or link.measure
+    return measure
+
+
+def _codings(by_factor: Mapping[str, Objects], regressions: int) -> Objects:
+    """Return each regression's pairs of a factor and its code, or None."""
+    codings = np.full(regressions, None, dtype=object)
+    for factor, codes in by_factor.items():
+        for i in np.flatnonzero(codes.astype(bool)):
+            codings[i] = (*(codings[i] or ()), (factor, codes[i]))
+    return codings
+
+
 def _named(
     draft: Draft, name: str, read: Callable[[str], str | None], options: Sequence[str]
 ) -> Objects | None:
@@ -166,10 +174,10 @@ def _named(
 def _links(draft: Draft) -> Objects | None:
     """Read ``link_function``, or else a column ``link`` if it holds nothing but links."""
     if "link_function" in draft.text or carried("link", draft.extras) is None:
-        return _named(draft, "link_function", link_named, LINKS)
+        return _named(draft, "link_function", Link.named, _USUAL_LINKS)
     written = text_column(draft.extras, "link", len(draft.study))
-    links = _each(written, link_named)
-    return links if set(links[pd.notna(written)]) <= set(LINKS) else None
+    links = _each(written, Link.named)
+    return links if set(links[pd.notna(written)]) <= set(_USUAL_LINKS) else None
 
 
 def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.draft import Draft
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.text.cells import Objects, no_texts, objects
@@ -93,7 +94,8 @@ def _graded(
         return {"range": draft.ranges[row], **counts}
 
     for rows in groups.values():
-        i, shown = draft.regression[rows[0]], [row for row in rows if row in estimated]
+        i = draft.regression[rows[0]]
+        shown = [row for row in rows if row in estimated]
         for row in shown:
             categories[row] = Category(cells_of(row))
         for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
@@ -115,8 +117,11 @@ def _graded(
         summed[name] = np.where(stated, summed[name], largest[name][draft.regression])
     if by_row:
         draft.notes.append(
-            f"The counts under {' and '.join(by_row)} are by category, and are summed for each "
-            "regression that gives all its categories."
+            Note(
+                f"The counts under {' and '.join(by_row)} are by category, and are summed for "
+                "each regression that gives all its categories.",
+                code="counts-summed",
+            )
         )
     return summed
 
@@ -133,6 +138,7 @@ def _by_row(draft: Draft, totals: Mapping[str, Array], groups: list[list[int]]) 
     anywhere = np.any(list(varies.values()), axis=0) if varies else np.zeros(size, dtype=bool)
     for name, marks in varies.items():
         for rows in groups:
-            i, values = draft.regression[rows[0]], totals[name][rows]
+            i = draft.regression[rows[0]]
+            values = totals[name][rows]
             marks[i] |= anywhere[i] and not np.isnan(values).any()
     return {name: marks for name, marks in varies.items() if marks.any()}

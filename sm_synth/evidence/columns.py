@@ -8,9 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from sm_synth.evidence.measures import RATIO_MEASURES, Measure
 from sm_synth.text.cells import MARKS
 
-RATIOS = {"or": "odds ratio", "rr": "risk ratio", "hr": "hazard ratio"}
+RATIOS = {measure.value: measure.prose for measure in Measure}
+#: The columns of the ratios whose kind is known.
+RATIO_COLUMNS = tuple(measure.value for measure in RATIO_MEASURES)
 
 
 class Grammar(enum.Enum):
@@ -100,7 +103,7 @@ class Schema(Mapping[str, Column]):
             kind: {} for kind in ("certain", "carried", "weak", "loose")
         }
         for name, column in self._columns.items():
-            certain = [bare(name)] * (bare(name) not in column.loose.split())
+            certain = [] if bare(name) in column.loose.split() else [bare(name)]
             for header in (*certain, *column.headers.split()):
                 self._by_header["carried" if column.carried else "certain"][header] = name
             for kind in () if column.carried else ("weak", "loose"):
@@ -134,6 +137,29 @@ class Schema(Mapping[str, Column]):
 NAME, NUMBER, COUNT, RANGE = Grammar.NAME, Grammar.NUMBER, Grammar.COUNT, Grammar.RANGE
 _REGRESSION, _STUDY = Scope.REGRESSION, Scope.STUDY
 _BRACKETS = r"[(\[](.+)[)\]]"
+#: The names of a ratio that mean nothing else. Its others, such as ``PR``, are loose headers.
+_CERTAIN = {
+    Measure.ODDS_RATIO: "or oddsratio aor adjustedor",
+    Measure.RISK_RATIO: "rr riskratio relativerisk adjustedrr",
+    Measure.RATE_RATIO: "irr rateratio",
+    Measure.HAZARD_RATIO: "hr hazardratio ahr adjustedhr",
+}
+
+
+def _ratio_column(measure: Measure) -> Column:
+    certain = _CERTAIN.get(measure, "").split()
+    loose = [alias for alias in measure.aliases if alias not in certain]
+    if measure is Measure.ODDS_RATIO:
+        loose.append("oddsratioest")  # in SAS's ODS tables
+    headers = " ".join(header for header in certain if header != measure)
+    return Column(measure.value, NUMBER, headers=headers, loose=" ".join(loose), figure="estimate")
+
+
+_COEFFICIENTS = " ".join(
+    f"log{alias} ln{alias}" if measure.is_ratio else alias
+    for measure in Measure
+    for alias in measure.aliases
+)
 
 #: A row for each coefficient.
 STUDIES = Schema(
@@ -142,7 +168,8 @@ STUDIES = Schema(
             "study",
             NAME,
             _STUDY,
-            loose="studyid studyname slab studlab",
+            loose="studyid studyname slab studlab authoryear authorsyear authorandyear "
+            "firstauthoryear firstauthorandyear studyauthoryear authorpublicationyear",
             hint="The paper. Give separate samples separate names",
         ),
         Column(
@@ -178,7 +205,11 @@ STUDIES = Schema(
             Grammar.CHOICE,
             _REGRESSION,
             carried=True,
-            choices=("OR", "RR", "HR", "IRR", "beta", "log OR", "log RR", "log HR", "MD"),
+            choices=(
+                *(measure.upper() for measure in Measure),
+                "beta",
+                *(f"log {measure.upper()}" for measure in RATIO_MEASURES),
+            ),
             hint="What kind of number the estimate is",
         ),
         Column(
@@ -188,8 +219,7 @@ STUDIES = Schema(
             weak="b beta \u03b2",
             loose="yi te es est effect effectsize effectestimate pointestimate parameterestimate "
             "coefficients unstandardizedb unstandardisedb unstandardizedcoefficientsb value "
-            "logor lnor logoddsratio logodds logrr lnrr logirr lnirr loghr lnhr loghazardratio "
-            "logfc log2fc logfoldchange log2foldchange md meandifference",
+            f"logodds logfc log2fc logfoldchange log2foldchange {_COEFFICIENTS}",
             figure="estimate",
             hint="The estimate as printed, or ref for a reference category",
         ),
@@ -199,27 +229,7 @@ STUDIES = Schema(
             loose="ratio expb exp\u03b2 expbeta expcoef expest expestimate",
             figure="estimate",
         ),
-        Column(
-            "or",
-            NUMBER,
-            headers="oddsratio aor adjustedor",
-            loose="oddsratioest oddsratios adjustedoddsratio adjor",
-            figure="estimate",
-        ),
-        Column(
-            "rr",
-            NUMBER,
-            headers="riskratio relativerisk rateratio irr adjustedrr",
-            loose="incidencerateratio adjrr",
-            figure="estimate",
-        ),
-        Column(
-            "hr",
-            NUMBER,
-            headers="hazardratio ahr adjustedhr",
-            loose="hazratio adjustedhazardratio adjhr",
-            figure="estimate",
-        ),
+        *map(_ratio_column, RATIO_MEASURES),
         Column("points", NUMBER, carried=True),
         Column(
             "ci_lower",

@@ -15,7 +15,7 @@ from sm_synth.evidence import grouping, level_column
 from sm_synth.evidence.headers import carried, meaningful
 from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
-from sm_synth.notes import Routine
+from sm_synth.notes import Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.labels import may_stay, parse_label, with_level
@@ -146,7 +146,8 @@ class Draft(Units):
         """Join each term to its category in a column such as ``level``."""
         given = text_column(self.extras, header, len(self.study))
         # A variable is often written once, above its categories.
-        label, every = self.written.copy(), np.arange(len(given))
+        label = self.written.copy()
+        every = np.arange(len(given))
         above = np.maximum.accumulate(np.where(pd.isna(label), 0, every))
         fill = pd.isna(label) & pd.notna(given) & (self.study[above] == self.study)
         label[fill] = label[above[fill]]
@@ -210,8 +211,11 @@ class Draft(Units):
         self.reference |= references
         if references.any():
             self.notes.append(
-                f"In {counted(references.sum(), 'row')} a level with no effect and no precision is "
-                "taken as the reference."
+                Note(
+                    f"In {counted(references.sum(), 'row')} a level with no effect and no "
+                    "precision is taken as the reference.",
+                    code="reference-row-assumed",
+                )
             )
 
     def _group(self, covariances: Mapping[str, Array]) -> None:
@@ -223,7 +227,10 @@ class Draft(Units):
             self.study, merged = grouping.one_name(self.study, self.term, formula, model)
             if merged:
                 self.notes.append(
-                    Routine(f"{listing(merged)}: read as another spelling of a study.")
+                    Routine(
+                        f"{listing(merged)}: read as another spelling of a study.",
+                        code="study-respelled",
+                    )
                 )
         self.regression = factorized(self.study)[0] + 1
         if apart is not None:
@@ -235,7 +242,12 @@ class Draft(Units):
             crude = self._divide(whole, np.where(tied, None, model))  # type: ignore[call-overload]
         if crude:
             self.notes.append(
-                f"Under {listing(sorted(crude))}, each variable is taken as a model of its own."
+                Note(
+                    f"Under {listing(sorted(crude))}, each variable is taken as a model of its "
+                    "own.",
+                    code="crude-models-split",
+                    in_methods=True,
+                )
             )
 
     def _divide(self, whole: Index, model: Objects) -> set[str]:
@@ -261,7 +273,8 @@ class Draft(Units):
         parts = [[p for p in parse_label(text).parts if p.categorical] for text in self.labels]
         stated: dict[tuple[int, str], str] = {}
         for row in np.flatnonzero(self.reference & (self.term >= 0)):
-            categorical, written = parts[self.term[row]], parse_label(label[row])
+            categorical = parts[self.term[row]]
+            written = parse_label(label[row])
             if written.omitted:
                 categorical = [part for part in categorical if part.factor in written.bases]
             elif not categorical:

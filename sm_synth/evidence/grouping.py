@@ -71,7 +71,8 @@ def divide(group: Index, texts: Objects) -> tuple[Index, Objects, Index]:
     if not any(texts):
         return group, texts, group[:0]
     value = _codes(texts)[1]
-    every, blank = np.arange(len(group)), value < 0
+    every = np.arange(len(group))
+    blank = value < 0
     source, clashes = one_value(np.where(blank, np.nan, value), group, group.max() + 1)
     several = np.isin(group, group[clashes]) if len(clashes) else np.zeros(len(group), dtype=bool)
     above = np.maximum.accumulate(np.where(blank, 0, every))

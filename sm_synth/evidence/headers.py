@@ -8,7 +8,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from sm_synth.errors import InputError, listing
-from sm_synth.evidence.columns import RATIOS, STUDIES, Schema, bare
+from sm_synth.evidence.columns import RATIO_COLUMNS, STUDIES, Schema, bare
+from sm_synth.evidence.measures import Measure
 from sm_synth.terms.spelling import find
 
 #: What ``columns=`` makes of a header that it maps to None.
@@ -18,7 +19,7 @@ _SIDES |= dict.fromkeys(("upper", "up", "high", "hi", "ub", "ul", "ucl", "uci", 
 _SIDES |= {"r": "ci_upper"}  # limma's CI.L and CI.R
 _OF_INTERVAL = {"ci", "cl", "cri", "conf", "confidence", "interval", "limit", "limits", "bound"}
 _OF_ESTIMATE = {"for", "of", "wald", "profile", "likelihood", "exp", "b", "coef", "estimate"}
-_OF_ESTIMATE |= {"odds", "hazard", "risk", "ratio", *RATIOS}
+_OF_ESTIMATE |= {"odds", "hazard", "risk", "ratio", *RATIO_COLUMNS}
 _BRACKETED = re.compile(r"(cov|coding|moderator)\s*\[(.+)\]", re.IGNORECASE | re.DOTALL)
 # Limits that state their level: parmest's min95, statsmodels' [0.025, and R's 2.5 %.
 _LIMIT = re.compile(r"(min|max)(\d\d)|\[(0[.,]\d+)|(0[.,]\d+)\]|(\d\d?(?:[.,]\d+)?)%")
@@ -29,7 +30,7 @@ _INTERVAL = re.compile(
     r"(?:c\.?i\.?|cri|conf\.? ?int\.?|confidence (?:interval|limits))(?: ?(\d+) ?%?)?"
 )
 BRACKETS = re.compile(r"([^()\[\]]*?) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:\xb1|\+/-) ?([^()\[\]]*))")
-_LEADING = ("coef", "mean", *RATIOS)
+_LEADING = ("coef", "mean", *RATIO_COLUMNS)
 _INSIDE = ("se", "t", "z", "p", "sd")
 
 
@@ -101,7 +102,18 @@ def loose_role(header: str, schema: Schema = STUDIES) -> str | None:
         return limit.side or "interval"
     if "(-" in header:  # coxph also prints exp(-coef)
         return None
-    return schema.named_by(header, "loose") or schema.named_by(header)
+    return schema.named_by(header, "loose") or schema.named_by(header) or _ratio(header, schema)
+
+
+def _ratio(header: str, schema: Schema) -> str | None:
+    """Return the column of a ratio with a qualifier, as in ``crude OR`` or ``aRR``."""
+    measure = Measure.named(header)
+    if measure is None or measure not in schema:
+        return None
+    # In other letters, cor is a correlation, CHR a chromosome and ARR a difference.
+    if bare(header)[1:] == measure and not re.match(r"\W*[ac][A-Z]", header):
+        return None
+    return measure.value
 
 
 def carried(name: str, columns: Mapping[str, Any], schema: Schema = STUDIES) -> str | None:
@@ -155,6 +167,11 @@ def renamed(header: Sequence[str], names: Mapping[str, str]) -> list[str]:
     return [names.get(name.lower(), name) for name in header]
 
 
+def before_brackets(header: str) -> str:
+    """Return the ``OR`` of ``OR (95% CI)``."""
+    return re.split(r" ?[(\[\xb1]", header)[0]
+
+
 class Joined(NamedTuple):
     """What a header promises: a figure in front, if any, and what stands in the brackets."""
 
@@ -171,6 +188,8 @@ def joined(header: str, schema: Schema = STUDIES) -> Joined | None:
     match = BRACKETS.fullmatch(text) if len(text) < 80 else None
     front, inside = (match[1], match[2] or match[3] or "") if match else ("", text)
     leading = role(front, schema) or weak_role(front, schema) or schema.named_by(front, "loose")
+    if front and not leading:
+        leading = _ratio(before_brackets(header), schema)
     if front and leading not in _LEADING:
         return None
     if (limits := _INTERVAL.fullmatch(inside)) and "ci_lower" in schema:

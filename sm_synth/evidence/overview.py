@@ -8,6 +8,7 @@ import numpy as np
 
 from sm_synth.errors import counted, listing
 from sm_synth.evidence.table import Table
+from sm_synth.notes import Note
 from sm_synth.terms.spelling import fold
 from sm_synth.text.tables import TextTable
 
@@ -22,7 +23,7 @@ def _short(name: str) -> str:
 
 
 def overview(
-    table: Table, notes: Sequence[str], roles: Mapping[str, str]
+    table: Table, notes: Sequence[Note], roles: Mapping[str, str]
 ) -> tuple[TextTable, list[str]]:
     """Return the grid of regressions by terms, and the lines that explain it."""
     shown = table.take(np.arange(min(len(table), _MOST_STUDIES)))

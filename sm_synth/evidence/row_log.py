@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sm_synth.errors import place
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Index, Mask, Position
 from sm_synth.text.cells import Objects
 
@@ -24,8 +26,8 @@ class RowLog:
     def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
         self.study, self.written, self.origin = study, written, origin
         self.faults: list[str] = []
-        self.doubts: list[str] = []
-        self.notes: list[str] = []
+        self.doubts: list[Note] = []
+        self.notes: list[Note] = []
         self.faulty: Mask = np.zeros(len(study), dtype=bool)
 
     def where(self, row: Position) -> str:
@@ -35,6 +37,15 @@ class RowLog:
     def some(self, rows: Sequence[Position] | Index) -> str:
         """Name the first few of `rows`."""
         return "; ".join([*map(self.where, rows[:5]), *(["and more"] if len(rows) > 5 else [])])
+
+    def about(self, row: Position) -> dict[str, Any]:
+        """Return the keywords of a note on one row."""
+        return {"study": self.study[row], "term": self.written[row]}
+
+    def doubt(self, row: Position, cause: str, *, code: str, advice: str = "") -> None:
+        """Record what is doubtful in a row."""
+        statement = f"{self.where(row)}: {cause}"
+        self.doubts.append(Caution(statement, code=code, advice=advice, **self.about(row)))
 
     def fault(self, row: Position, cause: str) -> None:
         """Record what is wrong with a row."""

@@ -12,19 +12,20 @@ from typing import IO, overload
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, place, study_place
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
 from sm_synth.evidence.writing import frame_of, moderator_columns
+from sm_synth.notes import Note, introduced
 from sm_synth.text import cells
 from sm_synth.text.escaping import protect
 
 
-def _still_true(notes: Iterable[str], table: Table) -> tuple[str, ...]:
+def _still_true(notes: Iterable[Note], table: Table) -> tuple[Note, ...]:
     """Leave out repeated notes, and those on one study that `table` does not hold."""
-    held = {None, *(place(name, None, None) for name in table.name)}  # None: on no one study
-    return tuple(note for note in dict.fromkeys(notes) if study_place(note) in held)
+    held = {None, *table.name}  # None: on no one study
+    return tuple(note for note in dict.fromkeys(notes) if note.study in held)
 
 
 class Studies(Sequence[Study]):
@@ -57,14 +58,16 @@ class Studies(Sequence[Study]):
 
     @classmethod
     def _of(
-        cls, table: Table, notes: Iterable[str], roles: Mapping[str, str] | None = None
+        cls, table: Table, notes: Iterable[Note], roles: Mapping[str, str] | None = None
     ) -> Studies:
         studies = object.__new__(cls)
-        studies._table, studies._notes, studies._roles = table, tuple(notes), roles or {}
+        studies._table = table
+        studies._notes = tuple(introduced("", notes))
+        studies._roles = roles or {}
         return studies
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What was converted, skipped or doubted in reading the table."""
         return list(self._notes)
 

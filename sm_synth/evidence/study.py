@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -16,9 +16,9 @@ from sm_synth.evidence import arguments
 from sm_synth.evidence.builder import Figures, build
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.fitted_model import describe
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.measures import SHORT_NAMES, read_measure
 from sm_synth.evidence.table import Table
-from sm_synth.notes import introduced, warn
+from sm_synth.notes import Note, introduced, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.levels import level_name
@@ -61,7 +61,7 @@ class Study:
     ratio_se : Series or dict, optional
         Standard errors of the ratios themselves, as Stata prints them, in place of `bse`.
     measure : str, optional
-        ``OR``, ``RR``, ``HR`` or ``IRR`` if `params` are the logarithms of these, or ``beta``.
+        A ratio such as ``OR`` or ``HR`` if `params` are its logarithms; ``MD``, ``SMD``, ``beta``.
     dose, person_time : dict or float, optional
         By label, those of each category. `nobs` and `events` may then be such dicts too. The
         reference category has a 0 in `params`, and no standard error.
@@ -90,7 +90,7 @@ class Study:
 
     __slots__ = ("_notes", "_table")
     _table: Table
-    _notes: tuple[str, ...]
+    _notes: tuple[Note, ...]
 
     def __init__(
         self,
@@ -128,7 +128,8 @@ class Study:
             raise InputError(f"{where}: params {_NO_LABELS}, with at least one coefficient.")
         if not all(isinstance(label, str) and label.strip() for label in params.keys()):  # noqa: SIM118
             raise InputError(f"{where}: params {_NO_LABELS}; its labels are not names.")
-        labels, m = [cells.tidy(str(label)) for label in params.keys()], len(params)  # noqa: SIM118
+        labels = [cells.tidy(str(label)) for label in params.keys()]  # noqa: SIM118
+        m = len(labels)
         coef = arguments.floats([value for _, value in params.items()], f"{where}: params", (m,))
         totals = arguments.by_label(where, labels, n=nobs, events=events, mse=mse)
         errors = [given for given in (bse, robust_se, ratio_se) if given is not None]
@@ -137,13 +138,11 @@ class Study:
         se = arguments.standard_errors(name, labels, errors[0]) if errors else None
         if se is not None and ratio_se is not None:
             se /= np.exp(np.clip(coef, -700, 700))
-        doubts: list[str] = []
+        doubts: list[Note] = []
         matrix = arguments.covariance(name, labels, se, cov, doubts)
-        kind = (None, True) if measure is None else measure_named(str(measure))
-        if kind is None:
-            raise InputError(
-                f"{where}: measure={measure!r} is not one of OR, RR, HR, IRR and beta."
-            )
+        stated = read_measure("beta" if measure is None else str(measure))
+        if stated is None:
+            raise InputError(f"{where}: measure={measure!r} is not one of {SHORT_NAMES} and beta.")
         amounts = arguments.by_label(where, labels, dose=dose, person_time=person_time)
         variance = matrix.diagonal()
 
@@ -187,7 +186,7 @@ class Study:
             matrix,
             np.arange(m),
             totals,
-            measure=objects([kind[0]] * m),
+            measure=objects([stated.measure] * m),
             conversion=objects([""] * m),
             robust=np.full(m, robust_se is not None),
             ratio_se=np.full(m, ratio_se is not None),
@@ -198,10 +197,11 @@ class Study:
                 0, f"each variable of the model {model!r} is a regression. Give a Study for each."
             )
         refuse(draft.faults)
-        self._notes = (*introduced(f"{where}: ", draft.notes), *map(warn, doubts + draft.doubts))
+        notes = introduced(f"{where}: ", draft.notes)
+        self._notes = _about(name, [*notes, *map(warn, doubts + draft.doubts)])
 
     @classmethod
-    def _of(cls, table: Table, notes: tuple[str, ...]) -> Study:
+    def _of(cls, table: Table, notes: tuple[Note, ...]) -> Study:
         study = object.__new__(cls)
         study._table, study._notes = table, notes
         return study
@@ -240,7 +240,7 @@ class Study:
         """
         keywords, doubts = describe(results, place(name, None, None), event)
         study = cls(name, moderators=moderators, **keywords)
-        study._notes = (*doubts, *study._notes)
+        study._notes = (*_about(study.name, doubts), *study._notes)
         return study
 
     @property
@@ -319,7 +319,8 @@ class Study:
     @property
     def link(self) -> str | None:
         """The link of the regression, if it is known."""
-        return self._table.link[0]
+        link = self._table.link[0]
+        return None if link is None else link.value
 
     @property
     def offset(self) -> str | None:
@@ -338,29 +339,29 @@ class Study:
         """
         if not isinstance(other, Study):
             return NotImplemented
-        (facts, stated, numbers), theirs = self._content(), other._content()
+        facts, stated, numbers = self._content()
+        other_facts, other_stated, other_numbers = other._content()
         return (
-            facts == theirs[0]
-            and all(a == b or None in (a, b) for a, b in zip(stated, theirs[1], strict=True))
-            and np.allclose(numbers, theirs[2], rtol=2e-9, atol=0, equal_nan=True)
+            facts == other_facts
+            and all(a == b or None in (a, b) for a, b in zip(stated, other_stated, strict=True))
+            and np.allclose(numbers, other_numbers, rtol=2e-9, atol=0, equal_nan=True)
         )
 
     def __hash__(self) -> int:
         return hash(self.name)
 
     def _content(self) -> tuple[Any, list[Any], Array]:
-        table, keys = self._table, [parse_label(label).key for label in self._labels]
+        table = self._table
+        keys = [parse_label(label).key for label in self._labels]
         rows = sorted(range(len(keys)), key=keys.__getitem__)
-        cov, model = (
-            table.cov[np.ix_(rows, rows)],
-            self.formula and formula_from_study(self.formula),
-        )
+        cov = table.cov[np.ix_(rows, rows)]
+        model = self.formula and formula_from_study(self.formula)
         units = [marks[rows].tolist() for marks in (table.per_sd, table.per_level, table.points)]
         # A file holds a date as text.
         moderators = {
             name: value if isinstance(value, Real) else str(value).removesuffix(" 00:00:00")
             for name, value in self.moderators.items()
-            if not (find(name, ["measure"]) and measure_named(str(value)))
+            if not (find(name, ["measure"]) and read_measure(str(value)))
         }
         return (
             (self.name, model, moderators, sorted(keys), self.offset, self.coding, units),
@@ -370,6 +371,14 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study {self.name!r}: {', '.join(self._given[1])}>"
+
+
+def _about(study: str, notes: Iterable[Note]) -> tuple[Note, ...]:
+    """Mark notes as one study's, so that they go wherever it does."""
+    return tuple(
+        type(note)(note.statement, **note.details | {"study": study})
+        for note in introduced("", notes)
+    )
 
 
 def _known(value: float) -> float | None:

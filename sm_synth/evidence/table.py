@@ -27,7 +27,7 @@ class Table:
     name, formula, nobs, events, mse, size : ndarray, (k,)
         For each regression. `size` counts its rows, which lie together.
     link, offset : ndarray, (k,)
-        One of `sm_synth.evidence.links`, where it is known.
+        Its `Link`, and ``exposure`` or ``offset``, where they are known.
     coding : ndarray, (k,)
         Pairs of a factor's name and its code, with the centre, knots or levels written in.
     labels : tuple of str
@@ -38,7 +38,9 @@ class Table:
     cov : ndarray, (n, m)
         The covariance of a row with each row of its own regression.
     measure : ndarray, (n,)
-        ``or``, ``rr`` or ``hr`` where `coef` is the logarithm of such a ratio.
+        The `Measure` that `coef` is, or is the logarithm of; None if it is not stated.
+    logged : ndarray of bool, (n,)
+        Whether the estimate was printed as a ratio, even of a kind that is not stated.
     robust, per_sd : ndarray of bool, (n,)
         Whether the standard error is a robust one, and whether the estimate is for one standard
         deviation of its term, which only the study's population can convert.
@@ -83,6 +85,7 @@ class Table:
     coef: Array
     cov: Array
     measure: Objects
+    logged: Mask
     robust: Mask
     per_sd: Mask
     per_level: Mask
@@ -196,7 +199,8 @@ class Table:
         """Give rows back a label that they were written with, and its units. None leaves a row."""
         if not any(written):
             return self
-        labels, amount = objects(self.labels)[self.term], np.ones(len(self.term))
+        labels = objects(self.labels)[self.term]
+        amount = np.ones(len(self.term))
         per_label = self.per_label.copy()
         for row in np.flatnonzero(cells.filled(written)):
             labels[row], per_label[row] = written[row], None
@@ -269,6 +273,7 @@ _BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "link", "offset", 
 _BY_ROW = (
     "coef",
     "measure",
+    "logged",
     "robust",
     "per_sd",
     "per_level",

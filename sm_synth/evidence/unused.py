@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.terms.adjusters import claims_adjustment, read_footnote
 from sm_synth.terms.conditions import variables_in
 from sm_synth.terms.context import versus
@@ -37,6 +37,24 @@ _ABOUT_SAMPLE = re.compile(
 _PORTIONS = re.compile(r"(?:drink|cup|serving|portion|glass(?:e)?|cig(?:arette)?|pack|step)s?|oz")
 _TIMES = ("year", "month", "week", "day", "hour", "minute")
 _MOST_CELLS = 5_000
+#: The code of a warning about a column that is not used. Its `term` is the column's header.
+DOUBTED_COLUMN = "unused-column-matters"
+
+
+class Concern(NamedTuple):
+    """Why a column that is not used may matter, and what to do about it."""
+
+    cause: str
+    advice: str
+
+    def caution(self, header: str) -> Caution:
+        """Return the warning about the column under `header`."""
+        return Caution(
+            f"The column {header!r} is not used, but {self.cause}",
+            code=DOUBTED_COLUMN,
+            term=header,
+            advice=self.advice,
+        )
 
 
 @dataclass(frozen=True)
@@ -69,34 +87,35 @@ class Setting:
 def heed(
     columns: Mapping[str, Any],
     setting: Setting,
-    said: Collection[str] = (),
+    said: Collection[Note] = (),
     ignored: Iterable[str] = (),
-) -> list[str]:
+) -> list[Note]:
     """Warn of each of `columns` that bears on the numbers, unless reading has `said` so.
 
     Returns notes, which list them all and the `ignored`.
     """
-    notes = [
-        f"The column {name!r} is not used, but {cause} To set it aside, pass "
-        f"columns={{{name!r}: None}}."
-        for name, values in columns.items()
-        if not any(f"The column {name!r} is not used" in note for note in said)
-        and (cause := _cause(name, pd.Series(values), setting))
-    ]
-    notes = [warn(note) for note in notes]
+    doubted = {note.term for note in introduced("", said) if note.code == DOUBTED_COLUMN}
+    notes = []
+    for name, values in columns.items():
+        if name not in doubted and (concern := _concern(name, pd.Series(values), setting)):
+            advice = f"{concern.advice} To set it aside, pass columns={{{name!r}: None}}."
+            notes.append(warn(concern._replace(advice=advice).caution(name)))
     if names := [*columns, *ignored]:
-        notes.append(f"These columns are not used: {listing(names, 30)}.")
+        notes.append(
+            Note(f"These columns are not used: {listing(names, 30)}.", code="unused-columns")
+        )
     return notes
 
 
 def unused_notes(
     studies: Studies, used: Collection[str], variables: Collection[str], *, projected: bool = False
-) -> list[str]:
+) -> list[Note]:
     """Judge the columns that are not among those `used`. A `projected` model reads adjusters."""
     table, roles = studies._table, studies._roles
+    names = [name for name, role in roles.items() if not role]
     # The moderators of a Study are named as such, and only a projection cannot use them.
-    unread = [name for name in table.extras if not headers.meaningful(name)] * projected
-    names = [name for name, role in roles.items() if not role] if roles else unread
+    if projected and not roles:
+        names = [name for name in table.extras if not headers.meaningful(name)]
     names = [name for name in names if name in table.extras and not find(name, used)]
     ignored = [name for name, role in roles.items() if role == "ignored"]
     model = headers.carried("model", table.extras) if projected else None
@@ -124,14 +143,19 @@ def unused_notes(
         lists = objects(
             [None if "adj" in (name or "").lower() else name for name in table.column(model)]
         )
-        if cause := _variables(model, lists, setting):
-            notes.append(warn(f"The column {model!r} only names each regression, but {cause}"))
+        if concern := _variables(model, lists, setting):
+            caution = Caution(
+                f"The column {model!r} only names each regression, but {concern.cause}",
+                code="model-names-variables",
+                advice=concern.advice,
+            )
+            notes.append(warn(caution))
     return notes
 
 
-def _cause(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
-    if any(setting.ranges) and (cause := _doses(name, column, setting)):
-        return cause
+def _concern(name: str, column: pd.Series[Any], setting: Setting) -> Concern | None:
+    if any(setting.ranges) and (concern := _doses(name, column, setting)):
+        return concern
     if column.dtype.kind != "O":
         return None
     texts = cells.texts(column)
@@ -143,7 +167,7 @@ def _cause(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
     return _variables(name, texts, setting) or _units(name, by_term) or _opposed(name, by_term)
 
 
-def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
+def _variables(name: str, texts: Objects, setting: Setting) -> Concern | None:
     """Find lists of variables, and conditions on them, that say more than the regression does."""
     known = {fold(variable): variable for variable in setting.variables}
 
@@ -151,7 +175,7 @@ def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
         return [known[key] for key in map(fold, names) if key in known]
 
     # As in "Adjusted for age", above yes and no.
-    in_header = among(headers.words(name)) * claims_adjustment(name)
+    in_header = among(headers.words(name)) if claims_adjustment(name) else []
 
     @cache
     def named(text: str) -> tuple[list[str], str]:
@@ -160,21 +184,18 @@ def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
         words = re.findall(r"\w+", text)
         pieces = (re.sub(r" ?[(\[].*", "", piece) for piece in read_footnote(text).variables)
         plainly = 2 * len(among(words)) > len(words) or re.search(r"(?i)\badj|\bcontroll", text)
-        variables = among(words if plainly else pieces) + in_header * (
-            fold(text) in ("yes", "y", "x")
-        )
+        variables = among(words if plainly else pieces)
+        if fold(text) in ("yes", "y", "x"):
+            variables += in_header
         return variables, "adjusted_for"
 
     for row in np.flatnonzero(cells.filled(texts)).tolist() if known else ():
         variables, role = named(texts[row][:500])
-        if new := [
-            variable
-            for variable in dict.fromkeys(variables)
-            if not find(variable, setting.held(row, role))
-        ]:
-            return (
-                f"its {texts[row][:60]!r} names the variable {listing(new)}. If that is the "
-                f"study's {role}, pass columns={{{name!r}: {role!r}}}."
+        held = setting.held(row, role) if variables else ()
+        if new := [variable for variable in dict.fromkeys(variables) if not find(variable, held)]:
+            return Concern(
+                f"its {texts[row][:60]!r} names the variable {listing(new)}.",
+                f"If that is the study's {role}, pass columns={{{name!r}: {role!r}}}.",
             )
     return None
 
@@ -194,7 +215,7 @@ def _unit(text: str) -> Amount | None:
     return unit if unit.sd or portion or bare_amount or is_familiar(unit.unit) else None
 
 
-def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+def _units(name: str, by_term: Mapping[str, list[str]]) -> Concern | None:
     """Find two units of one term, or two amounts of one unit."""
     words = " ".join(headers.words(name))
     of_term = re.search(r"\b(?:per|scale|increments?)\b", words) or words in ("unit", "units")
@@ -211,9 +232,9 @@ def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
         for (a, first), (b, second) in itertools.combinations(read.items(), 2):
             sizes_differ = first.size != second.size and not descriptive
             if first.sd != second.sd or sizes_differ or not same_unit(first.unit, second.unit):
-                return (
-                    f"gives one term both {a!r} and {b!r}. Convert the rows to one unit; what "
-                    "an estimate is per goes under per."
+                return Concern(
+                    f"gives one term both {a!r} and {b!r}.",
+                    "Convert the rows to one unit; what an estimate is per goes under per.",
                 )
     return None
 
@@ -233,28 +254,29 @@ def _comparisons(texts: list[str]) -> Iterator[tuple[tuple[str, str], str]]:
             yield ("up", "down") if sign > 0 else ("down", "up"), text
 
 
-def _opposed(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+def _opposed(name: str, by_term: Mapping[str, list[str]]) -> Concern | None:
     """Find comparisons of one term that run in opposite directions, or have unlike references."""
     for term, texts in by_term.items():
         comparisons = dict(_comparisons(texts))
         for (ours, theirs), text in comparisons.items():
             if ours != theirs and (theirs, ours) in comparisons:
-                return (
-                    f"holds the opposite comparisons {text!r} and {comparisons[theirs, ours]!r}. If they "
-                    f"are the term's levels, pass columns={{{name!r}: 'level'}}."
+                return Concern(
+                    f"holds the opposite comparisons {text!r} and {comparisons[theirs, ours]!r}.",
+                    f"If they are the term's levels, pass columns={{{name!r}: 'level'}}.",
                 )
         levels = [re.sub(r"(?i)^ref(?:erence)?\b[ .:=]*", "", text) for text in texts]
         sexes = all(usual_level(term, text) and sex_named(text) for text in levels)
         marked = levels != texts and not any(re.search(r"\d", text) for text in levels)
         if len(set(map(_side, levels))) > 1 and (sexes or marked):
-            return (
-                f"gives {term!r} both {listing(texts[:2])}. If each is the level that it is "
-                f"compared with, pass columns={{{name!r}: 'reference_level'}}."
+            return Concern(
+                f"gives {term!r} both {listing(texts[:2])}.",
+                "If each is the level that it is compared with, pass "
+                f"columns={{{name!r}: 'reference_level'}}.",
             )
     return None
 
 
-def _doses(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
+def _doses(name: str, column: pd.Series[Any], setting: Setting) -> Concern | None:
     """Find numbers that lie within each row's range, as its median does."""
     if column.dtype.kind == "O":
         column = pd.Series([t and re.split(r" ?[(\[]| [^\W\d]", t)[0] for t in cells.texts(column)])
@@ -273,7 +295,7 @@ def _doses(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
     )
     if len({value for _, value in inside}) < 2 or len(inside) < 0.8 * len(pairs) or not bounded:
         return None
-    return (
-        "its numbers lie within each row's range. If they are the categories' doses, pass "
-        f"columns={{{name!r}: 'dose'}}."
+    return Concern(
+        "its numbers lie within each row's range.",
+        f"If they are the categories' doses, pass columns={{{name!r}: 'dose'}}.",
     )

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.columns import RATIO_COLUMNS
 from sm_synth.evidence.headers import carried, is_reserved, meaningful
+from sm_synth.evidence.measures import RATIO_MEASURES, Measure, read_measure
 from sm_synth.evidence.table import Table
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
-from sm_synth.text.cells import objects
+from sm_synth.text.cells import Objects, objects
 
 #: What a reference row shares with the category beside it.
 _SHARED = ("study", "formula", "regression_id", "link_function", "offset_type")
@@ -23,6 +25,7 @@ _SHARED = ("study", "formula", "regression_id", "link_function", "offset_type")
 def frame_of(table: Table) -> pd.DataFrame:
     """Return one row for each coefficient, and for the reference of a range or a dose."""
     table = table.relabelled(table.own_label)
+    table, ratio_headers = _stating_measures(table)
     logs = np.where(np.abs(table.coef) < 700, table.coef, np.nan)  # exp must be finite
     se = np.sqrt(table.variance)
     # Only models of one sample need their rounding, which per and logs would otherwise hide.
@@ -33,7 +36,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "robust_se": np.where(table.robust, se, np.nan),
         "ratio_se": np.where(table.ratio_se, se * np.exp(logs), np.nan),
         # The ratio stands beside its logarithm to say which kind of ratio that is.
-        **{r: np.exp(np.where(table.measure == r, logs, np.nan)) for r in RATIOS},
+        **{name: np.exp(np.where(ratio_headers == name, logs, np.nan)) for name in RATIO_COLUMNS},
         "per": objects([None, "SD", "level"])[np.where(table.per_sd, 1, 2 * table.per_level)],
         "points": np.where(table.points, table.coef, np.nan),
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
@@ -45,7 +48,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "n": _of_category(table, "n", table.nobs[table.owner]),
         "events": _of_category(table, "events", table.events[table.owner]),
         "mse": table.mse[table.owner],
-        "link_function": table.link[table.owner],
+        "link_function": objects([link and link.value for link in table.link])[table.owner],
         "offset_type": table.offset[table.owner],
     }
     columns = {
@@ -57,7 +60,30 @@ def frame_of(table: Table) -> pd.DataFrame:
         **_coding_columns(table),
         **moderator_columns(table),
     }
-    return _with_rows_beside(pd.DataFrame(columns, copy=True), table)
+    return _with_rows_beside(pd.DataFrame(columns, copy=True), table, ratio_headers)
+
+
+def _stating_measures(table: Table) -> tuple[Table, Objects]:
+    """Return the table with the column ``measure`` that it needs, and each ratio's header.
+
+    Ratios of one scale share a header, so that rate ratios stand under ``rr``.
+    """
+    shared = {measure.scale: measure.value for measure in reversed(RATIO_MEASURES)}
+    usual = objects([measure and shared.get(measure.scale) for measure in table.measure])
+    unsaid = np.flatnonzero(usual != table.measure)
+    if not len(unsaid):
+        return table, usual
+    stated = table.column("measure")
+    # A regression's first measure would otherwise hold for the rows below it.
+    blank = pd.isna(stated) & np.isin(table.owner, table.owner[unsaid])
+    stated[blank] = [measure and measure.upper() for measure in table.measure[blank]]
+    for row in unsaid:
+        measure: Measure = table.measure[row]
+        if measure.is_ratio and read_measure(stated[row]) is None:  # a moderator of that name
+            usual[row] = measure.value
+    header = carried("measure", table.extras) or "measure"
+    extras = {**table.extras, header: pd.Series(stated, dtype=object).array}
+    return replace(table, extras=extras), usual
 
 
 def _regression_ids(table: Table) -> Any:
@@ -65,7 +91,9 @@ def _regression_ids(table: Table) -> Any:
     names = [fold(name).strip(cells.STARS) for name in table.name]
     if len(set(names)) == len(names):
         return np.full(len(table), np.nan)
-    model, seen, stated = table.column("model")[table.start], set(), dict[object, object]()
+    model = table.column("model")[table.start]
+    seen = set()
+    stated: dict[object, object] = {}
     for i, (name, formula) in enumerate(zip(names, table.formula, strict=True)):
         alone = is_crude(model[i]) and not formula
         variable = alone and term_of(parse_label(table.labels[table.term[table.start[i]]]).key)
@@ -85,32 +113,31 @@ def _of_category(table: Table, name: str, values: Any) -> Any:
     return values
 
 
-def _with_rows_beside(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+def _with_rows_beside(frame: pd.DataFrame, table: Table, ratio_headers: Objects) -> pd.DataFrame:
     rows = [
-        (row, each)
-        for row, category in enumerate(table.category)
-        if category
-        for each in category.beside
+        (row, beside)
+        for row in np.flatnonzero(table.category.astype(bool)).tolist()
+        for beside in table.category[row].beside
     ]
     if not rows:
         return frame
     added = np.arange(len(frame), len(frame) + len(rows))
     longer = frame.reindex(range(len(frame) + len(rows)))
     shared = [name for name in _SHARED if name in frame]
-    for at, (row, (written, _, is_reference)) in zip(added, rows, strict=True):
-        record = {**frame.loc[row, shared], "coef": 0.0 if is_reference else np.nan}
-        if table.measure[row] and is_reference:
-            record[table.measure[row]] = 1.0
+    for at, (row, beside) in zip(added, rows, strict=True):
+        record = {**frame.loc[row, shared], "coef": 0.0 if beside.is_reference else np.nan}
+        if ratio_headers[row] and beside.is_reference:
+            record[ratio_headers[row]] = 1.0
         if header := carried("model", table.extras):
             record[header] = frame.loc[row, header]
-        for name, value in written.items():
+        for name, value in beside.cells.items():
             record[_header(name) if name in table.extras else name] = value
         for name, value in record.items():
             if name in longer and pd.notna(value):
                 if isinstance(longer[name].dtype, pd.CategoricalDtype):
                     longer[name] = longer[name].astype(object)
                 longer.loc[at, name] = value
-    place = [row + (0.25 if each.after else -0.25) for row, each in rows]
+    place = [row + (0.25 if beside.after else -0.25) for row, beside in rows]
     return longer.iloc[np.argsort([*range(len(frame)), *place], kind="stable")].reset_index(
         drop=True
     )
@@ -146,10 +173,8 @@ def _coding_columns(table: Table) -> dict[str, Any]:
 
 def moderator_columns(table: Table) -> dict[str, Any]:
     """Name and type the other columns so that a reader takes them for what they are."""
-    spelled, columns = (
-        {name for by_header in table.spellings if by_header for name in by_header},
-        {},
-    )
+    spelled = {name for by_header in table.spellings if by_header for name in by_header}
+    columns = {}
     for name, values in table.extras.items():
         if name in spelled:
             values = table.column(name)

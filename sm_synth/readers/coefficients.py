@@ -17,7 +17,7 @@ from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
-from sm_synth.notes import Routine, warn
+from sm_synth.notes import Caution, Note, Routine, warn
 from sm_synth.numerics.linalg import Index
 from sm_synth.readers.printed import layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
@@ -86,7 +86,8 @@ def _read(
     brackets: str | None = None,
     used: Collection[str] = (),
 ) -> Studies:
-    renames, doubts = headers.renames(columns), list[str]()
+    renames = headers.renames(columns)
+    doubts: list[Note] = []
     table = read_sheet(source, sheet, expected_of(STUDIES, renames))
     if (
         brackets is not None
@@ -148,12 +149,16 @@ def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
     slopes = np.array([*(label != INTERCEPT for label in draft.labels), False])[draft.term]
     scales = Scales(rows.numbers, fields, draft, draft.regression, slopes)
     numbers = scales.numbers
-    bounded, scored = rows.bounded & ~draft.reference, ~np.isnan(rows.points)
+    bounded = rows.bounded & ~draft.reference
+    scored = ~np.isnan(rows.points)
     sized = (np.bincount(draft.regression, scales["n"] > 0) > 0)[draft.regression]
-    values = convert(numbers, bounded & ~sized, draft.faulty, draft.where)
+    values = convert(numbers, bounded & ~sized, draft.faulty, draft.where, draft.about)
     if (vague := bounded & sized & np.isnan(values.variance)).any():
         draft.notes.append(
-            f"In {counted(vague.sum(), 'row')} p is only a bound, and is taken as not given."
+            Note(
+                f"In {counted(vague.sum(), 'row')} p is only a bound, and is taken as not given.",
+                code="p-only-bound",
+            )
         )
     values.coef[scored] = rows.points[scored]
     rounding = numbers.get("rounding")
@@ -205,16 +210,21 @@ def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
     return Studies._of(table, notes, fields.roles())
 
 
-def _totals(table: Table) -> list[str]:
+def _totals(table: Table) -> list[Note]:
     """Warn of a last row that sums up the others."""
-    if len(table) > 2 and _TOTAL.fullmatch(table.name[-1]):
-        return [
-            f"{table.where(table.start[-1])} is read as a study. If it pools the others, remove it."
-        ]
-    return []
+    if len(table) <= 2 or not _TOTAL.fullmatch(table.name[-1]):
+        return []
+    return [
+        Caution(
+            f"{table.where(table.start[-1])} is read as a study.",
+            code="total-as-study",
+            study=table.name[-1],
+            advice="If it pools the others, remove it.",
+        )
+    ]
 
 
-def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
+def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[Note]:
     """Warn of SAS's class levels with no reference row, which may be coded as 1 and -1."""
     sas = "chisq" in bare(fields.titles.get("p", ""))
     if not sas or not draft.joined or draft.reference.any() or "coef" not in fields.columns:
@@ -222,8 +232,12 @@ def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
     if fields.columns.keys() & {"hr", "or"}:
         return []
     return [
-        "Each level's estimate is taken as a contrast with the reference level. SAS's PROC "
-        "LOGISTIC gives that only with PARAM=REF: otherwise use its table of odds ratios."
+        Caution(
+            "Each level's estimate is taken as a contrast with the reference level.",
+            code="sas-effect-coding",
+            advice="SAS's PROC LOGISTIC gives that only with PARAM=REF: otherwise use its table of "
+            "odds ratios.",
+        )
     ]
 
 
@@ -242,21 +256,23 @@ def _check_size(draft: Draft, kept: Index) -> None:
         )
 
 
-def _report(draft: Draft, skipped: Index, doubts: list[str]) -> list[str]:
+def _report(draft: Draft, skipped: Index, doubts: list[Note]) -> list[Note]:
     """Warn of the doubtful rows, and return notes on them and on the skipped ones."""
     if len(doubts) > _DOUBTS_SHOWN:
         more = counted(len(doubts) - _DOUBTS_SHOWN, "more row")
-        doubts = [*doubts[:_DOUBTS_SHOWN], f"The same kind of doubt holds for {more}."]
-    doubts = [warn(doubt) for doubt in doubts]
-    notes: list[str] = []
+        rest = Caution(f"The same kind of doubt holds for {more}.", code="more-doubts")
+        doubts = [*doubts[:_DOUBTS_SHOWN], rest]
+    notes: list[Note] = []
     if references := int(draft.reference.sum()):
-        notes.append(
-            Routine(f"{counted(references, 'row')} marked as a reference level, with no estimate.")
-        )
+        statement = f"{counted(references, 'row')} marked as a reference level, with no estimate."
+        notes.append(Routine(statement, code="reference-rows"))
     if len(skipped):
-        places = draft.some(skipped)
         notes.append(
-            f"{counted(len(skipped), 'row')} with no estimate skipped. {places}. A term that was "
-            "adjusted for, but not printed, belongs in the study's formula."
+            Note(
+                f"{counted(len(skipped), 'row')} with no estimate skipped. {draft.some(skipped)}.",
+                code="rows-skipped",
+                advice="A term that was adjusted for, but not printed, belongs in the study's "
+                "formula.",
+            )
         )
-    return notes + doubts
+    return [*notes, *map(warn, doubts)]

@@ -135,7 +135,9 @@ class Numeral:
         text = text.translate(DASHES).replace("\xb7", ".").rstrip(STARS).lstrip()
         if len(text) > _LONGEST or not (match := _NUMBER.fullmatch(text)):
             return None
-        sign, body, exponent = match[1], match[2].rstrip(), match[3] or match[4] or ""
+        sign = match[1]
+        body = match[2].rstrip()
+        exponent = match[3] or match[4] or ""
         if _EITHER.fullmatch(body) and not exponent:
             return cls(sign, body[:-4], "?", body[-3:], "", body[-4])
         if parts := _DECIMAL.fullmatch(body):

@@ -79,7 +79,8 @@ class TextTable(SimpleTable):  # type: ignore[misc]
 
     def as_text(self, **_: Any) -> str:
         """Return the table as text, stretched to `width`."""
-        spare, n = max(0, self.width - self.least_width), len(self._widths) - 1
+        spare = max(0, self.width - self.least_width)
+        n = len(self._widths) - 1
         gaps = [0, *(2 + (spare + j) // n for j in range(n))]
         width = sum(gaps) + sum(self._widths)
 
@@ -112,12 +113,11 @@ class TextTable(SimpleTable):  # type: ignore[misc]
             [" & ".join(map(latex, row)) + r" \\" for row in rows]
             for rows in (self._head, self._body)
         )
-        lines = [
-            *([latex(self.title) + r"\par"] if self.title else []),
-            rf"\begin{{tabular}}{{{self._aligns}}}",
-            *[r"\toprule", *head, *[r"\midrule"] * len(head), *body, r"\bottomrule"],
-            r"\end{tabular}",
-        ]
+        lines = [latex(self.title) + r"\par"] if self.title else []
+        lines += [rf"\begin{{tabular}}{{{self._aligns}}}", r"\toprule"]
+        if head:
+            lines += [*head, r"\midrule"]
+        lines += [*body, r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:

@@ -76,8 +76,7 @@ FIGURES = [
     {"coef": COEF, "p": 2 * stats.t.sf(Z, 12), "df": 12},
     {"or": RATIO, "ci_lower": np.exp(LOW), "ci_upper": np.exp(HIGH)},
     {"rr": RATIO, "ratio_se": RATIO * SE},
-    {"hr": RATIO, "se": SE},
-    {"ratio": RATIO, "se": SE},
+    *({name: RATIO, "se": SE} for name in ("ratio", *columns.RATIO_COLUMNS)),
     {"coef": COEF, "ci_lower": COEF - 1.644854 * SE, "ci_upper": COEF + 1.644854 * SE}
     | {"ci_level": 90},
     {"measure": "OR", "estimate": RATIO, "se": SE},

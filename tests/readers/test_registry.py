@@ -139,7 +139,7 @@ def test_the_template_is_read_as_it_is_filled_in(tmp_path, nhanes):
 
     for measure in offered["measure"]:
         own = {"study": measure, "term": "age", "measure": measure, "se": 0.01}
-        own |= {"estimate": np.exp(0.05) if measure in ("OR", "RR", "HR", "IRR") else 0.05}
+        own |= {"estimate": np.exp(0.05) if measure.lower() in columns.RATIO_COLUMNS else 0.05}
         sheet.append([own.get(name) for name in header])
     book.save(path)
     assert_allclose(sy.read_studies(path).to_frame().coef, [0.05] * len(offered["measure"]))

@@ -12,9 +12,10 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing, studies_named
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import ESTIMATES, PRECISION, RATIOS, STUDIES, Schema, bare
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.columns import ESTIMATES, PRECISION, RATIO_COLUMNS, STUDIES, Schema, bare
+from sm_synth.evidence.measures import Measure, read_measure
 from sm_synth.evidence.table import text_column
+from sm_synth.notes import Caution, Note
 from sm_synth.readers.printed import readings, rivals
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.sheets.files import Sheet
@@ -50,14 +51,14 @@ class CoefficientFields(Fields):
     ----------
     spare_estimate : bool
         Whether the column of coefficients has only a loose name, beside a column of ratios.
-    doubts : list of str
+    doubts : list of Note
     settled : set of str
         The other columns that look like estimates, and are known to be none.
     """
 
     def __init__(self, sheet: Sheet, schema: Schema = STUDIES) -> None:
         self.spare_estimate = False
-        self.doubts: list[str] = []
+        self.doubts: list[Note] = []
         self.settled: set[str] = set()
         super().__init__(sheet, schema, unheaded="term")
         self._choose_estimate()
@@ -70,18 +71,20 @@ class CoefficientFields(Fields):
     @property
     def neutral_estimate(self) -> bool:
         """Whether the header of the estimates could stand over ratios as well."""
-        front = re.split(r"[(\[\xb1]", self.titles.get("coef", ""))[0]
+        front = headers.before_brackets(self.titles.get("coef", ""))
         return bool(_NEUTRAL.fullmatch(bare(front)))
 
     def _place(self, spare: list[int], unheaded: str | None) -> None:
-        header, left = self.sheet.header, []
+        header = self.sheet.header
+        left = []
         names = Counter(header[position] for position in spare)
         spellings = set(map(bare, names))
         for position in spare:
             name, column = header[position], self.sheet.columns[position]
             weak = headers.weak_role(name, self.schema)
             if weak == "coef" and not spellings.isdisjoint(_OUTRANKED.get(bare(name), ())):
-                self.settled |= {name} if bare(name) == "b" else set()
+                if bare(name) == "b":
+                    self.settled.add(name)
                 left.append(position)
             elif name and (not weak or weak in self.columns):
                 left.append(position)
@@ -124,24 +127,30 @@ class CoefficientFields(Fields):
 
     def _doubt_terms(self, what: str, column: pd.Series[Any]) -> None:
         """Warn where a guess at the terms gives each study one of its own."""
-        terms, studies = (
-            set(names.tolist()) - {None}
-            for names in (cells.texts(column, names=True), self.text("study"))
-        )
+        terms = set(cells.texts(column, names=True).tolist()) - {None}
+        studies = set(self.text("study").tolist()) - {None}
         if len(terms) == len(studies) == len(self) > 1:
             self.doubts.append(
-                f"{what} is taken as the terms, though no two studies share one: "
-                f"{listing(sorted(terms), 3)}. Head it 'term', or give it another name."
+                Caution(
+                    f"{what} is taken as the terms, though no two studies share one: "
+                    f"{listing(sorted(terms), 3)}.",
+                    code="terms-guessed",
+                    advice="Head it 'term', or give it another name.",
+                )
             )
 
     def _without_header(self, column: pd.Series[Any]) -> None:
         texts = [text for text in cells.texts(column, names=True).tolist() if text]
         if any(re.search(r"\d[.,]\d", text) and cells.is_figure(text) for text in texts):
-            self.doubts.append(
+            statement = (
                 f"A column with no header holds figures such as {texts[0]!r}, and is not used."
             )
-        elif self.sheet.from_file and any(text.strip("*. ") for text in texts):
-            self.notes.append("A column with no header is ignored.")
+            self.doubts.append(Caution(statement, code="figures-without-header"))
+        elif any(text.strip("*. ") for text in texts):
+            held = listing((text[:60] for text in dict.fromkeys(texts)), 3)
+            statement = f"A column with no header is ignored. It holds {held}."
+            if self.sheet.from_file or not all(map(cells.is_figure, texts[:_CELLS_SEEN])):
+                self.notes.append(Note(statement, code="column-without-header"))
 
     def _adopt(self, position: int) -> bool:
         """Give a column the role that programs use its header for, if that is free."""
@@ -160,7 +169,7 @@ class CoefficientFields(Fields):
             if headers.carried("adjusted_for", {name: column}) and _holds_lists(column):
                 return False
             self._doubt_terms(f"The column {name!r}", column)
-        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(RATIOS)
+        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(RATIO_COLUMNS)
         if role != "interval":
             self._add(role, position)
         elif self.columns.keys() & {"ci_lower", "ci_upper", "ci_level"}:
@@ -175,8 +184,8 @@ class CoefficientFields(Fields):
     def _needs(self, role: str, name: str) -> bool:
         """Say whether a column of estimates with a loose name would be the first of its scale."""
         if role == "coef":
-            vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) in ("te", "md")
-            return not vague or self.columns.keys().isdisjoint(RATIOS)
+            vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) == "te" or Measure.named(name)
+            return not vague or self.columns.keys().isdisjoint(RATIO_COLUMNS)
         return self.columns.keys().isdisjoint(set(ESTIMATES) - {"coef"})
 
     def _choose_estimate(self) -> None:
@@ -207,8 +216,11 @@ class CoefficientFields(Fields):
             self._add("coef", self.sheet.header.index(chosen[0]))
             self.settled.add(title)
             self.notes.append(
-                f"The estimates are those under {chosen[0]!r}, since the other figures contradict "
-                f"{title!r}."
+                Note(
+                    f"The estimates are those under {chosen[0]!r}, since the other figures "
+                    f"contradict {title!r}.",
+                    code="estimates-chosen",
+                )
             )
 
     def adopt_points(self) -> None:
@@ -252,9 +264,14 @@ class CoefficientFields(Fields):
             )
         name = "dose" if graded else "effect"
         self.columns["term"] = pd.Series(np.full(len(self), name, dtype=object), dtype=object)
-        self.notes.append(f"With no column 'term', every row is of one exposure, {name!r}.")
+        self.notes.append(
+            Note(
+                f"With no column 'term', every row is of one exposure, {name!r}.",
+                code="one-exposure",
+            )
+        )
 
-    def rival_doubts(self, used: Collection[str] = ()) -> list[str]:
+    def rival_doubts(self, used: Collection[str] = ()) -> list[Note]:
         """Warn of the other columns, but for those `used`, that may hold the figures instead."""
         checked = {"t", "z", "p", "wald"} & self.columns.keys() and "se" in self.columns
         standardised = (name for name in self.others if _STANDARDISED.fullmatch(bare(name)))
@@ -273,7 +290,7 @@ class CoefficientFields(Fields):
             kind = headers.meaningful(name)
             taken_for[name] = [kind] if kind in ("cov", "coding", "moderator") else []
         measures = set(text_column(self.others, "measure", len(self)).tolist()) - {None}
-        unread = {"points"} if any(map(measure_named, measures)) else {"points", "measure"}
+        unread = {"points"} if any(map(read_measure, measures)) else {"points", "measure"}
         for role in (role for role, column in self.schema.items() if column.carried):
             if role not in unread and (header := headers.carried(role, self.others, self.schema)):
                 taken_for[header] = [role]

@@ -15,7 +15,7 @@ from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
-from sm_synth.notes import Routine
+from sm_synth.notes import Caution, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.readers.printed.figures import no_effect, read_figures
@@ -51,9 +51,11 @@ class PrintedRows:
 
     def __init__(self, fields: Fields) -> None:
         self.fields = fields
-        study, term = fields.studies(), fields.text("term")
+        study = fields.studies()
+        term = fields.text("term")
         if fields.sheet.from_file:
-            study, term = self._unmarked(study, "*"), self._unmarked(term, "")
+            study = self._unmarked(study, "*")
+            term = self._unmarked(term, "")
         self.draft = draft = Draft(study, term, fields.sheet.origin)
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
         self.numbers: dict[str, Array] = {
@@ -70,7 +72,8 @@ class PrintedRows:
             for role in _TEXT
             if role in fields.columns
         }
-        extras, self._covariances = {}, {}
+        extras = {}
+        self._covariances: dict[str, Array] = {}
         for name, column in fields.others.items():
             if other := headers.bracketed("cov", name):
                 self._covariances[other] = self._read(name, column)
@@ -106,7 +109,8 @@ class PrintedRows:
         self._check_unknown()
         if not np.isnan(draft.per).all():
             self.numbers["per"] = draft.per
-        printed, scored = ~np.isnan(list(figures.values())).all(axis=0), ~np.isnan(self.points)
+        printed = ~np.isnan(list(figures.values())).all(axis=0)
+        scored = ~np.isnan(self.points)
         self._check_names(printed | scored)
         for row in np.flatnonzero(
             printed & (np.bincount(draft.regression, scored) > 0)[draft.regression]
@@ -139,7 +143,9 @@ class PrintedRows:
         if not plain:
             return names
         self.fields.notes.append(
-            Routine(f"The footnote mark of {min(plain)!r} is no part of its name.")
+            Routine(
+                f"The footnote mark of {min(plain)!r} is no part of its name.", code="footnote-mark"
+            )
         )
         return objects([plain.get(name, name) for name in names])
 
@@ -165,12 +171,16 @@ class PrintedRows:
                 )
         limited = ~np.isnan(self.numbers.get("ci_lower", np.nan))
         for row in np.flatnonzero(fields.unknown("ci_level") & limited)[:1]:
-            draft.doubts.append(f"{draft.where(row)}: ci_level is not known, and is taken as 95%.")
+            draft.doubt(row, "ci_level is not known, and is taken as 95%.", code="ci-level-unknown")
         unknown = fields.unknown("formula") & pd.isna(draft.text["formula"])
         if unknown.any() and headers.carried("adjusted_for", draft.extras) is None:
             draft.doubts.append(
-                f"The formula of {studies_named(draft.study[unknown])} is not known, so the "
-                "reported terms are taken as the whole model."
+                Caution(
+                    f"The formula of {studies_named(draft.study[unknown])} is not known, so the "
+                    "reported terms are taken as the whole model.",
+                    code="formula-unknown",
+                    in_methods=True,
+                )
             )
 
     def _skip_overall_tests(self, figures: Mapping[str, Array]) -> None:
@@ -184,7 +194,10 @@ class PrintedRows:
             self.draft.written[overall] = None
             if overall.any():
                 self.draft.notes.append(
-                    Routine(f"{counted(overall.sum(), 'test')} of a whole factor skipped.")
+                    Routine(
+                        f"{counted(overall.sum(), 'test')} of a whole factor skipped.",
+                        code="factor-test-skipped",
+                    )
                 )
         if "df" in self.numbers:  # SAS gives a reference level 0 df
             self.numbers["df"][(self.numbers["df"] == 0) & no_effect(figures)] = np.nan
@@ -222,7 +235,8 @@ class PrintedRows:
 
     def covariance_columns(self) -> tuple[Array, Index]:
         """Return the ``cov[...]`` columns and an empty one, and which is each row's own."""
-        draft, merged = self.draft, dict[Key, tuple[str, Array]]()
+        draft = self.draft
+        merged: dict[Key, tuple[str, Array]] = {}
         for term, values in self._covariances.items():
             # Studies may spell one term in two ways, and each fill a column of its own.
             key = parse_label((split_per(term) or [term])[0]).key

@@ -12,7 +12,7 @@ import pandas as pd
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import Grammar, Schema
-from sm_synth.notes import Routine
+from sm_synth.notes import Note, Routine
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet
@@ -83,7 +83,8 @@ class Fields:
         unheaded: str | None = None,
         claimed: Collection[int] = (),
     ) -> None:
-        self.sheet, self.schema, self.notes = sheet, schema, list(sheet.notes)
+        self.sheet, self.schema = sheet, schema
+        self.notes: list[Note] = list(sheet.notes)
         self.columns: dict[str, pd.Series[Any]] = {}
         self.titles: dict[str, str] = {}
         self.others: dict[str, pd.Series[Any]] = {}
@@ -140,7 +141,9 @@ class Fields:
             elif name:
                 self.others[name] = column
             elif not empty and self.sheet.from_file:
-                self.notes.append(Routine("A column with no header is ignored."))
+                self.notes.append(
+                    Routine("A column with no header is ignored.", code="column-without-header")
+                )
 
     def _level_from_headers(self) -> None:
         """Take the level of an interval from headers such as ``min90`` and ``[0.05``."""
@@ -156,7 +159,8 @@ class Fields:
     def on(self: Self, sheet: Sheet) -> Self:
         """Apply what was decided here to other rows under the same header."""
         other = copy.copy(self)
-        other.sheet, other.columns = sheet, {}
+        other.sheet = sheet
+        other.columns = {}
         for role, origins in self._origins.items():
             for position, joined in origins:
                 part = sheet.columns[position]
@@ -235,7 +239,10 @@ class Fields:
         filled = study[np.maximum.accumulate(np.where(blank, 0, np.arange(len(study))))]
         if count := int((blank & pd.notna(filled)).sum()):
             self.notes.append(
-                Routine(f"In {counted(count, 'row')} the study is the one named above.")
+                Routine(
+                    f"In {counted(count, 'row')} the study is the one named above.",
+                    code="study-from-above",
+                )
             )
         return filled
 

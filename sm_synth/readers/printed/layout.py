@@ -15,6 +15,7 @@ import pandas as pd
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import DOSES, ESTIMATES, STUDIES, Scope, bare
+from sm_synth.notes import Caution, Note
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -97,7 +98,10 @@ def _continues(below: list[str], sheet: Sheet) -> bool:
 
 def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
     upper = [*upper, *[""] * (len(lower) - len(upper))]
-    counts, header, dropped, over = Counter(lower), [], [], ""
+    counts = Counter(lower)
+    header = []
+    dropped = []
+    over = ""
     for j, (above, name) in enumerate(zip(upper, lower, strict=True)):
         over = above or over
         both = f"{over} {name}".strip()
@@ -122,13 +126,14 @@ def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
         sheet,
         header=header,
         captions=[*sheet.captions, *filter(None, dropped)],
-        notes=[*sheet.notes, f"The header takes two rows.{unused}"],
+        notes=[*sheet.notes, Note(f"The header takes two rows.{unused}", code="two-row-header")],
     )
 
 
 def _spanned(sheet: Sheet) -> Sheet:
     """Name the columns with no header, or half of one, by the header to their left."""
-    header, doubts = list(sheet.header), list(sheet.doubts)
+    header = list(sheet.header)
+    doubts = list(sheet.doubts)
     if all(header) and len(set(header)) == len(header) and not any("]" in h for h in header):
         return sheet
 
@@ -140,7 +145,8 @@ def _spanned(sheet: Sheet) -> Sheet:
         return free and any(map(cells.is_figure, filled(j)[:20]))
 
     for j, name in enumerate(sheet.header):
-        roles, joined = meanings(name), headers.joined(name)
+        roles = meanings(name)
+        joined = headers.joined(name)
         if header[j] != name:
             continue
         if not name and (texts := filled(j)) and all(map(_STEP.fullmatch, texts)):
@@ -150,7 +156,8 @@ def _spanned(sheet: Sheet) -> Sheet:
         elif joined and joined.leading and spare(j + 1, name):
             if any("(" in text or "[" in text for text in filled(j)):
                 continue
-            front, level = re.split(r" ?[(\[\xb1]", name)[0], f"{joined.level or 95}% CI"
+            front = headers.before_brackets(name)
+            level = f"{joined.level or 95}% CI"
             if joined.inside != "interval":
                 header[j : j + 2] = front, joined.inside
             elif spare(j + 2, name):
@@ -163,8 +170,12 @@ def _spanned(sheet: Sheet) -> Sheet:
                 header[j + 1] = "level"
                 if not find("df", header):
                     doubts.append(
-                        f"The column with no header after {name!r} is taken as its level: "
-                        f"{listing(dict.fromkeys(texts), 3)}. Give it a header."
+                        Caution(
+                            f"The column with no header after {name!r} is taken as its level: "
+                            f"{listing(dict.fromkeys(texts), 3)}.",
+                            code="levels-guessed",
+                            advice="Give it a header.",
+                        )
                     )
     return replace(sheet, header=header, doubts=doubts)
 
@@ -266,8 +277,8 @@ def one_table(sheet: Sheet) -> Sheet:
             if sum(bool(meanings(text)) for text in texts) > 2:
                 raise InputError(
                     f"Row {sheet.origin[row]} is the header of a second table: "
-                    f"{listing(filter(None, texts))}. Put each table in a file or sheet of its own, "
-                    "or join them under one header."
+                    f"{listing(filter(None, texts))}. Put each table in a file or sheet of its "
+                    "own, or join them under one header."
                 )
     return sheet
 
@@ -296,7 +307,10 @@ def without_summary_rows(sheet: Sheet) -> Sheet:
         column if _outlasts_row(name) else column.astype(object).mask(emptied, None)
         for name, column in zip(sheet.header, sheet.columns, strict=True)
     ]
-    notes = [*sheet.notes, f"Skipped, as no category: {rows[:300]}."]
+    notes = [
+        *sheet.notes,
+        Note(f"Skipped, as no category: {rows[:300]}.", code="summary-rows-skipped"),
+    ]
     return replace(sheet, columns=columns, notes=notes)
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from sm_synth.errors import counted
 from sm_synth.evidence.checks import CHECK_PAPER
-from sm_synth.evidence.columns import RATIOS
-from sm_synth.notes import Routine
+from sm_synth.evidence.measures import RATIO_MEASURES
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Mask, Position
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.text.cells import Objects
@@ -37,7 +38,9 @@ _FORMS = {
     "p": "p",
 }
 _DERIVED = ("ratio_se", "ci", "t", "z", "wald", "p")
-_RATIOS = {**RATIOS, "ratio": "ratio"}
+#: The measure of each column of ratios, and its name in a sentence.
+_MEASURES = {measure.value: measure for measure in RATIO_MEASURES}
+_RATIOS = {name: measure.prose for name, measure in _MEASURES.items()} | {"ratio": "ratio"}
 
 
 @dataclass(frozen=True)
@@ -49,12 +52,16 @@ class Converted:
     measure: Objects
     conversion: Objects
     faults: list[str]
-    doubts: list[str]
-    notes: list[str]
+    doubts: list[Note]
+    notes: list[Note]
 
 
 def convert(
-    columns: Mapping[str, Array], stated: Mask, faulty: Mask, where: Callable[[Position], str]
+    columns: Mapping[str, Array],
+    stated: Mask,
+    faulty: Mask,
+    where: Callable[[Position], str],
+    about: Callable[[Position], Mapping[str, Any]] = lambda row: {},
 ) -> Converted:
     """Convert every row.
 
@@ -66,11 +73,11 @@ def convert(
         Rows that say something of their precision that is no number, such as ``p<0.001``.
     faulty : ndarray of bool
         Rows that were refused already.
-    where : callable
-        Names a row.
+    where, about : callable
+        Name a row, in words and as the keywords of a note.
     """
     with np.errstate(all="ignore"):
-        return _Converter(columns, stated, faulty, where).run()
+        return _Converter(columns, stated, faulty, where, about).run()
 
 
 def ratios_in(columns: Mapping[str, Array]) -> Array:
@@ -105,7 +112,9 @@ def agreement(columns: Mapping[str, Array], *, strict: bool, interval: bool) -> 
     """
     nothing = np.zeros(len(next(iter(columns.values()))), dtype=bool)
     with np.errstate(all="ignore"):
-        return _Converter(columns, nothing, nothing, str).agreement(strict, interval)
+        return _Converter(columns, nothing, nothing, str, lambda row: {}).agreement(
+            strict, interval
+        )
 
 
 class _Converter:
@@ -115,13 +124,15 @@ class _Converter:
         stated: Mask,
         faulty: Mask,
         where: Callable[[Position], str],
+        about: Callable[[Position], Mapping[str, Any]],
     ):
-        self.columns, self.stated, self.where = columns, stated, where
+        self.columns, self.stated = columns, stated
+        self.where, self.about = where, about
         self.absent = np.full(len(stated), np.nan)
         self.faulty = faulty.copy()
         self.faults: list[str] = []
-        self.doubts: list[str] = []
-        self.notes: list[str] = []
+        self.doubts: list[Note] = []
+        self.notes: list[Note] = []
         self.measure = np.full(len(stated), None, dtype=object)
         self.ratio = self.absent.copy()
         self.fewest_df: float = _FEWEST_DF
@@ -139,6 +150,11 @@ class _Converter:
             self.faults.append(f"{self.where(row)}: {filled}. {CHECK_PAPER}")
         self.faulty |= rows
 
+    def doubt(self, row: Position, cause: str, *, code: str, advice: str = CHECK_PAPER) -> None:
+        """Record what is doubtful in a row."""
+        statement = f"{self.where(row)}: {cause}"
+        self.doubts.append(Caution(statement, code=code, advice=advice, **self.about(row)))
+
     def _error(self, values: Array) -> Array:
         """Return the rounding of a column, which is found once."""
         if id(values) not in self._errors:
@@ -146,7 +162,8 @@ class _Converter:
         return self._errors[id(values)][1]
 
     def agreement(self, strict: bool, interval: bool) -> Mask:
-        self.ratio, self.fewest_df = ratios_in(self.columns), np.nan if strict else _FEWEST_DF
+        self.ratio = ratios_in(self.columns)
+        self.fewest_df = np.nan if strict else _FEWEST_DF
         coef = np.where(np.isnan(self["coef"]), np.log(self.ratio), self["coef"])
         low, printed, high = self._interval()
         wrong = (printed < low) | (printed > high) | (self._on_ratio() & (low <= 0))
@@ -173,13 +190,14 @@ class _Converter:
             self._check_interval()
         errors = {form: self._standard_error(form, coef) for form in self.forms}
         if "t" in errors or "z" in errors:
-            self.doubts += [
-                f"{self.where(row)}: the estimate is above 0, and its t or z below. {CHECK_PAPER}"
-                for row in np.flatnonzero(self._opposed(coef) & ~self.faulty)
-            ]
+            for row in np.flatnonzero(self._opposed(coef) & ~self.faulty):
+                self.doubt(
+                    row, "the estimate is above 0, and its t or z below.", code="signs-clash"
+                )
         overruled = self._overruled(errors, coef)
 
-        variance, used = self.absent.copy(), np.full(len(coef), "", dtype=object)
+        variance = self.absent.copy()
+        used = np.full(len(coef), "", dtype=object)
         for form, se in errors.items():
             rows = np.isnan(variance) & (se > 0) & np.isfinite(se) & ~(overruled & (form == "var"))
             variance[rows] = (self[form] if form in ("cov", "var") else se**2)[rows]
@@ -189,7 +207,8 @@ class _Converter:
                 self.notes.append(
                     Routine(
                         f"In {counted(rows.sum(), 'row')} the standard error comes from "
-                        f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}."
+                        f"{_FORMS[form]}{quantiles if form in ('ci', 'p') else ''}.",
+                        code="se-derived",
                     )
                 )
         self._check_agreement(errors, used, coef)
@@ -208,7 +227,10 @@ class _Converter:
         per = np.where(np.isnan(self["per"]) | self.faulty, 1.0, self["per"])
         if (per != 1).any():
             self.notes.append(
-                Routine(f"{counted((per != 1).sum(), 'row')} rescaled to one unit of the term.")
+                Routine(
+                    f"{counted((per != 1).sum(), 'row')} rescaled to one unit of the term.",
+                    code="rescaled",
+                )
             )
         # A refused row gets harmless values, so that later checks do not report it again.
         coef[self.faulty], variance[self.faulty] = 0.0, np.inf
@@ -227,7 +249,7 @@ class _Converter:
         """Say in a few words what was done to each row."""
         words = np.full(len(per), "", dtype=object)
         for name in _RATIOS.keys() & self.columns.keys():
-            kind = name.upper() if name in RATIOS else "the ratio"
+            kind = name.upper() if name in _MEASURES else "the ratio"
             words[~np.isnan(self[name]) & np.isnan(self["coef"])] = f", log of {kind}"
         for form in set(_DERIVED) & set(self.forms):
             words[used == form] += f", se from {_FORMS[form]}"
@@ -260,10 +282,14 @@ class _Converter:
                 continue
             rows = ~np.isnan(self[name])
             self.fault(rows & ~np.isnan(self.ratio), "it gives more than one kind of ratio")
-            self.ratio[rows], self.measure[rows] = self[name][rows], RATIOS.get(name) and name
+            self.ratio[rows] = self[name][rows]
+            self.measure[rows] = _MEASURES.get(name)
             if logged := (rows & np.isnan(self["coef"])).sum():
-                self.notes.append(Routine(f"{counted(logged, words)} put on the log scale."))
-        coef, log_ratio = self["coef"], np.log(self.ratio)
+                self.notes.append(
+                    Routine(f"{counted(logged, words)} put on the log scale.", code="logged")
+                )
+        coef = self["coef"]
+        log_ratio = np.log(self.ratio)
         if not np.isnan(coef + log_ratio).all():
             clash = is_not_log(coef, self.ratio)
             self.fault(clash, "the estimate {} is not the log of the ratio {}", coef, self.ratio)
@@ -300,7 +326,9 @@ class _Converter:
         return np.where(unprinted, error, np.minimum(error, rounding_error(printed)))
 
     def _lopsided(self, share: float) -> Mask:
-        values, error, ratio = self._interval(), self._last_digit(), self._on_ratio()
+        values = self._interval()
+        error = self._last_digit()
+        ratio = self._on_ratio()
         below, above = np.diff([self._scaled(value) for value in values], axis=0)
         allowed = sum(self._moved(value, error, ratio) for value in (*values, values[1]))
         if "log_limits" in self.columns:
@@ -322,9 +350,12 @@ class _Converter:
                 if np.isnan(self.ratio[row])
                 else "Are these ratios, and is each figure as the paper has it?"
             )
-            self.doubts.append(
-                f"{self.where(row)}: the interval {low[row]:g} to {high[row]:g} is far from "
-                f"symmetric about {printed[row]:g} on its scale. {question}"
+            self.doubt(
+                row,
+                f"the interval {low[row]:g} to {high[row]:g} is far from symmetric about "
+                f"{printed[row]:g} on its scale.",
+                code="lopsided-interval",
+                advice=question,
             )
 
     def _check_rounding(self, rows: Mask) -> None:
@@ -332,10 +363,12 @@ class _Converter:
         moved = self._moved(printed, self._last_digit(), self._on_ratio())
         width = self._scaled(high) - self._scaled(low)
         for row in np.flatnonzero(rows & ~self.faulty & (moved > _COARSE * width) & (width > 0)):
-            self.doubts.append(
-                f"{self.where(row)}: the rounding of {printed[row]:g} ({low[row]:g} to "
-                f"{high[row]:g}) is larger than its standard error, so its weight and the tests of "
-                "heterogeneity are unreliable. Look for more digits, or for a larger unit."
+            self.doubt(
+                row,
+                f"the rounding of {printed[row]:g} ({low[row]:g} to {high[row]:g}) is larger than "
+                "its standard error, so its weight and the tests of heterogeneity are unreliable.",
+                code="coarse-rounding",
+                advice="Look for more digits, or for a larger unit.",
             )
 
     def _quantile(self, tail: Array, push: int) -> Array:
@@ -363,7 +396,8 @@ class _Converter:
             low, high = self["ci_lower"], self["ci_upper"]
             width = self._scaled(high) - self._scaled(low) + moved(low) + moved(high)
             return width / (2 * self._quantile((1 - self._level()) / 2, push))
-        value, shift = np.abs(self[form]), push * error(self[form])
+        value = np.abs(self[form])
+        shift = push * error(self[form])
         if form == "se":
             return value + shift
         if form == "ratio_se":
@@ -395,15 +429,19 @@ class _Converter:
         for form in errors.keys() - {"var"} if "var" in errors else ():
             given = (errors[form] > 0) & np.isfinite(errors[form])
             clash = self._clash(errors, "var", form, coef)
-            contradicted, confirmed = contradicted | (given & clash), confirmed | (given & ~clash)
+            contradicted |= given & clash
+            confirmed |= given & ~clash
         return contradicted & ~confirmed
 
     def _check_agreement(self, errors: Mapping[str, Array], used: Objects, coef: Array) -> None:
         for taken, other in itertools.permutations(errors, 2):
-            if (rows := (used == taken) & ~self.faulty).any():
-                self.doubts += [
-                    f"{self.where(row)}: {_FORMS[taken]} gives a standard error of "
-                    f"{errors[taken][row]:.4g}, which is used, but {_FORMS[other]} gives "
-                    f"{errors[other][row]:.4g}: a clash beyond rounding. {CHECK_PAPER}"
-                    for row in np.flatnonzero(rows & self._clash(errors, taken, other, coef))
-                ]
+            if not (rows := (used == taken) & ~self.faulty).any():
+                continue
+            for row in np.flatnonzero(rows & self._clash(errors, taken, other, coef)):
+                self.doubt(
+                    row,
+                    f"{_FORMS[taken]} gives a standard error of {errors[taken][row]:.4g}, which is "
+                    f"used, but {_FORMS[other]} gives {errors[other][row]:.4g}: a clash beyond "
+                    "rounding.",
+                    code="precisions-clash",
+                )

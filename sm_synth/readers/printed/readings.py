@@ -70,7 +70,8 @@ _NO_DF = Change(
 
 def _options(numbers: Numbers) -> list[list[Change]]:
     """List, for each open question, the answers other than the one that the headers give."""
-    ratio, limits = ~np.isnan(ratios_in(numbers)), all(role in numbers for role in _LIMITS)
+    ratio = ~np.isnan(ratios_in(numbers))
+    limits = all(role in numbers for role in _LIMITS)
     plain = numbers["coef"][~ratio] if "coef" in numbers else np.zeros(0)
     may_be_ratios = bool((plain > 0).any() and not (plain <= 0).any())
     questions = [
@@ -116,7 +117,8 @@ def decide(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[Change, ..
     redundant = routes(numbers) > 1 or "ci_lower" in numbers
     if not redundant and numbers.keys().isdisjoint(("t", "z")):
         return ()
-    sample, options = _sample(numbers, usable), _options(numbers) if redundant else []
+    sample = _sample(numbers, usable)
+    options = _options(numbers) if redundant else []
     readings = [
         tuple(change for change in answered if change is not None)
         for answered in itertools.product(*([None, *answers] for answers in options))
@@ -153,9 +155,11 @@ def contradicted(numbers: Numbers, usable: Mask, slips: float = 0) -> tuple[str,
                 continue
             if (changes := decide(rest, np.ones(len(rest["se"]), dtype=bool), slips)) is None:
                 continue
-            each = ({**applied(rest, changes), role: sample[role]} for role in roles)
-            if all(
-                agreement(figures, strict=False, interval=False).mean() < 0.5 for figures in each
-            ):
+            read = applied(rest, changes)
+            shares = (
+                agreement({**read, role: sample[role]}, strict=False, interval=False).mean()
+                for role in roles
+            )
+            if all(share < 0.5 for share in shares):
                 return roles
     return ()

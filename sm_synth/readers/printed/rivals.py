@@ -12,16 +12,19 @@ import pandas as pd
 
 from sm_synth.errors import InputError
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import RATIOS, bare
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.columns import RATIO_COLUMNS, bare
+from sm_synth.evidence.measures import Measure, read_measure
+from sm_synth.evidence.unused import Concern
+from sm_synth.notes import Caution
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.terms.levels import level_key, usual_level
 from sm_synth.text import cells
 from sm_synth.text.amounts import amount
 
+_RATIO_IN_PROSE = "|".join(measure.prose for measure in Measure if measure.is_ratio)
 _ESTIMATE = re.compile(
     r"\b(?:a[ohr]r|cor|irr|rrr?|shr|odds|beta|\u03b2|coef\w*|estimates?|exp b|(?:log|ln) ?[ohr]r"
-    r"|(?:hazard|risk|rate|prevalence) ratios?|relative risks?|effect size)\b"
+    rf"|(?:{_RATIO_IN_PROSE}|relative risk)s?|effect size)\b"
     r"|^[oh]r\b|\b[oh]r(?: \d+)?(?: ci)?$"
 )
 _PRECISION = re.compile(r"\b(?:se|stderr|st(?:andar)?d err\w*|ci|[lu]cl|conf|confidence|wald)\b")
@@ -51,7 +54,9 @@ _COMPARATOR = re.compile(
 _CELLS_SEEN = 2_000
 
 
-def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) -> Iterator[str]:
+def doubts(
+    fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool
+) -> Iterator[Caution]:
     """Describe the unused columns, titles and footnotes that may change what a figure means.
 
     `neutral` says that the header of the estimates could stand over ratios as well.
@@ -64,13 +69,15 @@ def doubts(fields: Fields, others: Mapping[str, pd.Series[Any]], neutral: bool) 
             continue
         texts = [text[:500] for text in dict.fromkeys(cells.texts(column).tolist()) if text]
         texts = texts[:_CELLS_SEEN]
-        if cause := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
-            yield f"The column {name!r} is not used, but {cause}"
+        if concern := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
+            yield concern.caution(name)
     for line in fields.sheet.captions:
-        if cause := _statement(fields, line[:2000]):
-            yield f"The text {line[:60]!r} is not used, but {cause}"
+        if concern := _statement(fields, line[:2000]):
+            statement = f"The text {line[:60]!r} is not used, but {concern.cause}"
+            yield Caution(statement, code="unused-text-matters", advice=concern.advice)
         elif re.search(_FIGURES, line[:2000]):
-            yield f"The line {line[:60]!r} is skipped, but looks like a row of the table."
+            statement = f"The line {line[:60]!r} is skipped, but looks like a row of the table."
+            yield Caution(statement, code="unused-text-matters")
 
 
 @lru_cache(maxsize=1024)
@@ -85,7 +92,7 @@ def _like(header: str) -> str | None:
     plainly = re.search(r"adjusted|^(?:se|per) |\bper$", text)
     if not role and _DESCRIPTIVE.search(text) and not plainly:
         return None
-    if role in ("coef", "ratio", *RATIOS) or (not role and _ESTIMATE.search(text)):
+    if role in ("coef", "ratio", *RATIO_COLUMNS) or (not role and _ESTIMATE.search(text)):
         return "an estimate"
     if role or _PRECISION.search(text):
         return "a precision"
@@ -96,9 +103,10 @@ def _offer(name: str, role: str) -> str:
     return f"To use it, pass columns={{{name!r}: {role!r}}}."
 
 
-def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
+def _figures(fields: Fields, name: str, texts: list[str]) -> Concern | None:
     """Say what a column of figures looks like."""
-    like, figures = _like(name), [text for text in texts if cells.is_figure(text)]
+    like = _like(name)
+    figures = [text for text in texts if cells.is_figure(text)]
     intervals = any(re.search(_FIGURES + r".*\d[.,]\d", text) for text in figures)
     if "se" in headers.words(name) and not fields.columns.keys() & {"se", "var", "ci_lower"}:
         like = "a precision"
@@ -107,23 +115,24 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> str | None:
     if like == "an amount":
         if not any(_changes_unit(text, fields, name) for text in texts):
             return None
-        return f"looks like the amount that an estimate is per. {_offer(name, 'per')}"
+        return Concern("looks like the amount that an estimate is per.", _offer(name, "per"))
     if like == "an estimate" and not set(figures) <= {"0", "1"}:
-        role = next(role for role in (*RATIOS, "coef", "ratio") if role in fields.columns)
+        role = next(role for role in (*RATIO_COLUMNS, "coef", "ratio") if role in fields.columns)
         title = fields.titles.get(role, role)
         role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
-        return (
-            f"looks like an estimate, as {title!r} is. {_offer(name, role)} To use both as models "
-            f"of one sample, rename them as 'crude: {role}' and 'adjusted: {role}'."
+        return Concern(
+            f"looks like an estimate, as {title!r} is.",
+            f"{_offer(name, role)} To use both as models of one sample, rename them as "
+            f"'crude: {role}' and 'adjusted: {role}'.",
         )
     if like and not set(figures) <= {"0", "1"}:
         role = (headers.loose_role(name) or "se").replace("interval", "95% CI")
-        return f"looks like {like}. {_offer(name, role)}"
+        return Concern(f"looks like {like}.", _offer(name, role))
     if bare(name) in ("level", "alpha") and "ci_lower" in fields.columns:
         usual = {"80", "90", "99", "0.8", "0.9", "0.90", "0.99", "0.1", "0.10", "0.01"}
         levels = {text.rstrip("% ") for text in texts} - {"95", "0.95", "0.05"}
         if levels and levels <= usual:
-            return f"looks like the level of the intervals. {_offer(name, 'ci_level')}"
+            return Concern("looks like the level of the intervals.", _offer(name, "ci_level"))
     return None
 
 
@@ -139,15 +148,18 @@ def _changes_unit(text: str, fields: Fields, header: str) -> bool:
     return "per" not in fields.columns and (step.sd or (step.size != 1 and bool(step.unit)))
 
 
-def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> str | None:
+def _words(fields: Fields, name: str, texts: list[str], neutral: bool) -> Concern | None:
     """Say what a column of words looks like."""
-    kinds = [measure_named(text) for text in texts]
-    ratios = {kind[0] for kind in kinds if kind and not kind[1]}
-    unlike = "coef" not in fields.columns and ratios - fields.columns.keys()
+    kinds = [read_measure(text) for text in texts]
+    ratios = {kind.measure for kind in kinds if kind and kind.exponentiated}
+    scales = {measure.scale for measure in Measure if measure in fields.columns}
+    unlike = "coef" not in fields.columns and {ratio.scale for ratio in ratios if ratio} - scales
     if ratios and 2 * sum(map(bool, kinds)) > len(kinds) and (neutral or unlike):
-        return f"looks like the measure of each estimate. {_offer(name, 'measure')}"
+        return Concern("looks like the measure of each estimate.", _offer(name, "measure"))
     if _COMPARATOR.fullmatch(bare(name)) and _names_levels(fields, fields.others[name]):
-        return f"looks like the reference level of each term. {_offer(name, 'reference_level')}"
+        return Concern(
+            "looks like the reference level of each term.", _offer(name, "reference_level")
+        )
     words = "\n".join(text for text in texts if not text.isalnum())
     return _statement(fields, words) if words else None
 
@@ -167,13 +179,15 @@ def _names_levels(fields: Fields, column: pd.Series[Any]) -> bool:
     )
 
 
-def _statement(fields: Fields, text: str) -> str | None:
+def _statement(fields: Fields, text: str) -> Concern | None:
     """Say how some text contradicts the reading of the table."""
     if "ci_lower" in fields.columns and (stated := {float(n) for n in _LEVEL.findall(text)}):
         levels = fields.numbers("ci_level")[0]
         levels = np.nan_to_num(np.where(levels <= 1, 100 * levels, levels), nan=95).round(3)
         if stated := stated - set(levels.tolist()):
-            return f"speaks of {min(stated):g}% intervals. Give their level under ci_level."
+            return Concern(
+                f"speaks of {min(stated):g}% intervals.", "Give their level under ci_level."
+            )
     matches = [re.search(pattern, text, re.IGNORECASE) for pattern in _PHRASES.values()]
     if not any(matches):
         return None
@@ -182,7 +196,6 @@ def _statement(fields: Fields, text: str) -> str | None:
     heeded = (per, False, "coef" not in roles, bool({"t", "z"} & roles))
     for meaning, match, known in zip(_PHRASES, matches, heeded, strict=True):
         if match and not known:
-            return (
-                f"{match[0].strip()!r} suggests that {meaning}. They are read as the headers say."
-            )
+            cause = f"{match[0].strip()!r} suggests that {meaning}."
+            return Concern(f"{cause} They are read as the headers say.", "")
     return None

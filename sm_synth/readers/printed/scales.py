@@ -10,11 +10,12 @@ import pandas as pd
 
 from sm_synth.errors import counted, listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import RATIOS, bare
+from sm_synth.evidence.columns import RATIO_COLUMNS, bare
 from sm_synth.evidence.headers import carried
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.measures import SHORT_NAMES, Measure, StatedMeasure, read_measure
 from sm_synth.evidence.row_log import RowLog
 from sm_synth.evidence.table import text_column
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.readers.printed import readings
@@ -26,8 +27,8 @@ from sm_synth.text.cells import no_texts
 
 _FEW_DF = 4
 _TEST_DF = "df is taken as a test's, and not as that of t."
-#: Each measure, as `measure_named` gives it. A row's code is its position here.
-_MEASURES = [(None, True), *((kind, logged) for kind in RATIOS for logged in (False, True))]
+#: Whatever `read_measure` can give. A row's code is its position here.
+_MEASURES = [StatedMeasure(kind, ratio) for kind in (None, *Measure) for ratio in (False, True)]
 
 
 def measure_codes(fields: Fields, regression: Index | None = None) -> Array:
@@ -36,7 +37,9 @@ def measure_codes(fields: Fields, regression: Index | None = None) -> Array:
     if regression is not None:
         written = written.groupby(regression).ffill()
     codes, texts = pd.factorize(written)
-    named = [_MEASURES.index(stated) if (stated := measure_named(t)) else np.nan for t in texts]
+    named = [
+        _MEASURES.index(stated) if (stated := read_measure(text)) else np.nan for text in texts
+    ]
     return np.array([*named, np.nan])[codes]
 
 
@@ -73,7 +76,7 @@ def _without_tests_df(numbers: Numbers) -> Numbers:
 def _of_kind(code: int, kind: str, numbers: Numbers) -> Numbers:
     """Give the rows of a column such as ``OR`` the kind of ratio that their measure names."""
     numbers = dict(numbers)
-    for other in {"ratio", *RATIOS} & numbers.keys() - {kind}:
+    for other in {"ratio", *RATIO_COLUMNS} & numbers.keys() - {kind}:
         ours = numbers.get(kind, np.nan)
         moved = (numbers["measure"] == code) & ~np.isnan(numbers[other]) & np.isnan(ours)
         numbers[kind] = np.where(moved, numbers[other], ours)
@@ -103,8 +106,8 @@ class Scales:
     robust : ndarray of bool
         The rows whose standard error is a robust one.
     measure : ndarray
-        The kind of ratio that an estimate is the logarithm of, where only a name says so.
-    assumed : list of str
+        The `Measure` of each estimate that was not printed as a ratio, where a name gives it.
+    assumed : list of Note
         The notes on readings that the headers alone would not give.
     undecided : bool
         Whether no one reading agrees in every row.
@@ -119,14 +122,15 @@ class Scales:
         slopes: Mask,
         slips: float = 0,
     ) -> None:
-        self.numbers, self.fields, self.log = dict(numbers), fields, log
+        self.numbers = dict(numbers)
+        self.fields, self.log = fields, log
         self._regression, self._slopes, self._slips = regression, slopes, slips
         self.absent = np.full(len(fields), np.nan)
         self.robust: Mask = ~np.isnan(self["robust_se"])
         self.measure = no_texts(len(fields))
         self.title = fields.titles.get("coef", "")
         self.neutral = fields.neutral_estimate
-        self.assumed: list[str] = []
+        self.assumed: list[Note] = []
         self._steps: list[Callable[[Numbers], Numbers]] = []
         self._doubted = False
         with np.errstate(all="ignore"):
@@ -149,7 +153,15 @@ class Scales:
         """Whether `apply` does anything."""
         return bool(self._steps)
 
-    def _assume(self, note: str) -> None:
+    def _doubt(self, statement: str, *, code: str, advice: str = "") -> None:
+        self.log.doubts.append(Caution(statement, code=code, advice=advice))
+
+    @property
+    def _say_which(self) -> str:
+        return f"Say which with columns={{{self.title!r}: 'or'}}, or 'rr', 'hr' or 'coef'."
+
+    def _assume(self, statement: str) -> None:
+        note = Note(statement, code="scale-inferred")
         self.log.notes.append(note)
         self.assumed.append(note)
 
@@ -163,7 +175,11 @@ class Scales:
     def _robust(self) -> None:
         if "robust_se" in self.numbers:
             if (np.abs(np.fmax(self["se"], self["var"] ** 0.5) - self["robust_se"]) > 0).any():
-                self.log.notes.append("The robust standard errors are used in place of se.")
+                self.log.notes.append(
+                    Note(
+                        "The robust standard errors are used in place of se.", code="robust-se-used"
+                    )
+                )
             self._take(_prefer_robust)
 
     def _beside_ratios(self) -> None:
@@ -171,9 +187,11 @@ class Scales:
             return
         coef, ratio = self["coef"], ratios_in(self.numbers)
         for row in np.flatnonzero(is_not_log(coef, ratio))[:1]:
-            self.log.doubts.append(
-                f"{self.log.where(row)}: {self.title!r} is {coef[row]:g}, which is not the log "
-                f"of the ratio {ratio[row]:g}. The ratio is used."
+            self.log.doubt(
+                row,
+                f"{self.title!r} is {coef[row]:g}, which is not the log of the ratio "
+                f"{ratio[row]:g}. The ratio is used.",
+                code="not-log-of-ratio",
             )
         self._take(_finer_than_ratio)
 
@@ -184,13 +202,15 @@ class Scales:
         self.numbers["sample_size"] = largest.to_numpy()
         if (tests := _of_tests(self.numbers)).any():
             self._take(_without_tests_df)
-            self.log.notes.append(f"In {counted(tests.sum(), 'row')} {_TEST_DF}")
-            self.assumed.append(_TEST_DF)
+            self.log.notes.append(
+                Note(f"In {counted(tests.sum(), 'row')} {_TEST_DF}", code="df-of-test")
+            )
+            self.assumed.append(Note(_TEST_DF, code="df-of-test"))
 
     def _by_measure(self) -> None:
         """Move each estimate that the column ``measure`` calls a ratio."""
-        if named := measure_named(self.title):
-            self.measure[~np.isnan(self["coef"])] = named[0]
+        if stated := read_measure(headers.before_brackets(self.title)):
+            self.measure[~np.isnan(self["coef"])] = stated.measure
         if not carried("measure", self.fields.others):
             return
         self.numbers["measure"] = codes = measure_codes(self.fields, self._regression)
@@ -200,25 +220,31 @@ class Scales:
         printed = ~np.isnan(ratios_in(self.numbers))
         open_rows = ~printed & ~np.isnan(self["coef"])
         for row in np.flatnonzero(open_rows & np.isnan(codes) & self.neutral)[:1]:
-            self.log.doubts.append(
-                f"{self.log.where(row)}: its measure is none of OR, RR, HR, IRR and beta, "
-                "and so does not say whether the estimate is a ratio."
+            self.log.doubt(
+                row,
+                f"its measure is none of {SHORT_NAMES} and beta, and so does not say whether the "
+                "estimate is a ratio.",
+                code="measure-unknown",
             )
         for code in np.unique(codes[~np.isnan(codes)]).astype(int).tolist():
-            rows, (kind, logged) = codes == code, _MEASURES[code]
+            measure, exponentiated = _MEASURES[code]
+            rows = codes == code
             text = written[rows.argmax()]
-            if kind is None:
+            if measure is not None:
+                self.measure[rows & open_rows] = measure
+            if measure is None or not measure.is_ratio:
                 for row in np.flatnonzero(rows & printed & np.isnan(self["coef"]))[:1]:
-                    self.log.doubts.append(
-                        f"{self.log.where(row)}: its measure is {text!r}, but its estimate stands "
-                        "under a ratio's header, and is taken as a ratio."
+                    self.log.doubt(
+                        row,
+                        f"its measure is {text!r}, but its estimate stands under a ratio's header, "
+                        "and is taken as a ratio.",
+                        code="measure-against-header",
                     )
                 continue
-            self._take(partial(_of_kind, code, kind))
-            if (rows := rows & open_rows).any():
-                self.measure[rows] = kind
-                if not logged and self._are_ratios(rows, text):
-                    self._take(partial(_to_ratios, code, kind))
+            self._take(partial(_of_kind, code, measure.value))
+            rows &= open_rows
+            if exponentiated and rows.any() and self._are_ratios(rows, text):
+                self._take(partial(_to_ratios, code, measure.value))
 
     def _are_ratios(self, rows: Mask, text: str) -> bool:
         """Say whether estimates whose measure is a ratio are still to be logged."""
@@ -228,7 +254,7 @@ class Scales:
         )
         if (figures["coef"] <= 0).any() or (self["ci_lower"][rows] < 0).any():
             if self.neutral:
-                self.log.doubts.append(f"{logs}, since some figures are not above zero.")
+                self._doubt(f"{logs}, since some figures are not above zero.", code="taken-as-logs")
             return False
         as_logs, as_ratios = readings.fits(figures), readings.fits(readings.as_ratios(figures))
         if as_logs and not as_ratios:
@@ -237,9 +263,8 @@ class Scales:
         if self.neutral or (as_ratios and not as_logs):
             return True
         self._doubted = True
-        self.log.doubts.append(
-            f"{logs}. If they are ratios, pass columns={{{self.title!r}: 'estimate'}}."
-        )
+        advice = f"If they are ratios, pass columns={{{self.title!r}: 'estimate'}}."
+        self._doubt(f"{logs}.", code="taken-as-logs", advice=advice)
         return False
 
     def _point_estimates(self) -> None:
@@ -254,32 +279,41 @@ class Scales:
             self._assume(f"{self.title!r} is read as a ratio, as SAS prints it.")
 
     def _by_redundancy(self) -> None:
-        log, ratio = self.log, ratios_in(self.numbers)
-        usable = ~log.faulty & ~(np.isnan(self["coef"]) & np.isnan(ratio))
+        ratio = ratios_in(self.numbers)
+        usable = ~self.log.faulty & ~(np.isnan(self["coef"]) & np.isnan(ratio))
         changes = readings.decide(self.numbers, usable, self._slips)
         if changes is None and (roles := readings.contradicted(self.numbers, usable, self._slips)):
             self._take(partial(readings.without, roles))
-            log.notes.append(
-                f"The figures under {listing(map(self.fields.titles.get, roles))} are not used, "
-                "since the others agree with each other and not with them."
+            titles = listing(map(self.fields.titles.get, roles))
+            self.log.notes.append(
+                Note(
+                    f"The figures under {titles} are not used, since the others agree with each "
+                    "other and not with them.",
+                    code="figures-contradicted",
+                )
             )
             changes = readings.decide(self.numbers, usable, self._slips)
-        self.undecided, changes = changes is None, changes or ()
+        self.undecided = changes is None
+        changes = changes or ()
         checked = readings.routes(self.numbers) > 1
         if readings.RATIOS in changes and not checked:
             # Symmetry is all that speaks for it, and an interval from a bootstrap has none.
             if self.neutral:
-                log.doubts.append(
-                    f"Are these ratios? The intervals are symmetric only on the log scale, so the "
-                    f"estimates under {self.title!r} are taken as ratios. Say which with "
-                    f"columns={{{self.title!r}: 'or'}}, or 'rr', 'hr' or 'coef'."
+                self._doubt(
+                    "Are these ratios? The intervals are symmetric only on the log scale, so the "
+                    f"estimates under {self.title!r} are taken as ratios.",
+                    code="taken-as-ratios",
+                    advice=self._say_which,
                 )
             else:
                 changes = ()
         elif changes:
-            note = f"The figures agree only if {' and '.join(c.note for c in changes)}."
-            against_header = readings.RATIOS in changes and not self.neutral
-            (log.doubts.append if against_header else self._assume)(f"{note} They are read so.")
+            reading = " and ".join(change.note for change in changes)
+            statement = f"The figures agree only if {reading}. They are read so."
+            if readings.RATIOS in changes and not self.neutral:
+                self._doubt(statement, code="taken-as-ratios")
+            else:
+                self._assume(statement)
         if readings.RATIO_SE not in changes:
             self._doubt_stata(usable & ~np.isnan(ratio + self["se"]) & np.isnan(self["coef"]))
         for change in changes:
@@ -289,16 +323,19 @@ class Scales:
 
     def _doubt_stata(self, rows: Mask) -> None:
         title = self.fields.titles.get("se") or self.fields.titles.get("robust_se", "")
-        if rows.any() and bare(title).endswith("stderr"):
-            figures = {role: values[rows] for role, values in self.numbers.items()}
-            others = [name for name in self.fields.others if not headers.meaningful(name)]
-            if not readings.fits(figures) or readings.fits(readings.RATIO_SE.apply(figures)):
-                self.log.doubts.append(
-                    f"{title!r} is taken as the standard error of the log ratio. Stata prints that "
-                    f"of the ratio itself: for its output, pass columns={{{title!r}: 'ratio_se'}}."
-                    + f" If {listing(others)} is its z or a limit, name that instead."
-                    * bool(others)
-                )
+        if not rows.any() or not bare(title).endswith("stderr"):
+            return
+        figures = {role: values[rows] for role, values in self.numbers.items()}
+        if readings.fits(figures) and not readings.fits(readings.RATIO_SE.apply(figures)):
+            return
+        advice = (
+            "Stata prints that of the ratio itself: for its output, pass "
+            f"columns={{{title!r}: 'ratio_se'}}."
+        )
+        if others := [name for name in self.fields.others if not headers.meaningful(name)]:
+            advice += f" If {listing(others)} is its z or a limit, name that instead."
+        statement = f"{title!r} is taken as the standard error of the log ratio."
+        self._doubt(statement, code="se-of-log-assumed", advice=advice)
 
     def _doubt_ratios(self, rows: Mask) -> None:
         """Warn of coefficients that are all far from 0 and near 1."""
@@ -321,10 +358,11 @@ class Scales:
                 return
         from_zero, from_one = np.median(coef / se), np.median(np.abs(coef - 1) / se)
         if from_zero > (8 if self.neutral else 20) and from_one < from_zero / 3:
-            self.log.doubts.append(
+            self._doubt(
                 f"The estimates under {self.title!r} look like ratios: all lie near 1, and far "
-                f"from 0. They are taken as coefficients. Say which with "
-                f"columns={{{self.title!r}: 'or'}}, or 'rr', 'hr' or 'coef'."
+                "from 0. They are taken as coefficients.",
+                code="look-like-ratios",
+                advice=self._say_which,
             )
 
     def _doubt_df(self, usable: Mask) -> None:
@@ -335,7 +373,10 @@ class Scales:
         stated = ~np.isnan([self[role] for role in ("se", "var", "cov", "ratio_se", "t")])
         if len(rows := np.flatnonzero(usable & few & ~stated.any(axis=0))):
             sizes = listing(f"{df:g}" for df in np.unique(self["df"][rows]))
-            self.log.doubts.append(
-                f"{self.log.where(rows[0])}: a df of {sizes} is taken as that of t, which makes "
-                "the standard error much smaller. If it is a test's, remove the column."
+            self.log.doubt(
+                rows[0],
+                f"a df of {sizes} is taken as that of t, which makes the standard error much "
+                "smaller.",
+                code="few-df",
+                advice="If it is a test's, remove the column.",
             )
