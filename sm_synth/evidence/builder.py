@@ -197,7 +197,7 @@ def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
 def _extra(draft: Draft, name: str, values: Any, kept: Index) -> Any:
     """Keep some rows of a column. A value on another row goes to its regression."""
     by_category = role(name, DOSES) in ("dose", "person_time") and draft.graded.any()
-    if len(kept) < len(draft.study) and not by_category:
+    if len(kept) < len(draft.study) and not (by_category or draft.of_doses):
         source = one_value(values, draft.regression, draft.regression.max() + 1)[0]
         given = source[draft.regression[kept]]
         kept = np.where(pd.isna(values)[kept] & (given >= 0) & ~np.isin(given, kept), given, kept)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.evidence.draft import Draft
 from sm_synth.notes import Note
-from sm_synth.numerics.linalg import Array, Index
+from sm_synth.numerics.linalg import Array, Index, Position
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.text.cells import Objects, no_texts, objects
 from sm_synth.text.ranges import Quantile, read_range
@@ -24,6 +24,7 @@ class Beside(NamedTuple):
     cells: Mapping[str, Any]
     after: bool
     is_reference: bool
+    origin: Any = None
 
 
 class Category(NamedTuple):
@@ -43,12 +44,31 @@ def categories_of(
     draft: Draft, totals: Mapping[str, Array], kept: Index
 ) -> tuple[Objects, Mapping[str, Array]]:
     """Return each kept row's `Category` or None, and the totals with counts by row summed."""
+    if draft.of_doses:
+        return _every_category(draft, kept), totals
     categories = no_texts(len(draft.term))
     if (draft.graded & (draft.term >= 0)).any():
         totals = _graded(draft, totals, kept, categories)
     if len(kept) < len(categories):
         _unreported_quantiles(draft, kept, categories)
     return categories[kept], totals
+
+
+def _extras(draft: Draft, row: Position) -> dict[str, Any]:
+    return {name: values[row] for name, values in draft.extras.items() if pd.notna(values[row])}
+
+
+def _every_category(draft: Draft, kept: Index) -> Objects:
+    """Keep every row of a table of doses, those with no estimate beside their study's first."""
+    categories = objects([Category({"range": text or ""}) for text in draft.ranges[kept]])
+    regressions, positions = np.unique(draft.regression[kept], return_index=True)
+    first = dict(zip(regressions, positions, strict=True))
+    for row in np.setdiff1d(np.flatnonzero(draft.term >= 0), kept):
+        if (at := first.get(draft.regression[row])) is not None:
+            cells = {**_extras(draft, row), "range": draft.ranges[row] or ""}
+            beside = Beside(cells, row > kept[at], draft.reference[row], draft.origin[row])
+            categories[at] = categories[at]._replace(beside=(*categories[at].beside, beside))
+    return categories
 
 
 def _unreported_quantiles(draft: Draft, kept: Index, categories: Objects) -> None:
@@ -71,7 +91,7 @@ def _unreported_quantiles(draft: Draft, kept: Index, categories: Objects) -> Non
             cells = {"range": draft.ranges[row], "term": draft.labels[draft.term[row]]}
             category = categories[near] or Category({})
             categories[near] = category._replace(
-                beside=(*category.beside, Beside(cells, True, False))
+                beside=(*category.beside, Beside(cells, True, False, draft.origin[row]))
             )
 
 
@@ -100,11 +120,13 @@ def _graded(
             categories[row] = Category(cells_of(row))
         for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
             near = next((other for other in shown if other > row), shown[-1])
-            extras = {name: v[row] for name, v in draft.extras.items() if pd.notna(v[row])}
+            extras = _extras(draft, row)
             # An n that is the same in every row may still be each category's own.
             counts = {name: totals[name][row] for name in _COUNTS if name in totals}
             cells = {**extras, **counts, **cells_of(row), "term": draft.labels[draft.term[row]]}
-            categories[near] = Category(cells_of(near), (Beside(cells, near < row, True),))
+            categories[near] = Category(
+                cells_of(near), (Beside(cells, near < row, True, draft.origin[row]),)
+            )
         for name in by_row:
             if by_row[name][i]:
                 summed[name][rows] = np.nan

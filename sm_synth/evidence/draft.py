@@ -44,6 +44,8 @@ class Draft(Units):
         Whether a row is a category of a dose or a range, and its range or None.
     joined : list of str
         The columns that went into the labels.
+    of_doses : bool
+        Whether every row is a category of one dose.
     """
 
     def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
@@ -52,6 +54,7 @@ class Draft(Units):
         self.graded: Mask = self.faulty.copy()
         self.ranges = no_texts(len(study))
         self.joined: list[str] = []
+        self.of_doses = False
         self.spellings = no_texts(len(study))
 
     def keep_spellings(self, header: str, written: Objects, values: Any) -> None:
@@ -130,6 +133,24 @@ class Draft(Units):
             self._bare_references(bare, neutral)
         if self.reference.any():
             self._name_references(label)
+
+    def arrange_doses(
+        self, ranges: Objects, rows: Mask, text: Mapping[str, Objects], extras: Mapping[str, Any]
+    ) -> None:
+        """Make each study one regression, whose terms are its `rows`, in place of `arrange`."""
+        size = len(self.study)
+        self.of_doses = True
+        self.text = {"formula": no_texts(size)}
+        self.extras = dict(extras)
+        self.levels = text.get("reference_level", no_texts(size))
+        self.own_label = no_texts(size)
+        self.ranges = ranges
+        self.written = objects([text or "dose" for text in ranges])
+        self.regression = factorized(self.study)[0] + 1
+        # Two categories may have one dose, so a term is a position and not a range.
+        position = pd.Series(rows).groupby(self.regression).cumsum().to_numpy()
+        self.term = np.where(rows, position - 1, -1)
+        self.labels = [f"dose[T.{j + 1}]" for j in range(position.max())]
 
     def _passed(self, texts: Objects, check: Callable[[str], None], what: str) -> Objects:
         """Return `texts`, with None for those that `check` refuses."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
@@ -33,6 +34,7 @@ from sm_synth.text.cells import filled
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 Renames: TypeAlias = Mapping[str, str | None] | None
 
+RENAME = " Rename a column with, for example, columns={'Author': 'study'}."
 _DOUBTS_SHOWN = 10
 _TOTAL = re.compile(
     r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?", re.IGNORECASE
@@ -87,7 +89,6 @@ def _read(
     used: Collection[str] = (),
 ) -> Studies:
     renames = headers.renames(columns)
-    doubts: list[Note] = []
     table = read_sheet(source, sheet, expected_of(STUDIES, renames))
     if (
         brackets is not None
@@ -99,18 +100,15 @@ def _read(
         )
     if brackets is not None or wide.is_wide(table):
         table, doubts = wide.long_form(table, brackets)
-    else:
-        table = layout.one_header(table)
-    table = layout.renamed(layout.one_table(table), renames)
-    fields = CoefficientFields(layout.without_summary_rows(table))
-    fields.doubts += doubts
+        table = replace(table, doubts=[*table.doubts, *doubts])
+    fields = CoefficientFields(layout.plain(table, renames, used))
     fields.adopt_points()
     fields.one_exposure()
-    advice = " Rename a column with, for example, columns={'Author': 'study'}."
+    advice = RENAME
     if "study" not in fields.columns and not fields.estimated:
         advice += " For a table with a column for each regression, pass brackets=."
     fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
-    return _assemble(fields, used)
+    return assemble(PrintedRows(fields), used)
 
 
 def is_table(data: StudyData, columns: Renames, sheet: str | int | None) -> TypeGuard[Source]:
@@ -138,10 +136,9 @@ def as_studies(
     return Studies(cast(Sequence[Study], [data] if isinstance(data, Study) else data))
 
 
-def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
+def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
     """Convert the printed figures, and gather every fault before refusing."""
-    rows = PrintedRows(fields)
-    draft = rows.draft
+    fields, draft = rows.fields, rows.draft
     covariances, column = rows.covariance_columns()
     if covariances.shape[1] > 1:
         rows.numbers["cov"] = covariances[np.arange(len(column)), column]
@@ -201,7 +198,8 @@ def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
         for row in np.flatnonzero(imprecise)
     ]
     refuse(draft.faults)
-    named = (draft.term >= 0) & filled(draft.study)
+    # A table of doses keeps its categories that have no estimate.
+    named = (draft.term >= 0) & filled(draft.study) & (not draft.of_doses)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
     doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
     doubts += fields.rival_doubts([*used, *draft.joined])

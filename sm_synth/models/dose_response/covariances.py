@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 
 from sm_synth.errors import place, refuse, studies_named
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.headers import carried
-from sm_synth.evidence.sampling import CASE_CONTROL, read_design
+from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.sampling import Sampling, read_design
+from sm_synth.models.dose_response.categories import Categories
+from sm_synth.notes import Note
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
-from sm_synth.readers.dose_response import DoseTable
 from sm_synth.terms.spelling import fold
 from sm_synth.text import cells
 
@@ -27,7 +28,7 @@ _ASSUMED = {
     "time": "With no person_time for {}, follow-up is taken as equal in every category.",
     "rare": "Without events in every category of {}, the correlations are those of a rare outcome.",
     "misfit": "No table of counts gives the ratios of {}, so the correlations are those of a rare "
-    "outcome. Check the counts against the paper.",
+    "outcome.",
     "cases": "Without n or person_time in every category of {}, the correlations follow from the "
     "events alone.",
     "none": "There are no counts for every category of {}. The reference category is assumed to be "
@@ -35,43 +36,54 @@ _ASSUMED = {
 }
 
 
-def within_covariances(table: DoseTable, method: str) -> tuple[list[Array], list[str]]:
+def within_covariances(categories: Categories, method: str) -> tuple[list[Array], list[Note]]:
     """Return each study's covariance, and notes on what was assumed."""
-    covariances, assumed = [], defaultdict(list)
-    for name, rows, given in zip(table.studies, table.rows, table.cov, strict=True):
-        if len(rows) == 2:
-            cov, how = np.diag(table.variance[rows[1:]]), ""
+    covariances = []
+    assumed = defaultdict(list)
+    for name, rows in zip(categories.studies, categories.groups, strict=True):
+        if (given := categories.covariance(rows[1:])) is None:
+            cov, how = _of_study(categories, name, rows, method)
         else:
-            cov, how = _of_study(table, name, rows, method) if given is None else (given, "given")
+            cov, how = given, "given" if len(rows) > 2 else ""
         covariances.append(cov)
         assumed[how].append(name)
-    notes = [
-        text.format(studies_named(assumed[how])) for how, text in _ASSUMED.items() if assumed[how]
-    ]
+    notes = []
     if any(assumed[how] for how in ("counts", "odds", "time", "rare")):
-        notes.insert(0, f"The correlations within studies follow the method of {_AUTHORS[method]}.")
+        statement = f"The correlations within studies follow the method of {_AUTHORS[method]}."
+        notes.append(Note(statement, code=f"correlations-{method}"))
+    for how, text in _ASSUMED.items():
+        if names := assumed[how]:
+            notes.append(
+                Note(
+                    text.format(studies_named(names)),
+                    code=f"correlations-{how}",
+                    study=names[0] if len(names) == 1 else None,
+                    advice="Check the counts against the paper." if how == "misfit" else "",
+                    in_methods=how != "given",
+                )
+            )
     return covariances, notes
 
 
-def method_cited(notes: list[str]) -> str | None:
-    """Cite the method that gave any study its correlations, as these `notes` name it."""
-    used = (name for name, authors in _AUTHORS.items() if any(authors in note for note in notes))
-    return next((_CITATIONS[name] for name in used), None)
-
-
-def _of_study(table: DoseTable, study: str, rows: Index, method: str) -> tuple[Array, str]:
-    log_ratio, variance, events = (
-        table.estimate[rows],
-        table.variance[rows[1:]],
-        table.events[rows],
+def method_cited(notes: list[Note]) -> str | None:
+    """Cite the method that gave any study its correlations."""
+    codes = {note.code for note in notes}
+    return next(
+        (text for name, text in _CITATIONS.items() if f"correlations-{name}" in codes), None
     )
-    if table.differences:
-        if np.isnan(table.n[rows]).any():
+
+
+def _of_study(categories: Categories, study: str, rows: Index, method: str) -> tuple[Array, str]:
+    log_ratio = categories.estimate[rows]
+    variance = categories.variance[rows[1:]]
+    events = categories.counts["events"][rows]
+    if categories.differences:
+        if np.isnan(categories.counts["n"][rows]).any():
             return shared_reference.without_counts(variance), "none"
-        sd = _spread(table, study, rows)
-        shares = (1.0 if sd is None else sd**2) / table.n[rows]
+        sd = _spread(categories, study, rows)
+        shares = (1.0 if sd is None else sd**2) / categories.counts["n"][rows]
         return shared_reference.from_shares(shares, variance), "spread" if sd is None else ""
-    kind, size, how = _kind(table, rows)
+    kind, size, how = _kind(categories, rows)
     if np.isnan(size).any():
         if (events > 0).all():
             return shared_reference.from_shares(1 / events, variance), "cases"
@@ -88,41 +100,43 @@ def _of_study(table: DoseTable, study: str, rows: Index, method: str) -> tuple[A
     return cov, how
 
 
-def _spread(table: DoseTable, study: str, rows: Index) -> Array | None:
+def _spread(categories: Categories, study: str, rows: Index) -> Array | None:
     """Return the outcome's SD in each of a study's categories, if it gives them all."""
-    if (header := carried("sd", table.extras, DOSES)) is None:
+    if (header := carried("sd", categories.table.extras, DOSES)) is None:
         return None
-    sd, causes = cells.numbers(pd.Series(table.extras[header][rows]))
+    sd, causes = cells.numbers(categories.column(header).iloc[rows])
     refuse(
-        f"{place(study, None, table.origin[rows[j]])}: under {header!r}, "
+        f"{place(study, None, categories.origin[rows[j]])}: under {header!r}, "
         f"{causes.get(j, 'an SD must be above zero')}."
         for j in (*causes, *np.flatnonzero((sd <= 0) | np.isinf(sd)).tolist())
     )
     return None if np.isnan(sd).any() else sd
 
 
-def design_of(table: DoseTable, rows: Index) -> str:
+def design_of(categories: Categories, rows: Index) -> str:
     """Return what a study's rows say of its design."""
-    header = carried("design", table.extras, DOSES)
-    return (
-        next((cell for cell in table.extras[header][rows] if isinstance(cell, str)), "")
-        if header
-        else ""
-    )
+    if (header := carried("design", categories.table.extras, DOSES)) is None:
+        return ""
+    categories.read.add(header)
+    return next((cell for cell in categories.extras[header][rows] if isinstance(cell, str)), "")
 
 
-def _kind(table: DoseTable, rows: Index) -> tuple[str, Array, str]:
+def _kind(categories: Categories, rows: Index) -> tuple[str, Array, str]:
     """Say whether a study compares odds, risks or rates, and what its denominators are."""
-    measure = next(filter(None, table.measure[rows[1:]]), None)
-    n, time = table.n[rows], table.person_time[rows]
-    counted, timed = not np.isnan(n).any(), not np.isnan(time).any()
-    design = fold(design_of(table, rows))
-    if counted and (measure == "or" or read_design(design_of(table, rows)).kind == CASE_CONTROL):
+    measure = next(filter(None, categories.measure[rows[1:]]), None)
+    n = categories.counts["n"][rows]
+    time = categories.counts["person_time"][rows]
+    design = design_of(categories, rows)
+    sampled = read_design(design).kind == Sampling.CASE_CONTROL
+    if not np.isnan(n).any() and (measure is Measure.ODDS_RATIO or sampled):
         return "odds", n, "counts"
-    if timed:
+    if not np.isnan(time).any():
         return "rate", time, "counts"
-    if design == "ir" or measure in ("hr", "irr"):
-        return "rate", n, "counts" if design == "ir" else "time"
-    if measure == "rr" or design == "ci":
+    # ir and ci are dosresmeta's incidence rate and cumulative incidence.
+    if fold(design) == "ir":
+        return "rate", n, "counts"
+    if measure in (Measure.HAZARD_RATIO, Measure.RATE_RATIO):
+        return "rate", n, "time"
+    if (measure and measure.scale == Measure.RISK_RATIO.scale) or fold(design) == "ci":
         return "risk", n, "counts"
     return "odds", n, "odds"

@@ -12,12 +12,14 @@ from sm_synth.base.block_fit import options_of
 from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names
 from sm_synth.errors import InputError, choice
+from sm_synth.evidence.links import Link
 from sm_synth.models.dose_response.prepare import prepare
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.models.dose_response.results import DoseResponseResults
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData
+from sm_synth.readers.glossary import GlossaryData
 
 _METHODS = ("reml", "ml", "mm", "fixed", "wls")
 
@@ -48,6 +50,8 @@ class DoseResponse(StudiesModel):
         How the correlations within a study follow from its counts.
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
+    glossary : mapping, DataFrame or path, optional
+        Joins the names that the papers give the exposure under ``term``.
 
     References
     ----------
@@ -75,8 +79,20 @@ class DoseResponse(StudiesModel):
         covariance: str = "greenland",
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
+        glossary: GlossaryData | None = None,
     ) -> None:
-        self._hold(prepare(None, data, caller_names(), moderators, covariance, columns, sheet))
+        self._hold(
+            prepare(
+                None,
+                data,
+                caller_names(),
+                moderators=moderators,
+                covariance=covariance,
+                columns=columns,
+                sheet=sheet,
+                glossary=glossary,
+            )
+        )
 
     @classmethod
     def from_formula(
@@ -88,6 +104,7 @@ class DoseResponse(StudiesModel):
         covariance: str = "greenland",
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
+        glossary: GlossaryData | None = None,
     ) -> DoseResponse:
         """Make the model from a patsy formula.
 
@@ -96,7 +113,7 @@ class DoseResponse(StudiesModel):
         formula : str
             The log ratio as a curve in ``dose``, such as ``"risk ~ dose + I(dose**2)"`` or
             ``"risk ~ cr(dose, df=3)"``. The left side only names the outcome.
-        data, moderators, covariance, columns, sheet
+        data, moderators, covariance, columns, sheet, glossary
             As for `DoseResponse`.
 
         Returns
@@ -104,7 +121,16 @@ class DoseResponse(StudiesModel):
         DoseResponse
         """
         return cls._of(
-            prepare(formula, data, caller_names(), moderators, covariance, columns, sheet)
+            prepare(
+                formula,
+                data,
+                caller_names(),
+                moderators=moderators,
+                covariance=covariance,
+                columns=columns,
+                sheet=sheet,
+                glossary=glossary,
+            )
         )
 
     def _hold(self, problem: Problem) -> None:
@@ -118,7 +144,7 @@ class DoseResponse(StudiesModel):
             keys=parameters.keys(problem.design),
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
-            link="identity" if problem.differences else "log",
+            link=(Link.IDENTITY if problem.differences else Link.LOG).value,
         )
 
     @fitting()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,78 +16,91 @@ from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, choice, listing, place, refuse
-from sm_synth.evidence.columns import RATIOS
+from sm_synth.evidence.studies import Studies
+from sm_synth.evidence.unused import Setting, heed
+from sm_synth.models.dose_response.categories import Categories
 from sm_synth.models.dose_response.covariances import METHODS, design_of, within_covariances
+from sm_synth.models.dose_response.doses import assign_doses
 from sm_synth.models.dose_response.problem import Problem
-from sm_synth.notes import Caution
-from sm_synth.numerics.linalg import Array
+from sm_synth.notes import Caution, Note, warn
+from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.coefficients import Renames, StudyData
-from sm_synth.readers.dose_response import DoseTable, read_categories
+from sm_synth.readers.dose_response import read_doses
+from sm_synth.readers.glossary import GlossaryData
 from sm_synth.terms.formula import Formula
 from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.spelling import find
 from sm_synth.text.cells import objects
+
+_DOUBTS_SHOWN = 10
 
 
 def prepare(
     text: str | None,
     data: StudyData,
     scope: Mapping[str, Any],
+    *,
     moderators: object,
     covariance: object,
-    renames: Renames,
+    columns: Renames,
     sheet: str | int | None,
+    glossary: GlossaryData | None,
 ) -> Problem:
     """Read the table, and build the curve and each study's covariance."""
     covariance = choice("covariance", covariance, METHODS)
     formula = formula_from_code("ratio ~ dose" if text is None else text, scope)
     variable = _dose_in(formula)
-    table = read_categories(data, variable, renames, sheet, words_in(moderators))
-    if text is None:
-        text = f"{'difference' if table.differences else 'ratio'} ~ dose"
-        formula = formula_from_code(text, scope)
-    design, columns, curve_notes = _curve(formula, variable, table)
-    covariances, covariance_notes = within_covariances(table, covariance)
+    used = words_in(moderators)
+    studies, style = read_doses(
+        data, variable, columns=columns, sheet=sheet, used=used, glossary=glossary
+    )
+    categories = Categories(studies._table, variable, style)
+    dose = assign_doses(categories)
+    refuse(categories.faults)
+    categories.keep_estimated(dose)
+    doubts = [warn(doubt) for doubt in categories.doubts[:_DOUBTS_SHOWN]]
 
-    k, m = len(table.rows), max(map(len, table.rows)) - 1
-    real = np.arange(m + 1) < np.array([len(members) for members in table.rows])[:, None]
-    rows = np.concatenate(table.rows)
-    dose, y = np.full((2, k, m + 1), np.nan)
-    basis, cov = np.full((k, m + 1, columns.shape[1]), np.nan), np.full((k, m, m), np.nan)
-    dose[real], y[real], basis[real] = table.dose[rows], table.estimate[rows], columns
+    if text is None:
+        text = f"{'difference' if categories.differences else 'ratio'} ~ dose"
+        formula = formula_from_code(text, scope)
+    design, basis, curve_notes = _curve(formula, variable, categories, dose)
+    covariances, covariance_notes = within_covariances(categories, covariance)
+    description = _description(categories, dose, text)
+    notes = [*studies.notes, *categories.notes, *doubts]
+    notes += _unused_notes(studies, categories, variable, used)
+    notes += [*curve_notes, *_measure_notes(categories)]
+
+    rows = np.concatenate(categories.groups)
+    sizes = np.array([len(members) for members in categories.groups])
+    real = np.arange(sizes.max()) < sizes[:, None]
+    cov = np.full((len(sizes), sizes.max() - 1, sizes.max() - 1), np.nan)
     for i, block in enumerate(covariances):
         cov[i, : len(block), : len(block)] = block
-    if len(measures := {measure.upper() for measure in table.measure[rows] if measure}) > 1:
-        curve_notes.append(
-            Caution(
-                f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree "
-                "only while the outcome is rare."
-            )
-        )
-    seen = np.ones((k, len(design.columns)), dtype=bool)
+    seen = np.ones((len(sizes), len(design.columns)), dtype=bool)
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),
         design=design,
         variable=variable,
-        parameters=parameters_for(design, seen, _features(table), moderators, scope)[0],
-        studies=table.studies,
-        dose=dose,
-        y=y[:, 1:],
+        parameters=parameters_for(design, seen, _features(categories), moderators, scope)[0],
+        studies=categories.studies,
+        dose=_by_study(dose[rows], real),
+        y=_by_study(categories.estimate[rows], real)[:, 1:],
         cov=cov,
-        basis=basis,
+        basis=_by_study(basis, real),
         covariance=covariance,
-        notes=[*table.notes, *curve_notes],
+        notes=list(dict.fromkeys(notes)),
         covariance_notes=covariance_notes,
-        differences=table.differences,
-        description=partial(dict, _description(table, text)),
+        differences=categories.differences,
+        description=partial(dict, description),
     )
-    own_of = problem.parameters
+    parameters = problem.parameters
     refuse(
-        f"The parameter {own_of.names[j]!r} is not identified: "
+        f"The parameter {parameters.names[j]!r} is not identified: "
         + (
-            f"at the table's {len(np.unique(dose[real]))} doses it is a combination of the other "
+            f"at the table's {len(np.unique(dose[rows]))} doses it is a combination of the other "
             "terms. Use a simpler curve."
-            if own_of.feature[j] < 0
+            if parameters.feature[j] < 0
             else "its moderator is a combination of the others, or rests on too few categories."
         )
         for j in problem.unidentified()
@@ -95,37 +108,76 @@ def prepare(
     return problem
 
 
-def _description(table: DoseTable, formula: str) -> dict[str, list[Any]]:
+def _by_study(values: Array, real: Mask) -> Array:
+    """Give each study a row, with NaN past its last category."""
+    padded = np.full((*real.shape, *values.shape[1:]), np.nan)
+    padded[real] = values
+    return padded
+
+
+def _measure_notes(categories: Categories) -> list[Note]:
+    estimated = np.concatenate([rows[1:] for rows in categories.groups])
+    measures = {measure.upper() for measure in categories.measure[estimated] if measure}
+    if len(measures) <= 1:
+        return []
+    statement = (
+        f"The measures {listing(sorted(measures))} are pooled as one ratio. They agree only while "
+        "the outcome is rare."
+    )
+    return [Caution(statement, code="measures-pooled", in_methods=True)]
+
+
+def _unused_notes(
+    studies: Studies, categories: Categories, variable: str, used: Collection[str]
+) -> list[Note]:
+    """Judge the columns that have no role, and list those whose role a curve has no use for."""
+    rows = np.concatenate(categories.groups)
+    unread = {}
+    ignored = []
+    for name, role in studies._roles.items():
+        if name in categories.read or find(name, used):
+            continue
+        if name in categories.extras and not role:
+            unread[name] = categories.extras[name].take(rows)
+        elif role == "ignored" or name in categories.extras:
+            ignored.append(name)
+    # Beside a dose, the other numbers within a range are only its limits, or the like.
+    ranges = categories.written[rows]
+    ranges[~np.isnan(categories.stated_dose[rows])] = None
+    return heed(unread, Setting(objects([variable] * len(rows)), ranges), studies.notes, ignored)
+
+
+def _description(categories: Categories, dose: Array, formula: str) -> dict[str, list[Any]]:
     """Describe each study, with the dose that each of its categories was given."""
-    kinds = RATIOS | {"irr": "rate ratio"}
-    usual = "mean difference" if table.differences else "ratio"
-    doses = [[f"{dose:g}" for dose in table.dose[rows]] for rows in table.rows]
-    nothing = [None] * len(doses)
+    groups = categories.groups
+    first = [rows[1] for rows in groups]
+    doses = [[f"{value:g}" for value in dose[rows]] for rows in groups]
+    nothing = [None] * len(groups)
     return {
-        "study": table.studies,
+        "study": categories.studies,
         "model": nothing,
-        "formula": [formula] * len(doses),
+        "formula": [formula] * len(groups),
         "left_out": nothing,
-        "measure": [kinds.get(table.measure[rows[1]], usual) for rows in table.rows],
+        "measure": [measure.prose if measure else "ratio" for measure in categories.measure[first]],
         "units": [f"doses {', '.join(shown[1:])} against {shown[0]}" for shown in doses],
-        "design": [design_of(table, rows) for rows in table.rows],
+        "design": [design_of(categories, rows) for rows in groups],
         "population": nothing,
-        "n": [float(table.n[rows].sum()) for rows in table.rows],
-        "events": [float(table.events[rows].sum()) for rows in table.rows],
-        "converted": [table.conversion[rows[1]] for rows in table.rows],
+        "n": [float(categories.counts["n"][rows].sum()) for rows in groups],
+        "events": [float(categories.counts["events"][rows].sum()) for rows in groups],
+        "converted": categories.table.conversion[categories.source[first]].tolist(),
     }
 
 
-def _features(table: DoseTable) -> StudyFeatures:
+def _features(categories: Categories) -> StudyFeatures:
     """Offer the table's other columns as moderators."""
-    rows, study = np.concatenate(table.rows), objects(table.studies)
-    owner = np.repeat(np.arange(len(study)), [len(members) for members in table.rows])
+    rows = np.concatenate(categories.groups)
+    sizes = [len(members) for members in categories.groups]
     return StudyFeatures(
-        {name: values.take(rows) for name, values in table.extras.items()},
-        owner,
-        lambda row: place(study[owner[row]], None, table.origin[rows[row]]),
-        study,
-        table.origin[[members.min() for members in table.rows]],
+        {name: values.take(rows) for name, values in categories.extras.items()},
+        np.repeat(np.arange(len(sizes)), sizes),
+        lambda i: place(categories.study[rows[i]], None, categories.origin[rows[i]]),
+        objects(categories.studies),
+        categories.origin[[members.min() for members in categories.groups]],
     )
 
 
@@ -142,27 +194,33 @@ def _dose_in(formula: Formula) -> str:
     return names[0]
 
 
-def _curve(formula: Formula, variable: str, table: DoseTable) -> tuple[Design, Array, list[str]]:
+def _curve(
+    formula: Formula, variable: str, categories: Categories, dose: Array
+) -> tuple[Design, Array, list[Note]]:
     """Return the curve, less any constant, and its value in each row. A constant cancels."""
-    rows = np.concatenate(table.rows)
-    doses = rows_for(formula, pd.DataFrame({variable: table.dose[rows]}), "the table")
+    rows = np.concatenate(categories.groups)
+    doses = rows_for(formula, pd.DataFrame({variable: dose[rows]}), "the table")
     design = design_from_rows(formula, doses)
     columns = design.on(doses)
-    study = np.repeat(table.studies, [len(members) for members in table.rows])
     refuse(
-        f"{place(study[i], None, table.origin[rows[i]])}: {design.names[j]!r} is not defined at "
-        f"the dose {table.dose[rows[i]]:g}."
+        f"{place(categories.study[rows[i]], None, categories.origin[rows[i]])}: "
+        f"{design.names[j]!r} is not defined at the dose {dose[rows[i]]:g}."
         for i, j in np.argwhere(~np.isfinite(columns))
     )
-    terms, notes = np.array([column.term for column in design.columns]), []
+    terms = np.array([column.term for column in design.columns])
+    notes = []
     kept = terms != INTERCEPT
     for term in dict.fromkeys(terms[kept]):
         positions = np.flatnonzero(terms == term)
         if len(positions) > 1 and np.abs(columns[:, positions].sum(axis=1) - 1).max() < 1e-9:
             kept[positions[0]] = False
             notes.append(
-                f"The columns of {str(term)!r} add up to 1, which cancels in a ratio, so the "
-                "first is left out."
+                Note(
+                    f"The columns of {str(term)!r} add up to 1, which cancels in a ratio, so the "
+                    "first is left out.",
+                    code="constant-cancels",
+                    term=str(term),
+                )
             )
     if not kept.any():
         raise InputError("The curve has no term. Write it as in 'risk ~ dose'.")

@@ -13,6 +13,7 @@ from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, studies_named
 from sm_synth.evidence.description import Description
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer, transpose
 from sm_synth.numerics.mixed.blocks import Blocks
 
@@ -39,7 +40,7 @@ class Problem(BlockProblem):
     basis : ndarray, (k, m + 1, q)
         The curve's columns at `dose`.
     covariance : {"greenland", "hamling"}
-    notes, covariance_notes : list of str
+    notes, covariance_notes : list of Note
         The second apply only to a method that uses the within-study covariances.
     """
 
@@ -54,8 +55,8 @@ class Problem(BlockProblem):
     cov: Array
     basis: Array
     covariance: str
-    notes: list[str]
-    covariance_notes: list[str]
+    notes: list[Note]
+    covariance_notes: list[Note]
     differences: bool
     description: Description | None = None
 
@@ -76,16 +77,16 @@ class Problem(BlockProblem):
         """Fit each study's own curve: ``q`` rows, unseen where it has too few categories."""
         k, _, q = blocks.Z.shape
         whole = np.array([not dependent_columns(Z, 1e-8) for Z in blocks.Z])
-        y, W, V = np.zeros((k, q)), np.zeros((k, q, blocks.W.shape[2])), np.zeros((k, q, q))
+        y = np.zeros((k, q))
+        W = np.zeros((k, q, blocks.W.shape[2]))
+        V = np.zeros((k, q, q))
         if whole.any():
             whiten = np.linalg.inv(np.linalg.cholesky(blocks.V[whole]))
             basis, upper = np.linalg.qr(whiten @ blocks.Z[whole])
             root = np.linalg.inv(upper)
             solve = root @ transpose(basis) @ whiten
-            y[whole], W[whole] = (
-                (solve @ blocks.y[whole, :, None])[:, :, 0],
-                solve @ blocks.W[whole],
-            )
+            y[whole] = (solve @ blocks.y[whole, :, None])[:, :, 0]
+            W[whole] = solve @ blocks.W[whole]
             V[whole] = root @ transpose(root)
         Z = np.broadcast_to(np.eye(q), (k, q, q))
         return Blocks.padded(y, W, Z, V, np.repeat(whole[:, None], q, axis=1))
@@ -102,7 +103,8 @@ class Problem(BlockProblem):
 
     def free_entries(self, structure: str) -> Mask:
         """Choose the entries of the between-study covariance to estimate."""
-        (seen,), q = self.reported_by, len(self.design.columns)
+        (seen,) = self.reported_by
+        q = len(self.design.columns)
         count = np.bincount(self.parameters.column, minlength=q)
         varies = (seen.sum(axis=0) > count) & (count > 0) & (self.blocks.df_resid > 0)
         return outer(varies) & (seen.T @ seen) if structure == "unstructured" else np.diag(varies)

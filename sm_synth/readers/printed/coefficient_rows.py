@@ -17,7 +17,7 @@ from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
 from sm_synth.notes import Caution, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
-from sm_synth.readers.printed.fields import Fields
+from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.figures import no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
@@ -49,7 +49,7 @@ class PrintedRows:
         Those of a risk score, or NaN.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: CoefficientFields) -> None:
         self.fields = fields
         study = fields.studies()
         term = fields.text("term")
@@ -85,25 +85,9 @@ class PrintedRows:
                 if column.dtype.kind == "O" != extras[header].dtype.kind:
                     draft.keep_spellings(header, cells.texts(column), extras[header])
 
-        figures = {
-            role: values
-            for role, values in self.numbers.items()
-            if role in (*ESTIMATES, *PRECISION)
-        }
-        self._skip_overall_tests(figures)
-        self._check_dates(extras)
-        neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
-        estimated = ~np.isnan([figures[role] for role in figures if role in ESTIMATES]).all(axis=0)
-        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
-        draft.arrange(
-            text,
-            extras,
-            neutral=neutral,
-            bare=neutral & (estimated & ~self.bounded & precise | (self.points == 0)),
-            covariances=self._covariances,
-            style=fields.style,
-            guarded=True,
-        )
+        self._skip_overall_tests(self.figures)
+        self._arrange(text, extras)
+        figures = self.figures
         for values in (*figures.values(), self.points):
             values[draft.reference] = np.nan
         self._check_unknown()
@@ -120,6 +104,34 @@ class PrintedRows:
                 "its model has points beside coefficients or their precision. Keep one kind: "
                 "the coefficients, if the paper prints them all.",
             )
+
+    @property
+    def figures(self) -> dict[str, Array]:
+        """The estimates and their precision, by role."""
+        roles = (*ESTIMATES, *PRECISION)
+        return {role: values for role, values in self.numbers.items() if role in roles}
+
+    @property
+    def estimated(self) -> Mask:
+        """The rows that print an estimate."""
+        estimates = [values for role, values in self.numbers.items() if role in ESTIMATES]
+        return np.asarray(~np.isnan(estimates).all(axis=0))
+
+    def _arrange(self, text: Mapping[str, Objects], extras: Mapping[str, Any]) -> None:
+        """Give the rows their terms and their regressions."""
+        self._check_dates(extras)
+        figures = self.figures
+        neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
+        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
+        self.draft.arrange(
+            text,
+            extras,
+            neutral=neutral,
+            bare=neutral & (self.estimated & ~self.bounded & precise | (self.points == 0)),
+            covariances=self._covariances,
+            style=self.fields.style,
+            guarded=True,
+        )
 
     def points_rounding(self) -> Array:
         """Return half the step that each score's points are multiples of, and NaN elsewhere."""
@@ -152,14 +164,11 @@ class PrintedRows:
     def _check_unknown(self) -> None:
         """Refuse an amount, and doubt a level or a formula, that is said not to be known."""
         draft, fields = self.draft, self.fields
-        estimated = ~np.isnan([v for role, v in self.numbers.items() if role in ESTIMATES]).all(
-            axis=0
-        )
         parts = [parse_label(label).parts for label in draft.labels]
         has_unit = np.array(
             [*(any(not p.categorical for p in factors) for factors in parts), False]
         )
-        for row in np.flatnonzero(fields.unknown("per") & estimated & has_unit[draft.term]):
+        for row in np.flatnonzero(fields.unknown("per") & self.estimated & has_unit[draft.term]):
             if (
                 np.isnan(draft.per[row])
                 and not text_column(draft.extras, "level", len(fields))[row]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import Grammar, Schema
 from sm_synth.notes import Note, Routine
-from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet
 from sm_synth.readers.sheets.grid import Expected
@@ -172,6 +172,22 @@ class Fields:
         other._level_from_headers()
         return other
 
+    def of_rows(self: Self, rows: Index) -> Self:
+        """Keep some rows, with each one's study written out."""
+        columns = self.columns | {"study": pd.Series(self.studies(), dtype=object)}
+        other = copy.copy(self)
+        other.sheet = self.sheet.rows(rows)
+        other.columns = {role: _taken(column, rows) for role, column in columns.items()}
+        other.others = {name: _taken(column, rows) for name, column in self.others.items()}
+        return other
+
+    def release(self, roles: Iterable[str]) -> None:
+        """Put the columns of some roles among the others."""
+        for role in roles:
+            if role in self.columns:
+                self.others[self.titles.pop(role)] = self.columns.pop(role)
+                del self._origins[role]
+
     def __len__(self) -> int:
         return len(self.sheet.origin)
 
@@ -245,6 +261,10 @@ class Fields:
                 )
             )
         return filled
+
+
+def _taken(column: pd.Series[Any], rows: Index) -> pd.Series[Any]:
+    return column.iloc[rows].reset_index(drop=True)
 
 
 def _filled(column: pd.Series[Any]) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -52,6 +52,11 @@ def _text(cell: Any) -> str:
 
 def _known(header: str) -> bool:
     return bool(meanings(header) or headers.meaningful(header))
+
+
+def plain(sheet: Sheet, renames: Mapping[str, str], used: Collection[str]) -> Sheet:
+    """Return a table with one header row, under our names, and with no rows that sum up others."""
+    return without_summary_rows(renamed(one_table(one_header(sheet)), renames))
 
 
 def one_header(sheet: Sheet) -> Sheet:
