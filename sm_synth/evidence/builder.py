@@ -5,7 +5,7 @@ Each of them arranges its rows in a `Draft`, turns its figures into coefficients
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.headers import bracketed, carried, role
 from sm_synth.evidence.links import OFFSETS, Link
 from sm_synth.evidence.table import Table, one_value, text_column
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.levels import level_name
@@ -137,7 +138,25 @@ def build(draft: Draft, figures: Figures) -> Table:
         )
     )
     draft.faults += faults
+    draft.notes += _unlike_cells(draft)
     return table
+
+
+def _unlike_cells(draft: Draft) -> Iterator[Note]:
+    """Note the words that describe a whole regression, and differ among its rows."""
+    for name in ("adjusted_for", "eligibility", "design", "link"):
+        if (header := carried(name, draft.extras)) is None:
+            continue
+        texts = text_column(draft.extras, name, len(draft.study))
+        source, clashes = one_value(texts, draft.regression, draft.regression.max() + 1)
+        for row in clashes[:1]:
+            first = texts[source[draft.regression[row]]]
+            yield Note(
+                f"{draft.where(row)}: {header} is {texts[row][:60]!r} here, and {first[:60]!r} "
+                "elsewhere in one regression.",
+                code="unlike-cells",
+                **draft.about(row),
+            )
 
 
 def _measures(draft: Draft, measure: Objects, links: Objects, kept: Index) -> Objects:

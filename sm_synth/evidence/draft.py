@@ -71,6 +71,8 @@ class Draft(Units):
         *,
         neutral: Mask,
         bare: Mask | None = None,
+        dashed: Mask | None = None,
+        blank: Mask | None = None,
         covariances: Mapping[str, Array] | None = None,
         style: Style | None = None,
         guarded: bool = False,
@@ -89,6 +91,8 @@ class Draft(Units):
             The rows whose figures, if any, are those of no effect, as a reference level's are.
         bare : ndarray of bool, optional
             Those of them that print an estimate, and no precision.
+        dashed, blank : ndarray of bool, optional
+            Those of them that print a dash for the estimate, and those that print nothing.
         covariances : mapping, optional
             The ``cov[...]`` columns by term, which can show rows to be of one regression.
         style : Style, optional
@@ -131,8 +135,11 @@ class Draft(Units):
         self._group(covariances or {})
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
+        if dashed is not None and blank is not None:
+            self._unprinted_references(dashed, blank, neutral)
         if self.reference.any():
             self._name_references(label)
+            self._lone_references()
 
     def arrange_doses(
         self, ranges: Objects, rows: Mask, text: Mapping[str, Objects], extras: Mapping[str, Any]
@@ -219,12 +226,55 @@ class Draft(Units):
                     with_level(self.written[row], dose[row]) for row in members
                 ]
 
-    def _bare_references(self, bare: Mask, neutral: Mask) -> None:
-        """Take a level with a ratio of 1 and no precision for the reference of the others."""
+    def _variables(self) -> tuple[Index, Index]:
+        """Code each level's variable, -1 for any other row, and that variable in its regression."""
         parts = [parse_label(text).parts for text in self.labels]
         names = [fold(p[0].factor) if len(p) == 1 and p[0].categorical else None for p in parts]
         variable = pd.factorize(objects([*names, None]))[0][self.term]
-        group = pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+        return variable, pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+
+    def _unprinted_references(self, dashed: Mask, blank: Mask, neutral: Mask) -> None:
+        """Take a variable's one level with a dash for its reference, and doubt unlike blanks."""
+        variable, group = self._variables()
+        stated, unprinted, printed = (
+            np.bincount(group, rows)[group]
+            for rows in (self.reference | filled(self.levels), dashed | blank, ~neutral)
+        )
+        alone = (
+            (dashed | blank) & (variable >= 0) & (stated == 0) & (unprinted == 1) & (printed > 0)
+        )
+        if not alone.any():
+            return
+        estimated: dict[int, set[int]] = {}
+        for row in np.flatnonzero(~neutral & np.isin(variable, variable[alone])):
+            estimated.setdefault(group[row], set()).add(self.term[row])
+        reported = {frozenset(terms) for terms in estimated.values()}
+        taken = []
+        for row in np.flatnonzero(alone):
+            # A study that estimates all of these levels shows that there is another.
+            levels = estimated[group[row]] | {self.term[row]}
+            another = any(levels <= terms for terms in reported)
+            if dashed[row] and not another:
+                taken.append(row)
+            elif dashed[row] or (
+                not another and np.ptp(self.term[alone & (variable == variable[row])])
+            ):
+                self.doubt(
+                    row,
+                    "this level has no estimate. It is taken as not reported, and not as the "
+                    "reference of the others.",
+                    code="reference-row-unclear",
+                    advice="Write ref or NR as its estimate.",
+                )
+        if taken:
+            self.reference[taken] = True
+            statement = f"A level with a dash is taken as the reference. {self.some(taken)}."
+            advice = "For one that was not reported, write NR."
+            self.notes.append(Note(statement, code="reference-row-assumed", advice=advice))
+
+    def _bare_references(self, bare: Mask, neutral: Mask) -> None:
+        """Take a level with a ratio of 1 and no precision for the reference of the others."""
+        variable, group = self._variables()
         marked, alike, others = (
             np.bincount(group, rows)[group] for rows in (self.reference, bare, ~neutral)
         )
@@ -317,6 +367,16 @@ class Draft(Units):
                         row, f"its reference level is {given!r}, but {level!r} is marked ref."
                     )
                 self.levels[row] = level
+
+    def _lone_references(self) -> None:
+        """Note a reference level whose variable has no other row, as a misspelled one has none."""
+        variable, group = self._variables()
+        lone = self.reference & (variable >= 0) & (np.bincount(group)[group] == 1)
+        if lone.any():
+            statement = "A reference level with no other level of its variable is not used."
+            self.notes.append(
+                Note(f"{statement} {self.some(np.flatnonzero(lone))}.", code="lone-reference")
+            )
 
     def _beside(self, row: Position, text: str) -> None:
         """Take a reference row that names no variable for the reference of the row next to it."""

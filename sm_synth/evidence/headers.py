@@ -16,7 +16,7 @@ from sm_synth.terms.spelling import find
 IGNORED = "(ignored)"
 _SIDES = dict.fromkeys(("lower", "low", "lo", "lb", "ll", "lcl", "lci", "l"), "ci_lower")
 _SIDES |= dict.fromkeys(("upper", "up", "high", "hi", "ub", "ul", "ucl", "uci", "u"), "ci_upper")
-_SIDES |= {"r": "ci_upper"}  # limma's CI.L and CI.R
+_SIDES |= {"lwr": "ci_lower", "upr": "ci_upper", "r": "ci_upper"}  # limma's CI.L and CI.R
 _OF_INTERVAL = {"ci", "cl", "cri", "conf", "confidence", "interval", "limit", "limits", "bound"}
 _OF_ESTIMATE = {"for", "of", "wald", "profile", "likelihood", "exp", "b", "coef", "estimate"}
 _OF_ESTIMATE |= {"odds", "hazard", "risk", "ratio", *RATIO_COLUMNS}
@@ -30,6 +30,11 @@ _INTERVAL = re.compile(
     r"(?:c\.?i\.?|cri|conf\.? ?int\.?|confidence (?:interval|limits))(?: ?(\d+) ?%?)?"
 )
 BRACKETS = re.compile(r"([^()\[\]]*?) ?(?:[(\[]([^()\[\]]*)[)\]]|(?:\xb1|\+/-) ?([^()\[\]]*))")
+_TRAILING_P = re.compile(
+    r"(?:[,;] ?|(?<=[)\]]) ?)p(?:[ -]?values?)?"
+    r"(?: ?[<>=\u2264]=? ?\d*[.,\xb7]?\d+(?:e-\d+)?\**)?(?=[)\]]?$)",
+    re.IGNORECASE,
+)
 _LEADING = ("coef", "mean", *RATIO_COLUMNS)
 _INSIDE = ("se", "t", "z", "p", "sd")
 
@@ -167,6 +172,11 @@ def renamed(header: Sequence[str], names: Mapping[str, str]) -> list[str]:
     return [names.get(name.lower(), name) for name in header]
 
 
+def without_p(text: str) -> str:
+    """Take the p off a header or a cell such as ``1.8 (1.2-2.6, p=0.002)``."""
+    return _TRAILING_P.sub("", text, count=1)
+
+
 def before_brackets(header: str) -> str:
     """Return the ``OR`` of ``OR (95% CI)``."""
     return re.split(r" ?[(\[\xb1]", header)[0]
@@ -184,7 +194,9 @@ def joined(header: str, schema: Schema = STUDIES) -> Joined | None:
     """Read ``coef (se)``, ``OR [90% CI]`` or ``95% CI``; None for any other header."""
     if header.isalpha() and header.lower() not in ("ci", "cri", "confint"):
         return None
-    text = " ".join(header.lower().split())
+    if role(header, schema) == "p":  # R's Pr(>|z|) is no prevalence ratio
+        return None
+    text = without_p(" ".join(header.lower().split()))
     match = BRACKETS.fullmatch(text) if len(text) < 80 else None
     front, inside = (match[1], match[2] or match[3] or "") if match else ("", text)
     leading = role(front, schema) or weak_role(front, schema) or schema.named_by(front, "loose")

@@ -12,6 +12,8 @@ from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Index, Mask, Position
 from sm_synth.text.cells import Objects
 
+_ROWS_NAMED = 5
+
 
 class RowLog:
     """Faults refuse a table, doubts are warned of, and notes say what was assumed.
@@ -36,7 +38,8 @@ class RowLog:
 
     def some(self, rows: Sequence[Position] | Index) -> str:
         """Name the first few of `rows`."""
-        return "; ".join([*map(self.where, rows[:5]), *(["and more"] if len(rows) > 5 else [])])
+        named = "; ".join(map(self.where, rows[:_ROWS_NAMED]))
+        return f"{named}; and more" if len(rows) > _ROWS_NAMED else named
 
     def about(self, row: Position) -> dict[str, Any]:
         """Return the keywords of a note on one row."""

@@ -36,6 +36,21 @@ _ABOUT_SAMPLE = re.compile(
 )
 _PORTIONS = re.compile(r"(?:drink|cup|serving|portion|glass(?:e)?|cig(?:arette)?|pack|step)s?|oz")
 _TIMES = ("year", "month", "week", "day", "hour", "minute")
+#: The forms of a variable that a cell may name, and whose estimates cannot be pooled.
+_FORMS = {
+    "base 10": r"(?:log|lg)\W*(?:base ?)?10\W*|common log\w*|(?:per )?(?:10|ten)\W?fold",
+    "base 2": r"log\W*(?:base ?)?2\W*|(?:per )?(?:doubling|(?:2|two)\W?fold)",
+    "base e": r"ln|log\W*(?:base ?)?e\W*|natural log\w*",
+    "logarithm": r"log|logged|logarithm\w*",
+    "square root": r"sqrt|square root",
+    "as measured": r"untransformed|raw|original",
+    "slope": r"continuous\w*|cont\.?|linear"
+    r"|per (?:unit|\d\S*(?: \S+)?|s\.?d\.?|iqr)(?: \w+crease)?",
+    "groups": r"categorical|categories|dichotom\w+|binary|(?:ter|quar|quin)tiles?"
+    r"|.+ v(?:s\.?|ersus) .+",
+}
+#: The pairs of forms that may be one.
+_ALIKE = [{"logarithm", "base e"}, {"slope", "as measured"}]
 _MOST_CELLS = 5_000
 #: The code of a warning about a column that is not used. Its `term` is the column's header.
 DOUBTED_COLUMN = "unused-column-matters"
@@ -156,15 +171,45 @@ def unused_notes(
 def _concern(name: str, column: pd.Series[Any], setting: Setting) -> Concern | None:
     if any(setting.ranges) and (concern := _doses(name, column, setting)):
         return concern
-    if column.dtype.kind != "O":
+    of_logarithm = {"log", "base"} <= set(headers.words(name))
+    if column.dtype.kind != "O" and not of_logarithm:
         return None
     texts = cells.texts(column)
+    if of_logarithm:
+        texts = objects([f"log {text}" if text in ("e", "2", "10") else text for text in texts])
     pairs = itertools.islice(dict.fromkeys(zip(setting.term, texts, strict=True)), _MOST_CELLS)
     by_term: dict[str, list[str]] = {}
     for term, text in pairs:
         if text:
             by_term.setdefault(term or "", []).append(text[:500])
-    return _variables(name, texts, setting) or _units(name, by_term) or _opposed(name, by_term)
+    return (
+        _variables(name, texts, setting)
+        or _units(name, by_term)
+        or _opposed(name, by_term)
+        or _forms(by_term)
+    )
+
+
+def _form(text: str) -> str | None:
+    plain = re.sub(r"[ -](?:transformed|scale)$", "", text.lower())
+    return next((form for form, words in _FORMS.items() if re.fullmatch(words, plain)), None)
+
+
+def _forms(by_term: Mapping[str, list[str]]) -> Concern | None:
+    """Find one term in two forms: two bases of logarithm, or a slope and a contrast of groups."""
+    for term, texts in by_term.items():
+        forms = {text: form for text in texts[:50] if (form := _form(text))}
+        if 2 * len(forms) < len(texts[:50]):
+            continue
+        for a, b in itertools.combinations(forms, 2):
+            if forms[a] != forms[b] and {forms[a], forms[b]} not in _ALIKE:
+                return Concern(
+                    f"gives {term!r} both {a!r} and {b!r}, whose estimates are of different "
+                    "quantities.",
+                    "Give each form a term of its own, as in 'np.log2(x)' or 'x[T.high]', or "
+                    "convert the rows to one form.",
+                )
+    return None
 
 
 def _variables(name: str, texts: Objects, setting: Setting) -> Concern | None:

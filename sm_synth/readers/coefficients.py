@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from typing import TypeAlias, TypeGuard, cast
 
 import numpy as np
@@ -20,7 +19,7 @@ from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
 from sm_synth.notes import Caution, Note, Routine, warn
 from sm_synth.numerics.linalg import Index
-from sm_synth.readers.printed import layout, wide
+from sm_synth.readers.printed import equations, headings, layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.coefficient_rows import PrintedRows
 from sm_synth.readers.printed.fields import expected_of
@@ -54,7 +53,7 @@ def read_studies(
     ----------
     source : path, open file or DataFrame
         CSV, TSV, xlsx, xls, ods, dta, sav or parquet. The table needs ``study``, an estimate
-        (``coef``, ``or``, ``rr`` or ``hr``), its precision (``se``, ``robust_se``, ``ratio_se``,
+        (``coef``, or a ratio such as ``or``), its precision (``se``, ``robust_se``, ``ratio_se``,
         ``var``, ``cov[<term>]`` columns, ``ci_lower`` and ``ci_upper``, ``t``, ``z`` or ``p``), and
         ``term`` unless it is of one exposure. It may have ``formula``, ``per``, ``measure``,
         ``level``, ``range``, ``reference_level``, ``model``, ``n``, ``events``, ``mse``,
@@ -99,15 +98,23 @@ def _read(
             "brackets hold in the header, as in 'coef (se)'."
         )
     if brackets is not None or wide.is_wide(table):
-        table, doubts = wide.long_form(table, brackets)
-        table = replace(table, doubts=[*table.doubts, *doubts])
-    fields = CoefficientFields(layout.plain(table, renames, used))
+        table = wide.long_form(table, brackets, renames)
+    table = layout.plain(table, renames, used)
+    if equations.has_equations(table):
+        table = equations.long_form(table)
+    fields = CoefficientFields(table)
     fields.adopt_points()
     fields.one_exposure()
     advice = RENAME
     if "study" not in fields.columns and not fields.estimated:
         advice += " For a table with a column for each regression, pass brackets=."
+    elif not fields.estimated:
+        advice += (
+            " If each row is an equation with no intercept, type a row for each coefficient "
+            "instead, under study, term and coef."
+        )
     fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
+    headings.join_levels(fields)
     return assemble(PrintedRows(fields), used)
 
 
@@ -204,8 +211,19 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
     doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
     doubts += fields.rival_doubts([*used, *draft.joined])
     doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]
-    notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, doubts)]
+    notes = [*fields.notes, *draft.notes, *values.notes, *_stray_rows(draft, table)]
+    notes += _report(draft, skipped, doubts)
     return Studies._of(table, notes, fields.roles())
+
+
+def _stray_rows(draft: Draft, table: Table) -> list[Note]:
+    """Note the rows that hold only a name that is no study's, such as the heading of a group."""
+    rows = np.flatnonzero((draft.term < 0) & filled(draft.study))
+    studies = set(table.name) if len(rows) else set()
+    if not (strays := [row for row in rows if draft.study[row] not in studies]):
+        return []
+    statement = f"{counted(len(strays), 'row')} with no term and no estimate skipped."
+    return [Note(f"{statement} {draft.some(strays)}.", code="rows-skipped")]
 
 
 def _totals(table: Table) -> list[Note]:

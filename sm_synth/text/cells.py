@@ -76,6 +76,11 @@ def not_reported(text: str) -> bool:
     return lower in _NOT_REPORTED or lower in _EMPTY or not text.translate(DASHES).strip("-")
 
 
+def is_dash(text: str) -> bool:
+    """Say whether a cell is nothing but dashes."""
+    return set(text.translate(DASHES).strip()) == {"-"}
+
+
 def is_unknown(text: str | None) -> bool:
     """Say whether a cell says that its value is not known. An empty one or a dash does not."""
     lower = (text or "").lower().rstrip(STARS)
@@ -225,6 +230,19 @@ def numbers(
     values = np.array([np.nan if isinstance(value, str) else value for value in read])
     rows = np.flatnonzero(np.array([isinstance(value, str) for value in read])[codes])
     return values[codes], {int(row): str(read[codes[row]]) for row in rows}
+
+
+def as_printed(values: Array) -> Array:
+    """Undo single precision, which holds 0.97 as 0.9700000286."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = values.astype(np.float32)
+        rows = np.flatnonzero((single == values) & (np.round(values, 6) != values))
+    if not len(rows):
+        return values
+    short = np.array([float(f"{value:.6g}") for value in values[rows]])
+    values = values.copy()
+    values[rows] = np.where(short.astype(np.float32) == single[rows], short, values[rows])
+    return values
 
 
 def _plain(values: Objects, count: bool) -> Array | None:

@@ -26,6 +26,7 @@ from sm_synth.terms.levels import level_name
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, Style, objects
 
+_MEASURES = (None, Measure.MEAN_DIFFERENCE, *RATIO_MEASURES)
 _MOST_CATEGORIES = 200
 # A log ratio beyond this is a ratio of over 200.
 _LARGEST_LOG = 5.3
@@ -269,23 +270,23 @@ class Categories(RowLog):
             elif abs(events[row] + controls[row] - n[row]) > 0.5:
                 self.fault(row, f"its cases and controls do not add up to its n of {n[row]:g}.")
 
+    def _stated_measures(self) -> Objects:
+        """Return the column ``measure``, and refuse what a curve cannot be fitted to."""
+        stated = cells.no_texts(len(self.source))
+        if header := headers.carried("measure", self.table.extras):
+            stated = cells.texts(self.column(header).groupby(self.study).ffill())
+        for row in np.concatenate(self.groups):
+            text = stated[row] or (self.measure[row] or "beta").upper()
+            named = read_measure(text)
+            if named is None or named.measure not in _MEASURES:
+                self.fault(row, f"the measure {text!r} is no ratio such as OR, nor beta or MD.")
+        return stated
+
     def _are_differences(self) -> bool:
         """Refuse differences beside ratios, and doubt plain numbers that are no log ratios."""
         rows = np.concatenate(self.groups)
         rows = rows[~np.isnan(self.estimate[rows]) & ~self.reference[rows]]
-        stated = cells.texts(
-            pd.Series(self.table.column("measure")).groupby(self.table.owner).ffill()
-        )
-        stated = stated[self.source]
-        if header := headers.carried("measure", self.table.extras):
-            written = cells.texts(self.column(header))
-            stated = np.where(cells.filled(written), written, stated)
-        for row in np.concatenate(self.groups):
-            measure = self.measure[row]
-            taken = measure in (None, Measure.MEAN_DIFFERENCE, *RATIO_MEASURES)
-            if not taken or (stated[row] and read_measure(stated[row]) is None):
-                text = stated[row] or measure.upper()
-                self.fault(row, f"the measure {text!r} is no ratio such as OR, nor beta or MD.")
+        stated = self._stated_measures()
         difference = np.array([m is Measure.MEAN_DIFFERENCE for m in self.measure[rows]], bool)
         if difference.any():
             for row in rows[~difference][:1]:
@@ -297,7 +298,10 @@ class Categories(RowLog):
             row = plain[np.abs(self.estimate[plain]).argmax()]
             if abs(self.estimate[row]) > _LARGEST_LOG:
                 ratio = np.exp(min(self.estimate[row], 700))
-                cause = f"the estimates are taken as log ratios, so this one is a ratio of {ratio:,.4g}."
+                cause = (
+                    f"the estimates are taken as log ratios, so this one is a ratio "
+                    f"of {ratio:,.4g}."
+                )
                 self.doubt(row, cause, code="taken-as-logs", advice=advice)
             else:
                 statement = "The estimates are taken as log ratios."

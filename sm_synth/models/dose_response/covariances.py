@@ -12,7 +12,7 @@ from sm_synth.evidence.headers import carried
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.sampling import Sampling, read_design
 from sm_synth.models.dose_response.categories import Categories
-from sm_synth.notes import Note
+from sm_synth.notes import Note, introduced
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.spelling import fold
@@ -67,7 +67,7 @@ def within_covariances(categories: Categories, method: str) -> tuple[list[Array]
 
 def method_cited(notes: list[Note]) -> str | None:
     """Cite the method that gave any study its correlations."""
-    codes = {note.code for note in notes}
+    codes = {note.code for note in introduced("", notes)}
     return next(
         (text for name, text in _CITATIONS.items() if f"correlations-{name}" in codes), None
     )

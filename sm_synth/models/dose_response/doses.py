@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_synth.errors import counted, listing, place, studies_named
 from sm_synth.models.dose_response.categories import Categories
-from sm_synth.notes import Caution, Note
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.divisions import like_centiles
 from sm_synth.text.amounts import same_unit, unit_named
@@ -22,6 +22,7 @@ def assign_doses(categories: Categories) -> Array:
     """Return each category's dose, and record in `categories` what was assumed or is at fault."""
     dose = categories.stated_dose.copy()
     assumed: dict[int, Interval] = {}
+    units: set[str] = set()
     numbered = []
     repeated = []
     for rows in categories.groups:
@@ -30,6 +31,7 @@ def assign_doses(categories: Categories) -> Array:
         if not _in_order(categories, ranges):
             continue
         intervals = list(ranges.values())
+        units |= {interval.unit for interval in intervals if interval.unit}
         for row in rows:
             if np.isinf(dose[row]):
                 categories.fault(row, "the dose is not finite.")
@@ -56,6 +58,7 @@ def assign_doses(categories: Categories) -> Array:
         if len(set(known)) < len(known):
             repeated.append(study)
 
+    _check_units(categories, units, {interval.unit for interval in assumed.values()} - {""})
     _report_midpoints(categories, assumed, dose)
     if numbered:
         categories.doubts.append(
@@ -77,15 +80,28 @@ def assign_doses(categories: Categories) -> Array:
     return dose
 
 
-def _report_midpoints(categories: Categories, assumed: dict[int, Interval], dose: Array) -> None:
-    """Note the doses that come from ranges, which must be in one unit."""
-    units = {interval.unit for interval in assumed.values() if interval.unit}
+def _one_unit(units: set[str]) -> bool:
     named = [unit_named(unit) or () for unit in units]
-    if not all(same_unit(a, b) for a, b in combinations(named, 2)):
+    return all(same_unit(a, b) for a, b in combinations(named, 2))
+
+
+def _check_units(categories: Categories, units: set[str], of_midpoints: set[str]) -> None:
+    """Require one unit of the ranges that give doses, and show those of all the ranges."""
+    if not _one_unit(of_midpoints):
         categories.faults.append(
-            f"The ranges are in different units: {listing(sorted(units))}. Convert them to one, "
-            "and spell it alike."
+            f"The ranges are in different units: {listing(sorted(of_midpoints))}. Convert them to "
+            "one, and spell it alike."
         )
+    elif units:
+        statement = (
+            f"The ranges are in {listing(sorted(units))}, and the doses are taken as in one unit."
+        )
+        kind = Routine if _one_unit(units) else Caution
+        categories.notes.append(kind(statement, code="range-units"))
+
+
+def _report_midpoints(categories: Categories, assumed: dict[int, Interval], dose: Array) -> None:
+    """Note the doses that come from ranges."""
     if count := sum(interval.low < interval.high for interval in assumed.values()):
         statement = f"In {counted(count, 'row')} the dose is the midpoint of the range."
         categories.notes.append(Note(statement, code="dose-midpoint", in_methods=True))

@@ -74,7 +74,7 @@ class CategoryRows(PrintedRows):
                 self._ranges[row] = written[row][:200]
             else:
                 self.draft.fault(row, cause)
-        return doses
+        return cells.as_printed(doses)
 
     def _ratios_by_reference(self) -> None:
         """Take estimates for ratios where a reference row prints 1, and none is 0 or below."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,10 @@ from sm_synth.evidence.table import text_column
 from sm_synth.notes import Caution, Note
 from sm_synth.readers.printed import readings, rivals
 from sm_synth.readers.printed.fields import Fields
+from sm_synth.readers.printed.joined_cells import split
+from sm_synth.readers.printed.precision import is_not_log
 from sm_synth.readers.sheets.files import Sheet
-from sm_synth.terms.adjusters import read_footnote
+from sm_synth.terms.adjusters import is_crude, read_footnote
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
@@ -42,6 +44,11 @@ def _holds_figures(column: pd.Series[Any]) -> bool:
 def _holds_lists(column: pd.Series[Any]) -> bool:
     texts = [text for text in cells.texts(column.iloc[:_CELLS_SEEN]).tolist() if text]
     return 2 * sum(len(read_footnote(text[:500]).variables) > 1 for text in texts) >= len(texts)
+
+
+def _last_resort(header: str) -> bool:
+    """Say whether a loose header yields to others: a crude ratio, or ``Author (year)``."""
+    return is_crude(header) or bare(header).endswith("year")
 
 
 class CoefficientFields(Fields):
@@ -77,6 +84,7 @@ class CoefficientFields(Fields):
     def _place(self, spare: list[int], unheaded: str | None) -> None:
         header = self.sheet.header
         left = []
+        spare = [j for j in spare if _last_resort(header[j]) or not self._adopt_joined(j)]
         names = Counter(header[position] for position in spare)
         spellings = set(map(bare, names))
         for position in spare:
@@ -101,7 +109,7 @@ class CoefficientFields(Fields):
             else:
                 self._without_header(column)
         seen: Counter[str] = Counter()
-        for position in left:
+        for position in sorted(left, key=lambda j: _last_resort(header[j])):
             name, column = header[position], self.sheet.columns[position]
             seen[name] += 1
             known = headers.weak_role(name) or headers.loose_role(name) or headers.meaningful(name)
@@ -152,9 +160,41 @@ class CoefficientFields(Fields):
             if self.sheet.from_file or not all(map(cells.is_figure, texts[:_CELLS_SEEN])):
                 self.notes.append(Note(statement, code="column-without-header"))
 
+    def _adopt_joined(self, position: int) -> bool:
+        """Take a column such as ``adj. OR (95% CI)``, if no other holds its rows' figures."""
+        column = self.sheet.columns[position]
+        joined = headers.joined(self.sheet.header[position], self.schema)
+        if joined is None or joined.leading is None:
+            return False
+        parts = split(joined, column)
+        if self._overlaps(column, parts) or not self._takes_ratios(parts[joined.leading]):
+            return False
+        self._add_joined(position, joined)
+        return True
+
+    def _overlaps(self, column: pd.Series[Any], roles: Iterable[str]) -> bool:
+        """Say whether some row fills both `column` and one of `roles`."""
+        filled = cells.filled(cells.texts(column))
+        others = (self.columns[role] for role in roles if role in self.columns)
+        return any((filled & cells.filled(cells.texts(other))).any() for other in others)
+
+    def _takes_ratios(self, column: pd.Series[Any]) -> bool:
+        """Say whether ratios are their rows' only ones, and go with any coefficients there."""
+        if self._overlaps(column, ("ratio", *RATIO_COLUMNS)):
+            return False
+        if "coef" not in self.columns:
+            return True
+        coef, ratio = (cells.numbers(figures)[0] for figures in (self.columns["coef"], column))
+        both = ~np.isnan(coef + ratio)
+        with np.errstate(all="ignore"):
+            agrees = both & (ratio > 0) & ~is_not_log(coef, ratio)
+        return 2 * agrees.sum() >= both.sum()
+
     def _adopt(self, position: int) -> bool:
         """Give a column the role that programs use its header for, if that is free."""
         name, column = self.sheet.header[position], self.sheet.columns[position]
+        if (joined := headers.joined(name, self.schema)) and joined.leading:
+            return self._adopt_joined(position)
         role = headers.loose_role(name, self.schema)
         if role is None:
             return False
@@ -163,7 +203,7 @@ class CoefficientFields(Fields):
             role = "term"
         if role in self.columns or (role != "study" and figures == (role == "term")):
             return False
-        if role in ESTIMATES and not self._needs(role, name):
+        if role in ESTIMATES and not self._needs(role, name, column):
             return False
         if role == "term":
             if headers.carried("adjusted_for", {name: column}) and _holds_lists(column):
@@ -181,12 +221,14 @@ class CoefficientFields(Fields):
             )
         return True
 
-    def _needs(self, role: str, name: str) -> bool:
+    def _needs(self, role: str, name: str, column: pd.Series[Any]) -> bool:
         """Say whether a column of estimates with a loose name would be the first of its scale."""
         if role == "coef":
             vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) == "te" or Measure.named(name)
             return not vague or self.columns.keys().isdisjoint(RATIO_COLUMNS)
-        return self.columns.keys().isdisjoint(set(ESTIMATES) - {"coef"})
+        if role == "ratio":
+            return not self._overlaps(column, RATIO_COLUMNS)
+        return self._takes_ratios(column)
 
     def _choose_estimate(self) -> None:
         """Of the columns that may hold the coefficients, take the one that the rest agree with."""

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import counted, studies_named
+from sm_synth.errors import counted, listing, studies_named
 from sm_synth.evidence import headers
+from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
-from sm_synth.notes import Caution, Routine
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
-from sm_synth.readers.printed.figures import no_effect, read_figures
+from sm_synth.readers.printed.figures import dashed, empty, no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import suggestion
@@ -31,6 +32,10 @@ _TEXT = [
     for name, column in STUDIES.items()
     if not (column.numeric or column.carried or name in ("study", "term", "per"))
 ]
+_LIMITS = ("ci_lower", "ci_upper")
+#: The columns that give a standard error outright, and those that a row may then not need.
+_EXACT = ("se", "robust_se", "ratio_se", "var")
+_INEXACT = (*_LIMITS, "ci_level", "df", *TESTS)
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 
@@ -58,6 +63,7 @@ class PrintedRows:
             term = self._unmarked(term, "")
         self.draft = draft = Draft(study, term, fields.sheet.origin)
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
+        self._unread: dict[str, dict[int, str]] = {}
         self.numbers: dict[str, Array] = {
             role: self._read(role)
             for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
@@ -85,6 +91,7 @@ class PrintedRows:
                 if column.dtype.kind == "O" != extras[header].dtype.kind:
                     draft.keep_spellings(header, cells.texts(column), extras[header])
 
+        self._settle_unread()
         self._skip_overall_tests(self.figures)
         self._arrange(text, extras)
         figures = self.figures
@@ -123,11 +130,14 @@ class PrintedRows:
         figures = self.figures
         neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
         precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
+        unprinted = neutral & ~self.estimated & ~self.draft.reference & np.isnan(self.points)
         self.draft.arrange(
             text,
             extras,
             neutral=neutral,
             bare=neutral & (self.estimated & ~self.bounded & precise | (self.points == 0)),
+            dashed=unprinted & dashed(self.fields) if unprinted.any() else None,
+            blank=unprinted & empty(self.fields, ESTIMATES) if unprinted.any() else None,
             covariances=self._covariances,
             style=self.fields.style,
             guarded=True,
@@ -229,9 +239,47 @@ class PrintedRows:
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = read_figures(self.fields, role, self.draft.reference, self.bounded, column)
-        for row, cause in causes.items():
-            self.draft.fault(row, cause)
-        return values
+        if role in _INEXACT:
+            self._unread[role] = causes
+        else:
+            for row, cause in causes.items():
+                self.draft.fault(row, cause)
+        return cells.as_printed(values)
+
+    def _settle_unread(self) -> None:
+        """Refuse a cell that cannot be read, unless its row has a better way to its precision."""
+        numbers, draft = self.numbers, self.draft
+        impossible = np.flatnonzero(np.abs(numbers["p"] - 0.5) > 0.5) if "p" in numbers else ()
+        if not len(impossible) and not any(self._unread.values()):
+            return
+
+        def given(*roles: str) -> Mask:
+            absent = np.full(len(self.fields), np.nan)
+            return np.asarray(~np.isnan([numbers.get(role, absent) for role in roles]).all(axis=0))
+
+        exact = given(*_EXACT)
+        limited = given("ci_lower") & given("ci_upper")
+        spare = dict.fromkeys(_INEXACT, exact)
+        spare |= dict.fromkeys(TESTS, exact | limited | draft.reference)
+        spare["p"] = spare["p"] | given("t", "z", "wald")
+        for row in (row for row in impossible if spare["p"][row] and not draft.reference[row]):
+            cause = f"p is {numbers['p'][row]:g}, outside 0 to 1, and is not used."
+            draft.doubt(row, cause, code="cell-not-used", advice=CHECK_PAPER)
+            numbers["p"][row] = np.nan
+        for role, causes in self._unread.items():
+            for row, cause in causes.items():
+                if not spare[role][row]:
+                    draft.fault(row, cause)
+                elif role not in TESTS:
+                    cause += " The row has a standard error, so the cell is not used."
+                    draft.doubt(row, cause, code="cell-not-used", advice=CHECK_PAPER)
+            if role in TESTS and (rows := [row for row in causes if spare[role][row]]):
+                texts = dict.fromkeys(text[:60] for text in self.fields.text(role)[rows])
+                statement = (
+                    f"Under {self.fields.titles[role]!r}, these are no numbers, and their rows do "
+                    f"not need them: {listing(texts, 30)}."
+                )
+                draft.notes.append(Note(statement, code="cell-not-used"))
 
     def _check_names(self, filled: Mask) -> None:
         """Require a study and a term of every row that has a figure of a coefficient."""

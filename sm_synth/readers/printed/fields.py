@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import Grammar, Schema
+from sm_synth.evidence.columns import RATIO_COLUMNS, Grammar, Schema
 from sm_synth.notes import Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.joined_cells import split
@@ -95,7 +95,12 @@ class Fields:
             if position in claimed or name == headers.IGNORED:
                 continue
             if joined := headers.joined(name, schema):
-                self._add_joined(position, joined)
+                if joined.leading in RATIO_COLUMNS and not headers.role(
+                    headers.before_brackets(name)
+                ):
+                    spare.append(position)  # a ratio under a loose name
+                else:
+                    self._add_joined(position, joined)
             elif role := headers.role(name, schema):
                 self._add(role, position)
             else:
@@ -122,7 +127,12 @@ class Fields:
 
     def _add_joined(self, position: int, joined: headers.Joined) -> None:
         """Add the parts of a joined column. Two may share a role, if no row fills both."""
-        for role, part in split(joined, self.sheet.columns[position]).items():
+        column = self.sheet.columns[position]
+        texts = (cell.strip() for cell in cells.distinct(column)[1] if isinstance(cell, str))
+        if any("p" in text.lower() and headers.without_p(text) != text for text in texts):
+            statement = f"Under {self.sheet.header[position]!r}, the p in a cell is not used."
+            self.notes.append(Routine(statement, code="cell-not-used"))
+        for role, part in split(joined, column).items():
             if role in self.columns and not (_filled(part) & _filled(self.columns[role])).any():
                 part = _either(self.columns.pop(role), part)
             self._put(role, Origin(position, joined), part)
@@ -240,6 +250,13 @@ class Fields:
         count = role in self.schema and self.schema[role].grammar == Grammar.COUNT
         values, faults = cells.numbers(column, self.style, count=count)
         title = self.titles.get(role, role)
+        if faults and any(origin.joined for origin in self._origins.get(role, ())):
+            for row, text in zip(faults, cells.texts(column.iloc[list(faults)]), strict=True):
+                if "(" in text or "[" in text:
+                    faults[row] = (
+                        f"the brackets of {text[:60]!r} cannot be read as that header says. "
+                        "Keep just its figures, as in '1.8 (1.2 to 2.6)' or '0.5 (0.1)'"
+                    )
         return values, {row: f"under {title!r}, {cause}." for row, cause in faults.items()}
 
     def studies(self) -> Objects:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.text import cells
 
-_REFERENCE = re.compile(
+REFERENCE = re.compile(
     r"(?:[01](?:[.,]0*)? ?)?[(\[]?(?:ref\.?|reference|referent|base|baseline)"
     r"(?: (?:level|group|category))?[)\]]?|0\^?[a-d]",  # SPSS marks its zero with a footnote
     re.IGNORECASE,
@@ -44,13 +44,35 @@ def read_figures(
     values[rows], left = fields.numbers(role, pd.Series(wrapped, dtype=object))
     faults = {}
     for i, cause in left.items():
-        if _REFERENCE.fullmatch(texts[i]) and role in (*ESTIMATES, *PRECISION, "points"):
+        if REFERENCE.fullmatch(texts[i]) and role in (*ESTIMATES, *PRECISION, "points"):
             reference[rows[i]] = True
         elif role == "p" and _BOUND.fullmatch(texts[i]):
             bounded[rows[i]] = True
         elif not _OMITTED.fullmatch(texts[i]):
             faults[rows[i]] = cause
     return values, faults
+
+
+def empty(fields: Fields, roles: Collection[str]) -> Mask:
+    """Mark the rows with nothing at all under some roles: no figure, no dash and no ``NR``."""
+    marks = np.ones(len(fields), dtype=bool)
+    for role in fields.columns.keys() & roles:
+        column = fields.columns[role]
+        if column.dtype.kind == "O":
+            marks &= ~cells.filled(cells.texts(column, names=True))
+        else:
+            marks &= pd.isna(column.array)
+    return marks
+
+
+def dashed(fields: Fields) -> Mask:
+    """Mark the rows that print a dash for their estimate."""
+    marks = np.zeros(len(fields), dtype=bool)
+    for role in fields.columns.keys() & ESTIMATES:
+        if fields.columns[role].dtype.kind == "O":
+            codes, distinct = cells.distinct(fields.columns[role])
+            marks |= np.array([cells.is_dash(str(cell)) for cell in distinct])[codes]
+    return marks
 
 
 def no_effect(figures: Mapping[str, Array]) -> Mask:

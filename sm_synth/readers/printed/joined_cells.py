@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from sm_synth.evidence.headers import BRACKETS, Joined
+from sm_synth.evidence.headers import BRACKETS, Joined, without_p
 from sm_synth.text import cells
 from sm_synth.text.cells import Numeral, objects
 
@@ -40,7 +40,8 @@ def _parts(header: Joined, cell: Any) -> list[Any] | None:
     if not isinstance(cell, str) or len(cell) > 200:
         return None
     text = " ".join(cells.tidy(cell).translate(cells.DASHES).rstrip(cells.STARS).split())
-    match = BRACKETS.fullmatch(text := _MARKED.sub("", text).rstrip(cells.STARS))
+    text = without_p(_MARKED.sub("", text).rstrip(cells.STARS))
+    match = BRACKETS.fullmatch(text)
     front, inside = (match[1], (match[2] or match[3] or "").strip()) if match else ("", text)
     if bool(front) != bool(header.leading):
         return None

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import DOSES, ESTIMATES, STUDIES, Scope, bare
-from sm_synth.notes import Caution, Note
+from sm_synth.evidence.columns import DOSES, ESTIMATES, PRECISION, STUDIES, TESTS, Scope, bare
+from sm_synth.evidence.measures import RATIO_MEASURES
+from sm_synth.notes import Caution, Note, Routine, introduced
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -30,6 +31,16 @@ _TREND = re.compile(
 )
 _TOTAL = re.compile(r"totals?|all|overall", re.IGNORECASE)
 _CATEGORIES = ("range", "dose", "level", "category")
+SIZES = re.compile(r"(?:no|noof|num|numberof)?obs(?:ervations)?")
+_STATISTIC = re.compile(
+    r"(?:adj\w*|pseudo|within|multiple|mcfaddens?|nagelkerkes?)?r(?:2|\xb2|sq\w*)(?:adj)?"
+    r"|f(?:stat|test|value)\w*|[ab]ic|akaikeinf\w*|bayesianinf\w*|2?log(?:pseudo)?lik\w*|deviance"
+    r"|resid(?:ual)?(?:se|st(?:andar)?derr\w*)|rmse|rootmse|auc|c(?:stat\w*|index)"
+    r"|(?:lr|wald|prob)?(?:chi2|chisq\w*|\u03c72|\u03c7\xb2)|probf|(?:wald|lr)test"
+)
+#: The code of the note in which a file's reader counts the lines above and below its table.
+_LINES_SKIPPED = "lines-skipped"
+_ROWS_QUOTED = 10
 _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 
 
@@ -56,18 +67,43 @@ def _known(header: str) -> bool:
 
 def plain(sheet: Sheet, renames: Mapping[str, str], used: Collection[str]) -> Sheet:
     """Return a table with one header row, under our names, and with no rows that sum up others."""
-    return without_summary_rows(renamed(one_table(one_header(sheet)), renames))
+    sheet = renamed(one_table(_showing_captions(one_header(sheet))), renames)
+    return without_summary_rows(_with_moderators(sheet, used))
+
+
+def is_statistic(label: str) -> bool:
+    """Say whether a label names a measure of a whole model's fit, such as ``Adjusted R2``."""
+    return _STATISTIC.fullmatch(bare(label)) is not None
+
+
+def _showing_captions(sheet: Sheet) -> Sheet:
+    """Quote every title and footnote in one note, less those that were part of the header."""
+    notes = [note for note in introduced("", sheet.notes) if note.code != _LINES_SKIPPED]
+    if sheet.captions:
+        quoted = listing((line[:300] for line in sheet.captions), 30)
+        statement = f"{counted(len(sheet.captions), 'line')} around the table skipped: {quoted}."
+        notes.append(Routine(statement, code=_LINES_SKIPPED))
+    return replace(sheet, notes=notes)
+
+
+def _with_moderators(sheet: Sheet, used: Collection[str]) -> Sheet:
+    """Leave a column such as ``T`` to the model that names it, if another gives the precision."""
+    named = [n for n in sheet.header if n in used and meanings(n) & set(TESTS)]
+    if not named or not any(meanings(n) & set(PRECISION) for n in sheet.header if n not in named):
+        return sheet
+    return replace(sheet, header=[f"moderator[{n}]" if n in named else n for n in sheet.header])
+
+
+def without_upper(sheet: Sheet) -> Sheet:
+    """Take the row above the header from among the captions, as it is part of the header."""
+    line = " ".join(sheet.upper).split()
+    return replace(sheet, captions=[text for text in sheet.captions if text.split() != line])
 
 
 def one_header(sheet: Sheet) -> Sheet:
     """Join a header that takes two rows, and name the columns that one header spans."""
     if sheet.upper and (not sheet.from_file or _heads(sheet.upper, sheet.header)):
-        line = " ".join(sheet.upper).strip()
-        sheet = replace(
-            sheet,
-            captions=[caption for caption in sheet.captions if caption != line],
-            notes=[note for note in sheet.notes if repr(line[:60]) not in note],
-        )
+        sheet = without_upper(sheet)
         title = len(sheet.upper[0].split()) > 2 and not _known(sheet.upper[0])
         sheet = replace(sheet, captions=sheet.captions + sheet.upper[:title])
         sheet = _joined(sheet, [""] * title + sheet.upper[title:], sheet.header)
@@ -197,6 +233,8 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
         if by_user
         for role in meanings(new)
     }
+    scales = {measure.scale for measure in RATIO_MEASURES if measure in taken}
+    taken |= {measure.value for measure in RATIO_MEASURES if measure.scale in scales}
     for j, name in enumerate(header):
         strong = headers.role(name) or headers.joined(name)
         rival = not chosen[j] and meanings(name) & taken and (strong or name in renames.values())
@@ -289,7 +327,7 @@ def one_table(sheet: Sheet) -> Sheet:
 
 
 def without_summary_rows(sheet: Sheet) -> Sheet:
-    """Leave out the rows below a variable's categories that give its test of trend, or totals."""
+    """Leave out the rows that give a variable's test of trend or totals, or a model's fit."""
     estimates = [j for j, name in enumerate(sheet.header) if meanings(name) & set(ESTIMATES)]
     skipped: dict[int, str] = {}
     for name, column in zip(sheet.header, sheet.columns, strict=True):
@@ -303,9 +341,21 @@ def without_summary_rows(sheet: Sheet) -> Sheet:
                     # A ratio with its interval is no p, and a total beside one is a subgroup.
                     if all(not figure or (trend and _is_p(figure)) for figure in printed):
                         skipped[row] = text
+    skipped |= _footers(sheet)
     if not skipped:
         return sheet
-    rows = ", ".join(f"{text!r} (row {sheet.origin[row]})" for row, text in skipped.items())
+    described = [
+        column
+        for name, column in zip(sheet.header, sheet.columns, strict=True)
+        if not _outlasts_row(name)
+    ]
+    quoted = []
+    for row, text in list(skipped.items())[:_ROWS_QUOTED]:
+        figures = (_text(column.iat[row]) for column in described)
+        rest = " ".join(cell[:60] for cell in figures if cell and cell != text)
+        quoted.append(f"{text!r} (row {sheet.origin[row]}{rest and ': '}{rest})")
+    if len(skipped) > _ROWS_QUOTED:
+        quoted.append(f"and {len(skipped) - _ROWS_QUOTED} more")
     # The rows stay, emptied, as they may be the only ones to name their study or its adjusters.
     emptied = np.isin(np.arange(len(sheet.origin)), list(skipped))
     columns = [
@@ -314,9 +364,32 @@ def without_summary_rows(sheet: Sheet) -> Sheet:
     ]
     notes = [
         *sheet.notes,
-        Note(f"Skipped, as no category: {rows[:300]}.", code="summary-rows-skipped"),
+        Note(f"Skipped, as no term or category: {', '.join(quoted)}.", code="summary-rows-skipped"),
     ]
     return replace(sheet, columns=columns, notes=notes)
+
+
+def _footers(sheet: Sheet) -> dict[int, str]:
+    """Find the rows such as ``R2``, which have no precision where others do."""
+    by_role = [
+        (meanings(name), column) for name, column in zip(sheet.header, sheet.columns, strict=True)
+    ]
+    terms = next((column for roles, column in by_role if "term" in roles), None)
+    if terms is None or terms.dtype.kind != "O":
+        return {}
+    codes, distinct = cells.distinct(terms)
+    labels = [str(label) for label in distinct]
+    named = np.array([is_statistic(text) or bool(SIZES.fullmatch(bare(text))) for text in labels])
+    if not named.any():
+        return {}
+    precise = np.zeros(len(codes), dtype=bool)
+    for roles, column in by_role:
+        if roles & set(ESTIMATES) and roles & set(PRECISION):
+            precise |= [bool(re.search(r"[(\[\xb1]", text or "")) for text in cells.texts(column)]
+        elif roles & set(PRECISION):
+            precise |= cells.filled(cells.texts(column))
+    rows = np.flatnonzero(named[codes] & ~precise & precise.any())
+    return {row: labels[codes[row]] for row in rows.tolist()}
 
 
 def _outlasts_row(header: str) -> bool:

@@ -338,8 +338,9 @@ class _Converter:
     def _check_interval(self) -> None:
         low, printed, high = self._interval()
         self.fault(low > high, "the limits {} and {} are the wrong way round", low, high)
+        slack = np.where(np.isfinite(printed), _SINGLE * np.abs(printed), 0.0)
         self.fault(
-            (printed < low) | (printed > high),
+            (printed < low - slack) | (printed > high + slack),
             "the estimate {} lies outside its interval {} to {}",
             *(printed, low, high),
         )
@@ -437,11 +438,16 @@ class _Converter:
         for taken, other in itertools.permutations(errors, 2):
             if not (rows := (used == taken) & ~self.faulty).any():
                 continue
-            for row in np.flatnonzero(rows & self._clash(errors, taken, other, coef)):
+            clashes = np.flatnonzero(rows & self._clash(errors, taken, other, coef))
+            advice = CHECK_PAPER
+            if other in ("t", "z", "p") and len(clashes) == rows.sum() > 2:
+                advice += f" Every row clashes: if the column {other} is no test, rename it."
+            for row in clashes:
                 self.doubt(
                     row,
                     f"{_FORMS[taken]} gives a standard error of {errors[taken][row]:.4g}, which is "
                     f"used, but {_FORMS[other]} gives {errors[other][row]:.4g}: a clash beyond "
                     "rounding.",
                     code="precisions-clash",
+                    advice=advice,
                 )

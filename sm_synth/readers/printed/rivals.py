@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
@@ -12,10 +13,11 @@ import pandas as pd
 
 from sm_synth.errors import InputError
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import RATIO_COLUMNS, bare
+from sm_synth.evidence.columns import ESTIMATES, RATIO_COLUMNS, TESTS, bare
 from sm_synth.evidence.measures import Measure, read_measure
 from sm_synth.evidence.unused import Concern
 from sm_synth.notes import Caution
+from sm_synth.readers.printed import readings
 from sm_synth.readers.printed.fields import Fields
 from sm_synth.terms.levels import level_key, usual_level
 from sm_synth.text import cells
@@ -26,6 +28,9 @@ _ESTIMATE = re.compile(
     r"\b(?:a[ohr]r|cor|irr|rrr?|shr|odds|beta|\u03b2|coef\w*|estimates?|exp b|(?:log|ln) ?[ohr]r"
     rf"|(?:{_RATIO_IN_PROSE}|relative risk)s?|effect size)\b"
     r"|^[oh]r\b|\b[oh]r(?: \d+)?(?: ci)?$"
+)
+_RATIOS_STATED = re.compile(
+    rf"(?<!log[ -])\b(?:{_RATIO_IN_PROSE}|relative risk)s?\b|\bexponentiated\b", re.IGNORECASE
 )
 _PRECISION = re.compile(r"\b(?:se|stderr|st(?:andar)?d err\w*|ci|[lu]cl|conf|confidence|wald)\b")
 _AMOUNT = re.compile(
@@ -61,7 +66,15 @@ def doubts(
 
     `neutral` says that the header of the estimates could stand over ratios as well.
     """
+    limits = _limits(fields, others)
+    if limits:
+        yield Concern(
+            f"it and {limits[1]!r} look like the limits of each estimate's interval.",
+            f"To use them, pass columns={{{limits[0]!r}: 'ci_lower', {limits[1]!r}: 'ci_upper'}}.",
+        ).caution(limits[0])
     for name, column in others.items():
+        if name in limits:
+            continue
         kind = headers.meaningful(name)
         if kind not in (None, "level") or (
             column.dtype.kind != "O" and not (kind or _like(name) or "se" in headers.words(name))
@@ -72,7 +85,7 @@ def doubts(
         if concern := _figures(fields, name, texts) or _words(fields, name, texts, neutral):
             yield concern.caution(name)
     for line in fields.sheet.captions:
-        if concern := _statement(fields, line[:2000]):
+        if concern := _ratios_stated(fields, line[:2000]) or _statement(fields, line[:2000]):
             statement = f"The text {line[:60]!r} is not used, but {concern.cause}"
             yield Caution(statement, code="unused-text-matters", advice=concern.advice)
         elif re.search(_FIGURES, line[:2000]):
@@ -80,11 +93,47 @@ def doubts(
             yield Caution(statement, code="unused-text-matters")
 
 
+def _limits(fields: Fields, others: Mapping[str, pd.Series[Any]]) -> tuple[str, ...]:
+    """Name two columns that look like figures, and lie evenly about the estimate in every row."""
+    names = [name for name in others if _like(name) in ("an estimate", "a precision")][:8]
+    if len(names) < 2 or "ci_lower" in fields.columns:
+        return ()
+    estimates = {role: fields.numbers(role)[0] for role in ESTIMATES if role in fields.columns}
+    values = {name: fields.numbers(name, others[name])[0] for name in names}
+    for low, high in itertools.permutations(names, 2):
+        figures = {**estimates, "ci_lower": values[low], "ci_upper": values[high]}
+        if (values[low] < values[high]).any() and readings.fits(figures, strict=False):
+            return low, high
+    return ()
+
+
+def _ratios_stated(fields: Fields, text: str) -> Concern | None:
+    """Find a title or footnote that calls the estimates ratios, where no figure can show it."""
+    title = fields.titles.get("coef")
+    match = _RATIOS_STATED.search(text)
+    if match is None or title is None or title in fields.sheet.chosen:
+        return None
+    stated = read_measure(title)
+    checked = "se" in fields.columns and fields.columns.keys() & TESTS
+    if checked or fields.columns.keys() & {"ci_lower", "ratio", *RATIO_COLUMNS}:
+        return None
+    if (stated and stated.measure) or headers.carried("measure", fields.others):
+        return None
+    if (fields.numbers("coef")[0] <= 0).any():
+        return None
+    role = str(Measure.named(match[0]) or "ratio")
+    return Concern(
+        f"{match[0]!r} suggests that the estimates are ratios. They are read as the headers say.",
+        f"If they are, pass columns={{{title!r}: {role!r}}}.",
+    )
+
+
 @lru_cache(maxsize=1024)
 def _like(header: str) -> str | None:
     """Say what a header looks like: an estimate, a precision or an amount."""
     text = " ".join(headers.words(re.sub("[\xb9\xb2\xb3]", " 2 ", header).strip(" 2")))
-    role = headers.loose_role(header) or headers.weak_role(header)
+    joined = headers.joined(header)
+    role = (joined and joined.leading) or headers.loose_role(header) or headers.weak_role(header)
     if role in ("study", "term", "p", "rounding") or "(-" in header:
         return None
     if bare(header) in ("value", "es", "te"):
@@ -119,6 +168,10 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> Concern | None:
     if like == "an estimate" and not set(figures) <= {"0", "1"}:
         role = next(role for role in (*RATIO_COLUMNS, "coef", "ratio") if role in fields.columns)
         title = fields.titles.get(role, role)
+        # Its own header may say which kind of estimate it is.
+        stated = read_measure(headers.before_brackets(name))
+        if stated and stated.measure:
+            role = stated.measure.value if stated.exponentiated else "coef"
         role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
         return Concern(
             f"looks like an estimate, as {title!r} is.",
@@ -193,7 +246,7 @@ def _statement(fields: Fields, text: str) -> Concern | None:
         return None
     roles = fields.columns.keys()
     per = "per" in roles or any("per " in term.lower() for term in set(fields.text("term")) if term)
-    heeded = (per, False, "coef" not in roles, bool({"t", "z"} & roles))
+    heeded = (per, False, "coef" not in roles or "ratio" in roles, bool({"t", "z"} & roles))
     for meaning, match, known in zip(_PHRASES, matches, heeded, strict=True):
         if match and not known:
             cause = f"{match[0].strip()!r} suggests that {meaning}."

@@ -323,7 +323,11 @@ class Scales:
 
     def _doubt_stata(self, rows: Mask) -> None:
         title = self.fields.titles.get("se") or self.fields.titles.get("robust_se", "")
-        if not rows.any() or not bare(title).endswith("stderr"):
+        sheet = self.fields.sheet
+        by_esttab = (
+            title not in sheet.chosen and "exponentiated" in " ".join(sheet.captions).lower()
+        )
+        if not rows.any() or not (bare(title).endswith("stderr") or by_esttab):
             return
         figures = {role: values[rows] for role, values in self.numbers.items()}
         if readings.fits(figures) and not readings.fits(readings.RATIO_SE.apply(figures)):

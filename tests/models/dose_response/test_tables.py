@@ -193,6 +193,7 @@ def test_the_forms_of_a_range(text, wanted):
         ({(4, "per"): 10}, "per unit"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*its measure is 'SMD'")
 def test_an_impossible_study_is_named(changes, words):
     table = clean().assign(range=None, measure=None, per=None, p=None).astype(object)
     for cell, value in changes.items():
@@ -243,3 +244,31 @@ def test_a_design_is_found_under_any_of_its_headers():
         **{"Study design": "Nested case\u2013control"}
     )
     assert_same_fit(risks, table)
+
+
+CURVE = """
+study,range,dose,cases,controls,OR,se
+A,<10,0,120,300,1,
+A,10-20,15,150,300,1.25,0.15
+"""
+
+
+@pytest.mark.parametrize(
+    "trend", ["10 unit increase,10", "per 10 g,10", "Continuous,", "Each 5 g/day,5", "per SD,"]
+)
+def test_a_trend_below_the_categories_is_skipped(trend):
+    res = sy.DoseResponse(typed(f"{CURVE}A,{trend},270,600,1.22,0.07")).fit("fixed")
+    assert_allclose([*res.params, *res.bse], [np.log(1.25) / 15, 0.15 / 15])
+    assert noted(res, "is a trend", trend.partition(",")[0])
+
+
+def test_a_trend_under_other_words_shows_in_its_counts():
+    with refused("'overall slope'", "Remove the row if it is a trend"):
+        sy.DoseResponse(typed(f"{CURVE}A,overall slope,,,,1.22,0.07"))
+    with pytest.warns(ValueWarning, match="'overall slope'.*sums of the other"):
+        sy.DoseResponse(typed(f"{CURVE}A,overall slope,10,270,600,1.22,0.07"))
+
+
+def test_categories_of_change_are_no_trend():
+    text = "study,range,dose,OR,se\nA,no change,0,1,\nA,5 kg increase,5,1.2,.1\nA,more,9,1.4,.1"
+    assert len(sy.DoseResponse(typed(text)).endog) == 2
