@@ -39,9 +39,8 @@ def _order(given: Any, labels: Sequence[str], what: str) -> list[int]:
     """Return where each of `labels` stands among the labels `found`."""
     keys = [parse_label(cells.tidy(str(label))).key for label in given]
     matched = [find_key(parse_label(label).key, keys) for label in labels]
-    if absent := [
-        label for label, key in zip(labels, matched, strict=True) if keys.count(key) != 1
-    ]:  # type: ignore[arg-type]
+    pairs = zip(labels, matched, strict=True)
+    if absent := [label for label, key in pairs if key is None or keys.count(key) != 1]:
         raise InputError(
             f"{what} must have the label {listing(absent)} once, but has {listing(given, 12)}."
         )

@@ -72,7 +72,8 @@ def build(draft: Draft, figures: Figures) -> Table:
         draft.regression[kept], return_index=True, return_counts=True
     )
     present = np.bincount(draft.term[kept]) > 0
-    used, term = np.flatnonzero(present), (present.cumsum() - 1)[draft.term[kept]]
+    used = np.flatnonzero(present)
+    term = (present.cumsum() - 1)[draft.term[kept]]
     per = np.where(np.isnan(draft.per) | draft.faulty, 1.0, draft.per)
 
     def once(name: str, values: Any, empty: Any) -> Any:
@@ -92,7 +93,9 @@ def build(draft: Draft, figures: Figures) -> Table:
     category, totals = categories_of(draft, figures.totals, kept)
     nowhere = np.zeros(len(per), dtype=bool)
     logged = (nowhere if figures.logged is None else figures.logged)[kept]
-    ratios = logged | np.array([bool(stated and stated.is_ratio) for stated in measure.tolist()])
+    ratios = logged.copy()
+    stated = np.flatnonzero(measure.astype(bool) & ~logged)
+    ratios[stated] = [kind.is_ratio for kind in measure[stated]]
     rounding = _rounding(figures.coef[kept], ratios, draft.regression[kept])
     if figures.rounding is not None:
         rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)

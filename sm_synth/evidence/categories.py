@@ -67,7 +67,8 @@ def _every_category(draft: Draft, kept: Index) -> Objects:
         if (at := first.get(draft.regression[row])) is not None:
             cells = {**_extras(draft, row), "range": draft.ranges[row] or ""}
             beside = Beside(cells, row > kept[at], draft.reference[row], draft.origin[row])
-            categories[at] = categories[at]._replace(beside=(*categories[at].beside, beside))
+            category: Category = categories[int(at)]
+            categories[at] = category._replace(beside=(*category.beside, beside))
     return categories
 
 

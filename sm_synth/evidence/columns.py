@@ -348,7 +348,8 @@ STUDIES = Schema(
         Column("keep_label", NAME),
     ]
 )
-ESTIMATES, TESTS = STUDIES.figures("estimate"), STUDIES.figures("test")
+ESTIMATES = STUDIES.figures("estimate")
+TESTS = STUDIES.figures("test")
 PRECISION = STUDIES.figures("precision", "test")
 
 

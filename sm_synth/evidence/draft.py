@@ -235,6 +235,8 @@ class Draft(Units):
 
     def _unprinted_references(self, dashed: Mask, blank: Mask, neutral: Mask) -> None:
         """Take a variable's one level with a dash for its reference, and doubt unlike blanks."""
+        if not any("[" in label for label in self.labels):
+            return
         variable, group = self._variables()
         stated, unprinted, printed = (
             np.bincount(group, rows)[group]
@@ -249,6 +251,8 @@ class Draft(Units):
         for row in np.flatnonzero(~neutral & np.isin(variable, variable[alone])):
             estimated.setdefault(group[row], set()).add(self.term[row])
         reported = {frozenset(terms) for terms in estimated.values()}
+        # By variable, how many different levels have no estimate.
+        unlike = np.bincount(variable[alone][np.unique(self.term[alone], return_index=True)[1]]) > 1
         taken = []
         for row in np.flatnonzero(alone):
             # A study that estimates all of these levels shows that there is another.
@@ -256,9 +260,7 @@ class Draft(Units):
             another = any(levels <= terms for terms in reported)
             if dashed[row] and not another:
                 taken.append(row)
-            elif dashed[row] or (
-                not another and np.ptp(self.term[alone & (variable == variable[row])])
-            ):
+            elif dashed[row] or (unlike[variable[row]] and not another):
                 self.doubt(
                     row,
                     "this level has no estimate. It is taken as not reported, and not as the "

@@ -19,7 +19,8 @@ from sm_synth.terms.levels import level_name, level_order
 from sm_synth.terms.spelling import find
 from sm_synth.text.escaping import protect
 
-_ROWS, _MOST_LEVELS = 1_000, 30
+_ROWS = 1_000
+_MOST_LEVELS = 30
 #: A neutral header, so that the column measure says what each estimate is.
 _HEADERS = {"coef": "estimate"}
 _EXAMPLE: list[dict[str, Any]] = [

@@ -239,9 +239,11 @@ def as_printed(values: Array) -> Array:
         rows = np.flatnonzero((single == values) & (np.round(values, 6) != values))
     if not len(rows):
         return values
-    short = np.array([float(f"{value:.6g}") for value in values[rows]])
+    short = np.array([float(f"{value:.5g}") for value in values[rows]])
+    if (short.astype(np.float32) != single[rows]).any():  # they were computed, and not typed
+        return values
     values = values.copy()
-    values[rows] = np.where(short.astype(np.float32) == single[rows], short, values[rows])
+    values[rows] = short
     return values
 
 

@@ -226,6 +226,7 @@ def test_limits_are_never_advised_as_the_estimate(limits):
         "study;OR;Exp(B);lower;upper|A;2;;1;4|B;;3;1.5;6",
         "study;aPR (95% CI);adj HR (95% CI)|A;2 (1-4);|B;;3 (1.5-6)",
         "study;OR;lower;upper;p|A;2;1;4;3.3*10-4|B;3;1.5;6;Not stated in text",
+        "study;OR (95% CI);p;P value|A;2 (1-4);0.05;0.9|B;3 (1.5-6);0.002;0.4",
         "study;OR (95% CI);z|A;2 (1-4);see text|B;3 (1.5-6);>2",
         "study;OR (95% CI)|A;2 (1-4, p=0.05)|B;3 (1.5-6, p<0.01)",
         "study;OR (95% CI), p|A;2 (1-4), P = .05|B;3 [1.5 to 6] p<0.01",

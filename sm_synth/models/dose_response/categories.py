@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, counted, listing, place, studies_named
+from sm_synth.errors import InputError, counted, listing, place
 from sm_synth.evidence import headers
-from sm_synth.evidence.categories import Beside
+from sm_synth.evidence.categories import Beside, Category
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.level_column import is_trend
 from sm_synth.evidence.measures import RATIO_MEASURES, Measure, read_measure
@@ -36,7 +35,7 @@ _TREND = re.compile(
 _STEP = re.compile(r"\d[\d.,]* ?-?[^\d]*\b(?:increase|increment|rise|higher)\b\D*", re.IGNORECASE)
 
 
-class Categories(RowLog):
+class DoseCategories(RowLog):
     """``n`` categories of ``k`` studies. An unknown number is NaN.
 
     Parameters
@@ -85,9 +84,8 @@ class Categories(RowLog):
         by_study = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         self.groups = [self._reference_first(self._without_trends(rows)) for rows in by_study]
         self.estimate[self.reference] = 0.0
-        self._check_rows(np.concatenate(self.groups))
+        self._check_estimates(np.concatenate(self.groups))
         self.differences = self._are_differences()
-        self._settle_counts()
 
     @property
     def studies(self) -> list[str]:
@@ -133,13 +131,9 @@ class Categories(RowLog):
         header = next(filter(None, (headers.carried(h, table.extras) for h in RANGE_HEADERS)), None)
         ranges = cells.texts(self.column(header)) if header else cells.no_texts(len(self.source))
         for i, (row, beside) in enumerate(zip(self.source, self._beside, strict=True)):
-            category = beside or table.category[row]
-            stated: Mapping[str, Any] = category.cells if category else {}
-            term = stated.get("term", table.labels[table.term[row]])
-            if stated.get("range") is not None:
-                ranges[i] = stated["range"] or None
-            else:
-                ranges[i] = level_of(term) or ranges[i]
+            ranges[i] = (
+                _range_of(beside or table.category[row], table.labels[table.term[row]]) or ranges[i]
+            )
         return ranges
 
     def _doses(self, name: str) -> Array:
@@ -241,34 +235,15 @@ class Categories(RowLog):
             self.faults.append(f"{study}: it mixes {mixed}. Keep one measure.")
         return np.append(marked, others)
 
-    def _check_rows(self, rows: Index) -> None:
-        table = self.table
-        events, n, controls, _ = self.counts.values()
-        for row in rows:
-            if not self.reference[row] and not np.isnan(self.estimate[row]):
-                source = self.source[row]
-                if table.per_sd[source] or (table.amount[source] or "1").split()[0] != "1":
-                    self.fault(
-                        row, "it is a ratio per unit, not of a category. Pool those by SlopeMeta."
-                    )
-                if np.isnan(self.variance[row]):
-                    self.fault(row, "there is no standard error, interval, t or p.")
-            for role, counts in self.counts.items():
-                may_be_zero = role in ("events", "controls")
-                if (
-                    np.isinf(counts[row])
-                    or counts[row] < 0
-                    or (counts[row] == 0 and not may_be_zero)
-                ):
-                    self.fault(row, f"{role} cannot be {counts[row]:g}.")
-            if events[row] > n[row]:
+    def _check_estimates(self, rows: Index) -> None:
+        for row in rows[~self.reference[rows] & ~np.isnan(self.estimate[rows])]:
+            source = self.source[row]
+            if self.table.per_sd[source] or (self.table.amount[source] or "1").split()[0] != "1":
                 self.fault(
-                    row,
-                    f"there are {events[row]:g} events, above its n of {n[row]:g}. n counts cases "
-                    "and non-cases together; time at risk goes under person_time.",
+                    row, "it is a ratio per unit, not of a category. Pool those by SlopeMeta."
                 )
-            elif abs(events[row] + controls[row] - n[row]) > 0.5:
-                self.fault(row, f"its cases and controls do not add up to its n of {n[row]:g}.")
+            if np.isnan(self.variance[row]):
+                self.fault(row, "there is no standard error, interval, t or p.")
 
     def _stated_measures(self) -> Objects:
         """Return the column ``measure``, and refuse what a curve cannot be fitted to."""
@@ -308,49 +283,6 @@ class Categories(RowLog):
                 self.notes.append(Note(statement, code="taken-as-logs", advice=advice))
         return False
 
-    def _settle_counts(self) -> None:
-        """Fill in ``n``, and leave out the counts that are a study's totals on every row."""
-        counts = self.counts
-        counts["n"] = np.where(
-            np.isnan(counts["n"]), counts["events"] + counts["controls"], counts["n"]
-        )
-        totals = []
-        for rows in self.groups:
-            rows = rows[~np.isnan(self.estimate[rows])]
-            self._doubt_sum(rows)
-            distinct = {role: len(set(c[rows][~np.isnan(c[rows])])) for role, c in counts.items()}
-            # Quantiles may have equal sizes or equal events, but not both.
-            if distinct["events"] > 1 or len(rows) <= 2:
-                continue
-            unused = [size for size in ("n", "person_time") if distinct[size] == 1]
-            if distinct["events"] and (unused or not distinct["n"] + distinct["person_time"]):
-                unused.append("events")
-            if unused:
-                totals.append(self.study[rows[0]])
-            for role in unused:
-                counts[role][rows] = np.nan
-        if totals:
-            self.notes.append(
-                Note(
-                    f"Counts of {studies_named(totals)} that do not differ by category are taken "
-                    "as totals, and not used.",
-                    code="counts-are-totals",
-                )
-            )
-
-    def _doubt_sum(self, rows: Index) -> None:
-        """Warn of a row that counts everyone in the others, as a trend does whatever its name."""
-        events, n = self.counts["events"][rows], self.counts["n"][rows]
-        size = np.where(np.isnan(n), self.counts["person_time"][rows], n)
-        everyone = (2 * events == events.sum()) & (2 * size == size.sum()) & ~self.reference[rows]
-        for row in rows[everyone] if len(rows) > 2 else ():
-            self.doubt(
-                row,
-                "its counts are the sums of the other categories'.",
-                code="category-is-total",
-                advice="If it is a trend or a total, remove the row.",
-            )
-
     def keep_estimated(self, dose: Array) -> None:
         """Leave out the categories with no estimate, and put the rest in the order of `dose`."""
         every = np.concatenate(self.groups)
@@ -364,6 +296,14 @@ class Categories(RowLog):
             self.groups[i] = np.append(rows[0], others[np.argsort(dose[others], kind="stable")])
 
 
+def _range_of(category: Beside | Category | None, label: str) -> str | None:
+    """Return a category's range as it was written, or else the level in its label."""
+    stated = category.cells if category else {}
+    if stated.get("range") is not None:
+        return stated["range"] or None
+    return level_of(stated.get("term", label))
+
+
 def _with_rows_beside(table: Table) -> tuple[Index, list[Beside | None]]:
     """Return each category's row of the table, and its cells if it only stands beside that row."""
     listed: list[tuple[int, Beside | None]] = []
@@ -372,11 +312,9 @@ def _with_rows_beside(table: Table) -> tuple[Index, list[Beside | None]]:
         beside = category.beside if category else ()
         listed += [(row, other) for other in beside if not other.after]
         listed += [(row, None), *((row, other) for other in beside if other.after)]
-        for stated in (category.cells if category else {}, *(other.cells for other in beside)):
-            text = stated.get("range") or level_of(
-                stated.get("term", table.labels[table.term[row]])
-            )
-            ranges.add((table.study[table.owner[row]], text and level_name(text)))
+        for entry in (category, *beside):
+            if text := _range_of(entry, table.labels[table.term[row]]):
+                ranges.add((table.study[table.owner[row]], level_name(text)))
     # A reference category that only reference_level names has no row.
     for row, level in enumerate(table.reference_level):
         if level and (table.study[table.owner[row]], level) not in ranges:

@@ -11,7 +11,7 @@ from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.sampling import Sampling, read_design
-from sm_synth.models.dose_response.categories import Categories
+from sm_synth.models.dose_response.categories import DoseCategories
 from sm_synth.notes import Note, introduced
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
@@ -36,7 +36,7 @@ _ASSUMED = {
 }
 
 
-def within_covariances(categories: Categories, method: str) -> tuple[list[Array], list[Note]]:
+def within_covariances(categories: DoseCategories, method: str) -> tuple[list[Array], list[Note]]:
     """Return each study's covariance, and notes on what was assumed."""
     covariances = []
     assumed = defaultdict(list)
@@ -44,7 +44,8 @@ def within_covariances(categories: Categories, method: str) -> tuple[list[Array]
         if (given := categories.covariance(rows[1:])) is None:
             cov, how = _of_study(categories, name, rows, method)
         else:
-            cov, how = given, "given" if len(rows) > 2 else ""
+            cov = given
+            how = "given" if len(rows) > 2 else ""
         covariances.append(cov)
         assumed[how].append(name)
     notes = []
@@ -73,7 +74,9 @@ def method_cited(notes: list[Note]) -> str | None:
     )
 
 
-def _of_study(categories: Categories, study: str, rows: Index, method: str) -> tuple[Array, str]:
+def _of_study(
+    categories: DoseCategories, study: str, rows: Index, method: str
+) -> tuple[Array, str]:
     log_ratio = categories.estimate[rows]
     variance = categories.variance[rows[1:]]
     events = categories.counts["events"][rows]
@@ -100,7 +103,7 @@ def _of_study(categories: Categories, study: str, rows: Index, method: str) -> t
     return cov, how
 
 
-def _spread(categories: Categories, study: str, rows: Index) -> Array | None:
+def _spread(categories: DoseCategories, study: str, rows: Index) -> Array | None:
     """Return the outcome's SD in each of a study's categories, if it gives them all."""
     if (header := carried("sd", categories.table.extras, DOSES)) is None:
         return None
@@ -113,7 +116,7 @@ def _spread(categories: Categories, study: str, rows: Index) -> Array | None:
     return None if np.isnan(sd).any() else sd
 
 
-def design_of(categories: Categories, rows: Index) -> str:
+def design_of(categories: DoseCategories, rows: Index) -> str:
     """Return what a study's rows say of its design."""
     if (header := carried("design", categories.table.extras, DOSES)) is None:
         return ""
@@ -121,7 +124,7 @@ def design_of(categories: Categories, rows: Index) -> str:
     return next((cell for cell in categories.extras[header][rows] if isinstance(cell, str)), "")
 
 
-def _kind(categories: Categories, rows: Index) -> tuple[str, Array, str]:
+def _kind(categories: DoseCategories, rows: Index) -> tuple[str, Array, str]:
     """Say whether a study compares odds, risks or rates, and what its denominators are."""
     measure = next(filter(None, categories.measure[rows[1:]]), None)
     n = categories.counts["n"][rows]

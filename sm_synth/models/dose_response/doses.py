@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from sm_synth.errors import counted, listing, place, studies_named
-from sm_synth.models.dose_response.categories import Categories
+from sm_synth.models.dose_response.categories import DoseCategories
 from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.divisions import like_centiles
@@ -18,7 +18,7 @@ from sm_synth.text.ranges import Interval, read_interval
 _UNEXPOSED = re.compile(r"none|never|unexposed|(?:non|never)[- ]?(?:drink|smok|us|consum)ers?")
 
 
-def assign_doses(categories: Categories) -> Array:
+def assign_doses(categories: DoseCategories) -> Array:
     """Return each category's dose, and record in `categories` what was assumed or is at fault."""
     dose = categories.stated_dose.copy()
     assumed: dict[int, Interval] = {}
@@ -85,7 +85,7 @@ def _one_unit(units: set[str]) -> bool:
     return all(same_unit(a, b) for a, b in combinations(named, 2))
 
 
-def _check_units(categories: Categories, units: set[str], of_midpoints: set[str]) -> None:
+def _check_units(categories: DoseCategories, units: set[str], of_midpoints: set[str]) -> None:
     """Require one unit of the ranges that give doses, and show those of all the ranges."""
     if not _one_unit(of_midpoints):
         categories.faults.append(
@@ -100,7 +100,9 @@ def _check_units(categories: Categories, units: set[str], of_midpoints: set[str]
         categories.notes.append(kind(statement, code="range-units"))
 
 
-def _report_midpoints(categories: Categories, assumed: dict[int, Interval], dose: Array) -> None:
+def _report_midpoints(
+    categories: DoseCategories, assumed: dict[int, Interval], dose: Array
+) -> None:
     """Note the doses that come from ranges."""
     if count := sum(interval.low < interval.high for interval in assumed.values()):
         statement = f"In {counted(count, 'row')} the dose is the midpoint of the range."
@@ -121,7 +123,7 @@ def _report_midpoints(categories: Categories, assumed: dict[int, Interval], dose
         )
 
 
-def _range(categories: Categories, row: int) -> Interval | None:
+def _range(categories: DoseCategories, row: int) -> Interval | None:
     text = categories.written[row]
     if text and _UNEXPOSED.fullmatch(text.lower()):
         return Interval(0.0, 0.0)
@@ -144,7 +146,7 @@ def _no_dose(label: str | None, is_range: bool) -> str:
     )
 
 
-def _in_order(categories: Categories, ranges: dict[int, Interval]) -> bool:
+def _in_order(categories: DoseCategories, ranges: dict[int, Interval]) -> bool:
     """Refuse ranges that overlap. Papers print shared limits, so those may touch."""
     # Beside a category of exactly 0, '<5' starts there.
     if (0, 0) in [interval[:2] for interval in ranges.values()]:
@@ -169,7 +171,9 @@ def _in_order(categories: Categories, ranges: dict[int, Interval]) -> bool:
     return not clashes
 
 
-def _check_inside(categories: Categories, row: int, dose: float, interval: Interval | None) -> None:
+def _check_inside(
+    categories: DoseCategories, row: int, dose: float, interval: Interval | None
+) -> None:
     if interval and not interval.low <= dose <= interval.high:
         categories.doubt(
             row,

@@ -18,7 +18,8 @@ from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, choice, listing, place, refuse
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import Setting, heed
-from sm_synth.models.dose_response.categories import Categories
+from sm_synth.models.dose_response.categories import DoseCategories
+from sm_synth.models.dose_response.counts import settle_counts
 from sm_synth.models.dose_response.covariances import METHODS, design_of, within_covariances
 from sm_synth.models.dose_response.doses import assign_doses
 from sm_synth.models.dose_response.problem import Problem
@@ -54,7 +55,8 @@ def prepare(
     studies, style = read_doses(
         data, variable, columns=columns, sheet=sheet, used=used, glossary=glossary
     )
-    categories = Categories(studies._table, variable, style)
+    categories = DoseCategories(studies._table, variable, style)
+    settle_counts(categories)
     dose = assign_doses(categories)
     refuse(categories.faults)
     categories.keep_estimated(dose)
@@ -115,7 +117,7 @@ def _by_study(values: Array, real: Mask) -> Array:
     return padded
 
 
-def _measure_notes(categories: Categories) -> list[Note]:
+def _measure_notes(categories: DoseCategories) -> list[Note]:
     estimated = np.concatenate([rows[1:] for rows in categories.groups])
     measures = {measure.upper() for measure in categories.measure[estimated] if measure}
     if len(measures) <= 1:
@@ -128,14 +130,14 @@ def _measure_notes(categories: Categories) -> list[Note]:
 
 
 def _unused_notes(
-    studies: Studies, categories: Categories, variable: str, used: Collection[str]
+    studies: Studies, categories: DoseCategories, variable: str, used: Collection[str]
 ) -> list[Note]:
     """Judge the columns that have no role, and list those whose role a curve has no use for."""
     rows = np.concatenate(categories.groups)
     unread = {}
     ignored = []
     for name, role in studies._roles.items():
-        if name in categories.read or find(name, used):
+        if name in categories.read or find(name, used) is not None:
             continue
         if name in categories.extras and not role:
             unread[name] = categories.extras[name].take(rows)
@@ -147,7 +149,7 @@ def _unused_notes(
     return heed(unread, Setting(objects([variable] * len(rows)), ranges), studies.notes, ignored)
 
 
-def _description(categories: Categories, dose: Array, formula: str) -> dict[str, list[Any]]:
+def _description(categories: DoseCategories, dose: Array, formula: str) -> dict[str, list[Any]]:
     """Describe each study, with the dose that each of its categories was given."""
     groups = categories.groups
     first = [rows[1] for rows in groups]
@@ -168,7 +170,7 @@ def _description(categories: Categories, dose: Array, formula: str) -> dict[str,
     }
 
 
-def _features(categories: Categories) -> StudyFeatures:
+def _features(categories: DoseCategories) -> StudyFeatures:
     """Offer the table's other columns as moderators."""
     rows = np.concatenate(categories.groups)
     sizes = [len(members) for members in categories.groups]
@@ -195,7 +197,7 @@ def _dose_in(formula: Formula) -> str:
 
 
 def _curve(
-    formula: Formula, variable: str, categories: Categories, dose: Array
+    formula: Formula, variable: str, categories: DoseCategories, dose: Array
 ) -> tuple[Design, Array, list[Note]]:
     """Return the curve, less any constant, and its value in each row. A constant cancels."""
     rows = np.concatenate(categories.groups)

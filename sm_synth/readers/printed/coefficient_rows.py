@@ -249,8 +249,8 @@ class PrintedRows:
     def _settle_unread(self) -> None:
         """Refuse a cell that cannot be read, unless its row has a better way to its precision."""
         numbers, draft = self.numbers, self.draft
-        impossible = np.flatnonzero(np.abs(numbers["p"] - 0.5) > 0.5) if "p" in numbers else ()
-        if not len(impossible) and not any(self._unread.values()):
+        impossible = np.abs(numbers.get("p", np.nan) - 0.5) > 0.5
+        if not np.any(impossible) and not any(self._unread.values()):
             return
 
         def given(*roles: str) -> Mask:
@@ -262,7 +262,7 @@ class PrintedRows:
         spare = dict.fromkeys(_INEXACT, exact)
         spare |= dict.fromkeys(TESTS, exact | limited | draft.reference)
         spare["p"] = spare["p"] | given("t", "z", "wald")
-        for row in (row for row in impossible if spare["p"][row] and not draft.reference[row]):
+        for row in np.flatnonzero(impossible & spare["p"] & ~draft.reference).tolist():
             cause = f"p is {numbers['p'][row]:g}, outside 0 to 1, and is not used."
             draft.doubt(row, cause, code="cell-not-used", advice=CHECK_PAPER)
             numbers["p"][row] = np.nan

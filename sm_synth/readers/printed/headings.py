@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +32,12 @@ def join_levels(fields: CoefficientFields) -> None:
     blank = empty(fields, ESTIMATES)
     if not blank.any():
         return
-    rows = _Rows(fields, blank)
+    reference = _references(fields)
+    answers = _marked(fields.columns["term"], lambda term: _is_level("", term, compared=False))
+    if not (reference | answers).any():
+        return
+    # A level with no estimate, as in "No" above "Yes", is no heading.
+    rows = _Rows(fields, blank & ~answers & ~reference, reference)
     terms = rows.terms.copy()
     levels = text_column(fields.others, "level", len(fields))
     joined = []
@@ -56,31 +64,40 @@ def join_levels(fields: CoefficientFields) -> None:
     fields.notes.append(Note(statement, code="headings-joined"))
 
 
+def _imprecise(fields: CoefficientFields) -> Mask:
+    return empty(fields, set(PRECISION) - set(TESTS))
+
+
+def _references(fields: CoefficientFields) -> Mask:
+    """Mark the rows that print ``ref``, a dash, or a ratio of 1 and no more."""
+    marks = dashed(fields)
+    marks |= _marked(fields.columns["term"], lambda term: category(term).is_reference)
+    imprecise = _imprecise(fields)
+    for role in fields.columns.keys() & ESTIMATES:
+        column = fields.columns[role]
+        if column.dtype.kind == "O":
+            marks |= _marked(column, REFERENCE.fullmatch)
+        if role != "coef" and imprecise.any():
+            marks[imprecise] |= _marked(column[imprecise], _ONE.fullmatch)
+    return marks
+
+
 class _Rows:
     """What each row shows of its place under a heading."""
 
-    def __init__(self, fields: CoefficientFields, blank: Mask) -> None:
-        self.fields = fields
+    def __init__(self, fields: CoefficientFields, blank: Mask, reference: Mask) -> None:
+        self.fields, self.reference = fields, reference
         self.terms = fields.text("term")
-        self.study = pd.Series(fields.text("study")).ffill().to_numpy(object, na_value=None)
-        self.indent = [
-            len(cell) - len(cell.lstrip()) if isinstance(cell, str) else 0
-            for cell in fields.columns["term"]
-        ]
-        self.plain = np.array([bool(term) and "[T." not in term for term in self.terms])
+        self._typed = fields.columns["term"].to_numpy(dtype=object)
+        self.study = cells.texts(pd.Series(fields.text("study")).ffill(), names=True)
+        self.plain = _marked(fields.columns["term"], lambda term: "[T." not in term)
         for name in HEADERS:
             self.plain &= ~cells.filled(text_column(fields.others, name, len(fields)))
-        imprecise = empty(fields, set(PRECISION) - set(TESTS))
-        self.reference = dashed(fields) | [category(term).is_reference for term in self.terms]
-        for role in fields.columns.keys() & ESTIMATES:
-            texts = [text or "" for text in fields.text(role)]
-            self.reference |= [bool(REFERENCE.fullmatch(text)) for text in texts]
-            if role != "coef":
-                self.reference |= imprecise & [bool(_ONE.fullmatch(text)) for text in texts]
-        self.heading = self.plain & blank & imprecise & ~self.reference
-        # A level with no estimate, as in "No" above "Yes", is no heading.
-        for row in np.flatnonzero(self.heading).tolist():
-            self.heading[row] = not _is_level("", self.terms[row], compared=False)
+        self.heading = self.plain & blank & _imprecise(fields)
+
+    def _indent(self, row: int) -> int:
+        cell = str(self._typed[row])
+        return len(cell) - len(cell.lstrip())
 
     def levels_of(self, heading: int) -> Index:
         """Return the rows that are surely levels of a heading, and warn of those that may be."""
@@ -91,7 +108,7 @@ class _Rows:
             end += 1
         below = np.arange(heading + 1, end)
         name = self.terms[heading]
-        indented = _leading(below, [self.indent[row] > self.indent[heading] for row in below])
+        indented = _leading(below, [self._indent(row) > self._indent(heading) for row in below])
         below = indented if len(indented) else below
         texts = self.terms[below].tolist()
         compared = bool(self.reference[below].any())
@@ -125,11 +142,19 @@ class _Rows:
         )
 
 
+def _marked(column: pd.Series[Any], test: Callable[[str], object]) -> Mask:
+    """Mark the cells that pass `test`, which sees each distinct text once."""
+    codes, distinct = cells.distinct(column)
+    texts = cells.texts(pd.Series(distinct, dtype=object), names=True)
+    return np.array([bool(text and test(text)) for text in texts])[codes]
+
+
 def _leading(rows: Index, marks: list[bool]) -> Index:
     """Return the rows before the first that is not marked."""
     return rows[: [*marks, False].index(False)]
 
 
+@lru_cache(maxsize=4096)
 def _is_level(variable: str, text: str, compared: bool) -> bool:
     """Say whether text can hardly name a variable. A reference among the rows widens the words."""
     level = category(text).level or text

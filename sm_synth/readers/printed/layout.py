@@ -68,7 +68,7 @@ def _known(header: str) -> bool:
 def plain(sheet: Sheet, renames: Mapping[str, str], used: Collection[str]) -> Sheet:
     """Return a table with one header row, under our names, and with no rows that sum up others."""
     sheet = renamed(one_table(_showing_captions(one_header(sheet))), renames)
-    return without_summary_rows(_with_moderators(sheet, used))
+    return without_summary_rows(_without_spare_tests(sheet, used))
 
 
 def is_statistic(label: str) -> bool:
@@ -86,12 +86,19 @@ def _showing_captions(sheet: Sheet) -> Sheet:
     return replace(sheet, notes=notes)
 
 
-def _with_moderators(sheet: Sheet, used: Collection[str]) -> Sheet:
-    """Leave a column such as ``T`` to the model that names it, if another gives the precision."""
-    named = [n for n in sheet.header if n in used and meanings(n) & set(TESTS)]
-    if not named or not any(meanings(n) & set(PRECISION) for n in sheet.header if n not in named):
+def _without_spare_tests(sheet: Sheet, used: Collection[str]) -> Sheet:
+    """Set aside two columns of p, or a moderator ``T``, where others give the precision."""
+    roles = [meanings(name) & set(PRECISION) for name in sheet.header]
+    certain = Counter(map(headers.role, sheet.header))
+    spare = {}
+    for j, name in enumerate(sheet.header):
+        if roles[j] & set(TESTS) and name in used:
+            spare[j] = f"moderator[{name}]"
+        elif headers.role(name) in TESTS and certain[headers.role(name)] > 1:
+            spare[j] = f"{name} (column {j + 1})"
+    if not spare or not any(roles[j] for j in range(len(roles)) if j not in spare):
         return sheet
-    return replace(sheet, header=[f"moderator[{n}]" if n in named else n for n in sheet.header])
+    return replace(sheet, header=[spare.get(j, name) for j, name in enumerate(sheet.header)])
 
 
 def without_upper(sheet: Sheet) -> Sheet:
@@ -106,7 +113,7 @@ def one_header(sheet: Sheet) -> Sheet:
         sheet = without_upper(sheet)
         title = len(sheet.upper[0].split()) > 2 and not _known(sheet.upper[0])
         sheet = replace(sheet, captions=sheet.captions + sheet.upper[:title])
-        sheet = _joined(sheet, [""] * title + sheet.upper[title:], sheet.header)
+        sheet = _joined(sheet, ["", *sheet.upper[1:]] if title else sheet.upper, sheet.header)
     elif len(sheet.origin) and not any(map(_starts_with_number, sheet.columns)):
         below = [_text(column.iat[0]) for column in sheet.columns]
         if _continues(below, sheet):

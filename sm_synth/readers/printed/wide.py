@@ -131,7 +131,7 @@ def _read_heads(heads: list[list[str]], width: int) -> _Heads:
     return _Heads(studies, models, measures, bool(worded), list(filter(None, unused)))
 
 
-class _Estimate(NamedTuple):
+class _PrintedEstimate(NamedTuple):
     """One printed estimate, where it stands in the grid, and what its brackets hold."""
 
     column: int
@@ -142,7 +142,7 @@ class _Estimate(NamedTuple):
 
 def _read_body(
     rows: list[list[str]], start: int, origin: list[object]
-) -> tuple[list[_Estimate], dict[str, list[str]]]:
+) -> tuple[list[_PrintedEstimate], dict[str, list[str]]]:
     """Return the estimates, and by header the rows that describe each whole regression."""
     below = [*rows[1:], [""]]
     body = range(start, len(rows))
@@ -186,7 +186,9 @@ def _read_body(
             if i in paired:
                 inside = f"{inside} {below[i][j]}".strip()
             if not (cells.not_reported(figure) and cells.not_reported(inside.strip("()[]"))):
-                estimates.append(_Estimate(j, i, figure, re.sub(r"^[(\[]|[)\]]\W*$", "", inside)))
+                estimates.append(
+                    _PrintedEstimate(j, i, figure, re.sub(r"^[(\[]|[)\]]\W*$", "", inside))
+                )
     return sorted(estimates), features
 
 
