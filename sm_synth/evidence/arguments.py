@@ -10,6 +10,8 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence import headers
+from sm_synth.evidence.measures import Measure
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import ModelFactor
@@ -33,15 +35,16 @@ def floats(values: Any, what: str, shape: tuple[int, ...]) -> Array:
     return floats
 
 
-def _order(found: Any, labels: Sequence[str], what: str) -> list[int]:
+def _order(given: Any, labels: Sequence[str], what: str) -> list[int]:
     """Return where each of `labels` stands among the labels `found`."""
-    keys = [parse_label(cells.tidy(str(label))).key for label in found]
-    own = [find_key(parse_label(label).key, keys) for label in labels]
-    if absent := [label for label, key in zip(labels, own, strict=True) if keys.count(key) != 1]:  # type: ignore[arg-type]
+    keys = [parse_label(cells.tidy(str(label))).key for label in given]
+    matched = [find_key(parse_label(label).key, keys) for label in labels]
+    pairs = zip(labels, matched, strict=True)
+    if absent := [label for label, key in pairs if key is None or keys.count(key) != 1]:
         raise InputError(
-            f"{what} must have the label {listing(absent)} once, but has {listing(found, 12)}."
+            f"{what} must have the label {listing(absent)} once, but has {listing(given, 12)}."
         )
-    return [keys.index(key) for key in own if key is not None]
+    return [keys.index(key) for key in matched if key is not None]
 
 
 def by_label(where: str, labels: list[str], **given: Any) -> dict[str, Array]:
@@ -50,10 +53,10 @@ def by_label(where: str, labels: list[str], **given: Any) -> dict[str, Array]:
     for role, values in given.items():
         what = f"{where}: {'nobs' if role == 'n' else role}"
         if isinstance(values, pd.Series | Mapping):
-            own = dict(values.items())
+            labelled = dict(values.items())
             columns[role] = np.full(len(labels), np.nan)
-            rows = _order(labels, list(map(str, own)), f"{where}: params")
-            columns[role][rows] = floats(list(own.values()), what, (len(own),))
+            rows = _order(labels, list(map(str, labelled)), f"{where}: params")
+            columns[role][rows] = floats(list(labelled.values()), what, (len(labelled),))
         elif values is not None and not np.isnan(value := floats([values], what, (1,))[0]):
             columns[role] = np.full(len(labels), value)
     return columns
@@ -75,10 +78,11 @@ def standard_errors(name: str, labels: list[str], bse: Any) -> Array:
 
 
 def covariance(
-    name: str, labels: list[str], se: Array | None, cov: Any, doubts: list[str]
+    name: str, labels: list[str], se: Array | None, cov: Any, doubts: list[Note]
 ) -> Array:
     """Return the covariance matrix in the order of `labels`, with NaN where it is not known."""
-    where, m = place(name, None, None), len(labels)
+    where = place(name, None, None)
+    m = len(labels)
     if isinstance(cov, pd.DataFrame):
         rows, columns = (_order(axis, labels, f"{where}: cov") for axis in cov.axes)
         cov = cov.iloc[rows, columns]
@@ -88,8 +92,13 @@ def covariance(
     variance = matrix.diagonal().copy()
     for j in np.flatnonzero(np.abs(variance / se**2 - 1) > 0.1):
         doubts.append(
-            f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which is "
-            f"used, but bse gives {se[j] ** 2:.4g}."
+            Caution(
+                f"{place(name, labels[j], None)}: cov gives a variance of {variance[j]:.4g}, which "
+                f"is used, but bse gives {se[j] ** 2:.4g}.",
+                code="precisions-clash",
+                study=name,
+                term=labels[j],
+            )
         )
     np.fill_diagonal(matrix, np.where(np.isnan(variance), se**2, variance))
     return matrix
@@ -98,9 +107,9 @@ def covariance(
 def compared(label: str) -> str | None:
     """Return the variable that a row's reference level is of, if there is just one."""
     parts = parse_label(label).parts
-    found = [part for part in parts if part.kind == "contrast"]
-    found = found or [part for part in parts if part.kind == "plain" and len(parts) == 1]
-    return found[0].factor if len(found) == 1 else None
+    candidates = [part for part in parts if part.kind == "contrast"]
+    candidates = candidates or [part for part in parts if part.kind == "plain" and len(parts) == 1]
+    return candidates[0].factor if len(candidates) == 1 else None
 
 
 def levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> Objects:
@@ -132,12 +141,12 @@ def with_levels(labels: list[str], levels: Mapping[str, Any], where: str) -> lis
     """Write each term's category into its label."""
     if not isinstance(levels, Mapping):
         raise InputError(f"{where}: level must be a dict, such as {{'sex': 'male'}}.")
-    found = list(labels)
+    joined = list(labels)
     for j, level in zip(
         _order(labels, list(map(str, levels)), f"{where}: params"), levels.values(), strict=True
     ):
-        found[j] = with_level(labels[j], level_name(level))
-    return found
+        joined[j] = with_level(labels[j], level_name(level))
+    return joined
 
 
 def text_columns(where: str, m: int, coding: object, **given: object) -> dict[str, Objects]:
@@ -163,7 +172,9 @@ def other_columns(
     given = {} if moderators is None else {cells.tidy(str(k)): v for k, v in moderators.items()}
     extras = {}
     for name, value in (given | {k: v for k, v in columns.items() if v is not None}).items():
-        if headers.role(name) == name or headers.bracketed("cov", name):
+        # Programs may have a moderator called irr, which is written under another header.
+        reserved = headers.role(name) == name and name != Measure.RATE_RATIO
+        if reserved or headers.bracketed("cov", name):
             raise InputError(
                 f"{where}: a moderator cannot be called {name!r}, which is a column of the "
                 "coefficient table. Rename it."

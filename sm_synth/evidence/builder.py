@@ -5,7 +5,7 @@ Each of them arranges its rows in a `Draft`, turns its figures into coefficients
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,13 +18,17 @@ from sm_synth.evidence.checks import checked
 from sm_synth.evidence.columns import DOSES
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.headers import bracketed, carried, role
-from sm_synth.evidence.links import LINKS, OFFSETS, gives_ratios, link_named, measure_under
+from sm_synth.evidence.links import OFFSETS, Link
 from sm_synth.evidence.table import Table, one_value, text_column
+from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.rounding import rounding_error
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import find
-from sm_synth.text.cells import Objects, filled, objects
+from sm_synth.text.cells import Objects, objects
+
+#: The links of the usual families. A column ``link`` that holds other words is a moderator.
+_USUAL_LINKS = tuple(link for link in Link if "-" not in link)
 
 
 class Figures(NamedTuple):
@@ -38,10 +42,8 @@ class Figures(NamedTuple):
         The covariance of two rows of one regression is ``covariances[row, column[other]]``.
     totals : mapping
         The columns ``n``, ``events`` and ``mse``, where they are given.
-    measure, conversion, robust, ratio_se : ndarray, (n,)
+    measure, conversion, robust, ratio_se, logged : ndarray, (n,)
         As in `Table`.
-    logged : ndarray of bool, (n,), optional
-        The rows that were printed as ratios, even of a kind that is not stated.
     rounding, points : ndarray, (n,), optional
         As in `Table`, where they are stated.
     """
@@ -70,7 +72,8 @@ def build(draft: Draft, figures: Figures) -> Table:
         draft.regression[kept], return_index=True, return_counts=True
     )
     present = np.bincount(draft.term[kept]) > 0
-    used, term = np.flatnonzero(present), (present.cumsum() - 1)[draft.term[kept]]
+    used = np.flatnonzero(present)
+    term = (present.cumsum() - 1)[draft.term[kept]]
     per = np.where(np.isnan(draft.per) | draft.faulty, 1.0, draft.per)
 
     def once(name: str, values: Any, empty: Any) -> Any:
@@ -80,22 +83,22 @@ def build(draft: Draft, figures: Figures) -> Table:
             else _once(draft, name, values, empty)[regressions]
         )
 
-    link, measure = once("link", _links(draft), None), figures.measure[kept]
-    for row, own in enumerate(np.repeat(link, size) if any(link) else ()):
-        if own and measure[row] not in (None, measure_under(own)) and not gives_ratios(own):
-            draft.fault(kept[row], f"it gives a ratio, but under the {own} link there are none.")
-        measure[row] = measure[row] or measure_under(own)
+    link = once("link", _links(draft), None)
+    measure = _measures(draft, figures.measure[kept], np.repeat(link, size), kept)
     codings = {
         factor: once(header, values, None)
         for header, values in draft.text.items()
         if (factor := bracketed("coding", header))
     }
     category, totals = categories_of(draft, figures.totals, kept)
-    logged = filled(measure) | (False if figures.logged is None else figures.logged[kept])
-    rounding = _rounding(figures.coef[kept], logged, draft.regression[kept])
+    nowhere = np.zeros(len(per), dtype=bool)
+    logged = (nowhere if figures.logged is None else figures.logged)[kept]
+    ratios = logged.copy()
+    stated = np.flatnonzero(measure.astype(bool) & ~logged)
+    ratios[stated] = [kind.is_ratio for kind in measure[stated]]
+    rounding = _rounding(figures.coef[kept], ratios, draft.regression[kept])
     if figures.rounding is not None:
         rounding = np.where(figures.rounding[kept] >= 0, figures.rounding[kept], rounding)
-    nowhere = np.zeros(len(per), dtype=bool)
     on_ratio = nowhere if figures.ratio_se is None else figures.ratio_se
     table, faults = checked(
         Table(
@@ -111,19 +114,13 @@ def build(draft: Draft, figures: Figures) -> Table:
                 _named(draft, "offset_type", partial(find, among=OFFSETS), OFFSETS),
                 None,
             ),
-            coding=objects(
-                [
-                    tuple((f, own[i]) for f, own in codings.items() if own[i]) or None
-                    for i in range(len(size))
-                ]
-                if codings
-                else [None] * len(size)
-            ),
+            coding=_codings(codings, len(size)),
             labels=tuple(draft.labels[i] for i in used),
             term=term,
             coef=figures.coef[kept] / per[kept],
             cov=_covariances(figures, per, kept, size),
             measure=measure,
+            logged=logged,
             robust=figures.robust[kept],
             per_sd=draft.per_sd[kept],
             per_level=draft.per_level[kept],
@@ -144,7 +141,44 @@ def build(draft: Draft, figures: Figures) -> Table:
         )
     )
     draft.faults += faults
+    draft.notes += _unlike_cells(draft)
     return table
+
+
+def _unlike_cells(draft: Draft) -> Iterator[Note]:
+    """Note the words that describe a whole regression, and differ among its rows."""
+    for name in ("adjusted_for", "eligibility", "design", "link"):
+        if (header := carried(name, draft.extras)) is None:
+            continue
+        texts = text_column(draft.extras, name, len(draft.study))
+        source, clashes = one_value(texts, draft.regression, draft.regression.max() + 1)
+        for row in clashes[:1]:
+            first = texts[source[draft.regression[row]]]
+            yield Note(
+                f"{draft.where(row)}: {header} is {texts[row][:60]!r} here, and {first[:60]!r} "
+                "elsewhere in one regression.",
+                code="unlike-cells",
+                **draft.about(row),
+            )
+
+
+def _measures(draft: Draft, measure: Objects, links: Objects, kept: Index) -> Objects:
+    """Give each row that states no measure the one that its link implies."""
+    for row in np.flatnonzero(links.astype(bool)):
+        link, stated = links[row], measure[row]
+        if stated and stated.is_ratio and not link.gives_ratios:
+            draft.fault(kept[row], f"it gives a ratio, but under the {link} link there are none.")
+        measure[row] = stated or link.measure
+    return measure
+
+
+def _codings(by_factor: Mapping[str, Objects], regressions: int) -> Objects:
+    """Return each regression's pairs of a factor and its code, or None."""
+    codings = np.full(regressions, None, dtype=object)
+    for factor, codes in by_factor.items():
+        for i in np.flatnonzero(codes.astype(bool)):
+            codings[i] = (*(codings[i] or ()), (factor, codes[i]))
+    return codings
 
 
 def _named(
@@ -153,19 +187,19 @@ def _named(
     """Read a column whose cells each name one of `options`."""
     if name not in draft.text:
         return None
-    found = _each(draft.text[name], read)
-    for row in np.flatnonzero(pd.isna(found) & pd.notna(draft.text[name])):
+    named = _each(draft.text[name], read)
+    for row in np.flatnonzero(pd.isna(named) & pd.notna(draft.text[name])):
         draft.fault(row, f"{name} is {draft.text[name][row]!r}, not one of {listing(options)}.")
-    return found
+    return named
 
 
 def _links(draft: Draft) -> Objects | None:
     """Read ``link_function``, or else a column ``link`` if it holds nothing but links."""
     if "link_function" in draft.text or carried("link", draft.extras) is None:
-        return _named(draft, "link_function", link_named, LINKS)
+        return _named(draft, "link_function", Link.named, _USUAL_LINKS)
     written = text_column(draft.extras, "link", len(draft.study))
-    found = _each(written, link_named)
-    return found if set(found[pd.notna(written)]) <= set(LINKS) else None
+    links = _each(written, Link.named)
+    return links if set(links[pd.notna(written)]) <= set(_USUAL_LINKS) else None
 
 
 def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
@@ -185,7 +219,7 @@ def _once(draft: Draft, name: str, values: Any, empty: Any) -> Any:
 def _extra(draft: Draft, name: str, values: Any, kept: Index) -> Any:
     """Keep some rows of a column. A value on another row goes to its regression."""
     by_category = role(name, DOSES) in ("dose", "person_time") and draft.graded.any()
-    if len(kept) < len(draft.study) and not by_category:
+    if len(kept) < len(draft.study) and not (by_category or draft.of_doses):
         source = one_value(values, draft.regression, draft.regression.max() + 1)[0]
         given = source[draft.regression[kept]]
         kept = np.where(pd.isna(values)[kept] & (given >= 0) & ~np.isin(given, kept), given, kept)
@@ -196,8 +230,8 @@ def _each(texts: Objects, read: Callable[[str], Any]) -> Objects:
     """Apply `read` once to each distinct text."""
     if not any(texts):
         return texts
-    codes, found = pd.factorize(texts)
-    return objects([*map(read, found), None])[codes]
+    codes, distinct = pd.factorize(texts)
+    return objects([*map(read, distinct), None])[codes]
 
 
 def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Array:
@@ -206,8 +240,8 @@ def _covariances(figures: Figures, per: Array, kept: Index, size: Index) -> Arra
     if figures.covariances.shape[1] == 1:  # variances alone
         cov = np.full((len(kept), size.max()), np.nan)
         with np.errstate(all="ignore"):
-            own = figures.variance[kept] / per[kept] / per[kept]
-        cov[np.arange(len(kept)), np.arange(len(kept)) - start] = own
+            variance = figures.variance[kept] / per[kept] / per[kept]
+        cov[np.arange(len(kept)), np.arange(len(kept)) - start] = variance
         return cov
     real = np.arange(size.max()) < np.repeat(size, size)[:, None]
     partner = kept[np.where(real, start[:, None] + np.arange(size.max()), 0)]

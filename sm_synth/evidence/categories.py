@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.evidence.draft import Draft
-from sm_synth.numerics.linalg import Array, Index
+from sm_synth.notes import Note
+from sm_synth.numerics.linalg import Array, Index, Position
 from sm_synth.terms.labels import parse_label, term_of
 from sm_synth.text.cells import Objects, no_texts, objects
 from sm_synth.text.ranges import Quantile, read_range
@@ -23,6 +24,7 @@ class Beside(NamedTuple):
     cells: Mapping[str, Any]
     after: bool
     is_reference: bool
+    origin: Any = None
 
 
 class Category(NamedTuple):
@@ -34,7 +36,7 @@ class Category(NamedTuple):
     @property
     def unreported(self) -> list[str]:
         """The levels beside it that are no reference."""
-        labels = (own.cells["term"] for own in self.beside if not own.is_reference)
+        labels = (row.cells["term"] for row in self.beside if not row.is_reference)
         return [parse_label(label).parts[0].level for label in labels]
 
 
@@ -42,21 +44,43 @@ def categories_of(
     draft: Draft, totals: Mapping[str, Array], kept: Index
 ) -> tuple[Objects, Mapping[str, Array]]:
     """Return each kept row's `Category` or None, and the totals with counts by row summed."""
-    found = no_texts(len(draft.term))
+    if draft.of_doses:
+        return _every_category(draft, kept), totals
+    categories = no_texts(len(draft.term))
     if (draft.graded & (draft.term >= 0)).any():
-        totals = _graded(draft, totals, kept, found)
-    if len(kept) < len(found):
-        _unreported_quantiles(draft, kept, found)
-    return found[kept], totals
+        totals = _graded(draft, totals, kept, categories)
+    if len(kept) < len(categories):
+        _unreported_quantiles(draft, kept, categories)
+    return categories[kept], totals
 
 
-def _unreported_quantiles(draft: Draft, kept: Index, found: Objects) -> None:
+def _extras(draft: Draft, row: Position) -> dict[str, Any]:
+    return {name: values[row] for name, values in draft.extras.items() if pd.notna(values[row])}
+
+
+def _every_category(draft: Draft, kept: Index) -> Objects:
+    """Keep every row of a table of doses, those with no estimate beside their study's first."""
+    categories = objects([Category({"range": text or ""}) for text in draft.ranges[kept]])
+    regressions, positions = np.unique(draft.regression[kept], return_index=True)
+    first = dict(zip(regressions, positions, strict=True))
+    for row in np.setdiff1d(np.flatnonzero(draft.term >= 0), kept):
+        if (at := first.get(draft.regression[row])) is not None:
+            cells = {**_extras(draft, row), "range": draft.ranges[row] or ""}
+            beside = Beside(cells, row > kept[at], draft.reference[row], draft.origin[row])
+            category: Category = categories[int(at)]
+            categories[at] = category._replace(beside=(*category.beside, beside))
+    return categories
+
+
+def _unreported_quantiles(draft: Draft, kept: Index, categories: Objects) -> None:
     """Keep a quantile that has no estimate, as ``Q5`` shows that the others are fifths."""
     labels = [parse_label(label) for label in draft.labels]
-    variable = pd.factorize(objects([*(term_of(own.key) for own in labels), None]))[0][draft.term]
+    variable = pd.factorize(objects([*(term_of(label.key) for label in labels), None]))[0][
+        draft.term
+    ]
     quantile = [
-        len(own.parts) == 1 and isinstance(read_range(own.parts[0].level), Quantile)
-        for own in labels
+        len(label.parts) == 1 and isinstance(read_range(label.parts[0].level), Quantile)
+        for label in labels
     ]
     skipped = np.append(quantile, False).astype(bool)[draft.term] & ~draft.reference
     skipped[kept] = False
@@ -66,12 +90,14 @@ def _unreported_quantiles(draft: Draft, kept: Index, found: Objects) -> None:
         )
         for near in kept[alike][-1:]:
             cells = {"range": draft.ranges[row], "term": draft.labels[draft.term[row]]}
-            own = found[near] or Category({})
-            found[near] = own._replace(beside=(*own.beside, Beside(cells, True, False)))
+            category = categories[near] or Category({})
+            categories[near] = category._replace(
+                beside=(*category.beside, Beside(cells, True, False, draft.origin[row]))
+            )
 
 
 def _graded(
-    draft: Draft, totals: Mapping[str, Array], kept: Index, found: Objects
+    draft: Draft, totals: Mapping[str, Array], kept: Index, categories: Objects
 ) -> Mapping[str, Array]:
     graded = np.flatnonzero(draft.graded & (draft.term >= 0))
     variables = [term_of(parse_label(label).key) for label in draft.labels]
@@ -84,21 +110,24 @@ def _graded(
     # Variables differ in their missing values, so the regression has the largest sum.
     largest = {name: np.full(draft.regression.max() + 1, np.nan) for name in by_row}
 
-    def own(row: int) -> dict[str, Any]:
+    def cells_of(row: int) -> dict[str, Any]:
         counts = {name: totals[name][row] for name in by_row if by_row[name][draft.regression[row]]}
         return {"range": draft.ranges[row], **counts}
 
     for rows in groups.values():
-        i, shown = draft.regression[rows[0]], [row for row in rows if row in estimated]
+        i = draft.regression[rows[0]]
+        shown = [row for row in rows if row in estimated]
         for row in shown:
-            found[row] = Category(own(row))
+            categories[row] = Category(cells_of(row))
         for row in [row for row in rows if draft.reference[row]][:1] if shown else ():
             near = next((other for other in shown if other > row), shown[-1])
-            extras = {name: v[row] for name, v in draft.extras.items() if pd.notna(v[row])}
+            extras = _extras(draft, row)
             # An n that is the same in every row may still be each category's own.
             counts = {name: totals[name][row] for name in _COUNTS if name in totals}
-            cells = {**extras, **counts, **own(row), "term": draft.labels[draft.term[row]]}
-            found[near] = Category(own(near), (Beside(cells, near < row, True),))
+            cells = {**extras, **counts, **cells_of(row), "term": draft.labels[draft.term[row]]}
+            categories[near] = Category(
+                cells_of(near), (Beside(cells, near < row, True, draft.origin[row]),)
+            )
         for name in by_row:
             if by_row[name][i]:
                 summed[name][rows] = np.nan
@@ -111,8 +140,11 @@ def _graded(
         summed[name] = np.where(stated, summed[name], largest[name][draft.regression])
     if by_row:
         draft.notes.append(
-            f"The counts under {' and '.join(by_row)} are by category, and are summed for each "
-            "regression that gives all its categories."
+            Note(
+                f"The counts under {' and '.join(by_row)} are by category, and are summed for "
+                "each regression that gives all its categories.",
+                code="counts-summed",
+            )
         )
     return summed
 
@@ -129,6 +161,7 @@ def _by_row(draft: Draft, totals: Mapping[str, Array], groups: list[list[int]]) 
     anywhere = np.any(list(varies.values()), axis=0) if varies else np.zeros(size, dtype=bool)
     for name, marks in varies.items():
         for rows in groups:
-            i, values = draft.regression[rows[0]], totals[name][rows]
+            i = draft.regression[rows[0]]
+            values = totals[name][rows]
             marks[i] |= anywhere[i] and not np.isnan(values).any()
     return {name: marks for name, marks in varies.items() if marks.any()}

@@ -15,7 +15,7 @@ from sm_synth.evidence import grouping, level_column
 from sm_synth.evidence.headers import carried, meaningful
 from sm_synth.evidence.table import one_value, text_column
 from sm_synth.evidence.units import Units
-from sm_synth.notes import Routine
+from sm_synth.notes import Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms.formula import ModelFactor
 from sm_synth.terms.labels import may_stay, parse_label, with_level
@@ -44,6 +44,8 @@ class Draft(Units):
         Whether a row is a category of a dose or a range, and its range or None.
     joined : list of str
         The columns that went into the labels.
+    of_doses : bool
+        Whether every row is a category of one dose.
     """
 
     def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
@@ -52,6 +54,7 @@ class Draft(Units):
         self.graded: Mask = self.faulty.copy()
         self.ranges = no_texts(len(study))
         self.joined: list[str] = []
+        self.of_doses = False
         self.spellings = no_texts(len(study))
 
     def keep_spellings(self, header: str, written: Objects, values: Any) -> None:
@@ -59,7 +62,7 @@ class Draft(Units):
         labels = {text.removesuffix(".0") for text in set(written.tolist()) if text}
         if len(labels) > pd.Series(values).nunique():
             pairs = zip(self.spellings, written, strict=True)
-            self.spellings = objects([{**(own or {}), header: text} for own, text in pairs])
+            self.spellings = objects([{**(earlier or {}), header: text} for earlier, text in pairs])
 
     def arrange(
         self,
@@ -68,6 +71,8 @@ class Draft(Units):
         *,
         neutral: Mask,
         bare: Mask | None = None,
+        dashed: Mask | None = None,
+        blank: Mask | None = None,
         covariances: Mapping[str, Array] | None = None,
         style: Style | None = None,
         guarded: bool = False,
@@ -86,6 +91,8 @@ class Draft(Units):
             The rows whose figures, if any, are those of no effect, as a reference level's are.
         bare : ndarray of bool, optional
             Those of them that print an estimate, and no precision.
+        dashed, blank : ndarray of bool, optional
+            Those of them that print a dash for the estimate, and those that print nothing.
         covariances : mapping, optional
             The ``cov[...]`` columns by term, which can show rows to be of one regression.
         style : Style, optional
@@ -110,9 +117,14 @@ class Draft(Units):
         self.labels, self.term, omitted, base = _unified(label)
         self.own_label = no_texts(size)
         for row in np.flatnonzero(filled(text["keep_label"])) if "keep_label" in text else ():
-            own, term = self.written[row], self.term[row]
-            if term >= 0 and own != self.labels[term] and may_stay(own) and not self.graded[row]:
-                self.own_label[row] = own
+            as_written, term = self.written[row], self.term[row]
+            if (
+                term >= 0
+                and as_written != self.labels[term]
+                and may_stay(as_written)
+                and not self.graded[row]
+            ):
+                self.own_label[row] = as_written
         self.reference |= base | (omitted & neutral)
         for row in np.flatnonzero(self.reference & ~neutral & ~self.faulty):
             self.fault(
@@ -123,8 +135,29 @@ class Draft(Units):
         self._group(covariances or {})
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
+        if dashed is not None and blank is not None:
+            self._unprinted_references(dashed, blank, neutral)
         if self.reference.any():
             self._name_references(label)
+            self._lone_references()
+
+    def arrange_doses(
+        self, ranges: Objects, rows: Mask, text: Mapping[str, Objects], extras: Mapping[str, Any]
+    ) -> None:
+        """Make each study one regression, whose terms are its `rows`, in place of `arrange`."""
+        size = len(self.study)
+        self.of_doses = True
+        self.text = {"formula": no_texts(size)}
+        self.extras = dict(extras)
+        self.levels = text.get("reference_level", no_texts(size))
+        self.own_label = no_texts(size)
+        self.ranges = ranges
+        self.written = objects([text or "dose" for text in ranges])
+        self.regression = factorized(self.study)[0] + 1
+        # Two categories may have one dose, so a term is a position and not a range.
+        position = pd.Series(rows).groupby(self.regression).cumsum().to_numpy()
+        self.term = np.where(rows, position - 1, -1)
+        self.labels = [f"dose[T.{j + 1}]" for j in range(position.max())]
 
     def _passed(self, texts: Objects, check: Callable[[str], None], what: str) -> Objects:
         """Return `texts`, with None for those that `check` refuses."""
@@ -141,7 +174,8 @@ class Draft(Units):
         """Join each term to its category in a column such as ``level``."""
         given = text_column(self.extras, header, len(self.study))
         # A variable is often written once, above its categories.
-        label, every = self.written.copy(), np.arange(len(given))
+        label = self.written.copy()
+        every = np.arange(len(given))
         above = np.maximum.accumulate(np.where(pd.isna(label), 0, every))
         fill = pd.isna(label) & pd.notna(given) & (self.study[above] == self.study)
         label[fill] = label[above[fill]]
@@ -155,21 +189,21 @@ class Draft(Units):
         self.joined.append(header)
         self.written = label.copy()
         for row in np.flatnonzero(pd.notna(given) & pd.notna(label)):
-            own = level_column.category(given[row])
-            self.reference[row] |= own.is_reference
-            if own.level and meaningful(header) == "range":
-                self.graded[row], self.ranges[row] = True, own.level
-            if own.versus and self.levels[row] is None:
-                self.levels[row] = own.versus
+            cell = level_column.category(given[row])
+            self.reference[row] |= cell.is_reference
+            if cell.level and meaningful(header) == "range":
+                self.graded[row], self.ranges[row] = True, cell.level
+            if cell.versus and self.levels[row] is None:
+                self.levels[row] = cell.versus
             try:
-                label[row] = with_level(label[row], own.level) if own.level else label[row]
+                label[row] = with_level(label[row], cell.level) if cell.level else label[row]
             except InputError as error:
                 self.fault(row, str(error))
             name = self.written[row]
-            if own.level and sum(map(name.count, "([")) != sum(map(name.count, ")]")):
+            if cell.level and sum(map(name.count, "([")) != sum(map(name.count, ")]")):
                 self.fault(row, f"its {header} cannot be joined to it. Check its brackets.")
-            if own.unit:
-                label[row] = f"{label[row]} {own.unit}"
+            if cell.unit:
+                label[row] = f"{label[row]} {cell.unit}"
         return label
 
     def _with_doses(self) -> None:
@@ -185,26 +219,76 @@ class Draft(Units):
             parts = parse_label(self.written[row]).parts
             if len(parts) == 1:
                 rows.setdefault((group[row], parts[0].factor), []).append(row)
-        for own in rows.values():
-            if len(set(dose[own])) > 1:
-                self.graded[own] = True
-                self.written[own] = [with_level(self.written[row], dose[row]) for row in own]
+        for members in rows.values():
+            if len(set(dose[members])) > 1:
+                self.graded[members] = True
+                self.written[members] = [
+                    with_level(self.written[row], dose[row]) for row in members
+                ]
 
-    def _bare_references(self, bare: Mask, neutral: Mask) -> None:
-        """Take a level with a ratio of 1 and no precision for the reference of the others."""
+    def _variables(self) -> tuple[Index, Index]:
+        """Code each level's variable, -1 for any other row, and that variable in its regression."""
         parts = [parse_label(text).parts for text in self.labels]
         names = [fold(p[0].factor) if len(p) == 1 and p[0].categorical else None for p in parts]
         variable = pd.factorize(objects([*names, None]))[0][self.term]
-        group = pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+        return variable, pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+
+    def _unprinted_references(self, dashed: Mask, blank: Mask, neutral: Mask) -> None:
+        """Take a variable's one level with a dash for its reference, and doubt unlike blanks."""
+        if not any("[" in label for label in self.labels):
+            return
+        variable, group = self._variables()
+        stated, unprinted, printed = (
+            np.bincount(group, rows)[group]
+            for rows in (self.reference | filled(self.levels), dashed | blank, ~neutral)
+        )
+        alone = (
+            (dashed | blank) & (variable >= 0) & (stated == 0) & (unprinted == 1) & (printed > 0)
+        )
+        if not alone.any():
+            return
+        estimated: dict[int, set[int]] = {}
+        for row in np.flatnonzero(~neutral & np.isin(variable, variable[alone])):
+            estimated.setdefault(group[row], set()).add(self.term[row])
+        reported = {frozenset(terms) for terms in estimated.values()}
+        # By variable, how many different levels have no estimate.
+        unlike = np.bincount(variable[alone][np.unique(self.term[alone], return_index=True)[1]]) > 1
+        taken = []
+        for row in np.flatnonzero(alone):
+            # A study that estimates all of these levels shows that there is another.
+            levels = estimated[group[row]] | {self.term[row]}
+            another = any(levels <= terms for terms in reported)
+            if dashed[row] and not another:
+                taken.append(row)
+            elif dashed[row] or (unlike[variable[row]] and not another):
+                self.doubt(
+                    row,
+                    "this level has no estimate. It is taken as not reported, and not as the "
+                    "reference of the others.",
+                    code="reference-row-unclear",
+                    advice="Write ref or NR as its estimate.",
+                )
+        if taken:
+            self.reference[taken] = True
+            statement = f"A level with a dash is taken as the reference. {self.some(taken)}."
+            advice = "For one that was not reported, write NR."
+            self.notes.append(Note(statement, code="reference-row-assumed", advice=advice))
+
+    def _bare_references(self, bare: Mask, neutral: Mask) -> None:
+        """Take a level with a ratio of 1 and no precision for the reference of the others."""
+        variable, group = self._variables()
         marked, alike, others = (
             np.bincount(group, rows)[group] for rows in (self.reference, bare, ~neutral)
         )
-        found = bare & (variable >= 0) & (marked == 0) & (alike == 1) & (others > 0)
-        self.reference |= found
-        if found.any():
+        references = bare & (variable >= 0) & (marked == 0) & (alike == 1) & (others > 0)
+        self.reference |= references
+        if references.any():
             self.notes.append(
-                f"In {counted(found.sum(), 'row')} a level with no effect and no precision is "
-                "taken as the reference."
+                Note(
+                    f"In {counted(references.sum(), 'row')} a level with no effect and no "
+                    "precision is taken as the reference.",
+                    code="reference-row-assumed",
+                )
             )
 
     def _group(self, covariances: Mapping[str, Array]) -> None:
@@ -216,7 +300,10 @@ class Draft(Units):
             self.study, merged = grouping.one_name(self.study, self.term, formula, model)
             if merged:
                 self.notes.append(
-                    Routine(f"{listing(merged)}: read as another spelling of a study.")
+                    Routine(
+                        f"{listing(merged)}: read as another spelling of a study.",
+                        code="study-respelled",
+                    )
                 )
         self.regression = factorized(self.study)[0] + 1
         if apart is not None:
@@ -228,7 +315,12 @@ class Draft(Units):
             crude = self._divide(whole, np.where(tied, None, model))  # type: ignore[call-overload]
         if crude:
             self.notes.append(
-                f"Under {listing(sorted(crude))}, each variable is taken as a model of its own."
+                Note(
+                    f"Under {listing(sorted(crude))}, each variable is taken as a model of its "
+                    "own.",
+                    code="crude-models-split",
+                    in_methods=True,
+                )
             )
 
     def _divide(self, whole: Index, model: Objects) -> set[str]:
@@ -254,21 +346,22 @@ class Draft(Units):
         parts = [[p for p in parse_label(text).parts if p.categorical] for text in self.labels]
         stated: dict[tuple[int, str], str] = {}
         for row in np.flatnonzero(self.reference & (self.term >= 0)):
-            own, written = parts[self.term[row]], parse_label(label[row])
+            categorical = parts[self.term[row]]
+            written = parse_label(label[row])
             if written.omitted:
-                own = [part for part in own if part.factor in written.bases]
-            elif not own:
+                categorical = [part for part in categorical if part.factor in written.bases]
+            elif not categorical:
                 self._beside(row, written.text)
-            for factor, _, level in own if len(own) == 1 or written.omitted else ():
+            for factor, _, level in categorical if len(categorical) == 1 or written.omitted else ():
                 first = stated.setdefault((self.regression[row], fold(factor)), level)
                 if find_levels([level], [first]) != [first]:
                     self.fault(
                         row, f"the regression has more than one reference level of {factor!r}."
                     )
         for row in np.flatnonzero((self.term >= 0) & ~self.reference) if stated else ():
-            if len(own := parts[self.term[row]]) == 1 and own[0].kind == "contrast":
+            if len(categorical := parts[self.term[row]]) == 1 and categorical[0].kind == "contrast":
                 given = self.levels[row]
-                level = stated.get((self.regression[row], fold(own[0].factor)), given)
+                level = stated.get((self.regression[row], fold(categorical[0].factor)), given)
                 if given is not None and find_levels([level_name(given)], [level_name(level)]) == [
                     None
                 ]:
@@ -277,11 +370,21 @@ class Draft(Units):
                     )
                 self.levels[row] = level
 
+    def _lone_references(self) -> None:
+        """Note a reference level whose variable has no other row, as a misspelled one has none."""
+        variable, group = self._variables()
+        lone = self.reference & (variable >= 0) & (np.bincount(group)[group] == 1)
+        if lone.any():
+            statement = "A reference level with no other level of its variable is not used."
+            self.notes.append(
+                Note(f"{statement} {self.some(np.flatnonzero(lone))}.", code="lone-reference")
+            )
+
     def _beside(self, row: Position, text: str) -> None:
         """Take a reference row that names no variable for the reference of the row next to it."""
-        own = np.flatnonzero((self.regression == self.regression[row]) & (self.term >= 0))
+        rows = np.flatnonzero((self.regression == self.regression[row]) & (self.term >= 0))
         # Some programs print the reference below its categories.
-        near = own[own < row][-1:] if self.reference[own[-1]] else own[own > row][:1]
+        near = rows[rows < row][-1:] if self.reference[rows[-1]] else rows[rows > row][:1]
         for other in near[~self.reference[near] & (self.term[near] != self.term[row])]:
             parts = parse_label(self.labels[self.term[other]]).parts
             if [part.kind for part in parts] == ["plain"] and self.levels[other] is None:
@@ -305,15 +408,15 @@ def _unified(label: Objects) -> tuple[list[str], Index, Mask, Mask]:
     parsed = [parse_label(text) for text in written]
     labels: dict[object, tuple[int, str]] = {}
     term = []
-    for own in parsed:
+    for spelling in parsed:
         # Two spellings that name different levels are different coefficients.
-        factors = [factor for code in own.codes if (factor := ModelFactor.of(code)).coding]
+        factors = [factor for code in spelling.codes if (factor := ModelFactor.of(code)).coding]
         stated = sorted(
             str((f.listed, f.coding.reference))
             for f in factors
             if f.coding and (f.listed or f.coding.reference is not None)
         )
-        term.append(labels.setdefault((own.key, *stated), (len(labels), own.text))[0])
-    base = np.array([*(bool(own.bases) for own in parsed), False])[codes]
-    omitted = np.array([*(own.omitted for own in parsed), False])[codes]
+        term.append(labels.setdefault((spelling.key, *stated), (len(labels), spelling.text))[0])
+    base = np.array([*(bool(spelling.bases) for spelling in parsed), False])[codes]
+    omitted = np.array([*(spelling.omitted for spelling in parsed), False])[codes]
     return [text for _, text in labels.values()], np.array([*term, -1])[codes], omitted, base

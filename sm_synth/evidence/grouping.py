@@ -71,7 +71,8 @@ def divide(group: Index, texts: Objects) -> tuple[Index, Objects, Index]:
     if not any(texts):
         return group, texts, group[:0]
     value = _codes(texts)[1]
-    every, blank = np.arange(len(group)), value < 0
+    every = np.arange(len(group))
+    blank = value < 0
     source, clashes = one_value(np.where(blank, np.nan, value), group, group.max() + 1)
     several = np.isin(group, group[clashes]) if len(clashes) else np.zeros(len(group), dtype=bool)
     above = np.maximum.accumulate(np.where(blank, 0, every))
@@ -92,7 +93,7 @@ def split_crude(
     variable = np.append(pd.factorize(variables)[0], -1)[term] + 1
     crude = np.array([name in names for name in model]) & pd.isna(formula)
     # An intercept shows that the rows are one regression after all.
-    constant = np.append([not own for own in variables], False)[term]
+    constant = np.append([not factors for factors in variables], False)[term]
     crude &= ~np.isin(regression, regression[constant])
     return pd.factorize(regression * (len(labels) + 1) + variable * crude)[0]
 
@@ -115,8 +116,10 @@ def tied(
     across = np.zeros(len(study), dtype=bool)
     for name, values in covariances.items():
         key = find_key(parse_label(name).key, keys)
-        own = np.isin(term, [j for j, other in enumerate(keys) if other == key])
+        of_term = np.isin(term, [j for j, other in enumerate(keys) if other == key])
         across |= (
-            ~np.isnan(values) & np.isin(study, study[own]) & ~np.isin(regression, regression[own])
+            ~np.isnan(values)
+            & np.isin(study, study[of_term])
+            & ~np.isin(regression, regression[of_term])
         )
     return np.isin(study, study[across]) & ~repeats_a_term(study, term)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sm_synth.errors import place
+from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Index, Mask, Position
 from sm_synth.text.cells import Objects
+
+_ROWS_NAMED = 5
 
 
 class RowLog:
@@ -24,8 +28,8 @@ class RowLog:
     def __init__(self, study: Objects, written: Objects, origin: Objects) -> None:
         self.study, self.written, self.origin = study, written, origin
         self.faults: list[str] = []
-        self.doubts: list[str] = []
-        self.notes: list[str] = []
+        self.doubts: list[Note] = []
+        self.notes: list[Note] = []
         self.faulty: Mask = np.zeros(len(study), dtype=bool)
 
     def where(self, row: Position) -> str:
@@ -34,7 +38,17 @@ class RowLog:
 
     def some(self, rows: Sequence[Position] | Index) -> str:
         """Name the first few of `rows`."""
-        return "; ".join([*map(self.where, rows[:5]), *(["and more"] if len(rows) > 5 else [])])
+        named = "; ".join(map(self.where, rows[:_ROWS_NAMED]))
+        return f"{named}; and more" if len(rows) > _ROWS_NAMED else named
+
+    def about(self, row: Position) -> dict[str, Any]:
+        """Return the keywords of a note on one row."""
+        return {"study": self.study[row], "term": self.written[row]}
+
+    def doubt(self, row: Position, cause: str, *, code: str, advice: str = "") -> None:
+        """Record what is doubtful in a row."""
+        statement = f"{self.where(row)}: {cause}"
+        self.doubts.append(Caution(statement, code=code, advice=advice, **self.about(row)))
 
     def fault(self, row: Position, cause: str) -> None:
         """Record what is wrong with a row."""

@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.terms.adjusters import claims_adjustment, read_footnote
 from sm_synth.terms.conditions import variables_in
 from sm_synth.terms.context import versus
@@ -36,7 +36,40 @@ _ABOUT_SAMPLE = re.compile(
 )
 _PORTIONS = re.compile(r"(?:drink|cup|serving|portion|glass(?:e)?|cig(?:arette)?|pack|step)s?|oz")
 _TIMES = ("year", "month", "week", "day", "hour", "minute")
+#: The forms of a variable that a cell may name, and whose estimates cannot be pooled.
+_FORMS = {
+    "base 10": r"(?:log|lg)\W*(?:base ?)?10\W*|common log\w*|(?:per )?(?:10|ten)\W?fold",
+    "base 2": r"log\W*(?:base ?)?2\W*|(?:per )?(?:doubling|(?:2|two)\W?fold)",
+    "base e": r"ln|log\W*(?:base ?)?e\W*|natural log\w*",
+    "logarithm": r"log|logged|logarithm\w*",
+    "square root": r"sqrt|square root",
+    "as measured": r"untransformed|raw|original",
+    "slope": r"continuous\w*|cont\.?|linear"
+    r"|per (?:unit|\d\S*(?: \S+)?|s\.?d\.?|iqr)(?: \w+crease)?",
+    "groups": r"categorical|categories|dichotom\w+|binary|(?:ter|quar|quin)tiles?"
+    r"|.+ v(?:s\.?|ersus) .+",
+}
+#: The pairs of forms that may be one.
+_ALIKE = [{"logarithm", "base e"}, {"slope", "as measured"}]
 _MOST_CELLS = 5_000
+#: The code of a warning about a column that is not used. Its `term` is the column's header.
+DOUBTED_COLUMN = "unused-column-matters"
+
+
+class Concern(NamedTuple):
+    """Why a column that is not used may matter, and what to do about it."""
+
+    cause: str
+    advice: str
+
+    def caution(self, header: str) -> Caution:
+        """Return the warning about the column under `header`."""
+        return Caution(
+            f"The column {header!r} is not used, but {self.cause}",
+            code=DOUBTED_COLUMN,
+            term=header,
+            advice=self.advice,
+        )
 
 
 @dataclass(frozen=True)
@@ -69,42 +102,43 @@ class Setting:
 def heed(
     columns: Mapping[str, Any],
     setting: Setting,
-    said: Collection[str] = (),
+    said: Collection[Note] = (),
     ignored: Iterable[str] = (),
-) -> list[str]:
+) -> list[Note]:
     """Warn of each of `columns` that bears on the numbers, unless reading has `said` so.
 
     Returns notes, which list them all and the `ignored`.
     """
-    notes = [
-        f"The column {name!r} is not used, but {cause} To set it aside, pass "
-        f"columns={{{name!r}: None}}."
-        for name, values in columns.items()
-        if not any(f"The column {name!r} is not used" in note for note in said)
-        and (cause := _cause(name, pd.Series(values), setting))
-    ]
-    notes = [warn(note) for note in notes]
+    doubted = {note.term for note in introduced("", said) if note.code == DOUBTED_COLUMN}
+    notes = []
+    for name, values in columns.items():
+        if name not in doubted and (concern := _concern(name, pd.Series(values), setting)):
+            advice = f"{concern.advice} To set it aside, pass columns={{{name!r}: None}}."
+            notes.append(warn(concern._replace(advice=advice).caution(name)))
     if names := [*columns, *ignored]:
-        notes.append(f"These columns are not used: {listing(names, 30)}.")
+        notes.append(
+            Note(f"These columns are not used: {listing(names, 30)}.", code="unused-columns")
+        )
     return notes
 
 
 def unused_notes(
     studies: Studies, used: Collection[str], variables: Collection[str], *, projected: bool = False
-) -> list[str]:
+) -> list[Note]:
     """Judge the columns that are not among those `used`. A `projected` model reads adjusters."""
     table, roles = studies._table, studies._roles
+    names = [name for name, role in roles.items() if not role]
     # The moderators of a Study are named as such, and only a projection cannot use them.
-    unread = [name for name in table.extras if not headers.meaningful(name)] * projected
-    names = [name for name, role in roles.items() if not role] if roles else unread
+    if projected and not roles:
+        names = [name for name in table.extras if not headers.meaningful(name)]
     names = [name for name in names if name in table.extras and not find(name, used)]
     ignored = [name for name, role in roles.items() if role == "ignored"]
     model = headers.carried("model", table.extras) if projected else None
     if not names and not model:
         return heed({}, Setting(objects([]), objects([])), (), ignored)
     labels = [parse_label(text) for text in table.labels]
-    term = objects([":".join(part.factor for part in own.parts) for own in labels])[table.term]
-    levels = objects([own.parts[0].level if len(own.parts) == 1 else None for own in labels])
+    term = objects([":".join(part.factor for part in label.parts) for label in labels])[table.term]
+    levels = objects([label.parts[0].level if len(label.parts) == 1 else None for label in labels])
     adjusters = cache(Footnotes(table).adjusters)
 
     criteria = cache(lambda: table.repeating().column("eligibility"))
@@ -122,28 +156,63 @@ def unused_notes(
     notes = heed({name: table.extras[name] for name in names}, setting, studies._notes, ignored)
     if model:
         lists = objects(
-            [None if "adj" in (own or "").lower() else own for own in table.column(model)]
+            [None if "adj" in (name or "").lower() else name for name in table.column(model)]
         )
-        if cause := _variables(model, lists, setting):
-            notes.append(warn(f"The column {model!r} only names each regression, but {cause}"))
+        if concern := _variables(model, lists, setting):
+            caution = Caution(
+                f"The column {model!r} only names each regression, but {concern.cause}",
+                code="model-names-variables",
+                advice=concern.advice,
+            )
+            notes.append(warn(caution))
     return notes
 
 
-def _cause(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
-    if any(setting.ranges) and (cause := _doses(name, column, setting)):
-        return cause
-    if column.dtype.kind != "O":
+def _concern(name: str, column: pd.Series[Any], setting: Setting) -> Concern | None:
+    if any(setting.ranges) and (concern := _doses(name, column, setting)):
+        return concern
+    of_logarithm = {"log", "base"} <= set(headers.words(name))
+    if column.dtype.kind != "O" and not of_logarithm:
         return None
     texts = cells.texts(column)
+    if of_logarithm:
+        texts = objects([f"log {text}" if text in ("e", "2", "10") else text for text in texts])
     pairs = itertools.islice(dict.fromkeys(zip(setting.term, texts, strict=True)), _MOST_CELLS)
     by_term: dict[str, list[str]] = {}
     for term, text in pairs:
         if text:
             by_term.setdefault(term or "", []).append(text[:500])
-    return _variables(name, texts, setting) or _units(name, by_term) or _opposed(name, by_term)
+    return (
+        _variables(name, texts, setting)
+        or _units(name, by_term)
+        or _opposed(name, by_term)
+        or _forms(by_term)
+    )
 
 
-def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
+def _form(text: str) -> str | None:
+    plain = re.sub(r"[ -](?:transformed|scale)$", "", text.lower())
+    return next((form for form, words in _FORMS.items() if re.fullmatch(words, plain)), None)
+
+
+def _forms(by_term: Mapping[str, list[str]]) -> Concern | None:
+    """Find one term in two forms: two bases of logarithm, or a slope and a contrast of groups."""
+    for term, texts in by_term.items():
+        forms = {text: form for text in texts[:50] if (form := _form(text))}
+        if 2 * len(forms) < len(texts[:50]):
+            continue
+        for a, b in itertools.combinations(forms, 2):
+            if forms[a] != forms[b] and {forms[a], forms[b]} not in _ALIKE:
+                return Concern(
+                    f"gives {term!r} both {a!r} and {b!r}, whose estimates are of different "
+                    "quantities.",
+                    "Give each form a term of its own, as in 'np.log2(x)' or 'x[T.high]', or "
+                    "convert the rows to one form.",
+                )
+    return None
+
+
+def _variables(name: str, texts: Objects, setting: Setting) -> Concern | None:
     """Find lists of variables, and conditions on them, that say more than the regression does."""
     known = {fold(variable): variable for variable in setting.variables}
 
@@ -151,24 +220,27 @@ def _variables(name: str, texts: Objects, setting: Setting) -> str | None:
         return [known[key] for key in map(fold, names) if key in known]
 
     # As in "Adjusted for age", above yes and no.
-    in_header = among(headers.words(name)) * claims_adjustment(name)
+    in_header = among(headers.words(name)) if claims_adjustment(name) else []
 
     @cache
     def named(text: str) -> tuple[list[str], str]:
         if limited := among(variables_in(text)):
             return limited, "eligibility"
         words = re.findall(r"\w+", text)
-        pieces = (re.sub(r" ?[(\[].*", "", own) for own in read_footnote(text).variables)
+        pieces = (re.sub(r" ?[(\[].*", "", piece) for piece in read_footnote(text).variables)
         plainly = 2 * len(among(words)) > len(words) or re.search(r"(?i)\badj|\bcontroll", text)
-        found = among(words if plainly else pieces) + in_header * (fold(text) in ("yes", "y", "x"))
-        return found, "adjusted_for"
+        variables = among(words if plainly else pieces)
+        if fold(text) in ("yes", "y", "x"):
+            variables += in_header
+        return variables, "adjusted_for"
 
     for row in np.flatnonzero(cells.filled(texts)).tolist() if known else ():
-        found, role = named(texts[row][:500])
-        if new := [own for own in dict.fromkeys(found) if not find(own, setting.held(row, role))]:
-            return (
-                f"its {texts[row][:60]!r} names the variable {listing(new)}. If that is the "
-                f"study's {role}, pass columns={{{name!r}: {role!r}}}."
+        variables, role = named(texts[row][:500])
+        held = setting.held(row, role) if variables else ()
+        if new := [variable for variable in dict.fromkeys(variables) if not find(variable, held)]:
+            return Concern(
+                f"its {texts[row][:60]!r} names the variable {listing(new)}.",
+                f"If that is the study's {role}, pass columns={{{name!r}: {role!r}}}.",
             )
     return None
 
@@ -180,34 +252,34 @@ def _unit(text: str) -> Amount | None:
     if text != "SD" and len(text) < 3 and not text.islower():  # a grade, or a country's code
         return None
     try:
-        own = amount(text if re.match(r"(?i)\d|per ", text) else f"1 {text}", cells.Style())
+        unit = amount(text if re.match(r"(?i)\d|per ", text) else f"1 {text}", cells.Style())
     except InputError:
         return None
-    portion = len(own.unit) == 1 and _PORTIONS.fullmatch(own.unit[0])
-    bare_amount = not own.unit and re.match(r"(?i)per |.*\bunits?\b", text)
-    return own if own.sd or portion or bare_amount or is_familiar(own.unit) else None
+    portion = len(unit.unit) == 1 and _PORTIONS.fullmatch(unit.unit[0])
+    bare_amount = not unit.unit and re.match(r"(?i)per |.*\bunits?\b", text)
+    return unit if unit.sd or portion or bare_amount or is_familiar(unit.unit) else None
 
 
-def _units(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+def _units(name: str, by_term: Mapping[str, list[str]]) -> Concern | None:
     """Find two units of one term, or two amounts of one unit."""
     words = " ".join(headers.words(name))
     of_term = re.search(r"\b(?:per|scale|increments?)\b", words) or words in ("unit", "units")
     descriptive = _ABOUT_SAMPLE.search(words) and not re.search(r"\bdose units?\b", words)
     for texts in by_term.values():
-        read = {text: own for text in texts[:50] if (own := _unit(text))}
+        read = {text: unit for text in texts[:50] if (unit := _unit(text))}
         if 2 * len(read) < len(texts[:50]):
             continue
-        for text, own in list(read.items()):
-            step = own.sd or re.search(r"(?i)^per |[a-z]{2}crease", text)
-            span = text[0].isdigit() and own.unit[:1] in [(time,) for time in _TIMES]
+        for text, unit in list(read.items()):
+            step = unit.sd or re.search(r"(?i)^per |[a-z]{2}crease", text)
+            span = text[0].isdigit() and unit.unit[:1] in [(time,) for time in _TIMES]
             if not (of_term or step) and (descriptive or span):
                 del read[text]
         for (a, first), (b, second) in itertools.combinations(read.items(), 2):
             sizes_differ = first.size != second.size and not descriptive
             if first.sd != second.sd or sizes_differ or not same_unit(first.unit, second.unit):
-                return (
-                    f"gives one term both {a!r} and {b!r}. Convert the rows to one unit; what "
-                    "an estimate is per goes under per."
+                return Concern(
+                    f"gives one term both {a!r} and {b!r}.",
+                    "Convert the rows to one unit; what an estimate is per goes under per.",
                 )
     return None
 
@@ -227,42 +299,48 @@ def _comparisons(texts: list[str]) -> Iterator[tuple[tuple[str, str], str]]:
             yield ("up", "down") if sign > 0 else ("down", "up"), text
 
 
-def _opposed(name: str, by_term: Mapping[str, list[str]]) -> str | None:
+def _opposed(name: str, by_term: Mapping[str, list[str]]) -> Concern | None:
     """Find comparisons of one term that run in opposite directions, or have unlike references."""
     for term, texts in by_term.items():
-        found = dict(_comparisons(texts))
-        for (ours, theirs), text in found.items():
-            if ours != theirs and (theirs, ours) in found:
-                return (
-                    f"holds the opposite comparisons {text!r} and {found[theirs, ours]!r}. If they "
-                    f"are the term's levels, pass columns={{{name!r}: 'level'}}."
+        comparisons = dict(_comparisons(texts))
+        for (ours, theirs), text in comparisons.items():
+            if ours != theirs and (theirs, ours) in comparisons:
+                return Concern(
+                    f"holds the opposite comparisons {text!r} and {comparisons[theirs, ours]!r}.",
+                    f"If they are the term's levels, pass columns={{{name!r}: 'level'}}.",
                 )
         levels = [re.sub(r"(?i)^ref(?:erence)?\b[ .:=]*", "", text) for text in texts]
         sexes = all(usual_level(term, text) and sex_named(text) for text in levels)
         marked = levels != texts and not any(re.search(r"\d", text) for text in levels)
         if len(set(map(_side, levels))) > 1 and (sexes or marked):
-            return (
-                f"gives {term!r} both {listing(texts[:2])}. If each is the level that it is "
-                f"compared with, pass columns={{{name!r}: 'reference_level'}}."
+            return Concern(
+                f"gives {term!r} both {listing(texts[:2])}.",
+                "If each is the level that it is compared with, pass "
+                f"columns={{{name!r}: 'reference_level'}}.",
             )
     return None
 
 
-def _doses(name: str, column: pd.Series[Any], setting: Setting) -> str | None:
+def _doses(name: str, column: pd.Series[Any], setting: Setting) -> Concern | None:
     """Find numbers that lie within each row's range, as its median does."""
     if column.dtype.kind == "O":
         column = pd.Series([t and re.split(r" ?[(\[]| [^\W\d]", t)[0] for t in cells.texts(column)])
     values = cells.numbers(column.astype(object) if column.dtype.kind == "b" else column)[0]
     pairs = [
-        (own, value)
-        for own, value in zip(setting.intervals, values, strict=True)
-        if own and not np.isnan(value)
+        (interval, value)
+        for interval, value in zip(setting.intervals, values, strict=True)
+        if interval and not np.isnan(value)
     ]
-    inside = [(own, value) for own, value in pairs if own.low <= value <= own.high]
-    bounded = any(np.isfinite(own.high - own.low) and own.low < own.high for own, _ in inside)
+    inside = [
+        (interval, value) for interval, value in pairs if interval.low <= value <= interval.high
+    ]
+    bounded = any(
+        np.isfinite(interval.high - interval.low) and interval.low < interval.high
+        for interval, _ in inside
+    )
     if len({value for _, value in inside}) < 2 or len(inside) < 0.8 * len(pairs) or not bounded:
         return None
-    return (
-        "its numbers lie within each row's range. If they are the categories' doses, pass "
-        f"columns={{{name!r}: 'dose'}}."
+    return Concern(
+        "its numbers lie within each row's range.",
+        f"If they are the categories' doses, pass columns={{{name!r}: 'dose'}}.",
     )

@@ -17,9 +17,9 @@ from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
-from sm_synth.notes import Routine, warn
+from sm_synth.notes import Caution, Note, Routine, warn
 from sm_synth.numerics.linalg import Index
-from sm_synth.readers.printed import layout, wide
+from sm_synth.readers.printed import equations, headings, layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.coefficient_rows import PrintedRows
 from sm_synth.readers.printed.fields import expected_of
@@ -33,6 +33,7 @@ from sm_synth.text.cells import filled
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 Renames: TypeAlias = Mapping[str, str | None] | None
 
+RENAME = " Rename a column with, for example, columns={'Author': 'study'}."
 _DOUBTS_SHOWN = 10
 _TOTAL = re.compile(
     r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?", re.IGNORECASE
@@ -52,7 +53,7 @@ def read_studies(
     ----------
     source : path, open file or DataFrame
         CSV, TSV, xlsx, xls, ods, dta, sav or parquet. The table needs ``study``, an estimate
-        (``coef``, ``or``, ``rr`` or ``hr``), its precision (``se``, ``robust_se``, ``ratio_se``,
+        (``coef``, or a ratio such as ``or``), its precision (``se``, ``robust_se``, ``ratio_se``,
         ``var``, ``cov[<term>]`` columns, ``ci_lower`` and ``ci_upper``, ``t``, ``z`` or ``p``), and
         ``term`` unless it is of one exposure. It may have ``formula``, ``per``, ``measure``,
         ``level``, ``range``, ``reference_level``, ``model``, ``n``, ``events``, ``mse``,
@@ -86,7 +87,7 @@ def _read(
     brackets: str | None = None,
     used: Collection[str] = (),
 ) -> Studies:
-    renames, doubts = headers.renames(columns), list[str]()
+    renames = headers.renames(columns)
     table = read_sheet(source, sheet, expected_of(STUDIES, renames))
     if (
         brackets is not None
@@ -97,19 +98,24 @@ def _read(
             "brackets hold in the header, as in 'coef (se)'."
         )
     if brackets is not None or wide.is_wide(table):
-        table, doubts = wide.long_form(table, brackets)
-    else:
-        table = layout.one_header(table)
-    table = layout.renamed(layout.one_table(table), renames)
-    fields = CoefficientFields(layout.without_summary_rows(table))
-    fields.doubts += doubts
+        table = wide.long_form(table, brackets, renames)
+    table = layout.plain(table, renames, used)
+    if equations.has_equations(table):
+        table = equations.long_form(table)
+    fields = CoefficientFields(table)
     fields.adopt_points()
     fields.one_exposure()
-    advice = " Rename a column with, for example, columns={'Author': 'study'}."
+    advice = RENAME
     if "study" not in fields.columns and not fields.estimated:
         advice += " For a table with a column for each regression, pass brackets=."
+    elif not fields.estimated:
+        advice += (
+            " If each row is an equation with no intercept, type a row for each coefficient "
+            "instead, under study, term and coef."
+        )
     fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
-    return _assemble(fields, used)
+    headings.join_levels(fields)
+    return assemble(PrintedRows(fields), used)
 
 
 def is_table(data: StudyData, columns: Renames, sheet: str | int | None) -> TypeGuard[Source]:
@@ -137,10 +143,9 @@ def as_studies(
     return Studies(cast(Sequence[Study], [data] if isinstance(data, Study) else data))
 
 
-def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
+def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
     """Convert the printed figures, and gather every fault before refusing."""
-    rows = PrintedRows(fields)
-    draft = rows.draft
+    fields, draft = rows.fields, rows.draft
     covariances, column = rows.covariance_columns()
     if covariances.shape[1] > 1:
         rows.numbers["cov"] = covariances[np.arange(len(column)), column]
@@ -148,12 +153,16 @@ def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
     slopes = np.array([*(label != INTERCEPT for label in draft.labels), False])[draft.term]
     scales = Scales(rows.numbers, fields, draft, draft.regression, slopes)
     numbers = scales.numbers
-    bounded, scored = rows.bounded & ~draft.reference, ~np.isnan(rows.points)
+    bounded = rows.bounded & ~draft.reference
+    scored = ~np.isnan(rows.points)
     sized = (np.bincount(draft.regression, scales["n"] > 0) > 0)[draft.regression]
-    values = convert(numbers, bounded & ~sized, draft.faulty, draft.where)
+    values = convert(numbers, bounded & ~sized, draft.faulty, draft.where, draft.about)
     if (vague := bounded & sized & np.isnan(values.variance)).any():
         draft.notes.append(
-            f"In {counted(vague.sum(), 'row')} p is only a bound, and is taken as not given."
+            Note(
+                f"In {counted(vague.sum(), 'row')} p is only a bound, and is taken as not given.",
+                code="p-only-bound",
+            )
         )
     values.coef[scored] = rows.points[scored]
     rounding = numbers.get("rounding")
@@ -196,25 +205,42 @@ def _assemble(fields: CoefficientFields, used: Collection[str]) -> Studies:
         for row in np.flatnonzero(imprecise)
     ]
     refuse(draft.faults)
-    named = (draft.term >= 0) & filled(draft.study)
+    # A table of doses keeps its categories that have no estimate.
+    named = (draft.term >= 0) & filled(draft.study) & (not draft.of_doses)
     skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
     doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
     doubts += fields.rival_doubts([*used, *draft.joined])
     doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]
-    notes = [*fields.notes, *draft.notes, *values.notes, *_report(draft, skipped, doubts)]
+    notes = [*fields.notes, *draft.notes, *values.notes, *_stray_rows(draft, table)]
+    notes += _report(draft, skipped, doubts)
     return Studies._of(table, notes, fields.roles())
 
 
-def _totals(table: Table) -> list[str]:
+def _stray_rows(draft: Draft, table: Table) -> list[Note]:
+    """Note the rows that hold only a name that is no study's, such as the heading of a group."""
+    rows = np.flatnonzero((draft.term < 0) & filled(draft.study))
+    studies = set(table.name) if len(rows) else set()
+    if not (strays := [row for row in rows if draft.study[row] not in studies]):
+        return []
+    statement = f"{counted(len(strays), 'row')} with no term and no estimate skipped."
+    return [Note(f"{statement} {draft.some(strays)}.", code="rows-skipped")]
+
+
+def _totals(table: Table) -> list[Note]:
     """Warn of a last row that sums up the others."""
-    if len(table) > 2 and _TOTAL.fullmatch(table.name[-1]):
-        return [
-            f"{table.where(table.start[-1])} is read as a study. If it pools the others, remove it."
-        ]
-    return []
+    if len(table) <= 2 or not _TOTAL.fullmatch(table.name[-1]):
+        return []
+    return [
+        Caution(
+            f"{table.where(table.start[-1])} is read as a study.",
+            code="total-as-study",
+            study=table.name[-1],
+            advice="If it pools the others, remove it.",
+        )
+    ]
 
 
-def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
+def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[Note]:
     """Warn of SAS's class levels with no reference row, which may be coded as 1 and -1."""
     sas = "chisq" in bare(fields.titles.get("p", ""))
     if not sas or not draft.joined or draft.reference.any() or "coef" not in fields.columns:
@@ -222,8 +248,12 @@ def _effect_coding(fields: CoefficientFields, draft: Draft) -> list[str]:
     if fields.columns.keys() & {"hr", "or"}:
         return []
     return [
-        "Each level's estimate is taken as a contrast with the reference level. SAS's PROC "
-        "LOGISTIC gives that only with PARAM=REF: otherwise use its table of odds ratios."
+        Caution(
+            "Each level's estimate is taken as a contrast with the reference level.",
+            code="sas-effect-coding",
+            advice="SAS's PROC LOGISTIC gives that only with PARAM=REF: otherwise use its table of "
+            "odds ratios.",
+        )
     ]
 
 
@@ -242,21 +272,23 @@ def _check_size(draft: Draft, kept: Index) -> None:
         )
 
 
-def _report(draft: Draft, skipped: Index, doubts: list[str]) -> list[str]:
+def _report(draft: Draft, skipped: Index, doubts: list[Note]) -> list[Note]:
     """Warn of the doubtful rows, and return notes on them and on the skipped ones."""
     if len(doubts) > _DOUBTS_SHOWN:
         more = counted(len(doubts) - _DOUBTS_SHOWN, "more row")
-        doubts = [*doubts[:_DOUBTS_SHOWN], f"The same kind of doubt holds for {more}."]
-    doubts = [warn(doubt) for doubt in doubts]
-    notes: list[str] = []
+        rest = Caution(f"The same kind of doubt holds for {more}.", code="more-doubts")
+        doubts = [*doubts[:_DOUBTS_SHOWN], rest]
+    notes: list[Note] = []
     if references := int(draft.reference.sum()):
-        notes.append(
-            Routine(f"{counted(references, 'row')} marked as a reference level, with no estimate.")
-        )
+        statement = f"{counted(references, 'row')} marked as a reference level, with no estimate."
+        notes.append(Routine(statement, code="reference-rows"))
     if len(skipped):
-        places = draft.some(skipped)
         notes.append(
-            f"{counted(len(skipped), 'row')} with no estimate skipped. {places}. A term that was "
-            "adjusted for, but not printed, belongs in the study's formula."
+            Note(
+                f"{counted(len(skipped), 'row')} with no estimate skipped. {draft.some(skipped)}.",
+                code="rows-skipped",
+                advice="A term that was adjusted for, but not printed, belongs in the study's "
+                "formula.",
+            )
         )
-    return notes + doubts
+    return [*notes, *map(warn, doubts)]

@@ -19,7 +19,8 @@ from sm_synth.terms.levels import level_name, level_order
 from sm_synth.terms.spelling import find
 from sm_synth.text.escaping import protect
 
-_ROWS, _MOST_LEVELS = 1_000, 30
+_ROWS = 1_000
+_MOST_LEVELS = 30
 #: A neutral header, so that the column measure says what each estimate is.
 _HEADERS = {"coef": "estimate"}
 _EXAMPLE: list[dict[str, Any]] = [
@@ -104,8 +105,8 @@ def _vocabulary(text: str, reference: object) -> tuple[list[str], list[str]]:
     levels: list[str] = []
     for name in filter(None, (find(name, header) for name in variables)):
         if frame[name].dtype.kind == "O":
-            own = {level_name(level) for level in frame[name].dropna().astype(str).unique()}
-            levels += sorted(own, key=level_order) if len(own) <= _MOST_LEVELS else []
+            names = {level_name(level) for level in frame[name].dropna().astype(str).unique()}
+            levels += sorted(names, key=level_order) if len(names) <= _MOST_LEVELS else []
     return [*map(_printable, ["Intercept", *variables])], [*map(_printable, dict.fromkeys(levels))]
 
 

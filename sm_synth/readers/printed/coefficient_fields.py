@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing, studies_named
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import ESTIMATES, PRECISION, RATIOS, STUDIES, Schema, bare
-from sm_synth.evidence.links import measure_named
+from sm_synth.evidence.columns import ESTIMATES, PRECISION, RATIO_COLUMNS, STUDIES, Schema, bare
+from sm_synth.evidence.measures import Measure, read_measure
 from sm_synth.evidence.table import text_column
+from sm_synth.notes import Caution, Note
 from sm_synth.readers.printed import readings, rivals
 from sm_synth.readers.printed.fields import Fields
+from sm_synth.readers.printed.joined_cells import split
+from sm_synth.readers.printed.precision import is_not_log
 from sm_synth.readers.sheets.files import Sheet
-from sm_synth.terms.adjusters import read_footnote
+from sm_synth.terms.adjusters import is_crude, read_footnote
 from sm_synth.terms.spelling import find
 from sm_synth.text import cells
 
@@ -43,6 +46,11 @@ def _holds_lists(column: pd.Series[Any]) -> bool:
     return 2 * sum(len(read_footnote(text[:500]).variables) > 1 for text in texts) >= len(texts)
 
 
+def _last_resort(header: str) -> bool:
+    """Say whether a loose header yields to others: a crude ratio, or ``Author (year)``."""
+    return is_crude(header) or bare(header).endswith("year")
+
+
 class CoefficientFields(Fields):
     """`Fields` of a table of estimates: coefficients, categories of a dose, or many outcomes.
 
@@ -50,14 +58,14 @@ class CoefficientFields(Fields):
     ----------
     spare_estimate : bool
         Whether the column of coefficients has only a loose name, beside a column of ratios.
-    doubts : list of str
+    doubts : list of Note
     settled : set of str
         The other columns that look like estimates, and are known to be none.
     """
 
     def __init__(self, sheet: Sheet, schema: Schema = STUDIES) -> None:
         self.spare_estimate = False
-        self.doubts: list[str] = []
+        self.doubts: list[Note] = []
         self.settled: set[str] = set()
         super().__init__(sheet, schema, unheaded="term")
         self._choose_estimate()
@@ -70,18 +78,21 @@ class CoefficientFields(Fields):
     @property
     def neutral_estimate(self) -> bool:
         """Whether the header of the estimates could stand over ratios as well."""
-        front = re.split(r"[(\[\xb1]", self.titles.get("coef", ""))[0]
+        front = headers.before_brackets(self.titles.get("coef", ""))
         return bool(_NEUTRAL.fullmatch(bare(front)))
 
     def _place(self, spare: list[int], unheaded: str | None) -> None:
-        header, left = self.sheet.header, []
+        header = self.sheet.header
+        left = []
+        spare = [j for j in spare if _last_resort(header[j]) or not self._adopt_joined(j)]
         names = Counter(header[position] for position in spare)
         spellings = set(map(bare, names))
         for position in spare:
             name, column = header[position], self.sheet.columns[position]
             weak = headers.weak_role(name, self.schema)
             if weak == "coef" and not spellings.isdisjoint(_OUTRANKED.get(bare(name), ())):
-                self.settled |= {name} if bare(name) == "b" else set()
+                if bare(name) == "b":
+                    self.settled.add(name)
                 left.append(position)
             elif name and (not weak or weak in self.columns):
                 left.append(position)
@@ -98,7 +109,7 @@ class CoefficientFields(Fields):
             else:
                 self._without_header(column)
         seen: Counter[str] = Counter()
-        for position in left:
+        for position in sorted(left, key=lambda j: _last_resort(header[j])):
             name, column = header[position], self.sheet.columns[position]
             seen[name] += 1
             known = headers.weak_role(name) or headers.loose_role(name) or headers.meaningful(name)
@@ -124,28 +135,66 @@ class CoefficientFields(Fields):
 
     def _doubt_terms(self, what: str, column: pd.Series[Any]) -> None:
         """Warn where a guess at the terms gives each study one of its own."""
-        terms, studies = (
-            set(own.tolist()) - {None}
-            for own in (cells.texts(column, names=True), self.text("study"))
-        )
+        terms = set(cells.texts(column, names=True).tolist()) - {None}
+        studies = set(self.text("study").tolist()) - {None}
         if len(terms) == len(studies) == len(self) > 1:
             self.doubts.append(
-                f"{what} is taken as the terms, though no two studies share one: "
-                f"{listing(sorted(terms), 3)}. Head it 'term', or give it another name."
+                Caution(
+                    f"{what} is taken as the terms, though no two studies share one: "
+                    f"{listing(sorted(terms), 3)}.",
+                    code="terms-guessed",
+                    advice="Head it 'term', or give it another name.",
+                )
             )
 
     def _without_header(self, column: pd.Series[Any]) -> None:
         texts = [text for text in cells.texts(column, names=True).tolist() if text]
         if any(re.search(r"\d[.,]\d", text) and cells.is_figure(text) for text in texts):
-            self.doubts.append(
+            statement = (
                 f"A column with no header holds figures such as {texts[0]!r}, and is not used."
             )
-        elif self.sheet.from_file and any(text.strip("*. ") for text in texts):
-            self.notes.append("A column with no header is ignored.")
+            self.doubts.append(Caution(statement, code="figures-without-header"))
+        elif any(text.strip("*. ") for text in texts):
+            held = listing((text[:60] for text in dict.fromkeys(texts)), 3)
+            statement = f"A column with no header is ignored. It holds {held}."
+            if self.sheet.from_file or not all(map(cells.is_figure, texts[:_CELLS_SEEN])):
+                self.notes.append(Note(statement, code="column-without-header"))
+
+    def _adopt_joined(self, position: int) -> bool:
+        """Take a column such as ``adj. OR (95% CI)``, if no other holds its rows' figures."""
+        column = self.sheet.columns[position]
+        joined = headers.joined(self.sheet.header[position], self.schema)
+        if joined is None or joined.leading is None:
+            return False
+        parts = split(joined, column)
+        if self._overlaps(column, parts) or not self._takes_ratios(parts[joined.leading]):
+            return False
+        self._add_joined(position, joined)
+        return True
+
+    def _overlaps(self, column: pd.Series[Any], roles: Iterable[str]) -> bool:
+        """Say whether some row fills both `column` and one of `roles`."""
+        filled = cells.filled(cells.texts(column))
+        others = (self.columns[role] for role in roles if role in self.columns)
+        return any((filled & cells.filled(cells.texts(other))).any() for other in others)
+
+    def _takes_ratios(self, column: pd.Series[Any]) -> bool:
+        """Say whether ratios are their rows' only ones, and go with any coefficients there."""
+        if self._overlaps(column, ("ratio", *RATIO_COLUMNS)):
+            return False
+        if "coef" not in self.columns:
+            return True
+        coef, ratio = (cells.numbers(figures)[0] for figures in (self.columns["coef"], column))
+        both = ~np.isnan(coef + ratio)
+        with np.errstate(all="ignore"):
+            agrees = both & (ratio > 0) & ~is_not_log(coef, ratio)
+        return 2 * agrees.sum() >= both.sum()
 
     def _adopt(self, position: int) -> bool:
         """Give a column the role that programs use its header for, if that is free."""
         name, column = self.sheet.header[position], self.sheet.columns[position]
+        if (joined := headers.joined(name, self.schema)) and joined.leading:
+            return self._adopt_joined(position)
         role = headers.loose_role(name, self.schema)
         if role is None:
             return False
@@ -154,13 +203,13 @@ class CoefficientFields(Fields):
             role = "term"
         if role in self.columns or (role != "study" and figures == (role == "term")):
             return False
-        if role in ESTIMATES and not self._needs(role, name):
+        if role in ESTIMATES and not self._needs(role, name, column):
             return False
         if role == "term":
             if headers.carried("adjusted_for", {name: column}) and _holds_lists(column):
                 return False
             self._doubt_terms(f"The column {name!r}", column)
-        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(RATIOS)
+        self.spare_estimate |= role == "coef" and not self.columns.keys().isdisjoint(RATIO_COLUMNS)
         if role != "interval":
             self._add(role, position)
         elif self.columns.keys() & {"ci_lower", "ci_upper", "ci_level"}:
@@ -172,12 +221,14 @@ class CoefficientFields(Fields):
             )
         return True
 
-    def _needs(self, role: str, name: str) -> bool:
+    def _needs(self, role: str, name: str, column: pd.Series[Any]) -> bool:
         """Say whether a column of estimates with a loose name would be the first of its scale."""
         if role == "coef":
-            vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) in ("te", "md")
-            return not vague or self.columns.keys().isdisjoint(RATIOS)
-        return self.columns.keys().isdisjoint(set(ESTIMATES) - {"coef"})
+            vague = _NEUTRAL.fullmatch(bare(name)) or bare(name) == "te" or Measure.named(name)
+            return not vague or self.columns.keys().isdisjoint(RATIO_COLUMNS)
+        if role == "ratio":
+            return not self._overlaps(column, RATIO_COLUMNS)
+        return self._takes_ratios(column)
 
     def _choose_estimate(self) -> None:
         """Of the columns that may hold the coefficients, take the one that the rest agree with."""
@@ -207,8 +258,11 @@ class CoefficientFields(Fields):
             self._add("coef", self.sheet.header.index(chosen[0]))
             self.settled.add(title)
             self.notes.append(
-                f"The estimates are those under {chosen[0]!r}, since the other figures contradict "
-                f"{title!r}."
+                Note(
+                    f"The estimates are those under {chosen[0]!r}, since the other figures "
+                    f"contradict {title!r}.",
+                    code="estimates-chosen",
+                )
             )
 
     def adopt_points(self) -> None:
@@ -252,34 +306,39 @@ class CoefficientFields(Fields):
             )
         name = "dose" if graded else "effect"
         self.columns["term"] = pd.Series(np.full(len(self), name, dtype=object), dtype=object)
-        self.notes.append(f"With no column 'term', every row is of one exposure, {name!r}.")
+        self.notes.append(
+            Note(
+                f"With no column 'term', every row is of one exposure, {name!r}.",
+                code="one-exposure",
+            )
+        )
 
-    def rival_doubts(self, used: Collection[str] = ()) -> list[str]:
+    def rival_doubts(self, used: Collection[str] = ()) -> list[Note]:
         """Warn of the other columns, but for those `used`, that may hold the figures instead."""
         checked = {"t", "z", "p", "wald"} & self.columns.keys() and "se" in self.columns
         standardised = (name for name in self.others if _STANDARDISED.fullmatch(bare(name)))
         # A test that agrees with the estimate shows that the right column was taken.
         quiet = {*used, *self.settled, *(standardised if checked else ())}
-        others = {name: own for name, own in self.others.items() if not find(name, quiet)}
+        others = {name: column for name, column in self.others.items() if not find(name, quiet)}
         return list(rivals.doubts(self, others, self.neutral_estimate))
 
     def roles(self) -> dict[str, str]:
         """Return what each header was taken for, in the table's order; empty if for nothing."""
-        found: dict[str, list[str]] = {name: [] for name in self.sheet.header if name}
+        taken_for: dict[str, list[str]] = {name: [] for name in self.sheet.header if name}
         for role, title in self.titles.items():
-            if title in found and not (role == "ci_level" and found[title]):
-                found[title].append(role)
+            if title in taken_for and not (role == "ci_level" and taken_for[title]):
+                taken_for[title].append(role)
         for name in self.others:
             kind = headers.meaningful(name)
-            found[name] = [kind] if kind in ("cov", "coding", "moderator") else []
+            taken_for[name] = [kind] if kind in ("cov", "coding", "moderator") else []
         measures = set(text_column(self.others, "measure", len(self)).tolist()) - {None}
-        unread = {"points"} if any(map(measure_named, measures)) else {"points", "measure"}
-        for role in (role for role, own in self.schema.items() if own.carried):
+        unread = {"points"} if any(map(read_measure, measures)) else {"points", "measure"}
+        for role in (role for role, column in self.schema.items() if column.carried):
             if role not in unread and (header := headers.carried(role, self.others, self.schema)):
-                found[header] = [role]
+                taken_for[header] = [role]
         written = self.sheet.written
         return {
             written.get(name) or headers.bracketed("moderator", name) or name: ", ".join(roles)
-            for name, roles in found.items()
+            for name, roles in taken_for.items()
             if roles or name in self.others
         } | dict.fromkeys(self.sheet.ignored, "ignored")

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import counted, studies_named
+from sm_synth.errors import counted, listing, studies_named
 from sm_synth.evidence import headers
+from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
 from sm_synth.evidence.units import split_per
-from sm_synth.notes import Routine
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
-from sm_synth.readers.printed.fields import Fields
-from sm_synth.readers.printed.figures import no_effect, read_figures
+from sm_synth.readers.printed.coefficient_fields import CoefficientFields
+from sm_synth.readers.printed.figures import dashed, empty, no_effect, read_figures
 from sm_synth.terms.labels import Key, parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import suggestion
@@ -31,6 +32,10 @@ _TEXT = [
     for name, column in STUDIES.items()
     if not (column.numeric or column.carried or name in ("study", "term", "per"))
 ]
+_LIMITS = ("ci_lower", "ci_upper")
+#: The columns that give a standard error outright, and those that a row may then not need.
+_EXACT = ("se", "robust_se", "ratio_se", "var")
+_INEXACT = (*_LIMITS, "ci_level", "df", *TESTS)
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d{{4}}-\d\d-\d\d(?: 00:00:00)?|\d\d?-{_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 
@@ -49,13 +54,16 @@ class PrintedRows:
         Those of a risk score, or NaN.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: CoefficientFields) -> None:
         self.fields = fields
-        study, term = fields.studies(), fields.text("term")
+        study = fields.studies()
+        term = fields.text("term")
         if fields.sheet.from_file:
-            study, term = self._unmarked(study, "*"), self._unmarked(term, "")
+            study = self._unmarked(study, "*")
+            term = self._unmarked(term, "")
         self.draft = draft = Draft(study, term, fields.sheet.origin)
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
+        self._unread: dict[str, dict[int, str]] = {}
         self.numbers: dict[str, Array] = {
             role: self._read(role)
             for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
@@ -70,41 +78,30 @@ class PrintedRows:
             for role in _TEXT
             if role in fields.columns
         }
-        extras, self._covariances = {}, {}
+        extras = {}
+        self._covariances: dict[str, Array] = {}
         for name, column in fields.others.items():
             if other := headers.bracketed("cov", name):
                 self._covariances[other] = self._read(name, column)
             elif headers.bracketed("coding", name):
                 text[name] = cells.texts(column)
             else:
-                own = headers.bracketed("moderator", name) or name
-                extras[own] = fields.typed(name)
-                if column.dtype.kind == "O" != extras[own].dtype.kind:
-                    draft.keep_spellings(own, cells.texts(column), extras[own])
+                header = headers.bracketed("moderator", name) or name
+                extras[header] = fields.typed(name)
+                if column.dtype.kind == "O" != extras[header].dtype.kind:
+                    draft.keep_spellings(header, cells.texts(column), extras[header])
 
-        figures = {
-            role: own for role, own in self.numbers.items() if role in (*ESTIMATES, *PRECISION)
-        }
-        self._skip_overall_tests(figures)
-        self._check_dates(extras)
-        neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
-        estimated = ~np.isnan([figures[role] for role in figures if role in ESTIMATES]).all(axis=0)
-        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
-        draft.arrange(
-            text,
-            extras,
-            neutral=neutral,
-            bare=neutral & (estimated & ~self.bounded & precise | (self.points == 0)),
-            covariances=self._covariances,
-            style=fields.style,
-            guarded=True,
-        )
+        self._settle_unread()
+        self._skip_overall_tests(self.figures)
+        self._arrange(text, extras)
+        figures = self.figures
         for values in (*figures.values(), self.points):
             values[draft.reference] = np.nan
         self._check_unknown()
         if not np.isnan(draft.per).all():
             self.numbers["per"] = draft.per
-        printed, scored = ~np.isnan(list(figures.values())).all(axis=0), ~np.isnan(self.points)
+        printed = ~np.isnan(list(figures.values())).all(axis=0)
+        scored = ~np.isnan(self.points)
         self._check_names(printed | scored)
         for row in np.flatnonzero(
             printed & (np.bincount(draft.regression, scored) > 0)[draft.regression]
@@ -114,6 +111,37 @@ class PrintedRows:
                 "its model has points beside coefficients or their precision. Keep one kind: "
                 "the coefficients, if the paper prints them all.",
             )
+
+    @property
+    def figures(self) -> dict[str, Array]:
+        """The estimates and their precision, by role."""
+        roles = (*ESTIMATES, *PRECISION)
+        return {role: values for role, values in self.numbers.items() if role in roles}
+
+    @property
+    def estimated(self) -> Mask:
+        """The rows that print an estimate."""
+        estimates = [values for role, values in self.numbers.items() if role in ESTIMATES]
+        return np.asarray(~np.isnan(estimates).all(axis=0))
+
+    def _arrange(self, text: Mapping[str, Objects], extras: Mapping[str, Any]) -> None:
+        """Give the rows their terms and their regressions."""
+        self._check_dates(extras)
+        figures = self.figures
+        neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
+        precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
+        unprinted = neutral & ~self.estimated & ~self.draft.reference & np.isnan(self.points)
+        self.draft.arrange(
+            text,
+            extras,
+            neutral=neutral,
+            bare=neutral & (self.estimated & ~self.bounded & precise | (self.points == 0)),
+            dashed=unprinted & dashed(self.fields) if unprinted.any() else None,
+            blank=unprinted & empty(self.fields, ESTIMATES) if unprinted.any() else None,
+            covariances=self._covariances,
+            style=self.fields.style,
+            guarded=True,
+        )
 
     def points_rounding(self) -> Array:
         """Return half the step that each score's points are multiples of, and NaN elsewhere."""
@@ -137,19 +165,20 @@ class PrintedRows:
         if not plain:
             return names
         self.fields.notes.append(
-            Routine(f"The footnote mark of {min(plain)!r} is no part of its name.")
+            Routine(
+                f"The footnote mark of {min(plain)!r} is no part of its name.", code="footnote-mark"
+            )
         )
         return objects([plain.get(name, name) for name in names])
 
     def _check_unknown(self) -> None:
         """Refuse an amount, and doubt a level or a formula, that is said not to be known."""
         draft, fields = self.draft, self.fields
-        estimated = ~np.isnan([v for role, v in self.numbers.items() if role in ESTIMATES]).all(
-            axis=0
-        )
         parts = [parse_label(label).parts for label in draft.labels]
-        has_unit = np.array([*(any(not p.categorical for p in own) for own in parts), False])
-        for row in np.flatnonzero(fields.unknown("per") & estimated & has_unit[draft.term]):
+        has_unit = np.array(
+            [*(any(not p.categorical for p in factors) for factors in parts), False]
+        )
+        for row in np.flatnonzero(fields.unknown("per") & self.estimated & has_unit[draft.term]):
             if (
                 np.isnan(draft.per[row])
                 and not text_column(draft.extras, "level", len(fields))[row]
@@ -161,12 +190,16 @@ class PrintedRows:
                 )
         limited = ~np.isnan(self.numbers.get("ci_lower", np.nan))
         for row in np.flatnonzero(fields.unknown("ci_level") & limited)[:1]:
-            draft.doubts.append(f"{draft.where(row)}: ci_level is not known, and is taken as 95%.")
+            draft.doubt(row, "ci_level is not known, and is taken as 95%.", code="ci-level-unknown")
         unknown = fields.unknown("formula") & pd.isna(draft.text["formula"])
         if unknown.any() and headers.carried("adjusted_for", draft.extras) is None:
             draft.doubts.append(
-                f"The formula of {studies_named(draft.study[unknown])} is not known, so the "
-                "reported terms are taken as the whole model."
+                Caution(
+                    f"The formula of {studies_named(draft.study[unknown])} is not known, so the "
+                    "reported terms are taken as the whole model.",
+                    code="formula-unknown",
+                    in_methods=True,
+                )
             )
 
     def _skip_overall_tests(self, figures: Mapping[str, Array]) -> None:
@@ -180,7 +213,10 @@ class PrintedRows:
             self.draft.written[overall] = None
             if overall.any():
                 self.draft.notes.append(
-                    Routine(f"{counted(overall.sum(), 'test')} of a whole factor skipped.")
+                    Routine(
+                        f"{counted(overall.sum(), 'test')} of a whole factor skipped.",
+                        code="factor-test-skipped",
+                    )
                 )
         if "df" in self.numbers:  # SAS gives a reference level 0 df
             self.numbers["df"][(self.numbers["df"] == 0) & no_effect(figures)] = np.nan
@@ -203,9 +239,47 @@ class PrintedRows:
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = read_figures(self.fields, role, self.draft.reference, self.bounded, column)
-        for row, cause in causes.items():
-            self.draft.fault(row, cause)
-        return values
+        if role in _INEXACT:
+            self._unread[role] = causes
+        else:
+            for row, cause in causes.items():
+                self.draft.fault(row, cause)
+        return cells.as_printed(values)
+
+    def _settle_unread(self) -> None:
+        """Refuse a cell that cannot be read, unless its row has a better way to its precision."""
+        numbers, draft = self.numbers, self.draft
+        impossible = np.abs(numbers.get("p", np.nan) - 0.5) > 0.5
+        if not np.any(impossible) and not any(self._unread.values()):
+            return
+
+        def given(*roles: str) -> Mask:
+            absent = np.full(len(self.fields), np.nan)
+            return np.asarray(~np.isnan([numbers.get(role, absent) for role in roles]).all(axis=0))
+
+        exact = given(*_EXACT)
+        limited = given("ci_lower") & given("ci_upper")
+        spare = dict.fromkeys(_INEXACT, exact)
+        spare |= dict.fromkeys(TESTS, exact | limited | draft.reference)
+        spare["p"] = spare["p"] | given("t", "z", "wald")
+        for row in np.flatnonzero(impossible & spare["p"] & ~draft.reference).tolist():
+            cause = f"p is {numbers['p'][row]:g}, outside 0 to 1, and is not used."
+            draft.doubt(row, cause, code="cell-not-used", advice=CHECK_PAPER)
+            numbers["p"][row] = np.nan
+        for role, causes in self._unread.items():
+            for row, cause in causes.items():
+                if not spare[role][row]:
+                    draft.fault(row, cause)
+                elif role not in TESTS:
+                    cause += " The row has a standard error, so the cell is not used."
+                    draft.doubt(row, cause, code="cell-not-used", advice=CHECK_PAPER)
+            if role in TESTS and (rows := [row for row in causes if spare[role][row]]):
+                texts = dict.fromkeys(text[:60] for text in self.fields.text(role)[rows])
+                statement = (
+                    f"Under {self.fields.titles[role]!r}, these are no numbers, and their rows do "
+                    f"not need them: {listing(texts, 30)}."
+                )
+                draft.notes.append(Note(statement, code="cell-not-used"))
 
     def _check_names(self, filled: Mask) -> None:
         """Require a study and a term of every row that has a figure of a coefficient."""
@@ -218,7 +292,8 @@ class PrintedRows:
 
     def covariance_columns(self) -> tuple[Array, Index]:
         """Return the ``cov[...]`` columns and an empty one, and which is each row's own."""
-        draft, merged = self.draft, dict[Key, tuple[str, Array]]()
+        draft = self.draft
+        merged: dict[Key, tuple[str, Array]] = {}
         for term, values in self._covariances.items():
             # Studies may spell one term in two ways, and each fill a column of its own.
             key = parse_label((split_per(term) or [term])[0]).key
@@ -228,13 +303,13 @@ class PrintedRows:
             merged[key] = other, np.where(np.isnan(earlier), values, earlier)
 
         order = {key: i for i, key in enumerate(merged)}
-        found = [find_key(parse_label(label).key, order) for label in draft.labels]
-        unmatched = [label for label, key in zip(draft.labels, found, strict=True) if key is None]
+        matched = [find_key(parse_label(label).key, order) for label in draft.labels]
+        unmatched = [label for label, key in zip(draft.labels, matched, strict=True) if key is None]
         draft.faults += [
             f"The column 'cov[{term}]' names no term of the table.{close}"
             for key, (term, _) in merged.items()
-            if key not in found and (close := suggestion(term, unmatched))
+            if key not in matched and (close := suggestion(term, unmatched))
         ]
         columns = [*(values for _, values in merged.values()), np.full(len(draft.term), np.nan)]
-        own = [len(order) if key is None else order[key] for key in (*found, None)]
-        return np.column_stack(columns), np.array(own, dtype=np.intp)[draft.term]
+        positions = [len(order) if key is None else order[key] for key in (*matched, None)]
+        return np.column_stack(columns), np.array(positions, dtype=np.intp)[draft.term]

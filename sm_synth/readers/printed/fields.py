@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,9 +11,9 @@ import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import Grammar, Schema
-from sm_synth.notes import Routine
-from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.evidence.columns import RATIO_COLUMNS, Grammar, Schema
+from sm_synth.notes import Note, Routine
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.joined_cells import split
 from sm_synth.readers.sheets.files import Sheet, Source, read_sheet
 from sm_synth.readers.sheets.grid import Expected
@@ -83,7 +83,8 @@ class Fields:
         unheaded: str | None = None,
         claimed: Collection[int] = (),
     ) -> None:
-        self.sheet, self.schema, self.notes = sheet, schema, list(sheet.notes)
+        self.sheet, self.schema = sheet, schema
+        self.notes: list[Note] = list(sheet.notes)
         self.columns: dict[str, pd.Series[Any]] = {}
         self.titles: dict[str, str] = {}
         self.others: dict[str, pd.Series[Any]] = {}
@@ -94,7 +95,12 @@ class Fields:
             if position in claimed or name == headers.IGNORED:
                 continue
             if joined := headers.joined(name, schema):
-                self._add_joined(position, joined)
+                if joined.leading in RATIO_COLUMNS and not headers.role(
+                    headers.before_brackets(name)
+                ):
+                    spare.append(position)  # a ratio under a loose name
+                else:
+                    self._add_joined(position, joined)
             elif role := headers.role(name, schema):
                 self._add(role, position)
             else:
@@ -121,7 +127,12 @@ class Fields:
 
     def _add_joined(self, position: int, joined: headers.Joined) -> None:
         """Add the parts of a joined column. Two may share a role, if no row fills both."""
-        for role, part in split(joined, self.sheet.columns[position]).items():
+        column = self.sheet.columns[position]
+        texts = (cell.strip() for cell in cells.distinct(column)[1] if isinstance(cell, str))
+        if any("p" in text.lower() and headers.without_p(text) != text for text in texts):
+            statement = f"Under {self.sheet.header[position]!r}, the p in a cell is not used."
+            self.notes.append(Routine(statement, code="cell-not-used"))
+        for role, part in split(joined, column).items():
             if role in self.columns and not (_filled(part) & _filled(self.columns[role])).any():
                 part = _either(self.columns.pop(role), part)
             self._put(role, Origin(position, joined), part)
@@ -140,7 +151,9 @@ class Fields:
             elif name:
                 self.others[name] = column
             elif not empty and self.sheet.from_file:
-                self.notes.append(Routine("A column with no header is ignored."))
+                self.notes.append(
+                    Routine("A column with no header is ignored.", code="column-without-header")
+                )
 
     def _level_from_headers(self) -> None:
         """Take the level of an interval from headers such as ``min90`` and ``[0.05``."""
@@ -156,7 +169,8 @@ class Fields:
     def on(self: Self, sheet: Sheet) -> Self:
         """Apply what was decided here to other rows under the same header."""
         other = copy.copy(self)
-        other.sheet, other.columns = sheet, {}
+        other.sheet = sheet
+        other.columns = {}
         for role, origins in self._origins.items():
             for position, joined in origins:
                 part = sheet.columns[position]
@@ -168,14 +182,30 @@ class Fields:
         other._level_from_headers()
         return other
 
+    def of_rows(self: Self, rows: Index) -> Self:
+        """Keep some rows, with each one's study written out."""
+        columns = self.columns | {"study": pd.Series(self.studies(), dtype=object)}
+        other = copy.copy(self)
+        other.sheet = self.sheet.rows(rows)
+        other.columns = {role: _taken(column, rows) for role, column in columns.items()}
+        other.others = {name: _taken(column, rows) for name, column in self.others.items()}
+        return other
+
+    def release(self, roles: Iterable[str]) -> None:
+        """Put the columns of some roles among the others."""
+        for role in roles:
+            if role in self.columns:
+                self.others[self.titles.pop(role)] = self.columns.pop(role)
+                del self._origins[role]
+
     def __len__(self) -> int:
         return len(self.sheet.origin)
 
     def require(self, *roles: str, advice: str = "") -> None:
         """Refuse a table that lacks one of `roles`, or has no rows."""
         if absent := [role for role in roles if role not in self.columns]:
-            found = listing(filter(None, self.sheet.header), 20)
-            raise InputError(f"The table has no column {listing(absent)}, only {found}.{advice}")
+            present = listing(filter(None, self.sheet.header), 20)
+            raise InputError(f"The table has no column {listing(absent)}, only {present}.{advice}")
         if not len(self):
             raise InputError("The table has a header and no rows.")
 
@@ -195,15 +225,19 @@ class Fields:
         """Mark the cells that say ``NR`` or the like."""
         if role not in self.columns or self.columns[role].dtype.kind != "O":
             return np.zeros(len(self), dtype=bool)
-        codes, found = cells.distinct(self.columns[role])
-        return np.array([cells.is_unknown(str(text).strip()) for text in found])[codes]
+        codes, distinct = cells.distinct(self.columns[role])
+        return np.array([cells.is_unknown(str(text).strip()) for text in distinct])[codes]
 
     def typed(self, header: str) -> Any:
         """Return one of the other columns as what it holds. Words that models read stay words."""
         column = self.others[header]
         values = cells.typed(column, self.style, self.sheet.from_file)
         if column.dtype.kind == "O" and pd.isna(values).all():
-            carried = (name for name, own in self.schema.items() if own.carried and not own.numeric)
+            carried = (
+                name
+                for name, declared in self.schema.items()
+                if declared.carried and not declared.numeric
+            )
             if any(headers.carried(name, {header: column}, self.schema) for name in carried):
                 return pd.Series(cells.texts(column, names=True), dtype=object).array
         return values
@@ -216,6 +250,13 @@ class Fields:
         count = role in self.schema and self.schema[role].grammar == Grammar.COUNT
         values, faults = cells.numbers(column, self.style, count=count)
         title = self.titles.get(role, role)
+        if faults and any(origin.joined for origin in self._origins.get(role, ())):
+            for row, text in zip(faults, cells.texts(column.iloc[list(faults)]), strict=True):
+                if "(" in text or "[" in text:
+                    faults[row] = (
+                        f"the brackets of {text[:60]!r} cannot be read as that header says. "
+                        "Keep just its figures, as in '1.8 (1.2 to 2.6)' or '0.5 (0.1)'"
+                    )
         return values, {row: f"under {title!r}, {cause}." for row, cause in faults.items()}
 
     def studies(self) -> Objects:
@@ -231,9 +272,16 @@ class Fields:
         filled = study[np.maximum.accumulate(np.where(blank, 0, np.arange(len(study))))]
         if count := int((blank & pd.notna(filled)).sum()):
             self.notes.append(
-                Routine(f"In {counted(count, 'row')} the study is the one named above.")
+                Routine(
+                    f"In {counted(count, 'row')} the study is the one named above.",
+                    code="study-from-above",
+                )
             )
         return filled
+
+
+def _taken(column: pd.Series[Any], rows: Index) -> pd.Series[Any]:
+    return column.iloc[rows].reset_index(drop=True)
 
 
 def _filled(column: pd.Series[Any]) -> Any:

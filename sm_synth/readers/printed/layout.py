@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_synth.errors import InputError, listing
+from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import DOSES, ESTIMATES, STUDIES, Scope, bare
+from sm_synth.evidence.columns import DOSES, ESTIMATES, PRECISION, STUDIES, TESTS, Scope, bare
+from sm_synth.evidence.measures import RATIO_MEASURES
+from sm_synth.notes import Caution, Note, Routine, introduced
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -29,6 +31,16 @@ _TREND = re.compile(
 )
 _TOTAL = re.compile(r"totals?|all|overall", re.IGNORECASE)
 _CATEGORIES = ("range", "dose", "level", "category")
+SIZES = re.compile(r"(?:no|noof|num|numberof)?obs(?:ervations)?")
+_STATISTIC = re.compile(
+    r"(?:adj\w*|pseudo|within|multiple|mcfaddens?|nagelkerkes?)?r(?:2|\xb2|sq\w*)(?:adj)?"
+    r"|f(?:stat|test|value)\w*|[ab]ic|akaikeinf\w*|bayesianinf\w*|2?log(?:pseudo)?lik\w*|deviance"
+    r"|resid(?:ual)?(?:se|st(?:andar)?derr\w*)|rmse|rootmse|auc|c(?:stat\w*|index)"
+    r"|(?:lr|wald|prob)?(?:chi2|chisq\w*|\u03c72|\u03c7\xb2)|probf|(?:wald|lr)test"
+)
+#: The code of the note in which a file's reader counts the lines above and below its table.
+_LINES_SKIPPED = "lines-skipped"
+_ROWS_QUOTED = 10
 _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 
 
@@ -36,12 +48,12 @@ _STEP = re.compile(r"(?:step|model) ?\d+ ?\S?", re.IGNORECASE)
 def meanings(header: str) -> frozenset[str]:
     """Return the roles that a header may have."""
     if joined := headers.joined(header):
-        found = {joined.leading, joined.inside}
+        roles = {joined.leading, joined.inside}
     else:
         weak = headers.role(header) or headers.weak_role(header)
-        found = {weak or headers.loose_role(header)}
-    limits = {"ci_lower", "ci_upper"} if "interval" in found else set()
-    return frozenset({role for role in found if role and role != "interval"} | limits)
+        roles = {weak or headers.loose_role(header)}
+    limits = {"ci_lower", "ci_upper"} if "interval" in roles else set()
+    return frozenset({role for role in roles if role and role != "interval"} | limits)
 
 
 def _text(cell: Any) -> str:
@@ -53,18 +65,55 @@ def _known(header: str) -> bool:
     return bool(meanings(header) or headers.meaningful(header))
 
 
+def plain(sheet: Sheet, renames: Mapping[str, str], used: Collection[str]) -> Sheet:
+    """Return a table with one header row, under our names, and with no rows that sum up others."""
+    sheet = renamed(one_table(_showing_captions(one_header(sheet))), renames)
+    return without_summary_rows(_without_spare_tests(sheet, used))
+
+
+def is_statistic(label: str) -> bool:
+    """Say whether a label names a measure of a whole model's fit, such as ``Adjusted R2``."""
+    return _STATISTIC.fullmatch(bare(label)) is not None
+
+
+def _showing_captions(sheet: Sheet) -> Sheet:
+    """Quote every title and footnote in one note, less those that were part of the header."""
+    notes = [note for note in introduced("", sheet.notes) if note.code != _LINES_SKIPPED]
+    if sheet.captions:
+        quoted = listing((line[:300] for line in sheet.captions), 30)
+        statement = f"{counted(len(sheet.captions), 'line')} around the table skipped: {quoted}."
+        notes.append(Routine(statement, code=_LINES_SKIPPED))
+    return replace(sheet, notes=notes)
+
+
+def _without_spare_tests(sheet: Sheet, used: Collection[str]) -> Sheet:
+    """Set aside two columns of p, or a moderator ``T``, where others give the precision."""
+    roles = [meanings(name) & set(PRECISION) for name in sheet.header]
+    certain = Counter(map(headers.role, sheet.header))
+    spare = {}
+    for j, name in enumerate(sheet.header):
+        if roles[j] & set(TESTS) and name in used:
+            spare[j] = f"moderator[{name}]"
+        elif headers.role(name) in TESTS and certain[headers.role(name)] > 1:
+            spare[j] = f"{name} (column {j + 1})"
+    if not spare or not any(roles[j] for j in range(len(roles)) if j not in spare):
+        return sheet
+    return replace(sheet, header=[spare.get(j, name) for j, name in enumerate(sheet.header)])
+
+
+def without_upper(sheet: Sheet) -> Sheet:
+    """Take the row above the header from among the captions, as it is part of the header."""
+    line = " ".join(sheet.upper).split()
+    return replace(sheet, captions=[text for text in sheet.captions if text.split() != line])
+
+
 def one_header(sheet: Sheet) -> Sheet:
     """Join a header that takes two rows, and name the columns that one header spans."""
     if sheet.upper and (not sheet.from_file or _heads(sheet.upper, sheet.header)):
-        line = " ".join(sheet.upper).strip()
-        sheet = replace(
-            sheet,
-            captions=[own for own in sheet.captions if own != line],
-            notes=[own for own in sheet.notes if repr(line[:60]) not in own],
-        )
+        sheet = without_upper(sheet)
         title = len(sheet.upper[0].split()) > 2 and not _known(sheet.upper[0])
         sheet = replace(sheet, captions=sheet.captions + sheet.upper[:title])
-        sheet = _joined(sheet, [""] * title + sheet.upper[title:], sheet.header)
+        sheet = _joined(sheet, ["", *sheet.upper[1:]] if title else sheet.upper, sheet.header)
     elif len(sheet.origin) and not any(map(_starts_with_number, sheet.columns)):
         below = [_text(column.iat[0]) for column in sheet.columns]
         if _continues(below, sheet):
@@ -97,23 +146,26 @@ def _continues(below: list[str], sheet: Sheet) -> bool:
 
 def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
     upper = [*upper, *[""] * (len(lower) - len(upper))]
-    counts, header, dropped, over = Counter(lower), [], [], ""
-    for j, (own, name) in enumerate(zip(upper, lower, strict=True)):
-        over = own or over
+    counts = Counter(lower)
+    header = []
+    dropped = []
+    over = ""
+    for j, (above, name) in enumerate(zip(upper, lower, strict=True)):
+        over = above or over
         both = f"{over} {name}".strip()
         spans = upper[j + 1 : j + 2] == [""] and bool(lower[j + 1])
-        if not name or name == own:
-            header.append(own)
+        if not name or name == above:
+            header.append(above)
         elif meanings(both):
             header.append(both)
-        elif _known(own) and not _known(name) and not spans:  # a unit or a remark below a header
-            header.append(own)
+        elif _known(above) and not _known(name) and not spans:  # a unit or a remark below a header
+            header.append(above)
             dropped.append(name)
-        elif counts[name] > 1 or (_known(own) and not _known(name)):
+        elif counts[name] > 1 or (_known(above) and not _known(name)):
             header.append(both)
         else:
             header.append(name)
-            dropped.append(own)
+            dropped.append(above)
     # Beside B, "Standardized" is about Beta, which is then not used.
     if find("b", lower):
         dropped = [text for text in dropped if not text.lower().startswith("standard")]
@@ -122,13 +174,14 @@ def _joined(sheet: Sheet, upper: list[str], lower: list[str]) -> Sheet:
         sheet,
         header=header,
         captions=[*sheet.captions, *filter(None, dropped)],
-        notes=[*sheet.notes, f"The header takes two rows.{unused}"],
+        notes=[*sheet.notes, Note(f"The header takes two rows.{unused}", code="two-row-header")],
     )
 
 
 def _spanned(sheet: Sheet) -> Sheet:
     """Name the columns with no header, or half of one, by the header to their left."""
-    header, doubts = list(sheet.header), list(sheet.doubts)
+    header = list(sheet.header)
+    doubts = list(sheet.doubts)
     if all(header) and len(set(header)) == len(header) and not any("]" in h for h in header):
         return sheet
 
@@ -140,17 +193,19 @@ def _spanned(sheet: Sheet) -> Sheet:
         return free and any(map(cells.is_figure, filled(j)[:20]))
 
     for j, name in enumerate(sheet.header):
-        roles, joined = meanings(name), headers.joined(name)
+        roles = meanings(name)
+        joined = headers.joined(name)
         if header[j] != name:
             continue
-        if not name and (own := filled(j)) and all(map(_STEP.fullmatch, own)):
+        if not name and (texts := filled(j)) and all(map(_STEP.fullmatch, texts)):
             header[j] = name if find("model", header) else "model"
         elif roles == {"ci_lower", "ci_upper"} and spare(j + 1, name):
             header[j : j + 2] = f"{name} lower", f"{name} upper"
         elif joined and joined.leading and spare(j + 1, name):
             if any("(" in text or "[" in text for text in filled(j)):
                 continue
-            front, level = re.split(r" ?[(\[\xb1]", name)[0], f"{joined.level or 95}% CI"
+            front = headers.before_brackets(name)
+            level = f"{joined.level or 95}% CI"
             if joined.inside != "interval":
                 header[j : j + 2] = front, joined.inside
             elif spare(j + 2, name):
@@ -158,13 +213,17 @@ def _spanned(sheet: Sheet) -> Sheet:
             else:
                 header[j : j + 2] = front, level
         elif roles == {"term"} and header[j + 1 : j + 2] == [""] and not find("level", header):
-            own = filled(j + 1)  # SAS prints a class variable's level there
-            if own and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in own):
+            texts = filled(j + 1)  # SAS prints a class variable's level there
+            if texts and not any(re.fullmatch(r"-?\d*[.,]\d+", text) for text in texts):
                 header[j + 1] = "level"
                 if not find("df", header):
                     doubts.append(
-                        f"The column with no header after {name!r} is taken as its level: "
-                        f"{listing(dict.fromkeys(own), 3)}. Give it a header."
+                        Caution(
+                            f"The column with no header after {name!r} is taken as its level: "
+                            f"{listing(dict.fromkeys(texts), 3)}.",
+                            code="levels-guessed",
+                            advice="Give it a header.",
+                        )
                     )
     return replace(sheet, header=header, doubts=doubts)
 
@@ -175,7 +234,14 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
     if not renames:
         return replace(sheet, header=header)
     chosen = [name.lower() in renames for name in sheet.header]
-    taken = {role for new, own in zip(header, chosen, strict=True) if own for role in meanings(new)}
+    taken = {
+        role
+        for new, by_user in zip(header, chosen, strict=True)
+        if by_user
+        for role in meanings(new)
+    }
+    scales = {measure.scale for measure in RATIO_MEASURES if measure in taken}
+    taken |= {measure.value for measure in RATIO_MEASURES if measure.scale in scales}
     for j, name in enumerate(header):
         strong = headers.role(name) or headers.joined(name)
         rival = not chosen[j] and meanings(name) & taken and (strong or name in renames.values())
@@ -191,7 +257,7 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
         captions=[*sheet.captions, *old],
         ignored=ignored,
         written=dict(zip(header, sheet.header, strict=True)),
-        chosen={new for new, own in zip(header, chosen, strict=True) if own},
+        chosen={new for new, by_user in zip(header, chosen, strict=True) if by_user},
     )
     if len(levels) == 1 and {"ci_lower", "ci_upper"} <= set(header) and "ci_level" not in header:
         level = pd.Series(np.full(len(sheet.origin), levels.pop()))
@@ -201,9 +267,9 @@ def renamed(sheet: Sheet, renames: Mapping[str, str]) -> Sheet:
 
 def _apart(sheet: Sheet, chosen: list[bool], j: int) -> bool:
     """Say whether a column fills only rows that some renamed column leaves empty."""
-    own = pd.notna(cells.texts(sheet.columns[j]))
+    filled = pd.notna(cells.texts(sheet.columns[j]))
     named = (column for column, mine in zip(sheet.columns, chosen, strict=True) if mine)
-    return any(not (own & pd.notna(cells.texts(column))).any() for column in named)
+    return any(not (filled & pd.notna(cells.texts(column))).any() for column in named)
 
 
 def _by_model(sheet: Sheet) -> Sheet:
@@ -211,14 +277,14 @@ def _by_model(sheet: Sheet) -> Sheet:
     models: dict[str, dict[str, pd.Series[Any]]] = {}
     shared = []
     for name, column in zip(sheet.header, sheet.columns, strict=True):
-        found = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
-        if found and (meanings(found[2]) or STUDIES.named_by(found[2], "carried")):
-            models.setdefault(found[1].strip(), {})[found[2]] = column
+        match = _OF_MODEL.fullmatch(name) if name in sheet.chosen else None
+        if match and (meanings(match[2]) or STUDIES.named_by(match[2], "carried")):
+            models.setdefault(match[1].strip(), {})[match[2]] = column
         else:
             shared.append((name, column))
     if not models:
         return sheet
-    names = list(dict.fromkeys(name for own in models.values() for name in own))
+    names = list(dict.fromkeys(name for by_header in models.values() for name in by_header))
     if twice := [name for name, _ in shared if find(name, ["model", *names])]:
         raise InputError(f"columns names models, so {listing(twice)} must belong to one of them.")
     size = len(sheet.origin)
@@ -235,7 +301,9 @@ def _by_model(sheet: Sheet) -> Sheet:
         stacked([empty if adjusts(name) and is_crude(model) else column for model in models])
         for name, column in shared
     ]
-    columns += [stacked([own.get(name, empty) for own in models.values()]) for name in names]
+    columns += [
+        stacked([by_header.get(name, empty) for by_header in models.values()]) for name in names
+    ]
     ids = np.repeat(list(models), size).astype(object)
     return replace(
         sheet,
@@ -255,42 +323,80 @@ def one_table(sheet: Sheet) -> Sheet:
     name = sheet.header[study[0]]
     for spelling in {name, name.lower(), name.title(), name.upper()}:
         for row in np.flatnonzero(names == spelling).tolist():
-            own = [_text(column.iat[row]) for column in sheet.columns]
-            if sum(bool(meanings(text)) for text in own) > 2:
+            texts = [_text(column.iat[row]) for column in sheet.columns]
+            if sum(bool(meanings(text)) for text in texts) > 2:
                 raise InputError(
                     f"Row {sheet.origin[row]} is the header of a second table: "
-                    f"{listing(filter(None, own))}. Put each table in a file or sheet of its own, "
-                    "or join them under one header."
+                    f"{listing(filter(None, texts))}. Put each table in a file or sheet of its "
+                    "own, or join them under one header."
                 )
     return sheet
 
 
 def without_summary_rows(sheet: Sheet) -> Sheet:
-    """Leave out the rows below a variable's categories that give its test of trend, or totals."""
+    """Leave out the rows that give a variable's test of trend or totals, or a model's fit."""
     estimates = [j for j, name in enumerate(sheet.header) if meanings(name) & set(ESTIMATES)]
     skipped: dict[int, str] = {}
     for name, column in zip(sheet.header, sheet.columns, strict=True):
         if column.dtype.kind != "O" or bare(name) not in _CATEGORIES:
             continue
-        codes, found = cells.distinct(column)
-        for code, text in enumerate(map(_text, found)):
+        codes, distinct = cells.distinct(column)
+        for code, text in enumerate(map(_text, distinct)):
             if (trend := _TREND.fullmatch(text)) or _TOTAL.fullmatch(text):
                 for row in np.flatnonzero(codes == code).tolist():
                     printed = [_text(sheet.columns[j].iat[row]) for j in estimates]
                     # A ratio with its interval is no p, and a total beside one is a subgroup.
-                    if all(not own or (trend and _is_p(own)) for own in printed):
+                    if all(not figure or (trend and _is_p(figure)) for figure in printed):
                         skipped[row] = text
+    skipped |= _footers(sheet)
     if not skipped:
         return sheet
-    rows = ", ".join(f"{text!r} (row {sheet.origin[row]})" for row, text in skipped.items())
+    described = [
+        column
+        for name, column in zip(sheet.header, sheet.columns, strict=True)
+        if not _outlasts_row(name)
+    ]
+    quoted = []
+    for row, text in list(skipped.items())[:_ROWS_QUOTED]:
+        figures = (_text(column.iat[row]) for column in described)
+        rest = " ".join(cell[:60] for cell in figures if cell and cell != text)
+        quoted.append(f"{text!r} (row {sheet.origin[row]}{rest and ': '}{rest})")
+    if len(skipped) > _ROWS_QUOTED:
+        quoted.append(f"and {len(skipped) - _ROWS_QUOTED} more")
     # The rows stay, emptied, as they may be the only ones to name their study or its adjusters.
     emptied = np.isin(np.arange(len(sheet.origin)), list(skipped))
     columns = [
         column if _outlasts_row(name) else column.astype(object).mask(emptied, None)
         for name, column in zip(sheet.header, sheet.columns, strict=True)
     ]
-    notes = [*sheet.notes, f"Skipped, as no category: {rows[:300]}."]
+    notes = [
+        *sheet.notes,
+        Note(f"Skipped, as no term or category: {', '.join(quoted)}.", code="summary-rows-skipped"),
+    ]
     return replace(sheet, columns=columns, notes=notes)
+
+
+def _footers(sheet: Sheet) -> dict[int, str]:
+    """Find the rows such as ``R2``, which have no precision where others do."""
+    by_role = [
+        (meanings(name), column) for name, column in zip(sheet.header, sheet.columns, strict=True)
+    ]
+    terms = next((column for roles, column in by_role if "term" in roles), None)
+    if terms is None or terms.dtype.kind != "O":
+        return {}
+    codes, distinct = cells.distinct(terms)
+    labels = [str(label) for label in distinct]
+    named = np.array([is_statistic(text) or bool(SIZES.fullmatch(bare(text))) for text in labels])
+    if not named.any():
+        return {}
+    precise = np.zeros(len(codes), dtype=bool)
+    for roles, column in by_role:
+        if roles & set(ESTIMATES) and roles & set(PRECISION):
+            precise |= [bool(re.search(r"[(\[\xb1]", text or "")) for text in cells.texts(column)]
+        elif roles & set(PRECISION):
+            precise |= cells.filled(cells.texts(column))
+    rows = np.flatnonzero(named[codes] & ~precise & precise.any())
+    return {row: labels[codes[row]] for row in rows.tolist()}
 
 
 def _outlasts_row(header: str) -> bool:
