@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import inspect
-import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -114,12 +113,3 @@ def place(study: object, term: object, row: object) -> str:
     named = [f"{kind} {str(n)[:80]!r}" for kind, n in (("study", study), ("term", term)) if n]
     text = ", ".join(named) + ("" if row is None else f" (row {row})" if named else f"row {row}")
     return text[:1].upper() + text[1:]
-
-
-_STUDY_PLACE = re.compile(r"""Study (['"])(?:\\.|[^\\])*?\1""")
-
-
-def study_place(message: str) -> str | None:
-    """Return the ``Study 'a'`` with which `place` began a message, if it did."""
-    match = _STUDY_PLACE.match(message)
-    return match[0] if match else None

@@ -58,7 +58,7 @@ class Note(str):
         cls: type[Self],
         statement: str,
         *,
-        code: str = "",
+        code: str,
         study: str | None = None,
         term: str | None = None,
         advice: str = "",
@@ -101,10 +101,15 @@ class Routine(Note):
     kind = Kind.ROUTINE
 
 
-def introduced(start: str, notes: Iterable[str]) -> list[Any]:
+def only_one(names: Iterable[object]) -> str | None:
+    """Return the study or term that all of `names` name, for a note that is about it alone."""
+    distinct = set(names)
+    return str(distinct.pop()) if len(distinct) == 1 else None
+
+
+def introduced(start: str, notes: Iterable[Note]) -> list[Note]:
     """Put `start` before each note, which keeps its attributes."""
-    typed = (note if isinstance(note, Note) else Note(note) for note in notes)
-    return [type(note)(start + note.statement, **note.details) for note in typed]
+    return [type(note)(start + note.statement, **note.details) for note in notes]
 
 
 def at_study(note: Self, study: str, term: str) -> Self:
@@ -113,7 +118,7 @@ def at_study(note: Self, study: str, term: str) -> Self:
     return type(note)(f"{place(study, term, None)}: {note.statement}", **details)
 
 
-def warn(caution: Caution | str, category: type[Warning] = ValueWarning) -> Any:
+def warn(caution: Self, category: type[Warning] = ValueWarning) -> Self:
     """Warn at the caller's own line, however deep this is, and return the note."""
     warnings.warn(str(caution), category, stacklevel=outside_caller()[1])
-    return caution if isinstance(caution, Caution) else Caution(caution)
+    return caution

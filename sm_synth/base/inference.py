@@ -15,7 +15,7 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from sm_synth.errors import InputError, significance
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_columns
 from sm_synth.numerics.mixed.robust import CR2
 
@@ -148,7 +148,8 @@ class Inference:
         contrasts, values = self._independent(contrasts, values)
         test = self.q_test(contrasts, values, use_f)
         if np.isnan(test.pvalue):
-            warn(f"There are too few studies to test {test.df} constraints at once: p is NaN.")
+            cause = f"There are too few studies to test {test.df} constraints at once"
+            warn(Caution(f"{cause}: p is NaN.", code="too-few-to-test"))
         value = test.statistic
         if test.df_denom is not None:
             value = self._f(value, test.df, test.df_denom)
@@ -171,5 +172,6 @@ class Inference:
         tolerance = 1e-8 * (np.linalg.norm(scaled[implied], axis=1) + np.abs(values[implied]))
         if (np.abs(values[kept] @ weights - values[implied]) > tolerance).any():
             raise InputError("The constraints contradict each other.")
-        warn(f"Only {len(kept)} of the {len(contrasts)} constraints are independent.")
+        statement = f"Only {len(kept)} of the {len(contrasts)} constraints are independent."
+        warn(Caution(statement, code="constraints-dependent"))
         return contrasts[kept], values[kept]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_results import Options, knapp_hartung_scale
 from sm_synth.errors import counted, listing
-from sm_synth.notes import Caution, Finding, Note, warn
+from sm_synth.notes import Caution, Finding, Note, only_one, warn
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.mixed.between import BetweenFit, rank
 from sm_synth.numerics.mixed.blocks import GLSFit
@@ -19,12 +19,6 @@ from sm_synth.numerics.mixed.blocks import GLSFit
 _FEW_STUDIES = 30
 # These take their scale from the residuals.
 _EMPIRICAL = ("CR2", "KH")
-
-
-def only_one(names: Iterable[object]) -> str | None:
-    """Return the study or term that all of `names` name, for a note that is about it alone."""
-    distinct = set(names)
-    return str(distinct.pop()) if len(distinct) == 1 else None
 
 
 def not_converged(advice: str) -> Note:

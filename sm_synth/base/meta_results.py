@@ -26,8 +26,8 @@ from sm_synth.report.forest import Coefficient, Forest, plot_forest
 from sm_synth.report.influence import plot_influence
 from sm_synth.report.methods import Sentence
 from sm_synth.report.summary import Section, limit_names
-from sm_synth.terms.labels import INTERCEPT, Key, parse_label
 from sm_synth.terms.matching import select
+from sm_synth.terms.term import INTERCEPT, Key
 
 METHODS = {
     "reml": "REML",
@@ -125,16 +125,17 @@ class ByStudy(NamedTuple):
     estimate: Array
     se: Array
     fitted: Array
+    #: The reference level, where it is not the formula's.
+    against: str = ""
 
     @property
     def category(self) -> tuple[str, str]:
         """The variable and the level, which is empty for an amount."""
         if not any(part.categorical for part in self.key):
             return self.name, ""
-        name, versus, reference = self.name.rpartition("] vs ")
-        label = parse_label(f"{name}]" if versus else self.name)
-        level = ":".join(part.level for part in label.parts if part.categorical)
-        return ":".join(label.codes), f"{level} vs {reference}" if versus else level
+        variable = ":".join(part.factor for part in self.key)
+        level = ":".join(part.level for part in self.key if part.categorical)
+        return variable, f"{level} vs {self.against}" if self.against else level
 
 
 class Split(NamedTuple):

@@ -17,8 +17,8 @@ from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.plausibility import Bulk
 from sm_synth.readers.rows import read_rows
-from sm_synth.terms.labels import INTERCEPT, Key
 from sm_synth.terms.matching import select
+from sm_synth.terms.term import INTERCEPT, Key
 
 NEW_ROWS = "the new rows"
 Self = TypeVar("Self", bound="SynthModel")
@@ -95,7 +95,7 @@ class SynthModel(Model):  # type: ignore[misc]
     @property
     def _slopes(self) -> Mask:
         """Which parameters are neither the intercept nor a shift in it."""
-        return np.array([term.partition("@")[0] != INTERCEPT for term in self._terms])
+        return np.array([term != INTERCEPT for term in self._terms])
 
     def _select(self, terms: object) -> list[int]:
         """Return the parameters that a user's terms stand for; all of them for None."""

@@ -21,9 +21,9 @@ from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import INTERCEPT, Key
 from sm_synth.terms.matching import select
 from sm_synth.terms.spelling import find, unify
+from sm_synth.terms.term import INTERCEPT, Key
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 

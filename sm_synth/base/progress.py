@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.progress import PATIENCE, Line, watched
 
 Item = TypeVar("Item")
@@ -21,7 +21,7 @@ def with_progress(
         from tqdm import tqdm
     except ImportError:
         if progress:
-            warn("A progress bar needs tqdm: pip install tqdm")
+            warn(Caution("A progress bar needs tqdm: pip install tqdm", code="no-progress-bar"))
         return _counted(items, Line(what=what))
     return tqdm(items, what, total, leave=False, delay=0 if progress else PATIENCE)
 

@@ -30,11 +30,8 @@ def measures_in(table: Table) -> dict[Measure, Mask]:
 
 def giving_ratios(table: Table) -> Mask:
     """Mark the regressions, (k,), that give ratios, of a stated kind or not."""
-    rows = np.zeros(len(table.owner), dtype=bool)
+    rows = table.logged.copy()
     for value in set(table.measure):
         if value and Measure(value).is_ratio:
             rows |= table.measure == value
-    for conversion in set(table.conversion):
-        if "log of" in conversion:  # all that a table keeps of a ratio of no stated kind
-            rows |= table.conversion == conversion
     return np.bincount(table.owner, rows) > 0

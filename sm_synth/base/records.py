@@ -19,7 +19,8 @@ from sm_synth.base.storage import Record
 from sm_synth.design.matrix import Design, DesignColumn, Source
 from sm_synth.notes import Caution, Finding, Kind, Note, Routine
 from sm_synth.numerics.mixed.robust import CR2
-from sm_synth.terms.labels import Key, Part, factor_key, parse_label
+from sm_synth.terms.labels import factor_key, parse_label
+from sm_synth.terms.term import Key, Part
 
 
 class Layout:
@@ -109,7 +110,7 @@ class _NoteLayout(Layout):
     """Plain text, which a user may add to a result's notes, is saved as a `Note`."""
 
     def write(self, value: str) -> Record:
-        return super().write(value if isinstance(value, Note) else Note(value))
+        return super().write(value if isinstance(value, Note) else Note(value, code="added"))
 
 
 DESIGN = _DesignLayout()

@@ -7,11 +7,16 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from sm_synth.errors import InputError, counted
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.population import GLM, DivergedError, Population
 from sm_synth.numerics.survival import SurvivalRows, concordance, kaplan_meier
+
+_SEPARATED = Caution(
+    "The predictions separate the outcomes, so the calibration slope is not finite.",
+    code="calibration-separated",
+)
 
 
 def complete(observed: Array, predicted: Array) -> tuple[Array, Array]:
@@ -67,7 +72,7 @@ def _calibration(observed: Array, logit: Array) -> tuple[float, float]:
             model = GLM(Population(columns, both), both, FAMILIES["logit"])
             return model.fit(observed, np.zeros(2))[0][1], intercept
     except DivergedError:
-        warn("The predictions separate the outcomes, so the calibration slope is not finite.")
+        warn(_SEPARATED)
     return np.nan, intercept
 
 
@@ -78,7 +83,7 @@ def of_times(time: Array, status: Array, score: Array) -> pd.Series[float]:
         if np.ptp(score) > 0:
             slope = SurvivalRows(score[None], time, status).fit()[0][0]
     except DivergedError:
-        warn("The predictions separate the outcomes, so the calibration slope is not finite.")
+        warn(_SEPARATED)
     figures = {"c_index": concordance(time, status, score), "calibration_slope": slope}
     return pd.Series({"n": len(time), "events": status.sum(), **figures})
 

@@ -19,8 +19,8 @@ from sm_synth.errors import InputError
 from sm_synth.notes import Note
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, owners
-from sm_synth.terms.labels import INTERCEPT, Key, Part
 from sm_synth.terms.levels import UNNAMED, find_levels, level_order
+from sm_synth.terms.term import INTERCEPT, Key, Part
 
 
 class Labelled(NamedTuple):

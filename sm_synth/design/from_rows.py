@@ -19,8 +19,8 @@ from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm
-from sm_synth.terms.labels import Part
 from sm_synth.terms.levels import find_levels, level_name
+from sm_synth.terms.term import Part
 from sm_synth.text.cells import objects
 
 # Enough to tell levels from the values of a continuous variable.

@@ -11,12 +11,12 @@ import pandas as pd
 
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, listing
-from sm_synth.notes import warn
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms import syntax
-from sm_synth.terms.labels import Key
 from sm_synth.terms.levels import find_levels, level_name, level_order
 from sm_synth.terms.spelling import find, nearly_equal
+from sm_synth.terms.term import Key
 
 
 @dataclass(frozen=True)
@@ -199,4 +199,5 @@ def _check_unknown(source: Source, unknown: list[str], what: str) -> None:
         )
     if level_order(unknown[0]) > min(map(level_order, levels)):
         # Software takes the first level by default, so a later one may be a new level.
-        warn(f"{start}, which no study reports. It is taken as their reference level. {advice}")
+        statement = f"{start}, which no study reports. It is taken as their reference level."
+        warn(Caution(statement, code="new-level-as-reference", advice=advice))

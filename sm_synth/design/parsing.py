@@ -17,7 +17,8 @@ from sm_synth.design.rows import FUNCTIONS
 from sm_synth.errors import InputError, outside_caller
 from sm_synth.terms import dialects, syntax
 from sm_synth.terms.formula import Formula, ModelFactor, ModelTerm, formula_from_labels
-from sm_synth.terms.labels import INTERCEPT, Term, parse_label
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.term import INTERCEPT, Term
 
 
 def caller_names() -> Mapping[str, Any]:

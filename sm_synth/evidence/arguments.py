@@ -13,12 +13,13 @@ from sm_synth.evidence import headers
 from sm_synth.evidence.measures import Measure
 from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array
-from sm_synth.terms.context import Vocabulary
 from sm_synth.terms.formula import ModelFactor
+from sm_synth.terms.grammar import Grammar
 from sm_synth.terms.labels import factor_key, parse_label, with_level
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import find
+from sm_synth.terms.variables import Variables
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 
@@ -120,14 +121,9 @@ def levels_by_row(labels: list[str], levels: Mapping[str, Any], where: str) -> O
         return objects([None] * len(labels))
     given = {factor_key(str(name)): level_name(level) for name, level in levels.items()}
     parsed = [parse_label(label) for label in labels]
-    names = Vocabulary(
-        (
-            ModelFactor.of(f"C({name})") if name.isidentifier() else ModelFactor.of(name)
-            for name in given
-        ),
-        parsed,
-    )
-    read = [names.read(label, None)[0] for label in parsed]
+    factors = [ModelFactor.of(f"C({name})" if name.isidentifier() else name) for name in given]
+    grammar = Grammar(Variables(factors, parsed))
+    read = [grammar.read(label)[0] for label in parsed]
     known = {part.factor for label in read for part in label.parts}
     if unknown := [name for name in given if find(name, known) is None]:
         raise InputError(

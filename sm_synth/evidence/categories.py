@@ -11,7 +11,8 @@ import pandas as pd
 from sm_synth.evidence.draft import Draft
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Position
-from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.term import term_of
 from sm_synth.text.cells import Objects, no_texts, objects
 from sm_synth.text.ranges import Quantile, read_range
 

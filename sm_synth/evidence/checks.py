@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from sm_synth.errors import InputError, place
-from sm_synth.evidence.meaning import patterns_of
+from sm_synth.evidence.patterns import patterns_of
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import correlation, outer, positive_definite, transpose
 from sm_synth.numerics.rounding import rounding_error
-from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import outside_formula
+from sm_synth.terms.term import term_of
 
 CHECK_PAPER = "Check the row against the paper."
 

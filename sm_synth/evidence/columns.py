@@ -11,7 +11,6 @@ from functools import lru_cache
 from sm_synth.evidence.measures import RATIO_MEASURES, Measure
 from sm_synth.text.cells import MARKS
 
-RATIOS = {measure.value: measure.prose for measure in Measure}
 #: The columns of the ratios whose kind is known.
 RATIO_COLUMNS = tuple(measure.value for measure in RATIO_MEASURES)
 

@@ -19,10 +19,10 @@ from sm_synth.notes import Caution, Note, Routine, warn
 from sm_synth.numerics.linalg import Index, Mask
 from sm_synth.terms import syntax
 from sm_synth.terms.formula import Formula, ModelFactor
-from sm_synth.terms.labels import term_of
 from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.resolver import Regression, Resolution
 from sm_synth.terms.spelling import fold
+from sm_synth.terms.term import term_of
 
 
 def outcome_notes(resolution: Resolution) -> Iterator[Note]:
@@ -61,14 +61,12 @@ def _event_notes(models: Sequence[Formula]) -> Iterator[Note]:
         yield warn(Caution(statement, code="events-differ", in_methods=True))
 
 
-def scale_notes(table: Table, intercept: bool, pooled: Index | None = None) -> Iterator[Note]:
+def scale_notes(table: Table, intercept: bool, pooled: Index, by_measure: bool) -> Iterator[Note]:
     """Refuse or note links, measures and offsets that differ, where coefficients are averaged.
 
-    `pooled` numbers each row's coefficient, with -1 where it is not pooled. By default the rows of
-    one label are pooled.
+    `pooled` numbers each row's coefficient, with -1 where it is not pooled. With `by_measure`, a
+    moderator tells the measures apart.
     """
-    if pooled is None:
-        pooled = pd.factorize(np.array([fold(label) for label in table.labels]))[0][table.term]
     stated = set(table.measure)
     measures = {}
     for measure in Measure:
@@ -76,7 +74,7 @@ def scale_notes(table: Table, intercept: bool, pooled: Index | None = None) -> I
             measures[measure] = rows
     ratios = [measure for measure in measures if measure.is_ratio]
     if len(ratios) < len(measures):
-        yield from _difference_notes(table, measures, pooled)
+        yield from _difference_notes(table, measures, pooled, by_measure)
     yield from _link_notes(table, measures)
     if ratios and (linear := ~np.isnan(table.mse) | (table.link == Link.IDENTITY.value)).any():
         statement = (
@@ -96,7 +94,7 @@ def _whose(table: Table, measures: Mapping[Measure, Mask]) -> str:
 
 
 def _difference_notes(
-    table: Table, measures: Mapping[Measure, Mask], pooled: Index
+    table: Table, measures: Mapping[Measure, Mask], pooled: Index, by_measure: bool
 ) -> Iterator[Note]:
     """Refuse a term that pools differences with ratios, and warn of differences in two units."""
     has = np.array(
@@ -113,7 +111,7 @@ def _difference_notes(
             continue
         label = table.labels[table.term[of_term.argmax()]]
         start = f"{place(None, label, None)}: its estimates are {_whose(table, mixed)}."
-        if any(measure.is_ratio for measure in mixed):
+        if any(measure.is_ratio for measure in mixed) and not by_measure:
             faults.append(
                 f"{start} A difference and a ratio have no common scale. Pool each apart."
             )

@@ -121,7 +121,7 @@ def _measure(table: Table, i: int, link: str | None) -> str:
     if table.points[rows].any():
         return "points"
     kinds = [Measure(measure).prose for measure in dict.fromkeys(table.measure[rows]) if measure]
-    if not kinds and any("log of" in text for text in table.conversion[rows]):
+    if not kinds and table.logged[rows].any():
         return "ratio"
     return ", ".join(kinds) or (f"coefficient ({link})" if link else "coefficient")
 

@@ -133,6 +133,7 @@ class Draft(Units):
 
         self.check_units(self.term)
         self._group(covariances or {})
+        self.carry_amounts(self.labels, self.term, self.regression)
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
         if dashed is not None and blank is not None:

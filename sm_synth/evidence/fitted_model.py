@@ -17,9 +17,10 @@ from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.terms import syntax
 from sm_synth.terms.dialects import respell
 from sm_synth.terms.formula import ModelFactor, formula_from_labels
-from sm_synth.terms.labels import INTERCEPT, factor_key, parse_label
+from sm_synth.terms.labels import factor_key, parse_label
 from sm_synth.terms.levels import event_among, find_levels, level_name, zero_and_one
 from sm_synth.terms.spelling import fold
+from sm_synth.terms.term import INTERCEPT
 
 # By a class that the model inherits from, the first that matches.
 _REFUSED = {

@@ -10,9 +10,10 @@ import pandas as pd
 from sm_synth.evidence.table import one_value
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.terms.adjusters import is_crude
-from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import fold
+from sm_synth.terms.term import term_of
 from sm_synth.text.cells import STARS, Objects, objects
 
 

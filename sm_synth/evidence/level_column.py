@@ -15,9 +15,9 @@ import pandas as pd
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.table import Table, one_value
 from sm_synth.numerics.linalg import Index, Mask
-from sm_synth.terms.context import versus
-from sm_synth.terms.labels import INTERCEPT, parse_label
-from sm_synth.terms.levels import is_step, usual_level
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.levels import is_step, usual_level, versus
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.cells import Objects, objects
 
 HEADERS = ("range", "level", "category")

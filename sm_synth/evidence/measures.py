@@ -45,7 +45,9 @@ class Measure(str, enum.Enum):
         "standardizedmeandifference",
     )
 
-    def __new__(cls, value: str, prose: str, is_ratio: bool, scale: str, aliases: str) -> Measure:
+    def __new__(
+        cls, value: str, prose: str = "", is_ratio: bool = False, scale: str = "", aliases: str = ""
+    ) -> Measure:
         """Make a member from its row above."""
         measure = str.__new__(cls, value)
         measure._value_ = value

@@ -15,8 +15,9 @@ from sm_synth.evidence.matrices import correlation_matrix
 from sm_synth.evidence.moments import Moments
 from sm_synth.numerics.coefficients import coefficient_correlation
 from sm_synth.numerics.linalg import Array, outer, positive_definite
-from sm_synth.terms.labels import Key, parse_label, spell
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import find_key
+from sm_synth.terms.term import Key, spell
 
 
 @dataclass(frozen=True)

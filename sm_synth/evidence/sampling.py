@@ -44,8 +44,6 @@ class Sampling(str, enum.Enum):
         return self.value
 
 
-COHORT, CASE_CONTROL = "cohort", "case-control"
-
 #: What each phrase says. The longer of two that start alike comes first.
 _PHRASES: dict[str, str] = {
     "unmatched": r"(?:no|not|non|without|un) ?match(?:ed|ing)|unconditional",

@@ -61,7 +61,7 @@ _WORDS = {
 def scale_settled(studies: Studies, names: list[str]) -> Mask:
     """Mark the studies that need no check for ratios: they name theirs, or have had the warning."""
     table = studies._table
-    if any(getattr(note, "code", "") == _LIKE_RATIOS for note in studies.notes):
+    if any(note.code == _LIKE_RATIOS for note in studies.notes):
         return np.ones(len(names), dtype=bool)
     # A link gives a measure to plain coefficients too.
     named = pd.notna(table.measure) & pd.isna(table.link)[table.owner]

@@ -17,7 +17,7 @@ from sm_synth.evidence.overview import overview
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
 from sm_synth.evidence.writing import frame_of, moderator_columns
-from sm_synth.notes import Note, introduced
+from sm_synth.notes import Note
 from sm_synth.text import cells
 from sm_synth.text.escaping import protect
 
@@ -62,7 +62,7 @@ class Studies(Sequence[Study]):
     ) -> Studies:
         studies = object.__new__(cls)
         studies._table = table
-        studies._notes = tuple(introduced("", notes))
+        studies._notes = tuple(notes)
         studies._roles = roles or {}
         return studies
 

@@ -375,10 +375,8 @@ class Study:
 
 def _about(study: str, notes: Iterable[Note]) -> tuple[Note, ...]:
     """Mark notes as one study's, so that they go wherever it does."""
-    return tuple(
-        type(note)(note.statement, **note.details | {"study": study})
-        for note in introduced("", notes)
-    )
+    about: dict[str, Any] = {"study": study}
+    return tuple(type(note)(note.statement, **note.details | about) for note in notes)
 
 
 def _known(value: float) -> float | None:

@@ -22,8 +22,7 @@ from sm_synth.terms.levels import is_step
 from sm_synth.terms.spelling import find
 from sm_synth.terms.variables import Variables
 from sm_synth.text import cells
-from sm_synth.text.amounts import Amount, amount, same_unit
-from sm_synth.text.amounts import split_per as split_per
+from sm_synth.text.amounts import Amount, amount, same_unit, split_per
 from sm_synth.text.cells import Objects, Style, no_texts
 
 # GNLS itself reads a name such as "sbp per 1 SD".

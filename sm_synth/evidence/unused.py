@@ -19,12 +19,11 @@ from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
-from sm_synth.notes import Caution, Note, introduced, warn
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.terms.adjusters import claims_adjustment, read_footnote
 from sm_synth.terms.conditions import variables_in
-from sm_synth.terms.context import versus
 from sm_synth.terms.labels import parse_label
-from sm_synth.terms.levels import level_key, sex_named, usual_level
+from sm_synth.terms.levels import level_key, sex_named, usual_level, versus
 from sm_synth.terms.spelling import find, fold
 from sm_synth.text import cells
 from sm_synth.text.amounts import Amount, amount, direction, is_familiar, same_unit
@@ -109,8 +108,8 @@ def heed(
 
     Returns notes, which list them all and the `ignored`.
     """
-    doubted = {note.term for note in introduced("", said) if note.code == DOUBTED_COLUMN}
-    notes = []
+    doubted = {note.term for note in said if note.code == DOUBTED_COLUMN}
+    notes: list[Note] = []
     for name, values in columns.items():
         if name not in doubted and (concern := _concern(name, pd.Series(values), setting)):
             advice = f"{concern.advice} To set it aside, pass columns={{{name!r}: None}}."

@@ -13,8 +13,9 @@ from sm_synth.evidence.headers import carried, is_reserved, meaningful
 from sm_synth.evidence.measures import RATIO_MEASURES, Measure, read_measure
 from sm_synth.evidence.table import Table
 from sm_synth.terms.adjusters import is_crude
-from sm_synth.terms.labels import parse_label, term_of
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.spelling import fold
+from sm_synth.terms.term import term_of
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, objects
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias, TypeGuard, cast
 
@@ -27,17 +26,14 @@ from sm_synth.readers.printed.precision import convert, ratios_in
 from sm_synth.readers.printed.scales import Scales
 from sm_synth.readers.sheets import limits
 from sm_synth.readers.sheets.files import Source, read_sheet
-from sm_synth.terms.labels import INTERCEPT
-from sm_synth.text.cells import filled
+from sm_synth.terms.term import INTERCEPT
+from sm_synth.text.cells import filled, is_total
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 Renames: TypeAlias = Mapping[str, str | None] | None
 
 RENAME = " Rename a column with, for example, columns={'Author': 'study'}."
 _DOUBTS_SHOWN = 10
-_TOTAL = re.compile(
-    r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?", re.IGNORECASE
-)
 
 
 def read_studies(
@@ -228,7 +224,7 @@ def _stray_rows(draft: Draft, table: Table) -> list[Note]:
 
 def _totals(table: Table) -> list[Note]:
     """Warn of a last row that sums up the others."""
-    if len(table) <= 2 or not _TOTAL.fullmatch(table.name[-1]):
+    if len(table) <= 2 or not is_total(table.name[-1]):
         return []
     return [
         Caution(

@@ -12,19 +12,23 @@ import pandas as pd
 from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import DOSES
+from sm_synth.evidence.resolve import Grammars
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import text_column
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Mask
 from sm_synth.readers.coefficients import RENAME, Renames, StudyData, as_studies, assemble, is_table
-from sm_synth.readers.glossary import GlossaryData
+from sm_synth.readers.glossary import GlossaryData, read_glossary
 from sm_synth.readers.printed import layout
 from sm_synth.readers.printed.category_rows import COUNTS, CategoryRows
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.fields import expected_of
 from sm_synth.readers.sheets.files import Sheet, read_sheet
+from sm_synth.terms.grammar import Grammar
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.spelling import find, unify
+from sm_synth.terms.term import Part, Term
+from sm_synth.terms.variables import Variables
 from sm_synth.text import cells
 from sm_synth.text.cells import Objects, Style, objects
 
@@ -136,7 +140,7 @@ def exposure_rows(
     study: Objects, terms: Objects, graded: Mask, variable: str, glossary: GlossaryData | None
 ) -> tuple[Mask, list[Note]]:
     """Mark the rows of the exposure, and note the others. A `graded` row has a range or a dose."""
-    names = _variables(terms, glossary)
+    names = _variables(study, terms, glossary)
     levelled = np.array([level_of(term) is not None for term in terms])
     offered = sorted(set(names[graded | levelled]) - {""})
     chosen = find(variable, offered)
@@ -164,12 +168,22 @@ def exposure_rows(
     return rows, [Note(statement, code="other-terms-skipped")]
 
 
-def _variables(terms: Objects, glossary: GlossaryData | None) -> Objects:
+def _variables(study: Objects, terms: Objects, glossary: GlossaryData | None) -> Objects:
     """Return each term's one variable, or ``""``, with every spelling of a name made one."""
-    parts = [parse_label(term).parts if term else () for term in terms]
+    grammars = Grammars(Variables(), read_glossary(glossary))
+    parts = [
+        _parts(parse_label(term), grammars.of(name)) if term else ()
+        for name, term in zip(study, terms, strict=True)
+    ]
     names = [factors[0].factor if len(factors) == 1 else "" for factors in parts]
     spelled = unify([name] for name in names)
     return objects([spelled[name] for name in names])
+
+
+def _parts(label: Term, grammar: Grammar) -> tuple[Part, ...]:
+    """Return a label's parts, under the glossary's names if it has any of them."""
+    defined = any(grammar.definition(phrase) for phrase in (label.text, *label.codes))
+    return (grammar.read(label)[0] if defined else label).parts
 
 
 def _each_once(study: Objects, terms: Objects) -> bool:

@@ -10,7 +10,7 @@ from sm_synth.errors import InputError, listing
 from sm_synth.terms import dialects, syntax
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import fold
-from sm_synth.terms.term import INTERCEPT, Factor, Key, Part, Term, spell, term_of  # noqa: F401
+from sm_synth.terms.term import INTERCEPT, Factor, Part, Term
 
 _INTERCEPTS = {"intercept", "(intercept)", "_cons", "const", "constant", "(constant)"}
 _POLYNOMIAL = re.compile(r"(C\(.*\))(\.(?:Constant|Linear|Quadratic|Cubic)|\^\d+)")

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from sm_synth.numerics.linalg import Array
-from sm_synth.terms.labels import Key, Part, term_of
+from sm_synth.terms.term import Key, Part, term_of
 
 
 def recode(

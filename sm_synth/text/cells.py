@@ -323,3 +323,9 @@ def looks_typed(values: Any) -> bool:
 def as_text(value: Any) -> Any:
     """Mark a cell as text, with a leading apostrophe as in a spreadsheet."""
     return f"'{value}" if isinstance(value, str) else value
+
+
+def is_total(name: str) -> bool:
+    """Say whether a study's name is that of a review's pooled row."""
+    pooled = r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?"
+    return re.fullmatch(pooled, name, re.IGNORECASE) is not None

@@ -175,6 +175,19 @@ def test_gnls_takes_a_rate_or_prevalence_ratio_as_a_risk_ratio(measure):
         sy.GNLS.from_formula("level ~ age + bmi", stating(measure), reference=ROWS)
 
 
+def test_a_curve_and_a_poisson_model_keep_the_name_of_their_ratios():
+    doses = pd.DataFrame(
+        {"study": [*"AAABBB"], "dose": [0, 1, 2] * 2, "IRR": [1, 1.2, 1.5, 1, 1.1, 1.4]}
+    ).assign(
+        ci_lower=lambda d: d.IRR.where(d.dose > 0) / 1.3, ci_upper=lambda d: d.IRR**2 / d.ci_lower
+    )
+    curve = pickle.loads(pickle.dumps(sy.DoseResponse(doses).fit("fixed")))
+    assert "4 log rate ratios from 2 studies" in curve.methods()
+    assert "derived from its counts" not in curve.methods()
+    full = pickle.loads(pickle.dumps(poisson(PAPERS.assign(measure="log PR"))))
+    assert "Its slopes are log prevalence ratios." in full.methods()
+
+
 def test_gnls_warns_of_differences_that_are_not_its_coefficients():
     def linear(papers):
         return sy.GNLS.from_formula("level ~ age + bmi", papers, reference=ROWS)

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.cox_gnls.results import CoxGNLSResults
 from sm_synth.models.gnls.inputs.resolved import Inputs
-from sm_synth.models.gnls.problem import COX
 from sm_synth.models.gnls.projected_model import ProjectedModel
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.glossary import GlossaryData
@@ -66,7 +66,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         by_row = {"weights": weights, "status": status}
         given = Inputs(
             reference,
-            COX,
+            Link.COX,
             include_reference,
             characteristics,
             missing_adjusters,
@@ -115,7 +115,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         by_row = {"weights": weights, "status": status}
         given = Inputs(
             reference,
-            COX,
+            Link.COX,
             include_reference,
             characteristics,
             missing_adjusters,

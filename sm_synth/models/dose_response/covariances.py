@@ -12,7 +12,7 @@ from sm_synth.evidence.headers import carried
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.sampling import Sampling, read_design
 from sm_synth.models.dose_response.categories import DoseCategories
-from sm_synth.notes import Note, introduced
+from sm_synth.notes import Note
 from sm_synth.numerics import shared_reference
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.spelling import fold
@@ -20,7 +20,6 @@ from sm_synth.text import cells
 
 METHODS = {"greenland": shared_reference.greenland, "hamling": shared_reference.hamling}
 _AUTHORS = {"greenland": "Greenland and Longnecker", "hamling": "Hamling"}
-_CITATIONS = {"greenland": "Greenland and Longnecker 1992", "hamling": "Hamling et al. 2008"}
 _ASSUMED = {
     "given": "The covariances of {} are those of the table.",
     "spread": "For the correlations in {}, the outcome is taken to have one SD in all categories.",
@@ -64,14 +63,6 @@ def within_covariances(categories: DoseCategories, method: str) -> tuple[list[Ar
                 )
             )
     return covariances, notes
-
-
-def method_cited(notes: list[Note]) -> str | None:
-    """Cite the method that gave any study its correlations."""
-    codes = {note.code for note in introduced("", notes)}
-    return next(
-        (text for name, text in _CITATIONS.items() if f"correlations-{name}" in codes), None
-    )
 
 
 def _of_study(

@@ -16,6 +16,7 @@ from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, choice, listing, place, refuse
+from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import Setting, heed
 from sm_synth.models.dose_response.categories import DoseCategories
@@ -29,8 +30,8 @@ from sm_synth.readers.coefficients import Renames, StudyData
 from sm_synth.readers.dose_response import read_doses
 from sm_synth.readers.glossary import GlossaryData
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import INTERCEPT
 from sm_synth.terms.spelling import find
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.cells import objects
 
 _DOUBTS_SHOWN = 10
@@ -91,6 +92,8 @@ def prepare(
         cov=cov,
         basis=_by_study(basis, real),
         covariance=covariance,
+        from_counts=any(note.code == f"correlations-{covariance}" for note in covariance_notes),
+        measures=_measures(categories),
         notes=list(dict.fromkeys(notes)),
         covariance_notes=covariance_notes,
         differences=categories.differences,
@@ -117,9 +120,14 @@ def _by_study(values: Array, real: Mask) -> Array:
     return padded
 
 
-def _measure_notes(categories: DoseCategories) -> list[Note]:
+def _measures(categories: DoseCategories) -> list[Measure]:
     estimated = np.concatenate([rows[1:] for rows in categories.groups])
-    measures = {measure.upper() for measure in categories.measure[estimated] if measure}
+    stated = set(categories.measure[estimated])
+    return [measure for measure in Measure if measure in stated]
+
+
+def _measure_notes(categories: DoseCategories) -> list[Note]:
+    measures = [measure.upper() for measure in _measures(categories)]
     if len(measures) <= 1:
         return []
     statement = (

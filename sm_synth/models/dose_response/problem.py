@@ -13,6 +13,7 @@ from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, studies_named
 from sm_synth.evidence.description import Description
+from sm_synth.evidence.measures import Measure
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Mask, dependent_columns, outer, transpose
 from sm_synth.numerics.mixed.blocks import Blocks
@@ -40,6 +41,10 @@ class Problem(BlockProblem):
     basis : ndarray, (k, m + 1, q)
         The curve's columns at `dose`.
     covariance : {"greenland", "hamling"}
+    from_counts : bool
+        Whether that method gave any study its correlations.
+    measures : list of Measure
+        Those that the studies state.
     notes, covariance_notes : list of Note
         The second apply only to a method that uses the within-study covariances.
     """
@@ -55,6 +60,8 @@ class Problem(BlockProblem):
     cov: Array
     basis: Array
     covariance: str
+    from_counts: bool
+    measures: list[Measure]
     notes: list[Note]
     covariance_notes: list[Note]
     differences: bool

@@ -18,7 +18,6 @@ from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import Figures, tests_section
 from sm_synth.errors import InputError, counted
 from sm_synth.evidence.measures import Measure
-from sm_synth.models.dose_response.covariances import method_cited
 from sm_synth.models.dose_response.problem import Problem
 from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
@@ -281,7 +280,7 @@ class DoseResponseResults(BlockResults):
             f" to {counted(int(self.nobs), what)} from "
             f"{counted(self.k_studies, 'study', 'studies')}, with the curve given by {terms}.",
         )
-        if self.method != "wls" and method_cited(problem.covariance_notes):
+        if self.method != "wls" and problem.from_counts:
             yield Sentence(
                 "Covariances that a study did not report were derived from its counts",
                 _COVARIANCE_METHODS[problem.covariance],
@@ -294,7 +293,7 @@ class DoseResponseResults(BlockResults):
 
     @property
     def _measures(self) -> list[Measure]:
-        return []
+        return self._problem.measures
 
     def _figures(self) -> Figures:
         curve: Figures = {"The pooled curve, and each study's categories.": self.plot_curve}

@@ -14,7 +14,6 @@ from sm_synth.evidence.slips import scale_settled, slip_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances.tuning import USUAL_SIZE
-from sm_synth.notes import Note
 from sm_synth.numerics import plausibility
 from sm_synth.numerics.linalg import Array, Index, Mask, inverse_scaled
 from sm_synth.numerics.plausibility import Bulk, Implied, Slopes
@@ -187,8 +186,7 @@ def _information(
 
 def _spoilt(problem: Problem, column: Index) -> Mask:
     """Mark the coefficients whose SD in the reference is that of its stray values."""
-    typed = [note for note in problem.notes if isinstance(note, Note)]
-    strays = {note.term for note in typed if note.code == STRAY_VALUES}
+    strays = {note.term for note in problem.notes if note.code == STRAY_VALUES}
     marked = np.zeros(len(problem.names), dtype=bool)
     for variable in problem.variables or ():
         if variable.name in strays:

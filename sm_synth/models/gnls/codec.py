@@ -73,7 +73,8 @@ _REPORTED = Layout(
 )
 _SHOWN = Layout(
     lambda keys, **others: Shown(keys=[*map(read_key, keys)], **others),
-    "shown_names=names shown_keys=keys shown=coefficient shown_weights=weights",
+    "shown_names=names shown_keys=keys shown_against=against shown=coefficient "
+    "shown_weights=weights",
 )
 _PROBLEM = Layout(
     _problem,
@@ -89,8 +90,8 @@ _PROBLEM = Layout(
     ),
     balance=Layout(
         Balance,
-        "variables own eligible effective before sd printed after spread_before spread_after "
-        "weights",
+        "variables own=reweighted eligible effective before sd printed after spread_before "
+        "spread_after weights",
     ),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "baselines fitted se shown_se")
@@ -249,6 +250,7 @@ def _problem_from_format_3(problem: Record) -> Record:
     return {
         **problem,
         "stated_ratio": None,
+        "shown_against": [name.partition("] vs ")[2] for name in problem["shown_names"]],
         "adaptive_only": [(why, note_record(text)) for why, text in problem["adaptive_only"]],
         "other_imputations": [*map(_problem_from_format_3, others)],
     }

@@ -72,15 +72,17 @@ def held_out(
     running = on_workers(without, range(count), n_jobs)
     linear = np.empty((len(FITS), len(times) or 1, len(fold)))
     failed = 0
-    for j, (of_fold, converged) in enumerate(with_progress(running, count, "Folds", progress)):
-        linear[:, :, fold == j] = of_fold
-        failed = failed + (not converged)
+    refusals = []
+    for j, predicted in enumerate(with_progress(running, count, "Folds", progress)):
+        linear[:, :, fold == j] = predicted.linear
+        failed += not predicted.converged
+        refusals += predicted.refusals
     if failed:
         statement = f"The fit did not converge in {counted(failed, 'fold')}."
         warn(Caution(statement, code="refit-not-converged"), ConvergenceWarning)
     if unseen := np.isposinf(linear[0, 0]).sum():
-        statement = f"{counted(unseen, 'row')} not counted, for a level that the other folds lack."
-        warn(Caution(statement, code="level-in-one-fold"))
+        statement = f"{counted(unseen, 'row')} not counted, being beyond the other folds' model."
+        warn(Caution(f"{statement} {refusals[0]}", code="row-not-predicted"))
     outcomes = np.array([imputed.rows.outcome for imputed in problem.imputations])
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:
@@ -88,17 +90,28 @@ def held_out(
     return HeldOut(rows, linear[:, :, rows])
 
 
+class _Fold(NamedTuple):
+    """A fold's predictions: NaN for a row with a gap, and infinity for one of `refusals`."""
+
+    linear: Array
+    converged: bool
+    refusals: list[str]
+
+
 def _without_fold(
     recipe: Recipe, settings: Settings, varying: list[str], fold: Index, times: list[float], j: int
-) -> tuple[Array, bool]:
-    """Predict one fold: NaN for a row with a gap, and infinity for one with a new level."""
+) -> _Fold:
+    """Predict one fold from the others."""
+    refusals: list[str] = []
     with quietly(), fitting(shown=False):
         try:
             problem = recipe.on(fold != j).problem()[0]
             fitted = fit(problem, replace(settings, varies=np.isin(problem.design.names, varying)))
         except InputError as error:
             raise InputError(f"Without fold {j + 1}: {error}") from None
-        matrices = np.array([_matrix(problem.design, frame[fold == j]) for frame in recipe.frames])
+        matrices = np.array(
+            [_matrix(problem.design, frame[fold == j], refusals) for frame in recipe.frames]
+        )
     p = len(problem.full)
     alone = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
     # An imputed value has seen the outcome, so its row would flatter both fits.
@@ -108,15 +121,18 @@ def _without_fold(
         baseline = baseline_hazard(problem, coef) if times else None
         shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
         linear.append(np.add.outer(shifts, np.where(np.isinf(X), 0.0, X) @ coef))
-    return np.where(np.isinf(X).any(axis=1), np.inf, linear), fitted.fit.converged
+    refused = np.isinf(X).any(axis=1)
+    return _Fold(np.where(refused, np.inf, linear), fitted.fit.converged, refusals)
 
 
-def _matrix(design: Design, frame: pd.DataFrame) -> Array:
-    """Return the model matrix, with infinity in the rows that the design refuses."""
+def _matrix(design: Design, frame: pd.DataFrame, refusals: list[str]) -> Array:
+    """Return the model matrix, with infinity in the rows that the design refuses, and keep why."""
     try:
         return design.matrix(frame, "reference")
-    except InputError:
+    except InputError as error:
         if len(frame) == 1:
+            refusals.append(str(error))
             return np.full((1, len(design.names)), np.inf)
         half = len(frame) // 2
-        return np.vstack([_matrix(design, frame.iloc[:half]), _matrix(design, frame.iloc[half:])])
+        halves = frame.iloc[:half], frame.iloc[half:]
+        return np.vstack([_matrix(design, rows, refusals) for rows in halves])

@@ -38,7 +38,7 @@ def evidence(problem: Problem) -> Iterator[Sentence]:
         ".",
     )
     yield _projection(problem)
-    if weighted := int(problem.balance.own[: problem.papers].sum()):
+    if weighted := int(problem.balance.reweighted[: problem.papers].sum()):
         yield Sentence(
             f"For {counted(weighted, 'study', 'studies')}, the reference was restricted or "
             "reweighted to match the published eligibility criteria or baseline characteristics."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sm_synth.design.parsing import caller_names, formula_from_code, formula_from_terms
 from sm_synth.errors import InputError
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.gnls.inputs.regressions import link_of
 from sm_synth.models.gnls.inputs.resolved import Inputs
@@ -83,7 +84,7 @@ class GNLS(ProjectedModel[GNLSResults]):
     """
 
     _results = GNLSResults
-    _fixed_link: ClassVar[str | None] = None
+    _fixed_link: ClassVar[Link | None] = None
 
     def __init__(
         self,
@@ -200,4 +201,4 @@ class LogitGNLS(GNLS):
     0.056
     """
 
-    _fixed_link = "logit"
+    _fixed_link = Link.LOGIT

@@ -9,7 +9,6 @@ from scipy import special
 
 from sm_synth.base import meta_notes
 from sm_synth.base.inference import Inference, QTest, p_text
-from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import listing, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -18,7 +17,7 @@ from sm_synth.models.gnls.solve.adaptive import Posterior
 from sm_synth.models.gnls.solve.gauss_newton import Settings, Solutions
 from sm_synth.models.gnls.target import calibration
 from sm_synth.models.gnls.truth import formula_as_truth
-from sm_synth.notes import Caution, Finding, Note, Routine
+from sm_synth.notes import Caution, Finding, Note, Routine, only_one
 from sm_synth.numerics.linalg import Array, Mask
 
 # A p-value that chance seldom gives, and a gap in the mean prediction that matters.
@@ -267,7 +266,7 @@ def _assumptions(
 
 
 def _population_notes(problem: Problem) -> Iterator[Note]:
-    weighted = problem.balance.own[: problem.papers]
+    weighted = problem.balance.reweighted[: problem.papers]
     names = np.array(problem.studies[: problem.papers])
     if not weighted.any():
         yield Note(

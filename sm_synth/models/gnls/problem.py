@@ -18,11 +18,10 @@ from sm_synth.evidence.sampling import Sampling
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.population import Population
-from sm_synth.terms.labels import Key
+from sm_synth.terms.term import Key
 
 EVENTS = "events / n"
 #: The link of a Cox model, beside those of `sm_synth.numerics.families`.
-COX = "cox"
 #: The design of a cohort under a Cox truth. Any other design is named by its `Sampling`.
 FOLLOW_UP = "follow-up"
 PERCENTILES = np.array([5, 25, 75, 95])
@@ -122,7 +121,7 @@ class Balance:
     Attributes
     ----------
     variables : list of str
-    own : ndarray of bool, (k,)
+    reweighted : ndarray of bool, (k,)
         Whether a study has a population of its own.
     eligible, effective : ndarray, (k,)
     before, sd : ndarray, (v,)
@@ -136,7 +135,7 @@ class Balance:
     """
 
     variables: list[str]
-    own: Mask
+    reweighted: Mask
     eligible: Array
     effective: Array
     before: Array
@@ -149,7 +148,15 @@ class Balance:
 
     def take(self, studies: Index | Mask) -> Balance:
         """Return the balance of some studies."""
-        by_study = ("own", "eligible", "effective", "printed", "after", "spread_after", "weights")
+        by_study = (
+            "reweighted",
+            "eligible",
+            "effective",
+            "printed",
+            "after",
+            "spread_after",
+            "weights",
+        )
         return replace(self, **{name: getattr(self, name)[studies] for name in by_study})
 
 
@@ -224,6 +231,8 @@ class Shown:
     ----------
     names, keys : list
         The coefficients that are shown, the formula's first.
+    against : list of str
+        The reference level of each that is not against the formula's, and otherwise empty.
     coefficient : ndarray, (k, m)
         Which of them each row stands for. Of several models, only the fullest that has a
         coefficient shows it, and the others have -1.
@@ -233,6 +242,7 @@ class Shown:
 
     names: list[str]
     keys: list[Key]
+    against: list[str]
     coefficient: Index
     weights: Array
 

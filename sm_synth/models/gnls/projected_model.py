@@ -14,8 +14,8 @@ from sm_synth.base.model import StudiesModel
 from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.checks import checked, known_values
-from sm_synth.models.gnls.inputs.prepare import Inputs
 from sm_synth.models.gnls.inputs.recipe import Recipe
+from sm_synth.models.gnls.inputs.resolved import Inputs
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings

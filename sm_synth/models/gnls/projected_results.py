@@ -339,7 +339,11 @@ class ProjectedResults(MetaResults):
             figures = np.full((3, self.k_studies), np.nan)
             study, row = np.nonzero(reported & (problem.shown.coefficient == j))
             figures[:, study] = values[:, study, row]
-            coefficients.append(ByStudy(problem.shown.names[j], problem.shown.keys[j], *figures))
+            estimate, se, fitted = figures
+            shown = problem.shown
+            coefficients.append(
+                ByStudy(shown.names[j], shown.keys[j], estimate, se, fitted, shown.against[j])
+            )
         return coefficients
 
     def _pooled_label(self) -> str:
@@ -405,7 +409,7 @@ class ProjectedResults(MetaResults):
             ]
         else:
             sections = self._borrowing_sections()
-        if (weighted := self._problem.balance.own[: self.k_studies]).any():
+        if (weighted := self._problem.balance.reweighted[: self.k_studies]).any():
             frame = self.populations[weighted].iloc[:, :3].rename_axis(None)
             heading = "Populations"
             frame.columns = pd.Index(["eligible rows", "effective rows", "largest difference"])

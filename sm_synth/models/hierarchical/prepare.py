@@ -22,9 +22,9 @@ from sm_synth.notes import Caution, Note, introduced, warn
 from sm_synth.numerics.linalg import outer
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import Key, Part, spell
 from sm_synth.terms.levels import level_name, level_order
 from sm_synth.terms.matching import variables_for
+from sm_synth.terms.term import Key, Part, spell
 from sm_synth.text import cells
 
 

@@ -16,7 +16,7 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
 from sm_synth.report.works import Work
-from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.tables import number
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
 from sm_synth.design.observed import ObservedRows
 from sm_synth.errors import listing, place, refuse, studies_named
+from sm_synth.evidence import level_column
 from sm_synth.evidence.comparability import (
     check_units,
     common_coding,
@@ -31,6 +32,7 @@ from sm_synth.terms.formula import Formula, owners
 from sm_synth.terms.matching import check_match
 from sm_synth.terms.recoding import recode, recoded_cov
 from sm_synth.terms.resolver import Resolution
+from sm_synth.terms.spelling import find
 from sm_synth.terms.term import Key, spell
 
 
@@ -48,7 +50,7 @@ class Aligned:
     """
 
     formula: Formula
-    meaning: Evidence
+    evidence: Evidence
     design: Design
     references: dict[str, str]
     y: Array
@@ -58,7 +60,7 @@ class Aligned:
     @property
     def table(self) -> Table:
         """The studies' rows."""
-        return self.meaning.table
+        return self.evidence.table
 
     @property
     def seen(self) -> Mask:
@@ -72,15 +74,20 @@ class Aligned:
 
 
 def align(
-    formula: Formula | None, table: Table, rows: pd.DataFrame | None, glossary: object, levels: bool
+    formula: Formula | None,
+    table: Table,
+    rows: pd.DataFrame | None,
+    glossary: object,
+    moderators: Collection[str],
 ) -> Aligned:
     """Match every reported coefficient to `formula`, which by default has them all.
 
-    `rows` are the reference rows, and `levels` is false if ``level`` is a moderator.
+    `rows` are the reference rows, and `moderators` the words of the moderator formulas.
     """
     check_units(table)
     from_labels = formula is None or formula.names is None
     observed = None if rows is None else ObservedRows(rows, formula)
+    levels = not any(find(header, moderators) for header in level_column.HEADERS)
     evidence = resolve(table, formula, read_glossary(glossary), observed, levels=levels)
     formula = evidence.resolution.formula
     notes = evidence.resolution.heed({factor.key for factor in formula.factors})
@@ -111,7 +118,9 @@ def align(
         notes.append(Note(statement, code="no-intercept"))
     notes += [*level_notes, *coding_notes, *design_notes, *_adjuster_notes(evidence.resolution)]
     pooled = np.where(_pooled(evidence.keys, wanted)[evidence.key], evidence.key, -1)
-    notes += [*scale_notes(table, () in keys, pooled), *outcome_notes(evidence.resolution)]
+    by_measure = find("measure", moderators) is not None
+    notes += scale_notes(table, () in keys, pooled, by_measure)
+    notes += outcome_notes(evidence.resolution)
     return Aligned(formula, evidence, design, references, y, cov, notes)
 
 

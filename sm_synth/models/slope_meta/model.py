@@ -17,7 +17,7 @@ from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.notes import Caution, warn
-from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.progress import fitting
 from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.glossary import GlossaryData
@@ -156,6 +156,11 @@ class SlopeMeta(StudiesModel):
             outcome=" + ".join(problem.outcome.names) or None,
             formula=problem.formula,
         )
+
+    @property
+    def _slopes(self) -> Mask:
+        pooled = np.array([bool(key) for key in self._problem.design.keys])
+        return pooled[self._problem.parameters.column]
 
     def fit(
         self,

@@ -69,7 +69,7 @@ def _checked(model_corr: object) -> float:
 
 def _unreported(aligned: Aligned, within_corr: object) -> Array:
     """Return the correlations, (q, q), of terms that no model of a study has together."""
-    keys, binary = aligned.design.keys, aligned.meaning.resolution.binary
+    keys, binary = aligned.design.keys, aligned.evidence.resolution.binary
     rho = np.full((len(keys),) * 2, float(within_corr) if isinstance(within_corr, Real) else 0.0)
     if isinstance(within_corr, pd.DataFrame):
         matrix = replace(Predictors.of(within_corr, "within_corr"), binary=binary)

@@ -14,14 +14,14 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
 from sm_synth.evidence.description import description_of
 from sm_synth.evidence.links import Link
-from sm_synth.evidence.meaning import Meaning
 from sm_synth.evidence.measures import Measure
+from sm_synth.evidence.resolve import Evidence
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.slope_meta.align import align
 from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
 from sm_synth.models.slope_meta.model_correlations import between_models
-from sm_synth.models.slope_meta.moderators import features_of, uses_level
+from sm_synth.models.slope_meta.moderators import features_of
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import study_columns
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
@@ -29,7 +29,7 @@ from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.terms.formula import Formula, owners
-from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.term import INTERCEPT
 
 
 class Arguments(NamedTuple):
@@ -72,7 +72,7 @@ def prepare(
                 in_methods=True,
             )
         )
-    aligned = align(formula, table, rows, given.glossary, levels=not uses_level(given.moderators))
+    aligned = align(formula, table, rows, given.glossary, words_in(given.moderators))
     table, formula = aligned.table, aligned.formula
     within = fill_covariances(aligned, given.within_corr, given.predictor_corr, rows)
     rho, loading, shared = between_models(aligned, within.cov, given.model_corr, given.within_corr)
@@ -89,7 +89,7 @@ def prepare(
     links = {Link(link) for link in set(table.link) if link}
     if INTERCEPT in aligned.design.names:
         intercept = "uncorrelated" if within.intercept_guessed else "pooled"
-    elif () in aligned.meaning.keys:
+    elif () in aligned.evidence.keys:
         intercept = "left out"
     else:
         intercept = "unreported" if any(not term.factors for term in formula.terms) else "none"
@@ -104,7 +104,7 @@ def prepare(
         cov=within.cov,
         nobs=table.nobs,
         mse=table.mse,
-        model_size=_model_sizes(aligned.meaning),
+        model_size=_model_sizes(aligned.evidence),
         intercept=intercept,
         linear=not any(Measure(value).is_ratio for value in set(table.measure) if value)
         and bool(np.isnan(table.events).all())
@@ -115,7 +115,7 @@ def prepare(
         notes=[*notes, *aligned.notes, *group_notes, *moderator_notes],
         covariance_notes=[*within.notes, *shared],
         hierarchy=hierarchy,
-        description=description_of(aligned.meaning),
+        description=description_of(aligned.evidence),
         study_columns=partial(study_columns, table),
     )
     refuse(
@@ -128,10 +128,10 @@ def prepare(
     return problem
 
 
-def _model_sizes(meaning: Meaning) -> Array:
+def _model_sizes(evidence: Evidence) -> Array:
     """Count each study's coefficients: those it reports, and one for each other term."""
     sizes = []
-    for regression in meaning.resolution.regressions:
+    for regression in evidence.resolution.regressions:
         terms = {term.key for term in regression.formula.terms}
         sizes.append(len(regression.keys) + len(terms - set(owners(regression.keys, terms))))
-    return np.array(sizes, dtype=float)[meaning.patterns.pattern]
+    return np.array(sizes, dtype=float)[evidence.patterns.pattern]

@@ -89,7 +89,7 @@ def subgroups(
             fits[name] = fit(problem.subset(regressions, reported[problem.parameters.column]))
         except InputError as error:
             raise InputError(f"In the subgroup {name!r}: {error}") from None
-    notes = [*map(warn, _doubts(fits))]
+    notes: list[Note] = [*map(warn, _doubts(fits))]
     for name, subgroup_fit in fits.items():
         new = [note for note in subgroup_fit.notes if isinstance(note, Caution)]
         known = {*problem.notes, *problem.covariance_notes}

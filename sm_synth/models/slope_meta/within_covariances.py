@@ -18,9 +18,9 @@ from sm_synth.models.slope_meta.align import Aligned
 from sm_synth.notes import Caution, Note, introduced
 from sm_synth.numerics.linalg import Array, correlation, outer, positive_definite
 from sm_synth.terms.formula import owners
-from sm_synth.terms.labels import spell, term_of
 from sm_synth.terms.matching import find_term
 from sm_synth.terms.spelling import find
+from sm_synth.terms.term import spell, term_of
 
 #: Takes a study to the correlations of its pooled coefficients, NaN where unknown.
 Rule = Callable[[int], Array]
@@ -110,13 +110,13 @@ def fill_covariances(
 
 
 def _matrix(source: object, what: str, aligned: Aligned) -> Predictors:
-    return replace(Predictors.of(source, what), binary=aligned.meaning.resolution.binary)
+    return replace(Predictors.of(source, what), binary=aligned.evidence.resolution.binary)
 
 
 def _apply(rule: Rule, aligned: Aligned, studies: np.ndarray) -> Array:
     """Apply `rule` once for each distinct model, and name the studies where it fails."""
     rho = np.full(aligned.cov.shape, np.nan)
-    seen, group = aligned.seen, aligned.meaning.patterns.pattern
+    seen, group = aligned.seen, aligned.evidence.patterns.pattern
     members: dict[object, list[int]] = {}
     for i in studies:
         members.setdefault((group[i], seen[i].tobytes()), []).append(i)
@@ -159,7 +159,7 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out:
 
     An adjuster that only a footnote names, and that `predictors` lack, joins `left_out`.
     """
-    terms = {term.key: term for term in aligned.meaning.regression(i).formula.terms}
+    terms = {term.key: term for term in aligned.evidence.regression(i).formula.terms}
     wanted = [key for key, has in zip(aligned.design.keys, aligned.seen[i], strict=True) if has]
     predictors.index([key for key in wanted if key])
     theirs = {find_term(key, set(map(term_of, predictors.keys))): key for key in terms}
@@ -167,7 +167,7 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out:
     model = [key for key, term in zip(predictors.keys, belongs, strict=True) if term]
     covered = {theirs[term] for term in belongs if term}
     lacking = [term for key, term in terms.items() if key and key not in covered]
-    footnoted = aligned.meaning.regression(i).footnoted
+    footnoted = aligned.evidence.regression(i).footnoted
     left_out.update(term.name for term in lacking if term.key & footnoted)
     if absent := [term.name for term in lacking if not term.key & footnoted]:
         raise InputError(
@@ -179,16 +179,16 @@ def _from_predictors(aligned: Aligned, i: int, predictors: Predictors, left_out:
 
 def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[int]) -> Predictors:
     """Compute a study's predictors on the reference rows, coded as in the pooled model."""
-    meaning = aligned.meaning
-    regression = meaning.regression(i)
-    pattern = meaning.patterns.pattern[i]
+    evidence = aligned.evidence
+    regression = evidence.regression(i)
+    pattern = evidence.patterns.pattern[i]
     header = list(reference.columns)
     absent = {f.key for f in regression.formula.factors if find(f.name, header) is None}
     lacking = absent & regression.footnoted
     terms = tuple(term for term in regression.formula.terms if not term.key & lacking)
     model = study_model(replace(regression.formula, terms=terms), aligned.formula, own_coding=False)
     references = {
-        **meaning.resolution.references(pattern),
+        **evidence.resolution.references(pattern),
         **{key: level or None for key, level in aligned.references.items()},
     }
     rows = rows_for(model, reference, "reference")
@@ -208,5 +208,5 @@ def _on_rows(aligned: Aligned, i: int, reference: pd.DataFrame, dropped: list[in
         correlation(centred.T @ centred),
         X.mean(axis=0) / X.std(axis=0),
         "reference",
-        meaning.resolution.binary,
+        evidence.resolution.binary,
     )

@@ -28,7 +28,7 @@ from sm_synth.readers.coefficients import StudyData, as_studies
 from sm_synth.readers.glossary import GlossaryData
 from sm_synth.readers.sheets.files import Source
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.term import INTERCEPT
 
 
 def _problem(

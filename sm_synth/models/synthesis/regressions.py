@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from sm_synth.errors import InputError, counted, listing, refuse
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.resolve import Evidence
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import ModelTerm, one_outcome
-from sm_synth.terms.labels import Key, Part, spell, term_of
 from sm_synth.terms.matching import as_outcome, find_term
 from sm_synth.terms.spelling import suggestion
+from sm_synth.terms.term import Key, Part, spell, term_of
 from sm_synth.text.cells import Objects
 
 
@@ -126,7 +127,7 @@ def read_regressions(evidence: Evidence) -> tuple[list[Key], SimpleRegressions, 
         if (
             (measure and Measure(measure).is_ratio)
             or counted_events
-            or table.link[t] not in (None, "identity")
+            or table.link[t] not in (None, Link.IDENTITY)
             or table.offset[t]
         ):
             faults.append(f"{where}: Synthesis is for linear regressions. For others, use GNLS.")

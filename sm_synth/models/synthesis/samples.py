@@ -16,9 +16,9 @@ from sm_synth.notes import Note, introduced
 from sm_synth.numerics.linalg import Array, Index, positive_definite
 from sm_synth.readers.moments import read_moments
 from sm_synth.terms.formula import Formula
-from sm_synth.terms.labels import Key, Part, term_of
 from sm_synth.terms.matching import find_key, variables_for
 from sm_synth.terms.spelling import find
+from sm_synth.terms.term import Key, Part, term_of
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,11 @@ from sm_synth.numerics.linalg import Mask
 from sm_synth.readers.outcomes.keys import NO_NAME, unnamed
 from sm_synth.readers.outcomes.labels import where_text
 from sm_synth.terms.spelling import find
+from sm_synth.text.cells import is_total
 
 #: By the header, the cells with which regenie and PLINK 2 say that a test failed.
 FAILURES = {"extra": re.compile(r".*\bTEST_FAIL\b.*"), "errcode": re.compile(r"[A-Z_]{6}.*")}
 _NOT_ADDITIVE = re.compile(r"(?:DOM|REC|HET|HOM|DOMDEV)(?:[-x].+)?|ADDx.+|ADD-INT.*")
-_OF_ALL_STUDIES = re.compile(
-    r"(?:total|overall|pooled|summary|combined|[RF]E model)(?: \(.*\))?", re.IGNORECASE
-)
 
 
 def in_study(study: str | None, statement: str) -> str:
@@ -104,5 +102,5 @@ def totals(studies: list[str]) -> list[Note]:
             advice="If they pool the others, remove them.",
         )
         for name in studies
-        if len(studies) > 1 and _OF_ALL_STUDIES.fullmatch(name)
+        if len(studies) > 1 and is_total(name)
     ]

@@ -23,7 +23,8 @@ from sm_synth.readers.printed.precision import convert, ratios_in
 from sm_synth.readers.printed.readings import Numbers
 from sm_synth.readers.printed.scales import Scales, measure_codes
 from sm_synth.readers.sheets.files import Sheet
-from sm_synth.terms.labels import INTERCEPT, parse_label
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 
@@ -41,7 +42,6 @@ _READ = (*ESTIMATES, *PRECISION, "ci_level", "df")
 _ROUTES = (("ratio_se",), ("ci_lower", "ci_upper"), ("t",), ("z",), ("wald",), ("p",))
 #: edgeR's statistics. With one degree of freedom, each is near the square of t.
 _SQUARED_TESTS = ("f", "lr")
-_FEWEST_RATIOS = 5
 _AT_ZERO = (
     "its estimate or its test is exactly that of no effect, so no standard error follows, and the "
     "row is left out."
@@ -276,15 +276,14 @@ class FigureReader:
         start = f"In {studies_named([*filter(None, log.study)])}: "
         self._figures.notes += introduced(start, log.notes)
         self._figures.assumed += introduced(start, scales.assumed)
-        for doubt in [*log.doubts, *_ratios_beside_p(scales)]:
-            is_placed = isinstance(doubt, Note) and doubt.study
-            self._figures.warnings += [doubt] if is_placed else introduced(start, [doubt])
+        for doubt in log.doubts:
+            self._figures.warnings += [doubt] if doubt.study else introduced(start, [doubt])
         if readings.routes(scales.numbers) < 2 and not scales.undecided:
             return
         size = len(log.study)
         empty = np.isnan(scales["coef"]) & np.isnan(ratios_in(scales.numbers))
         checked = convert(scales.numbers, np.zeros(size, dtype=bool), empty, log.where)
-        clashes = list(checked.doubts)
+        clashes: list[str] = list(checked.doubts)
         if "ci_lower" in scales.numbers:
             clashes += checked.faults
         if len(clashes) > (2 * _SLIPS * size if size > _LONG else 0):
@@ -344,12 +343,12 @@ class FigureReader:
         """Return some rows' estimates and variances, and keep what is wrong in each."""
         none = np.zeros(len(rows), dtype=bool)
         converted = convert(numbers, none, none, str)
-        for messages, kept in (
-            (converted.faults, self._figures.faults),
-            (converted.doubts, self._figures.doubts),
+        for causes, kept in (
+            (converted.fault_at, self._figures.faults),
+            (converted.doubt_at, self._figures.doubts),
         ):
-            for row, _, text in (message.partition(": ") for message in messages):
-                kept.setdefault(int(rows[int(row)]), text)
+            for row, cause in causes.items():
+                kept.setdefault(int(rows[row]), cause)
         return converted.coef, converted.variance
 
     def _read_per(self, fields: CoefficientFields, rows: Index, quantity: Any) -> None:
@@ -370,23 +369,6 @@ class FigureReader:
             )
         per[rows] = units.per
         figures.warnings += units.doubts[:1]
-
-
-def _ratios_beside_p(scales: Scales) -> list[Note]:
-    """Warn of coefficients around 1 that have only an unsigned test, which cannot check them."""
-    coef = scales["coef"][np.isfinite(scales["coef"])]
-    unchecked = scales.numbers.keys() & set(PRECISION) <= {"p", "wald"}
-    if not unchecked or scales.title in scales.fields.sheet.chosen or len(coef) < _FEWEST_RATIOS:
-        return []
-    if coef.min() <= 0 or not 2 / 3 < np.median(coef) < 3 / 2:
-        return []
-    caution = Caution(
-        f"The estimates under {scales.title!r} look like ratios: all are above 0, and they lie "
-        "around 1. They are taken as coefficients.",
-        code="ratios-as-coefficients",
-        advice=f"Say which with columns={{{scales.title!r}: 'or'}}, or 'rr', 'hr' or 'coef'.",
-    )
-    return [caution]
 
 
 class _Amounts(Units):

@@ -22,8 +22,9 @@ from sm_synth.readers.outcomes.keys import kinds_of
 from sm_synth.readers.outcomes.names import OutcomeNames
 from sm_synth.readers.outcomes.parts import ONLY_TERM, OutcomeRows, PartReader, Request
 from sm_synth.readers.outcomes.sites import variants_at_sites
-from sm_synth.terms.labels import INTERCEPT, parse_label, spell
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.spelling import find, unify
+from sm_synth.terms.term import INTERCEPT, spell
 from sm_synth.text import cells
 
 _ROWS_AT_ONCE = 150_000

@@ -15,15 +15,16 @@ from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.columns import ESTIMATES, PRECISION, STUDIES, TESTS
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.table import text_column
-from sm_synth.evidence.units import split_per
 from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.figures import dashed, empty, no_effect, read_figures
-from sm_synth.terms.labels import Key, parse_label
+from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import suggestion
+from sm_synth.terms.term import Key
 from sm_synth.text import cells
+from sm_synth.text.amounts import split_per
 from sm_synth.text.cells import Objects, objects
 
 #: The columns of text that the draft reads.

@@ -13,7 +13,8 @@ from sm_synth.evidence.columns import ESTIMATES, STUDIES, Scope
 from sm_synth.notes import Note
 from sm_synth.readers.printed.layout import is_statistic, meanings
 from sm_synth.readers.sheets.files import Sheet
-from sm_synth.terms.labels import INTERCEPT, parse_label
+from sm_synth.terms.labels import parse_label
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
 

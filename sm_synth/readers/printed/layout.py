@@ -16,7 +16,7 @@ from sm_synth.errors import InputError, counted, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import DOSES, ESTIMATES, PRECISION, STUDIES, TESTS, Scope, bare
 from sm_synth.evidence.measures import RATIO_MEASURES
-from sm_synth.notes import Caution, Note, Routine, introduced
+from sm_synth.notes import Caution, Note, Routine
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -78,7 +78,7 @@ def is_statistic(label: str) -> bool:
 
 def _showing_captions(sheet: Sheet) -> Sheet:
     """Quote every title and footnote in one note, less those that were part of the header."""
-    notes = [note for note in introduced("", sheet.notes) if note.code != _LINES_SKIPPED]
+    notes = [note for note in sheet.notes if note.code != _LINES_SKIPPED]
     if sheet.captions:
         quoted = listing((line[:300] for line in sheet.captions), 30)
         statement = f"{counted(len(sheet.captions), 'line')} around the table skipped: {quoted}."

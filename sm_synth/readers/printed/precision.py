@@ -45,7 +45,10 @@ _RATIOS = {name: measure.prose for name, measure in _MEASURES.items()} | {"ratio
 
 @dataclass(frozen=True)
 class Converted:
-    """Each row's estimate and variance, for the units that were printed; NaN if there is none."""
+    """Each row's estimate and variance, for the units that were printed; NaN if there is none.
+
+    `fault_at` and `doubt_at` give a row's first cause, without its place.
+    """
 
     coef: Array
     variance: Array
@@ -54,6 +57,8 @@ class Converted:
     faults: list[str]
     doubts: list[Note]
     notes: list[Note]
+    fault_at: dict[int, str]
+    doubt_at: dict[int, str]
 
 
 def convert(
@@ -133,6 +138,8 @@ class _Converter:
         self.faults: list[str] = []
         self.doubts: list[Note] = []
         self.notes: list[Note] = []
+        self.fault_at: dict[int, str] = {}
+        self.doubt_at: dict[int, str] = {}
         self.measure = np.full(len(stated), None, dtype=object)
         self.ratio = self.absent.copy()
         self.fewest_df: float = _FEWEST_DF
@@ -147,13 +154,15 @@ class _Converter:
         """Record `text`, filled in with each row's `values`, for the first fault of a row."""
         for row in np.flatnonzero(rows & ~self.faulty):
             filled = text.format(*(f"{value[row]:g}" for value in values))
-            self.faults.append(f"{self.where(row)}: {filled}. {CHECK_PAPER}")
+            cause = self.fault_at[int(row)] = f"{filled}. {CHECK_PAPER}"
+            self.faults.append(f"{self.where(row)}: {cause}")
         self.faulty |= rows
 
     def doubt(self, row: Position, cause: str, *, code: str, advice: str = CHECK_PAPER) -> None:
         """Record what is doubtful in a row."""
         statement = f"{self.where(row)}: {cause}"
         self.doubts.append(Caution(statement, code=code, advice=advice, **self.about(row)))
+        self.doubt_at.setdefault(int(row), f"{cause} {advice}".rstrip())
 
     def _error(self, values: Array) -> Array:
         """Return the rounding of a column, which is found once."""
@@ -243,6 +252,8 @@ class _Converter:
             self.faults,
             self.doubts,
             self.notes,
+            self.fault_at,
+            self.doubt_at,
         )
 
     def _conversion(self, used: Objects, per: Array) -> Objects:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.errors import counted, listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import RATIO_COLUMNS, bare
+from sm_synth.evidence.columns import PRECISION, RATIO_COLUMNS, bare
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.measures import SHORT_NAMES, Measure, StatedMeasure, read_measure
 from sm_synth.evidence.row_log import RowLog
@@ -86,6 +86,9 @@ def _of_kind(code: int, kind: str, numbers: Numbers) -> Numbers:
 
 def _to_ratios(code: int, kind: str, numbers: Numbers) -> Numbers:
     return readings.as_ratios(numbers, numbers["measure"] == code, kind)
+
+
+_FEWEST_RATIOS = 5
 
 
 class Scales:
@@ -342,32 +345,46 @@ class Scales:
         self._doubt(statement, code="se-of-log-assumed", advice=advice)
 
     def _doubt_ratios(self, rows: Mask) -> None:
-        """Warn of coefficients that are all far from 0 and near 1."""
-        from_interval = np.isnan(self["se"]) & ~np.isnan(self["ci_lower"])
-        said = self._doubted or (self.title in self.fields.sheet.chosen and not self.neutral)
-        if said or not (self.neutral or from_interval.any()):
+        """Warn of coefficients that all lie about 1."""
+        chosen = self.title in self.fields.sheet.chosen
+        rows = rows & self._slopes
+        if self._doubted or (chosen and not self.neutral):
             return
-        se = np.where(from_interval, (self["ci_upper"] - self["ci_lower"]) / 3.92, self["se"])
-        rows = rows & self._slopes & (se > 0) & np.isnan(self["t"])
-        rows &= np.isnan(self["z"]) & (True if self.neutral else from_interval)
-        coef, se = self["coef"][rows], se[rows]
-        if not rows.any() or (coef <= 0).any():
-            return
-        figures = {
-            role: values[rows][: readings.ROWS_TRIED] for role, values in self.numbers.items()
-        }
-        logged = readings.as_ratios(figures)
-        for strict in (True, False):
-            if readings.fits(figures, strict=strict) and not readings.fits(logged, strict=strict):
-                return
-        from_zero, from_one = np.median(coef / se), np.median(np.abs(coef - 1) / se)
-        if from_zero > (8 if self.neutral else 20) and from_one < from_zero / 3:
+        if self._far_from_zero(rows) or (not chosen and self._unchecked_about_one(rows)):
             self._doubt(
                 f"The estimates under {self.title!r} look like ratios: all lie near 1, and far "
                 "from 0. They are taken as coefficients.",
                 code="look-like-ratios",
                 advice=self._say_which,
             )
+
+    def _unchecked_about_one(self, rows: Mask) -> bool:
+        """Judge by their size alone those with only an unsigned test, which cannot check them."""
+        coef = self["coef"][rows & np.isfinite(self["coef"])]
+        precision = self.numbers.keys() & set(PRECISION)
+        if not precision or precision - {"p", "wald"} or len(coef) < _FEWEST_RATIOS:
+            return False
+        return bool(coef.min() > 0 and 2 / 3 < np.median(coef) < 3 / 2)
+
+    def _far_from_zero(self, rows: Mask) -> bool:
+        """Say whether they are many more standard errors from 0 than from 1."""
+        from_interval = np.isnan(self["se"]) & ~np.isnan(self["ci_lower"])
+        se = np.where(from_interval, (self["ci_upper"] - self["ci_lower"]) / 3.92, self["se"])
+        rows = rows & (se > 0) & np.isnan(self["t"]) & np.isnan(self["z"])
+        rows &= True if self.neutral else from_interval
+        coef = self["coef"][rows]
+        if not rows.any() or (coef <= 0).any():
+            return False
+        figures = {
+            role: values[rows][: readings.ROWS_TRIED] for role, values in self.numbers.items()
+        }
+        logged = readings.as_ratios(figures)
+        for strict in (True, False):
+            if readings.fits(figures, strict=strict) and not readings.fits(logged, strict=strict):
+                return False
+        from_zero = np.median(coef / se[rows])
+        from_one = np.median(np.abs(coef - 1) / se[rows])
+        return bool(from_zero > (8 if self.neutral else 20) and from_one < from_zero / 3)
 
     def _doubt_df(self, usable: Mask) -> None:
         """Warn where a few df, which may be a test's, set a standard error that nothing checks."""

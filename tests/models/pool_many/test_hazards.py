@@ -219,7 +219,7 @@ def test_ratios_with_only_an_unsigned_test_are_warned_of(header, test):
     data = {"a": table, "b": table}
     with pytest.warns(ValueWarning, match="look like ratios"):
         pooled = fixed(data, "gene")
-    pooled = fixed(data, "gene", **advised(note(pooled, "ratios-as-coefficients"), "columns"))
+    pooled = fixed(data, "gene", **advised(note(pooled, "look-like-ratios"), "columns"))
     assert_allclose(pooled.coef, b)
     assert_allclose(pooled.se, 0.05 / np.sqrt(2))
 

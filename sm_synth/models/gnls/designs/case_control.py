@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.sampling import Sampling
 from sm_synth.evidence.table import Table
@@ -18,7 +17,7 @@ from sm_synth.models.gnls.designs.interface import (
     who,
 )
 from sm_synth.models.gnls.problem import StudyModel
-from sm_synth.notes import Note
+from sm_synth.notes import Note, only_one
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.projection.case_control import CaseControlProjection, matched_on_controls
 from sm_synth.numerics.projection.interface import Projection

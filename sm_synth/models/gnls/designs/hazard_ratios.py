@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import refuse
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.sampling import Sampling
@@ -20,7 +19,7 @@ from sm_synth.models.gnls.designs.interface import (
     who,
 )
 from sm_synth.models.gnls.problem import FOLLOW_UP, StudyModel
-from sm_synth.notes import Note
+from sm_synth.notes import Note, only_one
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.cox import CoxProjection, EventProjection, FollowUp

@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import place, refuse, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.problem import EVENTS, Problem, StudyModel
-from sm_synth.notes import Note
+from sm_synth.notes import Note, only_one
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, with_values
 

@@ -16,7 +16,6 @@ from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import InputError, listing, noting, refuse
 from sm_synth.evidence.description import Description, description_of
 from sm_synth.evidence.moments import Moments
-from sm_synth.evidence.sampling import CASE_CONTROL, COHORT
 from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.inputs.baselines import with_own_baselines
@@ -29,7 +28,7 @@ from sm_synth.models.gnls.inputs.precision import (
     with_assumed_sizes,
 )
 from sm_synth.models.gnls.inputs.reference import Reference, complete_rows, dropped_rows
-from sm_synth.models.gnls.inputs.regressions import Methods, link_notes, methods_of
+from sm_synth.models.gnls.inputs.regressions import Methods, bind_methods, link_notes
 from sm_synth.models.gnls.inputs.resolved import Resolved
 from sm_synth.models.gnls.inputs.study_models import StudyModels, beyond_closed_form, study_models
 from sm_synth.models.gnls.problem import Individuals, Problem, Reported, StudyModel, Variable
@@ -105,7 +104,7 @@ def _evaluated(resolved: Resolved, formula: Formula, reference: Reference) -> _O
     faults: list[str] = []
     with noting(faults):
         rates = reference.offset is not None
-        methods = methods_of(evidence.table, resolved.link, rates, reference.events)
+        methods = bind_methods(resolved.methods, evidence.table, rates, reference.events)
     with noting(faults):
         cox = kind_of(resolved.link).censored
         designs = model_columns(evidence, formula, resolved.models.formulas, pool, cox)
@@ -153,9 +152,7 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
 def _why(resolved: Resolved, models: StudyModels) -> list[Note]:
     """Return the notes that say why estimates were left out."""
     causes = ("empty-category", "adjusters-missing", "intercept-unused")
-    return [
-        note for note in (*resolved.notes, *models.notes) if getattr(note, "code", "") in causes
-    ]
+    return [note for note in (*resolved.notes, *models.notes) if note.code in causes]
 
 
 def _reported(
@@ -206,6 +203,7 @@ def _problem(
         outcome=outcome_design(resolved.formula),
         design=on_rows.designs.full,
         link=resolved.link,
+        stated_ratio=resolved.methods.stated_ratio,
         projection=resolved.projection,
         intercepts=resolved.intercepts,
         by_row=columns,
@@ -232,7 +230,7 @@ def _problem(
             (refusal, Note(f"{refusal} It is kept as a level.", code="lone-level"))
             for refusal in resolved.lone
         ],
-        description=_description(resolved, on_rows.methods),
+        description=_description(resolved),
     )
 
 
@@ -250,13 +248,13 @@ def _notes(
     return [*dict.fromkeys(notes), *link_notes(resolved.evidence.table, resolved.link, outcome)]
 
 
-def _description(resolved: Resolved, methods: Methods) -> Description:
+def _description(resolved: Resolved) -> Description:
     names = resolved.evidence.table.name
     return description_of(
         resolved.evidence,
         formulas=resolved.models.formulas,
-        link=methods.link,
-        design=np.where(methods.design == CASE_CONTROL, CASE_CONTROL, COHORT),
+        link=resolved.methods.link,
+        design=resolved.methods.sampling,
         population=objects([resolved.criteria[name].in_words for name in names]),
     )
 

@@ -27,8 +27,8 @@ class CommonCoding(NamedTuple):
 
     Attributes
     ----------
-    names, keys : list
-        The coefficients that are shown. Those of the full model come first.
+    names, keys, against : list
+        The coefficients that are shown, as in `Shown`. Those of the full model come first.
     row : ndarray, (n,)
         Which of them each row stands for, or -1.
     weights : ndarray, (k, m, m)
@@ -37,6 +37,7 @@ class CommonCoding(NamedTuple):
 
     names: list[str]
     keys: list[Key]
+    against: list[str]
     row: Index
     weights: Array
 
@@ -54,15 +55,18 @@ class _Coefficients:
     def __init__(self, full: Design, columns: Index, binary: Collection[str]) -> None:
         self.names = full.names
         self.keys = full.keys
+        self.against = [""] * len(self.keys)
         self._binary = binary
         # Beside its key, what tells a coefficient from the others: its column, or its reference.
         self._marks = [_mark(key, int(j)) for key, j in zip(self.keys, columns, strict=True)]
 
-    def position(self, key: Key, mark: object, name: str) -> int:
+    def position(self, key: Key, mark: object, name: str, against: str) -> int:
         """Find a coefficient, and add it if it is new."""
         alike = {other: j for j, other in enumerate(self.keys) if self._marks[j] == mark}
         if (same := find_key(key, alike, self._binary)) is not None:
             return alike[same]
+        name = f"{name} vs {against}" if against else name
+        self.against.append(against)
         self.names.append(f"{name}, as a study coded it" if name in self.names else name)
         self.keys.append(key)
         self._marks.append(mark)
@@ -94,7 +98,7 @@ def shown_as_full_model(
             slot = evidence.patterns.slot[table.rows_of(member)]
             weights[member, : len(slot), : len(slot)] = matrix[np.ix_(slot, slot)]
     row = evidence.patterns.by_row(index)
-    return CommonCoding(coefficients.names, coefficients.keys, row, weights)
+    return CommonCoding(coefficients.names, coefficients.keys, coefficients.against, row, weights)
 
 
 def _converted(
@@ -113,21 +117,22 @@ def _converted(
     for at, (j, (name, column)) in enumerate(used.items()):
         key = recoded[at]
         mark = _mark(key, column)
+        against = ""
         if np.isnan(weights[at]).any():  # it needs a coefficient that the study did not print
             key = reported[at]
-            if against := [changes[part.factor][0] for part in key if part.factor in changes]:
-                mark = tuple(against)
-                name = f"{name} vs {', '.join(against)}"
+            if levels := [changes[part.factor][0] for part in key if part.factor in changes]:
+                mark = tuple(levels)
+                against = ", ".join(levels)
         else:
             matrix[j, list(used)] = weights[at]
             if any(part.factor in changes for part in key):
                 name = spell(key)
-        positions[j] = coefficients.position(key, mark, name)
+        positions[j] = coefficients.position(key, mark, name, against)
     for variable in regression.ranged:
-        against = f" vs {variable.reference}" if variable.reference else ""
+        against = variable.reference or ""
         for j, level in zip(variable.rows, variable.levels, strict=True):
             term = Term.of([factor_of(variable.variable, level)])
-            positions[j] = coefficients.position(term.key, (against,), term.text + against)
+            positions[j] = coefficients.position(term.key, (against,), term.text, against)
     return positions, matrix
 
 

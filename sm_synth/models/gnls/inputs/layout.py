@@ -104,4 +104,4 @@ class BlockLayout:
         index[self.rows[order][pd.Index(cell).duplicated()]] = -1
         index[table.points] = -1  # they are not on the coefficients' scale
         weights = self.by_pair(shown.weights[table.owner, table.position])
-        return Shown(shown.names, shown.keys, self.by_row(index, -1), weights)
+        return Shown(shown.names, shown.keys, shown.against, self.by_row(index, -1), weights)

@@ -97,7 +97,7 @@ def populations_of(
     refuse(faults)
     notes: list[Note] = [warn(doubt) for doubt in doubts]
     balance = weigher.balance(criteria, distinct, of_study)
-    if (few := (balance.own & (balance.effective < _FEW_ROWS))[:-1]).any():
+    if (few := (balance.reweighted & (balance.effective < _FEW_ROWS))[:-1]).any():
         statement = (
             f"Under {_FEW_ROWS} effective reference rows stand for "
             f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
@@ -344,7 +344,7 @@ class _Weigher:
         population = np.append(of_study, 0)
         return Balance(
             variables=[name for name, _ in shown.values()],
-            own=population > 0,
+            reweighted=population > 0,
             eligible=np.array([each.eligible for each in distinct], dtype=float)[population],
             effective=np.array([*map(self._people, weights)])[population],
             before=means[0],

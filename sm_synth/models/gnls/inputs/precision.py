@@ -6,16 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import counted, place, refuse, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs.interface import each_named, who
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances import tuning
-from sm_synth.notes import Note
+from sm_synth.notes import Note, only_one
 from sm_synth.numerics.linalg import Mask
-from sm_synth.terms.labels import INTERCEPT
+from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.cells import objects
 
 

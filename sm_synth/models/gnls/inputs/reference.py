@@ -15,6 +15,7 @@ from sm_synth.design.from_rows import no_rows, variables_of
 from sm_synth.design.parsing import own_functions
 from sm_synth.design.rows import Rows
 from sm_synth.errors import InputError, counted, listing
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.moments import Moments
 from sm_synth.models.gnls.inputs.drawn_rows import matching_weights
 from sm_synth.models.gnls.truth import kind_of
@@ -155,7 +156,7 @@ def complete_rows(
     outcomes = variables_of(formula.outcome_only, header)
     observed = bool(outcomes) and all(_has(frame, name) for name in outcomes)
     # Moments determine the score of an outcome only if it is linear, or can be drawn as 0 and 1.
-    observed &= moments is None or link in ("identity", "logit")
+    observed &= moments is None or link in (Link.IDENTITY, Link.LOGIT)
     values = _by_row(by_row, frame, moments is not None, observed)
     usable: Any = ~np.isnan([np.zeros(len(frame)), *values.values()]).any(axis=0)
     weightless = None

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.base.ratios import measures_in
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.links import Link
@@ -18,7 +17,7 @@ from sm_synth.evidence.table import Table, one_value
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import Regressions, each_named, who
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.notes import Caution, Note, warn
+from sm_synth.notes import Caution, Note, only_one, warn
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.spelling import fold
 from sm_synth.text.cells import Objects, objects
@@ -98,11 +97,6 @@ def by_study(table: Table, name: str) -> Objects:
         for i in clashes
     )
     return objects([*values, None])[source[table.study]]
-
-
-def methods_of(table: Table, link: str, offset: bool, reference_events: float) -> Methods:
-    """Read the regressions' methods, and bind them to the reference."""
-    return bind_methods(read_methods(table, link), table, offset, reference_events)
 
 
 def read_methods(table: Table, link: str) -> StatedMethods:

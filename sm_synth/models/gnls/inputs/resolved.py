@@ -13,6 +13,7 @@ from sm_synth.design.from_rows import variables_of
 from sm_synth.design.observed import ObservedRows
 from sm_synth.errors import InputError, choice, flag, noting, refuse
 from sm_synth.evidence.comparability import outcome_notes
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.resolve import Evidence, Grammars, resolve
 from sm_synth.evidence.studies import Studies
@@ -21,6 +22,7 @@ from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.gnls.inputs.columns import with_intercept
 from sm_synth.models.gnls.inputs.criteria import Criteria, criteria_of
 from sm_synth.models.gnls.inputs.formulas import StudyFormulas, study_formulas
+from sm_synth.models.gnls.inputs.regressions import StatedMethods, read_methods
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.notes import Note
 from sm_synth.readers.characteristics import read_characteristics
@@ -39,7 +41,7 @@ class Inputs:
     """
 
     reference: object
-    link: str
+    link: Link
     include_reference: object
     characteristics: object
     missing_adjusters: object
@@ -58,9 +60,11 @@ class Resolved:
     ----------
     text : str or None
     formula : Formula
-    link, intercepts, projection : str
+    link : Link
+    intercepts, projection : str
     include_reference : bool
     evidence : Evidence
+    methods : StatedMethods
     models : StudyFormulas
     criteria : dict
         By study, in the table's order.
@@ -73,11 +77,12 @@ class Resolved:
 
     text: str | None
     formula: Formula
-    link: str
+    link: Link
     intercepts: str
     projection: str
     include_reference: bool
     evidence: Evidence
+    methods: StatedMethods
     models: StudyFormulas
     criteria: dict[str, Criteria]
     modelled: list[str]
@@ -93,7 +98,7 @@ def resolve_inputs(
     intercepts = choice("intercepts", given.intercepts, ("common", "study"))
     projection = choice("projection", given.projection, ("exact", "probit"))
     for name in ("exposure", "offset"):
-        if given.by_row.get(name) is not None and given.link != "log":
+        if given.by_row.get(name) is not None and given.link != Link.LOG:
             raise InputError(f"{name} is for the Poisson family only.")
     if kind_of(given.link).censored:
         formula = with_intercept(formula)
@@ -110,6 +115,8 @@ def resolve_inputs(
 
     faults: list[str] = []
     lone: list[str] = []
+    with noting(faults):
+        methods = read_methods(table, given.link)
     with noting(faults):
         # A criterion on the outcome must be read, to be refused for what it is.
         grammars = Grammars(Variables(rows=ObservedRows(frame)), glossary)
@@ -136,6 +143,7 @@ def resolve_inputs(
         projection=projection,
         include_reference=flag("include_reference", given.include_reference),
         evidence=evidence,
+        methods=methods,
         models=models,
         criteria=criteria,
         modelled=[*dict.fromkeys(name for f in formulas for name in variables_of(f, header))],

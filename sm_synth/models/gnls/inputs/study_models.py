@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from sm_synth.errors import InputError, listing, place, refuse, studies_named
+from sm_synth.evidence.links import Link
 from sm_synth.evidence.resolve import Evidence
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs import DESIGNS
@@ -17,7 +18,7 @@ from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.inputs.columns import ModelColumns, Pool
 from sm_synth.models.gnls.inputs.populations import Populations
 from sm_synth.models.gnls.inputs.regressions import Methods
-from sm_synth.models.gnls.problem import COX, StudyModel
+from sm_synth.models.gnls.problem import StudyModel
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.notes import Caution, Note, at_study, warn
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns
@@ -105,7 +106,7 @@ def study_models(
         printed = tuple(column[rows].tolist())
         kept = checker.estimable(table.name[i], where[i], tuple(columns[i]), printed)
         study_model = StudyModel(
-            columns=tuple(j for j in kept if j or link != COX),
+            columns=tuple(j for j in kept if j or link != Link.COX),
             link=link,
             population=int(where[i]),
             design=methods.design[i],
@@ -291,7 +292,7 @@ def beyond_closed_form(table: Table, models: StudyModels, names: list[str]) -> I
     """Find the regressions that ``projection='probit'`` does not apply to."""
     full = models.distinct[0]
     advice = "so projection='probit' does not apply. Use projection='exact'"
-    if full.link not in ("logit", "probit"):
+    if full.link not in (Link.LOGIT, Link.PROBIT):
         yield "projection='probit' is a closed form for the Binomial family only."
         return
     for index, model in enumerate(models.distinct):

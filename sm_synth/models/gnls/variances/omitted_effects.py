@@ -31,7 +31,7 @@ def scaled(problem: Problem, fitted: Solutions, cov: Array, qe: QTest) -> tuple[
     scale = max(fitted.test_rss / qe.df, 1.0) if qe.df else 1.0
     statement = f"The covariance is scaled by {scale:.2f}, for what the model leaves unexplained."
     notes = [Note(statement, code="covariance-scaled")]
-    doubted = qe.pvalue < _LEVEL and problem.balance.own.any()
+    doubted = qe.pvalue < _LEVEL and problem.balance.reweighted.any()
     bends = _curvature(problem, fitted.final) if doubted else None
     if bends is None or bends.pvalue >= _LEVEL:
         return scale * cov, notes

@@ -11,14 +11,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_synth.base.meta_notes import only_one
 from sm_synth.errors import studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances import tuning
-from sm_synth.notes import Caution, Note
+from sm_synth.notes import Caution, Note, only_one
 from sm_synth.numerics.linalg import Array, Mask, outer
 from sm_synth.numerics.projection.interface import Projection
 

@@ -1,3 +1,0 @@
-"""Shim."""
-
-from sm_synth.models.gnls.inputs.resolved import Inputs  # noqa
