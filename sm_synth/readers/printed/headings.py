@@ -16,7 +16,7 @@ from sm_synth.evidence.columns import ESTIMATES, PRECISION, TESTS
 from sm_synth.evidence.level_column import HEADERS, category
 from sm_synth.evidence.table import text_column
 from sm_synth.notes import Caution, Note
-from sm_synth.numerics.linalg import Index, Mask
+from sm_synth.numerics.linalg import Index, Mask, Position
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.figures import REFERENCE, dashed, empty
 from sm_synth.terms.levels import exhaustive, sex_named, usual_level
@@ -95,7 +95,7 @@ class _Rows:
             self.plain &= ~cells.filled(text_column(fields.others, name, len(fields)))
         self.heading = self.plain & blank & _imprecise(fields)
 
-    def _indent(self, row: int) -> int:
+    def _indent(self, row: Position) -> int:
         cell = str(self._typed[row])
         return len(cell) - len(cell.lstrip())
 
