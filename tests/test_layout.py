@@ -1,9 +1,10 @@
-"""Imports point down the layers only, and no module imports itself by way of others."""
+"""Imports point down the layers only and in no circle, and names say one thing."""
 
 import ast
 import graphlib
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
 
@@ -61,3 +62,29 @@ def test_importing_the_package_loads_no_optional_dependency():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
     assert "sm_synth" in loaded.stdout.split()
     assert {"matplotlib", "openpyxl", "arviz", "tqdm", "joblib"}.isdisjoint(loaded.stdout.split())
+
+
+def nodes(path):
+    return ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8")))
+
+
+def test_a_name_says_what_it_holds():
+    vague = [
+        f"{path}:{node.lineno}"
+        for path in PATHS
+        for node in nodes(path)
+        if {getattr(node, field, None) for field in ("id", "arg", "attr", "name")}
+        & {"own", "found"}
+    ]
+    assert not vague
+
+
+def test_no_class_name_is_used_twice_but_for_a_models_own_parts():
+    homes = defaultdict(list)
+    for path in PATHS:
+        for node in nodes(path):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(path)
+    repeated = {name: paths for name, paths in homes.items() if len(paths) > 1}
+    assert set(repeated) == {"Problem"}
+    assert all(path.match("models/*/problem.py") for path in repeated["Problem"])

@@ -49,6 +49,11 @@ def as_frame(data: object, what: str) -> pd.DataFrame:
         raise InputError(f"{what} cannot be read as a table: {error}.") from None
 
 
+_BEYOND_KNOTS = (
+    "some values lie outside its knots. Give bs() a wider lower_bound and upper_bound, or use cr()"
+)
+
+
 class Rows:
     """The complete rows of some variables, copied out of a frame.
 
@@ -154,6 +159,8 @@ class Rows:
                 value = eval(ast.unparse(tree), scope)
         except Exception as error:  # anything can go wrong in a user's expression
             cause = getattr(error, "message", error)
+            if isinstance(error, NotImplementedError) and "bs" in syntax.names_in(code):
+                cause = _BEYOND_KNOTS
             text = [
                 name
                 for name in syntax.variables(code, self.functions)

@@ -77,7 +77,7 @@ def _of_patsy(name: str, info: Any) -> Coded:
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)) and respell(name) != name:
         raise InputError(f"in {name!r}, Python took ^ for an exclusive or. For a power, write **.")
 
-    class Learned(ast.NodeTransformer):
+    class PatsyState(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.expr:
             self.generic_visit(node)
             owner = getattr(getattr(node.func, "value", None), "id", "")
@@ -93,7 +93,7 @@ def _of_patsy(name: str, info: Any) -> Coded:
     # Only options, such as knots=my_knots, are surely the caller's constants and not columns.
     constants = {word: scope[word] for word in syntax.names_in(name) if word in scope}
     tree = syntax.expression(inline(ast.unparse(tree), constants, None))
-    return Coded(name, levels, ast.unparse(Learned().visit(tree)))
+    return Coded(name, levels, ast.unparse(PatsyState().visit(tree)))
 
 
 def _of_formulaic(name: str, state: Any, spec: Any) -> Coded:
@@ -110,7 +110,7 @@ def _of_formulaic(name: str, state: Any, spec: Any) -> Coded:
     ):
         raise InputError(f"formulaic codes {name!r} in another way than patsy does. {advice}")
 
-    class Learned(ast.NodeTransformer):
+    class FormulaicState(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.expr:
             learned, function = spec.transform_state.get(ast.unparse(node)), syntax.called(node)
             self.generic_visit(node)
@@ -120,7 +120,7 @@ def _of_formulaic(name: str, state: Any, spec: Any) -> Coded:
                 raise InputError(f"formulaic makes other columns of {name!r} than patsy. {advice}")
             return node
 
-    return Coded(name, levels, ast.unparse(Learned().visit(tree)))
+    return Coded(name, levels, ast.unparse(FormulaicState().visit(tree)))
 
 
 def _as_patsy(name: str, coding: syntax.Categorical, levels: list[Any], spec: Any) -> bool:

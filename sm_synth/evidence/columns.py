@@ -15,7 +15,7 @@ from sm_synth.text.cells import MARKS
 RATIO_COLUMNS = tuple(measure.value for measure in RATIO_MEASURES)
 
 
-class Grammar(enum.Enum):
+class CellKind(enum.Enum):
     """The kinds of cell. Each has one reader, which takes all of a cell or refuses it."""
 
     NAME = enum.auto()
@@ -47,7 +47,7 @@ class Column:
     Attributes
     ----------
     name : str
-    grammar : Grammar
+    kind : CellKind
     scope : Scope
     headers : str
         These, and the name unless it is among the `loose`, always stand for the column.
@@ -69,7 +69,7 @@ class Column:
     """
 
     name: str
-    grammar: Grammar
+    kind: CellKind
     scope: Scope = Scope.ROW
     headers: str = ""
     weak: str = ""
@@ -84,7 +84,7 @@ class Column:
     @property
     def numeric(self) -> bool:
         """Whether every cell is a number."""
-        return self.grammar in (Grammar.NUMBER, Grammar.COUNT)
+        return self.kind in (CellKind.NUMBER, CellKind.COUNT)
 
 
 @lru_cache(maxsize=4096)
@@ -133,7 +133,7 @@ class Schema(Mapping[str, Column]):
         return tuple(name for name, column in self._columns.items() if column.figure in kinds)
 
 
-NAME, NUMBER, COUNT, RANGE = Grammar.NAME, Grammar.NUMBER, Grammar.COUNT, Grammar.RANGE
+NAME, NUMBER, COUNT, RANGE = CellKind.NAME, CellKind.NUMBER, CellKind.COUNT, CellKind.RANGE
 _REGRESSION, _STUDY = Scope.REGRESSION, Scope.STUDY
 _BRACKETS = r"[(\[](.+)[)\]]"
 #: The names of a ratio that mean nothing else. Its others, such as ``PR``, are loose headers.
@@ -198,10 +198,10 @@ STUDIES = Schema(
         ),
         Column("dose", RANGE, carried=True, in_doses=""),
         Column("reference_level", NAME),
-        Column("per", Grammar.AMOUNT, hint="The amount that the estimate is for: 10, 1 SD"),
+        Column("per", CellKind.AMOUNT, hint="The amount that the estimate is for: 10, 1 SD"),
         Column(
             "measure",
-            Grammar.CHOICE,
+            CellKind.CHOICE,
             _REGRESSION,
             carried=True,
             choices=(
@@ -310,10 +310,10 @@ STUDIES = Schema(
             in_doses="personyears personyrs peryears pyears py pyrs personmonths",
         ),
         Column("mse", NUMBER, _REGRESSION),
-        Column("formula", Grammar.FORMULA, _REGRESSION),
+        Column("formula", CellKind.FORMULA, _REGRESSION),
         Column(
             "adjusted_for",
-            Grammar.ADJUSTERS,
+            CellKind.ADJUSTERS,
             _REGRESSION,
             headers="adjusters adjustment adjustments controlledfor",
             weak="covariates covariables confounders confoundingfactors adjustedvariables "
@@ -325,7 +325,7 @@ STUDIES = Schema(
         ),
         Column(
             "eligibility",
-            Grammar.CONDITION,
+            CellKind.CONDITION,
             _STUDY,
             headers="eligibilitycriteria entrycriteria inclusioncriteria",
             carried=True,
@@ -333,16 +333,16 @@ STUDIES = Schema(
         ),
         Column(
             "design",
-            Grammar.DESIGN,
+            CellKind.DESIGN,
             _STUDY,
             headers="studydesign studytype",
             carried=True,
             choices=("cohort", "cross-sectional", "trial", "case-control"),
             hint="How it sampled its people",
         ),
-        Column("link", Grammar.CHOICE, _REGRESSION, carried=True),
-        Column("link_function", Grammar.CHOICE, _REGRESSION),
-        Column("offset_type", Grammar.CHOICE, _REGRESSION),
+        Column("link", CellKind.CHOICE, _REGRESSION, carried=True),
+        Column("link_function", CellKind.CHOICE, _REGRESSION),
+        Column("offset_type", CellKind.CHOICE, _REGRESSION),
         Column("regression_id", NAME, _REGRESSION),
         Column("keep_label", NAME),
     ]

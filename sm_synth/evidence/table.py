@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.errors import place, refuse
-from sm_synth.evidence.columns import STUDIES, Grammar, Scope
+from sm_synth.evidence.columns import STUDIES, CellKind, Scope
 from sm_synth.evidence.headers import carried
 from sm_synth.numerics.linalg import Array, Index, Mask, Position
 from sm_synth.text import cells
@@ -268,7 +268,7 @@ class Table:
         )
 
 
-_PROSE = (Grammar.ADJUSTERS, Grammar.CONDITION, Grammar.DESIGN)
+_PROSE = (CellKind.ADJUSTERS, CellKind.CONDITION, CellKind.DESIGN)
 _BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "link", "offset", "coding")
 _BY_ROW = (
     "coef",
@@ -324,6 +324,6 @@ def text_column(columns: Mapping[str, Any], name: str, size: int) -> Objects:
     if header is None:
         return np.full(size, None, dtype=object)
     texts = cells.texts(pd.Series(columns[header]))
-    if name in STUDIES and STUDIES[name].grammar in _PROSE:  # a level may be called Unknown
+    if name in STUDIES and STUDIES[name].kind in _PROSE:  # a level may be called Unknown
         texts[np.isin(texts, [text for text in set(texts) if cells.is_unknown(text)])] = None
     return texts

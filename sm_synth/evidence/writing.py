@@ -25,6 +25,7 @@ _SHARED = ("study", "formula", "regression_id", "link_function", "offset_type")
 
 def frame_of(table: Table) -> pd.DataFrame:
     """Return one row for each coefficient, and for the reference of a range or a dose."""
+    per = _per(table)
     table = table.relabelled(table.own_label)
     table, ratio_headers = _stating_measures(table)
     logs = np.where(np.abs(table.coef) < 700, table.coef, np.nan)  # exp must be finite
@@ -38,7 +39,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "ratio_se": np.where(table.ratio_se, se * np.exp(logs), np.nan),
         # The ratio stands beside its logarithm to say which kind of ratio that is.
         **{name: np.exp(np.where(ratio_headers == name, logs, np.nan)) for name in RATIO_COLUMNS},
-        "per": objects([None, "SD", "level"])[np.where(table.per_sd, 1, 2 * table.per_level)],
+        "per": per,
         "points": np.where(table.points, table.coef, np.nan),
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
         "formula": table.formula[table.owner],
@@ -62,6 +63,15 @@ def frame_of(table: Table) -> pd.DataFrame:
         **moderator_columns(table),
     }
     return _with_rows_beside(pd.DataFrame(columns, copy=True), table, ratio_headers)
+
+
+def _per(table: Table) -> Objects:
+    """Return the column ``per``. A 1 keeps a product from taking its variable's amount again."""
+    per = objects([None, "SD", "level"])[np.where(table.per_sd, 1, 2 * table.per_level)]
+    in_label = table.own_label.astype(bool) & table.per_label.astype(bool)
+    beside_one = (np.bincount(table.owner, in_label) > 0)[table.owner]
+    per[beside_one & ~in_label & table.amount.astype(bool) & pd.isna(per)] = "1"
+    return per
 
 
 def _stating_measures(table: Table) -> tuple[Table, Objects]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.design.guard import check_length
 from sm_synth.errors import InputError, listing, refuse
-from sm_synth.evidence.columns import Column, Grammar, Schema
+from sm_synth.evidence.columns import CellKind, Column, Schema
 from sm_synth.notes import Note, introduced
 from sm_synth.readers.printed.fields import Fields, open_table
 from sm_synth.terms.glossary import Entry, Glossary, phrase_key
@@ -21,9 +21,9 @@ GlossaryData: TypeAlias = Mapping[Any, str | None] | pd.DataFrame | str | os.Pat
 
 _COLUMNS = Schema(
     [
-        Column("printed", Grammar.NAME, headers="phrase"),
-        Column("means", Grammar.FORMULA, headers="meaning"),
-        Column("study", Grammar.NAME),
+        Column("printed", CellKind.NAME, headers="phrase"),
+        Column("means", CellKind.FORMULA, headers="meaning"),
+        Column("study", CellKind.NAME),
     ]
 )
 

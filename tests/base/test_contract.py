@@ -292,6 +292,8 @@ def test_no_property_raises_under_hasattr(res):
 
 
 def test_a_saved_note_keeps_its_attributes(res):
+    assert all(note.code and note.startswith(note.statement) for note in res.notes)
+
     def described(notes):
         typed = [note if isinstance(note, Note) else Note(note) for note in notes]
         return [(note.kind, vars(note)) for note in typed]

@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,7 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
-from sm_synth.evidence.comparability import scale_notes
 from sm_synth.evidence.measures import Measure
-from sm_synth.text.cells import objects
 from tests.support import noted, refused
 
 UNIT, ERROR, RATIOS = "effect-in-another-unit", "implausible-standard-error", "look-like-ratios"
@@ -241,30 +238,32 @@ def test_validate_checks_its_rows_until_the_data_are_removed():
     assert res.predict(months).equals(before)
 
 
-def measured(*measures, terms="xxxx"):
-    frame = pd.DataFrame({"study": list("ABCD"), "term": list(terms), "coef": 0.3, "se": 0.1})
-    return replace(sy.read_studies(frame)._table, measure=objects([*map(Measure, measures)]))
+def measured(*measures, terms="xxxx", **options):
+    table = pd.DataFrame({"study": list("ABCD"), "term": list(terms), "coef": 0.3, "se": 0.1})
+    table["measure"] = [name if name.endswith("md") else f"log {name}" for name in measures]
+    model = sy.SlopeMeta(table, **options)
+    return {note.code: note for note in model.fit("fixed").notes}
 
 
 def test_differences_and_ratios_of_one_term_are_refused():
     for difference, ratio in (("md", "or"), ("smd", "hr")):
-        table = measured(difference, difference, ratio, ratio, terms="xxXX")
+        measures = difference, difference, ratio, ratio
         with refused("Term 'x'", "difference in studies 'A', 'B'", "ratio in studies 'C', 'D'"):
-            list(scale_notes(table, False))
-    assert list(scale_notes(table, False, np.array([0, 0, -1, -1]))) == []
+            measured(*measures, terms="xxXX")
+    with pytest.warns(ValueWarning, match="scales differ"):
+        measured(*measures, moderators="~ measure")
 
 
 @pytest.mark.parametrize("pair", [("md", "smd"), ("or", "irr")])
 def test_measures_on_two_scales_are_warned_of_by_study(pair):
     with pytest.warns(ValueWarning, match=f"{Measure(pair[1]).prose} in study 'D'"):
-        (note,) = scale_notes(measured(*[pair[0]] * 3, pair[1]), False)
-    assert (note.code, note.in_methods) == ("measures-differ", True)
+        assert measured(*[pair[0]] * 3, pair[1])["measures-differ"].in_methods
 
 
 def test_measures_on_one_scale_or_of_two_terms_pass():
-    (note,) = scale_notes(measured("rr", "rr", "irr", "pr"), False)
+    note = measured("rr", "rr", "irr", "pr")["log-scale"]
     assert "prevalence ratio and the rate ratio and the risk ratio" in note
-    assert list(scale_notes(measured("md", "md", "smd", "smd", terms="xxzz"), False)) == []
+    assert "measures-differ" not in measured("md", "md", "smd", "smd", terms="xxzz")
 
 
 def test_a_study_that_is_given_no_say_is_no_slip():

@@ -14,7 +14,7 @@ from scipy import stats
 
 import sm_synth as sy
 from sm_synth.evidence import columns, headers
-from sm_synth.evidence.columns import Grammar
+from sm_synth.evidence.columns import CellKind
 
 ROWS = sy.datasets.load("nhanes").query("part == 0")[:250]
 FORMULA = "diabetes ~ age + bmi"
@@ -217,12 +217,12 @@ _NUMBER = {"-", ","}  # a sign, or a decimal mark
 _RANGE = {"<", ">", "\u2265", "+", "-", "=", "_"}
 #: Where an addition is understood it changes the fit, as it should. These have tests of their own.
 UNDERSTOOD = {
-    Grammar.NUMBER: _NUMBER,
-    Grammar.AMOUNT: {"decrease", "lower", "minus", "inverse", "million", "k", "-"},
-    Grammar.RANGE: _RANGE,
-    Grammar.CONDITION: {*_RANGE, "not", "~"},
-    Grammar.CHOICE: {"log", "ln"},
-    Grammar.FORMULA: {"-"},
+    CellKind.NUMBER: _NUMBER,
+    CellKind.AMOUNT: {"decrease", "lower", "minus", "inverse", "million", "k", "-"},
+    CellKind.RANGE: _RANGE,
+    CellKind.CONDITION: {*_RANGE, "not", "~"},
+    CellKind.CHOICE: {"log", "ln"},
+    CellKind.FORMULA: {"-"},
 }
 
 
@@ -231,9 +231,9 @@ def mutated(rng, case):
     cells = case.cells
     row, j = rng.integers(1, len(cells)), rng.integers(len(cells[0]))
     column, before = case.column(cells[0][j]), cells[row][j]
-    grammar = column.grammar if column else Grammar.NUMBER
+    kind = column.kind if column else CellKind.NUMBER
     addition = str(rng.choice(WORDS if (word := rng.random() < 0.55) else MARKS))
-    if not before or addition in UNDERSTOOD.get(grammar, ()):
+    if not before or addition in UNDERSTOOD.get(kind, ()):
         return None
     pieces = before.split(" ")
     at = rng.integers(len(pieces) + word)
@@ -242,7 +242,7 @@ def mutated(rng, case):
     else:
         pieces[at] = pieces[at] + addition if rng.random() < 0.6 else addition + pieces[at]
     # A name with a word added is another name, so it changes wherever it stands.
-    named = grammar == Grammar.NAME and column.name not in ("level", "category", "value")
+    named = kind == CellKind.NAME and column.name not in ("level", "category", "value")
     for own in cells[1:] if named else [cells[row]]:
         own[j] = " ".join(pieces) if own[j] == before else own[j]
     return cells, (f"{cells[0][j]}", cells[row][j][:40], f"row {row + 1}")

@@ -207,7 +207,7 @@ def test_one_term_in_two_forms_warns(header, cells):
     assert columns == {header: None}
     sy.SlopeMeta(table.assign(**{header: cells}), columns=columns)
     sy.SlopeMeta(table.assign(**{header: cells[0]}))
-    apart = table.assign(term=["np.log(x)", "np.log2(x)", "x[T.high]"], **{header: cells})
+    apart = table.assign(term=["np.log(x)", "np.sqrt(x)", "x[T.high]"], **{header: cells})
     assert len(sy.SlopeMeta(apart).exog_names) == 3
 
 

@@ -157,7 +157,8 @@ def test_terms_as_typed():
         "age:x",
         rows[-1],
     ]
-    assert study.params.tolist() == [0.5, 5, 5, 5, 5, 5]
+    # The square and the product are in the decades of their model's age.
+    assert study.params.tolist() == [0.5, 0.05, 5, 5, 0.5, 5]
 
 
 def test_a_reference_row_names_the_level_and_a_changed_one_is_converted():
@@ -211,7 +212,7 @@ def test_a_table_laid_out_for_the_eye():
         ("Lee", "y ~ b", 60),
     ]
     assert studies[0].moderators == {"year": 1999}
-    for words in ("above the table", "below the table", "repeat of the header", "another spelling"):
+    for words in ("around the table", "much,more", "repeat of the header", "another spelling"):
         assert noted(studies, words)
 
 

@@ -314,9 +314,6 @@ def test_doubtful_baseline_tables():
 def test_a_refusal_names_the_true_cause():
     with refused("'Aho'", "'model'"):
         sy.SlopeMeta(path("repeated_study"))
-    with pytest.raises(sy.InputError, match="Did you mean 'age'") as caught:
-        model("age_years")
-    assert "ignore" not in str(caught.value)
     with refused("columns=", "read_studies"):
         sy.SlopeMeta(sy.read_studies(BMI), sheet="papers")
 

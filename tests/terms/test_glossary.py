@@ -173,12 +173,12 @@ def test_a_bad_glossary_is_refused(glossary, words):
 def test_with_no_reference_it_joins_synonyms():
     glossary = {"Body mass index": "bmi", "Obese": "bmi >= 30", "Age, decades": "age / 10"}
     for terms, coef in [
-        (["Body mass index", "BMI"], 1),
-        (["Ln Body mass index", "log(bmi)"], 1),
-        (["Obese", "bmi \u226530"], 1),
-        (["Age, decades", "age"], [10, 1]),
+        (["Body mass index", "BMI"], 0.2),
+        (["Ln Body mass index", "log(bmi)"], 0.2),
+        (["Obese", "bmi \u226530"], 0.2),
+        (["Age, decades", "age"], [2, 0.2]),
     ]:
-        assert pooled(terms, coef=coef, glossary=glossary).params.tolist() == pytest.approx([1])
+        assert pooled(terms, coef=coef, glossary=glossary).params.tolist() == pytest.approx([0.2])
     with refused("No study reports the term 'bmi'", "glossary={'its label': 'bmi'}"):
         pooled(["Quetelet"] * 2, "y ~ bmi")
     assert pooled(["Quetelet"] * 2, "y ~ bmi", glossary={"Quetelet": "bmi"}).qe.df == 1

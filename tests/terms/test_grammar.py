@@ -226,3 +226,13 @@ def test_any_words_give_a_model_or_a_clear_error(words, projected):
     else:
         said = " ".join([*made.describe().study, *made.fit("fixed").notes])
     assert "Lee" in said
+
+
+@pytest.mark.parametrize(("per", "wanted"), [(None, 0.03), (1, 0.3), (5, 0.06)])
+def test_an_amount_is_carried_once_however_often_the_table_is_written(per, wanted):
+    terms = ["age per 10 years", "bmi", "age:bmi"]
+    table = pd.DataFrame({"study": "A", "term": terms, "coef": 0.3, "se": 0.1, "keep_label": "yes"})
+    studies = sy.read_studies(table.assign(per=[None, None, per]))
+    for _ in range(2):
+        studies = sy.read_studies(studies.to_frame())
+        assert studies[0].params.tolist() == pytest.approx([0.3, 0.3, wanted])

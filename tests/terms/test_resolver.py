@@ -68,6 +68,7 @@ def paper(draw, i):
                 row |= {"reference_level": str(references[v])}
         table.append(row)
     unit = np.array([10.0 if "per" in row["term"] else 1.0 for row in table])
+    unit[fit.params.index == "x:np.log(w)"] *= unit[fit.params.index == "x"]  # in its model's units
     frame = pd.DataFrame(table).reindex(columns=["study", "term", "level", "reference_level"])
     frame["coef"] = fit.params.to_numpy() * unit
     labels = frame.term.where(
@@ -112,7 +113,7 @@ def everything(res):
         "studies": res._reporting()[at],
         "i2": res.i2.iloc[at],
         "qe": [res.qe.statistic, res.qe_slopes.statistic],
-        "forest": np.concatenate([own for j in at for own in forest[j][2:]]),
+        "forest": np.concatenate([values for j in at for values in forest[j][2:5]]),
         "predictions": res.predict(NEW, se=True),
     }
 

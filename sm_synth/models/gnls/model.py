@@ -177,7 +177,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         return cls.__new__(cls)._make(formula, parsed, as_studies(data, columns, sheet), given)
 
     @classmethod
-    def _link(cls, family: object) -> str:
+    def _link(cls, family: object) -> Link:
         if cls._fixed_link is None:
             return link_of(family)
         if family is not None:

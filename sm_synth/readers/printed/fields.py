@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import RATIO_COLUMNS, Grammar, Schema
+from sm_synth.evidence.columns import RATIO_COLUMNS, CellKind, Schema
 from sm_synth.notes import Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.joined_cells import split
@@ -21,7 +21,7 @@ from sm_synth.text import cells
 from sm_synth.text.cells import Objects
 
 Self = TypeVar("Self", bound="Fields")
-_WITH_NUMBERS = (Grammar.NUMBER, Grammar.COUNT, Grammar.AMOUNT, Grammar.RANGE)
+_WITH_NUMBERS = (CellKind.NUMBER, CellKind.COUNT, CellKind.AMOUNT, CellKind.RANGE)
 
 
 def open_table(source: Source, sheet: str | int | None, schema: Schema) -> Sheet:
@@ -36,16 +36,16 @@ def expected_of(schema: Schema, renames: Mapping[str, str]) -> Expected:
         known = headers.weak_role(text, schema) or headers.loose_role(text, schema)
         return bool(known or text.lower() in renames or headers.joined(text, schema))
 
-    def grammar(text: str) -> Grammar | None:
+    def grammar(text: str) -> CellKind | None:
         name = renames.get(text.lower(), text)
         if headers.bracketed("cov", name):
-            return Grammar.NUMBER
-        return schema[role].grammar if (role := headers.role(name, schema)) else None
+            return CellKind.NUMBER
+        return schema[role].kind if (role := headers.role(name, schema)) else None
 
     return Expected(
         recognise,
-        lambda text: grammar(text) == Grammar.NUMBER,
-        lambda text: grammar(text) == Grammar.COUNT,
+        lambda text: grammar(text) == CellKind.NUMBER,
+        lambda text: grammar(text) == CellKind.COUNT,
     )
 
 
@@ -108,7 +108,7 @@ class Fields:
         self._place(spare, unheaded)
         refuse(self._faults)
         self._level_from_headers()
-        numeric = [c for role, c in self.columns.items() if schema[role].grammar in _WITH_NUMBERS]
+        numeric = [c for role, c in self.columns.items() if schema[role].kind in _WITH_NUMBERS]
         numeric += [sheet.columns[position] for position in claimed]
         self.style = cells.Style.of(numeric, self.others.values())
 
@@ -247,7 +247,7 @@ class Fields:
         column = self.columns.get(role) if column is None else column
         if column is None:
             return np.full(len(self), np.nan), {}
-        count = role in self.schema and self.schema[role].grammar == Grammar.COUNT
+        count = role in self.schema and self.schema[role].kind == CellKind.COUNT
         values, faults = cells.numbers(column, self.style, count=count)
         title = self.titles.get(role, role)
         if faults and any(origin.joined for origin in self._origins.get(role, ())):

@@ -360,9 +360,12 @@ class Scales:
 
     def _unchecked_about_one(self, rows: Mask) -> bool:
         """Judge by their size alone those with only an unsigned test, which cannot check them."""
-        coef = self["coef"][rows & np.isfinite(self["coef"])]
+        rows = rows & np.isfinite(self["coef"])
+        coef = self["coef"][rows]
         precision = self.numbers.keys() & set(PRECISION)
-        if not precision or precision - {"p", "wald"} or len(coef) < _FEWEST_RATIOS:
+        if not precision or precision - {"p", "wald"}:
+            return False
+        if len(np.unique(self._regression[rows])) < _FEWEST_RATIOS:  # one risk score may look so
             return False
         return bool(coef.min() > 0 and 2 / 3 < np.median(coef) < 3 / 2)
 

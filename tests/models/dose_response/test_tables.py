@@ -272,3 +272,23 @@ def test_a_trend_under_other_words_shows_in_its_counts():
 def test_categories_of_change_are_no_trend():
     text = "study,range,dose,OR,se\nA,no change,0,1,\nA,5 kg increase,5,1.2,.1\nA,more,9,1.4,.1"
     assert len(sy.DoseResponse(typed(text)).endog) == 2
+
+
+def test_a_glossary_joins_the_names_of_the_exposure():
+    table = """
+        study,term,category,rr,ci_lower,ci_upper
+        A,{},0-10,1,,
+        A,{},10-20,1.3,1.1,1.54
+        A,{},20-30,1.6,1.2,2.13
+        B,alcohol,0-5,1,,
+        B,alcohol,5-25,1.2,1.0,1.44
+    """
+
+    def fit(name, **options):
+        return dose_response("risk ~ alcohol", typed(table.replace("{}", name)), **options).fit()
+
+    wanted = fit("alcohol")
+    assert fit("Ethanol intake").k_studies == 1
+    by_study = pd.DataFrame({"printed": ["Ethanol intake"], "means": "alcohol", "study": "A"})
+    for glossary in ({"Ethanol intake": "alcohol"}, by_study):
+        assert_allclose(fit("Ethanol intake", glossary=glossary).params, wanted.params)

@@ -216,5 +216,30 @@ def test_what_cross_validation_cannot_do_is_named():
     lone = syf.logit_gnls(
         FORMULA, TABLE, reference=pd.concat([FEW, COHORT.query("grade == 4")[:1]])
     )
-    with pytest.warns(ValueWarning, match="1 row not counted"):
+    with pytest.warns(ValueWarning, match="1 row not counted.*the level"):
         assert (lone.fit("adaptive").cross_validate(2).n == len(FEW)).all()
+
+
+def test_a_row_beyond_a_splines_knots_is_not_called_a_level():
+    rows = pd.concat([FEW, FEW[:1].assign(age=85)])
+
+    def scores(term):
+        return syf.logit_gnls(f"y ~ {term}", AGE, reference=rows).fit("adaptive").cross_validate(2)
+
+    with pytest.warns(ValueWarning, match="not counted.*outside its knots.*upper_bound"):
+        scores("bs(age, df=3)")
+    assert (scores("bs(age, df=3, lower_bound=15, upper_bound=90)").n == len(rows)).all()
+
+
+def test_imputation_is_not_advised_where_it_is_set():
+    rows = with_gaps(FEW, ["y"])
+    with pytest.warns(ValueWarning, match="none is imputed"):
+        dropped = model(TABLE, reference=rows, missing="impute").fit()
+    assert not noted(dropped, "missing='impute'")
+    with pytest.warns(ValueWarning, match="missing='impute'"):
+        model(TABLE, reference=with_gaps(FEW, ["age"]))
+
+
+def test_a_lone_cut_off_beyond_the_rows_is_named():
+    with refused("'A'", "age", "no row"):
+        syf.logit_gnls("y ~ age", [sy.Study("A", {"age >= 150": 0.5}, bse=[0.1])], reference=FEW)
