@@ -93,17 +93,18 @@ class Rows:
             raise InputError(f"There is more than one column {listing(twice)} in {what}.")
         faults = frame.attrs.get(COLUMN_FAULTS, {})
         refuse(f"In {what}, {faults[name]}" for name in column.values() if name in faults)
-        self.complete: Mask = np.asarray(
-            frame[list(dict.fromkeys(column.values()))].notna().all(axis=1), dtype=bool
-        )
+        columns = {name: frame[column[name]] for name in names}
+        self.complete: Mask = np.ones(len(frame), dtype=bool)
+        for values in columns.values():
+            self.complete &= pd.notna(values.array)
         self.what = what
         self.header = header
         self._values: dict[str, Any] = {}
         self._count = int(self.complete.sum())
-        self.empty = [] if self._count else [n for n in names if frame[column[n]].isna().all()]
+        self.empty = [] if self._count else [n for n in names if columns[n].isna().all()]
         self.functions = {**FUNCTIONS, **(functions or {})}
         self._trusted = functions is not None
-        self._columns = {name: _plain(frame[column[name]][self.complete]) for name in names}
+        self._columns = {name: _plain(columns[name][self.complete]) for name in names}
 
     def __len__(self) -> int:
         return self._count

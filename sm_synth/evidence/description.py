@@ -146,6 +146,6 @@ def _units(table: Table, i: int, model: _Model, slot: Index) -> str:
     return "; ".join([*amounts, *compared])
 
 
-def _conversions(texts: Objects) -> str:
-    steps = (step for text in texts if text for step in text.split(", "))
-    return ", ".join(dict.fromkeys(step for step in steps if not step.startswith("divided")))
+def _conversions(conversions: Objects) -> str:
+    steps = (step for conversion in filter(None, conversions) for step in conversion.steps)
+    return ", ".join(dict.fromkeys(steps))

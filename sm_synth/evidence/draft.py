@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -156,7 +157,11 @@ class Draft(Units):
         self.written = objects([text or "dose" for text in ranges])
         self.regression = factorized(self.study)[0] + 1
         # Two categories may have one dose, so a term is a position and not a range.
-        position = pd.Series(rows).groupby(self.regression).cumsum().to_numpy()
+        position = np.zeros(size, dtype=np.intp)
+        counted_so_far: Counter[int] = Counter()
+        for row in np.flatnonzero(rows):
+            counted_so_far[self.regression[row]] += 1
+            position[row] = counted_so_far[self.regression[row]]
         self.term = np.where(rows, position - 1, -1)
         self.labels = [f"dose[T.{j + 1}]" for j in range(position.max())]
 

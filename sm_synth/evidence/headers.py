@@ -190,6 +190,7 @@ class Joined(NamedTuple):
     level: str = ""
 
 
+@lru_cache(maxsize=4096)
 def joined(header: str, schema: Schema = STUDIES) -> Joined | None:
     """Read ``coef (se)``, ``OR [90% CI]`` or ``95% CI``; None for any other header."""
     if header.isalpha() and header.lower() not in ("ci", "cri", "confint"):

@@ -129,8 +129,9 @@ def patterns_of(
     entries[table.owner, table.position] = entry
     order = entries.argsort(axis=1)
     entries.sort(axis=1)
+    row_bytes = entries.view(f"V{entries.strides[0]}").ravel()
     adjusters = Footnotes(table).adjusters()
-    marks: list[Any] = [table.formula, table.coding, adjusters, map(np.ndarray.tobytes, entries)]
+    marks: list[Any] = [table.formula, table.coding, adjusters, row_bytes.tolist()]
     beside = _beside(table) if projected else None
     if beside:
         marks.append([frozenset(entry[rows].tolist()) if rows else None for rows in beside])

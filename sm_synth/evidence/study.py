@@ -187,7 +187,7 @@ class Study:
             np.arange(m),
             totals,
             measure=objects([stated.measure] * m),
-            conversion=objects([""] * m),
+            conversion=objects([None] * m),
             robust=np.full(m, robust_se is not None),
             ratio_se=np.full(m, ratio_se is not None),
         )

@@ -19,6 +19,25 @@ from sm_synth.text.cells import Objects, objects
 
 
 @dataclass(frozen=True)
+class Conversion:
+    """What reading did to a row: the ratio it logged, its source of precision, and its divisor."""
+
+    ratio: str
+    precision: str
+    divisor: float
+
+    @property
+    def steps(self) -> list[str]:
+        """The steps in words, but for the division."""
+        steps = {f"log of {self.ratio}": self.ratio, f"se from {self.precision}": self.precision}
+        return [step for step, taken in steps.items() if taken]
+
+    def __str__(self) -> str:
+        division = [f"divided by {self.divisor:g}"] if self.divisor != 1 else []
+        return ", ".join([*self.steps, *division])
+
+
+@dataclass(frozen=True)
 class Table:
     """Regressions stacked in rows. An unknown number is NaN, and unknown text is None.
 
@@ -50,7 +69,7 @@ class Table:
     rounding : ndarray, (n,)
         How far printing can have moved `coef`: half its last digit, or 0.
     conversion : ndarray, (n,)
-        What reading converted in each row, in a few words; empty if nothing.
+        The `Conversion` of each row, or None.
     reference_level : ndarray, (n,)
         The level that a categorical term's row is compared with.
     per_label : ndarray, (n,)

@@ -202,8 +202,8 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
     ]
     refuse(draft.faults)
     # A table of doses keeps its categories that have no estimate.
-    named = (draft.term >= 0) & filled(draft.study) & (not draft.of_doses)
-    skipped = np.flatnonzero(named & np.isnan(values.coef) & ~draft.reference)
+    empty = (draft.term >= 0) & np.isnan(values.coef) & ~draft.reference & (not draft.of_doses)
+    skipped = np.flatnonzero(empty)[filled(draft.study[empty])]
     doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
     doubts += fields.rival_doubts([*used, *draft.joined])
     doubts += [*_effect_coding(fields, draft), *_totals(table), *values.doubts]
@@ -214,7 +214,8 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
 
 def _stray_rows(draft: Draft, table: Table) -> list[Note]:
     """Note the rows that hold only a name that is no study's, such as the heading of a group."""
-    rows = np.flatnonzero((draft.term < 0) & filled(draft.study))
+    rows = np.flatnonzero(draft.term < 0)
+    rows = rows[filled(draft.study[rows])]
     studies = set(table.name) if len(rows) else set()
     if not (strays := [row for row in rows if draft.study[row] not in studies]):
         return []

@@ -10,6 +10,7 @@ import ast
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import TypeGuard
 
 from sm_synth.errors import InputError, listing
@@ -68,12 +69,12 @@ def variables_in(text: str) -> list[str]:
     return ["age" if _AGED.fullmatch(subject) else subject for subject in subjects if subject]
 
 
-def cut_offs(text: str) -> Iterator[tuple[str, Interval]]:
-    """Yield each reading of ``glucose >=126 mg/dL`` as a subject and a range of its values."""
-    if re.search(r"\d", text):
-        for subject, interval in _ranged(_plain(text)):
-            if subject := subject.rstrip(" :=,"):
-                yield subject, interval
+@lru_cache(maxsize=4096)
+def cut_offs(text: str) -> tuple[tuple[str, Interval], ...]:
+    """Return each reading of ``glucose >=126 mg/dL`` as a subject and a range of its values."""
+    readings = _ranged(_plain(text)) if re.search(r"\d", text) else ()
+    trimmed = ((subject.rstrip(" :=,"), interval) for subject, interval in readings)
+    return tuple((subject, interval) for subject, interval in trimmed if subject)
 
 
 def condition_code(text: str, groups: Groups) -> str:

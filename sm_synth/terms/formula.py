@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from sm_synth.errors import InputError
@@ -91,10 +91,10 @@ class Formula:
         """The left-hand side as written."""
         return " + ".join(term.name for term in self.response) or None
 
-    @property
-    def factors(self) -> list[ModelFactor]:
+    @cached_property
+    def factors(self) -> tuple[ModelFactor, ...]:
         """Each factor of the right-hand side, once."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
     def with_factors(self, change: Callable[[ModelFactor], ModelFactor]) -> Formula:
         """Return the formula with `change` applied to every factor of the right-hand side."""

@@ -34,6 +34,7 @@ def parse_label(text: str) -> Term:
     return Term(text, factors, stata.bases, stata.omitted)
 
 
+@lru_cache(maxsize=4096)
 def factor_of(code: str, level: str = "") -> Factor:
     """Make the factor of a name or an expression, or of one of its levels against a reference."""
     if level:

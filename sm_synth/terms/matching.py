@@ -94,6 +94,8 @@ def holds(formula: Formula, name: str) -> bool:
 
 def outside_formula(labels: Sequence[Term], formula: Formula) -> list[int]:
     """Return the positions of the labels that a regression's own formula does not hold."""
+    if {term_of(label.key) for label in labels} <= {term.key for term in formula.terms}:
+        return []
     grammar = Grammar(Variables(formula.factors, labels))
     stated = {factor.key for factor in formula.factors}
 

@@ -51,7 +51,7 @@ def _spelled_as(factor: Factor, chosen: Factor) -> Factor:
     # The formula's C(x) has a reference level, which is not the study's.
     stays = factor.wording is None or ModelFactor.of(chosen.code).coding
     if stays and chosen.wording is None and fold(name.part.factor) == fold(factor.part.factor):
-        return replace(factor, amount=size)
+        return factor if size == factor.amount else replace(factor, amount=size)
     part = factor.part._replace(factor=name.part.factor)
     return replace(factor, code=name.code, part=part, amount=size)
 

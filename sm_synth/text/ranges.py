@@ -6,6 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 from sm_synth.text import cells
@@ -107,6 +108,7 @@ class Centiles(NamedTuple):
 Range: TypeAlias = Interval | Quantile | Centiles
 
 
+@lru_cache(maxsize=4096)
 def read_range(text: str, style: cells.Style | None = None) -> Range | None:
     """Read a whole range; None if `text` is not one, or its limits are the wrong way round."""
     if len(text) > 80:

@@ -100,12 +100,13 @@ class DoseCategories(RowLog):
     def column(self, header: str) -> pd.Series[Any]:
         """Return each category's own cell of one of the table's other columns."""
         self.read.add(header)
-        return self._cells(header, np.asarray(self.table.extras[header], dtype=object))
+        values = self._cells(header, np.asarray(self.table.extras[header], dtype=object))
+        return pd.Series(values, dtype=object)
 
-    def _cells(self, header: str, by_row: Objects) -> pd.Series[Any]:
+    def _cells(self, header: str, by_row: Objects) -> Objects:
         values = by_row[self.source]
         values[self._added] = [beside.cells.get(header) for beside in self._beside if beside]
-        return pd.Series(values, dtype=object)
+        return values
 
     @cached_property
     def extras(self) -> dict[str, Any]:
@@ -160,7 +161,7 @@ class DoseCategories(RowLog):
                 category.cells.get(role, total) if category else total
                 for category, total in zip(table.category, totals[table.owner], strict=True)
             ]
-            counts[role] = self._cells(role, objects(by_row)).to_numpy(float, na_value=np.nan)
+            counts[role] = self._cells(role, objects(by_row)).astype(float)
         for header in sorted(table.extras, key=lambda name: name in COUNTS):
             named = all(headers.role(part.strip(), DOSES) in COUNTS for part in header.split("/"))
             if not named or (header not in COUNTS and headers.is_reserved(header)):

@@ -174,7 +174,9 @@ def _description(categories: DoseCategories, dose: Array, formula: str) -> dict[
         "population": nothing,
         "n": [float(categories.counts["n"][rows].sum()) for rows in groups],
         "events": [float(categories.counts["events"][rows].sum()) for rows in groups],
-        "converted": categories.table.conversion[categories.source[first]].tolist(),
+        "converted": [
+            str(each or "") for each in categories.table.conversion[categories.source[first]]
+        ],
     }
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 from sm_synth.errors import counted
 from sm_synth.evidence.checks import CHECK_PAPER
 from sm_synth.evidence.measures import RATIO_MEASURES
+from sm_synth.evidence.table import Conversion
 from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Mask, Position
 from sm_synth.numerics.rounding import rounding_error
@@ -257,18 +259,19 @@ class _Converter:
         )
 
     def _conversion(self, used: Objects, per: Array) -> Objects:
-        """Say in a few words what was done to each row."""
-        words = np.full(len(per), "", dtype=object)
+        """Say what was done to each row: a `Conversion`, or None."""
+        logged = np.full(len(per), "", dtype=object)
         for name in _RATIOS.keys() & self.columns.keys():
             kind = name.upper() if name in _MEASURES else "the ratio"
-            words[~np.isnan(self[name]) & np.isnan(self["coef"])] = f", log of {kind}"
+            logged[~np.isnan(self[name]) & np.isnan(self["coef"])] = kind
+        precision = np.full(len(per), "", dtype=object)
         for form in set(_DERIVED) & set(self.forms):
-            words[used == form] += f", se from {_FORMS[form]}"
-        for row in np.flatnonzero(per != 1):
-            words[row] += f", divided by {per[row]:g}"
-        changed = words != ""
-        words[changed] = [text[2:] for text in words[changed]]
-        return words
+            precision[used == form] = _FORMS[form]
+        changed = (logged != "") | (precision != "") | (per != 1)
+        conversions = np.full(len(per), None, dtype=object)
+        steps = (logged[changed], precision[changed], per[changed].tolist())
+        conversions[changed] = [*map(cache(Conversion), *steps)]
+        return conversions
 
     def _check_ranges(self) -> None:
         words = {"se": "standard error", "var": "variance", "cov": "variance", **_RATIOS}
