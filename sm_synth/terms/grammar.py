@@ -40,6 +40,7 @@ _LOG_BEFORE = re.compile(rf"(?:{_LOG}){_TRANSFORMED}(?: of)?(?P<gap>[ _-]?)(?P<i
 _LOG_AFTER = re.compile(
     rf"(?P<inner>.+?)(?:,| ?(?P<gap>\()) ?(?:{_LOG}){_TRANSFORMED}(?(gap)\))", re.I
 )
+_DOUBLING = re.compile(r"(.+?),? (\()?per doubling(?(2)\))", re.IGNORECASE)
 _POWERS = {
     2: r"square of (.+)|squared (.+)|(.+?)(?:[ ,_-]+(?:squared?|sq)| \(squared\)|\xb2| ?\^ ?2)",
     3: r"cube of (.+)|(.+?)(?:[ ,_-]+cubed| \(cubed\)|\xb3| ?\^ ?3)",
@@ -229,7 +230,7 @@ class Grammar:
     def _rules(self) -> Iterator[Callable[[str], Reading | None]]:
         yield from (self.defined, self._variable, self.expression, self._product)
         yield from (self._named_level, self._trend, self._amount, self._in_brackets)
-        yield from (self._group, self._cut_off, self._power, self._logarithm)
+        yield from (self._group, self._cut_off, self._power, self._logarithm, self._doubling)
 
     def _phrase(self, text: str) -> Reading:
         """Read one factor's words by the first rule that knows them all.
@@ -455,6 +456,10 @@ class Grammar:
         factor = reading.factors[0]
         factor = replace(factor, base_assumed=not (match["natural"] or match["base"]))
         return only(factor if function else replace(factor, amount=math.log(base)))
+
+    def _doubling(self, text: str) -> Reading | None:
+        match = _DOUBLING.fullmatch(text)
+        return self._function("np.log2({})", match[1], text, 0) if match else None
 
     def as_variable(self, reading: Reading) -> str:
         """Write a reading as one name or expression, which can stand where a variable does."""

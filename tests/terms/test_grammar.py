@@ -60,6 +60,7 @@ def assert_exact(table, **options):
     [
         {"Age": "age", "Age squared": "age ** 2", "BMI\xb3": "bmi ** 3", "sqrt hdl": "hdl ** 0.5"},
         {"Ln Age": "log(age)", "Ln Age, Squared": "log(age) ** 2", "Square of BMI": "bmi ** 2"},
+        {"Chol (per doubling)": "np.log2(chol)", "HDL per doubling": "np.log2(hdl)"},
         {"log2 chol": "np.log2(chol)", "HDL (log10)": "np.log10(hdl)", "log_sbp": "log(sbp)"},
         {"log3(chol)": "log(chol) / log(3)", "Ln HDL >4": "log(hdl) > 4"},
         {"BMI (kg/m\xb2)": "bmi", "Age, years": "age", "SBP in mm Hg": "sbp"},
@@ -168,6 +169,7 @@ def pooled(terms, formula=None, coef=1.0, **options):
         (["female", "male"], [-1, 1], "y ~ male", "male"),
         (["Age \xd7 female", "age x Women"], 1, "y ~ age:sex", "age:sex[T.female]"),
         (["log2(x)", "ln(x)", "log10 x"], np.log([2, np.e, 10]), None, "log(x)"),
+        (["x per doubling", "Ln x"], np.log([2, np.e]), "y ~ np.log(x)", "np.log(x)"),
         (["log2 x", "Ln x"], np.log10([2, np.e]), "y ~ np.log10(x)", "np.log10(x)"),
     ],
 )
