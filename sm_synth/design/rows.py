@@ -49,9 +49,8 @@ def as_frame(data: object, what: str) -> pd.DataFrame:
         raise InputError(f"{what} cannot be read as a table: {error}.") from None
 
 
-_BEYOND_KNOTS = (
-    "some values lie outside its knots. Give bs() a wider lower_bound and upper_bound, or use cr()"
-)
+class BeyondKnotsError(InputError):
+    """Some values lie where a B-spline is not defined."""
 
 
 class Rows:
@@ -161,7 +160,10 @@ class Rows:
         except Exception as error:  # anything can go wrong in a user's expression
             cause = getattr(error, "message", error)
             if isinstance(error, NotImplementedError) and "bs" in syntax.names_in(code):
-                cause = _BEYOND_KNOTS
+                raise BeyondKnotsError(
+                    f"In {self.what}, some values lie outside the knots of {code!r}. Give bs() a "
+                    "wider lower_bound and upper_bound, or use cr()."
+                ) from None
             text = [
                 name
                 for name in syntax.variables(code, self.functions)

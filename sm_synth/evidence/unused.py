@@ -136,7 +136,9 @@ def unused_notes(
     if not names and not model:
         return heed({}, Setting(objects([]), objects([])), (), ignored)
     labels = [parse_label(text) for text in table.labels]
-    term = objects([":".join(part.factor for part in label.parts) for label in labels])[table.term]
+    keys = [":".join(part.factor for part in label.parts) for label in labels]
+    term = objects(keys)[table.term]
+    as_typed = {key: ":".join(label.codes) for key, label in zip(keys, labels, strict=True)}
     levels = objects([label.parts[0].level if len(label.parts) == 1 else None for label in labels])
     adjusters = cache(Footnotes(table).adjusters)
 
@@ -151,7 +153,7 @@ def unused_notes(
 
     stated = table.column("range")
     ranges = np.where(pd.notna(stated), stated, levels[table.term])
-    setting = Setting(term, ranges, variables, held)
+    setting = Setting(objects([as_typed[key] for key in keys])[table.term], ranges, variables, held)
     notes = heed({name: table.extras[name] for name in names}, setting, studies._notes, ignored)
     if model:
         lists = objects(

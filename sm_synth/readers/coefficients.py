@@ -31,8 +31,6 @@ from sm_synth.text.cells import filled, is_total
 
 StudyData: TypeAlias = Studies | Study | Sequence[Study] | Source
 Renames: TypeAlias = Mapping[str, str | None] | None
-
-RENAME = " Rename a column with, for example, columns={'Author': 'study'}."
 _DOUBTS_SHOWN = 10
 
 
@@ -101,15 +99,17 @@ def _read(
     fields = CoefficientFields(table)
     fields.adopt_points()
     fields.one_exposure()
-    advice = RENAME
+    advice = ""
     if "study" not in fields.columns and not fields.estimated:
-        advice += " For a table with a column for each regression, pass brackets=."
+        advice = " For a table with a column for each regression, pass brackets=."
     elif not fields.estimated:
-        advice += (
+        advice = (
             " If each row is an equation with no intercept, type a row for each coefficient "
             "instead, under study, term and coef."
         )
-    fields.require("study", *(["term"] if fields.estimated else ["coef"]), advice=advice)
+    fields.require(
+        "study", *(["term"] if fields.estimated else ["coef"]), advice=advice, renamable=True
+    )
     headings.join_levels(fields)
     return assemble(PrintedRows(fields), used)
 

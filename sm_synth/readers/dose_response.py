@@ -17,7 +17,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import text_column
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Mask
-from sm_synth.readers.coefficients import RENAME, Renames, StudyData, as_studies, assemble, is_table
+from sm_synth.readers.coefficients import Renames, StudyData, as_studies, assemble, is_table
 from sm_synth.readers.glossary import GlossaryData, read_glossary
 from sm_synth.readers.printed import layout
 from sm_synth.readers.printed.category_rows import COUNTS, CategoryRows
@@ -59,7 +59,7 @@ def read_doses(
         table = replace(table, header=["dose" if name == header else name for name in table.header])
         variable = "dose"
     fields = CoefficientFields(_with_counts_apart(table), DOSES)
-    fields.require("study", *([] if fields.estimated else ["coef"]), advice=RENAME)
+    fields.require("study", *([] if fields.estimated else ["coef"]), renamable=True)
     fields.release(_OF_REGRESSIONS)
 
     terms = fields.text("term")

@@ -319,3 +319,10 @@ def test_a_note_goes_with_its_study():
     ]
     assert not any(note.study for note in studies[:1].notes)
     assert all(note.code for note in studies.notes)
+
+
+def test_the_advice_for_a_missing_column_names_one_of_the_tables():
+    text = "Year;Paper;term;coef;se|2001;A;x;0.5;0.1|2004;B;x;0.3;0.1"
+    with pytest.raises(sy.InputError, match=r"pass columns=\{'Paper': 'study'\}"):
+        read(text)
+    assert [study.name for study in read(text, columns={"Paper": "study"})] == ["A", "B"]

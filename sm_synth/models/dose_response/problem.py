@@ -11,6 +11,7 @@ import pandas as pd
 from sm_synth.base.block_fit import BlockProblem
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
+from sm_synth.design.rows import BeyondKnotsError
 from sm_synth.errors import InputError, studies_named
 from sm_synth.evidence.description import Description
 from sm_synth.evidence.measures import Measure
@@ -139,13 +140,12 @@ class Problem(BlockProblem):
         """Return the curve's columns, (n, q), in new rows."""
         try:
             return self.design.matrix(frame, what)
-        except InputError as error:
-            if "outermost knots" not in str(error):  # patsy's words
-                raise
-        raise InputError(
-            f"A dose in {what} lies outside the bounds of bs, where it is not defined. The table's "
-            f"doses are {self.lowest:g} to {np.nanmax(self.dose):g}. Use cr, or widen the bounds."
-        )
+        except BeyondKnotsError:
+            raise InputError(
+                f"A dose in {what} lies outside the bounds of bs, where it is not defined. The "
+                f"table's doses are {self.lowest:g} to {np.nanmax(self.dose):g}. Use cr, or widen "
+                "the bounds."
+            ) from None
 
     def columns_at(self, doses: Array, what: str) -> Array:
         """Return the curve's columns, (n, q), at doses where it must be defined."""

@@ -201,11 +201,25 @@ class Fields:
     def __len__(self) -> int:
         return len(self.sheet.origin)
 
-    def require(self, *roles: str, advice: str = "") -> None:
-        """Refuse a table that lacks one of `roles`, or has no rows."""
+    def _renaming(self, role: str) -> str:
+        """Offer for a role the first unused column, and one of words if it is a name."""
+        spare = [name for name in self.others if name and not headers.meaningful(name)]
+        wants_numbers = self.schema[role].numeric
+        spare.sort(key=lambda name: (self.others[name].dtype.kind in "fiu") != wants_numbers)
+        if not spare:
+            return ""
+        return f" If {spare[0]!r} is that, pass columns={{{spare[0]!r}: {role!r}}}."
+
+    def require(self, *roles: str, advice: str = "", renamable: bool = False) -> None:
+        """Refuse a table that lacks one of `roles`, or has no rows.
+
+        `renamable` says that its reader takes ``columns=``.
+        """
         if absent := [role for role in roles if role not in self.columns]:
             present = listing(filter(None, self.sheet.header), 20)
-            raise InputError(f"The table has no column {listing(absent)}, only {present}.{advice}")
+            cause = f"The table has no column {listing(absent)}, only {present}."
+            renaming = self._renaming(absent[0]) if renamable else ""
+            raise InputError(f"{cause}{renaming}{advice}")
         if not len(self):
             raise InputError("The table has a header and no rows.")
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from sm_synth.errors import InputError
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import ESTIMATES, RATIO_COLUMNS, TESTS, bare
+from sm_synth.evidence.columns import ESTIMATES, RATIO_COLUMNS, STUDIES, TESTS, bare
 from sm_synth.evidence.measures import Measure, read_measure
 from sm_synth.evidence.unused import Concern
 from sm_synth.notes import Caution
@@ -173,11 +173,13 @@ def _figures(fields: Fields, name: str, texts: list[str]) -> Concern | None:
         if stated and stated.measure:
             role = stated.measure.value if stated.exponentiated else "coef"
         role = role.replace("ratio", "or") + (" (95% CI)" if intervals else "")
-        return Concern(
-            f"looks like an estimate, as {title!r} is.",
-            f"{_offer(name, role)} To use both as models of one sample, rename them as "
-            f"'crude: {role}' and 'adjusted: {role}'.",
-        )
+        advice = _offer(name, role)
+        if fields.schema is STUDIES:
+            advice += (
+                " To use both as models of one sample, rename them as "
+                f"'crude: {role}' and 'adjusted: {role}'."
+            )
+        return Concern(f"looks like an estimate, as {title!r} is.", advice)
     if like and not set(figures) <= {"0", "1"}:
         role = (headers.loose_role(name) or "se").replace("interval", "95% CI")
         return Concern(f"looks like {like}.", _offer(name, role))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_synth.errors import counted, listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import PRECISION, RATIO_COLUMNS, bare
+from sm_synth.evidence.columns import OUTCOMES, PRECISION, RATIO_COLUMNS, bare
 from sm_synth.evidence.headers import carried
 from sm_synth.evidence.measures import SHORT_NAMES, Measure, StatedMeasure, read_measure
 from sm_synth.evidence.row_log import RowLog
@@ -365,7 +365,8 @@ class Scales:
         precision = self.numbers.keys() & set(PRECISION)
         if not precision or precision - {"p", "wald"}:
             return False
-        if len(np.unique(self._regression[rows])) < _FEWEST_RATIOS:  # one risk score may look so
+        # One exposure's coefficients may all lie there, but those of many outcomes do not.
+        if self.fields.schema is not OUTCOMES or len(coef) < _FEWEST_RATIOS:
             return False
         return bool(coef.min() > 0 and 2 / 3 < np.median(coef) < 3 / 2)
 

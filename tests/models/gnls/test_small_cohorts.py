@@ -226,7 +226,7 @@ def test_a_row_beyond_a_splines_knots_is_not_called_a_level():
     def scores(term):
         return syf.logit_gnls(f"y ~ {term}", AGE, reference=rows).fit("adaptive").cross_validate(2)
 
-    with pytest.warns(ValueWarning, match="not counted.*outside its knots.*upper_bound"):
+    with pytest.warns(ValueWarning, match="not counted.*outside the knots.*upper_bound"):
         scores("bs(age, df=3)")
     assert (scores("bs(age, df=3, lower_bound=15, upper_bound=90)").n == len(rows)).all()
 
