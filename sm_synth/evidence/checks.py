@@ -114,12 +114,12 @@ def _indefinite(table: Table) -> Iterator[str]:
     usable: Any = ((variances > 0) & ~np.isinf(blocks).any(axis=2)).all(axis=1)
     with np.errstate(over="ignore"):
         corr = correlation(np.where(usable[:, None, None], blocks, np.eye(real.shape[1])))
-    size = np.nan_to_num(np.abs(corr - np.eye(real.shape[1])))
+    size = np.abs(corr - np.eye(real.shape[1]))
     whole = ~np.isnan(corr).any(axis=(1, 2))
-    wrong = size.max(axis=(1, 2)) >= 1
+    wrong = (size >= 1).any(axis=(1, 2))
     wrong[whole] = ~positive_definite(corr[whole])
     for i in np.flatnonzero(wrong):
-        a, b = np.unravel_index(size[i].argmax(), size[i].shape)
+        a, b = np.unravel_index(np.nanargmax(size[i]), size[i].shape)
         terms = [table.labels[table.term[table.start[i] + j]] for j in (a, b)]
         yield (
             f"{place(table.name[i], None, table.origin[table.start[i] + a])}: its covariance "

@@ -102,8 +102,11 @@ class Grammar:
         """Return the grammar that also knows the names in a study's own formula."""
         if formula is None:
             return self
+        variables = self.variables.of_study(formula.factors)
+        if variables is self.variables:
+            return self
         grammar = copy.copy(self)
-        grammar.variables = self.variables.of_study(formula.factors)
+        grammar.variables = variables
         grammar._read = {}
         return grammar
 

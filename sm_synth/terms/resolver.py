@@ -230,7 +230,8 @@ def _stated_terms(reading: Interpretation, formula: Formula) -> Iterable[ModelTe
     def instead(keys: Iterable[str], read: list[Factor]) -> list[list[Factor]]:
         """Return the printed terms that stand for some factors, or else how those were read."""
         terms = printed.get(frozenset(map(fold, keys)), [])
-        if all(term_of(term.key) == term_of(Term.of(read).key) for term in terms):
+        variables = {factor.part.factor for factor in read}
+        if all(term_of(term.key) == variables for term in terms):
             return [read]
         return [list(term.factors) for term in terms]
 

@@ -131,8 +131,11 @@ class Variables:
 
     def of_study(self, factors: Iterable[ModelFactor]) -> Variables:
         """Return these variables beside those of a study's own formula."""
+        in_study = {fold(factor.key): factor for factor in factors}
+        if in_study.items() <= self._in_formula.items():
+            return self
         variables = copy.copy(self)
-        variables._in_study = {fold(factor.key): factor for factor in factors}
+        variables._in_study = in_study
         return variables
 
     def has(self, name: str) -> bool:
