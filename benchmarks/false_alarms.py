@@ -146,7 +146,7 @@ def alarms(kind, papers, reference, new):
         caught.clear()
         if not kind.pooled:
             model.predict(np.zeros(len(model.exog_names)), new)
-    notes = [note for note in model._problem.notes if getattr(note, "code", "") in CODES.values()]
+    notes = [note for note in model._problem.notes if note.code in CODES.values()]
     return notes, [str(warning.message) for warning in caught]
 
 

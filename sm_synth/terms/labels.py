@@ -55,7 +55,8 @@ def with_level(text: str, level: str) -> str:
     if not label.parts or any(part.level for part in label.parts):
         return text
     if len(label.parts) == 1:
-        return f"{text}[T.{level}]"
+        variable = text.rstrip(" :\xd7")  # as in "Sex:", before its levels
+        return f"{variable}[T.{level}]"
     levels = [piece.strip() for piece in re.split(r":|\xd7", level)]
     if len(levels) != len(label.parts):
         raise InputError(

@@ -235,6 +235,8 @@ def mutated(rng, case):
     addition = str(rng.choice(WORDS if (word := rng.random() < 0.55) else MARKS))
     if not before or addition in UNDERSTOOD.get(kind, ()):
         return None
+    if (cells[0][j], addition) == ("dose", "per"):  # a trend, which is skipped
+        return None
     pieces = before.split(" ")
     at = rng.integers(len(pieces) + word)
     if word:

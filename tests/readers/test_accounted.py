@@ -326,3 +326,11 @@ def test_the_advice_for_a_missing_column_names_one_of_the_tables():
     with pytest.raises(sy.InputError, match=r"pass columns=\{'Paper': 'study'\}"):
         read(text)
     assert [study.name for study in read(text, columns={"Paper": "study"})] == ["A", "B"]
+
+
+def test_a_colon_after_a_variable_is_no_part_of_its_name():
+    beside = "study;term;level;coef;se|A;sex:;female;ref;|A;sex:;male;0.5;0.1|B;sex;male;0.3;0.1"
+    above = "study;term;coef;se|A;sex:;;|A;female;ref;|A;male;0.5;0.1|B;sex[T.male];0.3;0.1"
+    for text in (beside, above):
+        params = sy.SlopeMeta(read(text)).fit("fixed").params
+        assert params.to_dict() == pytest.approx({"sex[T.male]": 0.4})

@@ -236,7 +236,8 @@ class PartReader:
         if several.any():
             statement = (
                 f"{counted(int(several.sum()), 'row')} left out, at sites with more than two "
-                f"alleles: the table does not say which of them {named.effect!r} is compared with."
+                f"alleles: the table does not say which of those under {listing(named.others)} "
+                f"{named.effect!r} is compared with."
             )
             advice = (
                 "Have PLINK 2 print its column OMITTED or, if that is always REF, pass "
