@@ -116,7 +116,7 @@ def _indefinite(table: Table) -> Iterator[str]:
         corr = correlation(np.where(usable[:, None, None], blocks, np.eye(real.shape[1])))
     size = np.abs(corr - np.eye(real.shape[1]))
     whole = ~np.isnan(corr).any(axis=(1, 2))
-    wrong = (size >= 1).any(axis=(1, 2))
+    wrong: Any = (size >= 1).any(axis=(1, 2))
     wrong[whole] = ~positive_definite(corr[whole])
     for i in np.flatnonzero(wrong):
         a, b = np.unravel_index(np.nanargmax(size[i]), size[i].shape)
