@@ -11,7 +11,7 @@ from sm_synth.base import validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError, choice, counted, positive_integer
-from sm_synth.models.gnls.cross_validation import FITS
+from sm_synth.models.gnls.equation import equation_of
 from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
@@ -157,6 +157,27 @@ class CoxGNLSResults(ProjectedResults):
             eta, intervals, index, FAMILIES["identity" if linear else "cloglog"]
         )
 
+    def equation(self, language: str = "text", times: Any = None) -> str:
+        """Write the whole model out from the raw variables, with its knots, centres and baseline.
+
+        Parameters
+        ----------
+        language : {"text", "python", "r"}
+            ``python`` is an expression in the columns and ``np``, and ``r`` one in the columns.
+            Each gives what `predict` does.
+        times : float or list of float, optional
+            For the risk by that time. Without them, the equation is that of the relative hazard.
+
+        Returns
+        -------
+        str
+        """
+        log_hazards = {}
+        if times is not None:
+            baseline, values = self._times(times)
+            log_hazards = {float(time): float(baseline.at(time)[0]) for time in values}
+        return equation_of(self._problem, self._inference.params, language, log_hazards)
+
     def _followed(self, data: Any, times: Any, status: Any, response: str | None) -> Array:
         """Return the complete rows' times, status, log relative hazards and any risks."""
         frame = read_rows(data, "data")
@@ -219,6 +240,7 @@ class CoxGNLSResults(ProjectedResults):
         seed: int = 0,
         *,
         times: Any = None,
+        rivals: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -233,6 +255,9 @@ class CoxGNLSResults(ProjectedResults):
         folds, seed : int
         times : float, optional
             The time at which to measure calibration.
+        rivals : bool
+            Whether to add the rows ``ridge``, ``best study recalibrated`` and ``stacking``. Each is
+            tuned within the fold.
         n_jobs, progress
             As in `leave_one_out`.
 
@@ -248,7 +273,7 @@ class CoxGNLSResults(ProjectedResults):
             raise InputError(f"times={times!r} must be one number here.")
         # Each fold has its own baseline, so the rows are ranked by their hazard up to one time.
         horizons = [np.median(time[status == 1]), *([] if times is None else self._times(times)[1])]
-        rows, linear = self._held_out(folds, seed, horizons, n_jobs, progress)
+        fits, rows, linear = self._held_out(folds, seed, horizons, rivals, n_jobs, progress)
         figures = [
             _figures(
                 np.array(
@@ -263,7 +288,7 @@ class CoxGNLSResults(ProjectedResults):
             )
             for log_hazards in linear
         ]
-        return pd.DataFrame(figures, index=list(FITS))
+        return pd.DataFrame(figures, index=fits)
 
     def plot_calibration(
         self,

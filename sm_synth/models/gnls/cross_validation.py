@@ -30,10 +30,11 @@ FITS = ("this fit", "cohort alone")
 class HeldOut(NamedTuple):
     """The ``r`` rows that could be predicted, among the problem's, and their linear predictors.
 
-    `linear` is (2, h, r), for each of `FITS`. Under a Cox model it is the log cumulative hazard at
+    `linear` is (f, h, r), for each of `fits`. Under a Cox model it is the log cumulative hazard at
     each of ``h`` times, and otherwise ``h`` is 1.
     """
 
+    fits: list[str]
     rows: Mask
     linear: Array
 
@@ -60,6 +61,7 @@ def held_out(
     settings: Settings,
     fold: Index,
     times: list[float],
+    rivals: bool,
     n_jobs: int | None,
     progress: bool | None,
 ) -> HeldOut:
@@ -87,7 +89,7 @@ def held_out(
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:
         raise InputError("cross_validate predicts the complete rows, and there are fewer than 2.")
-    return HeldOut(rows, linear[:, :, rows])
+    return HeldOut(list(FITS), rows, linear[:, :, rows])
 
 
 class _Fold(NamedTuple):

@@ -13,7 +13,7 @@ from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
-from sm_synth.errors import InputError
+from sm_synth.errors import InputError, flag
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -265,7 +265,13 @@ class ProjectedResults(MetaResults):
         return plot_populations(self._studies[:k], variables_shown, weights, ax)
 
     def _held_out(
-        self, folds: int, seed: int, times: list[float], n_jobs: int | None, progress: bool | None
+        self,
+        folds: int,
+        seed: int,
+        times: list[float],
+        rivals: bool,
+        n_jobs: int | None,
+        progress: bool | None,
     ) -> HeldOut:
         problem = self._problem
         recipe = self.model._recipe
@@ -279,7 +285,8 @@ class ProjectedResults(MetaResults):
                 "cross_validate makes the model again from its tables, which a saved result lacks."
             )
         fold = fold_of(problem, folds, seed)
-        return held_out(problem, recipe(), self._settings, fold, times, n_jobs, progress)
+        rivals = flag("rivals", rivals)
+        return held_out(problem, recipe(), self._settings, fold, times, rivals, n_jobs, progress)
 
     def _qe_shares(self) -> Array:
         return self._agreement.study_qe / (self.qe.statistic or np.nan)

@@ -11,7 +11,7 @@ from sm_synth.base.model import NEW_ROWS
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
-from sm_synth.models.gnls.cross_validation import FITS
+from sm_synth.models.gnls.equation import equation_of
 from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.numerics.linalg import Array
@@ -128,11 +128,31 @@ class GNLSResults(ProjectedResults):
         shift = offset_of({"exposure": exposure, "offset": offset}, frame, NEW_ROWS)
         return self._prediction(frame, which, shift)
 
+    def equation(self, language: str = "text", times: Any = None) -> str:
+        """Write the whole model out from the raw variables, with its knots and centres.
+
+        Parameters
+        ----------
+        language : {"text", "python", "r"}
+            ``python`` is an expression in the columns and ``np``, and ``r`` one in the columns.
+            Each gives what `predict` does.
+        times : None
+            For a Cox model only.
+
+        Returns
+        -------
+        str
+        """
+        if times is not None:
+            raise InputError("times is for a Cox model only.")
+        return equation_of(self._problem, self._inference.params, language)
+
     def cross_validate(
         self,
         folds: int = 10,
         seed: int = 0,
         *,
+        rivals: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -145,6 +165,9 @@ class GNLSResults(ProjectedResults):
         Parameters
         ----------
         folds, seed : int
+        rivals : bool
+            Whether to add the rows ``ridge``, ``best study recalibrated`` and ``stacking``. Each is
+            tuned within the fold.
         n_jobs, progress
             As in `leave_one_out`.
 
@@ -155,7 +178,7 @@ class GNLSResults(ProjectedResults):
             ``log_loss`` for a binary outcome. Under an adaptive fit, the cohort alone is that of
             `borrowing`, and otherwise it is the maximum likelihood fit.
         """
-        rows, linear = self._held_out(folds, seed, [], n_jobs, progress)
+        fits, rows, linear = self._held_out(folds, seed, [], rivals, n_jobs, progress)
         family = self.model._family
         individuals = self._problem.rows
         figures = []
@@ -166,7 +189,7 @@ class GNLSResults(ProjectedResults):
             figures.append(measure(observed, family.mean(eta)))
             if family.binary:
                 figures[-1]["log_loss"] = family.loss(eta, observed).mean()
-        return pd.DataFrame(figures, index=list(FITS))
+        return pd.DataFrame(figures, index=fits)
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
