@@ -84,7 +84,7 @@ _PROBLEM = Layout(
     outcome=DESIGN,
     design=DESIGN,
     models=_MODEL,
-    variables=Layout(Variable, "name column categorical read_by"),
+    variables=Layout(Variable, "name column categorical read_by levels"),
     individuals=Layout(
         _individuals, "columns offset per_person outcome status", populations=_POPULATION
     ),
@@ -247,8 +247,10 @@ def from_format_2(record: Record) -> Record:
 
 def _problem_from_format_3(problem: Record) -> Record:
     others = map(with_note_records, problem["other_imputations"])
+    variables = problem["variables"]
     return {
         **problem,
+        "variables": variables and [variable | {"levels": None} for variable in variables],
         "stated_ratio": None,
         "shown_against": [name.partition("] vs ")[2] for name in problem["shown_names"]],
         "adaptive_only": [(why, note_record(text)) for why, text in problem["adaptive_only"]],

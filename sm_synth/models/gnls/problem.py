@@ -78,12 +78,15 @@ class Variable:
     categorical : bool
     read_by : list of int
         The formula's columns that read it.
+    levels : list of str, or None
+        What those numbers stand for, if the variable is text.
     """
 
     name: str
     column: int
     categorical: bool
     read_by: list[int]
+    levels: list[str] | None
 
 
 @dataclass(frozen=True)

@@ -195,7 +195,9 @@ def variable_columns(
     for name, spelling in sorted(spellings.items()):
         code = spelling if spelling.isidentifier() else f"Q({spelling!r})"
         values = pool.rows.column(spelling)
+        levels = None
         if text := isinstance(values.dtype, pd.CategoricalDtype):
+            levels = [*map(level_name, values.cat.categories)]
             values = values.cat.codes
         if np.isfinite(numbers := values.to_numpy(dtype=float)).all():
             key = (name, "levels") if text else frozenset({(factor_key(code), None, 0)})
@@ -203,9 +205,8 @@ def variable_columns(
             read_by = [
                 int(j) for j, read in zip(designs.columns, reads, strict=True) if name in read
             ]
-            variables.append(
-                Variable(name, column, text or factor_key(code) in categorical, read_by)
-            )
+            has_levels = text or factor_key(code) in categorical
+            variables.append(Variable(name, column, has_levels, read_by, levels))
     return variables
 
 
