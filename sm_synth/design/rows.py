@@ -108,6 +108,10 @@ class Rows:
     def __len__(self) -> int:
         return self._count
 
+    def of_other(self, frame: pd.DataFrame, variables: Iterable[str]) -> Rows:
+        """Return the rows of another frame, with the same functions and the same care."""
+        return Rows(frame, variables, self.functions if self._trusted else None, self.what)
+
     def column(self, name: str) -> pd.Series[Any]:
         """Return a variable as booleans, numbers or categories."""
         return self._columns[name]

@@ -21,6 +21,11 @@ _MORE = re.compile(
 )
 
 
+def variable_in(phrase: str) -> str:
+    """Return what a phrase is about, so that ``Waist`` and ``waist >= 88`` are one variable."""
+    return fold(_MORE.sub("", phrase))
+
+
 class MissingAdjusters(NamedTuple):
     """The argument of that name: the phrases that are `listed`, and whether to `ignore` others."""
 
@@ -146,7 +151,8 @@ class UnreadPhrases:
             "Complete this glossary, add it to any that you have, and pass it as glossary=. Define "
             "each phrase in the columns of reference, as 'tc', 'sbp < 120' or 'np.log(sbp) * "
             "treated'. None drops it from the studies' models, which biases the fit, so keep that "
-            f"only if no column holds it. The columns are {listing(self._header, 40)}."
+            "only if no column holds it, and no other people's rows do (donor=). The columns are "
+            f"{listing(self._header, 40)}."
         )
         if not any(held.values()):
             names = [*self._allowed.listed, *self._factors]

@@ -39,7 +39,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         As in ``PHReg``: 1 for an event and 0 for a censored time, or the column that says so.
     include_reference, characteristics, weights, missing_adjusters, missing, glossary
         As for `GNLS`.
-    columns, sheet
+    donor, columns, sheet
         As for `GNLS`.
 
     """
@@ -60,6 +60,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
         glossary: GlossaryData | None = None,
+        donor: Any = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
@@ -73,6 +74,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             glossary,
             by_row,
             missing=missing,
+            donor=donor,
         )
         self._make(
             None, formula_from_terms(outcome, terms), as_studies(data, columns, sheet), given
@@ -92,6 +94,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         missing_adjusters: str | Sequence[str] = "error",
         missing: str = "drop",
         glossary: GlossaryData | None = None,
+        donor: Any = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> Self:
@@ -104,7 +107,7 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
         data : Studies, list of Study, path, open file or DataFrame
         reference, status, include_reference, characteristics, weights, missing_adjusters, missing
             As for `CoxGNLS`.
-        glossary, columns, sheet
+        glossary, donor, columns, sheet
             As for `CoxGNLS`.
 
         Returns
@@ -122,5 +125,6 @@ class CoxGNLS(ProjectedModel[CoxGNLSResults]):
             glossary,
             by_row,
             missing=missing,
+            donor=donor,
         )
         return cls.__new__(cls)._make(formula, parsed, as_studies(data, columns, sheet), given)

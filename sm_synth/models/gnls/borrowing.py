@@ -90,11 +90,11 @@ class Borrowing:
 def _reference_alone(fit: Posterior) -> tuple[Array, Array]:
     papers = fit.at.papers
     p = len(fit.params)
-    if fit.own_fit is None:
+    if fit.own_fit is None or papers.whole.donated_in_formula:
         return np.full(p, np.nan), np.full((p, p), np.nan)
     target = project_on_formula(papers.whole, papers.basis.truth, fit.own_fit.theta, fit.params)
-    per_person = papers.whole.rows.per_person
-    root = SamplingErrors([target], [np.arange(p)], (), papers.reference_error, per_person).root
+    sample = papers.whole.rows.sample
+    root = SamplingErrors([target], [np.arange(p)], (), papers.reference_error, sample).root
     return target.coef, target.jacobian @ fit.own_fit.cov @ target.jacobian.T + root @ root.T
 
 
@@ -135,7 +135,8 @@ def departures(fit: Posterior) -> tuple[Array, Array]:
     )
     weights, left_out = integral.chosen_weights, integral.left_out
     pull = np.einsum("skm,kmd->skd", left_out.weighted, at.jacobians[0] @ directions)
-    each = left_out.x[:, None, q : q + slope.sum() + 1] + pull * variances[integral.chosen, None]
+    each = pull * variances[integral.chosen, None]
+    each[:, :, :-1] += left_out.x[:, None, q : q + slope.sum()]
     loading = at.target.jacobian @ directions
     omega = loading * (integral.weights @ variances) @ loading.T
     return omega, np.tensordot(weights, each, 1) @ loading.T

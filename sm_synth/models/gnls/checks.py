@@ -144,7 +144,9 @@ def _in_reference(problem: Problem, outcome: _Outcome | None, used: Index) -> Ar
         columns = np.append(0, model.index) if Link(model.link) is Link.COX else model.index
         inverse = inverse_scaled(population.gram(columns, columns))
         figures[0, number, columns] = (population.size * inverse.diagonal()) ** -0.5
-        if outcome is not None and 0 in columns:
+        # No donor's value has shaped the outcome, so it shows nothing of such a model.
+        donated = problem.rows.copies > 1 and problem.rows.donated(columns).any()
+        if outcome is not None and 0 in columns and not donated:
             total, variance = score(model.population)
             figures[1, number, columns] = inverse @ total[columns]
             figures[2, number, columns] = np.sqrt(variance * inverse.diagonal())

@@ -69,7 +69,7 @@ _MODEL = Layout(_study_model, "columns link population design events offset per_
 _REPORTED = Layout(
     Reported,
     "labels model column regression y cov nobs events mse robust rounding own_baseline "
-    "few_events incomplete points",
+    "effects_unmeasured=unmeasured few_events incomplete points",
 )
 _SHOWN = Layout(
     lambda keys, **others: Shown(keys=[*map(read_key, keys)], **others),
@@ -79,14 +79,14 @@ _SHOWN = Layout(
 _PROBLEM = Layout(
     _problem,
     "formula link projection intercepts by_row names reference_rows studies includes_reference "
-    "residual_variance stated_ratio",
+    "residual_variance stated_ratio unmeasured",
     notes=NOTE,
     outcome=DESIGN,
     design=DESIGN,
     models=_MODEL,
-    variables=Layout(Variable, "name column categorical read_by levels"),
+    variables=Layout(Variable, "name column categorical read_by levels donated"),
     individuals=Layout(
-        _individuals, "columns offset per_person outcome status", populations=_POPULATION
+        _individuals, "columns offset per_person outcome status copies", populations=_POPULATION
     ),
     balance=Layout(
         Balance,
@@ -248,9 +248,13 @@ def from_format_2(record: Record) -> Record:
 def _problem_from_format_3(problem: Record) -> Record:
     others = map(with_note_records, problem["other_imputations"])
     variables = problem["variables"]
+    undescribed = {"levels": None, "donated": False}
     return {
         **problem,
-        "variables": variables and [variable | {"levels": None} for variable in variables],
+        "variables": variables and [variable | undescribed for variable in variables],
+        "individuals": problem["individuals"] and problem["individuals"] | {"copies": 1},
+        "unmeasured": [],
+        "effects_unmeasured": np.zeros((*problem["y"].shape, 0)),
         "stated_ratio": None,
         "shown_against": [name.partition("] vs ")[2] for name in problem["shown_names"]],
         "adaptive_only": [(why, note_record(text)) for why, text in problem["adaptive_only"]],

@@ -85,6 +85,11 @@ def adaptive(problem: Problem, borrowing: Borrowing) -> Iterator[Sentence]:
         yield Sentence(f"The fit gave little weight to one outlier, {outliers[0]}.")
     else:
         yield Sentence("No study was more likely than not to be one.")
+    if problem.unmeasured:
+        yield Sentence(
+            "For each variable that studies adjusted for and the reference lacked, a prior on its "
+            "regression on the other covariates, shared by those studies, allowed for confounding."
+        )
     if problem.includes_reference:
         yield Sentence(
             "The studies could also differ from the reference together, so that their weight "

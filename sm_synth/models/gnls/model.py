@@ -43,7 +43,8 @@ class GNLS(ProjectedModel[GNLSResults]):
     reference : DataFrame, Moments or list of DataFrame
         Rows with every variable of every model, from a population that holds those of the
         studies. The outcome is optional. From `Moments`, normal and binary rows are drawn.
-        A list holds imputations of one frame, whose fits are combined by Rubin's rules.
+        A list holds imputations of one frame, whose fits are combined by Rubin's rules. They
+        may also be stacked in one frame, and numbered under ``.imp`` or the like.
     outcome : str, optional
         The outcome's name in `reference`.
     family : statsmodels family, optional
@@ -61,7 +62,8 @@ class GNLS(ProjectedModel[GNLSResults]):
         ``percent``, ``median``, ``q1``, ``q3``, ``min`` and ``max``, or ``mean (SD)``, ``n (%)``
         and ``median (IQR)``. For each study, the reference is weighted to match them.
     weights : str or array, optional
-        The survey weights of the reference rows, or their column.
+        The survey weights of the reference rows, or their column. A column weighs whichever of
+        `reference` and `donor` has it.
     missing_adjusters : {"error", "ignore"} or list of str
         The variables that `reference` lacks, and that a study's model may be projected without.
         ``ignore`` allows any plain name that resembles nothing in `reference`.
@@ -75,6 +77,10 @@ class GNLS(ProjectedModel[GNLSResults]):
         ``{"Total cholesterol": "tc", "BP optimal": "sbp < 120", "Q waves": None}``. None marks a
         variable that no rows hold, and a key ``(study, phrase)`` is for one study. A table has the
         columns ``printed``, ``means`` and perhaps ``study``.
+    donor : DataFrame or path, optional
+        Other people's rows, such as a survey's, with the variables that `reference` lacks and those
+        that it has. They need no outcome, and may have gaps. The formula may hold their variables.
+        Only ``fit("adaptive")`` takes them.
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
 
@@ -104,6 +110,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         exposure: Any = None,
         offset: Any = None,
         glossary: GlossaryData | None = None,
+        donor: Any = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> None:
@@ -119,6 +126,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             intercepts,
             projection,
             missing,
+            donor,
         )
         self._make(None, formula, as_studies(data, columns, sheet), given)
 
@@ -140,6 +148,7 @@ class GNLS(ProjectedModel[GNLSResults]):
         exposure: Any = None,
         offset: Any = None,
         glossary: GlossaryData | None = None,
+        donor: Any = None,
         columns: Mapping[str, str | None] | None = None,
         sheet: str | int | None = None,
     ) -> Self:
@@ -154,7 +163,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             As for `GNLS`.
         characteristics, weights, missing_adjusters, missing, exposure, offset, glossary
             As for `GNLS`.
-        columns, sheet
+        donor, columns, sheet
             As for `GNLS`.
 
         Returns
@@ -173,6 +182,7 @@ class GNLS(ProjectedModel[GNLSResults]):
             intercepts,
             projection,
             missing,
+            donor,
         )
         return cls.__new__(cls)._make(formula, parsed, as_studies(data, columns, sheet), given)
 

@@ -107,9 +107,17 @@ def fit_notes(
 
 def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterator[Note]:
     """Say what the papers added to an adaptive fit, and which of them disagree."""
-    if problem.includes_reference:
+    if donated := problem.donated_in_formula:
+        yield Caution(
+            f"The reference never measured {listing(donated, None)}: the coefficient rests on the "
+            "papers and the donor, and so does the adjustment of the others for it.",
+            code="coefficient-from-donor",
+            term=only_one(donated),
+            in_methods=True,
+        )
+    elif problem.includes_reference:
         yield Finding(_gain(problem, borrowing, se), code="precision-gained")
-    else:
+    if not problem.includes_reference:
         yield Caution(
             "Without the reference's outcome, nothing shows whether the papers as a whole differ "
             "from its population. They are assumed not to: the estimate is their common model.",

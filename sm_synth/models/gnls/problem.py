@@ -18,10 +18,10 @@ from sm_synth.evidence.sampling import Sampling
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.population import Population
+from sm_synth.numerics.projection.sampling import Sample
 from sm_synth.terms.term import Key
 
 EVENTS = "events / n"
-#: The link of a Cox model, beside those of `sm_synth.numerics.families`.
 #: The design of a cohort under a Cox truth. Any other design is named by its `Sampling`.
 FOLLOW_UP = "follow-up"
 PERCENTILES = np.array([5, 25, 75, 95])
@@ -80,6 +80,8 @@ class Variable:
         The formula's columns that read it.
     levels : list of str, or None
         What those numbers stand for, if the variable is text.
+    donated : bool
+        Whether its values were drawn from a donor.
     """
 
     name: str
@@ -87,6 +89,7 @@ class Variable:
     categorical: bool
     read_by: list[int]
     levels: list[str] | None
+    donated: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,8 @@ class Individuals:
         Where the rows were drawn from moments, how many stand for one person.
     outcome, status : ndarray, (n,), or None
         The status says which of a Cox model's times are those of events.
+    copies : int
+        So many rows in turn are one person, with different values from a donor.
     """
 
     populations: list[Population]
@@ -110,11 +115,36 @@ class Individuals:
     per_person: Array | None = None
     outcome: Array | None = None
     status: Array | None = None
+    copies: int = 1
 
     @property
     def columns(self) -> Array:
         """The rows under every column, (c, n)."""
         return self.populations[0].columns
+
+    @property
+    def sample(self) -> Sample:
+        """How the rows stand for people."""
+        return Sample(self.per_person, self.copies)
+
+    def donated(self, columns: Index) -> Mask:
+        """Mark those of some `columns` that differ between a person's copies."""
+        by_person = (self.columns[j].reshape(-1, self.copies) for j in columns)
+        return np.array([np.ptp(values, axis=1).any() for values in by_person], dtype=bool)
+
+    def of_people(self) -> Individuals:
+        """Return the first copy of each person, in the reference's own population only."""
+        if self.copies == 1:
+            return self
+
+        def first(values: Array | None) -> Any:
+            return None if values is None else values[..., :: self.copies]
+
+        everyone = self.populations[0]
+        population = Population(first(self.columns), everyone.used, first(everyone.weights))
+        return Individuals(
+            [population], first(self.offset), None, first(self.outcome), first(self.status)
+        )
 
 
 @dataclass(frozen=True)
@@ -183,6 +213,9 @@ class Reported:
         Those of each row's regression.
     rounding : ndarray, (k, m)
         Half the last printed digit.
+    unmeasured : ndarray, (k, m, w)
+        The effect for one SD, in each row's regression, of the problem's `unmeasured` variables.
+        That of a donated one is less, as far as the donors settle its confounding.
     own_baseline, few_events, incomplete, points : ndarray of bool, (k,)
         The last three mark the studies that are corrected for their small size, those that are
         projected without an adjuster, and the scores in points.
@@ -199,6 +232,7 @@ class Reported:
     mse: Array
     robust: Mask
     rounding: Array
+    unmeasured: Array
     own_baseline: Mask
     few_events: Mask
     incomplete: Mask
@@ -280,6 +314,8 @@ class Problem:
     names : list of str, (c,)
     variables : list of Variable, or None
         None in a result that was saved without them.
+    unmeasured : list of str, (w,)
+        The variables that papers adjusted for and the reference lacks.
     reference_rows : int
     models : list of StudyModel
         The distinct ones. The first is `target`.
@@ -310,6 +346,7 @@ class Problem:
     individuals: Individuals | None
     names: list[str]
     variables: list[Variable] | None
+    unmeasured: list[str]
     reference_rows: int
     models: list[StudyModel]
     studies: list[str]
@@ -340,6 +377,22 @@ class Problem:
         if self.individuals is None:
             raise InputError("This needs the reference rows, which remove_data() has dropped.")
         return self.individuals
+
+    @property
+    def of_people(self) -> Problem:
+        """The problem with one row for each person, and only what was measured on them.
+
+        It serves to read the reference's outcomes and weights, and not to project a study.
+        """
+        measured = self.variables and [each for each in self.variables if not each.donated]
+        others = [each.of_people for each in self.other_imputations]
+        rows = self.rows.of_people()
+        return replace(self, individuals=rows, variables=measured, other_imputations=others)
+
+    @property
+    def donated_in_formula(self) -> list[str]:
+        """The formula's variables that come from a donor."""
+        return [each.name for each in self.variables or () if each.donated and each.read_by]
 
     @property
     def target(self) -> StudyModel:

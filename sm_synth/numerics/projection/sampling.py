@@ -34,6 +34,24 @@ class Sandwich(NamedTuple):
     unmatched: Array
 
 
+class Sample(NamedTuple):
+    """How the rows stand for the people who were sampled, if not one each.
+
+    Attributes
+    ----------
+    per_person : ndarray, (n,), or None
+        The rows for each person, where they were drawn from moments.
+    copies : int
+        So many rows in turn are one person, whose influence is their sum. It is a power of 2.
+    """
+
+    per_person: Array | None = None
+    copies: int = 1
+
+
+_ONE_EACH = Sample()
+
+
 class SamplingErrors:
     """What one pass over the rows gives.
 
@@ -48,8 +66,7 @@ class SamplingErrors:
     studies : sequence of tuple of int
         The sets of projections whose sandwich is wanted.
     reference_error : bool
-    per_person : ndarray, (n,), optional
-        The rows for each person sampled, where they were drawn from moments.
+    sample : Sample
     whole : bool
         Whether to form ``U'U``, which `root` and `overfitting` need, and `along` does not.
 
@@ -66,10 +83,11 @@ class SamplingErrors:
         kept: Sequence[Index],
         studies: Sequence[tuple[int, ...]] = (),
         reference_error: bool = True,
-        per_person: Array | None = None,
+        sample: Sample = _ONE_EACH,
         whole: bool = True,
     ) -> None:
-        self._projections, self._per_person = projections, per_person
+        self._projections = projections
+        self._per_person, self._copies = sample
         self._kept = [
             slice(None) if len(printed) == len(each.coef) else printed
             for printed, each in zip(kept, projections, strict=True)
@@ -122,6 +140,8 @@ class SamplingErrors:
         leverage = population.weigh(leverage, rows)
         if self._per_person is not None:
             leverage = leverage * self._per_person[rows]
+        if self._copies > 1:
+            leverage = self._by_person(leverage).repeat(self._copies)
         # A row hides its own residual, so take the change from leaving it out. Without
         # this, 95% intervals for counts cover under 90% with a few hundred rows.
         left_out = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
@@ -148,7 +168,11 @@ class SamplingErrors:
                     _add(self.sandwiches[at], first, errors, rows)
             if self._per_person is not None:
                 U *= np.sqrt(self._per_person[rows])
-            yield rows, U
+            yield rows, self._by_person(U) if self._copies > 1 else U
+
+    def _by_person(self, values: Array) -> Array:
+        people = values.shape[-1] // self._copies
+        return values.reshape(*values.shape[:-1], people, self._copies).sum(axis=-1)
 
     def _each_chunk(self) -> Iterable[tuple[slice, Array]]:
         return self._influences(()) if self._stored is None else self._stored

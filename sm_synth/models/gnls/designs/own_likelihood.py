@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.designs.people import People
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth.basis import Basis
+from sm_synth.models.gnls.truth.interface import Truth
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.projection.tilting import whitening
 
@@ -23,15 +25,33 @@ class Quadratic(NamedTuple):
     information: Array
 
 
-def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
-    """Expand the reference's log-likelihood at `theta`, scaled to the variance of its score.
+class OwnLikelihood:
+    """The log-likelihood of the reference's outcomes, as a function of the truth in `basis`."""
 
-    In the slopes that variance is a sandwich, which allows for survey weights, overdispersion and
-    unequal variances. The bends and products are too many for one, and take its mean ratio.
+    def __init__(self, problem: Problem, basis: Basis) -> None:
+        self._problem = problem
+        self._basis = basis
+        self._people = People.of(basis.truth, basis.linear) if problem.rows.copies > 1 else None
+
+    def at(self, theta: Array) -> Quadratic:
+        """Expand it at `theta`."""
+        people = self._people
+        if people is None:
+            return _expanded(self._problem, self._basis.truth, self._basis.linear, theta)
+        coef, jacobian = people.project(theta)
+        score, information = _expanded(self._problem, people.truth, people.linear, coef)
+        return Quadratic(score @ jacobian, jacobian.T @ information @ jacobian)
+
+
+def _expanded(problem: Problem, truth: Truth, linear: int, theta: Array) -> Quadratic:
+    """Expand the log-likelihood at `theta`, scaled to the variance of its score.
+
+    In the `linear` columns that variance is a sandwich, which allows for survey weights,
+    overdispersion and unequal variances. The bends and products are too many for one, and take its
+    mean ratio.
     """
-    rows = basis.truth.rows
-    linear = basis.linear
-    score, information, by_row = basis.truth.derivatives(theta, linear)
+    rows = truth.rows
+    score, information, by_row = truth.derivatives(theta, linear)
     if by_row is None:
         return Quadratic(score, information)
     white = whitening(information[:linear, :linear], np.zeros(linear))

@@ -20,6 +20,7 @@ from sm_synth.models.gnls.designs.hazard_ratios import MOST_EVENTS
 from sm_synth.models.gnls.designs.own_rows import with_lent_covariances, with_own_fit
 from sm_synth.models.gnls.inputs.baselines import with_own_baselines
 from sm_synth.models.gnls.inputs.columns import ModelColumns, Pool, model_columns, variable_columns
+from sm_synth.models.gnls.inputs.donors import ONLY_ADAPTIVE
 from sm_synth.models.gnls.inputs.layout import BlockLayout
 from sm_synth.models.gnls.inputs.populations import Populations, populations_of
 from sm_synth.models.gnls.inputs.precision import (
@@ -36,7 +37,7 @@ from sm_synth.models.gnls.solve.identification import check_identified
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.models.gnls.variances.small_studies import few_events
 from sm_synth.notes import Note
-from sm_synth.numerics.linalg import Mask
+from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.terms.formula import Formula
 from sm_synth.text.cells import objects
 
@@ -77,11 +78,13 @@ def bind(
         Whether the covariates' gaps have been filled.
     """
     formula = formula or resolved.formula
-    reference = complete_rows(
-        moments, frame, formula, resolved.modelled, resolved.described, resolved.link, by_row
-    )
+    modelled = resolved.measured(resolved.modelled)
+    described = resolved.measured(resolved.described)
+    reference = complete_rows(moments, frame, formula, modelled, described, resolved.link, by_row)
     if (dropped := dropped_rows(reference, imputed)) is not None:
         reference.notes.insert(0, dropped)
+    if resolved.donation:
+        reference = resolved.donation.complete(reference, [*modelled, *described])
     on_rows = _evaluated(resolved, formula, reference)
     models = _study_models(resolved, on_rows)
     included = resolved.include_reference and reference.outcome is not None
@@ -92,6 +95,8 @@ def bind(
         last=len(on_rows.designs.columns) if included else 0,
     )
     problem = _problem(resolved, on_rows, models, layout, by_row)
+    if resolved.donation:
+        problem = problem.for_adaptive_fit(*ONLY_ADAPTIVE)
     problem = _with_precision(problem, resolved, reference, models, layout)
     check_identified(problem)
     return problem, reference.kept
@@ -114,6 +119,7 @@ def _evaluated(resolved: Resolved, formula: Formula, reference: Reference) -> _O
     if resolved.intercepts == "study" and 0 not in designs.columns:
         raise InputError("intercepts='study' needs a formula with an intercept.")
     variables = variable_columns(resolved.modelled, designs, pool, evidence.resolution.categories)
+    variables = [replace(each, donated=each.name in resolved.donated) for each in variables]
     return _OnRows(reference, pool, methods, designs, people, variables)
 
 
@@ -138,7 +144,7 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
         on_rows.methods,
         full,
         resolved.models.incomplete,
-        unusable,
+        unusable | resolved.models.orphaned,
     )
     if resolved.projection == "probit":
         refuse(beyond_closed_form(evidence.table, models, on_rows.pool.names))
@@ -151,12 +157,12 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
 
 def _why(resolved: Resolved, models: StudyModels) -> list[Note]:
     """Return the notes that say why estimates were left out."""
-    causes = ("empty-category", "adjusters-missing", "intercept-unused")
+    causes = ("empty-category", "adjusters-missing", "partner-unused", "intercept-unused")
     return [note for note in (*resolved.notes, *models.notes) if note.code in causes]
 
 
 def _reported(
-    resolved: Resolved, robust: Mask, models: StudyModels, layout: BlockLayout
+    resolved: Resolved, on_rows: _OnRows, models: StudyModels, layout: BlockLayout
 ) -> Reported:
     """Lay the estimates out in blocks, each for one unit of its column."""
     table = resolved.evidence.table
@@ -173,13 +179,27 @@ def _reported(
         nobs=layout.by_regression(table.nobs, np.nan),
         events=layout.by_regression(table.events, np.nan),
         mse=layout.by_regression(table.mse, np.nan),
-        robust=layout.by_regression(robust, False),
+        robust=layout.by_regression(on_rows.methods.robust, False),
         rounding=layout.by_row(table.rounding / models.unit, 0.0),
+        unmeasured=_unmeasured_effects(resolved, on_rows, layout),
         own_baseline=np.zeros(layout.shape[0], dtype=bool),
         few_events=np.zeros(layout.shape[0], dtype=bool),
         incomplete=incomplete,
         points=layout.by_row(table.points, False).sum(axis=1) > 0,
     )
+
+
+def _unmeasured_effects(resolved: Resolved, on_rows: _OnRows, layout: BlockLayout) -> Array:
+    unmeasured = resolved.unmeasured
+    in_blocks = np.zeros((*layout.shape, len(unmeasured.names)))
+    if not unmeasured.names:
+        return in_blocks
+    table = resolved.evidence.table
+    effects = unmeasured.effects(table, on_rows.methods.link, on_rows.reference.mean_outcome)
+    if resolved.donation:
+        effects *= [*map(resolved.donation.doubt, unmeasured.names)]
+    in_blocks[layout.block, layout.position] = effects[layout.owner]
+    return in_blocks
 
 
 def _problem(
@@ -213,13 +233,15 @@ def _problem(
             reference.per_person,
             reference.outcome,
             reference.status,
+            reference.copies,
         ),
         names=on_rows.pool.names,
         variables=on_rows.variables,
+        unmeasured=resolved.unmeasured.names,
         reference_rows=reference.people,
         models=models.distinct,
         studies=studies,
-        reported=_reported(resolved, on_rows.methods.robust, models, layout),
+        reported=_reported(resolved, on_rows, models, layout),
         shown=layout.shown(on_rows.designs.shown, models),
         balance=on_rows.people.balance.take(np.array(balanced, dtype=np.intp)),
         includes_reference=included,
@@ -275,14 +297,11 @@ def _with_precision(
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
     problem = problem.noting(covariance_notes(problem, table, used))
-    share = reference.events
-    if outcome is not None and not kind_of(resolved.link).censored:
-        share = np.average(outcome, weights=reference.weights)
-    small, notes = few_events(problem, share)
+    small, notes = few_events(problem, reference.mean_outcome)
     problem = problem.reporting(few_events=small).noting(notes)
     if resolved.intercepts == "study":
         problem = with_own_baselines(problem)
-    if outcome is not None:
+    if outcome is not None and reference.copies == 1:  # no donor's value has shaped the outcome
         ranged = layout.by_regression(np.isin(np.arange(len(table)), list(evidence.ranged)), False)
         problem = with_lent_covariances(problem, outcome, ranged.sum(axis=1) == 0)
     return problem

@@ -156,6 +156,8 @@ class _Weigher:
     def _people(self, weights: Array, rows: Index | slice = slice(None)) -> float:
         """Return the effective size of the sample under `weights`."""
         per_person = self.reference.per_person
+        if (copies := self.reference.copies) > 1:
+            weights = np.bincount(np.arange(len(self.start))[rows] // copies, weights)
         squares = weights**2 if per_person is None else weights**2 * per_person[rows]
         return float(weights.sum() ** 2 / squares.sum())
 
@@ -207,10 +209,9 @@ class _Weigher:
             )
         whole = np.zeros(len(self.start))
         whole[rows] = weights * len(whole)
-        drawn = self.reference.per_person is not None
-        return Weighted(
-            whole, matched, start.sum() / len(whole) * self.reference.people if drawn else len(rows)
-        )
+        if self.reference.per_person is None:
+            return Weighted(whole, matched, len(rows) / self.reference.copies)
+        return Weighted(whole, matched, start.sum() / len(whole) * self.reference.people)
 
     def _moments(self, line: Described, people: float) -> Iterator[_Feature]:
         column = self.column[line.code]

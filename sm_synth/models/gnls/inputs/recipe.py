@@ -16,10 +16,12 @@ from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.evidence.moments import Moments
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.inputs.bind import bind
+from sm_synth.models.gnls.inputs.donors import DonorRows
 from sm_synth.models.gnls.inputs.drawn_rows import draw_rows
 from sm_synth.models.gnls.inputs.imputation import imputed
 from sm_synth.models.gnls.inputs.reference import row_values, with_fillers
 from sm_synth.models.gnls.inputs.resolved import Inputs, Resolved, resolve_inputs
+from sm_synth.models.gnls.inputs.stacked import unstacked
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Mask
@@ -67,8 +69,6 @@ class Recipe:
         impute = choice("missing", given.missing, ("drop", "impute")) == "impute"
         several = isinstance(source, list | tuple)
         moments = source if isinstance(source, Moments) else None
-        if impute and (several or moments is not None):
-            raise InputError("missing='impute' needs one frame of rows as the reference.")
         sources = source if several else [source] if moments is None else []
         frames = [read_rows(rows, "reference").copy(deep=_DEEP) for rows in sources]
         if several:
@@ -77,10 +77,24 @@ class Recipe:
         for name, value in by_row.items():
             if frames and np.ndim(value):
                 by_row[name] = row_values(name, value, frames[0], "reference").copy()
+        parts, notes = unstacked(frames[0]) if len(frames) == 1 else ([], [])
+        if parts:
+            frames = [frames[0].iloc[rows] for rows in parts]
+            by_row = {name: v[parts[0]] if np.ndim(v) else v for name, v in by_row.items()}
+        if impute and len(frames) != 1:
+            raise InputError("missing='impute' needs one frame of rows as the reference.")
         frame = frames[0] if moments is None else draw_rows(moments)
+        donor = None
+        if given.donor is not None:
+            if moments is not None:
+                raise InputError("donor= needs individual rows in reference, and not Moments.")
+            donor = DonorRows.read(given.donor, by_row.get("weights"))
+            if donor.weights is not None and find(by_row["weights"], list(frame.columns)) is None:
+                del by_row["weights"]
         if impute:  # the rows with gaps will be used too
             frame = with_fillers(frame, _covariates(frame, formula, by_row))[0]
-        resolved = resolve_inputs(text, formula, studies, given, frame)
+        resolved = resolve_inputs(text, formula, studies, given, frame, donor)
+        resolved = replace(resolved, notes=[*notes, *resolved.notes])
         return cls(resolved, frames, moments, by_row, impute)
 
     def on(self, rows: Mask) -> Recipe:
@@ -117,7 +131,7 @@ class Recipe:
         filled, gaps = with_fillers(frame, _covariates(frame, self.resolved.formula, self.by_row))
         with quietly():
             pilot, kept = self._bind(filled)
-            frames = imputed(frame, kept, pilot)
+            frames = imputed(frame, kept, pilot.of_people)
         if len(frames) == 1:
             return frames, []
         counts = {v.name: gaps[v.name][kept].sum() for v in pilot.variables or () if v.name in gaps}

@@ -107,9 +107,11 @@ class Reference:
         They average 1.
     per_person : ndarray
         For drawn rows, how many stand for one person.
+    copies : int
+        So many rows in turn are one person, with different values from a donor.
     outcome, status, offset : ndarray
     kept : ndarray of bool
-        Which rows of the frame these are.
+        Which rows of the frame these people are.
     unknown : dict
         For a variable that only describes populations, the rows in which its value is a filler.
     weightless : int or None
@@ -121,6 +123,7 @@ class Reference:
     people: int
     weights: Array | None
     per_person: Array | None
+    copies: int
     outcome: Array | None
     status: Array | None
     offset: Array | None
@@ -134,6 +137,13 @@ class Reference:
         """The share of rows with an event under a Cox model, or NaN."""
         known = self.status is not None and self.status.any()
         return float(np.average(self.status, weights=self.weights)) if known else np.nan  # type: ignore[arg-type]
+
+    @property
+    def mean_outcome(self) -> float:
+        """The mean outcome, which under a Cox model is `events`; NaN if there is none."""
+        if self.outcome is None or self.status is not None:
+            return self.events
+        return float(np.average(self.outcome, weights=self.weights))
 
 
 def complete_rows(
@@ -198,6 +208,7 @@ def complete_rows(
         people=people,
         weights=weights,
         per_person=per_person,
+        copies=1,
         outcome=outcome,
         status=values.get("status"),
         offset=values.get("offset"),

@@ -11,20 +11,22 @@ import pandas as pd
 
 from sm_synth.design.from_rows import variables_of
 from sm_synth.design.observed import ObservedRows
-from sm_synth.errors import InputError, choice, flag, noting, refuse
+from sm_synth.errors import InputError, choice, flag, listing, noting, refuse
 from sm_synth.evidence.comparability import outcome_notes
 from sm_synth.evidence.links import Link
-from sm_synth.evidence.reference_rows import reference_notes
+from sm_synth.evidence.reference_rows import reference_notes, row_notes
 from sm_synth.evidence.resolve import Evidence, Grammars, resolve
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.table import Table
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.gnls.inputs.columns import with_intercept
 from sm_synth.models.gnls.inputs.criteria import Criteria, criteria_of
+from sm_synth.models.gnls.inputs.donors import Donation, DonorRows
 from sm_synth.models.gnls.inputs.formulas import StudyFormulas, study_formulas
 from sm_synth.models.gnls.inputs.regressions import StatedMethods, read_methods
+from sm_synth.models.gnls.inputs.unmeasured import Unmeasured
 from sm_synth.models.gnls.truth import kind_of
-from sm_synth.notes import Note
+from sm_synth.notes import Caution, Note, warn
 from sm_synth.readers.characteristics import read_characteristics
 from sm_synth.readers.glossary import read_glossary
 from sm_synth.terms.formula import Formula
@@ -50,6 +52,7 @@ class Inputs:
     intercepts: object = "common"
     projection: object = "exact"
     missing: object = "drop"
+    donor: object = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,9 @@ class Resolved:
         By study, in the table's order.
     modelled, described : list of str
         The variables of any model, and those of the studies' criteria.
+    unmeasured : Unmeasured
+    donation : Donation or None
+        How those of them are drawn that only a donor has.
     lone : list of str
         A refusal for each level that one row has, which only the adaptive fit takes.
     notes : list of Note
@@ -87,14 +93,30 @@ class Resolved:
     criteria: dict[str, Criteria]
     modelled: list[str]
     described: list[str]
+    unmeasured: Unmeasured
+    donation: Donation | None
     lone: list[str]
     notes: list[Note]
 
+    @property
+    def donated(self) -> list[str]:
+        """The donor's columns that are drawn."""
+        return [column.name for column in self.donation.lacking] if self.donation else []
+
+    def measured(self, variables: list[str]) -> list[str]:
+        """Return those of some `variables` that are not drawn from the donor."""
+        return [name for name in variables if find(name, self.donated) is None]
+
 
 def resolve_inputs(
-    text: str | None, formula: Formula, studies: Studies, given: Inputs, frame: pd.DataFrame
+    text: str | None,
+    formula: Formula,
+    studies: Studies,
+    given: Inputs,
+    reference: pd.DataFrame,
+    donor: DonorRows | None,
 ) -> Resolved:
-    """Read the studies against the variables of `frame`, and refuse all that is not understood."""
+    """Read the studies against the rows' variables, and refuse all that is not understood."""
     intercepts = choice("intercepts", given.intercepts, ("common", "study"))
     projection = choice("projection", given.projection, ("exact", "probit"))
     for name in ("exposure", "offset"):
@@ -104,10 +126,12 @@ def resolve_inputs(
         formula = with_intercept(formula)
     table = studies._table
     refuse(_entered_twice(table))
-    header = list(frame.columns)
-    outcomes = variables_of(formula.outcome_only, header)
+    outcomes = variables_of(formula.outcome_only, list(reference.columns))
     if isinstance(status := given.by_row.get("status"), str):
         outcomes.append(status)
+    never = [*outcomes, *(name for name in given.by_row.values() if isinstance(name, str))]
+    offered = donor.offered(reference, never) if donor else []
+    frame = donor.beside(reference, offered) if donor and offered else reference
     rows = ObservedRows(frame, formula, outcomes)
     missing = MissingAdjusters.of(given.missing_adjusters)
     glossary = read_glossary(given.glossary).after(missing.entries(rows.header))
@@ -126,7 +150,7 @@ def resolve_inputs(
         notes = list(studies.notes)
         with noting(faults):
             notes += evidence.resolution.heed()
-            notes += reference_notes(frame, evidence.resolution, lone)
+            notes += reference_notes(reference, evidence.resolution, lone)
         models = study_formulas(evidence, missing)
     refuse(faults)
 
@@ -135,6 +159,19 @@ def resolve_inputs(
     notes += evidence.glossary_notes([row.name for row in sheet.rows] if sheet else ())
     notes += [*outcome_notes(evidence.resolution), *models.notes, *criteria_notes]
     formulas = (formula, *models.formulas)
+    header = list(frame.columns)
+    modelled = [*dict.fromkeys(name for f in formulas for name in variables_of(f, header))]
+    described = [name for study in criteria.values() for name in study.variables]
+    donated = _columns([*modelled, *described], offered)
+    donation = None
+    if donor and donated:
+        measured = _columns(modelled, [name for name in rows.header if name not in offered])
+        categories = evidence.resolution.categories
+        used = donor.frame.loc[:, donor.frame.columns.isin([*measured, *donated])]
+        notes += row_notes(used, "donor", formula, models.formulas, categories)
+        donation = Donation.of(donor, reference, measured, donated, categories)
+    elif donor:
+        notes.append(warn(_idle_donor(offered)))
     return Resolved(
         text=text,
         formula=formula,
@@ -146,10 +183,25 @@ def resolve_inputs(
         methods=methods,
         models=models,
         criteria=criteria,
-        modelled=[*dict.fromkeys(name for f in formulas for name in variables_of(f, header))],
-        described=[name for study in criteria.values() for name in study.variables],
+        modelled=modelled,
+        described=described,
+        unmeasured=Unmeasured.of(evidence, donated),
+        donation=donation,
         lone=lone,
         notes=notes,
+    )
+
+
+def _columns(variables: list[str], header: list[str]) -> list[str]:
+    return [*dict.fromkeys(filter(None, (find(name, header) for name in variables)))]
+
+
+def _idle_donor(offered: list[str]) -> Caution:
+    return Caution(
+        "The donor is not used: no model needs a variable that only it has "
+        f"({listing(offered, 12) or 'there is none'}).",
+        code="donor-unused",
+        advice="If a paper calls one of those something else, say so in glossary=.",
     )
 
 

@@ -11,7 +11,6 @@ from scipy import special
 
 from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
-from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.observed import Observed, Papers, PriorUnits
 from sm_synth.models.gnls.target import baseline_shift
@@ -130,8 +129,8 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
         )
     basis = basis_of(problem, problem.variables)
     h = len(PriorScales._fields)
-    own_fit = _own_fit(problem, basis) if problem.includes_reference else None
     papers = Papers(problem, basis, reference_error)
+    own_fit = _own_fit(papers) if papers.cohort else None
     at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
     for iteration in range(1, maxiter + 1):
@@ -168,8 +167,9 @@ def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:
     return size, _LONGEST_STEP / max(size, furthest, _LONGEST_STEP)
 
 
-def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
+def _own_fit(papers: Papers) -> OwnFit:
     """Fit the reference alone under the priors, of which the slopes' is made to suit that fit."""
+    problem, basis = papers.whole, papers.basis
     truth = basis.truth
     population = problem.rows.populations[0]
     theta = np.zeros(len(basis.kind))
@@ -185,7 +185,7 @@ def _own_fit(problem: Problem, basis: Basis) -> OwnFit:
     none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
         effects = theta * ~truth.constant
-        score, information = own_likelihood(problem, basis, theta)
+        score, information = papers.likelihood.at(theta)
         mixture = ScaleMixture.without_blocks(information, score + information @ effects)
         given = mixture.given(Variances(prior.sd(basis, scales), none, none > 0))
         mean, cov = mixed_moments(special.softmax(given.log_evidence), given.mean, given.cov)

@@ -38,7 +38,14 @@ def identified(problem: Problem) -> Mask:
     # A score in points says how the slopes compare, and not how large they are.
     scaled = ~problem.reported.points[np.nonzero(problem.reported.seen)[0]]
     design = first_order_design(problem) * scaled[:, None]
-    return estimable(design, _DEPENDENT)[problem.offsets.shape[1] :]
+    known = estimable(design, _DEPENDENT)[problem.offsets.shape[1] :]
+    if problem.donated_in_formula:  # only the papers that print such a variable show its effect
+        printed = problem.reported.column[: problem.papers]
+        showing = np.flatnonzero(problem.rows.donated(printed[printed >= 0]))
+        donated = np.flatnonzero(problem.rows.donated(problem.full))
+        of_donated = design[np.ix_(showing, problem.offsets.shape[1] + donated)]
+        known[donated] &= estimable(of_donated, _DEPENDENT) if len(showing) else False
+    return known
 
 
 def check_identified(problem: Problem) -> None:
@@ -54,5 +61,12 @@ def check_identified(problem: Problem) -> None:
             "No cohort reports one, in a model whose terms the reference has. Put the outcome in "
             "reference, or give a cohort's events and n with intercepts='study'."
         )
+    if problem.rows.donated(problem.full[~known]).any():
+        advice = (
+            "A donor's variable has its coefficient from the papers. Add a study that reports it, "
+            "or take it out of the formula."
+        )
     names = np.array(problem.design.names)[~known]
-    raise InputError(f"The studies do not identify the parameter {listing(names, None)}. {advice}")
+    statement = f"The studies do not identify the parameter {listing(names, None)}. {advice}"
+    causes = [note for note in problem.notes if note.code == "partner-unused"]
+    raise InputError(" ".join([statement, *causes]))

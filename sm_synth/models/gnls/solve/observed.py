@@ -1,7 +1,7 @@
 """The adaptive fit's model at one value of the truth, as a normal linear model.
 
-The unknowns are ``x = (theta, delta, kappa, v)``: the truth, the departure that all studies share
-in each slope, their shared stretch along the truth, and the error of the reference rows.
+The unknowns are ``x = (theta, delta, gamma, v)``: the truth, the departure that all studies share
+in each slope, the confounding by variables that the reference lacks, and the error of its rows.
 """
 
 from __future__ import annotations
@@ -15,11 +15,12 @@ from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
+from sm_synth.models.gnls.designs.own_likelihood import OwnLikelihood
 from sm_synth.models.gnls.problem import Problem, StudyModel
 from sm_synth.models.gnls.target import baseline_shift, project_on_formula
 from sm_synth.models.gnls.truth.basis import CONSTANT, SLOPE, Basis
 from sm_synth.models.gnls.variances import tuning
+from sm_synth.models.gnls.variances.confounding import Confounding
 from sm_synth.models.gnls.variances.departures import PriorScales
 from sm_synth.models.gnls.variances.rounding import rounding_variance
 from sm_synth.models.gnls.variances.sampling import Covariances
@@ -52,6 +53,8 @@ class Papers:
         With and without that fit.
     cohort : bool
         Whether the reference's outcome is used. Each study then has its own baseline.
+    likelihood : OwnLikelihood
+        Of that outcome.
     used : ndarray of bool, (k, m)
     means : ndarray, (k,)
         Each study's mean outcome, where it is known and matters; otherwise NaN.
@@ -62,6 +65,7 @@ class Papers:
         self.basis = basis
         self.reference_error = reference_error
         self.cohort = whole.includes_reference
+        self.likelihood = OwnLikelihood(whole, basis)
         problem = whole.of_papers
         self.means = _mean_outcomes(problem, basis)
         self.problem = problem.reporting(own_baseline=~np.isnan(self.means))
@@ -275,6 +279,12 @@ class Observed:
         rest = np.where(outer(used), within - loading @ transpose(loading), 0.0)
         return loading, root[t:], rest
 
+    @cached_property
+    def _confounding(self) -> Confounding:
+        slope = self.papers.basis.kind == SLOPE
+        slopes = self.jacobians[0][:, :, slope]
+        return Confounding.of(self.papers.problem, slopes, self.target.jacobian[:, slope])
+
     def mixture(self, prior: PriorUnits) -> ScaleMixture:
         """Lay the model out. The intercept in ``x`` is its move from the present one."""
         papers = self.papers
@@ -285,24 +295,27 @@ class Observed:
         loading, target_loading, rest = self._reference_error(V)
         along = D @ self.effects
         q = len(self.theta)
-        X = np.concatenate([D, slopes, along[:, :, None], loading], axis=2)
+        confounding = self._confounding
+        X = np.concatenate([D, slopes, confounding.rows, loading], axis=2)
         information = np.zeros((X.shape[2],) * 2)
         score = np.zeros(X.shape[2])
         if papers.cohort:
-            likelihood = own_likelihood(papers.whole, papers.basis, self.theta)
+            likelihood = papers.likelihood.at(self.theta)
             information[:q, :q] = likelihood.information
             score[:q] = likelihood.score + likelihood.information @ self.effects
-        targets = np.zeros((len(self.target.coef), X.shape[2]))
-        targets[:, :q] = self.target.jacobian
-        targets[:, X.shape[2] - loading.shape[2] :] = target_loading
+        unmoved = np.zeros((len(self.target.coef), slopes.shape[2]))
+        targets = np.hstack([self.target.jacobian, unmoved, confounding.formula, target_loading])
         baseline = outer(prior.unit * in_baseline) * (not papers.cohort)
         wide = tuning.OUTLIER_VARIANCE * (prior.slope**2 * papers.unit_covariance + baseline)
+        own_slopes = prior.unit**2 * slopes @ transpose(slopes)
         return ScaleMixture(
             y=resid + along,
             X=X,
             V=V + rest,
             wide=(wide + outer(resid)) * outer(papers.used),
-            parts=np.array([prior.unit**2 * slopes @ transpose(slopes), outer(along), baseline]),
+            parts=np.array(
+                [own_slopes, outer(along), baseline, prior.unit**2 * confounding.within]
+            ),
             information=information,
             score=score,
             targets=targets,
@@ -328,7 +341,7 @@ class Observed:
         sd = np.ones((len(outlier), mixture.X.shape[2]))
         sd[:, :q] = prior.sd(basis, scales)
         sd[:, q:end] = shared * prior.unit * scales.shared[:, None]
-        sd[:, end] = shared * scales.shared_stretch
-        return Variances(
-            sd, np.array([scales.own_slopes, scales.own_stretch, scales.baseline]).T, outlier
-        )
+        confounded = slice(end, end + self._confounding.rows.shape[2])
+        sd[:, confounded] = prior.unit * scales.confounding[:, None]
+        parts = [scales.own_slopes, scales.own_stretch, scales.baseline, scales.confounding]
+        return Variances(sd, np.array(parts).T, outlier)

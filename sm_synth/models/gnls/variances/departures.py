@@ -18,16 +18,18 @@ class PriorScales(NamedTuple):
     ----------
     bend, product : ndarray
         Of the truth's coefficients of those kinds.
-    shared, shared_stretch : ndarray
-        Of the departures of all studies, in each slope and along the truth.
+    shared : ndarray
+        Of the departures of all studies, in each slope.
+    confounding : ndarray
+        Of the regression of each variable that the reference lacks, on the slopes' columns.
     own_slopes, own_stretch, baseline : ndarray
-        Of each study's departures, in those and in its baseline.
+        Of each study's departures: in each slope, along the truth, and in its baseline.
     """
 
     bend: Array
     product: Array
     shared: Array
-    shared_stretch: Array
+    confounding: Array
     own_slopes: Array
     own_stretch: Array
     baseline: Array
@@ -43,7 +45,7 @@ def scales_at(scores: Array) -> PriorScales:
         bend=tuning.BENDS * normal[0],
         product=tuning.PRODUCTS * normal[1],
         shared=tuning.SHARED_DEPARTURE * cauchy[2],
-        shared_stretch=tuning.STRETCH * normal[3],
+        confounding=tuning.CONFOUNDING * normal[3],
         own_slopes=tuning.OWN_DEPARTURE * cauchy[4],
         own_stretch=tuning.STRETCH * normal[5],
         baseline=tuning.BASELINES * normal[6],

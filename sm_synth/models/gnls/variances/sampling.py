@@ -85,7 +85,7 @@ class Covariances:
         if target is not None:
             projected, kept = [*projected, target], [*kept, np.arange(len(target.coef))]
         self.errors = SamplingErrors(
-            projected, kept, sets, reference_error, problem.rows.per_person, whole=target is None
+            projected, kept, sets, reference_error, problem.rows.sample, whole=target is None
         )
 
     @cached_property

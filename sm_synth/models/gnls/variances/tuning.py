@@ -47,8 +47,17 @@ SHARED_DEPARTURE, OWN_DEPARTURE = 0.3, 0.05
 NOTHING_SHARED = 0.15
 #: Those scales stop at this quantile, beyond which the studies say nothing anyway.
 LARGEST_DEPARTURE = 0.995
-#: The half-normal scale of the share by which another outcome or horizon multiplies all effects.
+#: The half-normal scale of the share by which a study's outcome or horizon multiplies its effects.
+#: The studies share none of it: that would leave the size of all effects to the reference's events.
 STRETCH = 0.15
+#: The half-normal scale of the regression of a dropped variable on the others, all standardised.
+CONFOUNDING = 0.25
+#: Such a variable's effect for one SD, where a study does not print it.
+USUAL_EFFECT = 0.3
+#: The share of that prior that stays beside any number of donors, who may be unlike the reference.
+DOUBT_OF_DONORS = 0.5
+#: Up to so many rows, so many copies of each take a donor's values. Each count is a power of 2.
+COPIES = ((2000, 8), (10_000, 4), (float("inf"), 2))
 #: The half-normal scale of the spread of the studies' baselines, where they must give the model's.
 BASELINES = 0.5
 #: The chance that a study has a reversed coding or a wrong unit, and its variance in slopes' ones.
