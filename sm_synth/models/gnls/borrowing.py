@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from sm_synth.base.inference import QTest
 from sm_synth.models.gnls.solve.adaptive import Posterior
@@ -56,13 +56,11 @@ class Borrowing:
         cov = (alone_cov + papers_cov)[np.ix_(both, both)]
         difference = QTest.chi2(float(gap @ solve_scaled(cov, gap)), len(gap))
 
-        # Without a study, the draws count as they would if it had not shaped them.
         integral = fit.integral
         used = fit.at.papers.used
         left_out = integral.left_out
         rows = used.sum(axis=1)
-        log_weights = np.log(integral.chosen_weights)[:, None]
-        weights = special.softmax(log_weights - special.logsumexp(integral.log_joint, 2), axis=0)
+        weights = integral.weights_without
         pvalue = (weights * stats.chi2.sf(left_out.distance, rows)).sum(axis=0)
         z = np.abs(np.einsum("sk,skm->km", weights, left_out.z))
         return cls(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,12 +46,20 @@ class Agreement:
     @classmethod
     def by_fitting(cls, problem: Problem, settings: Settings) -> Agreement:
         """Make the fixed-effect fit for its tests alone, which are NaN if there is no such fit."""
-        fixed = replace(settings, options=replace(settings.options, method="fixed"))
-        try:
-            return cls.of(problem, estimate(problem, fixed).fixed)
-        except (InputError, np.linalg.LinAlgError):
-            tests = [QTest(np.nan, 0, np.nan)] * (2 + len(problem.full))
-            return cls(tests, np.full(len(problem.studies), np.nan))
+        if fixed := fixed_fit(problem, settings):
+            with suppress(np.linalg.LinAlgError):
+                return cls.of(problem, fixed)
+        tests = [QTest(np.nan, 0, np.nan)] * (2 + len(problem.full))
+        return cls(tests, np.full(len(problem.studies), np.nan))
+
+
+def fixed_fit(problem: Problem, settings: Settings) -> Solution | None:
+    """Return the fixed-effect fit, whatever the method of `settings`, or None if there is none."""
+    fixed = replace(settings, options=replace(settings.options, method="fixed"))
+    try:
+        return estimate(problem, fixed).fixed
+    except (InputError, np.linalg.LinAlgError):
+        return None
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from sm_synth.base.inference import Inference
-from sm_synth.base.influence import Refit, Refitted
 from sm_synth.base.meta_results import MetaFit
 from sm_synth.models.gnls.borrowing import Borrowing, departures
 from sm_synth.models.gnls.diagnostics import Agreement, Diagnostics
@@ -16,10 +14,8 @@ from sm_synth.models.gnls.pooling import Fitted, pooled
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
-from sm_synth.models.gnls.solve.identification import identified
 from sm_synth.models.gnls.variances.omitted_effects import scaled
 from sm_synth.notes import Note, warn
-from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 
 
@@ -86,33 +82,3 @@ def _adaptive(problem: Problem, settings: Settings) -> Fitted:
         partial(Agreement.by_fitting, problem, settings),
         borrowing,
     )
-
-
-def refit(problem: Problem, settings: Settings, inference: Inference) -> Refit:
-    """Return the means to fit the model again without each study."""
-    params, cov = inference.params, inference.cov
-    if settings.options.method != "adaptive" and not problem.other_imputations:
-        cov = estimate(problem, settings, params).final.between.fit.cov[-len(cov) :, -len(cov) :]
-    return Refit(partial(_without_study, problem, settings, params), params, cov)
-
-
-def _without_study(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
-    fits = [_once_without(imputed, settings, start, study) for imputed in problem.imputations]
-    params, qe, converged = zip(*fits, strict=True)
-    return Refitted(np.mean(params, axis=0), float(np.mean(qe)), all(converged))
-
-
-def _once_without(problem: Problem, settings: Settings, start: Array, study: int) -> Refitted:
-    rest = problem.without(study)
-    if not identified(rest).all():
-        # Every projection depends on the lost coefficient, so none of the others is safe.
-        return Refitted(np.full(len(start), np.nan), np.nan, True)
-    if settings.options.method == "adaptive":
-        posterior = adaptive(rest, settings.reference_error, settings.options.maxiter)
-        qe = Agreement.by_fitting(rest, settings).tests[0].statistic
-        return Refitted(posterior.params, qe, posterior.converged)
-    fitted = estimate(rest, settings, start)
-    params = fitted.params
-    if problem.intercepts == "study" and rest.includes_reference != problem.includes_reference:
-        params[problem.constant] = np.nan  # that was the reference's own baseline
-    return Refitted(params, fitted.fixed.test_fit.rss, fitted.final.converged)

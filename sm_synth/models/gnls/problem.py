@@ -18,7 +18,7 @@ from sm_synth.evidence.sampling import Sampling
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.population import Population
-from sm_synth.numerics.projection.sampling import Sample
+from sm_synth.numerics.projection.sampling import RowsPerPerson
 from sm_synth.terms.term import Key
 
 EVENTS = "events / n"
@@ -123,9 +123,9 @@ class Individuals:
         return self.populations[0].columns
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> RowsPerPerson:
         """How the rows stand for people."""
-        return Sample(self.per_person, self.copies)
+        return RowsPerPerson(self.per_person, self.copies)
 
     def donated(self, columns: Index) -> Mask:
         """Mark those of some `columns` that differ between a person's copies."""

@@ -19,7 +19,8 @@ from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
-from sm_synth.models.gnls.fitting import fit, refit
+from sm_synth.models.gnls.fitting import fit
+from sm_synth.models.gnls.leaving_out import refit
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings

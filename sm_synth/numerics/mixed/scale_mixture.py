@@ -60,6 +60,8 @@ class LeftOut(NamedTuple):
         Its chi-squared as an ordinary one.
     z : ndarray, (s, k, m)
         Each row's standardised residual, given the block's other rows too.
+    move : ndarray, (s, k, p)
+        What leaving the block out adds to the targets' mean.
     """
 
     x: Array
@@ -67,6 +69,7 @@ class LeftOut(NamedTuple):
     log_density: Array
     distance: Array
     z: Array
+    move: Array
 
 
 @dataclass(frozen=True)
@@ -177,10 +180,13 @@ class ScaleMixture:
         weights = np.linalg.inv(both)
         pull = (weights @ error[:, :, None])[..., 0]
         distance = (pull * error[:, :, None, :, 0]).sum(axis=3)
+        white_error = transpose(inverse @ error)
+        to_targets = transpose(self.targets * draws.sd[:, None] @ cov)
         return LeftOut(
             x[:, :, 0] * draws.sd,
             (transpose(inverse) @ resid)[..., 0],
             -(distance + np.linalg.slogdet(both)[1]) / 2,
             distance[:, :, 0],
             pull[:, :, 0] / np.sqrt(np.abs(np.einsum("skmm->skm", weights[:, :, 0]))),
+            -(white_error @ X)[:, :, 0] @ to_targets,
         )

@@ -34,7 +34,7 @@ class Sandwich(NamedTuple):
     unmatched: Array
 
 
-class Sample(NamedTuple):
+class RowsPerPerson(NamedTuple):
     """How the rows stand for the people who were sampled, if not one each.
 
     Attributes
@@ -49,7 +49,7 @@ class Sample(NamedTuple):
     copies: int = 1
 
 
-_ONE_EACH = Sample()
+_ONE_EACH = RowsPerPerson()
 
 
 class SamplingErrors:
@@ -66,7 +66,7 @@ class SamplingErrors:
     studies : sequence of tuple of int
         The sets of projections whose sandwich is wanted.
     reference_error : bool
-    sample : Sample
+    sample : RowsPerPerson
     whole : bool
         Whether to form ``U'U``, which `root` and `overfitting` need, and `along` does not.
 
@@ -83,7 +83,7 @@ class SamplingErrors:
         kept: Sequence[Index],
         studies: Sequence[tuple[int, ...]] = (),
         reference_error: bool = True,
-        sample: Sample = _ONE_EACH,
+        sample: RowsPerPerson = _ONE_EACH,
         whole: bool = True,
     ) -> None:
         self._projections = projections

@@ -52,7 +52,7 @@ def assert_near(res, wanted, most):
 
 
 def test_with_the_scales_fixed_it_is_a_dense_calculation(monkeypatch):
-    fix_scales(monkeypatch, shared=0.1, shared_stretch=0.2, own_slopes=0.05, own_stretch=0.1)
+    fix_scales(monkeypatch, shared=0.1, own_slopes=0.05, own_stretch=0.1)
     names, models = ["age", "bmi", "hdl"], [["age"], ["bmi", "hdl"], ["age", "hdl"], ["age", "bmi"]]
     fits = [
         smf.ols("sbp ~ " + " + ".join(terms), NHANES[NHANES.part == j].iloc[: 150 * j]).fit()
@@ -73,7 +73,7 @@ def test_with_the_scales_fixed_it_is_a_dense_calculation(monkeypatch):
         fit.cov_params().to_numpy()[1:, 1:] + a @ (0.05**2 * slopes + 0.1**2 * stretch) @ a.T
         for fit, a in zip(fits, A, strict=True)
     ]
-    papers = linalg.block_diag(*within) + stacked @ (0.01 * slopes + 0.04 * stretch) @ stacked.T
+    papers = linalg.block_diag(*within) + stacked @ (0.01 * slopes) @ stacked.T
     V = linalg.block_diag(sandwich, slopes[1:, 1:], papers)
     W = np.vstack([np.eye(4), np.eye(4)[1:], stacked])
     printed = np.concatenate([own.params, np.zeros(3), *(fit.params.iloc[1:] for fit in fits)])

@@ -92,6 +92,12 @@ class Integral:
         with np.errstate(divide="ignore"):
             return self.left_out.log_density + np.log([1 - tuning.OUTLIER, tuning.OUTLIER])
 
+    @property
+    def weights_without(self) -> Array:
+        """The chosen draws' weights, (s, k), as they would be if a study had not shaped them."""
+        log_weights = np.log(self.chosen_weights)[:, None]
+        return special.softmax(log_weights - special.logsumexp(self.log_joint, 2), axis=0)
+
     @cached_property
     def outlier(self) -> Array:
         """Each study's probability of being an outlier, (k,)."""
