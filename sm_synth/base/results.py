@@ -385,15 +385,20 @@ class SynthResults(Results):  # type: ignore[misc]
             have no limits.
         """
         intervals = flag("intervals", intervals)
-        observed, predicted = self._pairs(data, response)
+        frame = read_rows(data, "data")
+        observed, predicted = self._pairs(frame, response)
         binary = self.model._family.binary
         measure = validation.risk_measures if binary else validation.mean_measures
         measures = measure(observed, predicted)
         if not intervals:
             return validation.estimates(measures)
+        self._check_sample(frame)
         if binary or self._predicts_counts:
             measures["observed_over_expected"] = performance.oe_ratio(observed, predicted)
         return validation.with_limits(measures)
+
+    def _check_sample(self, frame: pd.DataFrame) -> None:
+        """Warn of any sign that rows to validate on are not a new, simple random sample."""
 
     @property
     def _predicts_counts(self) -> bool:

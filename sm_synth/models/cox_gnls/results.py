@@ -9,15 +9,17 @@ import pandas as pd
 
 from sm_synth.base import performance, validation
 from sm_synth.base.model import SynthModel
+from sm_synth.base.net_benefit import Outcomes
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError, choice, counted, flag, positive_integer
+from sm_synth.models.gnls.averaging import averaged, wants_average
 from sm_synth.models.gnls.equation import equation_of
 from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.notes import Caution, Note, warn
-from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import Baseline
 from sm_synth.readers.rows import read_rows
@@ -84,13 +86,14 @@ class CoxGNLSResults(ProjectedResults):
         se: bool = False,
         which: str = "mean",
         alpha: float = 0.05,
+        missing: str = "nan",
     ) -> Any:
         """Predict the risk of an event by some time, or else the relative hazard.
 
         Parameters
         ----------
         exog : DataFrame or dict
-            The variables of the formula. A row with a missing value predicts NaN.
+            The variables of the formula.
         times : float or list of float, optional
             Within the reference's follow-up. Without them, the prediction is the hazard
             relative to a row whose columns are all 0.
@@ -101,12 +104,19 @@ class CoxGNLSResults(ProjectedResults):
             ``linear`` gives the log cumulative hazard, or the log relative hazard.
         alpha : float
             One less the intervals' coverage.
+        missing : {"nan", "average"}
+            What a row with a missing input predicts. ``average`` is the mean prediction, on the
+            scale of `which`, over the values that the reference suggests for a person with the
+            row's other inputs. An absent column is then missing in every row. It needs the
+            reference rows, and takes no `se`.
 
         Returns
         -------
         Series or DataFrame
             A list of times gives a column for each, or with `se` a row for each row and time.
         """
+        if wants_average(missing, se) and exog is not None:
+            return self._averaged(read_rows(exog, "The new rows"), times, which)
         if times is None and not se:
             return super().predict(exog, which=which)
         prediction = self.get_prediction(exog, times=times, which=which)
@@ -115,12 +125,19 @@ class CoxGNLSResults(ProjectedResults):
                 statement = "Before the reference's first event, a risk is 0 and has no interval."
                 warn(Caution(statement, code="before-first-event"))
             return prediction.summary_frame(alpha)
-        if not np.ndim(times):
-            return pd.Series(prediction.predicted, prediction.row_labels)
         labels: Any = prediction.row_labels
-        index = labels.droplevel(-1)[:: len(times)]
-        columns = pd.Index(times, name="time")
-        return pd.DataFrame(prediction.predicted.reshape(-1, len(times)), index, columns)
+        index = labels.droplevel(-1)[:: len(times)] if np.ndim(times) else labels
+        return _by_time(prediction.predicted, index, times)
+
+    def _averaged(self, frame: pd.DataFrame, times: Any, which: str) -> Any:
+        scale = self._scale(which)
+        log_hazards = np.zeros(1)
+        if times is not None:
+            scale = _risk_scale(which)
+            baseline, values = self._times(times)
+            log_hazards = np.array([baseline.at(time)[0] for time in values])
+        means = averaged(self.model, self._inference.params, frame, scale, log_hazards)
+        return _by_time(means.ravel(), frame.index, times)
 
     def get_prediction(
         self, exog: Any = None, *, times: Any = None, which: str = "mean"
@@ -138,7 +155,7 @@ class CoxGNLSResults(ProjectedResults):
         """
         if times is None:
             return super().get_prediction(exog, which=which)
-        linear = choice("which", which, ("mean", "linear")) == "linear"
+        scale = _risk_scale(which)
         baseline, values = self._times(times)
         index, X, _ = self.model._new_rows(exog)
         log_hazard, variance, means = map(np.array, zip(*map(baseline.at, values), strict=True))
@@ -153,9 +170,7 @@ class CoxGNLSResults(ProjectedResults):
             )
             index = pd.MultiIndex.from_frame(labels, names=[*index.names, "time"])
         intervals = {"mean": (total, df), **self._new_study(Z, total, df)}
-        return PredictionResults(
-            eta, intervals, index, FAMILIES["identity" if linear else "cloglog"]
-        )
+        return PredictionResults(eta, intervals, index, scale)
 
     def equation(self, language: str = "text", times: Any = None) -> str:
         """Write the whole model out from the raw variables, with its knots, centres and baseline.
@@ -242,8 +257,21 @@ class CoxGNLSResults(ProjectedResults):
             ``observed_over_expected``, and ``brier``, weighted for censoring. With `intervals`
             these are the rows of ``estimate``, ``ci_lower`` and ``ci_upper``.
         """
-        table = validation.with_limits if flag("intervals", intervals) else validation.estimates
-        return table(_measures(self._followed(data, times, status, response), times))
+        intervals = flag("intervals", intervals)
+        frame = read_rows(data, "data")
+        measures = _measures(self._followed(frame, times, status, response), times)
+        if not intervals:
+            return validation.estimates(measures)
+        self._check_sample(frame)
+        return validation.with_limits(measures)
+
+    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+        if times is None:
+            raise InputError(
+                "The net benefit of a Cox model is for the risk by some time. Pass times=."
+            )
+        time, event, _, risk = self._followed(frame, times, status, None)
+        return Outcomes(time, event, risk, times)
 
     def cross_validate(
         self,
@@ -337,6 +365,19 @@ class CoxGNLSResults(ProjectedResults):
         predicted = np.bincount(group, risk) / np.bincount(group)
         label = f"{self.model.endog_names} = {times:g}"
         return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
+
+
+def _risk_scale(which: str) -> Family:
+    """Return what takes a log cumulative hazard to the scale that is asked for."""
+    linear = choice("which", which, ("mean", "linear")) == "linear"
+    return FAMILIES["identity" if linear else "cloglog"]
+
+
+def _by_time(predicted: Array, index: pd.Index[Any], times: Any) -> Any:
+    """Lay predictions out with a column for each of `times`, if they are a list."""
+    if not np.ndim(times):
+        return pd.Series(predicted, index)
+    return pd.DataFrame(predicted.reshape(-1, len(times)), index, pd.Index(times, name="time"))
 
 
 def _figures(followed: Array, times: float | None) -> pd.Series[float]:

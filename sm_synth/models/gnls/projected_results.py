@@ -12,6 +12,7 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
+from sm_synth.base.net_benefit import Outcomes, checked_thresholds, decision_curve
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
 from sm_synth.errors import InputError, flag
 from sm_synth.evidence.measures import Measure
@@ -20,11 +21,15 @@ from sm_synth.models.gnls.borrowing import Borrowing
 from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit, refit
+from sm_synth.models.gnls.inputs.recipe import quietly
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
+from sm_synth.models.gnls.validation_rows import check_sample
 from sm_synth.numerics.linalg import Array
+from sm_synth.readers.rows import read_rows
 from sm_synth.report.borrowing import plot_borrowing
+from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
 from sm_synth.report.summary import Section
@@ -263,6 +268,78 @@ class ProjectedResults(MetaResults):
         ]
         weights = Weights(balance.weights, balance.eligible, balance.effective)
         return plot_populations(self._studies[:k], variables_shown, weights, ax)
+
+    def net_benefit(
+        self, data: Any, thresholds: Any = None, times: Any = None, *, status: Any = None
+    ) -> pd.DataFrame:
+        """Weigh the events that treating by predicted risk would find against its false alarms.
+
+        At a threshold ``t``, the net benefit is ``(TP - FP * t / (1 - t)) / n``, where those with a
+        risk of ``t`` or more are positive. For censored times, ``TP`` comes from their
+        Kaplan-Meier risk. Treating no one has a net benefit of 0.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As in `validate`: each complete row counts once. On rows that the model was fitted to,
+            the figures are apparent, and too high.
+        thresholds : float or list of float, optional
+            Risks of at least 0 and below 1. The default is 0.01, 0.02, ..., 0.99.
+        times : float, optional
+            The time by which the event is counted. A Cox model needs it, and no other takes it.
+        status : str or array, optional
+            For a Cox model. The default is the column that the model was given.
+
+        Returns
+        -------
+        DataFrame
+            A row for each threshold, with ``model`` and ``treat_all``. ``model`` is NaN where the
+            follow-up of the positives ends in censoring before `times`.
+        """
+        cuts = checked_thresholds(thresholds)
+        frame = read_rows(data, "data")
+        outcomes = self._outcomes(frame, times, status)
+        self._check_sample(frame)
+        return decision_curve(outcomes, cuts)
+
+    def plot_net_benefit(
+        self,
+        data: Any,
+        thresholds: Any = None,
+        times: Any = None,
+        *,
+        status: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the decision curve: the net benefit of the model, of treating all, and of none.
+
+        Parameters
+        ----------
+        data, thresholds, times, status
+            As in `net_benefit`. The default thresholds stop once the model treats no one.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.net_benefit(data, thresholds, times, status=status)
+        if thresholds is None:
+            treating = np.flatnonzero(table["model"].fillna(0))
+            table = table.iloc[: treating.max(initial=0) + 2]
+        outcome = self.model.endog_names
+        event = f"of {outcome}" if times is None else f"by {outcome} = {times:g}"
+        return plot_decision_curve(table, event, ax)
+
+    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+        """Return the outcomes and risks of the complete rows, or refuse a model without risks."""
+        raise NotImplementedError
+
+    def _check_sample(self, frame: pd.DataFrame) -> None:
+        with quietly():  # the predictions have warned of these rows already
+            observed = self._observed(frame, None)
+            linear = self.predict(frame, which="linear").to_numpy()
+        check_sample(self._problem, self._inference.params, frame, observed, linear)
 
     def _held_out(
         self,

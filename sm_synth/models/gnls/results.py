@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import Any, Literal, overload
 
+import numpy as np
 import pandas as pd
 
 from sm_synth.base import validation
 from sm_synth.base.model import NEW_ROWS
+from sm_synth.base.net_benefit import Outcomes
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
+from sm_synth.models.gnls.averaging import averaged, wants_average
 from sm_synth.models.gnls.equation import equation_of
 from sm_synth.models.gnls.inputs.reference import offset_of
 from sm_synth.models.gnls.projected_results import ProjectedResults
@@ -52,6 +55,7 @@ class GNLSResults(ProjectedResults):
         alpha: float = ...,
         exposure: Any = ...,
         offset: Any = ...,
+        missing: str = ...,
     ) -> pd.Series[float]: ...
 
     @overload
@@ -64,6 +68,7 @@ class GNLSResults(ProjectedResults):
         alpha: float = ...,
         exposure: Any = ...,
         offset: Any = ...,
+        missing: str = ...,
     ) -> pd.DataFrame: ...
 
     def predict(
@@ -75,13 +80,14 @@ class GNLSResults(ProjectedResults):
         alpha: float = 0.05,
         exposure: Any = None,
         offset: Any = None,
+        missing: str = "nan",
     ) -> pd.Series[float] | pd.DataFrame:
         """Predict the mean outcome of new rows.
 
         Parameters
         ----------
         exog : DataFrame or dict
-            The variables of the formula. A row with a missing value predicts NaN.
+            The variables of the formula.
         se : bool
             Whether to add standard errors and intervals.
         which : {"mean", "linear"}
@@ -91,12 +97,22 @@ class GNLSResults(ProjectedResults):
         exposure, offset : str, float or array, optional
             Those of the new rows, or their column, in a Poisson model. Without them it predicts
             rates for one unit of exposure.
+        missing : {"nan", "average"}
+            What a row with a missing input predicts. ``average`` is the mean prediction, on the
+            scale of `which`, over the values that the reference suggests for a person with the
+            row's other inputs. An absent column is then missing in every row. It needs the
+            reference rows, and takes no `se`.
 
         Returns
         -------
         Series or DataFrame
             With `se`, the table of ``get_prediction(exog).summary_frame()``.
         """
+        if wants_average(missing, se) and exog is not None:
+            frame = read_rows(exog, "The new rows")
+            shifts = self._offset(frame, exposure, offset)[:, None]
+            means = averaged(self.model, self._inference.params, frame, self._scale(which), shifts)
+            return pd.Series(means[:, 0], frame.index)
         if not se and exposure is None and offset is None:
             return super().predict(exog, which=which)
         prediction = self.get_prediction(exog, which=which, exposure=exposure, offset=offset)
@@ -122,11 +138,14 @@ class GNLSResults(ProjectedResults):
         """
         if exog is None or (exposure is None and offset is None):
             return super().get_prediction(exog, which=which)
-        if self._problem.link != Link.LOG:
-            raise InputError("exposure and offset are for the Poisson family only.")
         frame = read_rows(exog, "The new rows")
+        return self._prediction(frame, which, self._offset(frame, exposure, offset))
+
+    def _offset(self, frame: pd.DataFrame, exposure: Any, offset: Any) -> Array:
+        if (exposure is not None or offset is not None) and not self._predicts_counts:
+            raise InputError("exposure and offset are for the Poisson family only.")
         shift = offset_of({"exposure": exposure, "offset": offset}, frame, NEW_ROWS)
-        return self._prediction(frame, which, shift)
+        return np.zeros(len(frame)) if shift is None else shift
 
     def equation(self, language: str = "text", times: Any = None) -> str:
         """Write the whole model out from the raw variables, with its knots and centres.
@@ -194,6 +213,19 @@ class GNLSResults(ProjectedResults):
     @property
     def _predicts_counts(self) -> bool:
         return self._problem.link == Link.LOG
+
+    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+        family = self.model._family
+        if not family.binary:
+            raise InputError(
+                f"Net benefit needs predicted risks, and a {family.title} model predicts means. "
+                "Fit a binomial model to an outcome of 0 or 1, or CoxGNLS to censored times."
+            )
+        if times is not None or status is not None:
+            raise InputError("times and status are for a Cox model only. Leave them out.")
+        observed, risk = self._pairs(frame, None)
+        validation.check_binary(observed)
+        return Outcomes.binary(observed, risk)
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
