@@ -273,8 +273,8 @@ class Problem:
     link : Link
     projection, intercepts : str
     by_row : dict
-        For each of ``exposure``, ``offset`` and ``status`` that was given, its column's name, or
-        None if it came as an array.
+        For each of ``weights``, ``exposure``, ``offset`` and ``status`` that was given, its
+        column's name, or None if it came as an array.
     individuals : Individuals or None
         None once they are removed.
     names : list of str, (c,)

@@ -197,7 +197,6 @@ def _problem(
         studies.append("reference rows" if "reference" in resolved.criteria else "reference")
         balanced.append(-1)
     columns = {name: given if isinstance(given, str) else None for name, given in by_row.items()}
-    columns.pop("weights", None)
     return Problem(
         formula=resolved.text,
         outcome=outcome_design(resolved.formula),
