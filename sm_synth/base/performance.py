@@ -60,6 +60,18 @@ def auc(observed: Array, score: Array) -> Measured:
     return Measured(area, *np.clip(area + _reach(np.sqrt(variance)), 0, 1))
 
 
+def auc_on_logit_scale(area: Measured) -> Measured | None:
+    """Return limits that cover better than those of `auc`, or None where those will do.
+
+    Symmetric limits miss in over a tenth of samples once they reach halfway to 0 or 1.
+    """
+    margin = max(area.upper - area.estimate, area.estimate - area.lower)
+    if not margin > min(area.estimate, 1 - area.estimate) / 2:
+        return None
+    steps = np.array([-margin, margin]) / (area.estimate * (1 - area.estimate))
+    return Measured(area.estimate, *special.expit(special.logit(area.estimate) + steps))
+
+
 def c_index(time: Array, status: Array, score: Array) -> Measured:
     """Return Harrell's C, with limits by the infinitesimal jackknife on the logit scale."""
     agreeing, pairs = concordant_pairs(time, status, score)

@@ -393,6 +393,8 @@ class SynthResults(Results):  # type: ignore[misc]
         if not intervals:
             return validation.estimates(measures)
         self._check_sample(frame)
+        if binary:
+            validation.check_auc(measures["auc"])
         if binary or self._predicts_counts:
             measures["observed_over_expected"] = performance.oe_ratio(observed, predicted)
         return validation.with_limits(measures)

@@ -9,6 +9,7 @@ from scipy import special
 from sm_synth.base import performance
 from sm_synth.base.performance import Measured
 from sm_synth.errors import InputError, counted
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.survival import kaplan_meier
 
@@ -44,6 +45,17 @@ def check_binary(observed: Array) -> None:
     """Refuse outcomes that are not both 0 and 1."""
     if set(np.unique(observed)) != {0, 1}:
         raise InputError("The outcome in data must be 0 or 1, with some rows of each.")
+
+
+def check_auc(area: Measured) -> None:
+    """Warn where DeLong's limits cover too seldom, and give better ones."""
+    if (better := performance.auc_on_logit_scale(area)) is not None:
+        statement = (
+            "With so few rows of one outcome for an AUC of this size, DeLong's 95% interval "
+            "covers about 90% of the time or less."
+        )
+        advice = f"Report that on the logit scale, {better.lower:.3f} to {better.upper:.3f}."
+        warn(Caution(statement, code="auc-interval-short", advice=advice))
 
 
 def of_risks(observed: Array, predicted: Array) -> pd.Series[float]:

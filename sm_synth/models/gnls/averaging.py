@@ -75,12 +75,15 @@ def _with_inputs(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     others = [column for column in frame.columns if column not in names]
     columns = {name: find(name, others) for name in names if name not in frame.columns}
     absent = [name for name, column in columns.items() if column is None]
+    if absent and absent == names:
+        statement = f"No input is a column of {NEW_ROWS}: they all lack {listing(names)}."
+        warn(Caution(statement, code="input-absent"))
     for name in absent:
-        if (slip := suggestion(name, others)) or len(absent) == len(names):
+        if slip := suggestion(name, others):
             statement = f"There is no column {name!r} in {NEW_ROWS}, so all of them lack it."
             warn(Caution(statement + slip, code="input-absent", term=name))
-    if len(spelled := {c: name for name, c in columns.items() if c is not None}):
-        Rows(frame, spelled.values(), None, NEW_ROWS)  # a file's faults are under its own names
+    spelled = {column: name for name, column in columns.items() if column is not None}
+    Rows(frame, spelled.values(), None, NEW_ROWS)  # refuses a file's faults, under its own names
     return frame.rename(columns=spelled).assign(**dict.fromkeys(absent, np.nan))
 
 
@@ -113,6 +116,11 @@ class _Inputs:
             )
         names = list(dict.fromkeys(problem.design.variables))
         variables = [_variable(problem, name) for name in names]
+        if len({variable.name for variable in variables}) < len(names):
+            raise InputError(
+                f"The formula spells one variable in two ways, among {listing(names, None)}. "
+                "missing='average' needs one spelling."
+            )
         values = np.array([_values(imputed, variables) for imputed in problem.imputations])
         weights = problem.rows.populations[0].weights
         categorical = np.array([variable.categorical for variable in variables], dtype=bool)
