@@ -182,17 +182,12 @@ def pseudo_risks(time: Array, status: Array, horizon: float) -> Array:
     return 1 - survival + len(time) * survival * (observed - expected)
 
 
-def concordance(time: Array, status: Array, score: Array) -> float:
-    """Return Harrell's C: how often, of two rows, the one known to fail first scores higher.
-
-    A row censored at the time of an event outlasts it, and tied scores count a half.
-    """
-    agreeing, pairs = concordant_pairs(time, status, score)
-    return agreeing.sum() / pairs.sum() if pairs.any() else np.nan
-
-
 def concordant_pairs(time: Array, status: Array, score: Array) -> tuple[Array, Array]:
-    """Count, for each row, its pairs that agree in `concordance`, and all of its pairs: (n,)."""
+    """Count each row's pairs for Harrell's C, (n,): those that agree, and all of them.
+
+    A pair agrees if the row known to fail first scores higher. A row censored at the time of an
+    event outlasts it, and tied scores count a half.
+    """
     place = 2 * np.unique(time, return_inverse=True)[1] + (status == 0)
     rank = np.unique(score, return_inverse=True)[1]
     failed = status == 1

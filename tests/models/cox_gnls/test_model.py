@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
+from sm_synth.base.performance import c_index
 from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.risk_sets import RiskSetProjection
-from sm_synth.numerics.survival import concordance
 from tests.models.cox_gnls.cases import FULL, patients, phreg
 from tests.support import ROOT, noted, refused, typed
 
@@ -91,7 +91,7 @@ def test_harrells_c_counts_the_pairs(seed, values):
         (time[:, None] < time) | ((time[:, None] == time) & (status == 0))
     )
     wanted = (np.sign(score[:, None] - score)[first].mean() + 1) / 2
-    assert concordance(time, status, score) == pytest.approx(wanted)
+    assert c_index(time, status, score).estimate == pytest.approx(wanted)
 
 
 def test_very_large_studies_of_any_kind_give_the_truth():
