@@ -12,7 +12,7 @@ from sm_synth.errors import InputError
 from sm_synth.numerics.linalg import Array, Mask
 
 
-class Outcomes(NamedTuple):
+class FollowedRisks(NamedTuple):
     """Complete rows, (n,), with the predicted `risk` of an event by `horizon`."""
 
     time: Array
@@ -21,7 +21,7 @@ class Outcomes(NamedTuple):
     horizon: float
 
     @classmethod
-    def binary(cls, observed: Array, risk: Array) -> Outcomes:
+    def binary(cls, observed: Array, risk: Array) -> FollowedRisks:
         """Follow everyone for one time, so that Kaplan-Meier gives the share with an event."""
         return cls(np.ones(len(risk)), observed, risk, 1.0)
 
@@ -43,7 +43,7 @@ def checked_thresholds(thresholds: Any) -> Array:
     return values
 
 
-def decision_curve(outcomes: Outcomes, thresholds: Array) -> pd.DataFrame:
+def decision_curve(outcomes: FollowedRisks, thresholds: Array) -> pd.DataFrame:
     """Return the net benefit, at each threshold, of treating by the risks and of treating all."""
     odds = thresholds / (1 - thresholds)
     positives = np.array([_positives(outcomes, outcomes.risk >= cut) for cut in thresholds])
@@ -55,7 +55,7 @@ def decision_curve(outcomes: Outcomes, thresholds: Array) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(thresholds, name="threshold"))
 
 
-def _positives(outcomes: Outcomes, treated: Mask) -> tuple[float, float]:
+def _positives(outcomes: FollowedRisks, treated: Mask) -> tuple[float, float]:
     """Return the true and the false positives, as shares of all the rows."""
     if not treated.any():
         return 0.0, 0.0

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth.formula.api as syf
-from sm_synth.base.net_benefit import Outcomes, decision_curve
+from sm_synth.base.net_benefit import FollowedRisks, decision_curve
 from tests.base.cases import diabetes, linear_gnls
 from tests.base.scored import censored, risks
 from tests.models.cox_gnls.cases import fit as cox_fit
@@ -28,19 +28,21 @@ def cox():
 
 def test_binary_net_benefit_is_that_of_dcurves():
     # dca(rows, "y", ["risk"], thresholds)
-    table = decision_curve(Outcomes.binary(*risks()), np.array([0.05, 0.1, 0.2, 0.4, 0.95]))
+    table = decision_curve(FollowedRisks.binary(*risks()), np.array([0.05, 0.1, 0.2, 0.4, 0.95]))
     assert_allclose(table.model, [0.082706767, 0.056935818, 0.020574534, -0.007246377, 0], 1e-6)
     wanted = [0.076495587, 0.025189786, -0.096661491, -0.462215321, -16.546583851]
     assert_allclose(table.treat_all, wanted, 1e-6)
     # A risk that equals the threshold is positive.
-    tied = Outcomes.binary(np.array([1.0, 0, 1, 0]), np.array([0.2, 0.2, 0.5, 0.1]))
+    tied = FollowedRisks.binary(np.array([1.0, 0, 1, 0]), np.array([0.2, 0.2, 0.5, 0.1]))
     assert_allclose(decision_curve(tied, np.array([0.2])), [[0.4375, 0.375]])
 
 
 def test_censored_net_benefit_is_that_of_dcurves():
     # dca(rows, "event", ["risk"], thresholds, time=5, time_to_outcome_col="years")
     years, event, _, risk = censored()
-    table = decision_curve(Outcomes(years, event, risk, 5), np.array([0.1, 0.3, 0.4, 0.5, 0.9]))
+    table = decision_curve(
+        FollowedRisks(years, event, risk, 5), np.array([0.1, 0.3, 0.4, 0.5, 0.9])
+    )
     wanted = [0.362011040, 0.174001015, 0.132749403, 0.083892617, -0.077181208]
     assert_allclose(table.model, wanted, 1e-6)
     wanted = [0.362011040, 0.179728480, 0.043016560, -0.148380128, -4.741900641]
@@ -49,7 +51,9 @@ def test_censored_net_benefit_is_that_of_dcurves():
 
 def test_positives_who_are_censored_before_the_horizon_give_nan():
     risk = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1])
-    outcomes = Outcomes(np.array([1.0, 2, 3, 6, 7, 8]), np.array([1.0, 0, 1, 0, 0, 1]), risk, 5)
+    outcomes = FollowedRisks(
+        np.array([1.0, 2, 3, 6, 7, 8]), np.array([1.0, 0, 1, 0, 0, 1]), risk, 5
+    )
     table = decision_curve(outcomes, np.array([0.25, 0.4, 0.6, 0.8]))
     assert_allclose(table.model, [1 / 3, 3 / 6, np.nan, 1 / 6])
 

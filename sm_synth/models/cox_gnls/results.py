@@ -9,7 +9,7 @@ import pandas as pd
 
 from sm_synth.base import performance, validation
 from sm_synth.base.model import SynthModel
-from sm_synth.base.net_benefit import Outcomes
+from sm_synth.base.net_benefit import FollowedRisks
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError, choice, counted, flag, positive_integer
 from sm_synth.models.gnls.averaging import averaged, wants_average
@@ -265,13 +265,13 @@ class CoxGNLSResults(ProjectedResults):
         self._check_sample(frame)
         return validation.with_limits(measures)
 
-    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+    def _followed_risks(self, frame: pd.DataFrame, times: Any, status: Any) -> FollowedRisks:
         if times is None:
             raise InputError(
                 "The net benefit of a Cox model is for the risk by some time. Pass times=."
             )
         time, event, _, risk = self._followed(frame, times, status, None)
-        return Outcomes(time, event, risk, times)
+        return FollowedRisks(time, event, risk, times)
 
     def cross_validate(
         self,

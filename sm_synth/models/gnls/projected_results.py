@@ -12,7 +12,7 @@ from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.net_benefit import Outcomes, checked_thresholds, decision_curve
+from sm_synth.base.net_benefit import FollowedRisks, checked_thresholds, decision_curve
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
 from sm_synth.errors import InputError, flag
 from sm_synth.evidence.measures import Measure
@@ -298,7 +298,7 @@ class ProjectedResults(MetaResults):
         """
         cuts = checked_thresholds(thresholds)
         frame = read_rows(data, "data")
-        outcomes = self._outcomes(frame, times, status)
+        outcomes = self._followed_risks(frame, times, status)
         self._check_sample(frame)
         return decision_curve(outcomes, cuts)
 
@@ -331,7 +331,7 @@ class ProjectedResults(MetaResults):
         event = f"of {outcome}" if times is None else f"by {outcome} = {times:g}"
         return plot_decision_curve(table, event, ax)
 
-    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+    def _followed_risks(self, frame: pd.DataFrame, times: Any, status: Any) -> FollowedRisks:
         """Return the outcomes and risks of the complete rows, or refuse a model without risks."""
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sm_synth.base import validation
 from sm_synth.base.model import NEW_ROWS
-from sm_synth.base.net_benefit import Outcomes
+from sm_synth.base.net_benefit import FollowedRisks
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
@@ -214,7 +214,7 @@ class GNLSResults(ProjectedResults):
     def _predicts_counts(self) -> bool:
         return self._problem.link == Link.LOG
 
-    def _outcomes(self, frame: pd.DataFrame, times: Any, status: Any) -> Outcomes:
+    def _followed_risks(self, frame: pd.DataFrame, times: Any, status: Any) -> FollowedRisks:
         family = self.model._family
         if not family.binary:
             raise InputError(
@@ -225,7 +225,7 @@ class GNLSResults(ProjectedResults):
             raise InputError("times and status are for a Cox model only. Leave them out.")
         observed, risk = self._pairs(frame, None)
         validation.check_binary(observed)
-        return Outcomes.binary(observed, risk)
+        return FollowedRisks.binary(observed, risk)
 
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
