@@ -63,9 +63,45 @@ def ratio(name, make):
     return adaptive.sum() / fixed.sum()
 
 
+def donor_cost(rows, donors):
+    """Return the time with a donor for two of eight covariates, over that of dropping them."""
+    make = simulated(6, rows, 8)
+    lacking, formula = ["x6", "x7"], "y ~ x0 + x1 + x2 + x3 + x4 + x5"
+    cohort = make.keywords["reference"].drop(columns=lacking)
+    make = partial(make.func, formula, make.args[1], reference=cohort)
+    survey = people(np.random.default_rng(1), donors, 8).drop(columns="y")
+    dropped = seconds(partial(make, missing_adjusters=lacking), "adaptive").sum()
+    lent = seconds(partial(make, donor=survey), "adaptive").sum()
+    print(
+        f"{rows:,} rows and {donors:,} donors: {lent:.2f} s, {lent / dropped:.1f} times no donor; "
+        f"peak {peak_megabytes():.0f} MB"
+    )
+    return lent / dropped
+
+
+def leaving_out():
+    """Return the cost of leave_one_out at 40 papers in fits, and its largest error in SEs."""
+    make = simulated(40, 1000, 8)
+    model = make()
+    fitting, res = timed(lambda: model.fit("adaptive"), 2)
+    cost, table = timed(res.leave_one_out, 2)
+    formula, papers = make.args
+    errors = []
+    for study, row in zip(papers.study.unique(), table.to_numpy(), strict=True):
+        again = make.func(formula, papers[papers.study != study], **make.keywords).fit("adaptive")
+        errors.append(((row[:-2] - again.params) / res.bse).abs().max())
+    print(f"leave_one_out: {cost / fitting:.1f} fits, within {max(errors):.2f} SE of refitting")
+    return cost / fitting, max(errors)
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "QE shows")
+    costs = [donor_cost(*sizes) for sizes in ((400, 2000), (5000, 10_000), (400, 100_000))]
+    cost, error = leaving_out()
     targets = {
+        "a donor costs at most 5 times none": max(costs) <= 5,
+        "100,000 donors take under 2 GB": peak_megabytes() < 2000,
+        "leave_one_out costs at most 5 fits, and is within 0.1 SE": cost <= 5 and error < 0.1,
         "at most 5 times on the README's example": ratio("README", readme()) <= 5,
         "at most 5 times on 100,000 rows": ratio("100,000 rows", simulated(30, 100_000)) <= 5,
         "at most 20 times with 40 covariates": ratio("40 covariates", simulated(30, 5000, 40))

@@ -14,7 +14,7 @@ from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
 from sm_synth.base.net_benefit import FollowedRisks, checked_thresholds, decision_curve
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
-from sm_synth.errors import InputError, flag
+from sm_synth.errors import InputError, flag, listing
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -358,10 +358,17 @@ class ProjectedResults(MetaResults):
                 "cross_validate needs rows with the outcome in reference, and that their own fit "
                 "is included."
             )
+        if donated := problem.donated_in_formula:
+            raise InputError(
+                f"cross_validate predicts the reference's rows, which lack {listing(donated)}: "
+                "that comes from the donor. Validate on rows that have it, or take it out of the "
+                "formula."
+            )
         if recipe is None:
             raise InputError(
                 "cross_validate makes the model again from its tables, which a saved result lacks."
             )
+        problem = problem.of_people
         fold = fold_of(problem, folds, seed)
         rivals = flag("rivals", rivals)
         return held_out(problem, recipe(), self._settings, fold, times, rivals, n_jobs, progress)
@@ -437,7 +444,7 @@ class ProjectedResults(MetaResults):
     def _summaries(self, term: str, alpha: float) -> dict[str, Array]:
         summaries = super()._summaries(term, alpha)
         borrowing = self._borrowing
-        if not (summaries and borrowing and self._problem.includes_reference):
+        if not (summaries and borrowing) or np.isnan(borrowing.own_coef).all():
             return summaries
         j = self._names.get_loc(term)
         z = critical_value(alpha, np.inf) * np.array([0, -1, 1])
@@ -447,9 +454,9 @@ class ProjectedResults(MetaResults):
         self, Z: Array, variance: Array, df: Array
     ) -> dict[str, tuple[Array, Array]]:
         problem = self._problem
-        if self._options.random or not (
-            problem.includes_reference and problem.residual_variance > 0
-        ):
+        # The reference cannot show what is left beside a variable that it lacks.
+        measured = problem.includes_reference and not problem.donated_in_formula
+        if self._options.random or not (measured and problem.residual_variance > 0):
             return self._new_study(Z, variance, df)
         spare = problem.reference_rows - len(self._names)
         return {"obs": (variance + problem.residual_variance, np.minimum(df, spare))}
@@ -506,7 +513,7 @@ class ProjectedResults(MetaResults):
 
     def _borrowing_sections(self) -> list[Section]:
         sections = []
-        if self._problem.includes_reference:
+        if self._problem.includes_reference and not self._problem.donated_in_formula:
             frame = self.borrowing.drop(columns=["coef", "se"])
             frame.columns = pd.Index(["coef alone", "std err alone", "rows gained"])
             sections.append(Section("Without the papers", frame, [None, None, "%.0f"]))

@@ -199,7 +199,7 @@ class GNLSResults(ProjectedResults):
         """
         fits, rows, linear = self._held_out(folds, seed, [], rivals, n_jobs, progress)
         family = self.model._family
-        individuals = self._problem.rows
+        individuals = self._problem.of_people.rows
         figures = []
         assert individuals.outcome is not None
         observed = individuals.outcome[rows]

@@ -364,3 +364,20 @@ def test_a_bend_or_a_product_explains_why_selected_papers_differ(other):
     res = syf.gnls("y ~ x + z", studies, reference=reference).fit("adaptive")
     assert abs(res.params["x"] - 0.5) < min(0.1, 2 * res.bse["x"])
     assert (res.conflict.outlier < 0.5).all()
+
+
+def test_one_of_many_papers_is_left_out_as_by_fitting_again():
+    rng = np.random.default_rng(0)
+    studies = []
+    for j in range(14):
+        terms = " + ".join(rng.choice(["age", "bmi", "sbp", "hdl"], 2, replace=False))
+        fit = smf.logit(f"diabetes ~ {terms}", NHANES.sample(800, random_state=j)).fit(disp=0)
+        studies.append(sy.Study.from_results(fit, str(j)))
+    res = syf.logit_gnls(FORMULA, studies, reference=COHORT).fit("adaptive")
+    table = res.leave_one_out()
+    for j in table.cooks_distance.argsort().iloc[[0, -3, -1]]:
+        others = studies[:j] + studies[j + 1 :]
+        again = syf.logit_gnls(FORMULA, others, reference=COHORT).fit("adaptive")
+        assert ((table.iloc[j, :6] - again.params).abs() / res.bse).max() < 0.1
+        assert table.qe.iloc[j] == pytest.approx(again.qe.statistic, rel=0.02)
+    assert table.cooks_distance.max() > 0.05
