@@ -221,25 +221,31 @@ def _fit(X: Array, bins: Index, scores: Array, weights: Array, prior_sd: Array) 
     totals = np.bincount(bins, weights)
     observed = np.append(totals, scores[bins].T * weights @ X.T)
 
-    def evaluated(coef: Array) -> tuple[Array, Array, float]:
-        log_chances = _log_chances(X, scores, coef)
-        loss = precision @ coef**2 / 2 - weights @ log_chances[bins, np.arange(len(bins))]
-        return coef, log_chances, loss
+    def evaluated(coef: Array) -> tuple[Array, float, Array, Array]:
+        loss = precision @ coef**2 / 2
+        gradient = observed - precision * coef
+        information = np.diag(precision)
+        for part in chunks(len(bins)):
+            log_chances = _log_chances(X[:, part], scores, coef)
+            loss -= weights[part] @ log_chances[bins[part], np.arange(log_chances.shape[1])]
+            mean, cov = _moments(X[:, part], scores, np.exp(log_chances), weights[part])
+            gradient -= mean
+            information += cov
+        return coef, loss, gradient, information
 
-    coef, log_chances, loss = evaluated(np.append(np.log(totals), np.zeros(r * len(X))))
+    start = np.append(np.log(totals), np.zeros(r * len(X)))
+    coef, loss, gradient, information = evaluated(start)
     for _ in range(100):
-        expected, information = _moments(X, scores, np.exp(log_chances), weights)
-        gradient = observed - expected - precision * coef
-        step = np.linalg.solve(information + np.diag(precision), gradient)
-        if gradient @ step < 1e-4:
+        step = np.linalg.solve(information, gradient)
+        if gradient @ step < 1e-2:  # this step is still taken
             return coef + step
         accepted = halving(
             lambda length: evaluated(coef + length * step),  # noqa: B023
-            lambda _, trial: no_worse(trial[2], loss),  # noqa: B023
+            lambda _, trial: no_worse(trial[1], loss),  # noqa: B023
         )
         if accepted is None:
             break
-        coef, log_chances, loss = accepted[1]
+        coef, loss, gradient, information = accepted[1]
     return coef
 
 

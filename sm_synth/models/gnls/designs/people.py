@@ -79,8 +79,10 @@ class People:
             events = min(rows.populations[0].average(rows.status), MOST_EVENTS)
             eta = eta + baseline_shift(family, rows.populations[0], eta, events)
 
+        evenly = np.full(rows.copies, 1 / rows.copies)
+
         def averaged(values: Array) -> Array:
-            return values.reshape(*values.shape[:-1], -1, rows.copies).mean(axis=-1)
+            return values.reshape(-1, rows.copies) @ evenly
 
         B = population.columns
         mean = averaged(family.mean(eta))

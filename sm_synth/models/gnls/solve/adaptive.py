@@ -188,6 +188,8 @@ def _own_fit(papers: Papers) -> OwnFit:
     prior = PriorUnits.about(basis, theta, unit)
     widened = False
     scales = scales_at(special.ndtri(points(_OWN_DRAWS, len(PriorScales._fields))))
+    previous = np.zeros(len(theta))
+    damping = 1.0
     none = np.zeros((_OWN_DRAWS, 1))
     for _ in range(100):
         effects = theta * ~truth.constant
@@ -197,7 +199,11 @@ def _own_fit(papers: Papers) -> OwnFit:
         mean, cov = mixed_moments(special.softmax(given.log_evidence), given.mean, given.cov)
         step = mean - effects
         size, length = _step_size(basis, step, unit)
-        theta = theta + length * step
+        # The outcome says nothing of a donor's variable, along which whole steps can swing.
+        if step @ previous < -(previous @ previous) / 2:
+            damping /= 2
+        previous = step
+        theta = theta + damping * length * step
         if size < _SETTLED / 2:
             # Only once, or under separation the slopes and their prior would grow together.
             if widened or (wider := PriorUnits.about(basis, theta, unit)) == prior:
