@@ -16,6 +16,7 @@ from sm_synth.errors import listing, refuse
 from sm_synth.evidence.categories import categories_of
 from sm_synth.evidence.checks import checked
 from sm_synth.evidence.columns import DOSES
+from sm_synth.evidence.cox_baselines import describing_equations
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.headers import bracketed, carried, role
 from sm_synth.evidence.links import OFFSETS, Link
@@ -46,6 +47,8 @@ class Figures(NamedTuple):
         As in `Table`.
     rounding, points : ndarray, (n,), optional
         As in `Table`, where they are stated.
+    unknown : ndarray of bool, (n,), optional
+        The rows that say ``NR`` or the like for their estimate.
     """
 
     coef: Array
@@ -60,6 +63,7 @@ class Figures(NamedTuple):
     logged: Mask | None = None
     rounding: Array | None = None
     points: Mask | None = None
+    unknown: Mask | None = None
 
 
 @np.errstate(over="ignore")  # what overflows is infinite, and the checks refuse that
@@ -115,6 +119,7 @@ def build(draft: Draft, figures: Figures) -> Table:
                 None,
             ),
             coding=_codings(codings, len(size)),
+            unestimated=_unestimated(draft, figures)[regressions],
             labels=tuple(draft.labels[i] for i in used),
             term=term,
             coef=figures.coef[kept] / per[kept],
@@ -141,8 +146,35 @@ def build(draft: Draft, figures: Figures) -> Table:
         )
     )
     draft.faults += faults
+    _check_baseline_rows(draft)
     draft.notes += _unlike_cells(draft)
     return table
+
+
+def _check_baseline_rows(draft: Draft) -> None:
+    """Refuse a second row such as ``S0(10)``. With no term it is not kept, and would go unseen."""
+    for name in describing_equations(draft.extras):
+        values = draft.extras[name]
+        source, clashes = one_value(values, draft.regression, draft.regression.max() + 1)
+        for row in clashes:
+            first = source[draft.regression[row]]
+            if min(draft.term[row], draft.term[first]) < 0:
+                draft.fault(
+                    row,
+                    f"{name} is {values[row]} here, and {values[first]} elsewhere in one "
+                    "regression. Keep one, or tell the equations apart in a model column.",
+                )
+
+
+def _unestimated(draft: Draft, figures: Figures) -> Objects:
+    """Return, for each of the draft's regressions, the labels whose estimate is not known."""
+    labels = np.full(draft.regression.max() + 1, None, dtype=object)
+    if figures.unknown is not None:
+        skipped = figures.unknown & np.isnan(figures.coef) & (draft.term >= 0) & ~draft.reference
+        for row in np.flatnonzero(skipped):
+            i = draft.regression[row]
+            labels[i] = (*(labels[i] or ()), draft.labels[draft.term[row]])
+    return labels
 
 
 def _unlike_cells(draft: Draft) -> Iterator[Note]:

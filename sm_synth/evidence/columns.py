@@ -13,6 +13,8 @@ from sm_synth.text.cells import MARKS
 
 #: The columns of the ratios whose kind is known.
 RATIO_COLUMNS = tuple(measure.value for measure in RATIO_MEASURES)
+#: The columns that take a Cox equation's linear predictor to a risk.
+COX_BASELINE = ("baseline_survival", "horizon", "mean_lp")
 
 
 class CellKind(enum.Enum):
@@ -62,6 +64,8 @@ class Column:
         Whether it stays among a table's other columns, so that it can be a moderator too.
     around : str
         A pattern of what may stand around its number, which is the pattern's one group.
+    stating : str
+        A pattern of further headers. Its one group is a figure that the header states.
     choices : tuple of str
         What the template offers.
     hint : str
@@ -78,6 +82,7 @@ class Column:
     figure: str = ""
     carried: bool = False
     around: str = ""
+    stating: str = ""
     choices: tuple[str, ...] = ()
     hint: str = ""
 
@@ -85,6 +90,11 @@ class Column:
     def numeric(self) -> bool:
         """Whether every cell is a number."""
         return self.kind in (CellKind.NUMBER, CellKind.COUNT)
+
+    def stated_in(self, header: str) -> str | None:
+        """Return the ``10`` of a header such as ``S0(10)``."""
+        match = re.fullmatch(self.stating, header.strip(MARKS), re.I) if self.stating else None
+        return match[1] if match else None
 
 
 @lru_cache(maxsize=4096)
@@ -101,6 +111,7 @@ class Schema(Mapping[str, Column]):
         self._by_header: dict[str, dict[str, str]] = {
             kind: {} for kind in ("certain", "carried", "weak", "loose")
         }
+        self._stating = [column for column in self._columns.values() if column.stating]
         for name, column in self._columns.items():
             certain = [] if bare(name) in column.loose.split() else [bare(name)]
             for header in (*certain, *column.headers.split()):
@@ -125,6 +136,9 @@ class Schema(Mapping[str, Column]):
 
     def named_by(self, header: str, kind: str = "certain") -> str | None:
         """Return the column that a header names: a certain, carried, weak or loose one."""
+        for column in self._stating if kind == "carried" else ():
+            if column.stated_in(header):
+                return column.name
         known = self._by_header[kind]
         return known.get("".join(header.lower().split())) or known.get(bare(header))
 
@@ -310,6 +324,16 @@ STUDIES = Schema(
             in_doses="personyears personyrs peryears pyears py pyrs personmonths",
         ),
         Column("mse", NUMBER, _REGRESSION),
+        Column(
+            "baseline_survival",
+            NUMBER,
+            _REGRESSION,
+            headers="s0 s0t",
+            carried=True,
+            stating=r"(?:s_?[0\u2080]|baseline[ _]survival) ?\((?:t ?= ?)?(\d[^()]*)\)",
+        ),
+        Column("horizon", NUMBER, _REGRESSION, carried=True),
+        Column("mean_lp", NUMBER, _REGRESSION, headers="meanlinearpredictor", carried=True),
         Column("formula", CellKind.FORMULA, _REGRESSION),
         Column(
             "adjusted_for",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sm_synth.evidence.cox_baselines import as_stated
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.resolve import Evidence
 from sm_synth.evidence.table import Table
@@ -101,6 +102,7 @@ def _columns(
     stated = {name: table.column(name)[table.start] for name in ("model", "design", "eligibility")}
     links = understood.get("link", table.link)
     each = range(len(table))
+    baselines = as_stated(table)
     return {
         "study": table.name.tolist(),
         "model": stated["model"].tolist(),
@@ -113,6 +115,7 @@ def _columns(
         "n": table.nobs.tolist(),
         "events": table.events.tolist(),
         "converted": [_conversions(table.conversion[table.rows_of(i)]) for i in each],
+        **({"baseline": baselines} if any(baselines) else {}),
     }
 
 

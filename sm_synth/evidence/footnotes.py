@@ -131,6 +131,13 @@ class Footnotes:
 
     def doubts(self) -> Iterator[Caution]:
         """Find the models whose name or footnote says something else than their rows do."""
+        return (doubt for _, doubt in self._doubts())
+
+    def doubted(self) -> set[int]:
+        """Return the regressions that `doubts` is about."""
+        return {i for i, _ in self._doubts()}
+
+    def _doubts(self) -> Iterator[tuple[int, Caution]]:
         adjusters = self.adjusters()
         unknown = self._table.unknown("adjusted_for")
         for i in self._bare if self._of_study or any(self._names) or unknown.any() else ():
@@ -167,8 +174,8 @@ class Footnotes:
                     "crude.",
                 )
 
-    def _doubt(self, i: int, assumption: str, advice: str) -> Caution:
-        return Caution(
+    def _doubt(self, i: int, assumption: str, advice: str) -> tuple[int, Caution]:
+        return i, Caution(
             f"{self._where(i)}: {assumption}",
             code="adjusters-assumed",
             study=self._table.name[i],

@@ -81,6 +81,9 @@ class Study:
     coding : dict, optional
         The code of a factor whose name does not say it all, such as
         ``{"center(age)": "I(age - 51.2)"}``.
+    baseline_survival, horizon, mean_lp : float, optional
+        Those of a Cox equation, whose risk by `horizon` is
+        ``1 - baseline_survival ** exp(lp - mean_lp)``.
 
     Examples
     --------
@@ -119,6 +122,9 @@ class Study:
         ratio_se: pd.Series[float] | Mapping[str, float] | ArrayLike | None = None,
         dose: pd.Series[float] | Mapping[str, float] | float | None = None,
         person_time: pd.Series[float] | Mapping[str, float] | float | None = None,
+        baseline_survival: float | None = None,
+        horizon: float | None = None,
+        mean_lp: float | None = None,
     ) -> None:
         if name is None or not str(name).strip():
             raise InputError("A study needs a name.")
@@ -169,6 +175,9 @@ class Study:
                 "eligibility": eligibility,
                 "design": design,
                 "measure": measure,
+                "baseline_survival": baseline_survival,
+                "horizon": horizon,
+                "mean_lp": mean_lp,
             },
             m,
             where,

@@ -49,6 +49,8 @@ class Table:
         Its `Link`, and ``exposure`` or ``offset``, where they are known.
     coding : ndarray, (k,)
         Pairs of a factor's name and its code, with the centre, knots or levels written in.
+    unestimated : ndarray, (k,)
+        The labels of its rows whose estimate is said not to be known, or None.
     labels : tuple of str
         The distinct term labels.
     term : ndarray, (n,)
@@ -99,6 +101,7 @@ class Table:
     link: Objects
     offset: Objects
     coding: Objects
+    unestimated: Objects
     labels: tuple[str, ...]
     term: Index
     coef: Array
@@ -288,7 +291,17 @@ class Table:
 
 
 _PROSE = (CellKind.ADJUSTERS, CellKind.CONDITION, CellKind.DESIGN)
-_BY_REGRESSION = ("name", "formula", "nobs", "events", "mse", "link", "offset", "coding")
+_BY_REGRESSION = (
+    "name",
+    "formula",
+    "nobs",
+    "events",
+    "mse",
+    "link",
+    "offset",
+    "coding",
+    "unestimated",
+)
 _BY_ROW = (
     "coef",
     "measure",

@@ -17,6 +17,7 @@ import pandas as pd
 
 from sm_synth.errors import InputError, listing
 from sm_synth.evidence import headers
+from sm_synth.evidence.cox_baselines import baseline_headers
 from sm_synth.evidence.footnotes import Footnotes
 from sm_synth.evidence.studies import Studies
 from sm_synth.notes import Caution, Note, warn
@@ -125,8 +126,20 @@ def unused_notes(
     studies: Studies, used: Collection[str], variables: Collection[str], *, projected: bool = False
 ) -> list[Note]:
     """Judge the columns that are not among those `used`. A `projected` model reads adjusters."""
+    notes = _column_notes(studies, used, variables, projected)
+    if projected and (baseline := baseline_headers(studies._table.extras)):
+        statement = f"Only CoxGNLS.validate_studies reads {listing(baseline)}, and no fit does."
+        notes.append(Note(statement, code="baseline-not-fitted"))
+    return notes
+
+
+def _column_notes(
+    studies: Studies, used: Collection[str], variables: Collection[str], projected: bool
+) -> list[Note]:
     table, roles = studies._table, studies._roles
-    names = [name for name, role in roles.items() if not role]
+    idle = [] if projected else baseline_headers(table.extras)
+    names = [name for name, role in roles.items() if not role and name not in idle]
+    names += idle if roles else []
     # The moderators of a Study are named as such, and only a projection cannot use them.
     if projected and not roles:
         names = [name for name in table.extras if not headers.meaningful(name)]

@@ -11,14 +11,14 @@ from sm_synth.design.guard import MAX_COLUMNS
 from sm_synth.errors import InputError, counted, listing, place, refuse
 from sm_synth.evidence import headers
 from sm_synth.evidence.builder import Figures, build
-from sm_synth.evidence.columns import STUDIES, bare
+from sm_synth.evidence.columns import ESTIMATES, STUDIES, bare
 from sm_synth.evidence.draft import Draft
 from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.study import Study
 from sm_synth.evidence.table import Table
 from sm_synth.notes import Caution, Note, Routine, warn
 from sm_synth.numerics.linalg import Index
-from sm_synth.readers.printed import equations, headings, layout, wide
+from sm_synth.readers.printed import baseline_rows, equations, headings, layout, wide
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.coefficient_rows import PrintedRows
 from sm_synth.readers.printed.fields import expected_of
@@ -51,8 +51,9 @@ def read_studies(
         ``var``, ``cov[<term>]`` columns, ``ci_lower`` and ``ci_upper``, ``t``, ``z`` or ``p``), and
         ``term`` unless it is of one exposure. It may have ``formula``, ``per``, ``measure``,
         ``level``, ``range``, ``reference_level``, ``model``, ``n``, ``events``, ``mse``,
-        ``ci_level`` and ``df``. The headers of SPSS, SAS, Stata and R are read too. Any other
-        column can be a moderator.
+        ``ci_level`` and ``df``, and a Cox equation's ``baseline_survival``, ``horizon`` and
+        ``mean_lp``. The headers of SPSS, SAS, Stata and R are read too. Any other column can be a
+        moderator.
     columns : mapping, optional
         Renames the table's headers to these, as in ``{"Author": "study"}``. For models side by
         side, put the model's name first, as in ``{"cOR": "crude: or", "aOR": "adjusted: or"}``.
@@ -96,7 +97,7 @@ def _read(
     table = layout.plain(table, renames, used)
     if equations.has_equations(table):
         table = equations.long_form(table)
-    fields = CoefficientFields(table)
+    fields = CoefficientFields(baseline_rows.as_columns(table))
     fields.adopt_points()
     fields.one_exposure()
     advice = ""
@@ -189,6 +190,7 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
             logged=~np.isnan(ratios_in(numbers)),
             rounding=rounding,
             points=scored,
+            unknown=np.any([fields.unknown(role) for role in (*ESTIMATES, "points")], axis=0),
         ),
     )
     imprecise = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])

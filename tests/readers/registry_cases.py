@@ -141,6 +141,11 @@ CASES = [
         columns.STUDIES,
         "study;term;category;coef;se|A;sex;female;ref;|A;sex;male;0.3;0.2|A;bmi;;0.06;0.02",
     ),
+    Case(
+        slope_meta,
+        columns.STUDIES,
+        "study;term;hr;se;baseline_survival;horizon;mean_lp|A;x;1.5;0.1;0.89;10;2.4|B;x;1.7;0.2;0.95;5;0",
+    ),
     Case(score, columns.STUDIES, "study;term;points|A;age >= 60;4|A;bmi >= 30;2|A;smoker;1"),
     Case(
         dose_response,

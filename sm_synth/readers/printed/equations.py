@@ -9,7 +9,8 @@ import pandas as pd
 
 from sm_synth.errors import listing
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import ESTIMATES, STUDIES, Scope
+from sm_synth.evidence.columns import COX_BASELINE, ESTIMATES, STUDIES, Scope
+from sm_synth.evidence.cox_baselines import describing_equations
 from sm_synth.notes import Note
 from sm_synth.readers.printed.layout import is_statistic, meanings
 from sm_synth.readers.sheets.files import Sheet
@@ -25,10 +26,10 @@ def is_intercept(text: str) -> bool:
 
 
 def has_equations(sheet: Sheet) -> bool:
-    """Say whether a column is headed as the intercept, and none as the terms or the estimates."""
+    """Say whether a column is headed as the intercept or a baseline, and none as the terms."""
     if any(meanings(name) & {"term", *ESTIMATES} for name in sheet.header):
         return False
-    return any(map(is_intercept, sheet.header))
+    return any(map(is_intercept, sheet.header)) or bool(describing_equations(sheet.header))
 
 
 def long_form(sheet: Sheet) -> Sheet:
@@ -62,7 +63,9 @@ def _holds_coefficients(sheet: Sheet, position: int) -> bool:
     name = sheet.header[position]
     if not name or name == headers.IGNORED or headers.bracketed("moderator", name):
         return False
-    roles = meanings(name) | {STUDIES.named_by(name, "carried")}
+    if name in describing_equations(sheet.header):
+        return False
+    roles = (meanings(name) | {STUDIES.named_by(name, "carried")}).difference(COX_BASELINE)
     if is_statistic(name) or any(role and STUDIES[role].scope != Scope.ROW for role in roles):
         return False
     return any(map(cells.is_figure, sheet.columns[position].iloc[:1000]))

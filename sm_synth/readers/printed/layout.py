@@ -17,6 +17,7 @@ from sm_synth.evidence import headers
 from sm_synth.evidence.columns import DOSES, ESTIMATES, PRECISION, STUDIES, TESTS, Scope, bare
 from sm_synth.evidence.measures import RATIO_MEASURES
 from sm_synth.notes import Caution, Note, Routine
+from sm_synth.numerics.linalg import Mask
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -389,14 +390,20 @@ def _footers(sheet: Sheet) -> dict[int, str]:
     named = np.array([is_statistic(text) or bool(SIZES.fullmatch(bare(text))) for text in labels])
     if not named.any():
         return {}
-    precise = np.zeros(len(codes), dtype=bool)
-    for roles, column in by_role:
+    precise = with_precision(sheet)
+    rows = np.flatnonzero(named[codes] & ~precise & precise.any())
+    return {row: labels[codes[row]] for row in rows.tolist()}
+
+
+def with_precision(sheet: Sheet) -> Mask:
+    """Mark the rows that print a standard error, an interval or a test."""
+    precise = np.zeros(len(sheet.origin), dtype=bool)
+    for roles, column in zip(map(meanings, sheet.header), sheet.columns, strict=True):
         if roles & set(ESTIMATES) and roles & set(PRECISION):
             precise |= [bool(re.search(r"[(\[\xb1]", text or "")) for text in cells.texts(column)]
         elif roles & set(PRECISION):
             precise |= cells.filled(cells.texts(column))
-    rows = np.flatnonzero(named[codes] & ~precise & precise.any())
-    return {row: labels[codes[row]] for row in rows.tolist()}
+    return precise
 
 
 def _outlasts_row(header: str) -> bool:

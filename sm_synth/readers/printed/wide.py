@@ -13,6 +13,7 @@ import pandas as pd
 from sm_synth.errors import InputError, choice, listing
 from sm_synth.evidence import headers
 from sm_synth.evidence.columns import RATIO_COLUMNS, bare
+from sm_synth.evidence.cox_baselines import describing_equations
 from sm_synth.evidence.measures import read_measure
 from sm_synth.notes import Caution, Note
 from sm_synth.readers.printed.equations import is_intercept
@@ -63,7 +64,8 @@ def is_wide(sheet: Sheet) -> bool:
     rows = _grid(sheet)
     if not any(roles[1:]) and roles[0] <= {"term"} and not any(map(headers.meaningful, rows[0])):
         equations = not any(_BOTH.fullmatch(text) for row in rows[1:] for text in row[1:])
-        if equations and any(is_intercept(row[0]) for row in rows[1:]):
+        labels = [row[0] for row in rows[1:]]
+        if equations and (any(map(is_intercept, labels)) or describing_equations(labels)):
             return True
     return any(
         not row[0] and _in_brackets(row) and above[0] and any(map(cells.is_figure, above[1:]))
@@ -152,6 +154,7 @@ def _read_body(
         i: "n" if SIZES.fullmatch(bare(rows[i][0])) else headers.role(rows[i][0]) for i in body
     }
     footer = min((i for i in body if roles[i] == "n" and i not in paired), default=len(rows))
+    baseline = describing_equations(rows[i][0] for i in body)
     estimates = []
     features = {}
     for i in body:
@@ -165,6 +168,9 @@ def _read_body(
             )
         if i not in paired and roles[i] in ("n", "events", "mse", "df", "formula"):
             features[str(roles[i])] = row
+            continue
+        if i not in paired and label in baseline:
+            features[label] = row
             continue
         statistic = is_statistic(label) or bare(label) == "f" or "df" in " ".join(row[1:])
         if i in paired:
