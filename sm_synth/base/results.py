@@ -11,12 +11,12 @@ import pandas as pd
 from statsmodels.base.model import Results
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from sm_synth.base import storage, validation
+from sm_synth.base import performance, storage, validation
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
-from sm_synth.errors import InputError, choice, listing, positive_integer, significance
+from sm_synth.errors import InputError, choice, flag, listing, positive_integer, significance
 from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
@@ -349,7 +349,19 @@ class SynthResults(Results):  # type: ignore[misc]
         """Return the variance and degrees of freedom of ``study`` or ``obs`` intervals."""
         return {}
 
-    def validate(self, data: Any, *, response: str | None = None) -> pd.Series[float]:
+    @overload
+    def validate(
+        self, data: Any, *, response: str | None = ..., intervals: Literal[False] = ...
+    ) -> pd.Series[float]: ...
+
+    @overload
+    def validate(
+        self, data: Any, *, response: str | None = ..., intervals: Literal[True]
+    ) -> pd.DataFrame: ...
+
+    def validate(
+        self, data: Any, *, response: str | None = None, intervals: bool = False
+    ) -> pd.Series[float] | pd.DataFrame:
         """Measure how well the model predicts rows whose outcome is known.
 
         Parameters
@@ -358,16 +370,34 @@ class SynthResults(Results):  # type: ignore[misc]
             The outcome and the variables of the formula. Incomplete rows are not counted.
         response : str, optional
             Which outcome, if the model has several.
+        intervals : bool
+            Whether to add 95% limits. They take the model as given, and the rows as a simple
+            random sample that it was not fitted to.
 
         Returns
         -------
-        Series
+        Series or DataFrame
             ``n``, ``mse``, ``bias`` (predicted less observed) and ``correlation``. For a
             binary outcome, ``n``, ``auc``, ``brier``, ``hosmer_lemeshow`` (ten groups) with
             ``hosmer_lemeshow_pvalue``, ``calibration_slope`` and ``calibration_intercept``.
+            With `intervals` these are the rows of ``estimate``, ``ci_lower`` and ``ci_upper``,
+            and a binary outcome or a count adds ``observed_over_expected``. ``n`` and the test
+            have no limits.
         """
-        measure = validation.of_risks if self.model._family.binary else validation.of_means
-        return measure(*self._pairs(data, response))
+        intervals = flag("intervals", intervals)
+        observed, predicted = self._pairs(data, response)
+        binary = self.model._family.binary
+        measure = validation.risk_measures if binary else validation.mean_measures
+        measures = measure(observed, predicted)
+        if not intervals:
+            return validation.estimates(measures)
+        if binary or self._predicts_counts:
+            measures["observed_over_expected"] = performance.oe_ratio(observed, predicted)
+        return validation.with_limits(measures)
+
+    @property
+    def _predicts_counts(self) -> bool:
+        return False
 
     def plot_calibration(
         self, data: Any, *, groups: int = 10, response: str | None = None, ax: Any = None

@@ -1,22 +1,18 @@
-"""How well predictions match the outcomes of new rows."""
+"""How well predictions match the outcomes of new rows: the tables of ``validate``."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import special
 
+from sm_synth.base import performance
+from sm_synth.base.performance import Measured
 from sm_synth.errors import InputError, counted
-from sm_synth.notes import Caution, warn
-from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.projection.population import GLM, DivergedError, Population
-from sm_synth.numerics.survival import SurvivalRows, concordance, kaplan_meier
+from sm_synth.numerics.survival import kaplan_meier
 
-_SEPARATED = Caution(
-    "The predictions separate the outcomes, so the calibration slope is not finite.",
-    code="calibration-separated",
-)
+Measures = dict[str, Measured]
 
 
 def complete(observed: Array, predicted: Array) -> tuple[Array, Array]:
@@ -33,100 +29,86 @@ def risk_groups(predicted: Array, groups: int = 10) -> Array:
     return np.unique(np.searchsorted(cuts, predicted), return_inverse=True)[1]
 
 
-def of_risks(observed: Array, predicted: Array) -> pd.Series[float]:
-    """Measure discrimination and calibration for a binary outcome."""
+def estimates(measures: Measures) -> pd.Series[float]:
+    """Return the measures without their limits."""
+    return pd.Series({name: measure.estimate for name, measure in measures.items()}, dtype=float)
+
+
+def with_limits(measures: Measures) -> pd.DataFrame:
+    """Return a row for each measure, with its limits."""
+    columns = ["estimate", "ci_lower", "ci_upper"]
+    return pd.DataFrame(np.array(list(measures.values()), dtype=float), list(measures), columns)
+
+
+def check_binary(observed: Array) -> None:
+    """Refuse outcomes that are not both 0 and 1."""
     if set(np.unique(observed)) != {0, 1}:
         raise InputError("The outcome in data must be 0 or 1, with some rows of each.")
-    n = len(observed)
-    events = observed.sum()
-    ranks = stats.rankdata(predicted) @ observed
+
+
+def of_risks(observed: Array, predicted: Array) -> pd.Series[float]:
+    """Return the estimates of `risk_measures`."""
+    return estimates(risk_measures(observed, predicted))
+
+
+def of_means(observed: Array, predicted: Array) -> pd.Series[float]:
+    """Return the estimates of `mean_measures`."""
+    return estimates(mean_measures(observed, predicted))
+
+
+def risk_measures(observed: Array, predicted: Array) -> Measures:
+    """Measure discrimination and calibration for a binary outcome."""
+    check_binary(observed)
     risk = np.clip(predicted, 1e-15, 1 - 1e-15)
+    logit = special.logit(risk)
     group = risk_groups(risk)
     size, seen, expected = (np.bincount(group, weights) for weights in (None, observed, risk))
     statistic = ((seen - expected) ** 2 / (expected * (1 - expected / size))).sum()
-    slope, intercept = _calibration(observed, special.logit(risk))
-    return pd.Series(
-        {
-            "n": n,
-            "auc": (ranks - events * (events + 1) / 2) / (events * (n - events)),
-            "brier": np.mean((predicted - observed) ** 2),
-            "hosmer_lemeshow": statistic,
-            # Nothing was fitted to these rows, so no degree of freedom is lost.
-            "hosmer_lemeshow_pvalue": special.chdtrc(len(size), statistic),
-            "calibration_slope": slope,
-            "calibration_intercept": intercept,
-        }
-    )
+    return {
+        "n": Measured(len(observed)),
+        "auc": performance.auc(observed, predicted),
+        "brier": performance.mean_of((predicted - observed) ** 2, 0, 1),
+        "hosmer_lemeshow": Measured(statistic),
+        # Nothing was fitted to these rows, so no degree of freedom is lost.
+        "hosmer_lemeshow_pvalue": Measured(special.chdtrc(len(size), statistic)),
+        "calibration_slope": performance.calibration_slope(observed, logit),
+        "calibration_intercept": performance.calibration_intercept(observed, logit),
+    }
 
 
-def _calibration(observed: Array, logit: Array) -> tuple[float, float]:
-    """Return the logistic slope on `logit`, and the intercept with that slope held at 1."""
-    reach = np.abs(logit).max() + 40
-    intercept = optimize.brentq(
-        lambda a: (special.expit(a + logit) - observed).sum(), -reach, reach
-    )
-    columns = np.vstack([np.ones(len(logit)), logit])
-    both = np.arange(2)
-    try:
-        if np.ptp(logit) > 0:
-            model = GLM(Population(columns, both), both, FAMILIES["logit"])
-            return model.fit(observed, np.zeros(2))[0][1], intercept
-    except DivergedError:
-        warn(_SEPARATED)
-    return np.nan, intercept
+def mean_measures(observed: Array, predicted: Array) -> Measures:
+    """Measure the error of predictions for a continuous outcome or a count."""
+    error = predicted - observed
+    return {
+        "n": Measured(len(error)),
+        "mse": performance.mean_of(error**2, 0),
+        "bias": performance.mean_of(error),
+        "correlation": performance.correlation(observed, predicted),
+    }
 
 
-def of_times(time: Array, status: Array, score: Array) -> pd.Series[float]:
+def time_measures(time: Array, status: Array, score: Array) -> Measures:
     """Measure how well log relative hazards, `score`, order censored times."""
-    slope = np.nan
-    try:
-        if np.ptp(score) > 0:
-            slope = SurvivalRows(score[None], time, status).fit()[0][0]
-    except DivergedError:
-        warn(_SEPARATED)
-    figures = {"c_index": concordance(time, status, score), "calibration_slope": slope}
-    return pd.Series({"n": len(time), "events": status.sum(), **figures})
+    return {
+        "n": Measured(len(time)),
+        "events": Measured(status.sum()),
+        "c_index": performance.c_index(time, status, score),
+        "calibration_slope": performance.cox_calibration_slope(time, status, score),
+    }
 
 
-def observed_risk(time: Array, status: Array, horizon: float) -> tuple[float, float, float]:
-    """Return the Kaplan-Meier risk by `horizon`, and its 95% limits on the log-log scale."""
-    times, survival, variance = kaplan_meier(time, status)
-    j = np.searchsorted(times, horizon, side="right") - 1
-    if j < 0 or survival[j] in (0, 1):  # the exact limit, where all or none had an event
-        none = j < 0 or survival[j] == 1
-        bound = 0.025 ** (1 / max((time >= horizon).sum(), status.sum(), 1))
-        return (0.0, 0.0, 1 - bound) if none else (1.0, bound, 1.0)
-    factor = np.exp(1.959964 * np.sqrt(variance[j]) / -np.log(survival[j]))
-    return 1 - survival[j], 1 - survival[j] ** (1 / factor), 1 - survival[j] ** factor
-
-
-def of_risks_by(time: Array, status: Array, risk: Array, horizon: float) -> pd.Series[float]:
+def horizon_measures(time: Array, status: Array, risk: Array, horizon: float) -> Measures:
     """Measure calibration at `horizon`. Censoring is taken to be independent of the risk."""
-    observed = observed_risk(time, status, horizon)[0]
     failed = (time <= horizon) & (status == 1)
     times, followed, _ = kaplan_meier(time, 1 - status, first=status)
     # A row whose outcome is known stands for those like it that were censored before then.
     chance = np.r_[1.0, followed][np.searchsorted(times, np.minimum(time, horizon))]
     known = failed | (time >= horizon)
-    return pd.Series(
-        {
-            "observed": observed,
-            "expected": risk.mean(),
-            "observed_over_expected": observed / risk.mean() if risk.any() else np.nan,
-            "brier": ((failed - risk)[known] ** 2 / chance[known]).sum() / len(time),
-        }
-    )
-
-
-def of_means(observed: Array, predicted: Array) -> pd.Series[float]:
-    """Measure the error of predictions for a continuous outcome or a count."""
-    error = predicted - observed
-    varies = np.ptp(observed) > 0 and np.ptp(predicted) > 0
-    return pd.Series(
-        {
-            "n": len(error),
-            "mse": np.mean(error**2),
-            "bias": error.mean(),
-            "correlation": np.corrcoef(observed, predicted)[0, 1] if varies else np.nan,
-        }
-    )
+    errors = np.zeros(len(time))
+    errors[known] = (failed - risk)[known] ** 2 / chance[known]
+    return {
+        "observed": performance.observed_risk(time, status, horizon),
+        "expected": performance.mean_of(risk, 0, 1),
+        "observed_over_expected": performance.oe_ratio_by(time, status, risk, horizon),
+        "brier": performance.mean_of(errors, 0, 1),
+    }

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_synth.numerics.linalg import Array, inverse_scaled, solve_scaled
+from sm_synth.numerics.linalg import Array, Index, Mask, inverse_scaled, solve_scaled
 from sm_synth.numerics.newton import damped
 from sm_synth.numerics.projection.population import runaway
 
@@ -167,30 +167,55 @@ def kaplan_meier(time: Array, status: Array, first: Array | None = None) -> tupl
     return times, survival, np.cumsum(events / np.maximum(at_risk * left, 1))
 
 
+def pseudo_risks(time: Array, status: Array, horizon: float) -> Array:
+    """Return the Kaplan-Meier risk by `horizon` plus ``n`` times each row's influence on it, (n,).
+
+    They average to that risk. Without censoring they are the outcomes, 0 or 1.
+    """
+    times, at = np.unique(time, return_inverse=True)
+    events = np.bincount(at, status) * (times <= horizon)
+    at_risk = np.bincount(at)[::-1].cumsum()[::-1]
+    left = np.maximum(at_risk - events, 1)
+    survival = np.prod(1 - events / at_risk)
+    expected = np.cumsum(events / (at_risk * left))[at]
+    observed = status * (time <= horizon) / left[at]
+    return 1 - survival + len(time) * survival * (observed - expected)
+
+
 def concordance(time: Array, status: Array, score: Array) -> float:
     """Return Harrell's C: how often, of two rows, the one known to fail first scores higher.
 
     A row censored at the time of an event outlasts it, and tied scores count a half.
     """
-    order = np.unique(
-        2 * np.unique(time, return_inverse=True)[1] + (status == 0), return_inverse=True
-    )[1]
-    rank, failed = np.unique(score, return_inverse=True)[1], status == 1
+    agreeing, pairs = concordant_pairs(time, status, score)
+    return agreeing.sum() / pairs.sum() if pairs.any() else np.nan
 
-    def later(group: Array, among: Array, asked: Array, of: Array) -> int:
-        """Count the rows `among` that outlast each row `asked`, within its group `of`."""
-        keys, first = np.sort((group * len(order) + order)[among]), of[asked] * len(order)
-        ends = np.searchsorted(keys, first + len(order))
-        return int((ends - np.searchsorted(keys, first + order[asked], side="right")).sum())
 
-    everyone, none = np.ones(len(rank), dtype=bool), np.zeros(len(rank), dtype=np.intp)
-    pairs, tied, higher = (
-        later(none, everyone, failed, none),
-        later(rank, everyone, failed, rank),
-        0,
-    )
+def concordant_pairs(time: Array, status: Array, score: Array) -> tuple[Array, Array]:
+    """Count, for each row, its pairs that agree in `concordance`, and all of its pairs: (n,)."""
+    place = 2 * np.unique(time, return_inverse=True)[1] + (status == 0)
+    rank = np.unique(score, return_inverse=True)[1]
+    failed = status == 1
+    everyone = np.ones(len(rank), dtype=bool)
+    pairs = _outlasting(place, np.zeros_like(rank), failed, everyone)
+    agreeing = _outlasting(place, rank, failed, everyone) / 2
     # Two ranks first differ in one bit, which is set in the higher.
     for bit in range(int(rank.max()).bit_length()):
-        group, high = rank >> (bit + 1), (rank >> bit) & 1 == 1
-        higher += later(group, ~high, failed & high, group)
-    return (higher + tied / 2) / pairs if pairs else np.nan
+        high = (rank >> bit) & 1 == 1
+        agreeing += _outlasting(place, rank >> (bit + 1), failed & high, ~high)
+    return agreeing, pairs
+
+
+def _outlasting(place: Index, group: Index, first: Mask, second: Mask) -> Array:
+    """Count each row's pairs in which one of `second` outlasts one of `first` in its group."""
+    span = place.max() + 1
+    start = group * span
+    key = start + place
+    counts = np.zeros(len(place))
+    later = np.sort(key[second])
+    counts[first] += np.searchsorted(later, start[first] + span)
+    counts[first] -= np.searchsorted(later, key[first], side="right")
+    earlier = np.sort(key[first])
+    counts[second] += np.searchsorted(earlier, key[second])
+    counts[second] -= np.searchsorted(earlier, start[second])
+    return counts

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_synth.base import validation
+from sm_synth.base import performance, validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.errors import InputError, choice, counted, positive_integer
+from sm_synth.errors import InputError, choice, counted, flag, positive_integer
 from sm_synth.models.gnls.equation import equation_of
 from sm_synth.models.gnls.inputs.reference import check_outcome, row_values
 from sm_synth.models.gnls.pooling import baseline_hazard
@@ -210,8 +210,14 @@ class CoxGNLSResults(ProjectedResults):
         return self._observed(frame, response), self.predict(frame, which="linear").to_numpy()
 
     def validate(
-        self, data: Any, *, times: Any = None, status: Any = None, response: str | None = None
-    ) -> pd.Series[float]:
+        self,
+        data: Any,
+        *,
+        times: Any = None,
+        status: Any = None,
+        response: str | None = None,
+        intervals: bool = False,
+    ) -> Any:
         """Measure how well the model predicts censored times.
 
         Parameters
@@ -224,15 +230,20 @@ class CoxGNLSResults(ProjectedResults):
             The default is the column that the model was given.
         response : str, optional
             The name of the times.
+        intervals : bool
+            Whether to add 95% limits. They take the model as given, and the rows as a simple
+            random sample that it was not fitted to.
 
         Returns
         -------
-        Series
+        Series or DataFrame
             ``n``, ``events``, Harrell's ``c_index`` over all follow-up, and ``calibration_slope``.
             With `times`, the Kaplan-Meier risk ``observed``, the mean prediction ``expected``,
-            ``observed_over_expected``, and ``brier``, weighted for censoring.
+            ``observed_over_expected``, and ``brier``, weighted for censoring. With `intervals`
+            these are the rows of ``estimate``, ``ci_lower`` and ``ci_upper``.
         """
-        return _figures(self._followed(data, times, status, response), times)
+        table = validation.with_limits if flag("intervals", intervals) else validation.estimates
+        return table(_measures(self._followed(data, times, status, response), times))
 
     def cross_validate(
         self,
@@ -321,15 +332,20 @@ class CoxGNLSResults(ProjectedResults):
         time, event, _, risk = followed = self._followed(data, times, status, response)
         group = validation.risk_groups(risk, positive_integer("groups", groups))
         members = [group == j for j in range(group.max() + 1)]
-        observed = np.array([validation.observed_risk(time[m], event[m], times) for m in members]).T
+        risks = [performance.observed_risk(time[m], event[m], times) for m in members]
+        observed = np.array(risks).T
         predicted = np.bincount(group, risk) / np.bincount(group)
         label = f"{self.model.endog_names} = {times:g}"
         return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 
 
 def _figures(followed: Array, times: float | None) -> pd.Series[float]:
+    return validation.estimates(_measures(followed, times))
+
+
+def _measures(followed: Array, times: float | None) -> validation.Measures:
     time, status, score = followed[:3]
-    figures = validation.of_times(time, status, score)
+    measures = validation.time_measures(time, status, score)
     if times is None:
-        return figures
-    return pd.concat([figures, validation.of_risks_by(time, status, followed[3], times)])
+        return measures
+    return measures | validation.horizon_measures(time, status, followed[3], times)

@@ -191,6 +191,10 @@ class GNLSResults(ProjectedResults):
                 figures[-1]["log_loss"] = family.loss(eta, observed).mean()
         return pd.DataFrame(figures, index=fits)
 
+    @property
+    def _predicts_counts(self) -> bool:
+        return self._problem.link == Link.LOG
+
     def _observed_and_predicted(
         self, frame: pd.DataFrame, response: str | None
     ) -> tuple[Array, Array]:
