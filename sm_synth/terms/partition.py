@@ -247,6 +247,8 @@ class Partition:
                     in_methods=True,
                 )
                 self.remarks.each_study(self.pattern, variables[0], note)
+            else:
+                self.reading.ungrouped.append(f"~({_either(named)})")
         if apart:
             self.reading.hidden[j] = Term.of([factor_of(f"I({_either(apart)})")])
 

@@ -109,6 +109,8 @@ class Interpretation:
         By key, what the glossary makes of a factor of the study's outcome.
     hidden : dict
         By row, the category that its model sets apart though it prints nothing for it.
+    ungrouped : list of str
+        Conditions for the people in none of its groups, where the reference has no such row.
     skipped : set of int
         The rows whose estimates are not used.
     ranged : list of Ranged
@@ -119,6 +121,7 @@ class Interpretation:
     unprinted: list[Term]
     outcome: dict[str, Factor] = field(default_factory=dict)
     hidden: dict[int, Term] = field(default_factory=dict)
+    ungrouped: list[str] = field(default_factory=list)
     skipped: set[int] = field(default_factory=set)
     ranged: list[Ranged] = field(default_factory=list)
 

@@ -44,6 +44,8 @@ class Regression:
     skipped, per_sd : frozenset of int
         The rows that are not used, and those that are for one standard deviation.
     ranged : list of Ranged
+    ungrouped : list of str
+        As in `Interpretation`.
     """
 
     reported: Pattern
@@ -55,6 +57,7 @@ class Regression:
     skipped: frozenset[int]
     per_sd: frozenset[int]
     ranged: list[Ranged]
+    ungrouped: list[str]
 
     @property
     def keys(self) -> list[Key]:
@@ -354,4 +357,5 @@ def _regression(reading: Interpretation, model: Formula, remarks: Remarks) -> Re
         skipped=frozenset(reading.skipped),
         per_sd=frozenset(j for j, row in enumerate(rows) if row.per_sd),
         ranged=reading.ranged,
+        ungrouped=reading.ungrouped,
     )
