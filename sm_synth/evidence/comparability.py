@@ -37,11 +37,17 @@ def outcome_notes(resolution: Resolution) -> Iterator[Note]:
         yield warn(Caution(statement, code="outcomes-differ", in_methods=True))
     elif theirs and formula.response and _outcome_key(formula) not in theirs:
         statement = f"The studies' outcome {named} is taken to be {formula.outcome!r}."
-        if _outcome_variables(formula) == _outcome_variables(*theirs.values()):
+        if on_another_scale(next(iter(theirs.values())), formula):
             statement += " Their scales differ, and nothing is converted."
             yield warn(Caution(statement, code="outcome-scales-differ", in_methods=True))
         else:
             yield Note(statement, code="outcome-assumed", in_methods=True)
+
+
+def on_another_scale(model: Formula, formula: Formula) -> bool:
+    """Say whether a study's outcome is the formula's under another transform, such as its log."""
+    same_variables = _outcome_variables(model) == _outcome_variables(formula)
+    return same_variables and _outcome_key(model) != _outcome_key(formula)
 
 
 def _outcome_key(formula: Formula) -> frozenset[str]:

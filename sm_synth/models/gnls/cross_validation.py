@@ -15,9 +15,12 @@ from sm_synth.base.workers import on_workers
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, counted, positive_integer
 from sm_synth.models.gnls.fitting import fit
+from sm_synth.models.gnls.folds import dealt, training_without, unimputed
 from sm_synth.models.gnls.inputs.recipe import Recipe, quietly
 from sm_synth.models.gnls.pooling import baseline_hazard
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.published.equations import Equation, printed_equations
+from sm_synth.models.gnls.rivals import RIVALS, rival_predictions
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.notes import Caution, warn
@@ -40,7 +43,7 @@ class HeldOut(NamedTuple):
 
 
 def fold_of(problem: Problem, folds: int, seed: int) -> Index:
-    """Deal the shuffled rows out in turn, those without an event first."""
+    """Check the arguments, and return each row's fold."""
     truth = formula_as_truth(problem)
     if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
@@ -49,10 +52,7 @@ def fold_of(problem: Problem, folds: int, seed: int) -> Index:
         raise InputError(
             f"folds={folds} is too many for the reference, which has {limits[what]} {what}."
         )
-    order = np.random.default_rng(seed).permutation(limits["rows"])
-    if truth.events is not None:
-        order = order[np.argsort(truth.events[order], kind="stable")]
-    return np.argsort(order) % folds
+    return dealt(limits["rows"], truth.events, folds, seed)
 
 
 def held_out(
@@ -69,10 +69,12 @@ def held_out(
     varying = [
         name for name, varies in zip(problem.design.names, settings.varies, strict=True) if varies
     ]
-    without = partial(_without_fold, recipe, settings, varying, fold, times)
+    fits = [*FITS, *RIVALS] if rivals else list(FITS)
+    equations = printed_equations(recipe.resolved, recipe.frames[0]) if rivals else None
+    without = partial(_without_fold, recipe, settings, varying, equations, fold, times)
     count = int(fold.max()) + 1
     running = on_workers(without, range(count), n_jobs)
-    linear = np.empty((len(FITS), len(times) or 1, len(fold)))
+    linear = np.empty((len(fits), len(times) or 1, len(fold)))
     failed = 0
     refusals = []
     for j, predicted in enumerate(with_progress(running, count, "Folds", progress)):
@@ -89,7 +91,7 @@ def held_out(
     rows = (linear[0, 0] < np.inf) & (outcomes == outcomes[0]).all(axis=0)
     if rows.sum() < 2:
         raise InputError("cross_validate predicts the complete rows, and there are fewer than 2.")
-    return HeldOut(list(FITS), rows, linear[:, :, rows])
+    return HeldOut(fits, rows, linear[:, :, rows])
 
 
 class _Fold(NamedTuple):
@@ -101,30 +103,44 @@ class _Fold(NamedTuple):
 
 
 def _without_fold(
-    recipe: Recipe, settings: Settings, varying: list[str], fold: Index, times: list[float], j: int
+    recipe: Recipe,
+    settings: Settings,
+    varying: list[str],
+    equations: list[Equation] | None,
+    fold: Index,
+    times: list[float],
+    j: int,
 ) -> _Fold:
-    """Predict one fold from the others."""
+    """Predict one fold from the others, and by the rivals too if there are `equations` for them."""
     refusals: list[str] = []
+    frames = [frame[fold == j] for frame in recipe.frames]
     with quietly(), fitting(shown=False):
         try:
-            problem = recipe.on(fold != j).problem()[0]
+            training, problem, refusal = training_without(recipe, fold == j)
             fitted = fit(problem, replace(settings, varies=np.isin(problem.design.names, varying)))
         except InputError as error:
             raise InputError(f"Without fold {j + 1}: {error}") from None
-        matrices = np.array(
-            [_matrix(problem.design, frame[fold == j], refusals) for frame in recipe.frames]
-        )
+        if refusal is not None:
+            refusals.append(f"Without fold {j + 1}: {refusal}")
+        matrices = np.array([_matrix(problem.design, frame, refusals) for frame in frames])
     p = len(problem.full)
     alone = np.mean([each.reported.y[-1, :p] for each in problem.imputations], axis=0)
-    # An imputed value has seen the outcome, so its row would flatter both fits.
-    X = np.where((matrices == matrices[0]).all(axis=0), matrices[0], np.nan)
+    X = unimputed(matrices)
+    predicted = ~np.isinf(X).any(axis=1) & ~training[fold == j]
     linear = []
     for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else alone):
         baseline = baseline_hazard(problem, coef) if times else None
         shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
-        linear.append(np.add.outer(shifts, np.where(np.isinf(X), 0.0, X) @ coef))
-    refused = np.isinf(X).any(axis=1)
-    return _Fold(np.where(refused, np.inf, linear), fitted.fit.converged, refusals)
+        linear.append(np.add.outer(shifts, X[predicted] @ coef))
+    if equations is not None:
+        new = [frame[predicted] for frame in frames]
+        with quietly():
+            linear += [
+                *rival_predictions(recipe.on(training), problem.design, equations, new, times)
+            ]
+    whole = np.full((len(linear), len(times) or 1, len(X)), np.inf)
+    whole[:, :, predicted] = linear
+    return _Fold(whole, fitted.fit.converged, refusals)
 
 
 def _matrix(design: Design, frame: pd.DataFrame, refusals: list[str]) -> Array:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from sm_synth.base.meta_results import Options, check_unstructured
 from sm_synth.base.model import StudiesModel
@@ -18,6 +19,7 @@ from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.inputs.resolved import Inputs
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
+from sm_synth.models.gnls.published.validation import validate_equations
 from sm_synth.models.gnls.solve.gauss_newton import Settings
 from sm_synth.models.gnls.truth import kind_of
 from sm_synth.numerics.plausibility import Bulk
@@ -125,6 +127,36 @@ class ProjectedModel(StudiesModel, Generic[Results]):
             varies &= ~self._problem.constant
         settings = Settings(options, flag("reference_error", reference_error), varies)
         return self._results._of_fit(self, settings)
+
+    def validate_studies(self, data: Any = None) -> pd.DataFrame:
+        """Measure each published equation, as printed, on the rows that its entry criteria admit.
+
+        Parameters
+        ----------
+        data : DataFrame or path, optional
+            Rows with the outcome, and with any status, exposure or weights under the reference's
+            names. A row counts for each equation whose variables it has. The default is the rows
+            of the reference that the model uses, with their weights and imputations.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regression, indexed by study, and by model too if a study has several.
+            ``n`` counts its rows. ``auc`` (``c_index`` if the outcome is not binary),
+            ``oe_ratio`` and ``calibration_slope`` each have 95% limits, as in ``auc_lower`` and
+            ``auc_upper``. What cannot be computed is NaN, and ``lacking`` says what it needs.
+
+        Notes
+        -----
+        A Cox equation's ``oe_ratio`` is the Kaplan-Meier risk by its ``horizon`` over the mean of
+        ``1 - baseline_survival ** exp(lp - mean_lp)``. Its other measures take all follow-up.
+        """
+        if self._recipe is None:
+            raise InputError(
+                "validate_studies needs the model's tables and rows, which are gone once it is "
+                "saved or its data removed. Make the model again."
+            )
+        return validate_equations(self._recipe(), data, self._known_values())
 
     def __getstate__(self) -> dict[str, Any]:
         # The arguments hold the caller's modules, and every column of the reference.

@@ -1,0 +1,1 @@
+"""The published equations by themselves: computed as printed, and measured on rows."""
