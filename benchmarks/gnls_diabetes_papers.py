@@ -1,147 +1,171 @@
-"""Predictions from five published papers on diabetes and a small cohort, on held-out NHANES rows.
+"""Predictions from a real literature and a small cohort, on the rows that the cohort left out.
 
-The papers were transcribed by a model from abstracts, table pages and second-hand equations, and
-were not checked against the full papers. `excess` is the log-loss beyond that of the fit to all of
-NHANES, over the same for the cohort alone, and `noise` the standard error of its difference from
-the adaptive fit's. Ridge is cross-validated in ten folds. Stacking fits weights of 0 or more to the
-papers' linear predictors. Usage: gnls_diabetes_papers.py [splits]
+The default is the five bundled diabetes papers, with NHANES. They were transcribed by a model from
+abstracts, table pages and second-hand equations, and were not checked against the full papers.
+For another literature, pass its sheet, its rows and a formula, and --status if it is of Cox models.
+
+The fits are those of cross_validate(rivals=True). `loss` is minus the log-likelihood for each row,
+or the partial one for each event. `behind` is that less the adaptive fit's, and `noise` its
+standard error over the cohorts. `excess` is the loss beyond that of the fit to all the rows, over
+the same for the cohort alone. `slope` is the mean calibration slope.
 """
 
-import sys
+import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import patsy
-from common import finish, glm, in_parallel
-from scipy import optimize, special
+from common import breslow, finish, glm, in_parallel
+from scipy import special
 
 import sm_synth as sy
+from sm_synth.base import performance
+from sm_synth.models.gnls.published.equations import printed_equations
+from sm_synth.models.gnls.published.rows import outcomes_of
+from sm_synth.models.gnls.rivals import RIVALS, rival_predictions
+from sm_synth.numerics.families import FAMILIES
+from sm_synth.numerics.penalised import Likelihood
 
-TERMS = "age + sex + bmi + waist + sbp + hdl + smoker"
-PEOPLE, PAPERS = sy.datasets.load("nhanes"), sy.datasets.load("diabetes_papers")
-X, Y = np.asarray(patsy.dmatrix(TERMS, PEOPLE)), PEOPLE.diabetes.to_numpy()
-X = np.column_stack([X[:, 0], (X[:, 1:] - X[:, 1:].mean(axis=0)) / X[:, 1:].std(axis=0)])
-
-
-def published_scores():
-    """Return each paper's linear predictor in the terms that NHANES has, (n, 6)."""
-    age, bmi, waist, sbp, hdl = (PEOPLE[name] for name in ("age", "bmi", "waist", "sbp", "hdl"))
-    male, middle = PEOPLE.sex == "male", age < 65
-    columns = {
-        "45-64": (age >= 45) & middle,
-        "50-64": (age >= 50) & middle,
-        "≥65": ~middle,
-        "25.0-29.9": (bmi >= 25) & (bmi < 30),
-        "≥30.0": bmi >= 30,
-        "sex[T.male]": male,
-        "sex[T.female]": ~male,
-        "I(sbp >= 140)": sbp >= 140,
-        "I(sbp > 130)": sbp > 130,
-        "I(waist >= np.where(sex == 'male', 102, 88))": waist >= np.where(male, 102, 88),
-        "I(hdl < np.where(sex == 'male', 40, 50))": hdl < np.where(male, 40, 50),
-        "I(hdl / 38.67)": hdl / 38.67,
-        **PEOPLE,
-    }
-    ratios = PAPERS["OR (95% CI)"].str.extract(r"^([\d.]+)")[0].astype(float)
-    rows = PAPERS.assign(
-        coef=PAPERS.coef.fillna(np.log(ratios)),
-        name=PAPERS.range.str.replace("\N{EN DASH}", "-").fillna(PAPERS.term),
-    )
-    rows = rows[rows.name.isin(list(columns))]
-    scores = [
-        sum(r.coef * columns[r.name] for r in own.itertuples()) for _, own in rows.groupby("study")
-    ]
-    return np.column_stack([np.ones(len(Y)), *(score - score.mean() for score in scores)])
+DIABETES = "diabetes ~ age + sex + bmi + waist + sbp + hdl + smoker"
 
 
-SCORES = published_scores()
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("splits", nargs="?", type=int, default=60, help="cohorts of each size")
+    parser.add_argument("--sheet", help="the papers' coefficients")
+    parser.add_argument("--rows", help="a CSV file of people")
+    parser.add_argument("--formula", default=DIABETES)
+    parser.add_argument("--status", help="the column of events, for a Cox model")
+    parser.add_argument("--glossary", help="a file with the columns printed and means")
+    parser.add_argument("--where", help="a condition on the rows")
+    parser.add_argument("--sizes", nargs="+", type=int, default=[300, 1000])
+    parser.add_argument("--unsuited", action="store_true", help="set no target for the slope")
+    options = parser.parse_args()
+    if bool(options.sheet) != bool(options.rows):
+        parser.error("--sheet and --rows go together")
+    return options
 
 
-def loss(eta, y):
-    return np.logaddexp(0, eta) - y * eta
-
-
-def penalised(rows, penalty):
-    coef, ridge = np.zeros(X.shape[1]), np.diag([0] + [penalty] * (X.shape[1] - 1))
-    for _ in range(8):
-        risk = special.expit(X[rows] @ coef)
-        information = X[rows].T * risk * (1 - risk) @ X[rows] + ridge
-        coef += np.linalg.solve(information, X[rows].T @ (Y[rows] - risk) - ridge @ coef)
-    return coef
-
-
-def ridge(rows):
-    def held_out(penalty):
-        folds = [(np.delete(rows, np.s_[j::10]), rows[j::10]) for j in range(10)]
-        return sum(loss(X[out] @ penalised(kept, penalty), Y[out]).sum() for kept, out in folds)
-
-    return X @ penalised(rows, min(np.geomspace(0.1, 100, 13), key=held_out))
-
-
-def stacking(rows):
-    def objective(weights):
-        eta = SCORES[rows] @ weights
-        return loss(eta, Y[rows]).sum(), SCORES[rows].T @ (special.expit(eta) - Y[rows])
-
-    bounds = [(None, None)] + [(0, None)] * (SCORES.shape[1] - 1)
-    return SCORES @ optimize.minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds).x
-
-
-def split(task):
-    size, number = task
+def model_of(options, papers, rows):
     warnings.simplefilter("ignore")
-    own, rest = np.split(np.random.default_rng([size, number]).permutation(len(Y)), [size])
-    model = sy.LogitGNLS.from_formula(
-        f"diabetes ~ {TERMS}", PAPERS, reference=PEOPLE.iloc[own], missing_adjusters="ignore"
-    )
-    predictors = {
-        "cohort alone": X @ glm(X[own], Y[own], "logit")[0],
-        "ridge": ridge(own),
-        "stacking": stacking(own),
-        **{
-            m: model.fit(m).predict(PEOPLE, which="linear").to_numpy()
-            for m in ("fixed", "adaptive")
-        },
+    shared = {"reference": rows, "missing_adjusters": "ignore", "glossary": options.glossary}
+    if options.status:
+        return sy.CoxGNLS.from_formula(options.formula, papers, status=options.status, **shared)
+    return sy.LogitGNLS.from_formula(options.formula, papers, **shared)
+
+
+def scores(linear, rows, cox):
+    """Return the loss, the calibration slope and E / O of some predictions."""
+    if cox:
+        loss = Likelihood(linear[None], *rows, None).loss(np.ones(1)) / rows.status.sum()
+        slope = performance.cox_calibration_slope(rows.outcome, rows.status, linear)
+        return loss, slope.estimate, np.nan
+    loss = FAMILIES["logit"].loss(linear, rows.outcome).mean()
+    slope = performance.calibration_slope(rows.outcome, linear)
+    return loss, slope.estimate, special.expit(linear).sum() / rows.outcome.sum()
+
+
+def split(options, papers, people, task):
+    """Fit one cohort, and score the other people. Return None if the cohort is refused."""
+    size, number = task
+    order = np.random.default_rng([size, number]).permutation(len(people))
+    cohort, rest = people.iloc[order[:size]], people.iloc[order[size:]]
+    try:
+        model = model_of(options, papers, cohort)
+        borrowing = model.fit("adaptive").borrowing
+        recipe, design = model._recipe(), model._problem.design
+        X = design.matrix(rest, "the other rows")
+        rows = outcomes_of(recipe.resolved, rest, recipe.by_row, "the other rows")
+        equations = printed_equations(recipe.resolved, cohort)
+        # Any time after the first event will do, as the scores ignore the baseline hazard.
+        rivals = rival_predictions(recipe, design, equations, [rest], [np.inf])[:, 0]
+    except sy.InputError as error:
+        print(f"Cohort {number} of {size} rows is refused: {error}")
+        return None
+    predictions = {
+        "adaptive": X @ borrowing.coef.to_numpy(),
+        "cohort alone": X @ borrowing.own_coef.to_numpy(),
+        **dict(zip(RIVALS, rivals, strict=True)),
+        "all rows": people["all rows"].to_numpy()[order[size:]],
     }
-    best = loss(X @ glm(X, Y, "logit")[0], Y)[rest].mean()
-    return {
-        name: (loss(eta, Y)[rest].mean() - best, special.expit(eta[rest]).sum() / Y[rest].sum())
-        for name, eta in predictors.items()
+    figures = {name: scores(linear, rows, options.status) for name, linear in predictions.items()}
+    return pd.DataFrame(figures, ["loss", "slope", "E / O"])
+
+
+def complete_people(options, papers, people):
+    """Return the rows that the model uses, with the linear predictor of their own fit."""
+    model = model_of(options, papers, people)
+    recipe = model._recipe()
+    people = recipe.frames[0]
+    X = model._problem.design.matrix(people, "rows")
+    rows = outcomes_of(recipe.resolved, people, recipe.by_row, "rows")
+    fit = breslow(X, rows.outcome, rows.status) if options.status else glm(X, rows.outcome, "logit")
+    return people.assign(**{"all rows": X @ fit[0]})
+
+
+def summary(runs):
+    loss, slope, ratio = (pd.DataFrame([run.loc[name] for run in runs]) for name in runs[0].index)
+    behind = loss.sub(loss.adaptive, axis=0)
+    excess = loss.mean() - loss["all rows"].mean()
+    columns = {
+        "loss": loss.mean(),
+        "behind": behind.mean(),
+        "noise": behind.sem(),
+        "excess": excess / excess["cohort alone"],
+        "slope": slope.mean(),
+        "slope's noise": slope.sem(),
+        "E / O": ratio.mean(),
     }
+    return pd.DataFrame(columns).drop(index="all rows").dropna(axis=1, how="all")
 
 
-def without_n():
-    """Remove the n of each equation in turn, and of all, with a seventh of NHANES as the cohort."""
+def without_n(options, papers, cohort):
+    """Remove the n of each equation in turn, and of all. Return the largest move, in SEs."""
+    whole = model_of(options, papers, cohort).fit("adaptive")
+    sized = papers.study[papers.n.notna()].tolist()
+    moves = []
+    for studies in [*zip(sized), sized]:
+        sheet = papers.assign(n=papers.n.mask(papers.study.isin(studies)))
+        params = model_of(options, sheet, cohort).fit("adaptive").params
+        moves.append(((params - whole.params) / whole.bse).abs().max())
+    return max(moves)
 
-    def fit(papers):
-        return sy.LogitGNLS.from_formula(
-            f"diabetes ~ {TERMS}",
-            papers,
-            reference=PEOPLE.query("part == 0"),
-            missing_adjusters="ignore",
-        ).fit("adaptive")
 
-    whole, sized = fit(PAPERS), PAPERS.study[PAPERS.n.notna()].tolist()
-    removed = (
-        PAPERS.assign(n=PAPERS.n.mask(PAPERS.study.isin(own))) for own in [*zip(sized), sized]
+def main():
+    options = arguments()
+    papers = options.sheet or sy.datasets.load("diabetes_papers")
+    people = pd.read_csv(options.rows) if options.rows else sy.datasets.load("nhanes")
+    people = complete_people(
+        options, papers, people.query(options.where) if options.where else people
     )
-    return max(((fit(papers).params - whole.params) / whole.bse).abs().max() for papers in removed)
+    targets = {}
+    for size in options.sizes:
+        tasks = [(size, number) for number in range(options.splits)]
+        runs = in_parallel(partial(split, options, papers, people), tasks)
+        fitted = [run for run in runs if run is not None]
+        targets[f"{size} rows: no cohort is refused"] = len(fitted) == len(runs)
+        if not fitted:
+            continue
+        table = summary(fitted)
+        print(
+            f"\n{size} of {len(people)} rows, {len(fitted)} cohorts\n{table.round(4).to_string()}"
+        )
+        for rival in ("cohort alone", "ridge", "stacking"):
+            within_noise = table.behind[rival] >= -2 * table.noise[rival]
+            targets[f"{size} rows: no worse than {rival}"] = within_noise
+        if not options.unsuited:
+            targets[f"{size} rows: slope from 0.9 to 1.1"] = abs(table.slope.adaptive - 1) <= 0.1
+        if not options.sheet:
+            targets[f"{size} rows: E / O from 0.95 to 1.05"] = (
+                abs(table["E / O"].adaptive - 1) <= 0.05
+            )
+    if not options.sheet:
+        moved = without_n(options, papers, people.query("part == 0"))
+        print(f"\nWithout their n, the equations move a coefficient by {moved:.2f} standard errors")
+        targets["an equation's n matters by under half a standard error"] = moved < 0.5
+    finish(targets)
 
 
 if __name__ == "__main__":
-    splits, targets = int(sys.argv[1]) if sys.argv[1:] else 100, {}
-    for size in (300, 1000):
-        runs = pd.DataFrame(in_parallel(split, [(size, number) for number in range(splits)]))
-        excess, ratio = runs.map(lambda pair: pair[0]), runs.map(lambda pair: pair[1])
-        excess /= excess["cohort alone"].mean()
-        noise = excess.sub(excess.adaptive, axis=0).sem()
-        table = pd.DataFrame({"excess": excess.mean(), "noise": noise, "E / O": ratio.mean()})
-        print(f"\n{size} rows, {splits} splits\n{table.round(2)}")
-        for rival in ("ridge", "stacking"):
-            allowed = table.excess[rival] + 2 * noise[rival]
-            targets[f"{size} rows: no worse than {rival}"] = table.excess.adaptive <= allowed
-        targets[f"{size} rows: E / O from 0.95 to 1.05"] = abs(ratio.adaptive.mean() - 1) <= 0.05
-    moved = without_n()
-    print(f"\nWithout their n, the equations move a coefficient by {moved:.2f} standard errors")
-    finish(targets | {"an equation's n matters by under half a standard error": moved < 0.5})
+    main()

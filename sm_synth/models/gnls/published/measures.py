@@ -85,7 +85,8 @@ def measure(
     measures = Performance(_discrimination(link, rows, linear + offset, weights), oe_ratio, slope)
     if np.isnan(measures.discrimination.estimate):
         lacking.append("an event before the end of follow-up")
-    if any(np.isnan(each.lower) and not np.isnan(each.estimate) for each in measures):
+    bare = any(np.isnan(each.lower) and not np.isnan(each.estimate) for each in measures)
+    if bare and np.ptp(linear):
         lacking.append("enough rows for an interval")
     return measures, lacking
 

@@ -185,8 +185,7 @@ def _verdict(link: Link, equation: Equation, prediction: Prediction, sample: _Sa
         prediction = prediction._replace(constant=np.nan)
     if equation.lacks_terms or np.ptp(values[unprinted], axis=1).any():
         return _Verdict(n, Performance(), lacking)
-    # Summed row by row, so that people who are alike tie exactly.
-    linear = (np.nan_to_num(coef)[:, None] * values).sum(axis=0)
+    linear = _with_exact_ties(np.nan_to_num(coef) @ values)
     measures, in_rows = measure(link, sample.outcomes.take(used), linear, prediction)
     return _Verdict(n, measures, lacking + in_rows)
 
@@ -202,6 +201,11 @@ def _values(equation: Equation, frame: pd.DataFrame, what: str) -> Array:
                 f"{listing(frame.index.to_numpy()[undefined])} of {what}."
             )
     return values
+
+
+def _with_exact_ties(linear: Array) -> Array:
+    """Round to 11 digits, or 0.1 + 0.2 would outrank 0.3."""
+    return linear.round(10 - int(np.log10(np.abs(linear).max() or 1.0)))
 
 
 def _index(table: Table) -> pd.Index[Any]:
