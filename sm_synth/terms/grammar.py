@@ -328,7 +328,8 @@ class Grammar:
     def _trend(self, text: str) -> Reading | None:
         if (variable := self.groups.trend(text)) is None:
             return None
-        return only(replace(factor_of(self.groups.trend_code(variable)), wording=text))
+        score = factor_of(self.groups.trend_code(variable))
+        return only(replace(score, wording=text, is_trend=True))
 
     def _amount(self, text: str) -> Reading | None:
         if (split := split_per(text)) is None or (inner := self.number(split[0])) is None:

@@ -84,6 +84,8 @@ class Factor:
         The phrases in it that are no variable of the formula or of the rows.
     base_assumed : bool
         Whether it is a logarithm whose words do not give its base.
+    is_trend : bool
+        Whether its words ask for a step along levels, and so do not say which level counts as 0.
     """
 
     code: str
@@ -94,6 +96,7 @@ class Factor:
     wording: str | None = None
     unread: tuple[str, ...] = ()
     base_assumed: bool = False
+    is_trend: bool = False
 
     @property
     def is_number(self) -> bool:
