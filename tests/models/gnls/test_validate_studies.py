@@ -177,6 +177,14 @@ def test_a_part_of_an_equation_is_not_passed_off_as_the_whole(header, rows, word
         assert (np.isnan(limits(row, name)) == (name in missing)).all()
 
 
+def test_a_trend_does_not_say_which_level_is_zero():
+    rows = PEOPLE.assign(killip=pd.cut(PEOPLE.age, 3, labels=["I", "II", "III"]))
+    sheet = "study,term,coef,n\nA,Intercept,-3,900\nA,Killip per class,0.9,"
+    row = logistic(sheet, rows).validate_studies().loc["A"]
+    assert row.lacking == "the value at which 'Killip per class' is 0"
+    assert row[MEASURES].isna().tolist() == [False, True, False]
+
+
 def test_a_baseline_table_gives_the_sd_and_the_limits():
     sheet = "study,term,coef,n\nA,Intercept,-2,900\nA,bmi per SD,0.5,"
     described = typed("study,variable,sd,min,max\nA,bmi,6,,\nA,age,,30,70")
@@ -210,6 +218,7 @@ def test_what_the_rows_lack_is_named():
     model = logistic(RANGES)
     for rows, lacking in [
         (PEOPLE.query("age < 40"), "rows that it admits"),
+        (PEOPLE[:0], "rows that it admits"),
         (PEOPLE.query("diabetes == 0"), "events"),
         (PEOPLE.drop(columns="bmi"), "'bmi'"),
         (PEOPLE.drop(columns="age"), "'age', for its entry criteria"),

@@ -181,7 +181,10 @@ class _Reader:
                 continue
             if column is not None:
                 printed = EquationTerm(label, self.design.only(column), self.table.coef[row])
-                yield self._per_unit(printed, row)
+                per_sd = self.evidence.per_sd[row]
+                if per_sd or self.table.per_level[row] or any(f.is_trend for f in term.factors):
+                    self.lacks_origin.append(f"the value at which {label!r} is 0")
+                yield self._per_unit(printed) if per_sd else printed
             elif all(part.kind == "plain" for part in term.parts):
                 # No row of the reference is in this group, but other rows may be.
                 yield _product(label, term.codes, self.table.coef[row])
@@ -199,12 +202,8 @@ class _Reader:
         values = term.on(self.reference, "reference")
         return values[meeting(self.conditions, self.reference, "reference") & ~np.isnan(values)]
 
-    def _per_unit(self, term: EquationTerm, row: int) -> EquationTerm:
-        """Convert an estimate per SD. Neither that nor a trend says where its term is 0."""
-        if self.table.per_level[row] or self.evidence.per_sd[row]:
-            self.lacks_origin.append(f"the value at which {term.name!r} is 0")
-        if not self.evidence.per_sd[row]:
-            return term
+    def _per_unit(self, term: EquationTerm) -> EquationTerm:
+        """Convert an estimate per SD."""
         keys = [factor_key(source.code) for source in term.design.sources]
         described = (
             line.row for line in self.criteria.described if [factor_key(line.code)] == keys

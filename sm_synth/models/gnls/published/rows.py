@@ -74,7 +74,7 @@ def absent_from(frame: pd.DataFrame, variables: Iterable[str]) -> list[str]:
     return [
         name
         for name, column in columns.items()
-        if column is None or np.all(frame[column].isna().to_numpy())
+        if column is None or (len(frame) and np.all(frame[column].isna().to_numpy()))
     ]
 
 
