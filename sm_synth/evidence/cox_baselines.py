@@ -14,7 +14,7 @@ import pandas as pd
 
 from sm_synth.errors import refuse
 from sm_synth.evidence import headers
-from sm_synth.evidence.columns import COX_BASELINE, STUDIES
+from sm_synth.evidence.columns import COX_BASELINE, STUDIES, bare
 from sm_synth.evidence.table import Table
 from sm_synth.numerics.linalg import Array
 from sm_synth.text import cells
@@ -53,8 +53,11 @@ def baseline_headers(names: Iterable[str]) -> list[str]:
 
 
 def describing_equations(names: Iterable[str]) -> list[str]:
-    """List the same among the names of terms. With no baseline survival, ``horizon`` is a term."""
-    named = baseline_headers(names)
+    """List the same among the names of terms.
+
+    A bare ``s0`` is a variable there, and so is ``horizon`` with no baseline survival.
+    """
+    named = [name for name in baseline_headers(names) if bare(name) != "s0"]
     return named if "baseline_survival" in map(headers.meaningful, named) else []
 
 

@@ -39,8 +39,15 @@ def test_a_row_among_hazard_ratios_is_not_logged():
     assert_allclose(read_baselines(studies._table), [[0.9], [5], [-2.5]])
 
 
-def test_a_term_with_a_standard_error_stays_a_term():
-    studies = read("study,term,coef,se|A,s0,0.9,0.1|A,horizon,0.2,0.1")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "study,term,coef,n|A,s0,0.9,500|A,horizon,0.2,",
+        "study,term,coef,se|A,s0,0.9,0.1|A,horizon,0.2,0.1|A,S0(5),0.8,",
+    ],
+)
+def test_a_variable_with_such_a_name_stays_a_term(text):
+    studies = read(text)
     assert studies.to_frame().term.tolist() == ["s0", "horizon"]
 
 

@@ -14,7 +14,12 @@ from sm_synth.models.gnls.folds import dealt, unimputed
 from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.published.equations import Equation, EquationTerm
 from sm_synth.models.gnls.published.measures import is_binary
-from sm_synth.models.gnls.published.rows import Outcomes, absent_from, filled_frames, outcomes_of
+from sm_synth.models.gnls.published.rows import (
+    ObservedOutcomes,
+    absent_from,
+    filled_frames,
+    outcomes_of,
+)
 from sm_synth.numerics import penalised
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
@@ -97,7 +102,7 @@ def _values(terms: Sequence[EquationTerm], frame: pd.DataFrame) -> Array:
 
 def _predicted(
     link: Link,
-    rows: Outcomes,
+    rows: ObservedOutcomes,
     times: Sequence[float],
     fit: Callable[[penalised.Likelihood], Array],
     X: Array,

@@ -87,7 +87,7 @@ def printed_equations(resolved: Resolved, reference: pd.DataFrame) -> list[Equat
     designs = [_design(resolved, j, reference) for j in range(len(resolved.models.formulas))]
     doubted = Footnotes(evidence.table).doubted()
     return [
-        _Reader(resolved, i, designs[pattern], reference).equation(i in doubted)
+        _EquationBuilder(resolved, i, designs[pattern], reference).equation(i in doubted)
         for i, pattern in enumerate(evidence.patterns.pattern)
     ]
 
@@ -108,7 +108,7 @@ def _product(name: str, codes: Sequence[str], coef: float) -> EquationTerm:
     return EquationTerm(name, Design(sources, (column,)), coef)
 
 
-class _Reader:
+class _EquationBuilder:
     """Sets the rows of the table's regression `i` against the columns of its whole model."""
 
     def __init__(self, resolved: Resolved, i: int, design: Design, reference: pd.DataFrame) -> None:

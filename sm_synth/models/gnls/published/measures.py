@@ -12,7 +12,7 @@ from sm_synth.base import performance, weighted_performance
 from sm_synth.base.inference import critical_value
 from sm_synth.base.performance import Measured
 from sm_synth.evidence.links import Link
-from sm_synth.models.gnls.published.rows import Outcomes
+from sm_synth.models.gnls.published.rows import ObservedOutcomes
 from sm_synth.numerics import rubin
 from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
@@ -60,7 +60,7 @@ def is_binary(link: Link) -> bool:
 
 
 def measure(
-    link: Link, rows: Outcomes, linear: Array, prediction: Prediction
+    link: Link, rows: ObservedOutcomes, linear: Array, prediction: Prediction
 ) -> tuple[Performance, list[str]]:
     """Measure the sum of an equation's terms, `linear`, and say what the rows lack for that."""
     weights = rows.weights if np.ptp(rows.weights) else None
@@ -91,7 +91,7 @@ def measure(
     return measures, lacking
 
 
-def _lacks_outcomes(link: Link, rows: Outcomes) -> str | None:
+def _lacks_outcomes(link: Link, rows: ObservedOutcomes) -> str | None:
     if link is Link.COX:
         return None if rows.status.any() else "events"
     if np.ptp(rows.outcome):
@@ -101,7 +101,7 @@ def _lacks_outcomes(link: Link, rows: Outcomes) -> str | None:
     return "rows without the event" if is_binary(link) else "outcomes that differ"
 
 
-def _lacks_for_ratio(link: Link, rows: Outcomes, prediction: Prediction) -> Iterator[str]:
+def _lacks_for_ratio(link: Link, rows: ObservedOutcomes, prediction: Prediction) -> Iterator[str]:
     horizon = prediction.horizon
     if rows.outcome.min() < 0:
         yield "an outcome that is never negative"
@@ -115,7 +115,7 @@ def _lacks_for_ratio(link: Link, rows: Outcomes, prediction: Prediction) -> Iter
 
 
 def _oe_ratio(
-    link: Link, rows: Outcomes, expected: Array, horizon: float, weights: Array | None
+    link: Link, rows: ObservedOutcomes, expected: Array, horizon: float, weights: Array | None
 ) -> Measured:
     if link is not Link.COX:
         return performance.oe_ratio(rows.weights * rows.outcome, rows.weights * expected)
@@ -124,7 +124,9 @@ def _oe_ratio(
     return weighted_performance.oe_ratio_by(rows.outcome, rows.status, expected, horizon, weights)
 
 
-def _discrimination(link: Link, rows: Outcomes, score: Array, weights: Array | None) -> Measured:
+def _discrimination(
+    link: Link, rows: ObservedOutcomes, score: Array, weights: Array | None
+) -> Measured:
     binary = is_binary(link)
     if binary and weights is None:
         return performance.auc(rows.outcome, score)
@@ -137,7 +139,7 @@ def _discrimination(link: Link, rows: Outcomes, score: Array, weights: Array | N
 
 
 def _slope(
-    link: Link, rows: Outcomes, linear: Array, study_link: Link, weights: Array | None
+    link: Link, rows: ObservedOutcomes, linear: Array, study_link: Link, weights: Array | None
 ) -> Measured:
     outcome = rows.outcome
     linear = linear - linear.mean()

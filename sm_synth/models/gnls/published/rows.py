@@ -22,7 +22,7 @@ from sm_synth.terms.levels import find_levels, level_name
 from sm_synth.terms.spelling import find
 
 
-class Outcomes(NamedTuple):
+class ObservedOutcomes(NamedTuple):
     """Each row's outcome or time, and what goes with it. Each is (n,), and NaN where missing.
 
     Without censoring the status is 1, without an offset that is 0, and without weights they are 1.
@@ -38,23 +38,23 @@ class Outcomes(NamedTuple):
         """The rows that have all four, and some weight."""
         return ~np.isnan(self).any(axis=0) & (self.weights > 0)
 
-    def take(self, rows: Mask) -> Outcomes:
+    def take(self, rows: Mask) -> ObservedOutcomes:
         """Return some rows, with weights that average 1."""
         outcome, status, offset, weights = (values[rows] for values in self)
-        return Outcomes(
+        return ObservedOutcomes(
             outcome, status, offset, weights / weights.mean() if rows.any() else weights
         )
 
 
 def outcomes_of(
     resolved: Resolved, frame: pd.DataFrame, by_row: Mapping[str, Any], what: str
-) -> Outcomes:
+) -> ObservedOutcomes:
     """Read the outcomes of `frame`, with the arguments in `by_row`."""
     outcome = outcome_design(resolved.formula).matrix(frame, what)[:, 0]
     check_outcome(outcome[~np.isnan(outcome)], resolved.link, resolved.formula.outcome, what)
     offset = offset_of(by_row, frame, what)
     censored = kind_of(resolved.link).censored
-    return Outcomes(
+    return ObservedOutcomes(
         outcome,
         row_values("status", by_row.get("status", 1) if censored else 1, frame, what),
         np.zeros(len(frame)) if offset is None else offset,

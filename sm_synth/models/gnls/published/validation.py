@@ -28,7 +28,7 @@ from sm_synth.models.gnls.published.measures import (
     over_imputations,
 )
 from sm_synth.models.gnls.published.rows import (
-    Outcomes,
+    ObservedOutcomes,
     absent_from,
     filled_frames,
     in_reference_levels,
@@ -46,7 +46,7 @@ class _Sample(NamedTuple):
 
     what: str
     frame: pd.DataFrame
-    outcomes: Outcomes
+    outcomes: ObservedOutcomes
     strangers: dict[str, Mask]
 
 
