@@ -73,7 +73,9 @@ def scenes():
     diabetes = people.assign(y=1.0 * people.diabetes)
     usual = Lacking(diabetes, ["age", "male", "bmi", "hdl", "smoker"], ["waist", "sbp"])
     shuffled = diabetes.assign(waist=people.waist.to_numpy()[::-1], sbp=people.sbp.to_numpy()[::-1])
-    glycated = diabetes.assign(glycated=people.hba1c.clip(upper=8))
+    glycated = diabetes.assign(
+        glycated=people.hba1c + np.random.default_rng(0).normal(0, 0.4, len(people))
+    )
     kept = ["male", "bmi", "hdl", "smoker", "waist"]
 
     patients = sy.datasets.load("breast_cancer").query("cohort == 'rotterdam'")
@@ -103,7 +105,7 @@ def scenes():
         "Poisson; no diseases": Lacking(
             insured, ["lncoins", "idp", "physlm", "hlthg"], ["disea"], "log"
         ),
-        "diabetes; no HbA1c": replace(usual, people=glycated, lacking=["glycated"]),
+        "diabetes; no noisy HbA1c": replace(usual, people=glycated, lacking=["glycated"]),
     }
 
 

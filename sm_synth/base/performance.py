@@ -41,6 +41,12 @@ def _reach(se: float, df: float = np.inf) -> Array:
     return critical_value(_ALPHA, df) * se * np.array([-1.0, 1.0])
 
 
+def steps_to_limits(influence: Array, weights: Array) -> Array:
+    """Return them from each row's influence. `weights` are the informative rows', for t."""
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    return _reach(float(np.linalg.norm(influence)), round(effective - 1, 9))
+
+
 def auc(observed: Array, score: Array) -> Measured:
     """Return the area under the ROC curve of outcomes of 0 or 1, with DeLong's limits."""
     case = observed == 1
@@ -72,17 +78,18 @@ def auc_on_logit_scale(area: Measured) -> Measured | None:
     return Measured(area.estimate, *special.expit(special.logit(area.estimate) + steps))
 
 
-def c_index(time: Array, status: Array, score: Array) -> Measured:
+def c_index(time: Array, status: Array, score: Array, weights: Array | None = None) -> Measured:
     """Return Harrell's C, with limits by the infinitesimal jackknife on the logit scale."""
-    agreeing, pairs = concordant_pairs(time, status, score)
+    weights = np.ones(len(time)) if weights is None else weights
+    agreeing, pairs = concordant_pairs(time, status, score, weights)
     if not pairs.any():
         return Measured()
     share = agreeing.sum() / pairs.sum()
-    if share in (0, 1) or status.sum() < 2:
-        return Measured(share)
+    if not 1e-12 < share < 1 - 1e-12:
+        return Measured(float(round(share)))
     influence = (agreeing - share * pairs) / (pairs.sum() / 2)  # each pair was counted twice
-    se = np.linalg.norm(influence) / (share * (1 - share))
-    return Measured(share, *special.expit(special.logit(share) + _reach(se, status.sum() - 1)))
+    steps = steps_to_limits(influence / (share * (1 - share)), weights[status == 1])
+    return Measured(share, *special.expit(special.logit(share) + steps))
 
 
 def oe_ratio(observed: Array, expected: Array) -> Measured:

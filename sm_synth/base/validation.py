@@ -47,15 +47,16 @@ def check_binary(observed: Array) -> None:
         raise InputError("The outcome in data must be 0 or 1, with some rows of each.")
 
 
-def check_auc(area: Measured) -> None:
+def check_auc(area: Measured, study: str | None = None) -> None:
     """Warn where DeLong's limits cover too seldom, and give better ones."""
     if (better := performance.auc_on_logit_scale(area)) is not None:
         statement = (
             "With so few rows of one outcome for an AUC of this size, DeLong's 95% interval "
             "covers about 90% of the time or less."
         )
-        advice = f"Report that on the logit scale, {better.lower:.3f} to {better.upper:.3f}."
-        warn(Caution(statement, code="auc-interval-short", advice=advice))
+        whose = "that" if study is None else f"that of {study!r}"
+        advice = f"Report {whose} on the logit scale, {better.lower:.3f} to {better.upper:.3f}."
+        warn(Caution(statement, code="auc-interval-short", study=study, advice=advice))
 
 
 def of_risks(observed: Array, predicted: Array) -> pd.Series[float]:

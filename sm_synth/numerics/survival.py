@@ -182,35 +182,40 @@ def pseudo_risks(time: Array, status: Array, horizon: float) -> Array:
     return 1 - survival + len(time) * survival * (observed - expected)
 
 
-def concordant_pairs(time: Array, status: Array, score: Array) -> tuple[Array, Array]:
+def concordant_pairs(
+    time: Array, status: Array, score: Array, weights: Array
+) -> tuple[Array, Array]:
     """Count each row's pairs for Harrell's C, (n,): those that agree, and all of them.
 
     A pair agrees if the row known to fail first scores higher. A row censored at the time of an
-    event outlasts it, and tied scores count a half.
+    event outlasts it, and tied scores count a half. A pair counts for the product of its `weights`.
     """
     place = 2 * np.unique(time, return_inverse=True)[1] + (status == 0)
     rank = np.unique(score, return_inverse=True)[1]
     failed = status == 1
     everyone = np.ones(len(rank), dtype=bool)
-    pairs = _outlasting(place, np.zeros_like(rank), failed, everyone)
-    agreeing = _outlasting(place, rank, failed, everyone) / 2
+    pairs = _outlasting(place, np.zeros_like(rank), failed, everyone, weights)
+    agreeing = _outlasting(place, rank, failed, everyone, weights) / 2
     # Two ranks first differ in one bit, which is set in the higher.
     for bit in range(int(rank.max()).bit_length()):
         high = (rank >> bit) & 1 == 1
-        agreeing += _outlasting(place, rank >> (bit + 1), failed & high, ~high)
+        agreeing += _outlasting(place, rank >> (bit + 1), failed & high, ~high, weights)
     return agreeing, pairs
 
 
-def _outlasting(place: Index, group: Index, first: Mask, second: Mask) -> Array:
-    """Count each row's pairs in which one of `second` outlasts one of `first` in its group."""
+def _outlasting(place: Index, group: Index, first: Mask, second: Mask, weights: Array) -> Array:
+    """Weigh each row's pairs in which one of `second` outlasts one of `first` in its group."""
     span = place.max() + 1
-    start = group * span
-    key = start + place
-    counts = np.zeros(len(place))
-    later = np.sort(key[second])
-    counts[first] += np.searchsorted(later, start[first] + span)
-    counts[first] -= np.searchsorted(later, key[first], side="right")
-    earlier = np.sort(key[first])
-    counts[second] += np.searchsorted(earlier, key[second])
-    counts[second] -= np.searchsorted(earlier, start[second])
-    return counts
+    order = np.argsort(group * span + place)
+    start = (group * span)[order]
+    key = start + place[order]
+
+    def between(rows: Mask, low: Index, high: Index) -> Array:
+        running = np.append(0.0, (weights * rows)[order].cumsum())
+        total = np.empty(len(key))
+        total[order] = running[key.searchsorted(high)] - running[key.searchsorted(low)]
+        return total
+
+    later = between(second, key + 1, start + span)
+    earlier = between(first, start, key)
+    return weights * (first * later + second * earlier)

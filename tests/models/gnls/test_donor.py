@@ -236,3 +236,14 @@ def test_stacked_imputations_are_those_frames(number, person):
     assert_allclose(res.cov_params(), model("x + z + w", rows=frames).fit().cov_params())
     with refused(number, "each with every row"):
         model(rows=long[(long[number] == 0) | (long[person] < 60)])
+
+
+def test_equations_are_validated_and_rivalled_on_what_was_measured():
+    table = pd.concat([PAPERS, papers(terms="x + stage", count=1).assign(study="S")])
+    made = model(table=table, donor=DONORS)
+    assert made.validate_studies().auc.isna().all()
+    assert "'stage'" in made.validate_studies().lacking["S"]
+    new = people(1000, 4)
+    measured = model(table=table, rows=people(400, 1))
+    pd.testing.assert_frame_equal(made.validate_studies(new), measured.validate_studies(new))
+    assert (made.fit("adaptive").cross_validate(folds=2, rivals=True).auc > 0.65).all()

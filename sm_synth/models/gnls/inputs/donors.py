@@ -193,14 +193,25 @@ class Donation:
         notes = [*map(warn, doubts), _assumption(donor, shared, drawn)]
         return cls(shared, drawn, steps, notes)
 
+    @property
+    def names(self) -> list[str]:
+        """Those of the lacking variables."""
+        return [column.name for column in self.lacking]
+
     def doubt(self, name: str) -> float:
         """Return the share of a dropped variable's confounding prior that the donors leave."""
-        people = {self.lacking[step.variable - len(self.shared)].name: step for step in self.steps}
-        if name not in people:
+        steps = {self.names[step.variable - len(self.shared)]: step for step in self.steps}
+        if name not in steps:
             return 1.0
         # A regression on standardised variables has an error of about 1 over the root of its n.
-        chance = people[name].people ** -0.5 / tuning.CONFOUNDING
+        chance = steps[name].people ** -0.5 / tuning.CONFOUNDING
         return min(float(np.hypot(tuning.DOUBT_OF_DONORS, chance)), 1.0)
+
+    def filling(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give `frame` each lacking variable's values in turn, so that terms can be laid out."""
+        frame = frame.loc[:, [find(name, self.names) is None for name in frame.columns]]
+        columns = {c.name: c.decode(np.resize(c.numbers, len(frame))).array for c in self.lacking}
+        return frame.assign(**columns)
 
     def complete(self, reference: Reference, variables: Collection[str]) -> Reference:
         """Copy each row, and give the copies the lacking variables. `variables` are the others."""
@@ -225,9 +236,7 @@ class Donation:
         }
         return replace(
             reference,
-            rows=rows.of_other(
-                pd.DataFrame(columns), [*variables, *(c.name for c in self.lacking)]
-            ),
+            rows=rows.of_other(pd.DataFrame(columns), [*variables, *self.names]),
             copies=copies,
             unknown={name: gaps[each] for name, gaps in reference.unknown.items()},
             notes=[*reference.notes, *self.notes],

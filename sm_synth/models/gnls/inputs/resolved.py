@@ -101,7 +101,7 @@ class Resolved:
     @property
     def donated(self) -> list[str]:
         """The donor's columns that are drawn."""
-        return [column.name for column in self.donation.lacking] if self.donation else []
+        return self.donation.names if self.donation else []
 
     def measured(self, variables: list[str]) -> list[str]:
         """Return those of some `variables` that are not drawn from the donor."""

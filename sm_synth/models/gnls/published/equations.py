@@ -82,7 +82,9 @@ class Equation:
 
 
 def printed_equations(resolved: Resolved, reference: pd.DataFrame) -> list[Equation]:
-    """Return each regression's equation. `reference` has every variable, and gives the levels."""
+    """Return each regression's equation. `reference` and any donor give the levels."""
+    if resolved.donation:
+        reference = resolved.donation.filling(reference)
     evidence = resolved.evidence
     designs = [_design(resolved, j, reference) for j in range(len(resolved.models.formulas))]
     doubted = Footnotes(evidence.table).doubted()

@@ -133,9 +133,7 @@ def _discrimination(
     # A higher outcome ranks as an earlier event does.
     time = rows.outcome if link is Link.COX else -rows.outcome
     status = rows.outcome if binary else rows.status
-    if weights is None:
-        return performance.c_index(time, status, score)
-    return weighted_performance.c_index(time, status, score, weights)
+    return performance.c_index(time, status, score, weights)
 
 
 def _slope(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sm_synth.base.validation import check_auc
 from sm_synth.design.from_rows import variables_of
 from sm_synth.errors import InputError, listing, place
 from sm_synth.evidence.cox_baselines import CoxBaselines, read_baselines
@@ -84,7 +85,10 @@ def validate_equations(recipe: Recipe, data: Any, known: Mapping[str, Bulk]) -> 
             raise InputError(f"{place(table.name[i], None, None)}: {error}") from None
         counts, measures, lacks = zip(*verdicts, strict=True)
         lacking = [*equation.lacks_terms, *(each for lack in lacks for each in lack), *unstated]
-        figures = np.ravel(over_imputations(measures))
+        combined = over_imputations(measures)
+        if is_binary(link) and len(samples) == 1 and "weights" not in recipe.by_row:
+            check_auc(combined.discrimination, table.name[i])
+        figures = np.ravel(combined)
         records.append([round(np.mean(counts)), *figures, "; ".join(dict.fromkeys(lacking))])
     names = ["auc" if is_binary(link) else "c_index", "oe_ratio", "calibration_slope"]
     columns = [name + limit for name in names for limit in ("", "_lower", "_upper")]
@@ -120,6 +124,8 @@ def _data_sample(
     outcomes = outcomes_of(resolved, data, columns, "data")
     variables = [name for each in equations for name in (*each.variables, *each.entry_variables)]
     levelled = resolved.evidence.resolution.categories
+    if resolved.donation:
+        reference = resolved.donation.filling(reference)
     data, strangers = in_reference_levels(data, reference, variables, levelled)
     return _Sample("data", data, outcomes, strangers)
 
