@@ -90,6 +90,7 @@ def _cells(table: Table, levels: bool, projected: bool) -> dict[str, Any]:
     if any(table.amount):
         cells["unit"] = _units(table)
     if projected:
+        cells["points"] = table.points
         cells["range"] = table.column("range")
         unreported = [category and tuple(category.unreported) for category in table.category]
         cells["unreported"] = objects([levels or None for levels in unreported])

@@ -194,6 +194,8 @@ def resolve(
     readings, remarks = interpret(patterns.reported, by_pattern, formula, projected)
     read = _Read(readings, remarks, formula, variables, projected)
     resolution = read.settled()
+    if any(reading.against for reading in readings):
+        table = _as_differences(table, patterns, readings)
     amounts = [
         [1.0 if j in regression.per_sd else term.amount for j, term in enumerate(regression.terms)]
         for regression in resolution.regressions
@@ -201,6 +203,16 @@ def resolve(
     if any(size != 1 for sizes in amounts for size in sizes):
         table = _per_unit(table, patterns.by_row(amounts))
     return Evidence(table, resolution, patterns, grammars, read)
+
+
+def _as_differences(table: Table, patterns: Patterns, readings: Sequence[Interpretation]) -> Table:
+    """Take from a score's categories the points of the one that was made their reference."""
+    against = patterns.by_row(
+        [[each.against.get(j, -1) for j in range(len(each.pattern.rows))] for each in readings]
+    )
+    by_slot = np.zeros((len(table), table.cov.shape[1] + 1))  # the last is for no reference
+    by_slot[table.owner, patterns.slot] = table.coef
+    return replace(table, coef=table.coef - by_slot[table.owner, against])
 
 
 def _per_unit(table: Table, amount: Array) -> Table:

@@ -29,6 +29,8 @@ class TypedRow(NamedTuple):
         The levels beside it that have no estimate.
     per_sd, per_level, no_effect : bool
         The last says that it has a ratio of 1 and no precision, as a reference category does.
+    points : bool
+        Whether it is the points of a score, in which only differences between categories count.
     """
 
     term: Term
@@ -40,6 +42,7 @@ class TypedRow(NamedTuple):
     per_sd: bool = False
     per_level: bool = False
     no_effect: bool = False
+    points: bool = False
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,8 @@ class Interpretation:
     skipped : set of int
         The rows whose estimates are not used.
     ranged : list of Ranged
+    against : dict
+        By row, the row that was made its reference, and whose estimate comes off its own.
     """
 
     pattern: Pattern
@@ -121,6 +126,29 @@ class Interpretation:
     hidden: dict[int, Term] = field(default_factory=dict)
     skipped: set[int] = field(default_factory=set)
     ranged: list[Ranged] = field(default_factory=list)
+    against: dict[int, int] = field(default_factory=dict)
+
+    def reference_among(
+        self, rows: Sequence[int], peopled: Sequence[int], whole: bool
+    ) -> int | None:
+        """Make one of a variable's categories the reference, where none is marked as that.
+
+        It is a lone ratio of 1 with no interval. Where a score's categories are the `whole` of the
+        rows, any of the `peopled` ones serves, and one with no points is preferred.
+        """
+        typed = [*self.pattern.rows, *self.pattern.beside]
+        neutral = [j for j in rows if typed[j].no_effect]
+        if len(rows) < 2:
+            return None
+        if typed[rows[0]].points and whole:
+            chosen = min(peopled, key=lambda j: j not in neutral)
+            self.against |= dict.fromkeys(rows, chosen)
+        elif len(neutral) == 1:
+            chosen = neutral[0]
+        else:
+            return None
+        self.skipped.add(chosen)
+        return chosen
 
     def printed(self) -> Iterator[tuple[int, TypedRow]]:
         """Yield the pattern's own rows that are in use, with their positions."""
