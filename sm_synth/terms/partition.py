@@ -8,8 +8,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, compress
 from typing import NamedTuple
+
+import numpy as np
 
 from sm_synth.errors import InputError, listing
 from sm_synth.notes import Caution, Note
@@ -167,17 +169,17 @@ class Partition:
         variable = members[0].group[0].variable
         texts = sorted({member.reference for member in members if member.reference})
         references = [self.grammar.group(text, variable) for text in texts]
+        if not texts and (anchor := self._reference_among(members)):
+            members = [member for member in members if member is not anchor]
+            texts = [anchor.level or self._typed[anchor.row].term.text]
+            references = [anchor.group]
+            for j in (member.row for member in members if member.level):
+                self.reading.rows[j] = self.reading.rows[j]._replace(reference=anchor.level)
         if all(member.level for member in members) and self._are_levels(members, texts, references):
             return []
-        bare = [member for member in members if self._typed[member.row].no_effect]
-        unanchored = not texts and not bare
+        unanchored = not texts and not any(self._typed[each.row].no_effect for each in members)
         if unanchored and all(map(self._is_code, members)):
             return []
-        if len(bare) == 1 < len(members) and not texts:  # a ratio of 1 with no interval
-            members = [member for member in members if member not in bare]
-            texts = [self._typed[bare[0].row].term.text]
-            references = [bare[0].group]
-            self.reading.skipped.add(bare[0].row)
         if None in references or len(set(references)) > 1:
             raise InputError(
                 f"its reference {listing(texts)} is not one group of the reference's rows."
@@ -214,6 +216,23 @@ class Partition:
         if self._is_printed(members[0].row):
             self._others[members[0].row] = beside, codes if texts else []
         return groups
+
+    def _reference_among(self, members: list[_Member]) -> _Member | None:
+        """Find the row that the others are compared with, though it is not marked."""
+        typed = [self._typed[member.row] for member in members]
+        if not any(row.no_effect or row.points for row in typed):
+            return None
+        groups = [member.group for member in members]
+        codes = [self.groups.code(group, groups) for group in groups]
+        people = np.array([*map(self.rows.people, codes)])
+        rows = [member.row for member in members]
+        peopled = list(compress(rows, people.any(axis=1)))
+        others = self.rows.people(f"~({_either(codes)})")
+        whole = not others.any() and people.sum(axis=0).max() == 1
+        if not whole and all(member.level for member in members):
+            return None  # a level that is not listed is the reference
+        chosen = self.reading.reference_among(rows, peopled, whole)
+        return None if chosen is None else members[rows.index(chosen)]
 
     def _is_code(self, member: _Member) -> bool:
         """Say whether a row was typed as ``age >= 65``, which means just that."""

@@ -6,6 +6,8 @@ plain variable until the rows are bound.
 
 from __future__ import annotations
 
+from bisect import bisect
+
 from sm_synth.errors import InputError, listing
 from sm_synth.notes import Caution, Note
 from sm_synth.terms.divisions import division_of, is_in_percent, like_centiles
@@ -60,6 +62,10 @@ def settle_ranges(reading: Interpretation, grammar: Grammar, remarks: Remarks) -
         if not _are_ranges(code, [*levels.values(), *references], grammar):
             continue
         try:
+            anchor = None if references else _reference_among(reading, code, levels, grammar)
+            if anchor is not None:
+                references = [levels.pop(anchor)]
+                rows = list(levels)
             ranged = _divided(reading, code, levels, references, grammar, remarks)
         except InputError as error:
             remarks.faults += [("", f"{where}: {error}") for where in pattern.where(code)]
@@ -81,6 +87,25 @@ def settle_ranges(reading: Interpretation, grammar: Grammar, remarks: Remarks) -
                     advice="If it is one, add the reference's range as a row marked ref.",
                 )
                 remarks.doubts.append(("", doubt))
+
+
+def _reference_among(
+    reading: Interpretation, code: str, levels: dict[int, str], grammar: Grammar
+) -> int | None:
+    """Find the row that the other ranges of a score are compared with, if they hold everyone."""
+    rows = list(levels)
+    if len(rows) < 2 or not reading.rows[rows[0]].points:
+        return None
+    first, *others = levels.values()
+    division = division_of(others, first)
+    occupied = set(range(len(division.cuts) + 1))
+    if not division.quantiles:
+        occupied = {bisect(division.cuts, float(value)) for value in _numbers(code, grammar) or ()}
+    places = [division.reference, *division.reported]
+    if not occupied.issubset(places):
+        return None
+    peopled = [j for j, place in zip(rows, places, strict=True) if place in occupied]
+    return reading.reference_among(rows, peopled, whole=True)
 
 
 def _divided(
