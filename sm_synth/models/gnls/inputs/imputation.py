@@ -1,38 +1,23 @@
-"""Multiple imputation of the reference's covariates, by statsmodels' chained equations."""
+"""Multiple imputation of the reference's covariates, by chained equations."""
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.errors import counted, refuse
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.survival import kaplan_meier
 
 _IMPUTATIONS = 20
 # Rounds before the first imputation and between two, and the donors that a value is drawn from.
 _BURN_IN, _BETWEEN, _DONORS = 6, 2, 5
-
-
-@contextmanager
-def _seeded(maker: Any) -> Iterator[dict[str, Any]]:
-    """Yield the arguments that make `maker` repeat. statsmodels 0.14 has only the global state."""
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(0)  # noqa: NPY002
-    try:
-        yield (
-            {"rng": np.random.RandomState(0)}
-            if "rng" in inspect.signature(maker).parameters
-            else {}
-        )
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+# Predictions closer than this, in standard deviations, are tied.
+_TIED = 1e-9
 
 
 def _complete_predictors(problem: Problem) -> list[Array]:
@@ -46,30 +31,47 @@ def _complete_predictors(problem: Problem) -> list[Array]:
     return [values for values in predictors if values is not None]
 
 
-def _chain(numbers: pd.DataFrame, categorical: Collection[str], **seed: Any) -> Any:
-    """Return statsmodels' chain, with model matrices built here, as formulas are slow."""
-    from statsmodels.imputation.mice import MICEData  # it takes long to import
+def _donors(X: Array, y: Array, missing: Mask, rng: np.random.Generator) -> Index:
+    """Draw a row to fill each gap in `y` from, among those with the nearest predictions.
 
-    class Chain(MICEData):  # type: ignore[misc]
-        def _matrices(self, name: str) -> tuple[Array, Array]:
-            values = dict(zip(self.data.columns, self.data.to_numpy().T, strict=True))
-            columns = [values.pop("one")]
-            outcome = values.pop(name)
-            for factor in (other for other in values if other in categorical):
-                columns += [values[factor] == level for level in np.unique(values[factor])[1:]]
-            columns += [values[other] for other in values if other not in categorical]
-            return outcome, np.column_stack(columns)
+    The donors are a bootstrap sample, which carries the error of the regression, and that of each
+    cell's shares where the predictors are discrete. Any of the tied donors may be drawn.
+    """
+    pool = rng.choice(np.flatnonzero(~missing), (~missing).sum())
+    coef = np.linalg.lstsq(X[pool].T @ X[pool], X[pool].T @ y[pool], rcond=_TIED)[0]
+    predicted = X @ coef
+    pool = pool[np.argsort(predicted[pool])]
+    offered = predicted[pool]
+    wanted = predicted[missing, None]
+    near = np.searchsorted(offered, wanted) + np.arange(-_DONORS, _DONORS)
+    values = offered.take(near, mode="clip")
+    distance = np.where((near >= 0) & (near < len(pool)), np.abs(values - wanted), np.inf)
+    each = np.arange(len(wanted))
+    matched = values[each, distance.argsort(axis=1)[each, rng.integers(_DONORS, size=len(each))]]
+    first = np.searchsorted(offered, matched - _TIED)
+    return pool[rng.integers(first, np.searchsorted(offered, matched + _TIED, side="right"))]
 
-        def get_fitting_data(self, vname: str) -> tuple[Any, ...]:
-            outcome, X = self._matrices(vname)
-            return outcome[self.ix_obs[vname]], X[self.ix_obs[vname]], {}, {}
 
-        def get_split_data(self, vname: str) -> tuple[Any, ...]:
-            outcome, X = self._matrices(vname)
-            seen = self.ix_obs[vname]
-            return outcome[seen], X[seen], X[self.ix_miss[vname]], {}, {}
+def _chain(numbers: pd.DataFrame, categorical: Collection[str]) -> Iterator[dict[str, Index]]:
+    """Yield, round after round, the rows that fill the gaps of each column."""
+    rng = np.random.default_rng(0)
+    values = {name: numbers[name].to_numpy(dtype=float, copy=True) for name in numbers.columns}
+    gaps = {name: np.isnan(column) for name, column in values.items() if np.isnan(column).any()}
+    for name, missing in gaps.items():
+        values[name][missing] = rng.choice(values[name][~missing], missing.sum())
 
-    return Chain(numbers, k_pmm=_DONORS, **seed)
+    def columns(name: str) -> Array:
+        x = values[name][:, None]
+        return x == np.unique(x)[1:] if name in categorical else x
+
+    while True:
+        donors = {}
+        for name, missing in gaps.items():
+            others = [columns(other) for other in values if other != name]
+            X = np.column_stack([np.ones(len(numbers)), *others])
+            donors[name] = _donors(X, values[name], missing, rng)
+            values[name][missing] = values[name][donors[name]]
+        yield donors
 
 
 def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFrame]:
@@ -77,8 +79,6 @@ def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFram
 
     `pilot` is the problem on those rows with any values in the gaps.
     """
-    from statsmodels.imputation.mice import MICEData
-
     variables = {f"x{j}": variable for j, variable in enumerate(pilot.variables or [])}
     predictors = _complete_predictors(pilot)
     numbers = pd.DataFrame({f"y{j}": y for j, y in enumerate(predictors)}, range(kept.sum()))
@@ -101,23 +101,17 @@ def imputed(frame: pd.DataFrame, kept: Mask, pilot: Problem) -> list[pd.DataFram
         for name, missing in gaps.items()
         if (~missing).sum() < size + _DONORS
     )
-    # MICEData would drop a row with nothing in it, and its regressions suffer from large units.
-    numbers = ((numbers - numbers.mean()) / numbers.std().replace(0, 1).fillna(1)).assign(one=1.0)
+    numbers = (numbers - numbers.mean()) / numbers.std().replace(0, 1).fillna(1)
+    rounds = islice(_chain(numbers, categorical), _BURN_IN + _BETWEEN - 1, None, _BETWEEN)
     positions = np.flatnonzero(kept)
     frames = []
-    with _seeded(MICEData) as seed:
-        chain = _chain(numbers, categorical, **seed)
-        chain.update_all(_BURN_IN)
-        for _ in range(_IMPUTATIONS):
-            chain.update_all(_BETWEEN)
-            columns = {}
-            for name, missing in gaps.items():
-                # Each value is a donor's, so copying that row's cell keeps the column's type.
-                seen, first = np.unique(numbers[name][~missing], return_index=True)
-                donors = first[np.searchsorted(seen, chain.data[name][missing])]
-                source = np.arange(len(frame))
-                source[positions[missing]] = positions[~missing][donors]
-                column = variables[name].name
-                columns[column] = frame[column].array.take(source)
-            frames.append(frame.assign(**columns))
+    for donors in islice(rounds, _IMPUTATIONS):
+        columns = {}
+        for name, missing in gaps.items():
+            # Copying the donor's cell keeps the column's type.
+            source = np.arange(len(frame))
+            source[positions[missing]] = positions[donors[name]]
+            column = variables[name].name
+            columns[column] = frame[column].array.take(source)
+        frames.append(frame.assign(**columns))
     return frames
