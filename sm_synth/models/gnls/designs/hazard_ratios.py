@@ -27,6 +27,8 @@ from sm_synth.numerics.projection.interface import Projection
 
 #: The shares of events that stand for a rare outcome, and for follow-up to the last person.
 _RARE, MOST_EVENTS = 1e-6, 0.99
+# That of a study which must borrow its standard errors, where nothing suggests another.
+_USUAL = 0.1
 
 
 class HazardRatios(StudyDesign):
@@ -53,19 +55,28 @@ class HazardRatios(StudyDesign):
         events = np.where(np.isnan(events), by_study, events)
         cause = "its odds or risk ratios need events and n, which say how long it followed people."
         refuse(each_named(table, chosen & np.isnan(events) & ~cox, cause))
-        if (unknown := chosen & np.isnan(events)).any():
-            events[unknown] = _RARE if np.isnan(reference) else reference
-            guess = (
-                "are assumed to be rare" if np.isnan(reference) else "take the reference's share"
-            )
-            notes.append(
-                Note(
-                    f"With no events and n, the events of {who(table, unknown)} {guess}.",
-                    code="share-of-events-assumed",
-                    study=only_one(table.name[unknown]),
-                    in_methods=True,
+        unknown = chosen & np.isnan(events)
+        guesses = [(unknown, reference, "take the reference's share")]
+        if np.isnan(reference):
+            # The share hardly moves a hazard ratio, but it decides a borrowed standard error.
+            borrowing = np.bincount(table.owner, np.isnan(table.variance)) > 0
+            borrowing = np.isin(table.study, table.study[borrowing])
+            usual = _USUAL if np.isnan(events).all() else float(np.nanmedian(events))
+            guesses = [
+                (unknown & ~borrowing, _RARE, "are assumed to be rare"),
+                (unknown & borrowing, usual, f"are assumed to be in {100 * usual:.3g}% of people"),
+            ]
+        for guessed, share, guess in guesses:
+            if guessed.any():
+                events[guessed] = share
+                notes.append(
+                    Note(
+                        f"With no events and n, the events of {who(table, guessed)} {guess}.",
+                        code="share-of-events-assumed",
+                        study=only_one(table.name[guessed]),
+                        in_methods=True,
+                    )
                 )
-            )
         return np.minimum(events, MOST_EVENTS)
 
     def as_study(self, target: StudyModel, models: Sequence[StudyModel]) -> StudyModel:
