@@ -32,7 +32,7 @@ class NamedColumn:
 class Operation:
     """An operator or a function, by NumPy's name or by that of a `Language`'s template.
 
-    An operand is an operation, a `NamedColumn`, a number, a label, or a tuple of numbers or of labels.
+    An operand is an operation, a `NamedColumn`, a number, a label, or a tuple of the last two.
     """
 
     name: str

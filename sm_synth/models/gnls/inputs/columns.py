@@ -65,6 +65,8 @@ class Pool:
         self.position: dict[object, int] = {frozenset(): 0}
         self.values: list[Array] = [np.ones(len(rows))]
         self.names = [INTERCEPT]
+        #: The columns that multiply two factors or more.
+        self.products: set[int] = set()
 
     def column(self, key: object, name: str, compute: Callable[[], Array]) -> int:
         """Return the position of the column that has this `key`, computing it if it is new."""
@@ -84,6 +86,8 @@ class Pool:
             sources = [(design.sources[index], share) for index, share in column.shares]
             key = frozenset((factor_key(s.code), s.levels, share or 0) for s, share in sources)
             positions.append(self.column(key, column.name, partial(self._values, design, j)))
+            if len(sources) > 1:
+                self.products.add(positions[-1])
         return np.array(positions, dtype=np.intp)
 
     def _values(self, design: Design, j: int) -> Array:

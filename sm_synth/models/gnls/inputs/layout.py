@@ -97,6 +97,11 @@ class BlockLayout:
         """Say how the rows are shown."""
         table = self.table
         index = shown.row.copy()
+        # Another reference level cannot be shown where it needs an estimate that is not used.
+        unused = np.zeros(shown.weights.shape[:2], dtype=bool)
+        unused[table.owner, table.position] = models.column < 0
+        needs = shown.weights[table.owner, table.position] != 0
+        index[(needs & unused[table.owner]).any(axis=1)] = -1
         # A study counts once for each coefficient, by its fullest model.
         size = np.array([len(model.columns) for model in models.distinct])[models.model]
         order = np.lexsort((-self.rows, -size[self.owner]))

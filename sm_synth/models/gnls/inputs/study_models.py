@@ -9,13 +9,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from sm_synth.errors import InputError, listing, place, refuse, studies_named
+from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.resolve import Evidence
 from sm_synth.evidence.table import Table
 from sm_synth.models.gnls.designs import DESIGNS
 from sm_synth.models.gnls.designs.interface import who
 from sm_synth.models.gnls.inputs.columns import ModelColumns, Pool
+from sm_synth.models.gnls.inputs.estimable import DEPENDENT, Dependences
 from sm_synth.models.gnls.inputs.populations import Populations
 from sm_synth.models.gnls.inputs.regressions import Methods
 from sm_synth.models.gnls.problem import StudyModel
@@ -26,15 +27,8 @@ from sm_synth.numerics.projection.population import Population
 from sm_synth.numerics.projection.tilting import weighted_quantile
 from sm_synth.terms.pattern import Ranged
 
-_DEPENDENT = 1e-7
-# A common category that a study's own people lack is a slip in its criteria or in its terms.
-_RARE = 0.05
 # Pounds for kilograms pass this ratio of SDs, and mmol/L for mg/dL its square.
 _UNLIKE_SD = 2.0
-_EMPTY = Note(
-    "no row that stands for the study is in this category, so its estimate is skipped.",
-    code="empty-category",
-)
 _OMITTED_RANGES = Note(
     "the ranges that it omits are taken as categories of its model.",
     code="further-category",
@@ -90,23 +84,27 @@ def study_models(
 
     where = people.of_study[table.study]
     populations = _populations(people, where, columns, full, pool)
-    checker = _Checker(populations, pool.names)
-    constant = (0,) if kind_of(full.link).censored else ()
-    checker.estimable(None, 0, constant + full.columns, full.columns)
-    for row in sorted(_in_empty_categories(column, where[table.owner], populations)):
-        label = table.labels[table.term[row]]
-        notes.append(at_study(_EMPTY, table.name[table.owner[row]], label))
-        column[row] = -1
+    dependences = Dependences(populations, pool)
+    dependences.check_formula((0, *full.columns) if kind_of(full.link).censored else full.columns)
+    for i, study in enumerate(table.name):
+        rows = table.rows_of(i)
+        printed = tuple(column[rows].tolist())
+        kept, skipped = dependences.of_study(study, where[i], tuple(columns[i]), printed)
+        columns[i] = list(kept)
+        for row in range(len(column))[rows]:
+            if column[row] in skipped:
+                notes.append(at_study(skipped[column[row]], study, table.labels[table.term[row]]))
+                column[row] = -1
+    refuse(dependences.faults)
+    notes += dependences.notes()
     unit, estimated = _standard_deviations(evidence, column, people, populations, notes)
 
     distinct = {full: 0}
     model = np.zeros(len(table), dtype=np.intp)
     for i, link in enumerate(methods.link):
         rows = table.rows_of(i)
-        printed = tuple(column[rows].tolist())
-        kept = checker.estimable(table.name[i], where[i], tuple(columns[i]), printed)
         study_model = StudyModel(
-            columns=tuple(j for j in kept if j or link != Link.COX),
+            columns=tuple(j for j in columns[i] if j or link != Link.COX),
             link=link,
             population=int(where[i]),
             design=methods.design[i],
@@ -116,13 +114,6 @@ def study_models(
             quantiles=tuple(quantiles.get(i, ())),
         )
         model[i] = distinct.setdefault(study_model, len(distinct))
-    refuse(checker.faults)
-    for names, studies in checker.dropped.items():
-        statement = (
-            f"{listing(names)} does not vary among the people of {studies_named(studies)}, and "
-            "drops from the model there."
-        )
-        notes.append(Note(statement, code="constant-dropped"))
     return StudyModels(populations, list(distinct), model, column, unit, notes)
 
 
@@ -229,17 +220,6 @@ def _standard_deviations(
     return unit, estimated
 
 
-def _in_empty_categories(
-    column: Index, where: Index, populations: list[Population]
-) -> Iterator[int]:
-    """Find the rows whose indicator is rare in the reference, and 0 in their study's population."""
-    for j, population in set(zip(column.tolist(), where.tolist(), strict=True)):
-        if j > 0 and not populations[population].triangle[:, j].any():
-            x = populations[0].columns[j]
-            if np.isin(x, (0, 1)).all() and x.mean() < _RARE:
-                yield from np.flatnonzero((column == j) & (where == population)).tolist()
-
-
 def _categories(ranged: Ranged, source: int, pool: Pool, weights: Array | None) -> dict[int, int]:
     """Return each category's column, but for the reference and any empty unprinted one."""
     x = pool.values[source]
@@ -255,37 +235,6 @@ def _categories(ranged: Ranged, source: int, pool: Pool, weights: Array | None) 
             name = f"{ranged.variable}[T.{names.get(j, f'{low:g} to {high:g}')}]"
             columns[j] = pool.column((source, low, high), name, partial(within.astype, float))
     return columns
-
-
-class _Checker:
-    """Finds the columns that are constant in a population, or combinations of others."""
-
-    def __init__(self, populations: list[Population], names: list[str]) -> None:
-        self._populations = populations
-        self._names = names
-        self._redundant: dict[object, list[int]] = {}
-        self.faults: list[str] = []
-        self.dropped: dict[tuple[str, ...], dict[str, None]] = {}
-
-    def estimable(
-        self, study: str | None, population: int, columns: tuple[int, ...], printed: tuple[int, ...]
-    ) -> tuple[int, ...]:
-        """Drop such a column if the study did not print it. None is the full model's `study`."""
-        if (key := (population, columns, printed)) not in self._redundant:
-            order = sorted(columns, key=lambda j: (j != 0, j not in printed))
-            reduced = self._populations[population].triangle[:, order]
-            self._redundant[key] = [order[j] for j in dependent_columns(reduced, _DEPENDENT)]
-        if not (redundant := self._redundant[key]):
-            return columns
-        if wrong := [j for j in redundant if j in printed]:
-            among = "the reference rows that are eligible" if population else "reference"
-            self.faults.append(
-                f"{place(study, None, None) or 'The full model'}: the term "
-                f"{listing(self._names[j] for j in wrong)} is constant in {among}, or a "
-                "combination of the model's other terms there."
-            )
-        self.dropped.setdefault(tuple(self._names[j] for j in redundant), {})[str(study)] = None
-        return tuple(j for j in columns if j not in redundant)
 
 
 def beyond_closed_form(table: Table, models: StudyModels, names: list[str]) -> Iterator[str]:
@@ -312,9 +261,9 @@ def beyond_closed_form(table: Table, models: StudyModels, names: list[str]) -> I
 def _outside(columns: Index, span: Index, population: Population) -> list[int]:
     """List the `columns` that are no combination of those in `span`."""
     triangle = population.triangle
-    dependent = len(dependent_columns(triangle[:, span], _DEPENDENT))
+    dependent = len(dependent_columns(triangle[:, span], DEPENDENT))
     return [
         j
         for j in columns
-        if len(dependent_columns(triangle[:, [*span, j]], _DEPENDENT)) == dependent
+        if len(dependent_columns(triangle[:, [*span, j]], DEPENDENT)) == dependent
     ]

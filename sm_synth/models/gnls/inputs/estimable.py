@@ -1,0 +1,127 @@
+"""Which of a model's columns the reference rows can tell apart.
+
+A small cohort may have nobody, or one person, in a cell of a study's model. The model then keeps
+enough columns to fit those rows, but what it printed for them means something else there: with
+one smoker, the coefficient of smoking takes in that of its product with age. So every estimate
+in such a dependence is skipped. Any other dependence is a slip in the table, and is refused.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_synth.errors import listing, place, studies_named
+from sm_synth.models.gnls.inputs.columns import Pool
+from sm_synth.notes import Note
+from sm_synth.numerics.linalg import dependent_columns
+from sm_synth.numerics.projection.population import Population
+
+DEPENDENT = 1e-7
+# A category is rare below this share of the reference's rows, or in so few of them.
+_RARE, _FEW = 0.05, 3
+_EMPTY = Note(
+    "no row that stands for the study is in this category, so its estimate is skipped.",
+    code="empty-category",
+)
+
+
+class Estimable(NamedTuple):
+    """The columns that a model keeps, and why the estimate of each `skipped` one is not used."""
+
+    columns: tuple[int, ...]
+    skipped: dict[int, Note]
+
+
+class Dependences:
+    """Finds the columns that are constant in a population, or combinations of others."""
+
+    def __init__(self, populations: list[Population], pool: Pool) -> None:
+        self._populations = populations
+        self._pool = pool
+        self._known: dict[object, dict[int, list[int]]] = {}
+        self._dropped: dict[tuple[str, ...], dict[str, None]] = {}
+        self.faults: list[str] = []
+
+    def check_formula(self, columns: tuple[int, ...]) -> None:
+        """Refuse a column of the full model that has no coefficient of its own."""
+        self._refuse(None, 0, list(self._redundant(0, columns, columns)))
+
+    def of_study(
+        self, study: str, population: int, columns: tuple[int, ...], printed: tuple[int, ...]
+    ) -> Estimable:
+        """Settle a study's model, of whose `columns` it `printed` some."""
+        redundant = self._redundant(population, columns, printed)
+        skipped = {}
+        slips = []
+        unprinted = []
+        for j, partners in redundant.items():
+            product = j in self._pool.products
+            rare = any(map(self._is_rare, [j, *partners]))
+            if (product or rare) if j in printed else (product and rare):
+                skipped |= dict.fromkeys([j, *partners], self._why(j, partners))
+            elif j in printed:
+                slips.append(j)
+            else:  # the study's own software dropped it too
+                unprinted.append(self._pool.names[j])
+        self._refuse(study, population, slips)
+        if unprinted:
+            self._dropped.setdefault(tuple(unprinted), {})[study] = None
+        return Estimable(tuple(j for j in columns if j not in redundant), skipped)
+
+    def notes(self) -> list[Note]:
+        """Say which unprinted columns were dropped."""
+        return [
+            Note(
+                f"{listing(names)} does not vary among the people of {studies_named(studies)}, and "
+                "drops from the model there.",
+                code="constant-dropped",
+            )
+            for names, studies in self._dropped.items()
+        ]
+
+    def _redundant(
+        self, population: int, columns: tuple[int, ...], printed: tuple[int, ...]
+    ) -> dict[int, list[int]]:
+        """Map each column that the model can spare to the others that it is a combination of."""
+        if (key := (population, columns, printed)) not in self._known:
+            products = self._pool.products
+            order = np.array(
+                sorted(columns, key=lambda j: (j != 0, j not in printed, j in products))
+            )
+            triangle = self._populations[population].triangle
+            spare = order[dependent_columns(triangle[:, order], DEPENDENT)]
+            kept = np.setdiff1d(order, spare)
+            size = np.linalg.norm(triangle, axis=0)
+            self._known[key] = {}
+            for j in spare.tolist():
+                shares = np.linalg.lstsq(triangle[:, kept] / size[kept], triangle[:, j], None)[0]
+                self._known[key][j] = kept[np.abs(shares) > 10 * DEPENDENT * size[j]].tolist()
+        return self._known[key]
+
+    def _is_rare(self, column: int) -> bool:
+        """Say whether a column is 0 in nearly all the reference's rows, or 1."""
+        x = self._pool.values[column]
+        exceptions = min(np.count_nonzero(x), np.count_nonzero(x != 1))
+        return column != 0 and bool(exceptions < _RARE * len(x) or exceptions <= _FEW)
+
+    def _why(self, column: int, partners: list[int]) -> Note:
+        if not partners:
+            return _EMPTY
+        names = self._pool.names
+        return Note(
+            f"too few rows stand for the study to tell {names[column]!r} from "
+            f"{listing(names[j] for j in partners)}, so this estimate is skipped.",
+            code="empty-category",
+            in_methods=True,
+        )
+
+    def _refuse(self, study: str | None, population: int, columns: list[int]) -> None:
+        if columns:
+            among = "the reference rows that are eligible" if population else "reference"
+            self.faults.append(
+                f"{place(study, None, None) or 'The full model'}: the term "
+                f"{listing(self._pool.names[j] for j in columns)} is constant in {among}, or a "
+                "combination of the model's other terms there."
+            )
