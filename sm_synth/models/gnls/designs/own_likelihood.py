@@ -14,6 +14,8 @@ from sm_synth.numerics.projection.tilting import whitening
 
 # A level with few rows can have small residuals by chance, which is no sign of precision.
 _LEAST_OF_MEAN_VARIANCE = 0.5
+# Nor are the vanishing residuals of separated outcomes: this share of the family's variance stays.
+_LEAST_DISPERSION = 0.5
 
 
 class Quadratic(NamedTuple):
@@ -44,6 +46,9 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row
     ratio, axes = np.linalg.eigh(by_row @ by_row.T)
+    if problem.link != Link.IDENTITY:
+        least = _LEAST_DISPERSION * _design_effect(by_row, rows.populations[0].weights)
+        ratio = ratio + max(least - ratio.mean(), 0.0)
     mean = ratio.mean()
     cross = axes.T @ cross
     white_score = white_score @ axes
@@ -52,3 +57,11 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
         score / mean + (change * white_score) @ cross,
         information / mean + cross.T * change @ cross,
     )
+
+
+def _design_effect(scores: Array, weights: Array | None) -> float:
+    """Return what weights multiply the variance of the rows' weighted `scores`, (q, n), by."""
+    squares = (scores**2).sum(axis=0)
+    if weights is None or not squares.any():
+        return 1.0
+    return float(squares.sum() / (squares / weights).sum())

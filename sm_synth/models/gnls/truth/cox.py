@@ -9,6 +9,7 @@ from sm_synth.models.gnls.problem import FOLLOW_UP
 from sm_synth.models.gnls.truth.interface import Derivatives, Truth
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.projection.interface import Projection
+from sm_synth.numerics.projection.population import DivergedError
 from sm_synth.numerics.projection.risk_sets import RiskSetProjection
 from sm_synth.numerics.survival import Baseline, SurvivalRows
 
@@ -83,6 +84,9 @@ class CoxTruth(Truth):
         rows = self.rows
         if rows.outcome is None or rows.status is None:
             return None
-        return RiskSetProjection(
-            rows.populations[0], self.columns, theta, model, rows.outcome, rows.status, start
-        )
+        try:
+            return RiskSetProjection(
+                rows.populations[0], self.columns, theta, model, rows.outcome, rows.status, start
+            )
+        except DivergedError:  # some term does not vary among those at risk at the few events
+            return None

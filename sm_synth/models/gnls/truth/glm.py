@@ -85,7 +85,9 @@ class GLMTruth(Truth):
             residual, weight = glm.family.score(eta, outcome)
             pull = population.weigh(inverse @ Z)
             leverage = weight * np.einsum("mn,mn->n", pull, Z)
-            pull *= residual / np.sqrt(np.maximum(1 - leverage, 0.1))
+            # A level's only row has no residual, so the family's variance stands in for it.
+            hidden = scale * weight * np.maximum(10 * leverage - 9, 0.0)
+            pull *= np.sqrt(residual**2 / np.maximum(1 - leverage, 0.1) + hidden)
             cov = pull @ pull.T
         return coef, cov, scale if self.link == Link.IDENTITY else np.nan
 
