@@ -183,5 +183,6 @@ def _has_pole(operation: Operation) -> bool:
     if operation.name in ("/", "//"):
         return not isinstance(last, float)
     if operation.name == "**":
-        return not isinstance(last, float) or last < 0
+        varies = not isinstance(operation.operands[0], float)
+        return varies and (not isinstance(last, float) or last < 0)
     return operation.name in _LOGARITHMS

@@ -13,7 +13,7 @@ from sm_synth.errors import InputError
 from sm_synth.terms import syntax
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.spelling import find
-from sm_synth.text.expressions import COMPARISONS, NamedColumn, Operation, apply
+from sm_synth.text.expressions import COMPARISONS, NamedColumn, Operation, apply, one_of
 
 _SIGNS: dict[type, str] = {
     ast.Add: "+",
@@ -36,7 +36,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 _TURNED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 #: NumPy's sum of two conditions is true where either is.
 _ON_CONDITIONS = {"+": "|", "*": "&", "&": "&", "|": "|"}
-_CONDITIONS = {*COMPARISONS, "in", "within", "&", "|", "not"}
+_CONDITIONS = {*COMPARISONS, "in", "has level", "within", "&", "|", "not"}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 TRUTH_VALUES = {"False": 0.0, "True": 1.0}
 #: Functions that are written in terms of others, by their name and number of arguments.
@@ -132,15 +132,11 @@ class Translator:
 
     def is_one_of(self, data: Any, levels: Sequence[str], of_words: bool) -> Operation:
         """Return the condition that `data` has one of `levels`. `of_words` rules numbers out."""
-        values: Sequence[Any] = levels
         if isinstance(data, NamedColumn) and (of_words or self._columns.get(data.name)):
-            data = apply("as label", data)
-            values = [spelling for level in levels for spelling in _spellings(level)]
-        elif not of_words and not _gives_labels(data):
-            values = [*map(level_value, levels)]
-        if len(values) == 1:
-            return apply("==", data, values[0])
-        return apply("in", data, tuple(values))
+            return apply("has level", data, tuple(levels))
+        if of_words or _gives_labels(data):
+            return one_of(data, levels)
+        return one_of(data, [*map(level_value, levels)])
 
     def _column(self, node: ast.expr) -> NamedColumn | None:
         name = syntax.quoted(node, "Q") or syntax.dotted_name(
@@ -266,10 +262,3 @@ def _gives_labels(expression: Any) -> bool:
     if isinstance(expression, Operation) and expression.name == "where":
         return any(map(_gives_labels, expression.operands[1:]))
     return isinstance(expression, str)
-
-
-def _spellings(level: str) -> list[str]:
-    """List how a level looks once its column, which may hold numbers, is turned into text."""
-    if level in TRUTH_VALUES:
-        return [level, level.upper()]
-    return [level, f"{level}.0"] if level.removeprefix("-").isdecimal() else [level]

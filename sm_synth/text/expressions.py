@@ -6,7 +6,7 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -44,6 +44,11 @@ def apply(name: str, *operands: Any) -> Operation:
     return Operation(name, operands)
 
 
+def one_of(data: Any, values: Sequence[Any]) -> Operation:
+    """Return the condition that `data` is among some numbers or labels."""
+    return apply("==", data, values[0]) if len(values) == 1 else apply("in", data, tuple(values))
+
+
 def parts(expression: Any) -> Iterator[Any]:
     """Yield an expression and all that it is made of."""
     yield expression
@@ -74,6 +79,10 @@ class Language:
             return self.number(float(expression))
         if expression.name in _BINDING:
             return self._arithmetic(expression.name, *expression.operands)
+        if expression.name == "has level":
+            column, levels = expression.operands
+            spellings = [spelling for level in levels for spelling in self.spellings(level)]
+            return self.write(one_of(apply("as label", column), spellings))
         if expression.name in self.templates:
             # The operators that have templates bind differently in each language.
             least = _ATOM if expression.name in ("%", "//", "&", "|", "not") else _SUM
@@ -117,6 +126,12 @@ class Language:
         """Write a level's name."""
         return repr(text)
 
+    def spellings(self, level: str) -> list[str]:
+        """List how a level looks once its column, which may hold numbers, is turned into text."""
+        if level in ("True", "False"):
+            return [level, level.upper()]
+        return [level, f"{level}.0"] if level.removeprefix("-").isdecimal() else [level]
+
 
 class PlainText(Language):
     """For a reader. Square brackets are 1 where their condition holds, and otherwise 0."""
@@ -152,6 +167,10 @@ class PlainText(Language):
     def column(self, name: str) -> str:
         """Quote a name that is not one word."""
         return name if name.isidentifier() else _quoted(name, '"')
+
+    def spellings(self, level: str) -> list[str]:
+        """Give the level's own name alone."""
+        return [level]
 
 
 class Python(Language):
