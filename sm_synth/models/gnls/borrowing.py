@@ -108,7 +108,7 @@ def _papers_alone(fit: Posterior) -> tuple[Array, Array]:
     draws = at.variances(mixture, fit.prior, integral.scales, integral.variances.outlier, False)
     # Of the reference's outcome only the mean is kept, since the papers have their own baselines.
     column = mixture.information[0] * at.papers.basis.truth.constant.any()
-    share = column / mixture.information[0, 0]
+    share = column / (mixture.information[0, 0] or 1.0)
     alone = replace(mixture, information=np.outer(share, column), score=share * mixture.score[0])
     mean, cov = mixed_moments(
         integral.chosen_weights, *alone.given(draws.take(integral.chosen))[1:]

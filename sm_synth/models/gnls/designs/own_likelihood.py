@@ -14,8 +14,9 @@ from sm_synth.numerics.projection.tilting import whitening
 
 # A level with few rows can have small residuals by chance, which is no sign of precision.
 _LEAST_OF_MEAN_VARIANCE = 0.5
-# Nor are the vanishing residuals of separated outcomes: this share of the family's variance stays.
-_LEAST_DISPERSION = 0.5
+# Nor are the vanishing residuals of separated outcomes. An event's variance follows from its
+# chance. A count keeps a share of Poisson's, and a linear model a trace of the formula's.
+_LEAST_DISPERSION = {Link.LOG: 0.5, Link.IDENTITY: 1e-6}
 
 
 class Quadratic(NamedTuple):
@@ -46,9 +47,11 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row
     ratio, axes = np.linalg.eigh(by_row @ by_row.T)
-    if problem.link != Link.IDENTITY:
-        least = _LEAST_DISPERSION * _design_effect(by_row, rows.populations[0].weights)
-        ratio = ratio + max(least - ratio.mean(), 0.0)
+    dispersion = _LEAST_DISPERSION.get(problem.link, 1.0)
+    if problem.link == Link.IDENTITY:
+        dispersion *= problem.residual_variance
+    least = dispersion * _design_effect(by_row, rows.populations[0].weights)
+    ratio = ratio + max(least - ratio.mean(), 0.0)
     mean = ratio.mean()
     cross = axes.T @ cross
     white_score = white_score @ axes
