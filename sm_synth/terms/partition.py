@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations, compress
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -226,7 +226,7 @@ class Partition:
         codes = [self.groups.code(group, groups) for group in groups]
         people = np.array([*map(self.rows.people, codes)])
         rows = [member.row for member in members]
-        peopled = list(compress(rows, people.any(axis=1)))
+        peopled = [j for j, some in zip(rows, people, strict=True) if some.any()]
         others = self.rows.people(f"~({_either(codes)})")
         whole = not others.any() and people.sum(axis=0).max() == 1
         if not whole and all(member.level for member in members):

@@ -53,7 +53,7 @@ class Dependences:
     ) -> Estimable:
         """Settle a study's model, of whose `columns` it `printed` some."""
         redundant = self._redundant(population, columns, printed)
-        skipped = {}
+        skipped: dict[int, Note] = {}
         slips = []
         unprinted = []
         for j, partners in redundant.items():

@@ -13,6 +13,7 @@ from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, refuse
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.identification import refusing_breakdown
 from sm_synth.models.gnls.solve.linearise import Linearised
 from sm_synth.models.gnls.target import on_own_baseline
 from sm_synth.models.gnls.truth import formula_as_truth
@@ -105,6 +106,7 @@ class Solutions:
         return gls(blocks, blocks.total(self.omega)).rss
 
 
+@refusing_breakdown()
 def estimate(problem: Problem, settings: Settings, start: Array | None = None) -> Solutions:
     """Fit the full model, from the coefficients `start` if given."""
     refuse(f'{refusal} fit("adaptive") takes it as it is.' for refusal, _ in problem.adaptive_only)
@@ -198,9 +200,10 @@ def _iterate(
         if moved is None:
             break
         try:
-            between = weigh(moved.blocks, between)
-        except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
-            break
+            with np.errstate(over="raise"):
+                between = weigh(moved.blocks, between)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            break  # the estimate has run off to where nothing is informative
         at = moved
         previous = step
         last = now

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from sm_synth.errors import InputError, listing
@@ -9,8 +12,23 @@ from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.numerics.linalg import Array, Mask, estimable
+from sm_synth.numerics.projection.population import DivergedError
 
 _DEPENDENT = 1e-7
+
+
+@contextmanager
+def refusing_breakdown() -> Iterator[None]:
+    """Refuse a fit that has run off to where the reference rows tell its terms apart no longer."""
+    try:
+        yield
+    except (DivergedError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            "The model has no finite fit on the reference rows. They are too few for its terms, or "
+            "some variable of the formula or of a study predicts the outcome exactly (separation). "
+            "Take terms out, merge rare levels, or drop the outcome column to use the covariates "
+            "alone."
+        ) from error
 
 
 def first_order_design(problem: Problem) -> Array:
@@ -35,6 +53,7 @@ def first_order_design(problem: Problem) -> Array:
 
 def identified(problem: Problem) -> Mask:
     """Say which of the full model's coefficients the studies identify, (p,)."""
+    problem = problem.with_stand_ins or problem
     # A score in points says how the slopes compare, and not how large they are.
     scaled = ~problem.reported.points[np.nonzero(problem.reported.seen)[0]]
     design = first_order_design(problem) * scaled[:, None]
