@@ -103,6 +103,8 @@ _BORROWING = Layout(
 
 def _write_problem(problem: Problem) -> Record:
     rows = {**_REPORTED.write(problem.reported), **_SHOWN.write(problem.shown)}
+    if problem.with_stand_ins:
+        rows["with_stand_ins"] = _write_problem(problem.with_stand_ins)
     others = [*map(_write_problem, problem.other_imputations)]
     adaptive_only = [(refusal, NOTE.write(note)) for refusal, note in problem.adaptive_only]
     return {
@@ -120,6 +122,7 @@ def _read_problem(record: Record) -> Problem:
         shown=_SHOWN.read(record),
         adaptive_only=[(refusal, NOTE.read(note)) for refusal, note in record["adaptive_only"]],
         other_imputations=[*map(_read_problem, record["other_imputations"])],
+        with_stand_ins=record.get("with_stand_ins") and _read_problem(record["with_stand_ins"]),
     )
 
 

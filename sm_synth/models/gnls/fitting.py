@@ -16,13 +16,14 @@ from sm_synth.models.gnls.pooling import Fitted, pooled
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.adaptive import adaptive
 from sm_synth.models.gnls.solve.gauss_newton import Settings, estimate
-from sm_synth.models.gnls.solve.identification import identified
+from sm_synth.models.gnls.solve.identification import identified, refusing_breakdown
 from sm_synth.models.gnls.variances.omitted_effects import scaled
 from sm_synth.notes import Note, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.robust import CR2
 
 
+@refusing_breakdown()
 def fit(problem: Problem, settings: Settings) -> Fitted:
     """Fit by the method that was asked for, and warn of any sign that the result is wrong."""
     options = settings.options

@@ -298,6 +298,9 @@ class Problem:
         Where the reference is imputed, the same problem on each of its other frames.
     stated_ratio : Measure or None
         The kind of ratio that the studies under `link` printed, if they name just one.
+    with_stand_ins : Problem or None
+        Where the formula has a level that no row has, the same problem with rows that stand in for
+        it. That is the one to solve.
     """
 
     formula: str | None
@@ -323,6 +326,7 @@ class Problem:
     other_imputations: list[Problem]
     description: Description | None = None
     stated_ratio: Measure | None = None
+    with_stand_ins: Problem | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", Link(self.link))
@@ -413,4 +417,5 @@ class Problem:
             balance=self.balance.take(kept),
             includes_reference=self.includes_reference and study != last,
             other_imputations=[],
+            with_stand_ins=self.with_stand_ins and self.with_stand_ins.without(study),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -16,6 +17,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.checks import checked, known_values
 from sm_synth.models.gnls.inputs.recipe import Recipe
 from sm_synth.models.gnls.inputs.resolved import Inputs
+from sm_synth.models.gnls.inputs.stand_ins import with_empty_levels
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.projected_results import ProjectedResults
 from sm_synth.models.gnls.solve.gauss_newton import Settings
@@ -35,6 +37,8 @@ class ProjectedModel(StudiesModel, Generic[Results]):
     _results: type[Results]
     #: Returns the arguments, on the rows that are used. A saved result has none.
     _recipe: Callable[[], Recipe] | None = None
+    #: The model with the levels that only the papers have, for the adaptive fit.
+    _extended: ProjectedModel[Results] | None = None
 
     def _make(
         self: Self, text: str | None, formula: Formula, studies: Studies, given: Inputs
@@ -43,6 +47,11 @@ class ProjectedModel(StudiesModel, Generic[Results]):
         problem, kept = recipe.problem()
         self._hold(checked(problem, studies))
         self._recipe = partial(recipe.on, kept)
+        if extended := with_empty_levels(recipe, self._problem, kept, studies, given):
+            model = copy(self)
+            model._hold(extended[1])
+            model._recipe = partial(extended[0].on, kept)
+            self._extended = model
         return self
 
     def _hold(self, problem: Problem) -> None:
@@ -95,6 +104,15 @@ class ProjectedModel(StudiesModel, Generic[Results]):
         -------
         GNLSResults or CoxGNLSResults
         """
+        if self._extended is not None and str(method).lower() == "adaptive":
+            return self._extended.fit(
+                method,
+                structure=structure,
+                reference_error=reference_error,
+                cov_type=cov_type,
+                use_t=use_t,
+                maxiter=maxiter,
+            )
         cov_type = choice("cov_type", cov_type, ("model", "scaled", "sandwich", "CR2"))
         varies = np.ones(len(self.exog_names), dtype=bool)
         if isinstance(structure, str) or not isinstance(structure, Sequence):
@@ -132,5 +150,8 @@ class ProjectedModel(StudiesModel, Generic[Results]):
 
     def _remove_data(self) -> None:
         super()._remove_data()
-        self._problem = replace(self._problem, individuals=None, other_imputations=[])
+        self._problem = replace(
+            self._problem, individuals=None, other_imputations=[], with_stand_ins=None
+        )
+        self._extended = None
         self._recipe = None

@@ -13,6 +13,7 @@ from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.own_likelihood import own_likelihood
 from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.solve.identification import refusing_breakdown
 from sm_synth.models.gnls.solve.observed import Observed, Papers, PriorUnits
 from sm_synth.models.gnls.target import baseline_shift
 from sm_synth.models.gnls.truth.basis import Basis, basis_of
@@ -121,8 +122,10 @@ class Posterior:
         return self.at.fitted + self.at.jacobians[0] @ self.integral.step(self.at)
 
 
+@refusing_breakdown()
 def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior:
     """Estimate the formula's fit in the reference's population."""
+    problem = problem.with_stand_ins or problem
     if problem.variables is None:
         raise InputError(
             'fit("adaptive") needs more of the reference than this result was saved with. Make '
