@@ -60,6 +60,10 @@ def interpret(
     return readings, remarks
 
 
+_REFERENCE_OF_POINTS = Routine(
+    "this is taken as the reference, and its points are taken off the other categories'.",
+    code="points-reference",
+)
 _CONVERT = (
     "Define the one that is not in the reference's unit in the glossary, as in "
     "{'glucose (mmol/L)': 'glucose / 18'}."
@@ -146,6 +150,8 @@ def _account(reading: Interpretation, varied: set[str], remarks: Remarks) -> Non
     """Say how each label was read, and what was assumed in that."""
     pattern = reading.pattern
     ranged = {j for variable in reading.ranged for j in variable.rows}
+    for j in dict.fromkeys(reading.against.values()):
+        remarks.each_study(pattern, pattern.rows[j].term.text, _REFERENCE_OF_POINTS)
     for j, row in reading.printed():
         typed, term = pattern.rows[j], row.term
         keys = [part.factor for part in term.parts]

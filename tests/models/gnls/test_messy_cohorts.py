@@ -79,6 +79,14 @@ def test_a_main_effect_is_skipped_if_its_unprinted_product_is_sparse():
     assert noted(res, "'age:rare'", "too few rows")
 
 
+def test_chance_may_empty_a_common_category_among_few_eligible_rows():
+    rows = ROWS.assign(diabetes=1 * ((ROWS.index % 10 == 0) & (ROWS.age < 65)))
+    table = printed(["male", "diabetes"], coef=[0.4, 0.6], se=0.1, eligibility="age >= 65")
+    assert skipped(logit("age + male", table, rows).fit()) == {"diabetes"}
+    with refused("'male'", "eligible"):
+        logit("age + male", table.assign(eligibility="male == 0"), rows)
+
+
 def test_a_dependence_among_common_terms_is_still_refused():
     table = printed(["age", "male", "woman"], coef=[0.04, 0.4, -0.4], se=0.1)
     with refused("'S'", "'woman'", "combination"):

@@ -35,7 +35,7 @@ def own_likelihood(problem: Problem, basis: Basis, theta: Array) -> Quadratic:
     rows = basis.truth.rows
     linear = basis.linear
     score, information, by_row = basis.truth.derivatives(theta, linear)
-    if by_row is None:
+    if by_row is None or not information.any():
         return Quadratic(score, information)
     white = whitening(information[:linear, :linear], np.zeros(linear))
     cross = white @ information[:linear]

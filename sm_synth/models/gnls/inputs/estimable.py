@@ -19,8 +19,9 @@ from sm_synth.numerics.linalg import dependent_columns
 from sm_synth.numerics.projection.population import Population
 
 DEPENDENT = 1e-7
-# A category is rare below this share of the reference's rows, or in so few of them.
-_RARE, _FEW = 0.05, 3
+# Chance can empty a category that has under this share of the reference's rows, or that would have
+# so few of a study's eligible ones.
+_RARE, _FEW = 0.05, 8
 _EMPTY = Note(
     "no row that stands for the study is in this category, so its estimate is skipped.",
     code="empty-category",
@@ -58,7 +59,7 @@ class Dependences:
         unprinted = []
         for j, partners in redundant.items():
             product = j in self._pool.products
-            rare = any(map(self._is_rare, [j, *partners]))
+            rare = any(self._is_rare(each, population) for each in (j, *partners))
             if (product or rare) if j in printed else (product and rare):
                 skipped |= dict.fromkeys([j, *partners], self._why(j, partners))
             elif j in printed:
@@ -100,11 +101,13 @@ class Dependences:
                 self._known[key][j] = kept[np.abs(shares) > 10 * DEPENDENT * size[j]].tolist()
         return self._known[key]
 
-    def _is_rare(self, column: int) -> bool:
+    def _is_rare(self, column: int, population: int) -> bool:
         """Say whether a column is 0 in nearly all the reference's rows, or 1."""
         x = self._pool.values[column]
-        exceptions = min(np.count_nonzero(x), np.count_nonzero(x != 1))
-        return column != 0 and bool(exceptions < _RARE * len(x) or exceptions <= _FEW)
+        share = min(np.count_nonzero(x), np.count_nonzero(x != 1)) / len(x)
+        weights = self._populations[population].weights
+        eligible = len(x) if weights is None else np.count_nonzero(weights)
+        return column != 0 and bool(share < _RARE or share * eligible <= _FEW)
 
     def _why(self, column: int, partners: list[int]) -> Note:
         if not partners:
