@@ -16,6 +16,9 @@ from sm_synth.numerics.projection.tilting import whitening
 
 # A level with few rows can have small residuals by chance, which is no sign of precision.
 _LEAST_OF_MEAN_VARIANCE = 0.5
+# Nor are the vanishing residuals of separated outcomes. An event's variance follows from its
+# chance. A count keeps a share of Poisson's, and a linear model a trace of the formula's.
+_LEAST_DISPERSION = {Link.LOG: 0.5, Link.IDENTITY: 1e-6}
 
 
 class Quadratic(NamedTuple):
@@ -52,7 +55,7 @@ def _expanded(problem: Problem, truth: Truth, linear: int, theta: Array) -> Quad
     """
     rows = truth.rows
     score, information, by_row = truth.derivatives(theta, linear)
-    if by_row is None:
+    if by_row is None or not information.any():
         return Quadratic(score, information)
     white = whitening(information[:linear, :linear], np.zeros(linear))
     cross = white @ information[:linear]
@@ -64,6 +67,11 @@ def _expanded(problem: Problem, truth: Truth, linear: int, theta: Array) -> Quad
         return Quadratic(share * white_score @ cross, share * cross.T @ cross)
     by_row = white @ by_row
     ratio, axes = np.linalg.eigh(by_row @ by_row.T)
+    dispersion = _LEAST_DISPERSION.get(problem.link, 1.0)
+    if problem.link == Link.IDENTITY:
+        dispersion *= problem.residual_variance
+    least = dispersion * _design_effect(by_row, rows.populations[0].weights)
+    ratio = ratio + max(least - ratio.mean(), 0.0)
     mean = ratio.mean()
     cross = axes.T @ cross
     white_score = white_score @ axes
@@ -72,3 +80,11 @@ def _expanded(problem: Problem, truth: Truth, linear: int, theta: Array) -> Quad
         score / mean + (change * white_score) @ cross,
         information / mean + cross.T * change @ cross,
     )
+
+
+def _design_effect(scores: Array, weights: Array | None) -> float:
+    """Return what weights multiply the variance of the rows' weighted `scores`, (q, n), by."""
+    squares = (scores**2).sum(axis=0)
+    if weights is None or not squares.any():
+        return 1.0
+    return float(squares.sum() / (squares / weights).sum())
