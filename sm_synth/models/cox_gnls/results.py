@@ -305,7 +305,8 @@ class CoxGNLSResults(ProjectedResults):
         DataFrame
             The rows ``this fit`` and ``cohort alone``, with the columns of `validate`.
         """
-        time, status = self._problem.of_people.rows.outcome, self._problem.rows.status
+        people = self._problem.rows.of_people()
+        time, status = people.outcome, people.status
         if time is None or status is None:
             raise InputError("cross_validate needs the times and the status in reference.")
         if np.ndim(times):
