@@ -79,6 +79,13 @@ def test_a_main_effect_is_skipped_if_its_unprinted_product_is_sparse():
     assert noted(res, "'age:rare'", "too few rows")
 
 
+@pytest.mark.parametrize(("count", "lost"), [(2, {"rare", "age:rare"}), (9, set())])
+def test_a_product_that_fits_its_rows_exactly_is_skipped(count, lost):
+    table = printed(["age", "rare", "age:rare"], coef=[0.04, 1.0, -0.01], se=[0.005, 0.6, 0.01])
+    res = logit("age + male", table, ROWS.assign(rare=1 * (ROWS.index < count))).fit()
+    assert skipped(res) == lost
+
+
 def test_chance_may_empty_a_common_category_among_few_eligible_rows():
     rows = ROWS.assign(diabetes=1 * ((ROWS.index % 10 == 0) & (ROWS.age < 65)))
     table = printed(["male", "diabetes"], coef=[0.4, 0.6], se=0.1, eligibility="age >= 65")

@@ -3,7 +3,8 @@
 A small cohort may have nobody, or one person, in a cell of a study's model. The model then keeps
 enough columns to fit those rows, but what it printed for them means something else there: with
 one smoker, the coefficient of smoking takes in that of its product with age. So every estimate
-in such a dependence is skipped. Any other dependence is a slip in the table, and is refused.
+in such a dependence is skipped, as are those of a product that fits its few rows exactly. Any other
+dependence is a slip in the table, and is refused.
 """
 
 from __future__ import annotations
@@ -42,6 +43,7 @@ class Dependences:
         self._populations = populations
         self._pool = pool
         self._known: dict[object, dict[int, list[int]]] = {}
+        self._exact: dict[object, list[list[int]]] = {}
         self._dropped: dict[tuple[str, ...], dict[str, None]] = {}
         self.faults: list[str] = []
 
@@ -61,7 +63,8 @@ class Dependences:
             product = j in self._pool.products
             rare = any(self._is_rare(each, population) for each in (j, *partners))
             if (product or rare) if j in printed else (product and rare):
-                skipped |= dict.fromkeys([j, *partners], self._why(j, partners))
+                group = [*partners, j]
+                skipped |= dict.fromkeys(group, self._too_few(group) if partners else _EMPTY)
             elif j in printed:
                 slips.append(j)
             else:  # the study's own software dropped it too
@@ -69,7 +72,10 @@ class Dependences:
         self._refuse(study, population, slips)
         if unprinted:
             self._dropped.setdefault(tuple(unprinted), {})[study] = None
-        return Estimable(tuple(j for j in columns if j not in redundant), skipped)
+        kept = tuple(j for j in columns if j not in redundant)
+        for group in self._interpolating(population, kept):
+            skipped = dict.fromkeys(group, self._too_few(group)) | skipped
+        return Estimable(kept, skipped)
 
     def notes(self) -> list[Note]:
         """Say which unprinted columns were dropped."""
@@ -101,6 +107,26 @@ class Dependences:
                 self._known[key][j] = kept[np.abs(shares) > 10 * DEPENDENT * size[j]].tolist()
         return self._known[key]
 
+    def _interpolating(self, population: int, columns: tuple[int, ...]) -> list[list[int]]:
+        """List the groups of columns, each with a product, that together fit one row exactly.
+
+        Such a row shows nothing of its own error, so those estimates would seem far too precise.
+        """
+        products = self._pool.products
+        if products.isdisjoint(columns):
+            return []
+        if (key := (population, columns)) not in self._exact:
+            people = self._populations[population]
+            model = np.array(columns)
+            size = np.linalg.norm(people.triangle[:, model], axis=0)
+            inverse = np.linalg.pinv(people.triangle[:, model] / size)
+            white = inverse.T / size @ people.columns[model]
+            leverage = people.weigh((white**2).sum(axis=0))
+            pulls = np.abs(inverse @ white[:, leverage > 1 - DEPENDENT]).T
+            groups = [model[pull > 10 * DEPENDENT * pull.max()].tolist() for pull in pulls]
+            self._exact[key] = [group for group in groups if not products.isdisjoint(group)]
+        return self._exact[key]
+
     def _is_rare(self, column: int, population: int) -> bool:
         """Say whether a column is 0 in nearly all the reference's rows, or 1."""
         x = self._pool.values[column]
@@ -109,13 +135,11 @@ class Dependences:
         eligible = len(x) if weights is None else np.count_nonzero(weights)
         return column != 0 and bool(share < _RARE or share * eligible <= _FEW)
 
-    def _why(self, column: int, partners: list[int]) -> Note:
-        if not partners:
-            return _EMPTY
-        names = self._pool.names
+    def _too_few(self, columns: list[int]) -> Note:
+        names = listing(self._pool.names[j] for j in columns)
         return Note(
-            f"too few rows stand for the study to tell {names[column]!r} from "
-            f"{listing(names[j] for j in partners)}, so this estimate is skipped.",
+            f"too few rows stand for the study to compute its coefficients of {names}, so this "
+            "estimate is skipped.",
             code="empty-category",
             in_methods=True,
         )
