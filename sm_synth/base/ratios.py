@@ -12,26 +12,25 @@ from sm_synth.numerics.linalg import Mask
 
 
 def measures_in(table: Table) -> dict[Measure, Mask]:
-    """Mark the regressions, (k,), that are known to give each measure."""
+    """Mark the rows, (n,), that are known to give each measure."""
     stated = set(table.measure)
-    measures = {
-        measure: np.bincount(table.owner, table.measure == measure) > 0
-        for measure in Measure
-        if measure in stated
-    }
+    measures = {measure: table.measure == measure for measure in Measure if measure in stated}
     if Measure.RISK_RATIO in measures:
         # A model of counts gives rate ratios if it has an exposure, and otherwise does not say.
         of_counts = np.array([bool(link) and Link(link).of_counts for link in table.link])
-        of_rates = measures[Measure.RISK_RATIO] & of_counts & pd.notna(table.offset)
-        measures[Measure.RISK_RATIO] &= ~of_counts
+        of_rates = measures[Measure.RISK_RATIO] & (of_counts & pd.notna(table.offset))[table.owner]
+        measures[Measure.RISK_RATIO] &= ~of_counts[table.owner]
         measures[Measure.RATE_RATIO] = of_rates | measures.get(Measure.RATE_RATIO, False)
     return {measure: given for measure, given in measures.items() if given.any()}
 
 
 def giving_ratios(table: Table) -> Mask:
-    """Mark the regressions, (k,), that give ratios, of a stated kind or not."""
+    """Mark the rows, (n,), that give ratios, of a stated kind or not."""
     rows = table.logged.copy()
+    for link in set(table.link):
+        if link and Link(link).gives_ratios:
+            rows |= (table.link == link)[table.owner]
     for value in set(table.measure):
         if value and Measure(value).is_ratio:
             rows |= table.measure == value
-    return np.bincount(table.owner, rows) > 0
+    return rows

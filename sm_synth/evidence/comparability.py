@@ -75,7 +75,7 @@ def scale_notes(table: Table, intercept: bool, pooled: Index, by_measure: bool) 
     ratios = [measure for measure in measures if measure.is_ratio]
     if len(ratios) < len(measures):
         yield from _difference_notes(table, measures, pooled, by_measure)
-    yield from _link_notes(table, measures)
+    yield from _link_notes(table, measures, pooled)
     if ratios and (linear := ~np.isnan(table.mse) | (table.link == Link.IDENTITY.value)).any():
         statement = (
             f"Beside ratios, a link or mse marks {studies_named(table.name[linear])} as linear. "
@@ -127,7 +127,7 @@ def _difference_notes(
     yield from map(warn, cautions)
 
 
-def _link_notes(table: Table, measures: Mapping[Measure, Mask]) -> Iterator[Note]:
+def _link_notes(table: Table, measures: Mapping[Measure, Mask], pooled: Index) -> Iterator[Note]:
     """Say which scale the estimates are on, and refuse links that have none in common."""
     links = {
         Link(link): table.name[table.link == str(link)]
@@ -151,7 +151,8 @@ def _link_notes(table: Table, measures: Mapping[Measure, Mask]) -> Iterator[Note
         statement = (
             f"Estimates and predictions are on the log scale of the {' and the '.join(kinds)}."
         )
-        if len({measure.scale for measure in ratios}) > 1:
+        scales = {(term, m.scale) for m, rows in ratios.items() for term in np.unique(pooled[rows])}
+        if len(scales) > len({term for term, _ in scales}):  # some term has two
             statement += " These kinds of ratio differ, but are pooled as one."
             statement += f" They are {_whose(table, ratios)}."
             yield warn(Caution(statement, code="measures-differ", in_methods=True))

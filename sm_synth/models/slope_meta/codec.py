@@ -27,6 +27,7 @@ from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.models.slope_meta.study_columns import StudyColumns
+from sm_synth.numerics.linalg import Mask
 
 
 def _problem(link: str | None, **others: Any) -> Problem:
@@ -63,7 +64,13 @@ def _read(record: Record) -> SlopeMetaResults:
     parameters = _PARAMETERS.read(problem["parameters"], designs=designs)
     saved = problem.get("study_columns")  # formats 1 and 2 have none
     columns: StudyColumns | None = None if saved is None else partial(list, saved)
-    measures = {Measure(value): given for value, given in problem["measures"]}
+    shape = problem["y"].shape
+
+    def by_column(marks: Mask) -> Mask:  # earlier formats mark whole regressions
+        return np.broadcast_to(marks.reshape(shape[0], -1), shape)
+
+    measures = {Measure(value): by_column(given) for value, given in problem["measures"]}
+    problem = {**problem, "ratios": by_column(problem["ratios"])}
     whole = _PROBLEM.read(problem, parameters=parameters, measures=measures, study_columns=columns)
     return SlopeMetaResults(
         read_model(SlopeMeta, whole, record),

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_synth.base.moderators import parameters_for, words_in
-from sm_synth.base.ratios import giving_ratios, measures_in
 from sm_synth.design.from_labels import outcome_design
 from sm_synth.errors import refuse
 from sm_synth.evidence.description import description_of
@@ -20,6 +19,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.slope_meta.align import align
 from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
+from sm_synth.models.slope_meta.measures import measures_by_column
 from sm_synth.models.slope_meta.model_correlations import between_models
 from sm_synth.models.slope_meta.moderators import features_of
 from sm_synth.models.slope_meta.problem import Problem
@@ -94,6 +94,7 @@ def prepare(
     else:
         intercept = "unreported" if any(not term.factors for term in formula.terms) else "none"
 
+    measures, ratios = measures_by_column(aligned)
     problem = Problem(
         formula=text,
         outcome=outcome_design(formula),
@@ -110,8 +111,8 @@ def prepare(
         and bool(np.isnan(table.events).all())
         and links <= {Link.IDENTITY},
         link=links.pop() if len(links) == 1 else None,
-        measures=measures_in(table),
-        ratios=giving_ratios(table),
+        measures=measures,
+        ratios=ratios,
         notes=[*notes, *aligned.notes, *group_notes, *moderator_notes],
         covariance_notes=[*within.notes, *shared],
         hierarchy=hierarchy,

@@ -48,9 +48,9 @@ class Problem(BlockProblem):
     link : Link or None
         The studies' link, if those that name one agree.
     measures : dict
-        For each `Measure` that is stated, which regressions give it, (k,).
-    ratios : ndarray of bool, (k,)
-        Which regressions give ratios, of a stated kind or not.
+        For each `Measure` that is stated, which estimates give it, (k, q).
+    ratios : ndarray of bool, (k, q)
+        Which estimates are ratios, of a stated kind or not.
     notes, covariance_notes : list of Note
         The second apply only to a method that uses the within-study covariances.
     hierarchy : Hierarchy or None
@@ -226,11 +226,12 @@ class Problem(BlockProblem):
         """Keep some regressions and parameters, and the columns that still have a parameter."""
         parameters = self.parameters
         columns, column = np.unique(parameters.column[params], return_inverse=True)
-        measures = {measure: given[studies] for measure, given in self.measures.items()}
+        cells = np.ix_(studies, columns)
+        measures = {measure: given[cells] for measure, given in self.measures.items()}
         return replace(
             self,
             measures={measure: given for measure, given in measures.items() if given.any()},
-            ratios=self.ratios[studies],
+            ratios=self.ratios[cells],
             design=replace(self.design, columns=tuple(self.design.columns[j] for j in columns)),
             parameters=replace(parameters.subset(studies, params), column=column),
             studies=[self.studies[i] for i in np.flatnonzero(studies)],

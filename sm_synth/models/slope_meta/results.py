@@ -367,7 +367,7 @@ class SlopeMetaResults(BlockResults):
     def _method_sentences(self) -> Iterator[Sentence]:
         problem = self._problem
         kinds = [f"log {m.prose}s" if m.is_ratio else f"{m.prose}s" for m in self._measures]
-        if kinds and not np.any([*problem.measures.values()], axis=0).all():
+        if kinds and not np.any([*problem.measures.values()], axis=(0, 2)).all():
             kinds.append("coefficients of no stated kind")
         scale = f" as {joined(kinds)}," if kinds else ""
         analysis = "multivariate meta-analysis" if len(self._columns) > 1 else "meta-analysis"
@@ -404,7 +404,8 @@ class SlopeMetaResults(BlockResults):
 
     @property
     def _of_ratios(self) -> bool:
-        return super()._of_ratios and bool(self._problem.link or self._problem.ratios.all())
+        problem = self._problem
+        return super()._of_ratios and bool(problem.link or problem.ratios.any(axis=1).all())
 
     def _figures(self) -> Figures:
         figures = super()._figures()
