@@ -612,7 +612,7 @@ class MetaResults(SynthResults):
 
     def _sections(self) -> list[Section]:
         tests = {"QE: the studies agree": self.qe}
-        if len(self._qb_tests()) > 1:
+        if 0 < self.model._slopes.sum() < len(self._names):
             tests["QE: the slopes agree"] = self.qe_slopes
         figures = {"studies": self._reporting(), "I2 (%)": 100 * self.i2.to_numpy()}
         spread = self._spread("Between studies", figures, self._fit.omega)

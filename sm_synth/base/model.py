@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
 from sm_synth.errors import InputError, listing
+from sm_synth.evidence.description import Description
 from sm_synth.evidence.reference_rows import check_new_rows
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.families import FAMILIES
@@ -187,7 +188,12 @@ class StudiesModel(SynthModel):
                 "This result was saved by a release that kept no description of its studies. Make "
                 "the model again from its table."
             )
-        columns = self._problem.description()
-        counts = {name: columns[name] for name in ("n", "events")}
-        texts = {name: [text or "" for text in values] for name, values in columns.items()}
-        return pd.DataFrame(texts | counts)
+        return described(self._problem.description)
+
+
+def described(description: Description) -> pd.DataFrame:
+    """Tabulate the regressions of a description."""
+    columns = description()
+    counts = {name: columns[name] for name in ("n", "events")}
+    texts = {name: [text or "" for text in values] for name, values in columns.items()}
+    return pd.DataFrame(texts | counts)

@@ -614,10 +614,7 @@ class SynthResults(Results):  # type: ignore[misc]
         -------
         results
         """
-        result = storage.read(fname)
-        if not isinstance(result, cls):
-            raise InputError(f"The file holds a {type(result).__name__}, not a {cls.__name__}.")
-        return result
+        return storage.read_as(cls, fname)
 
     def remove_data(self) -> None:
         """Drop every individual's row, and the model's ``endog`` and ``exog``.

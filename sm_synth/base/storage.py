@@ -17,7 +17,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _TYPES = {"bool": "u1", "float": "<f8", "int": "<i8"}
 
 Record: TypeAlias = Mapping[str, Any]
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -148,3 +149,11 @@ def read(file: File) -> Any:
         raise InputError(
             f"The file is damaged, or not a saved sm_synth result ({error})."
         ) from None
+
+
+def read_as(kind: type[Result], file: File) -> Result:
+    """Open a saved result, which must be of one class."""
+    result = read(file)
+    if not isinstance(result, kind):
+        raise InputError(f"The file holds a {type(result).__name__}, not a {kind.__name__}.")
+    return result

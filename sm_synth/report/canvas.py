@@ -61,15 +61,16 @@ def on_axis(values: Any, ratios: bool) -> Array:
     return np.exp(np.clip(values, -600, 600)) if ratios else np.asarray(values)
 
 
-def log_axis(ax: Any, limits: tuple[float, float]) -> None:
+def log_axis(ax: Any, limits: tuple[float, float], along: str = "x") -> None:
     """Label a logarithmic axis with plain round numbers, however narrow its range."""
     ticker = optional("matplotlib.ticker", "Plotting")
     decades = np.ptp(limits) / np.log(10)
-    ax.set_xscale("log")
+    ax.set(**{f"{along}scale": "log"})
+    axis = getattr(ax, f"{along}axis")
     if decades < 0.7:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
         subs = (1, 2, 5) if decades < 1.6 else (1,)
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=subs, numticks=4 if decades > 3 else 9))
-    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+        axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=4 if decades > 3 else 9))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
