@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.moderators import StudyFeatures
+from sm_synth.errors import refuse
 from sm_synth.models.slope_meta.align import Aligned
+from sm_synth.models.slope_meta.hierarchy import MODEL
+from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.matching import holds
 
@@ -32,3 +35,16 @@ def features_of(aligned: Aligned, moderators: object) -> StudyFeatures:
         if re.search(rf"C\(\W*(?:Q\(\W)?{re.escape(name)}\W", str(moderators), re.IGNORECASE):
             columns[name] = pd.Series(table.column(name), dtype=object).array
     return StudyFeatures(columns, table.owner, table.where, table.name, origin, totals, has)
+
+
+def refuse_unidentified(problem: Problem) -> None:
+    """Refuse the moderators that a term's regressions cannot tell apart."""
+    parameters = problem.parameters
+    regressions = "models" if MODEL in problem.levels else "studies"
+    refuse(
+        f"The parameter {parameters.names[j]!r} is not identified: among the "
+        f"{problem.blocks.seen[:, parameters.column[j]].sum()} {regressions} that report "
+        f"{problem.design.names[parameters.column[j]]!r}, its moderator is constant or a "
+        "combination of the others. Give moderators by term, as a dict."
+        for j in problem.unidentified()
+    )

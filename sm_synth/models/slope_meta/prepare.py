@@ -10,7 +10,6 @@ import numpy as np
 
 from sm_synth.base.moderators import parameters_for, words_in
 from sm_synth.design.from_labels import outcome_design
-from sm_synth.errors import refuse
 from sm_synth.evidence.description import description_of
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
@@ -21,7 +20,7 @@ from sm_synth.models.slope_meta.align import align
 from sm_synth.models.slope_meta.hierarchy import as_one_model, hierarchy_of
 from sm_synth.models.slope_meta.measures import measures_by_column
 from sm_synth.models.slope_meta.model_correlations import between_models
-from sm_synth.models.slope_meta.moderators import features_of
+from sm_synth.models.slope_meta.moderators import features_of, refuse_unidentified
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.study_columns import study_columns
 from sm_synth.models.slope_meta.within_covariances import fill_covariances
@@ -119,13 +118,10 @@ def prepare(
         description=description_of(aligned.evidence),
         study_columns=partial(study_columns, table),
     )
-    refuse(
-        f"The parameter {parameters.names[j]!r} is not identified: among the "
-        f"{aligned.seen[:, parameters.column[j]].sum()} {aligned.regressions} that report "
-        f"{aligned.design.names[parameters.column[j]]!r}, its moderator is constant or a "
-        "combination of the others. Give moderators by term, as a dict."
-        for j in problem.unidentified()
-    )
+    # While some term's moderators are identified, fit_by_term has work to do. Then fit refuses.
+    failing = set(parameters.column[problem.unidentified()])
+    if failing >= set(parameters.column[parameters.feature >= 0]):
+        refuse_unidentified(problem)
     return problem
 
 
