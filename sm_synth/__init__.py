@@ -17,7 +17,7 @@ from sm_synth.models.hierarchical import (
 from sm_synth.models.moment_ols import MomentOLS, MomentOLSResults
 from sm_synth.models.pool_many import pool_many
 from sm_synth.models.pooled_correlations import PooledCorrelations, pool_correlations
-from sm_synth.models.slope_meta import SlopeMeta, SlopeMetaResults
+from sm_synth.models.slope_meta import ByTermResults, SlopeMeta, SlopeMetaResults
 from sm_synth.models.synthesis import Synthesis, SynthesisResults
 from sm_synth.readers.coefficients import read_studies
 from sm_synth.readers.moments import read_moments
@@ -28,6 +28,7 @@ __version__ = VERSION
 
 __all__ = [
     "GNLS",
+    "ByTermResults",
     "CoxGNLS",
     "CoxGNLSResults",
     "DoseResponse",

@@ -7,13 +7,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress, starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
-from sm_synth.design.matrix import Design
+from sm_synth.design.matrix import Design, DesignColumn
 from sm_synth.design.parsing import formula_from_code
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.table import one_value
@@ -85,6 +86,13 @@ class Parameters:
     designs: list[Design]
     holds: dict[str, float]
 
+    @classmethod
+    def constants(cls, pooled: Design, k: int) -> Parameters:
+        """Return the parameters of `k` regressions with no moderators."""
+        q = len(pooled.columns)
+        terms = [column.term for column in pooled.columns]
+        return cls(pooled.names, terms, np.arange(q), np.full(q, -1), np.ones((k, q)), [], {})
+
     def keys(self, pooled: Design) -> list[Key | None]:
         """Return each parameter's key, or None for a moderator's."""
         pairs = zip(self.column, self.feature, strict=True)
@@ -107,6 +115,26 @@ class Parameters:
             values=self.values[studies][:, params],
         )
 
+    def feature_designs(self) -> dict[int, Design]:
+        """Return the design of each moderator's feature, by the position of its parameter."""
+        each = [design.only(j) for design in self.designs for j in range(len(design.columns))]
+        return {j: each[feature] for j, feature in enumerate(self.feature) if feature >= 0}
+
+    def of_one_column(self) -> Parameters:
+        """Keep the one design that a single column uses, and the levels that its studies have."""
+        moderating = self.feature >= 0
+        if not moderating.any():
+            return replace(self, designs=[], holds={})
+        starts = np.cumsum([0, *(len(design.columns) for design in self.designs)])
+        which = np.searchsorted(starts, self.feature.max(), side="right") - 1
+        design = self.designs[which]
+        feature = np.where(moderating, self.feature - starts[which], -1)
+        for j in feature[moderating & ~self.values.any(axis=0)]:
+            design = _without_levels(design, j)
+        vanished = [j for j, column in enumerate(design.columns) if _has_no_level(column)]
+        narrowed = replace(self, feature=feature, designs=[design])
+        return narrowed.subset(np.ones(len(self.values), dtype=bool), ~np.isin(feature, vanished))
+
     def matrix(self, Z: Array, frame: pd.DataFrame, what: str) -> Array:
         """Return what multiplies the parameters, (n, p), in new rows with the columns `Z`."""
         features = self.features(frame, what)
@@ -119,6 +147,27 @@ class Parameters:
         frame = frame.assign(**self.holds) if self.holds else frame
         matrices = [design.matrix(frame, what) for design in self.designs]
         return np.column_stack([*matrices, np.ones(len(frame))])[:, self.feature]
+
+
+def _without_levels(design: Design, column: int) -> Design:
+    """Drop the levels that a category's column stands for, so that new rows cannot have them."""
+    (factor, share), *others = design.columns[column].shares
+    if others or not isinstance(share, tuple):
+        return design
+    kept = [value == 0 for value in share]
+    sources = list(design.sources)
+    levels = tuple(compress(sources[factor].levels or (), kept))
+    sources[factor] = replace(sources[factor], levels=levels)
+
+    def narrowed(index: int, values: Any) -> tuple[int, Any]:
+        return index, tuple(compress(values, kept)) if index == factor else values
+
+    columns = [replace(c, shares=tuple(starmap(narrowed, c.shares))) for c in design.columns]
+    return replace(design, sources=tuple(sources), columns=tuple(columns))
+
+
+def _has_no_level(column: DesignColumn) -> bool:
+    return any(isinstance(share, tuple) and not any(share) for _, share in column.shares)
 
 
 def parameters_for(

@@ -53,6 +53,11 @@ class Work(enum.Enum):
         "Higgins JPT, Thompson SG (2002). Quantifying heterogeneity in a meta-analysis. "
         "Statistics in Medicine 21, 1539-1558.",
     )
+    HIGGINS_2009 = (
+        "Higgins et al. 2009",
+        "Higgins JPT, Thompson SG, Spiegelhalter DJ (2009). A re-evaluation of random-effects "
+        "meta-analysis. Journal of the Royal Statistical Society, Series A 172, 137-159.",
+    )
     JACKSON_2011 = (
         "Jackson et al. 2011",
         "Jackson D, Riley R, White IR (2011). Multivariate meta-analysis: potential and promise. "

@@ -19,9 +19,10 @@ from sm_synth.base.records import (
     with_keys,
     write_meta_result,
 )
-from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.base.storage import CODECS, Codec, Record, encode, restore
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
+from sm_synth.models.slope_meta.by_term_results import ByTermResults, TermCounts
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.problem import Problem
@@ -105,4 +106,30 @@ def _from_format_3(record: Record) -> Record:
     return {**record, "problem": problem | {"ratios": ratios, "measures": measures}}
 
 
+def _write_by_term(result: ByTermResults) -> Record:
+    return {
+        "design": DESIGN.write(result._design),
+        # Each is a whole saved result, which its own upgrades take to later formats.
+        "fits": [(name, encode("SlopeMeta", fit)) for name, fit in result.items()],
+        "failures": list(result.failures.items()),
+        "counts": result._counts,
+        "options": OPTIONS.write(result._options),
+        "notes": [NOTE.write(note) for note in result.notes],
+        "description": result._description and result._description(),
+    }
+
+
+def _read_by_term(record: Record) -> ByTermResults:
+    return ByTermResults(
+        DESIGN.read(record["design"]),
+        {name: restore(text) for name, text in record["fits"]},
+        dict(record["failures"]),
+        [TermCounts(*counts) for counts in record["counts"]],
+        OPTIONS.read(record["options"]),
+        [NOTE.read(note) for note in record["notes"]],
+        record["description"] and partial(dict, record["description"]),
+    )
+
+
+CODECS["SlopeMetaByTerm"] = Codec(_write_by_term, _read_by_term)
 CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1, 3: _from_format_3})

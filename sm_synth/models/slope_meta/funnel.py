@@ -10,9 +10,10 @@ from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, estimate, inference_for
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, choice, counted, listing
+from sm_synth.models.slope_meta.one_term import one_column
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.notes import Caution, Note, warn
-from sm_synth.terms.matching import select
+from sm_synth.numerics.linalg import Array
 
 FEWEST_STUDIES = 10
 
@@ -50,16 +51,18 @@ class FunnelTest:
         )
 
 
-def one_column(problem: Problem, term: object) -> int:
-    """Return the column that `term` names. None stands for the only slope."""
-    design = problem.design
-    columns = select(term, design.names, [column.term for column in design.columns], design.keys)
-    if term is None:
-        columns = [j for j in columns if design.keys[j]] or columns
-    if len(columns) != 1:
-        names = [design.names[j] for j in columns]
-        raise InputError(f"A funnel is of one coefficient. Give term, as one of {listing(names)}.")
-    return columns[0]
+def with_moderator(alone: Problem, values: Array) -> Problem:
+    """Give a problem of one term a last parameter, for positive `values`, (k, 1), in any unit."""
+    parameters = alone.parameters
+    widened = replace(
+        parameters,
+        names=[*parameters.names, "se"],
+        terms=[*parameters.terms, "se"],
+        column=np.append(parameters.column, 0),
+        feature=np.append(parameters.feature, parameters.feature.max() + 1),
+        values=np.hstack([parameters.values, values / values.mean()]),
+    )
+    return replace(alone, parameters=widened)
 
 
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
@@ -76,19 +79,9 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
     alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
-    parameters = alone.parameters
     count = len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
-    se = np.sqrt(alone.cov[:, 0])
-    with_se = replace(
-        parameters,
-        names=[*parameters.names, "se"],
-        terms=[*parameters.terms, "se"],
-        column=np.append(parameters.column, 0),
-        feature=np.append(parameters.feature, parameters.feature.max() + 1),
-        values=np.hstack([parameters.values, se / se.mean()]),
-    )
-    alone = replace(alone, parameters=with_se)
+    alone = with_moderator(alone, np.sqrt(alone.cov[:, 0]))
     if count < 3 or alone.blocks.df_resid < 1:
         raise InputError(f"With {units} of {name!r}, there are too few for a funnel test.")
     if alone.unidentified():
@@ -99,7 +92,7 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
     fitted = estimate(alone, options)
     notes = []
     inference = inference_for(alone, options, fitted)
-    last = np.eye(len(with_se.names))[-1:]
+    last = np.eye(len(alone.parameters.names))[-1:]
     test = inference.t_test(last, np.zeros(1))
     df = inference.row_df(last)[0]
     if not fitted.between.converged:

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base.block_fit import options_of
+from sm_synth.base.meta_results import Options
 from sm_synth.base.model import NEW_ROWS, StudiesModel
 from sm_synth.design.parsing import caller_names, formula_from_code, term_list
 from sm_synth.errors import InputError
 from sm_synth.evidence.moments import Moments
+from sm_synth.models.slope_meta.by_term import fit_by_term
+from sm_synth.models.slope_meta.by_term_results import ByTermResults
 from sm_synth.models.slope_meta.checks import checked
+from sm_synth.models.slope_meta.moderators import refuse_unidentified
 from sm_synth.models.slope_meta.prepare import Arguments, prepare
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
@@ -201,8 +205,32 @@ class SlopeMeta(StudiesModel):
         if cov_type is None:
             cov_type = "model" if self._problem.hierarchy is None else "CR2"
         options = options_of(method, structure, cov_type, use_t, maxiter)
+        refuse_unidentified(self._problem)
         with fitting():
             return SlopeMetaResults._of_fit(self, options)
+
+    def fit_by_term(self, method: str = "reml", cov_type: str = "KH") -> ByTermResults:
+        """Pool each term by itself, as a review of many factors does.
+
+        Each term, and each level of a category, keeps its own measure, moderators and nesting.
+        A term in one study is shown and not pooled. One that fails is NaN, with a warning.
+
+        Parameters
+        ----------
+        method, cov_type : str
+            As in `fit`.
+
+        Returns
+        -------
+        ByTermResults
+        """
+        options = options_of(method, "unstructured", cov_type, None, 200)
+        with fitting():
+            return fit_by_term(self._problem, options, self._fitted)
+
+    @classmethod
+    def _fitted(cls, problem: Problem, options: Options) -> SlopeMetaResults:
+        return SlopeMetaResults._of_fit(cls._of(problem), options)
 
     def _matrices(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         problem = self._problem

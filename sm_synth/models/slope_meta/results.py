@@ -20,17 +20,21 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.results import Figures, NotOfThisFitError
 from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.measures import Measure
+from sm_synth.models.slope_meta import meta_regression
 from sm_synth.models.slope_meta.clusters import cluster_means
-from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
+from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.notes import of_levels, of_method
+from sm_synth.models.slope_meta.one_term import one_column
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.sensitivity import sensitivity
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
 from sm_synth.numerics.progress import fitting
+from sm_synth.report.bubbles import plot_bubbles
 from sm_synth.report.funnel import plot_funnel
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
@@ -160,7 +164,7 @@ class SlopeMetaResults(BlockResults):
             return subgroups(
                 self._problem,
                 column,
-                lambda part: self._of_fit(self.model._of(part), self._options),
+                lambda part: self.model._fitted(part, self._options),
                 significance(alpha),
             )
 
@@ -228,6 +232,101 @@ class SlopeMetaResults(BlockResults):
         )
         figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
         return plot_funnel(name, *figures, pooled, ratio, ax)
+
+    def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate a term under several assumptions about which studies were published.
+
+        None of the rows is the corrected truth: they show how far the estimate rests on those
+        assumptions. ``main`` is this fit, and ``fixed`` its fixed-effect form. The others use
+        the term's printed estimates alone.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed if the model has several slopes.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``main``, ``fixed``, ``PET``, ``PEESE``, ``selection`` and ``trim and fill``,
+            with ``coef``, ``se``, ``ci_lower`` and ``ci_upper`` for any moderators at 0. ``note``
+            says what a row assumed or found, or why it is NaN.
+        """
+        with fitting():
+            return sensitivity(self, term, self.model._fitted, significance(alpha))
+
+    @property
+    def qm(self) -> QTest:
+        """The Wald test that every moderator's coefficient is zero, on the chi-squared scale."""
+        return self._all_zero(np.eye(len(self._names))[self._problem.parameters.feature >= 0])
+
+    @cached_property
+    def _explained(self) -> Array:
+        with fitting():
+            return meta_regression.explained(self, self.model._fitted)
+
+    @property
+    def r2(self) -> pd.Series[float]:
+        """For each term, the share of its between-study variance that the moderators explain.
+
+        It runs from 0 to 1, and compares `cov_re` with that of a fit without moderators. It is
+        NaN for a term with no moderator, or no variance to explain.
+        """
+        return pd.Series(self._explained, index=self._columns, name="r2", copy=True)
+
+    def predict_terms(self, new: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each term's coefficient at given values of the moderators.
+
+        Parameters
+        ----------
+        new : DataFrame or dict
+            The moderators. A missing value gives NaN.
+        alpha : float
+            One less the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the row of `new` and the term: ``coef``, ``se``, ``ci_lower``, ``ci_upper``,
+            and ``pi_lower`` and ``pi_upper`` for a new study, as in `pred_int`.
+        """
+        return meta_regression.predict_terms(self, new, significance(alpha))
+
+    def plot_moderator(
+        self,
+        name: str,
+        term: str | None = None,
+        *,
+        ratios: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot a term's estimates against one moderator, with the fit and its intervals.
+
+        A bubble grows with the estimate's weight. The fit is averaged over the studies' values
+        of any other moderators.
+
+        Parameters
+        ----------
+        name : str
+            A variable of the moderator formula, such as ``"year"``.
+        term : str, optional
+            Needed if several slopes have moderators.
+        ratios : bool
+            Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        alpha : float
+            One less the intervals' coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ratio = self._checked_ratio_name() if ratios else None
+        bubbles = meta_regression.bubbles(self, name, term, significance(alpha))
+        return plot_bubbles(bubbles, ratio, ax)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
@@ -351,9 +450,20 @@ class SlopeMetaResults(BlockResults):
         means = means if problem.parameters.designs else means[:, :0]
         return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
 
+    def _qb_tests(self) -> dict[str, QTest]:
+        tests = super()._qb_tests()
+        if self.qm.df:
+            tests["QM: all moderators are 0"] = self.qm
+        return tests
+
     def _sections(self) -> list[Section]:
         problem = self._problem
         sections = super()._sections()
+        if self.r2.notna().any():
+            spread = sections[1]
+            frame = spread.frame.copy()
+            frame.insert(2, "R2 (%)", 100 * self.r2)
+            sections[1] = Section(spread.heading, frame, ["%d", "%.1f", *spread.formats[1:]])
         if problem.hierarchy is None or not self._options.random:
             return sections
         total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)
@@ -375,6 +485,10 @@ class SlopeMetaResults(BlockResults):
             f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(self._columns)} from "
             f"{counted(self.k_studies, 'study', 'studies')},{scale} by {analysis}."
         )
+        yield from self._model_sentences()
+
+    def _model_sentences(self) -> Iterator[Sentence]:
+        problem = self._problem
         if problem.hierarchy is not None:
             nesting = f"The estimates were nested, {' within '.join(reversed(problem.levels))}"
             if self._options.random:

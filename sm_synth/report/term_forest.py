@@ -1,0 +1,102 @@
+"""The forest of a review: a row for each term, and a panel for each measure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sm_synth.numerics.linalg import Array
+from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, log_axis, on_axis, panels, shown
+from sm_synth.report.forest import _CHARACTER, _estimates, _limits, _width
+
+# In inches: a row, a panel's width, and the room for its axis and headings.
+_ROW, _PANEL, _FRAME = 0.2, 3.0, 0.8
+
+
+class PooledTerm(NamedTuple):
+    """A row. `figures`, (5,), are the estimate, its limits, and its prediction limits or NaN."""
+
+    name: str
+    measure: str
+    ratios: bool
+    figures: Array
+    studies: int
+    i2: float
+
+
+def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: Any) -> Any:
+    """Draw the terms, with ratios on logarithmic axes."""
+    by_measure: dict[tuple[str, bool], list[PooledTerm]] = {}
+    for term in terms:
+        by_measure.setdefault((term.measure, term.ratios), []).append(term)
+    level = f"{100 * coverage:g}%"
+    texts = [_texts(rows, level) for rows in by_measure.values()]
+    widths = np.max([[*map(_width, columns)] for columns in texts], axis=0)
+    margin = 0.3 + _CHARACTER * FONT * max(len(shown(term.name)) for term in terms)
+    size = margin + _PANEL + widths.sum(), _ROW * len(terms) + _FRAME * len(texts) + 0.4
+    figure, axes = panels(ax, len(texts), 1, size)
+    if ax is None:
+        axes[0].get_gridspec().set_height_ratios([len(rows) + 0.4 for rows in by_measure.values()])
+    style = {"textcoords": "offset points", "ha": "right", "size": FONT, "annotation_clip": False}
+    for panel, rows, columns in zip(axes, by_measure.values(), texts, strict=True):
+        _draw(panel, rows)
+        for (heading, *cells), right in zip(columns, 72 * widths.cumsum(), strict=True):
+            panel.annotate(heading, (1, 1), (right, 3), "axes fraction", weight="bold", **style)
+            for y, cell in enumerate(cells):
+                place = (1, y), (right, 0), ("axes fraction", "data")
+                panel.annotate(cell, *place, va="center", **style)
+    key = f"Thick line: {level} CI. Thin line: prediction interval. Hollow: one study, not pooled."
+    place = (0, 0), (-72 * (margin - 0.3) if ax is None else 0, -34), "axes fraction"
+    text = shown(f"{key} {footnote}", 100)
+    axes[-1].annotate(text, *place, textcoords="offset points", va="top", size=FONT - 1)
+    return figure
+
+
+def _texts(rows: list[PooledTerm], level: str) -> list[list[str]]:
+    """Return the columns on the right of a panel, each with its heading first."""
+    estimates = [f"Estimate [{level} CI]"]
+    predictions = ["Prediction interval"]
+    for row in rows:
+        figures = on_axis(row.figures, row.ratios)
+        estimates.append(_written(figures[:3], row.ratios))
+        if np.isnan(figures[3]):
+            predictions.append("")
+        else:
+            predictions.append(_written(figures[[0, 3, 4]], row.ratios).partition(" ")[2])
+    studies = ["Studies", *(str(row.studies) for row in rows)]
+    shares = ["I\u00b2", *("" if np.isnan(row.i2) else f"{row.i2:.0%}" for row in rows)]
+    return [estimates, studies, shares, predictions]
+
+
+def _written(figures: Array, ratios: bool) -> str:
+    """Write an estimate and its limits. A wide interval must not round the estimate away."""
+    size = figures[1] if ratios else abs(figures[0])
+    if np.ptp(figures) < min(size, 1.0) or not size:
+        return _estimates([figures])[0]
+    texts = [f"{value:.2f}" if 0.1 <= abs(value) < 1e3 else f"{value:.2g}" for value in figures]
+    return "{} [{}, {}]".format(*texts)
+
+
+def _draw(ax: Any, rows: list[PooledTerm]) -> None:
+    ratios = rows[0].ratios
+    figures = np.array([row.figures for row in rows])
+    y = np.arange(len(rows))
+    limits = _limits(figures[:, :3], [np.zeros(1)])
+    if ratios:
+        log_axis(ax, limits)
+    ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)
+    for ends, colour, width in ((figures[:, 3:], ACCENT, 0.7), (figures[:, 1:3], INK, 1.8)):
+        ax.hlines(y, *on_axis(np.clip(ends.T, *limits), ratios), colour, lw=width)
+        beyond = ends[:, 0] < limits[0], ends[:, 1] > limits[1]
+        for cut, end, arrow in zip(beyond, on_axis(limits, ratios), "<>", strict=True):
+            if cut.any():
+                ax.plot(np.full(cut.sum(), end), y[cut], arrow, color=colour, ms=3.5, clip_on=False)
+    fill = [INK if row.studies > 1 else "white" for row in rows]
+    ax.scatter(on_axis(figures[:, 0], ratios), y, 22, fill, marker="D", edgecolors=INK, zorder=3)
+    ax.set(xlim=on_axis(limits, ratios), ylim=(len(rows) - 0.3, -0.7))
+    ax.set_yticks(y, [shown(row.name) for row in rows])
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_xlabel(rows[0].measure.capitalize(), size=FONT)
