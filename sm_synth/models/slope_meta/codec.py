@@ -19,14 +19,16 @@ from sm_synth.base.records import (
     with_keys,
     write_meta_result,
 )
-from sm_synth.base.storage import CODECS, Codec, Record
+from sm_synth.base.storage import CODECS, Codec, Record, encode, restore
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
+from sm_synth.models.slope_meta.by_term_results import ByTermResults, TermCounts
 from sm_synth.models.slope_meta.hierarchy import Hierarchy
 from sm_synth.models.slope_meta.model import SlopeMeta
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.models.slope_meta.study_columns import StudyColumns
+from sm_synth.numerics.linalg import Mask
 
 
 def _problem(link: str | None, **others: Any) -> Problem:
@@ -63,7 +65,13 @@ def _read(record: Record) -> SlopeMetaResults:
     parameters = _PARAMETERS.read(problem["parameters"], designs=designs)
     saved = problem.get("study_columns")  # formats 1 and 2 have none
     columns: StudyColumns | None = None if saved is None else partial(list, saved)
-    measures = {Measure(value): given for value, given in problem["measures"]}
+    shape = problem["y"].shape
+
+    def by_column(marks: Mask) -> Mask:  # earlier formats mark whole regressions
+        return np.broadcast_to(marks.reshape(shape[0], -1), shape)
+
+    measures = {Measure(value): by_column(given) for value, given in problem["measures"]}
+    problem = {**problem, "ratios": by_column(problem["ratios"])}
     whole = _PROBLEM.read(problem, parameters=parameters, measures=measures, study_columns=columns)
     return SlopeMetaResults(
         read_model(SlopeMeta, whole, record),
@@ -98,4 +106,30 @@ def _from_format_3(record: Record) -> Record:
     return {**record, "problem": problem | {"ratios": ratios, "measures": measures}}
 
 
+def _write_by_term(result: ByTermResults) -> Record:
+    return {
+        "design": DESIGN.write(result._design),
+        # Each is a whole saved result, which its own upgrades take to later formats.
+        "fits": [(name, encode("SlopeMeta", fit)) for name, fit in result.items()],
+        "failures": list(result.failures.items()),
+        "counts": result._counts,
+        "options": OPTIONS.write(result._options),
+        "notes": [NOTE.write(note) for note in result.notes],
+        "description": result._description and result._description(),
+    }
+
+
+def _read_by_term(record: Record) -> ByTermResults:
+    return ByTermResults(
+        DESIGN.read(record["design"]),
+        {name: restore(text) for name, text in record["fits"]},
+        dict(record["failures"]),
+        [TermCounts(*counts) for counts in record["counts"]],
+        OPTIONS.read(record["options"]),
+        [NOTE.read(note) for note in record["notes"]],
+        record["description"] and partial(dict, record["description"]),
+    )
+
+
+CODECS["SlopeMetaByTerm"] = Codec(_write_by_term, _read_by_term)
 CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1, 3: _from_format_3})
