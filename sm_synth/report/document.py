@@ -1,110 +1,143 @@
-"""A whole result as one HTML file, which loads nothing from elsewhere."""
+"""A report as sections, tables and figures, whatever the format that it is written in."""
 
 from __future__ import annotations
 
-import base64
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from html import escape
-from typing import Any
-
-import pandas as pd
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 from sm_synth.errors import optional
-from sm_synth.report.methods import Paragraph
-from sm_synth.report.summary import CAUTIONS, Report
-from sm_synth.text.tables import TextTable
 
-_DPI, _MOST_FIGURES = 150, 16
-_HEAD = """<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body {font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 60em; margin: 2em auto;
- padding: 0 1em; overflow-wrap: break-word}
-h1 {font-size: 1.5em} h2 {font-size: 1.2em; margin-top: 1.8em} h3 {font-size: 1em}
-table {border-collapse: collapse; margin: 1.2em 0; border-block: 1px solid #222;
- font-variant-numeric: tabular-nums}
-th, td {padding: .15em .7em; vertical-align: top}
-th {text-align: left; font-weight: normal} td {text-align: right; white-space: nowrap}
-tr:not(:has(td)):first-child th {font-weight: 600; border-bottom: 1px solid #999}
-.figures tr:not(:has(td)) th + th {text-align: right}
-.studies {font-size: .8em; overflow-x: auto} .studies tr + tr {border-top: 1px solid #ddd}
-.cautions {border-left: 4px solid #D55E00; padding-left: 1em}
-figure {margin: 1.5em 0; break-inside: avoid} img {max-width: 100%}
-figcaption, .small {font-size: .9em; color: #444}
-</style>"""
+DPI = 300
+_MOST_FIGURES = 60
 
 
-def _tag(name: str, text: str, style: str = "") -> str:
-    attribute = f' class="{style}"' if style else ""
-    return f"<{name}{attribute}>{escape(text)}</{name}>"
+@dataclass(frozen=True)
+class Heading:
+    """The heading of a section, or at `level` 2 of a part of one."""
+
+    text: str
+    level: int = 1
 
 
-def _list(items: Iterable[str], style: str = "") -> str:
-    return "\n".join([f'<ul class="{style}">', *(_tag("li", item) for item in items), "</ul>"])
+@dataclass(frozen=True)
+class Prose:
+    """A paragraph."""
+
+    text: str
 
 
-def _studies(described: pd.DataFrame) -> str:
-    def cell(value: Any) -> str:
-        return value if isinstance(value, str) else "" if pd.isna(value) else f"{value:,.10g}"
+@dataclass(frozen=True)
+class Items:
+    """A list, with bullets unless it is one of `references`."""
 
-    columns = {str(name): [*map(cell, values)] for name, values in described.items()}
-    columns = {name.replace("_", " "): cells for name, cells in columns.items() if any(cells)}
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return TextTable(rows, list(columns), aligns="l" * len(columns)).as_html()
+    texts: Sequence[str]
+    references: bool = False
 
 
-def _figures(figures: Mapping[str, Callable[[], Any] | None]) -> Iterator[str]:
-    try:
-        pyplot = optional("matplotlib.pyplot", "Drawing them")
-    except ImportError as error:
-        yield _tag("p", f"This report has no figures. {error}")
-        return
-    for order, (caption, draw) in enumerate(figures.items()):
-        if draw is None or order >= _MOST_FIGURES:
-            yield _tag("p", f"Not drawn, for its length: {caption}", "small")
+@dataclass(frozen=True)
+class Verbatim:
+    """Lines in a fixed width, such as an equation."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table. Its first `names` columns hold words, and the others figures."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    names: int = 1
+    in_appendix: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        caption: str,
+        names: Mapping[str, Sequence[str]],
+        figures: Mapping[str, Sequence[str]],
+        note: str = "",
+        in_appendix: bool = False,
+    ) -> Grid:
+        """Make it from its columns of each kind, without those that are empty."""
+        names = {header: cells for header, cells in names.items() if any(cells)}
+        figures = {header: cells for header, cells in figures.items() if any(cells)}
+        rows = list(zip(*names.values(), *figures.values(), strict=True))
+        return cls(caption, [*names, *figures], rows, note, len(names), in_appendix)
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure that is still to be drawn. With None for `draw`, it would be too long."""
+
+    caption: str
+    draw: Callable[[], Any] | None
+    in_appendix: bool = False
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as a PNG file, and its size in inches."""
+
+    caption: str
+    png: bytes
+    width: float
+    height: float
+
+
+Block: TypeAlias = Heading | Prose | Items | Verbatim | Grid | Plot | Picture
+
+
+@dataclass(frozen=True)
+class Document:
+    """A `body` that reads like a journal's, and an `appendix` for the rest."""
+
+    title: str
+    body: Sequence[Block]
+    appendix: Sequence[Block]
+
+    def finished(self) -> Document:
+        """Draw the figures, and number them and the tables."""
+        drawn: Counter[str] = Counter()
+        body = list(_numbered(_drawn(self.body, drawn), ""))
+        return Document(self.title, body, list(_numbered(_drawn(self.appendix, drawn), "A")))
+
+
+def _drawn(blocks: Sequence[Block], count: Counter[str]) -> Iterator[Block]:
+    for block in blocks:
+        if not isinstance(block, Plot):
+            yield block
+            continue
+        count["figures"] += 1
+        try:
+            pyplot = optional("matplotlib.pyplot", "Drawing them")
+        except ImportError as error:
+            if count["figures"] == 1:
+                yield Prose(f"This report has no figures. {error}")
+            continue
+        if block.draw is None or count["figures"] > _MOST_FIGURES:
+            yield Prose(f"Not drawn, for its length: {block.caption}")
             continue
         image = io.BytesIO()
-        figure = draw()
+        figure = block.draw()
         try:
-            figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
+            figure.savefig(image, format="png", dpi=DPI, metadata={"Software": None})
         finally:
             pyplot.close(figure)
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        size = f'width="{105 * figure.get_figwidth():.0f}"'
-        yield f'<figure><img src="{source}" {size} alt="{escape(caption)}">'
-        yield f"{_tag('figcaption', caption)}</figure>"
+        yield Picture(block.caption, image.getvalue(), *figure.get_size_inches())
 
 
-def document(
-    report: Report,
-    methods: Paragraph,
-    figures: Mapping[str, Callable[[], Any] | None],
-    described: pd.DataFrame | None,
-) -> str:
-    """Lay out a report. `figures` draw themselves, by caption; None marks one that is too long."""
-    notes = report.ranked_notes()
-    facts, *tables = report.tables()
-    facts.title = ""
-    parts = [_HEAD, _tag("title", report.title), "</head>\n<body>", _tag("h1", report.title)]
-    if cautions := notes.pop(CAUTIONS, None):
-        parts += [_tag("h2", CAUTIONS), f'<div class="cautions">{_list(cautions)}</div>']
-    parts += [_tag("h2", "Methods"), _tag("p", methods.text), _list(methods.references, "small")]
-    parts += [_tag("h2", "Results"), '<div class="figures">']
-    parts += [*(table.as_html() for table in (facts, *tables)), "</div>"]
-    parts += [_tag("p", line, "small") for line in report.legend]
-    if figures:
-        parts += [_tag("h2", "Figures"), *_figures(figures)]
-    if described is not None:
-        parts += [_tag("h2", "The studies, as understood")]
-        parts += [f'<div class="studies">{_studies(described)}</div>']
-    if notes:
-        parts.append(_tag("h2", "Notes"))
-    for heading, listed in notes.items():
-        parts += [_tag("h3", heading), _list(listed)]
-    return "\n".join([*parts, "</body>\n</html>\n"])
+def _numbered(blocks: Iterator[Block], prefix: str) -> Iterator[Block]:
+    counts: Counter[str] = Counter()
+    for block in blocks:
+        if isinstance(block, Grid | Picture):
+            kind = "Table" if isinstance(block, Grid) else "Figure"
+            counts[kind] += 1
+            yield replace(block, caption=f"{kind} {prefix}{counts[kind]}. {block.caption}")
+        else:
+            yield block
