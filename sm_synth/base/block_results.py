@@ -20,6 +20,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
+from sm_synth.design.words import Meaning
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
@@ -109,6 +110,10 @@ class BlockResults(MetaResults):
         shares = 100 * ((fit.basis @ fit.root.T) ** 2).sum(axis=1) / fit.cov.diagonal()
         pairs = zip(self.model.exog_names, shares.T, strict=True)
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
+
+    def _meanings(self) -> dict[str, Meaning]:
+        meanings: dict[str, Meaning] = self._problem.parameters.meanings(self._problem.design)
+        return meanings
 
     def _moderator_sentences(self) -> Iterator[Sentence]:
         if names := self._problem.parameters.moderators:

@@ -15,6 +15,7 @@ import pandas as pd
 from sm_synth.design.from_rows import design_from_rows, rows_for, variables_of
 from sm_synth.design.matrix import Design
 from sm_synth.design.parsing import formula_from_code
+from sm_synth.design.words import Meaning, meanings_of
 from sm_synth.errors import InputError, listing, place, refuse
 from sm_synth.evidence.table import one_value
 from sm_synth.notes import Note
@@ -89,6 +90,16 @@ class Parameters:
         """Return each parameter's key, or None for a moderator's."""
         pairs = zip(self.column, self.feature, strict=True)
         return [pooled.keys[j] if feature < 0 else None for j, feature in pairs]
+
+    def meanings(self, pooled: Design) -> dict[str, Meaning]:
+        """Say what each pooled column and each parameter is of."""
+        meanings = meanings_of(pooled)
+        columns = list(meanings.values())
+        features = [each for design in self.designs for each in meanings_of(design).values()]
+        for name, j, feature in zip(self.names, self.column, self.feature, strict=True):
+            if feature >= 0:
+                meanings[name] = Meaning(columns[j].pieces, features[feature].pieces)
+        return meanings
 
     @property
     def moderators(self) -> list[str]:

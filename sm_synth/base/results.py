@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
@@ -16,6 +17,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
+from sm_synth.design.words import Meaning, Words, meanings_of
 from sm_synth.errors import InputError, choice, flag, listing, positive_integer, significance
 from sm_synth.notes import Note
 from sm_synth.numerics.families import FAMILIES, Family
@@ -25,6 +27,8 @@ from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.document import document
 from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
+from sm_synth.terms import syntax
+from sm_synth.terms.prose import is_test
 
 Self = TypeVar("Self", bound="SynthResults")
 Figures: TypeAlias = dict[str, Callable[[], Any] | None]
@@ -537,6 +541,25 @@ class SynthResults(Results):  # type: ignore[misc]
         statsmodels.iolib.summary2.Summary
         """
         return Summary2(self._report(yname, xname, title, alpha), float_format)
+
+    def _words(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Words:
+        """Return the coefficients' words, after checking the user's labels and units."""
+        others = self._other_variables() if labels is not None or units is not None else ()
+        return Words(self._meanings(), self.model._problem.outcome.names, labels, units, others)
+
+    def _meanings(self) -> dict[str, Meaning]:
+        """Say what each coefficient that a reader may see is of, by its name."""
+        return meanings_of(self.model._problem.design)
+
+    def _other_variables(self) -> list[str]:
+        """List what a user may label beside the coefficients' variables."""
+        describe = getattr(self.model._problem, "description", None)
+        populations = set(describe()["population"]) - {None} if describe else set()
+        criteria = (syntax.parse(text.partition("; ")[0]) for text in sorted(populations))
+        tests = (ast.unparse(node) for node in criteria if node and is_test(node))
+        return [name for test in tests for name in syntax.variables(test)]
 
     def _method_sentences(self) -> Iterable[Sentence]:
         """Say what was fitted to what, and how."""

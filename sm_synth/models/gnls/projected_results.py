@@ -14,6 +14,7 @@ from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
 from sm_synth.base.net_benefit import FollowedRisks, checked_thresholds, decision_curve
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
+from sm_synth.design.words import Meaning
 from sm_synth.errors import InputError, flag, listing
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.gnls import methods
@@ -23,6 +24,7 @@ from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit
 from sm_synth.models.gnls.inputs.recipe import quietly
 from sm_synth.models.gnls.leaving_out import refit
+from sm_synth.models.gnls.meanings import shown_meanings
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
@@ -437,6 +439,13 @@ class ProjectedResults(MetaResults):
                 ByStudy(shown.names[j], shown.keys[j], estimate, se, fitted, shown.against[j])
             )
         return coefficients
+
+    def _meanings(self) -> dict[str, Meaning]:
+        return shown_meanings(self._problem)
+
+    def _other_variables(self) -> list[str]:
+        read = [variable.name for variable in self._problem.variables or ()]
+        return [*read, *self._problem.unmeasured, *super()._other_variables()]
 
     def _pooled_label(self) -> str:
         return "Adaptive fit" if self._borrowing else "Full model"

@@ -14,6 +14,7 @@ from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
+from sm_synth.design.words import Meaning
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.notes import Caution, Note, warn
@@ -117,6 +118,14 @@ class HierarchicalBayesResults(SynthResults):
         for view in views.values():
             view.flags.writeable = False
         return views
+
+    def _meanings(self) -> dict[str, Meaning]:
+        columns = super()._meanings()
+        responses = self._problem.outcome.names
+        if len(responses) == 1:
+            return columns
+        meanings = (Meaning(m.pieces, outcome=name) for name in responses for m in columns.values())
+        return dict(zip(self.model.exog_names, meanings, strict=True))
 
     def _traces(self) -> dict[str, Array]:
         """Return the chains of each parameter, and of ``w`` if it is learned."""

@@ -1,0 +1,315 @@
+"""Coefficients in words, for readers: ``BMI 30 or more, against under 25``."""
+
+from __future__ import annotations
+
+import ast
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from sm_synth.design.matrix import Design
+from sm_synth.errors import InputError, listing, refuse
+from sm_synth.terms import prose, syntax
+from sm_synth.terms.prose import Prose, capital
+from sm_synth.terms.spelling import suggestion
+from sm_synth.terms.term import Part
+
+_TRUTHS = {"True": "yes", "False": "no"}
+
+
+class Piece(NamedTuple):
+    """One factor of a coefficient: its `name` in a formula, and its reference level, if known."""
+
+    name: str
+    part: Part
+    against: str | None = None
+
+    @property
+    def node(self) -> ast.expr:
+        """The expression that the factor is of."""
+        return prose.bare(syntax.expression(syntax.code_for(self.name)))
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether it is one number, and no level, indicator or column of several."""
+        return self.part.kind == "plain" and not prose.is_test(self.node)
+
+
+class Meaning(NamedTuple):
+    """What a coefficient is of.
+
+    Attributes
+    ----------
+    pieces, moderator : tuple of Piece
+        The factors of its column, and of any feature of the studies that multiplies it.
+    outcome : str
+        Its outcome, in a model that has several.
+    """
+
+    pieces: tuple[Piece, ...]
+    moderator: tuple[Piece, ...] = ()
+    outcome: str = ""
+
+
+def only_other(levels: Iterable[str], compared: Collection[str]) -> str | None:
+    """Return the one level that has no coefficient, which must be the reference."""
+    others = [level for level in levels if level not in compared]
+    return others[0] if len(others) == 1 else None
+
+
+def meanings_of(design: Design) -> dict[str, Meaning]:
+    """Say what each column of a design is of, by its name."""
+    parts = {part for key in design.keys for part in key}
+    references = {}
+    for source in design.sources:
+        compared = {part.level for part in parts if part[:2] == (source.key, "contrast")}
+        if not source.unnamed_reference:
+            references[source.key] = only_other(source.levels or (), compared)
+    meanings = {}
+    for column in design.columns:
+        by_factor = {part.factor: part for part in column.key}
+        sources = [design.sources[index] for index, _ in column.shares]
+        pieces = [Piece(s.name, by_factor[s.key], references.get(s.key)) for s in sources]
+        meanings[column.name] = Meaning(tuple(pieces))
+    return meanings
+
+
+def words_for(
+    design: Design,
+    outcome: Design | None = None,
+    labels: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Words:
+    """Return the words for the columns of `design`. `labels` and `units` are the user's."""
+    return Words(meanings_of(design), outcome.names if outcome else [], labels, units)
+
+
+def _checked(argument: str, given: object, known: Collection[str]) -> dict[str, str]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping | pd.Series):
+        example = "age at entry" if argument == "labels" else "years"
+        raise InputError(f"{argument} must be a dict, such as {{'age': {example!r}}}.")
+    faults = []
+    for key, text in given.items():
+        if key not in known:
+            advice = suggestion(str(key), known) or f" Choose among {listing(known, 20)}."
+            faults.append(f"{argument} names {key!r}, which is no variable or parameter.{advice}")
+        elif not isinstance(text, str) or not text.strip():
+            faults.append(f"{argument} gives {key!r} the value {text!r}, which must be text.")
+    refuse(faults)
+    return {str(key): text.strip() for key, text in given.items()}
+
+
+class Words:
+    """The words for one model's coefficients. No two coefficients share theirs.
+
+    `coefficient` and `term` start with a capital, as they head a row. The others read within a
+    sentence, and `sm_synth.terms.prose.capital` makes a heading of them.
+
+    Parameters
+    ----------
+    meanings : mapping of str to Meaning
+    outcomes : sequence of str
+        The left-hand side of the formula.
+    labels, units : mapping of str to str, optional
+        The user's, by variable or by a coefficient's name.
+    others : iterable of str
+        Further variables that those may name.
+
+    Attributes
+    ----------
+    outcome : str
+    """
+
+    def __init__(
+        self,
+        meanings: Mapping[str, Meaning],
+        outcomes: Sequence[str],
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        others: Iterable[str] = (),
+    ) -> None:
+        self._meanings = meanings
+        pieces = (piece for m in meanings.values() for piece in (*m.pieces, *m.moderator))
+        self._factors = {piece.name: piece.node for piece in pieces}
+        codes = map(syntax.code_for, [*self._factors, *outcomes])
+        self._variables = [name for code in codes for name in syntax.variables(code)]
+        known = dict.fromkeys([*self._variables, *meanings, *(outcomes or ["y"]), *others])
+        self._prose = Prose(_checked("labels", labels, known), _checked("units", units, known))
+        unnamed = self._prose.labels.get("y", "the outcome")
+        self.outcome = " and ".join(map(self.variable, outcomes)) or unnamed
+        self._marks = self._told_apart()
+
+    def variable(self, name: str) -> str:
+        """Return a variable's label, or an expression in its variables' labels."""
+        if name in self._prose.labels:
+            return self._prose.labels[name]
+        return self._prose.phrase(syntax.expression(syntax.code_for(name)))
+
+    def condition(self, code: str) -> str:
+        """Write an entry criterion such as ``age >= 45``. Text that is no code stays as it is."""
+        clauses = []
+        for clause in code.split("; "):
+            node = syntax.parse(clause)
+            is_code = node is not None and prose.is_test(prose.bare(node))
+            clauses.append(self._prose.phrase(node) if node and is_code else clause)
+        return "; ".join(clauses)
+
+    def term(self, name: str, *, heading: bool = True) -> str:
+        """Write the whole term that a coefficient belongs to; within a sentence if no `heading`."""
+        meaning = self._meanings[name]
+        text = self._joined(
+            meaning, self._subjects(meaning.pieces), self._subjects(meaning.moderator)
+        )
+        return capital(text) if heading else text
+
+    def terms(self, names: Iterable[str]) -> list[str]:
+        """List the terms of some coefficients for a sentence, each once, without the intercept."""
+        slopes = (name for name in names if self._meanings[name].pieces)
+        return list(dict.fromkeys(self.term(name, heading=False) for name in slopes))
+
+    def coefficient(self, name: str, per: float = 1.0) -> str:
+        """Write what a coefficient is of, when it is shown for `per` of its units."""
+        text, scale, unit = self._described(name)
+        size = abs(per * scale)
+        if size != 1 or per * scale < 0 or unit:
+            amount = prose.quantity(size, unit or "unit")
+            plain = size == 1 and unit != "%"
+            text += f", per {amount.removeprefix('1 ') if plain else amount}"
+            text += " lower" if per * scale < 0 else ""
+        return capital(text) + self._marks.get(name, "")
+
+    def _told_apart(self) -> dict[str, str]:
+        """Return what follows the words of coefficients that would otherwise read alike."""
+        alike: dict[str, list[str]] = {}
+        for name in self._meanings:
+            alike.setdefault(capital(self._described(name)[0]), []).append(name)
+        marks: dict[str, str] = {}
+        for text, names in alike.items():
+            if len(names) == 1:
+                continue
+            if self._prose.labels:
+                plain = Words({name: self._meanings[name] for name in names}, [])
+                if len(plain._marks) < len(names):
+                    raise InputError(f"labels gives {listing(names)} the same words, {text!r}.")
+            marks |= {name: f" (coding {j})" for j, name in enumerate(names, 1)}
+        return marks
+
+    def _described(self, name: str) -> tuple[str, float, str]:
+        """Return a coefficient's words, how many units it is for, and their name."""
+        meaning = self._meanings[name]
+        labels, units = self._prose.labels, self._prose.units
+        pieces = (*meaning.pieces, *meaning.moderator)
+        amounts = [piece for piece in pieces if piece.is_amount]
+        unit = self._unit(amounts[0]) if len(amounts) == 1 else ""
+        unit = unit if name in self._variables else units.get(name, unit)
+        if name in labels and name not in self._variables:
+            return labels[name], 1.0, unit
+        if len(pieces) == 1 and not unit and (multiple := self._multiple(pieces[0])):
+            variable, scale = multiple
+            text = self._joined(meaning, self._prose.variable(variable), "")
+            return text, scale, units.get(variable, "")
+        column, moderator = (self._product(each, bool(unit)) for each in meaning[:2])  # type: ignore[arg-type]
+        return self._joined(meaning, column, moderator), 1.0, unit
+
+    def _unit(self, piece: Piece) -> str:
+        """Return the unit of a step in a factor that is a variable, centred or not."""
+        node = piece.node
+        if isinstance(node, ast.Call) and syntax.called(node) == "center":
+            node = node.args[0]
+        return self._prose.unit(node)
+
+    def _multiple(self, piece: Piece) -> tuple[str, float] | None:
+        """Read ``I(age / 10)`` as age per 10, unless the model has age in another way too."""
+        multiple = syntax.as_multiple(ast.unparse(piece.node)) if piece.is_amount else None
+        if multiple is None or self._variables.count(multiple[0]) > 1:
+            return None
+        return multiple[0], 1 / multiple[1]
+
+    def _joined(self, meaning: Meaning, column: str, moderator: str) -> str:
+        text = column or "intercept"
+        if moderator:
+            # With a coefficient for every level, each is that level's own and not a change.
+            whole = all(piece.part.kind == "level" for piece in meaning.moderator)
+            text += f"; {'by' if whole else 'change with'} {moderator}"
+        return f"{text}, for {self.variable(meaning.outcome)}" if meaning.outcome else text
+
+    def _subjects(self, pieces: Sequence[Piece]) -> str:
+        return " \xd7 ".join(self._subject(piece, len(pieces) > 1) for piece in pieces)
+
+    def _subject(self, piece: Piece, in_product: bool) -> str:
+        if piece.name in self._prose.labels:
+            return self._prose.labels[piece.name]
+        return self._prose.multiplied(piece.node) if in_product else self._prose.phrase(piece.node)
+
+    def _product(self, pieces: Sequence[Piece], unit_follows: bool) -> str:
+        texts = []
+        for piece in pieces:
+            subject, joint, detail = self._piece(piece, len(pieces) > 1)
+            if piece.is_amount and not unit_follows:
+                subject += self._units_within(piece)
+            if detail and len(pieces) > 1:
+                texts.append(f"{subject} ({detail})")
+            else:
+                texts.append(subject + joint + detail if detail else subject)
+        return " \xd7 ".join(texts)
+
+    def _units_within(self, piece: Piece) -> str:
+        """Give the unit of the one variable in a factor that is not shown per that unit."""
+        variables = syntax.variables(syntax.code_for(piece.name))
+        unit = self._prose.units.get(variables[0]) if len(variables) == 1 else None
+        if unit is None:
+            return ""
+        if prose.variable_of(piece.node):
+            return f" ({unit})"
+        return f" ({self._prose.variable(variables[0])} in {unit})"
+
+    def _piece(self, piece: Piece, in_product: bool) -> tuple[str, str, str]:
+        """Return a factor's subject, what joins it to its level or column, and that."""
+        node, part = piece.node, piece.part
+        subject = self._subject(piece, in_product)
+        if part.kind == "column":
+            return self._column(piece, subject)
+        if prose.is_test(node) and part.level in ("", "True", "False", "1", "0"):
+            return self._indicator(piece, in_product)
+        if not part.categorical:
+            return subject, "", ""
+        levels = [part.level]
+        if part.kind == "contrast":
+            levels.append(piece.against or "the reference level")
+        ranges = [prose.level_range(level, self._prose.unit(node)) for level in levels]
+        texts = [text or _TRUTHS.get(lv, lv) for text, lv in zip(ranges, levels, strict=True)]
+        return subject, " " if ranges[0] else ": ", ", against ".join(texts)
+
+    def _indicator(self, piece: Piece, in_product: bool) -> tuple[str, str, str]:
+        test = prose.opposite(piece.node) if piece.part.level in ("False", "0") else piece.node
+        if in_product:
+            return self._prose.multiplied(test), "", ""
+        text = self._prose.phrase(test)
+        limited = prose.cut_off(prose.opposite(test))
+        if limited is None or piece.part.kind == "level":
+            return text, "", ""
+        # Beside another cut-off of its variable, an indicator is not against everyone else.
+        tests = (node for node in self._factors.values() if prose.is_test(node))
+        cuts = Counter(name for node in tests for name in syntax.variables(ast.unparse(node)))
+        if any(cuts[name] > 1 for name in syntax.variables(ast.unparse(test))):
+            return text, "", ""
+        others = prose.range_in_words(limited[1], self._prose.unit(limited[0]))
+        return text, ", ", f"against {others}"
+
+    def _column(self, piece: Piece, subject: str) -> tuple[str, str, str]:
+        node = piece.node
+        suffix = piece.part.level.removeprefix("[").removesuffix("]")
+        coding = syntax.Categorical.of(syntax.parse(piece.name))
+        if coding is None and suffix.isdigit():
+            if isinstance(node, ast.Call) and syntax.called(node) in syntax.SPLINES:
+                return self._prose.splined(node), ", ", f"spline column {int(suffix) + 1}"
+            return subject, ", ", f"column {int(suffix) + 1}"
+        kind, _, level = suffix.partition(".")
+        if kind == "S":
+            return subject, ": ", f"{level}, against the mean of the levels"
+        family = {"H": "Helmert", "D": "difference", "": "polynomial"}.get(kind)
+        return subject, ", ", f"{family} contrast {level}" if family else f"contrast {suffix}"
