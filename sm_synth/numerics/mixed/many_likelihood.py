@@ -23,6 +23,7 @@ from sm_synth.numerics.mixed.many_blocks import (
     product,
     whitening,
 )
+from sm_synth.numerics.mixed.starts import is_swamped
 from sm_synth.numerics.newton import ESCAPE_STEP, FLAT, LONGEST_STEP, STEP_LENGTHS
 
 _MAXITER = 60
@@ -130,7 +131,11 @@ def likelihood_many(batch: Batch, free: Mask, *, reml: bool) -> tuple[Array, Mas
     wide[varies] = product(spread, flip(whitening(spread)))
     factor, value, settled = _descend(objective, batch, k, wide)
 
-    wanted = _restarts_wanted(objective, batch, factor, k) * settled
+    wanted = _restarts_wanted(objective, batch, factor, k)
+    if not reml:
+        swamped = is_swamped(diagonal(fixed.weight).swapaxes(0, 1), batch.seen.swapaxes(0, 1))
+        wanted = np.maximum(wanted, swamped[varies].any(axis=0))
+    wanted *= settled
     rng = np.random.default_rng(0)  # the same starts for every outcome, whatever its company
     for attempt in range(wanted.max()):
         some = np.flatnonzero(wanted > attempt)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.mixed.many_blocks import Batch, diagonal, eigh, flip, gls_many, product
+from sm_synth.numerics.mixed.method_of_moments import lift
 
 
 def moments_many(batch: Batch, free: Mask) -> tuple[Array, Mask]:
@@ -24,6 +25,9 @@ def moments_many(batch: Batch, free: Mask) -> tuple[Array, Mask]:
     rotated : ndarray of bool, (n,)
         Whether negative eigenvalues were removed from a matrix that is not diagonal.
     """
+    if (added := lift(diagonal(batch.V).swapaxes(0, 1), batch.seen.swapaxes(0, 1))) is not None:
+        batch = Batch(batch.y, batch.V.copy(), batch.seen)
+        diagonal(batch.V)[:] += added.swapaxes(0, 1)
     # Solve in units of a typical standard error, where the equations are balanced.
     unit = np.sqrt((diagonal(batch.V) * batch.seen).sum(axis=1))
     units, R = unit[:, None] * unit, batch.seen.astype(float)

@@ -108,5 +108,9 @@ def _roots(y: Array, v: Array, low: Array, high: Array, reml: bool) -> tuple[Arr
 
 def moments_one_term(q: Array, w: Array) -> Array:
     """Return DerSimonian and Laird's ``tau2`` from Cochran's `q`, (n,), and the weights."""
-    total = w.sum(axis=0)
-    return np.maximum((q - np.count_nonzero(w, axis=0) + 1) / (total - _sum(w, w) / total), 0.0)
+    # sum w - sum w^2 / sum w, as a sum over pairs, which keeps its digits beside one huge weight.
+    total, pairs = np.zeros((2, len(q)))
+    for weight in w:
+        pairs += weight * total
+        total += weight
+    return np.maximum((q - np.count_nonzero(w, axis=0) + 1) * total / (2 * pairs), 0.0)

@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sm_synth.numerics.linalg import Array, Mask, outer, psd_root, transpose, with_zeros
 from sm_synth.numerics.mixed.between import BetweenFit
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
+
+_TINY = 1e-9
+
+
+def lift(variances: Array, seen: Mask) -> Array | None:
+    """Return what to add to a variance that is tiny beside all the others, or None if none is.
+
+    The arrays are (k, ...). The moment equations lose all their digits to such a variance, though
+    their solution has long stopped depending on it.
+    """
+    if len(variances) < 2 or not (variances < _TINY * (variances * seen).max(axis=0)).any():
+        return None
+    second = np.partition(np.where(seen, variances, np.inf), 1, axis=0)[1]
+    return np.where(seen & np.isfinite(second), np.maximum(_TINY * second - variances, 0.0), 0.0)
 
 
 def fit_moments(blocks: Blocks, free: Mask) -> tuple[BetweenFit, bool]:
@@ -30,8 +46,12 @@ def fit_moments(blocks: Blocks, free: Mask) -> tuple[BetweenFit, bool]:
     rotated = False
     if free.any():
         # Solve in units of a typical standard error, where the equations are balanced.
-        unit = np.sqrt((blocks.V.diagonal(axis1=1, axis2=2) * blocks.seen).sum(axis=0))
-        omega = _solve(blocks, gls(blocks), free, unit)
+        variances = blocks.V.diagonal(axis1=1, axis2=2)
+        unit = np.sqrt((variances * blocks.seen).sum(axis=0))
+        lifted = blocks
+        if (added := lift(variances, blocks.seen)) is not None:
+            lifted = replace(blocks, V=blocks.V + added[:, :, None] * np.eye(len(unit)))
+        omega = _solve(lifted, gls(lifted), free, unit)
         if free.sum() == free.trace():
             omega = np.maximum(omega, 0.0) * outer(unit)
         else:

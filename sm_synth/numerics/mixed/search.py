@@ -51,7 +51,8 @@ def maximise(
         return Found(best, False, budget.ran_out)
     wide, budget.binding = starts.wide(), True
     wanted = _restarts_wanted(deviance, best.point)
-    first = [wide] if near is None and moments is not None else []
+    from_wide = near is None and moments is None
+    first = [wide] if not from_wide and (near is None or starts.swamped.any()) else []
     multimodal, tried, wanted, large = False, 0, wanted + len(first), is_large(deviance)
     same, known = _ROUGHLY_SAME if large else _SAME_OPTIMUM, _same_basin(deviance, best.point)
     others = chain(first, starts.others(wide, lambda: best.point))
@@ -63,6 +64,8 @@ def maximise(
         else:
             rival = by_newton(held, start, budget, maxiter, known, value + same)
         if rival.converged and abs(rival.point.value - value) > same:
+            if rival.point.value > value and starts.swamped_at(rival.point).any():
+                continue  # it stalled, and shows no second maximum
             multimodal, wanted = True, max(wanted, _RESTARTS_IF_MULTIMODAL)
             if rival.point.value < value:
                 best = _polished(rival, budget, maxiter) if large else rival

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from sm_synth.numerics.linalg import Array, gram
+from sm_synth.numerics.linalg import Array, Mask, gram, whitener
 from sm_synth.numerics.mixed.likelihood import Deviance, Point
 from sm_synth.numerics.mixed.nested_likelihood import NestedDeviance
 
@@ -16,6 +17,19 @@ from sm_synth.numerics.mixed.nested_likelihood import NestedDeviance
 _ENOUGH_STUDIES = 12
 _ENOUGH_PER_TERM = 4
 _LEAST_SHARE = 0.01
+# A study with under this share of the mean information has no say in the fixed-effect fit.
+_NO_SAY = 0.01
+
+
+def is_swamped(information: Array, bears: Mask) -> Mask:
+    """Say where a tiny error leaves a quarter of the studies no say. The arrays are (k, ...).
+
+    Near zero variance, the REML deviance is then flat on the scale of a Newton step, so that a
+    descent stalls. The ML deviance has a narrow minimum there.
+    """
+    count = bears.sum(axis=0)
+    silent = bears & (count * information < _NO_SAY * information.sum(axis=0))
+    return 4 * silent.sum(axis=0) >= count
 
 
 class Starts:
@@ -30,6 +44,21 @@ class Starts:
         """Return each study's information, (k, q, q), and score, (k, q), about its effects."""
         Z = self._zero.fit.Z @ self._basis
         return gram(Z), (self._zero.fit.resid[:, None, :] @ Z)[:, 0]
+
+    @cached_property
+    def _bears(self) -> Mask:
+        """Which study bears on which effect, (k, q), by more than a trace."""
+        loading = (self._deviance.blocks.Z**2).sum(axis=1)
+        return loading > _NO_SAY * loading.max(axis=0)
+
+    @cached_property
+    def swamped(self) -> Mask:
+        """The effects, (q,), that are swamped with no between-study variance."""
+        return self.swamped_at(self._zero)
+
+    def swamped_at(self, point: Point) -> Mask:
+        """Mark the effects, (q,), that are swamped at `point`."""
+        return is_swamped((point.fit.Z**2).sum(axis=1), self._bears)
 
     def by_moments(self) -> Array | None:
         """Return a rough moment estimate, if many studies share the weight on every contrast."""
@@ -56,7 +85,15 @@ class Starts:
         G, u = self._own()
         estimates = np.linalg.solve(G + 1e-3 * np.eye(q), u[:, :, None])[:, :, 0]
         spread = estimates.T @ estimates / len(estimates) + 0.1 * np.eye(q)
-        return self._basis @ np.linalg.cholesky(spread * deviance.pattern)
+        start = self._basis @ np.linalg.cholesky(spread * deviance.pattern)
+        if not self.swamped.any():
+            return start
+        # The spread above is then on the scale of the tiny error, so add the unweighted one.
+        fit, bears = self._zero.fit, self._bears
+        information = np.where(bears, (fit.Z**2).sum(axis=1), np.inf)
+        departures = (fit.resid[:, None, :] @ fit.Z)[:, 0] / information
+        unweighted = self.swamped * np.sqrt((departures**2).sum(axis=0) / bears.sum(axis=0))
+        return whitener(np.vstack([start.T, np.diag(unweighted)]))[0].T
 
     def others(self, wide: Array, best: Callable[[], Point]) -> Iterator[Array]:
         """Propose one start near zero, then some at random around the data and the best point."""
