@@ -67,6 +67,7 @@ def test_twelve_small_studies_mix(prior):
 
 
 @short
+@pytest.mark.filterwarnings("ignore:The slope of")
 def test_a_large_study_has_its_own_least_squares_fit_and_predictions():
     rows, new = people(6000, groups=2).rename(columns={"group": "lake"}), people(3, seed=1)
     rows.loc[rows.lake == 1, "y"] += rows.x

@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from sm_synth.numerics.bayes import hierarchy, mcmc
 from sm_synth.numerics.bayes.collapsed import Collapsed, Hamiltonian
-from sm_synth.numerics.bayes.hierarchy import Prior, Summaries, from_prior
+from sm_synth.numerics.bayes.hierarchy import Margin, Prior, Summaries, from_prior
 from sm_synth.numerics.bayes.sampler import sweep
 
 SEEN = np.array([[1, 1, 1], [1, 0, 1], [0, 1, 1], [0, 1, 0]], dtype=bool)
@@ -19,14 +19,25 @@ FIXED = Prior(
 LEARNED = replace(FIXED, w=None, relative=True, log_w=(2.0, 0.7))
 
 
-def simulate(state, rng):
-    """Draw each study's rows, and keep the summaries of the variables that it has."""
+def simulate(state, rng, conditional=False):
+    """Draw each study's rows, and keep the summaries of the variables that it has.
+
+    If `conditional`, the last variable has its spread set by design, and a stand-in of two rows.
+    """
     noise = rng.standard_normal((*state.study_mu.shape, 4))
     rows = state.study_mu[..., None] + np.linalg.solve(state.study_root, noise)
     real = (np.arange(4) < N[:, None, None]) * SEEN[:, :, None]
     mean = (rows * real).sum(axis=3) / N[:, None]
     centred = (rows - mean[..., None]) * real
-    return Summaries(N, mean, centred @ centred.swapaxes(2, 3), SEEN)
+    margin = None
+    if conditional:
+        cov = np.linalg.inv(state.study_root.swapaxes(2, 3) @ state.study_root)
+        slopes = cov[..., 2:] / cov[..., 2:, 2:] * SEEN[:, :, None]
+        centred += slopes * centred[:, :, 2:] * np.array([-1, 2, 0, 0])[:, None, None]
+        seen, n = SEEN & [False, False, True], np.minimum(N, 2)
+        stand_in = cov * rng.chisquare(1, (*cov.shape[:2], 1, 1))
+        margin = Margin(seen, n, stand_in * seen[:, :, None] * seen[:, None])
+    return Summaries(N, mean, centred @ centred.swapaxes(2, 3), SEEN, margin)
 
 
 def features(state):
@@ -40,7 +51,7 @@ def bonferroni_p(ours, theirs):
     return min(stats.ks_2samp(*pair, method="asymp").pvalue for pair in pairs) * ours.shape[1]
 
 
-def geweke(prior):
+def geweke(prior, conditional=False):
     """Return the smallest p-value, times their number, of the sampler against the prior.
 
     Alternating a sweep with fresh data leaves the prior as it is (Geweke 2004).
@@ -48,7 +59,7 @@ def geweke(prior):
     rng = np.random.default_rng(0)
     state = from_prior(prior, 1500, len(N), rng)
     for _ in range(12):
-        data = simulate(state, rng)
+        data = simulate(state, rng, conditional)
         moves = (
             Hamiltonian(Collapsed(data, prior), np.full(7, 0.25), 0.5) if prior.w is None else None
         )
@@ -60,6 +71,10 @@ def geweke(prior):
 @pytest.mark.parametrize("prior", [FIXED, LEARNED, replace(LEARNED, relative=False)])
 def test_the_joint_distribution(prior):
     assert geweke(prior) > 0.01
+
+
+def test_the_joint_distribution_given_a_predictor():
+    assert geweke(LEARNED, conditional=True) > 0.01
 
 
 def test_the_printed_degrees_of_freedom_fail_that_test(monkeypatch):

@@ -11,7 +11,9 @@ import numpy as np
 from sm_synth.design.matrix import Design
 from sm_synth.notes import Note
 from sm_synth.numerics.bayes.hierarchy import Prior, Summaries
-from sm_synth.numerics.linalg import Array, outer
+from sm_synth.numerics.bayes.spreads import conditioned, unlike_spreads
+from sm_synth.numerics.bayes.study_slopes import SlopeCheck, check_slopes
+from sm_synth.numerics.linalg import Array, Mask, outer
 
 
 def _rounded(values: Array) -> Array:
@@ -55,13 +57,37 @@ class Problem(StudyMoments):
         squares = np.nansum(self.scatter.diagonal(axis1=1, axis2=2), axis=0)
         return np.sqrt(squares / ((self.n - 1) @ ~np.isnan(self.mean)))
 
+    @cached_property
+    def _summaries(self) -> Summaries:
+        n = self.n[:, None, None]
+        mean = _rounded((self.mean - self.centre) / self.unit)
+        scatter = n * _rounded(self.scatter / outer(self.unit) / n)
+        return Summaries(self.n, mean, scatter, ~np.isnan(self.mean))
+
+    @cached_property
+    def slope_check(self) -> SlopeCheck:
+        """What the studies' own slopes show, in standard units."""
+        return check_slopes(self._summaries, len(self.outcome.columns))
+
+    @cached_property
+    def spreads(self) -> tuple[Mask, Mask]:
+        """The predictors, (d,), whose variance differs between studies, and those of them at 0."""
+        return unlike_spreads(self._summaries, len(self.outcome.columns))
+
+    @property
+    def conditioned_on(self) -> Mask:
+        """The predictors, (d,), whose spread is left out of the likelihood.
+
+        A `w` that was given cannot be misled. Where slopes differ, a small one is the safer error.
+        """
+        unlike, constant = self.spreads
+        return constant if "w" in self.prior or self.slope_check.heterogeneous.any() else unlike
+
     def standard(self) -> tuple[Summaries, Prior]:
         """Return the data and the whole prior, about `centre` and in `unit`."""
-        seen = ~np.isnan(self.mean)
-        n = self.n[:, None, None]
+        data = conditioned(self._summaries, self.conditioned_on)
+        seen, mean = data.seen, data.mean
         square = outer(self.unit)
-        mean = _rounded((self.mean - self.centre) / self.unit)
-        data = Summaries(self.n, mean, n * _rounded(self.scatter / square / n), seen)
 
         # The means' spread between studies; one study alone borrows the others'.
         count = seen.sum(axis=0)

@@ -15,6 +15,7 @@ from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
+from sm_synth.models.hierarchical.notes import alikeness_notes
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.bayes import mcmc
@@ -79,7 +80,7 @@ class HierarchicalBayesResults(SynthResults):
             code="joint-normality",
             in_methods=True,
         )
-        notes = [normality, *problem.notes]
+        notes = [normality, *problem.notes, *alikeness_notes(problem, kept["params"])]
         if weak := [name for name in "mMgGaD" if name not in problem.prior]:
             statement = f"The prior's {', '.join(weak)}: weak defaults on the data's own scale."
             notes.append(Note(statement, code="default-prior"))

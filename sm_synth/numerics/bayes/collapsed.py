@@ -28,12 +28,18 @@ class Collapsed:
         self.d = d = data.seen.shape[1]
         self.rows, self.cols = np.tril_indices(d)
         self.diagonal = np.flatnonzero(self.rows == self.cols)
+        # Each factor of the likelihood has its variables, its rows and its power.
+        ones = np.ones(len(data.n))
+        factors = [(data.seen, data.n, -ones)]
+        if (margin := data.margin) is not None:  # divide by the margin, and put in its stand-in
+            factors += [(margin.seen, data.n, ones), (margin.seen, margin.n, -ones)]
         # Sigma* alone matters once for each pattern of variables, not for each study.
         patterns, counts = np.unique(data.seen, axis=0, return_counts=True)
-        seen = np.vstack([data.seen, patterns])
+        factors.append((patterns, np.zeros(len(counts)), counts.astype(float)))
+        seen, n, powers = map(np.concatenate, zip(*factors, strict=True))
         self.pairs, self.padding = outer(seen), np.eye(d) * ~seen[:, :, None]
-        self.sign = np.r_[-np.ones(len(data.n)), counts] / 2
-        self.df = np.r_[data.n, np.zeros(len(counts))] + seen.sum(axis=1) - 1
+        self.sign = powers / 2
+        self.df = n + seen.sum(axis=1) - 1
         # The multivariate gamma functions, one term for each variable of each study.
         lag = np.arange(d) * np.ones((len(seen), 1))
         real = lag < seen.sum(axis=1)[:, None]
@@ -57,9 +63,14 @@ class Collapsed:
         return factor, w, w[:, None, None] * factor @ transpose(factor)
 
     def offsets(self, state: State) -> Array:
-        """Return what the studies, and then their patterns, add to ``Sigma*``."""
+        """Return what the studies, their margins and then their patterns add to ``Sigma*``."""
         offsets = np.tile(self.padding, (len(state.w), 1, 1, 1))
-        offsets[:, : len(self.data.n)] += self.data.about(state.study_mu)
+        data, s = self.data, len(self.data.n)
+        about = data.about(state.study_mu)
+        offsets[:, :s] += about
+        if data.margin is not None:
+            offsets[:, s : 2 * s] += about * self.pairs[s : 2 * s]
+            offsets[:, 2 * s : 3 * s] += data.margin_about(state.study_mu)
         return offsets
 
     def evaluate(self, x: Array, offsets: Array) -> tuple[Array, Array]:

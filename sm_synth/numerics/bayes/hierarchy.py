@@ -12,7 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_synth.numerics.linalg import Array, Index, Mask, outer, transpose
+from sm_synth.numerics.correlations import clipped
+from sm_synth.numerics.linalg import Array, Index, Mask, correlation, outer, transpose
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The predictors that are conditioned on, (s, d), and what stands for their n and scatter."""
+
+    seen: Mask
+    n: Array
+    scatter: Array
 
 
 @dataclass(frozen=True)
@@ -26,12 +36,14 @@ class Summaries:
     scatter : ndarray, (..., s, d, d)
         Sums of products about `mean`.
     seen : ndarray of bool, (s, d)
+    margin : Margin or None
     """
 
     n: Array
     mean: Array
     scatter: Array
     seen: Mask
+    margin: Margin | None = None
 
     @cached_property
     def pairs(self) -> Mask:
@@ -39,14 +51,31 @@ class Summaries:
         return outer(self.seen)
 
     @cached_property
+    def pooled(self) -> Array:
+        """The covariance within studies, (d, d), made positive definite. Units are standard."""
+        rows = np.tensordot(self.n - 1, self.pairs, 1)
+        pooled = (self.scatter.sum(axis=0) + np.eye(len(rows))) / (rows + 1)
+        return clipped(correlation(pooled), 0.01) * outer(np.sqrt(pooled.diagonal()))
+
+    @cached_property
     def orders(self) -> tuple[Index, Index]:
-        """The permutation of each study, (s, d), with its own variables first, and its inverse."""
-        order = np.argsort(~self.seen, axis=1, kind="stable")
+        """The permutation of each study, (s, d), and its inverse.
+
+        The margin comes first, then the study's other variables, and then those that it lacks.
+        """
+        first = 0 if self.margin is None else self.margin.seen
+        order = np.argsort(-1 * self.seen - first, axis=1, kind="stable")
         return order, np.argsort(order, axis=1)
 
     def about(self, mu: Array) -> Array:
         """Return the sums of products about the means `mu`, (c, s, d)."""
         return self.scatter + self.n[:, None, None] * outer((self.mean - mu) * self.seen)
+
+    def margin_about(self, mu: Array) -> Array:
+        """Return the margin's sums of products about `mu`, with its stand-in for the scatter."""
+        assert self.margin is not None
+        departure = (self.mean - mu) * self.margin.seen
+        return self.margin.scatter + self.n[:, None, None] * outer(departure)
 
 
 @dataclass(frozen=True)
@@ -142,16 +171,22 @@ def draw_study_covariances(state: State, data: Summaries, rng: np.random.Generat
 
     With a study's own variables first, each row of ``R`` regresses one variable on those
     before it, and the rows are independent. The data reach the observed rows alone, for
-    which the law is ``IW(w + n, Sigma* + V + n (zbar - mu)(zbar - mu)')``.
+    which the law is ``IW(w + n, Sigma* + V + n (zbar - mu)(zbar - mu)')``. The rows of a
+    margin have its stand-ins for ``n`` and ``V``.
     """
     (order, back), study = data.orders, np.arange(len(data.n))[:, None, None]
     observed = np.take_along_axis(data.seen, order, axis=1)
     at = (slice(None), study, order[:, :, None], order[:, None, :])
     before = state.sigma[:, order[:, :, None], order[:, None, :]]
-    inverse = np.linalg.inv(np.linalg.cholesky([before, before + data.about(state.study_mu)[at]]))
-    df = state.w[:, None, None] + np.arange(order.shape[1]) + data.n[:, None] * observed
-    both = _bartlett(df, rng) @ inverse
-    root = np.where(observed[:, :, None], both[1], both[0])
+    scales = [before, before + data.about(state.study_mu)[at]]
+    source, n = 1 * observed, data.n[:, None] * observed
+    if (margin := data.margin) is not None:
+        scales.append(before + data.margin_about(state.study_mu)[at])
+        given = np.take_along_axis(margin.seen, order, axis=1)
+        source, n = source + given, np.where(given, margin.n[:, None], n)
+    df = state.w[:, None, None] + np.arange(order.shape[1]) + n
+    roots = _bartlett(df, rng) @ np.linalg.inv(np.linalg.cholesky(scales))
+    root = np.choose(source[:, :, None], roots)
     return replace(state, study_root=np.take_along_axis(root, back[None, :, None, :], axis=3))
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from sm_synth.numerics.bayes import hierarchy
 from sm_synth.numerics.bayes.collapsed import Collapsed, Hamiltonian
 from sm_synth.numerics.bayes.hierarchy import Prior, State, Summaries, regression
-from sm_synth.numerics.correlations import clipped
-from sm_synth.numerics.linalg import Array, correlation, outer, transpose
+from sm_synth.numerics.linalg import Array, transpose
 
 # Up to this w, plain Gibbs mixes well and costs a third as much.
 _SMALL_W = 4
@@ -30,12 +29,9 @@ def sweep(
 def _start(data: Summaries, prior: Prior, chains: int, rng: np.random.Generator) -> State:
     """Scatter the chains around the pooled covariance, so that R-hat means something."""
     d, ones = len(prior.m), np.ones(chains)
-    rows = np.tensordot(data.n - 1, data.pairs, 1)
-    pooled = (data.scatter.sum(axis=0) + np.eye(d)) / (rows + 1)
-    pooled = clipped(correlation(pooled), 0.01) * outer(np.sqrt(pooled.diagonal()))
     w = 1 + np.exp(rng.uniform(1, 5, chains)) if prior.w is None else prior.w * ones
     sigma = hierarchy.wishart(
-        (d + 10) * ones, np.linalg.inv(pooled) * ((d + 10) / w)[:, None, None], rng
+        (d + 10) * ones, np.linalg.inv(data.pooled) * ((d + 10) / w)[:, None, None], rng
     )
     mu, gamma = prior.m * ones[:, None], prior.G * ones[:, None, None]
     means = np.where(data.seen, data.mean, mu[:, None])
