@@ -68,6 +68,8 @@ class Problem(BlockProblem):
     differences: bool
     description: Description | None = None
 
+    rows_are_terms = False
+
     @cached_property
     def blocks(self) -> Blocks:
         """The arrays of the block engine: each row is a category less its study's reference."""
