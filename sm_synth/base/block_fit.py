@@ -20,6 +20,7 @@ from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, esti
 from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.method_of_moments import fit_moments
+from sm_synth.numerics.mixed.nested_likelihood import gls_at
 from sm_synth.numerics.mixed.riley import UNSTABLE, fit_riley
 from sm_synth.numerics.mixed.robust import CR2
 
@@ -38,6 +39,8 @@ class BlockProblem:
     studies: list[str]
     notes: list[Note]
     covariance_notes: list[Note]
+    #: Whether each row estimates one column, so that a column can be fitted by itself.
+    rows_are_terms = True
 
     @property
     def blocks(self) -> Blocks:
@@ -234,8 +237,27 @@ def fit_notes(
     varies = fitted.free.diagonal().reshape(len(problem.levels), -1).any(axis=0)
     reporting = problem.reported_by[problem.cluster_level].sum(axis=0)[varies]
     yield from meta_notes.few_studies(reporting, options, "studies" if unit == STUDY else "groups")
-    yield from meta_notes.knapp_hartung(between.fit, options)
+    if options.cov_type == "KH":
+        yield from meta_notes.knapp_hartung(between.fit, _scales_by_term(problem, options, fitted))
     yield from meta_notes.sandwich(problem.parameters.names, inference, unit)
+
+
+def _scales_by_term(
+    problem: BlockProblem, options: Options, fitted: BlockEstimate
+) -> dict[str, float]:
+    """Return each term's residual mean square by itself, at its variances in the whole fit."""
+    names = problem.design.names
+    scales: dict[str, float] = {}
+    if not problem.rows_are_terms or len(names) == 1:
+        return scales
+    everyone = np.ones(len(problem.studies), dtype=bool)
+    for j, name in enumerate(names):
+        alone = problem.subset(everyone, problem.parameters.column == j)
+        blocks = alone.blocks_for(options.method)
+        if blocks.df_resid > 0:
+            omega = fitted.between.omega[j :: len(names), j :: len(names)]
+            scales[name] = gls_at(blocks, omega).rss / blocks.df_resid
+    return scales
 
 
 def _advice(options: Options, fitted: BlockEstimate) -> str:

@@ -106,8 +106,14 @@ class BlockResults(MetaResults):
             fit = estimate(problem, self._options).between.fit
         else:
             fit = gls_at(problem.blocks_for(self.method), self._omega)
-        shares = 100 * ((fit.basis @ fit.root.T) ** 2).sum(axis=1) / fit.cov.diagonal()
-        pairs = zip(self.model.exog_names, shares.T, strict=True)
+        # Moderators are left out, or the weights would follow their origin. They come last, and
+        # the root is triangular, so its leading block is that of the fit without them.
+        pooled = np.count_nonzero(problem.parameters.feature < 0)
+        root = fit.root[:pooled, :pooled]
+        shares = (
+            100 * ((fit.basis[:, :, :pooled] @ root.T) ** 2).sum(axis=1) / (root**2).sum(axis=1)
+        )
+        pairs = zip(self.model.exog_names[:pooled], shares.T, strict=True)
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
 
     def _moderator_sentences(self) -> Iterator[Sentence]:

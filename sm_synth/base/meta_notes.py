@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -19,6 +19,8 @@ from sm_synth.numerics.mixed.blocks import GLSFit
 _FEW_STUDIES = 30
 # These take their scale from the residuals.
 _EMPIRICAL = ("CR2", "KH")
+# A standard error at under this share of another is worth a note.
+_NOTICEABLE = 0.9
 
 
 def not_converged(advice: str) -> Note:
@@ -148,12 +150,36 @@ def few_studies(reporting: Array, options: Options, units: str = "studies") -> I
         )
 
 
-def knapp_hartung(fit: GLSFit, options: Options) -> Iterator[Note]:
-    """Note where Knapp and Hartung's scale makes the standard errors smaller."""
-    if options.cov_type == "KH" and (ratio := knapp_hartung_scale(fit) ** 0.5) < 0.9:
+def knapp_hartung(fit: GLSFit, by_term: Mapping[str, float]) -> Iterator[Note]:
+    """Note where Knapp and Hartung's scale misstates the standard errors.
+
+    One scale serves all the terms. `by_term` holds the scale that each would have by itself.
+    """
+    scale = knapp_hartung_scale(fit)
+    terms = np.array(list(by_term))
+    alone = np.array(list(by_term.values()))
+    shrunk = scale < _NOTICEABLE**2 * alone
+    # A term that agrees too well loses nothing by a scale of up to 1.
+    swollen = _NOTICEABLE**2 * scale > np.maximum(alone, 1.0)
+    effects = []
+    if shrunk.any():
+        least = (scale / alone.max()) ** 0.5
+        effects.append(f"shrink that of {listing(terms[shrunk])} to as little as {least:.0%}")
+    if swollen.any():
+        effects.append(f"swell that of {listing(terms[swollen])}")
+    if effects:
+        caution = Caution(
+            "cov_type='KH' gives every term's interval one scale, so the other terms "
+            f"{', and '.join(effects)}.",
+            code="knapp-hartung-across-terms",
+            term=only_one(terms[shrunk | swollen]),
+            advice="fit_by_term(cov_type='KH') gives each term its own scale.",
+        )
+        yield warn(caution)
+    elif scale**0.5 < _NOTICEABLE:
         yield Caution(
-            "The estimates agree more closely than their errors imply, so cov_type='KH' "
-            f"shrinks the standard errors to {ratio:.2g} of the model's. They may be too small.",
+            "The estimates agree more closely than their errors imply, so cov_type='KH' shrinks "
+            f"the standard errors to {scale**0.5:.2g} of the model's. They may be too small.",
             code="knapp-hartung-shrinks",
         )
 

@@ -410,7 +410,7 @@ class MetaResults(SynthResults):
 
         A forest of one term has each estimate, interval and weight on its right, and the
         heterogeneity below. A weight is the study's share of the information on the pooled
-        coefficient. GNLS has none, as its studies estimate different things.
+        coefficient, moderators aside. GNLS has none, as its studies estimate different things.
 
         Parameters
         ----------
