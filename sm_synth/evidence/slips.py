@@ -12,6 +12,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.numerics.plausibility import Slopes, Suspects
+from sm_synth.numerics.repeats import repeated
 
 #: Takes a coefficient's position to its study and its term.
 Names = Callable[[int], tuple[str, str]]
@@ -90,6 +91,28 @@ def slip_notes(slopes: Slopes, suspects: Suspects, names: Names) -> list[Note]:
             statement = f"{place(study, term, None)}: {said}{_likewise(rows, names)}"
             notes.append(Caution(statement, code=code, study=study, term=term, advice=advice))
     return [warn(note) for note in notes]
+
+
+def repeat_notes(studies: Studies, names: list[str]) -> list[Note]:
+    """Warn of pairs among the studies `names` that look like one paper, entered twice."""
+    table = studies._table
+    se = np.sqrt(table.variance)
+    pairs = repeated(table.coef, se, table.rounding, table.term, table.owner, table.nobs)
+    if not len(pairs):
+        return []
+    used = set(names)
+    twins = [(a, b) for a, b in table.name[pairs] if a != b and a in used and b in used]
+    if not (twins := list(dict.fromkeys(twins))):
+        return []
+    first, second = twins[0]
+    statement = (
+        f"Studies {first!r} and {second!r} print the same figures, which is unlikely by chance. "
+        "One paper that is entered twice has twice its weight."
+    )
+    if more := [f"{a} and {b}" for a, b in twins[1:]]:
+        statement += f" The like holds for {listing(more)}."
+    advice = "If they report one analysis, keep one of them."
+    return [warn(Caution(statement, code="study-repeated", study=second, advice=advice))]
 
 
 def times(factor: float) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_synth.evidence.links import Link
-from sm_synth.evidence.slips import scale_settled, slip_notes
+from sm_synth.evidence.slips import repeat_notes, scale_settled, slip_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.numerics.plausibility import Slopes, suspects
@@ -38,4 +38,5 @@ def checked(problem: Problem, studies: Studies) -> Problem:
         suspects(slopes, None, unmoderated[term]),
         lambda row: (problem.studies[regression[row]], columns[term[row]].name),
     )
+    notes += repeat_notes(studies, problem.studies)
     return replace(problem, notes=[*problem.notes, *notes]) if notes else problem
