@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.reference_rows import STRAY_VALUES
-from sm_synth.evidence.slips import scale_settled, slip_notes
+from sm_synth.evidence.slips import repeat_notes, scale_settled, slip_notes
 from sm_synth.evidence.studies import Studies
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.variances.tuning import USUAL_SIZE
@@ -66,6 +66,7 @@ def checked(problem: Problem, studies: Studies) -> Problem:
         plausibility.suspects(slopes, expected),
         lambda row: (problem.studies[study[row]], reported.labels[study[row]][position[row]]),
     )
+    notes += repeat_notes(studies, problem.studies)
     return problem.noting(notes) if notes else problem
 
 
