@@ -20,6 +20,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
+from sm_synth.design.words import Meaning
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
@@ -106,9 +107,19 @@ class BlockResults(MetaResults):
             fit = estimate(problem, self._options).between.fit
         else:
             fit = gls_at(problem.blocks_for(self.method), self._omega)
-        shares = 100 * ((fit.basis @ fit.root.T) ** 2).sum(axis=1) / fit.cov.diagonal()
-        pairs = zip(self.model.exog_names, shares.T, strict=True)
+        # Moderators are left out, or the weights would follow their origin. They come last, and
+        # the root is triangular, so its leading block is that of the fit without them.
+        pooled = np.count_nonzero(problem.parameters.feature < 0)
+        root = fit.root[:pooled, :pooled]
+        shares = (
+            100 * ((fit.basis[:, :, :pooled] @ root.T) ** 2).sum(axis=1) / (root**2).sum(axis=1)
+        )
+        pairs = zip(self.model.exog_names[:pooled], shares.T, strict=True)
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
+
+    def _meanings(self) -> dict[str, Meaning]:
+        meanings: dict[str, Meaning] = self._problem.parameters.meanings(self._problem.design)
+        return meanings
 
     def _moderator_sentences(self) -> Iterator[Sentence]:
         if names := self._problem.parameters.moderators:
