@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from sm_synth.base import storage
-from sm_synth.errors import InputError
+from sm_synth.base.ratios import units_of
+from sm_synth.design.words import Words
+from sm_synth.errors import InputError, refuse
 from sm_synth.notes import Caution
 from sm_synth.report.document import Block, Document, Grid, Heading, Items, Plot, Prose
 from sm_synth.report.html_file import as_html
@@ -35,12 +37,27 @@ _DESCRIBED = {
 class Presentation(NamedTuple):
     """How terms are shown: their `words`, and the units that each amount is `per`."""
 
-    words: Any
+    words: Words
     per: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls, words: Words, names: Iterable[str], per: object, select: Callable[[str], list[int]]
+    ) -> Presentation:
+        """Check the user's `per`. `select` finds a term among the coefficients' `names`."""
+        names = list(names)
+        units = dict(zip(names, units_of(per, len(names), select).tolist(), strict=True))
+        amounts = {name: size for name, size in units.items() if size != 1}
+        refuse(
+            f"per gives units for {name!r}, which is not reported as an amount."
+            for name in amounts
+            if not words.is_amount(name)
+        )
+        return cls(words, amounts)
 
     def term(self, name: str) -> str:
         """Write a coefficient in words, with its units."""
-        return str(self.words.coefficient(name, self.per.get(name, 1.0)))
+        return self.words.coefficient(name, self.per.get(name, 1.0))
 
     def scaled(self, name: str, values: Any, ratio: bool) -> list[float]:
         """Take an estimate, and then pairs of limits, to a coefficient's units and to any ratio."""
@@ -72,14 +89,11 @@ def manuscript(
     results: Iterable[Block],
     summary: Report,
     described: pd.DataFrame | None,
-    in_words: Mapping[str, str],
+    words: Words,
 ) -> Document:
-    """Put the methods and the `results` in the body, and all else in the appendix.
-
-    `in_words` has the words for each name that heads a row of the `summary`.
-    """
+    """Put the methods and the `results` in the body, and all else in the appendix."""
     body: list[Block] = [Heading("Methods"), Prose(methods.text), Heading("Results")]
-    further = []
+    further: list[Block] = []
     for block in results:
         (further if isinstance(block, Grid | Plot) and block.in_appendix else body).append(block)
     if cautions := [note.statement for note in summary.notes if isinstance(note, Caution)]:
@@ -89,7 +103,7 @@ def manuscript(
     appendix: list[Block] = [Heading("Appendix")]
     if described is not None:
         appendix += [Heading("The studies, as understood", 2), _as_understood(described)]
-    appendix += [Heading("The fit in full", 2), *_fit_in_full(summary, in_words), *further]
+    appendix += [Heading("The fit in full", 2), *_fit_in_full(summary, words), *further]
     for heading, notes in summary.ranked_notes().items():
         appendix += [Heading(f"Notes: {heading.lower()}", 2), Items(notes)]
     return Document(title, body, appendix)
@@ -107,21 +121,21 @@ def _as_understood(described: pd.DataFrame) -> Grid:
     return Grid.of("Each regression, as it was read.", names, figures)
 
 
-def _fit_in_full(summary: Report, in_words: Mapping[str, str]) -> Iterator[Block]:
+def _fit_in_full(summary: Report, words: Words) -> Iterator[Block]:
     facts = "; ".join(f"{name} {value}" for name, value in summary.facts)
     yield Prose(" ".join([f"{facts}.", *summary.legend]))
-    yield _grid(summary.coefficients, in_words, "The coefficients, for one unit.", coded=True)
+    yield _grid(summary.coefficients, words, "The coefficients, for one unit.", coded=True)
     for section in summary.sections:
-        yield _grid(section, in_words, f"{section.heading}.", coded=False)
+        yield _grid(section, words, f"{section.heading}.", coded=False)
 
 
-def _grid(section: Section, in_words: Mapping[str, str], caption: str, coded: bool) -> Grid:
+def _grid(section: Section, words: Words, caption: str, coded: bool) -> Grid:
     """Lay out a summary's table. A `coded` one also has each row's name in ``params``."""
     names = [str(name) for name in section.frame.index]
-    words = {"Term" if coded else "": [in_words.get(name, name) for name in names]}
+    rows = {"Term" if coded else "": [words.coefficient(n) if n in words else n for n in names]}
     header = map(str, section.frame.columns)
     figures = dict(zip(header, zip(*section.cells(journal=True), strict=True), strict=True))
-    return Grid.of(caption, words | ({"In the formula": names} if coded else {}), figures)
+    return Grid.of(caption, rows | ({"In the formula": names} if coded else {}), figures)
 
 
 def counts(values: Iterable[float]) -> list[str]:

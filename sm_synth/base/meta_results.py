@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +13,21 @@ import pandas as pd
 from sm_synth.base import meta_methods
 from sm_synth.base.inference import Inference, QTest, critical_value
 from sm_synth.base.influence import Refit, leave_one_out
+from sm_synth.base.manuscript import Presentation
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults, tests_section
+from sm_synth.base.ratios import units_of
+from sm_synth.base.results import MOST_DRAWN, SynthResults, tests_section
 from sm_synth.errors import InputError, optional
 from sm_synth.evidence.measures import Measure
 from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.linalg import Array, Index, correlation
 from sm_synth.numerics.mixed.blocks import GLSFit
 from sm_synth.numerics.mixed.robust import CR2
+from sm_synth.report.document import Block, Plot
 from sm_synth.report.forest import Coefficient, Forest, plot_forest
 from sm_synth.report.influence import plot_influence
 from sm_synth.report.methods import Sentence
-from sm_synth.report.summary import Section, limit_names
+from sm_synth.report.summary import Section
 from sm_synth.terms.matching import select
 from sm_synth.terms.term import INTERCEPT, Key
 
@@ -144,20 +146,6 @@ class Split(NamedTuple):
     studies: dict[str, Index]
     fits: dict[str, MetaResults]
     tests: dict[str, QTest]
-
-
-def units_of(per: object, count: int, find: Callable[[str], list[int]]) -> Array:
-    """Return the units that each of `count` coefficients is to be shown for."""
-    if not isinstance(per, Mapping | pd.Series | None):
-        raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
-    units = np.ones(count)
-    for term, amount in () if per is None else per.items():
-        if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
-            raise InputError(
-                f"per gives {term!r} {amount!r} units, which must be a number other than 0."
-            )
-        units[find(str(term))] = amount
-    return units
 
 
 class MetaResults(SynthResults):
@@ -568,24 +556,30 @@ class MetaResults(SynthResults):
         """Whether the coefficients are known to be logarithms of ratios."""
         return self._ratios_refused() is None and all(m.is_ratio for m in self._measures)
 
-    def _report_sections(self) -> list[Section]:
-        if not self._of_ratios or self._names.equals(pd.Index([INTERCEPT])):
-            return []
-        frame = self.ratios().iloc[:, :3].set_axis([self._ratio_name, *limit_names(0.05)], axis=1)
-        return [Section("For one unit", frame, [None] * 3)]
+    @property
+    def _shown_as(self) -> str | None:
+        return self._ratio_name if self._of_ratios else None
 
-    def _figures(self) -> Figures:
+    def _results(self, shown: Presentation) -> Iterator[Block]:
+        yield self._estimates(shown)
+        yield from self._forests(shown, in_appendix=False)
+
+    def _forests(self, shown: Presentation, in_appendix: bool) -> Iterator[Plot]:
+        """Draw each of the model's terms that some study reports."""
         by_term: dict[str, list[str]] = {}
         for row in self._by_study():
             wanted = row.name in self._columns and (row.key or len(self._columns) == 1)
             if wanted and not np.isnan(row.estimate).all():
-                by_term.setdefault(row.category[0], []).append(row.name)
-        fits = len(self._clusters()[1]) <= MOST_DRAWN
-        figures: Figures = {}
+                by_term.setdefault(shown.words.term(row.name), []).append(row.name)
         for term, names in by_term.items():
-            draw = partial(self.plot_forest, names, ratios=self._of_ratios)
-            figures[f"Each study's estimate for {term}, and the model's."] = draw if fits else None
-        return figures
+            yield self._forest(term, names, shown, in_appendix)
+
+    def _forest(self, term: str, names: list[str], shown: Presentation, in_appendix: bool) -> Plot:
+        per = {name: shown.per[name] for name in names if name in shown.per}
+        draw = partial(self.plot_forest, names, ratios=self._of_ratios, per=per, labels=shown.words)
+        fits = len(self._clusters()[1]) <= MOST_DRAWN
+        caption = f"{term}: each study's estimate, and the model's."
+        return Plot(caption, draw if fits else None, in_appendix)
 
     @property
     def _estimates_called(self) -> str:

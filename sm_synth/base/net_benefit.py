@@ -55,6 +55,12 @@ def decision_curve(outcomes: FollowedRisks, thresholds: Array) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(thresholds, name="threshold"))
 
 
+def while_treating(curve: pd.DataFrame) -> pd.DataFrame:
+    """Cut a decision curve off once the model treats no one."""
+    treating = np.flatnonzero(curve["model"].fillna(0))
+    return curve.iloc[: treating.max(initial=0) + 2]
+
+
 def _positives(outcomes: FollowedRisks, treated: Mask) -> tuple[float, float]:
     """Return the true and the false positives, as shares of all the rows."""
     if not treated.any():

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
+from sm_synth.errors import InputError
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.table import Table
-from sm_synth.numerics.linalg import Mask
+from sm_synth.numerics.linalg import Array, Mask
 
 
 def measures_in(table: Table) -> dict[Measure, Mask]:
@@ -34,3 +38,17 @@ def giving_ratios(table: Table) -> Mask:
         if value and Measure(value).is_ratio:
             rows |= table.measure == value
     return rows
+
+
+def units_of(per: object, count: int, find: Callable[[str], list[int]]) -> Array:
+    """Return the units that each of `count` coefficients is to be shown for."""
+    if not isinstance(per, Mapping | pd.Series | None):
+        raise InputError(f"per={per!r} must give units by term, as in {{'age': 10}}.")
+    units = np.ones(count)
+    for term, amount in () if per is None else per.items():
+        if not isinstance(amount, Real) or not 0 < abs(float(amount)) < np.inf:
+            raise InputError(
+                f"per gives {term!r} {amount!r} units, which must be a number other than 0."
+            )
+        units[find(str(term))] = amount
+    return units

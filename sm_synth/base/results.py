@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
+from typing import Any, ClassVar, Literal, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from sm_synth.base import performance, storage, validation
 from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.manuscript import Presentation, manuscript, write_report
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
@@ -24,14 +25,14 @@ from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.calibration import plot_calibration
-from sm_synth.report.document import document
+from sm_synth.report.document import Block, Document, Grid
 from sm_synth.report.methods import Paragraph, Sentence
-from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
+from sm_synth.report.summary import P_VALUE, Report, Section, Summary, Summary2, limit_names
 from sm_synth.terms import syntax
-from sm_synth.terms.prose import is_test
+from sm_synth.terms.prose import capital, is_test
+from sm_synth.text.estimates import p_value
 
 Self = TypeVar("Self", bound="SynthResults")
-Figures: TypeAlias = dict[str, Callable[[], Any] | None]
 #: The most studies that a report draws a row for.
 MOST_DRAWN = 300
 
@@ -49,8 +50,8 @@ def tests_section(tests: Mapping[str, QTest]) -> Section:
         dtype=float,
     )
     if frame["df denom"].isna().all():
-        return Section("Test", frame.drop(columns="df denom"), ["%.3f", "%d", "%.3f"])
-    return Section("Test", frame, ["%.3f", "%d", "%.1f", "%.3f"])
+        return Section("Test", frame.drop(columns="df denom"), ["%.3f", "%d", P_VALUE])
+    return Section("Test", frame, ["%.3f", "%d", "%.1f", P_VALUE])
 
 
 class SynthResults(Results):  # type: ignore[misc]
@@ -69,6 +70,8 @@ class SynthResults(Results):  # type: ignore[misc]
     _kind: ClassVar[str]
     _title: str
     #: What the summary says of the tests in its tables.
+    #: What its intervals are called, in short and in full.
+    _interval = ("CI", "confidence interval")
     _legend: tuple[str, ...] = ("QB tests whether the coefficients are all 0.",)
 
     def __init__(
@@ -493,7 +496,7 @@ class SynthResults(Results):  # type: ignore[misc]
         table.columns = pd.Index(["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)])
         if self.use_t and self._inference.cr2 is not None:
             table["df"] = self.df_params
-        return Section("", table, [None, None, "%.3f", "%.3f", None, None, "%.1f"])
+        return Section("", table, [None, None, "%.3f", P_VALUE, None, None, "%.1f"])
 
     def summary(
         self,
@@ -546,6 +549,8 @@ class SynthResults(Results):  # type: ignore[misc]
         self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
     ) -> Words:
         """Return the coefficients' words, after checking the user's labels and units."""
+        if isinstance(labels, Words):  # a report has checked them
+            return labels
         others = self._other_variables() if labels is not None or units is not None else ()
         return Words(self._meanings(), self.model._problem.outcome.names, labels, units, others)
 
@@ -565,13 +570,30 @@ class SynthResults(Results):  # type: ignore[misc]
         """Say what was fitted to what, and how."""
         raise NotImplementedError
 
-    def _figures(self) -> Figures:
-        """Return what draws each figure of the report, by its caption."""
-        return {}
+    @property
+    def _shown_as(self) -> str | None:
+        """The ratio that a report shows the slopes as, if they are logarithms of one."""
+        return None
 
-    def _report_sections(self) -> list[Section]:
-        """Return the tables that the report adds to the summary's coefficients."""
-        return []
+    def _estimates(self, shown: Presentation) -> Grid:
+        """Tabulate the coefficients in words. Among ratios there is no intercept."""
+        meanings = self._meanings()
+        slopes = [name for name in self.model.exog_names if meanings[name].pieces]
+        ratio = self._shown_as if slopes else None
+        names = slopes if ratio else self.model.exog_names
+        limits = self.conf_int()
+        texts = [shown.estimate(n, [self.params[n], *limits.loc[n]], bool(ratio)) for n in names]
+        measure = capital(ratio or "coefficient")
+        figures = {f"{measure} (95% {self._interval[0]})": texts}
+        if self._interval[0] == "CI":
+            figures["p"] = [*map(p_value, self.pvalues[names])]
+        caption = f"{measure}s of the model of {shown.words.outcome}."
+        note = "{}, {}.".format(*self._interval)
+        return Grid.of(caption, {"Term": [*map(shown.term, names)]}, figures, note)
+
+    def _results(self, shown: Presentation) -> Iterable[Block]:
+        """Return the tables and figures of a report."""
+        return [self._estimates(shown)]
 
     def methods(self) -> str:
         """Write a paragraph on the methods of this fit, for a paper.
@@ -589,24 +611,46 @@ class SynthResults(Results):  # type: ignore[misc]
     def _paragraph(self) -> Paragraph:
         return Paragraph.of(self._method_sentences(), self.notes, self.converged)
 
-    def report(self, path: storage.File) -> None:
-        """Write one HTML file, with the methods, tables, figures, studies and notes.
+    def report(
+        self,
+        path: storage.File,
+        *,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        per: Mapping[str, float] | None = None,
+    ) -> None:
+        """Write the methods and the results as a journal has them, with an appendix for the rest.
 
-        It loads nothing from elsewhere, and holds no individual's row. Without matplotlib it has
-        no figures, and says so.
+        It holds no individual's row. Without matplotlib it has no figures, and says so.
 
         Parameters
         ----------
         path : path or open binary file
-            A write that fails leaves an existing file whole.
+            ``name.html`` is one file that loads nothing from elsewhere, and ``name.docx`` is for
+            Word, which needs python-docx. A write that fails leaves an existing file whole.
+        labels, units : dict, optional
+            By variable, such as ``{"sbp": "systolic pressure"}`` and ``{"sbp": "mmHg"}``.
+        per : dict, optional
+            The units that a term is shown for, such as ``{"age": 10}``.
         """
-        self._write_report(path, self._report(None, None, None, 0.05), self._paragraph())
+        shown = self._presentation(labels, units, per)
+        write_report(path, lambda: self._document(shown, self._results(shown)))
 
-    def _write_report(self, path: storage.File, report: Report, methods: Paragraph) -> None:
+    def _presentation(self, labels: Any, units: Any, per: object) -> Presentation:
+        return Presentation.of(
+            self._words(labels, units), self.model.exog_names, per, self.model._select
+        )
+
+    def _document(self, shown: Presentation, results: Iterable[Block]) -> Document:
         known = getattr(self.model._problem, "description", None)
-        report = replace(report, sections=[*self._report_sections(), *report.sections])
-        text = document(report, methods, self._figures(), self.model.describe() if known else None)
-        storage.write_bytes(text.encode(), path)
+        return manuscript(
+            self._title,
+            self._paragraph(),
+            results,
+            self._report(None, None, None, 0.05),
+            self.model.describe() if known else None,
+            shown.words,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.encode(self._kind, self),)

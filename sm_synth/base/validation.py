@@ -30,6 +30,15 @@ def risk_groups(predicted: Array, groups: int = 10) -> Array:
     return np.unique(np.searchsorted(cuts, predicted), return_inverse=True)[1]
 
 
+def risks_by_group(
+    time: Array, status: Array, risk: Array, group: Array, horizon: float
+) -> tuple[Array, Array]:
+    """Return each group's mean prediction, (g,), and its Kaplan-Meier risk with limits, (3, g)."""
+    members = [group == j for j in range(group.max() + 1)]
+    observed = [performance.observed_risk(time[m], status[m], horizon) for m in members]
+    return np.bincount(group, risk) / np.bincount(group), np.array(observed).T
+
+
 def estimates(measures: Measures) -> pd.Series[float]:
     """Return the measures without their limits."""
     return pd.Series({name: measure.estimate for name, measure in measures.items()}, dtype=float)

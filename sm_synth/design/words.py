@@ -143,6 +143,18 @@ class Words:
         self.outcome = " and ".join(map(self.variable, outcomes)) or unnamed
         self._marks = self._told_apart()
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._meanings
+
+    def is_amount(self, name: str) -> bool:
+        """Say whether a coefficient is for one unit of something, and so can be shown for more."""
+        return any(piece.is_amount for piece in self._meanings[name].pieces)
+
+    def heading(self, variable: str) -> str:
+        """Write a variable and its unit, to head a row."""
+        unit = self._prose.units.get(variable)
+        return capital(self.variable(variable)) + (f" ({unit})" if unit else "")
+
     def variable(self, name: str) -> str:
         """Return a variable's label, or an expression in its variables' labels."""
         if name in self._prose.labels:

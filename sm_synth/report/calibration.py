@@ -22,10 +22,12 @@ def plot_calibration(
     outcome: str,
     binary: bool,
     ax: Any,
+    individuals: bool = True,
 ) -> Any:
     """Set the mean outcome of each group of predictions against their mean.
 
-    `group` is each row's group, and `figures` are those of ``validate``.
+    `group` is each row's group, and `figures` are those of ``validate``. A report shows no
+    `individuals`.
     """
     figure, (panel,) = panels(ax, 1, 1, (3.6, 3.6))
     size = np.bincount(group)
@@ -42,7 +44,7 @@ def plot_calibration(
         df = np.where(size > 1, size - 1, np.nan)
         se = np.sqrt(np.bincount(group, (observed - y[group]) ** 2) / df / size)
         limits = y + np.outer([-1, 1], np.nan_to_num(special.stdtrit(df, 0.975) * se))
-        some = slice(None, None, 1 + len(observed) // _MOST_POINTS)
+        some = slice(0, len(observed) * individuals, 1 + len(observed) // _MOST_POINTS)
         panel.scatter(predicted[some], observed[some], 4, FAINT, alpha=0.4, lw=0, rasterized=True)
         low, high = np.quantile(observed, [0.01, 0.99])
         low = min(low, predicted.min(), limits.min())

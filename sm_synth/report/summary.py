@@ -7,6 +7,7 @@ import itertools
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,12 @@ from statsmodels.iolib import summary, summary2
 from sm_synth.errors import counted
 from sm_synth.notes import Kind
 from sm_synth.text.escaping import latex
+from sm_synth.text.estimates import p_value
 from sm_synth.text.tables import TextTable, as_csv, number
 
 _WIDTH = 78
+#: The format of a column of p-values.
+P_VALUE = "p"
 CAUTIONS, ASSUMED, ROUTINE = "What may make this wrong", "What was assumed", "Routine conversions"
 _HEADINGS = {
     Kind.CAUTION: CAUTIONS,
@@ -35,18 +39,22 @@ class Section:
     frame: pd.DataFrame
     formats: Sequence[str | None]
 
+    def cells(self, journal: bool = False) -> list[list[str]]:
+        """Format the numbers. One that does not apply is blank. A `journal` has no p of 0.000."""
+        cell = partial(_cell, journal=journal)
+        return [[*map(cell, values, self.formats)] for values in self.frame.to_numpy(dtype=float)]
+
     def table(self) -> TextTable:
-        """Format the numbers. One that does not apply is left blank."""
-        rows = [
-            [str(name), *map(_cell, values, self.formats)]
-            for name, values in zip(self.frame.index, self.frame.to_numpy(dtype=float), strict=True)
-        ]
+        """Return the table as a summary prints it."""
+        rows = [[str(name), *row] for name, row in zip(self.frame.index, self.cells(), strict=True)]
         return TextTable(rows, [self.heading, *map(str, self.frame.columns)])
 
 
-def _cell(value: float, form: str | None) -> str:
+def _cell(value: float, form: str | None, journal: bool) -> str:
     if np.isnan(value):
         return ""
+    if form == P_VALUE:
+        return p_value(value) if journal else f"{value:.3f}"
     return number(value) if form is None or 1e9 < abs(value) < np.inf else form % value
 
 

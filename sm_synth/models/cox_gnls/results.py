@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from sm_synth.base import performance, validation
+from sm_synth.base import validation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.net_benefit import FollowedRisks
 from sm_synth.base.prediction import PredictionResults
@@ -273,6 +273,24 @@ class CoxGNLSResults(ProjectedResults):
         time, event, _, risk = self._followed(frame, times, status, None)
         return FollowedRisks(time, event, risk, times)
 
+    @property
+    def _ranking_time(self) -> float:
+        """Each fold has its own baseline, so the rows are ranked by their hazard up to one time."""
+        rows = self._problem.rows
+        assert rows.outcome is not None
+        return float(np.median(rows.outcome[rows.status == 1]))
+
+    def _horizon(self, times: Any) -> float | None:
+        if np.ndim(times):
+            raise InputError(f"times={times!r} must be one number here.")
+        if times is not None:
+            return float(self._times(times)[1][0])
+        if self._baseline is None:
+            return None
+        events = self._baseline.times
+        rounded = float(f"{np.median(events):.1g}")
+        return rounded if events[0] <= rounded <= events[-1] else float(np.median(events))
+
     def cross_validate(
         self,
         folds: int = 10,
@@ -311,8 +329,7 @@ class CoxGNLSResults(ProjectedResults):
             raise InputError("cross_validate needs the times and the status in reference.")
         if np.ndim(times):
             raise InputError(f"times={times!r} must be one number here.")
-        # Each fold has its own baseline, so the rows are ranked by their hazard up to one time.
-        horizons = [np.median(time[status == 1]), *([] if times is None else self._times(times)[1])]
+        horizons = [self._ranking_time, *([] if times is None else self._times(times)[1])]
         fits, rows, linear = self._held_out(folds, seed, horizons, rivals, n_jobs, progress)
         figures = [
             _figures(
@@ -360,10 +377,7 @@ class CoxGNLSResults(ProjectedResults):
             times = float(np.median(time[event == 1]))
         time, event, _, risk = followed = self._followed(data, times, status, response)
         group = validation.risk_groups(risk, positive_integer("groups", groups))
-        members = [group == j for j in range(group.max() + 1)]
-        risks = [performance.observed_risk(time[m], event[m], times) for m in members]
-        observed = np.array(risks).T
-        predicted = np.bincount(group, risk) / np.bincount(group)
+        predicted, observed = validation.risks_by_group(time, event, risk, group, times)
         label = f"{self.model.endog_names} = {times:g}"
         return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 

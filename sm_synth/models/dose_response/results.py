@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 from sm_synth.base.block_fit import estimate
 from sm_synth.base.block_results import BlockResults, findings
 from sm_synth.base.inference import QTest, critical_value
+from sm_synth.base.manuscript import Presentation
 from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.results import Figures, tests_section
+from sm_synth.base.results import tests_section
 from sm_synth.errors import InputError, counted
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.dose_response.problem import Problem
@@ -23,11 +25,15 @@ from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
+from sm_synth.report.document import Block, Grid, Plot, Prose
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
 from sm_synth.report.works import Work
+from sm_synth.terms.prose import capital
+from sm_synth.text.estimates import with_limits
 
 _COVARIANCE_METHODS = {"greenland": Work.GREENLAND_1992, "hamling": Work.HAMLING_2008}
+_DOSES_SHOWN = 7
 
 
 class DoseResponseResults(BlockResults):
@@ -248,17 +254,12 @@ class DoseResponseResults(BlockResults):
         known = np.append(problem.dose[~np.isnan(problem.dose)], ref)
         between = all(source.levels is None for source in problem.design.sources)
         doses = np.union1d(known, np.linspace(known.min(), known.max(), 200 * between))
-        columns = problem.columns_at(doses, "the plot")
-        X = (columns - columns[np.searchsorted(doses, ref)])[:, parameters.column] * features
-        fitted = X @ self._inference.params
-        half = critical_value(alpha, self._inference.row_df(X)) * np.sqrt(
-            self._inference.variance(X)
-        )
-        anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
+        band = self._band(doses, ref, features, alpha)
+        anchor = band[0, np.searchsorted(doses, problem.dose[:, :1])]
         against = "difference from" if problem.differences else f"{self._ratio_name} to"
         curve = Curve(
             doses=doses,
-            band=np.array([fitted, fitted - half, fitted + half]),
+            band=band,
             study_doses=problem.dose,
             study_ratios=np.hstack([anchor, anchor + problem.y]),
             precision=1 / problem.cov.diagonal(axis1=1, axis2=2),
@@ -295,9 +296,46 @@ class DoseResponseResults(BlockResults):
     def _measures(self) -> list[Measure]:
         return self._problem.measures
 
-    def _figures(self) -> Figures:
-        curve: Figures = {"The pooled curve, and each study's categories.": self.plot_curve}
-        return curve | (super()._figures() if len(self._columns) == 1 else {})
+    def _results(self, shown: Presentation) -> Iterator[Block]:
+        yield self._at_doses(shown)
+        draw = partial(self.plot_curve, labels=shown.words)
+        yield Plot("The pooled curve, and each study's categories.", draw)
+        tests = {"That the studies agree": self.qe, "That it is straight": self.nonlinearity}
+        said = [f"{name}: {test._in_words()}." for name, test in tests.items() if test.df]
+        yield Prose(" ".join(["Tests of the curve." * bool(said), *said]))
+        if len(self._columns) == 1:
+            yield self._estimates(shown)
+            yield from self._forests(shown, in_appendix=False)
+
+    def _at_doses(self, shown: Presentation) -> Grid:
+        """Tabulate the curve at round doses, as its coefficients mean little to a reader."""
+        problem = self._problem
+        doses = np.unique(problem.dose[~np.isnan(problem.dose)])
+        if len(doses) > _DOSES_SHOWN and not any(s.levels for s in problem.design.sources):
+            step = float(f"{np.ptp(doses) / _DOSES_SHOWN:.1g}")
+            steps = np.arange(np.floor(doses[0] / step) + 1, np.floor(doses[-1] / step) + 1)
+            doses = np.append(doses[0], step * steps)
+        features = problem.parameters.values.mean(axis=0, keepdims=True)
+        band = self._band(doses, doses[0], features, 0.05)[:, 1:].T
+        ratio = not problem.differences
+        texts = [with_limits(np.exp(values) if ratio else values, ratio) for values in band]
+        measure = capital(self._ratio_name) if ratio else "Mean difference"
+        names = {shown.words.heading(problem.variable): [f"{dose:g}" for dose in doses]}
+        note = "CI, confidence interval."
+        note += " The curve is averaged over the studies' moderators." * bool(
+            problem.parameters.designs
+        )
+        figures = {f"{measure} (95% CI)": ["Reference", *texts]}
+        return Grid.of(f"{measure}s along the pooled curve.", names, figures, note)
+
+    def _band(self, doses: Array, ref: float, features: Array, alpha: float) -> Array:
+        """Return the curve and its limits, (3, n), at sorted `doses` that include `ref`."""
+        columns = self._problem.columns_at(doses, "the plot")
+        columns = columns - columns[np.searchsorted(doses, ref)]
+        X = columns[:, self._problem.parameters.column] * features
+        inference = self._inference
+        half = critical_value(alpha, inference.row_df(X)) * np.sqrt(inference.variance(X))
+        return X @ inference.params + np.outer([0, -1, 1], half)
 
     @property
     def _estimates_called(self) -> str:

@@ -42,11 +42,16 @@ class HeldOut(NamedTuple):
     linear: Array
 
 
+def check_folds(folds: int, seed: int) -> None:
+    """Refuse a number of folds, or a seed, that no rows would allow."""
+    if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
+
+
 def fold_of(problem: Problem, folds: int, seed: int) -> Index:
     """Check the arguments, and return each row's fold."""
     truth = formula_as_truth(problem)
-    if positive_integer("folds", folds) < 2 or not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError("folds must be 2 or more, and seed a whole number that is not negative.")
+    check_folds(folds, seed)
     limits = truth.counts()
     if folds > limits[what := min(limits, key=limits.__getitem__)]:
         raise InputError(

@@ -33,7 +33,7 @@ def prediction_model(result: Any, shown: Presentation, asked: Assessment) -> Ite
     yield result._estimates(shown)
     yield from _equation(result, asked)
     yield Heading("What the papers added", 2)
-    yield from _added(result, shown)
+    yield from _added(result, shown, refit=bool(asked.folds))
     yield from assessed(result, shown, asked)
     yield from result._forests(shown, in_appendix=True)
     if result._problem.balance.variables:
@@ -159,10 +159,13 @@ def _equation(result: Any, asked: Assessment) -> Iterator[Block]:
         yield Verbatim(equation)
 
 
-def _added(result: Any, shown: Presentation) -> Iterator[Block]:
+def _added(result: Any, shown: Presentation, refit: bool) -> Iterator[Block]:
     problem = result._problem
     studies = list(result._studies)
-    used = result._of_studies.reported.seen.sum(axis=1)
+    reported = result._of_studies.reported
+    # The adaptive fit takes no intercept from a paper if the cohort gives the baseline.
+    least = int(result._borrowing is not None and problem.includes_reference)
+    used = (reported.column >= least).sum(axis=1)
     if result._borrowing is None:
         shares = [f"{share:.0%}" for share in np.nan_to_num(result._qe_shares())]
         note = f"QE tests that one model explains every study: {result.qe._in_words()}."
@@ -173,11 +176,11 @@ def _added(result: Any, shown: Presentation) -> Iterator[Block]:
         yield _gains(result, shown)
     conflict = result.conflict
     figures = {
-        "Estimates used": counts(result._borrowing_rows()),
+        "Estimates used": counts(used),
         "p for agreement": [*map(p_value, conflict["pvalue"])],
         "Chance of a gross error": ["" if np.isnan(p) else f"{p:.0%}" for p in conflict["outlier"]],
     }
-    if problem.individuals is not None and not problem.other_imputations and len(studies) > 1:
+    if refit and problem.individuals and not problem.other_imputations and len(studies) > 1:
         figures["Largest change without it"] = _largest_changes(result)
     note = (
         "p tests a study against what the cohort and the others predict for it. A study with a "

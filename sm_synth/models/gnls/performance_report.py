@@ -9,14 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_synth.base import performance
+from sm_synth.base import performance, validation
 from sm_synth.base.manuscript import Presentation, counts
-from sm_synth.base.net_benefit import checked_thresholds, decision_curve
+from sm_synth.base.net_benefit import (
+    FollowedRisks,
+    checked_thresholds,
+    decision_curve,
+    while_treating,
+)
 from sm_synth.base.performance import Measured
 from sm_synth.base.validation import Measures
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.cross_validation import FITS
+from sm_synth.models.gnls.truth import formula_as_truth, kind_of
+from sm_synth.models.gnls.validation_rows import APPARENT
+from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
+from sm_synth.report.calibration import plot_calibration, plot_risks_by
+from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import figure, with_limits
@@ -32,7 +42,7 @@ _MEASURES = {
     "brier": "Brier score",
     "mse": "Mean squared error",
 }
-_APPARENT, _NEW_ROWS = "apparent", "on new rows"
+_APPARENT = "apparent"
 # No group of a calibration plot is so small as to show one person.
 _FEWEST_IN_GROUP = 15
 
@@ -46,6 +56,15 @@ class Assessment(NamedTuple):
     thresholds: Any
 
 
+class Predictions(NamedTuple):
+    """Complete rows, (n,): what ranks them, and the `mean` or the risk that is predicted."""
+
+    outcome: Array
+    status: Array | None
+    score: Array
+    mean: Array
+
+
 def auc_text(area: Measured) -> str:
     """Write an AUC, with a dagger if it has `LOGIT_LIMITS`."""
     better = performance.auc_on_logit_scale(area)
@@ -56,35 +75,108 @@ def assessed(result: Any, shown: Presentation, asked: Assessment) -> Iterator[Bl
     """Measure the model in every way that the rows allow, and draw the least flattering."""
     problem = result._problem
     yield Heading("Discrimination and calibration", 2)
-    followed: dict[tuple[str, str], Array] = {}
-    measured = problem.individuals is not None and problem.rows.per_person is None
-    if measured and problem.rows.outcome is not None and not problem.donated_in_formula:
-        followed[FITS[0], _APPARENT] = result._on_reference(asked.times)
+    predictions: dict[tuple[str, str], Predictions] = {}
+    kept = problem.individuals is not None and problem.rows.per_person is None
+    if kept and problem.rows.outcome is not None and not problem.donated_in_formula:
+        predictions[FITS[0], _APPARENT] = _on_reference(result, asked.times)
         try:
             if asked.folds:
-                held_out = result._cross_validated(asked.folds, 0, asked.times, True, None, False)
-                followed |= {(fit, "cross-validated"): rows for fit, rows in held_out.items()}
+                held_out = _cross_validated(result, asked)
+                predictions |= {(fit, "cross-validated"): rows for fit, rows in held_out}
         except InputError as error:
             yield Prose(f"The model was not cross-validated: {error}")
     if asked.data is not None:
-        followed[FITS[0], _NEW_ROWS] = result._on_rows(asked.data, asked.times)
-        if result._has_fitted_rows(asked.data):
-            followed[FITS[0], "on given rows, apparent"] = followed.pop((FITS[0], _NEW_ROWS))
-    if not followed:
-        yield Prose("The result holds no rows with the outcome and every variable to measure it on.")
+        fitted = APPARENT in result._doubts_of(asked.data)
+        how = "apparent, on the given rows" if fitted else "on new rows"
+        at = 0 if fitted else len(predictions)
+        entries = list(predictions.items())
+        entries.insert(at, ((FITS[0], how), _on_rows(result, asked.data, asked.times)))
+        predictions = dict(entries)
+    if not predictions:
+        yield Prose(
+            "The result holds no rows with the outcome and every variable to measure it on."
+        )
         return
-    yield _table({key: result._measures_of(rows, asked.times) for key, rows in followed.items()}, asked)
+    measures = {key: _measures(result, rows, asked.times) for key, rows in predictions.items()}
+    yield _table(measures, asked)
 
-    ours = [how for fit, how in followed if fit == FITS[0]]
-    how = next((how for how in reversed(ours) if _APPARENT not in how), _APPARENT)
-    how = how if how in ours else ours[-1]
-    rows = followed[FITS[0], how]
-    groups = int(np.clip(rows.shape[1] // _FEWEST_IN_GROUP, 1, 10))
-    draw = partial(result._plot_groups, rows, asked.times, groups, shown.words, None, False)
+    key = [key for key in predictions if key[0] == FITS[0]][-1]
+    rows, how = predictions[key], key[1]
+    if rows.status is not None and asked.times is None:  # there is no baseline, and so no risk
+        return
+    draw = partial(_plot_groups, result, rows, measures[key], asked.times, shown.words.outcome)
     yield Plot(f"Calibration, {how}, in groups by the prediction.", draw)
-    if (risks := result._as_risks(rows, asked.times)) is not None:
-        yield Heading("Net benefit", 2)
-        yield from _net_benefit(result, shown, asked, risks, how)
+    if rows.status is not None and asked.times is not None:
+        risks = FollowedRisks(rows.outcome, rows.status, rows.mean, asked.times)
+    elif result.model._family.binary:
+        risks = FollowedRisks.binary(rows.outcome, rows.mean)
+    else:
+        return
+    yield Heading("Net benefit", 2)
+    yield from _net_benefit(risks, shown.words.outcome, asked, how)
+
+
+def _on_reference(result: Any, time: float | None) -> Predictions:
+    imputations = result._problem.of_people.imputations
+    params = result._inference.params
+    score = np.mean([formula_as_truth(each).glm.linear(params) for each in imputations], axis=0)
+    rows = imputations[0].rows
+    if time is None:
+        return Predictions(rows.outcome, None, score, result.model._family.mean(score))
+    risk = FAMILIES["cloglog"].mean(score + result._times(time)[0].at(time)[0])
+    return Predictions(rows.outcome, rows.status, score, risk)
+
+
+def _on_rows(result: Any, frame: pd.DataFrame, time: float | None) -> Predictions:
+    if kind_of(result._problem.link).censored:
+        followed = result._followed(frame, time, None, None)
+        return Predictions(*followed[[0, 1, 2, -1]])
+    observed, predicted = result._pairs(frame, None)
+    return Predictions(observed, None, predicted, predicted)
+
+
+def _cross_validated(result: Any, asked: Assessment) -> Iterator[tuple[str, Predictions]]:
+    people = result._problem.rows.of_people()
+    if asked.times is None:
+        fits, rows, linear = result._held_out(asked.folds, 0, [], True, None, False)
+        family = result.model._family
+        linear = linear + (0.0 if people.offset is None else people.offset[rows])
+    else:
+        horizons = [result._ranking_time, asked.times]
+        fits, rows, linear = result._held_out(asked.folds, 0, horizons, True, None, False)
+        family = FAMILIES["cloglog"]
+    status = None if people.status is None else people.status[rows]
+    for fit, by_time in zip(fits, linear, strict=True):
+        yield fit, Predictions(people.outcome[rows], status, by_time[0], family.mean(by_time[-1]))
+
+
+def _measures(result: Any, rows: Predictions, time: float | None) -> Measures:
+    if rows.status is not None:
+        measures = validation.time_measures(rows.outcome, rows.status, rows.score)
+        if time is None:
+            return measures
+        return measures | validation.horizon_measures(rows.outcome, rows.status, rows.mean, time)
+    binary = result.model._family.binary
+    measure = validation.risk_measures if binary else validation.mean_measures
+    measures = measure(rows.outcome, rows.mean)
+    if binary or result._predicts_counts:
+        measures["observed_over_expected"] = performance.oe_ratio(rows.outcome, rows.mean)
+    return measures
+
+
+def _plot_groups(
+    result: Any, rows: Predictions, measures: Measures, time: float | None, outcome: str
+) -> Any:
+    groups = int(np.clip(len(rows.mean) // _FEWEST_IN_GROUP, 1, 10))
+    group = validation.risk_groups(rows.mean, groups)
+    figures = validation.estimates(measures)
+    if rows.status is None or time is None:
+        binary = result.model._family.binary
+        return plot_calibration(
+            rows.outcome, rows.mean, group, figures, outcome, binary, None, False
+        )
+    by_group = validation.risks_by_group(rows.outcome, rows.status, rows.mean, group, time)
+    return plot_risks_by(*by_group, figures, f"{outcome} = {time:g}", None)
 
 
 def _table(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Grid:
@@ -116,7 +208,7 @@ def _table(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Grid
 
 
 def _net_benefit(
-    result: Any, shown: Presentation, asked: Assessment, risks: Any, how: str
+    risks: FollowedRisks, outcome: str, asked: Assessment, how: str
 ) -> Iterator[Block]:
     thresholds = asked.thresholds
     if thresholds is None:  # round risks that span most of the predictions
@@ -134,5 +226,6 @@ def _net_benefit(
         "weighted by the threshold's odds. Treating no one has a net benefit of 0."
     )
     yield Grid.of(f"Net benefit for each 100 people, {how}.", names, figures, note)
-    draw = partial(result._plot_decision, risks, None, asked.times, shown.words, None)
-    yield Plot(f"Decision curve, {how}.", draw)
+    curve = while_treating(decision_curve(risks, checked_thresholds(None)))
+    event = f"of {outcome}" if asked.times is None else f"by {outcome} = {asked.times:g}"
+    yield Plot(f"Decision curve, {how}.", partial(plot_decision_curve, curve, event, None))

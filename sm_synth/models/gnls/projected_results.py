@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,32 +10,43 @@ import pandas as pd
 
 from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
+from sm_synth.base.manuscript import write_report
 from sm_synth.base.meta_results import ByStudy, MetaResults
 from sm_synth.base.model import SynthModel
-from sm_synth.base.net_benefit import FollowedRisks, checked_thresholds, decision_curve
-from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
+from sm_synth.base.net_benefit import (
+    FollowedRisks,
+    checked_thresholds,
+    decision_curve,
+    while_treating,
+)
+from sm_synth.base.results import NotOfThisFitError, tests_section
+from sm_synth.base.storage import File
 from sm_synth.design.words import Meaning
 from sm_synth.errors import InputError, flag, listing
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.gnls import methods
 from sm_synth.models.gnls.borrowing import Borrowing
-from sm_synth.models.gnls.cross_validation import HeldOut, fold_of, held_out
+from sm_synth.models.gnls.cross_validation import HeldOut, check_folds, fold_of, held_out
 from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit
 from sm_synth.models.gnls.inputs.recipe import quietly
 from sm_synth.models.gnls.leaving_out import refit
+from sm_synth.models.gnls.manuscript import prediction_model
 from sm_synth.models.gnls.meanings import shown_meanings
+from sm_synth.models.gnls.performance_report import Assessment
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
-from sm_synth.models.gnls.validation_rows import check_sample
+from sm_synth.models.gnls.validation_rows import sample_doubts
+from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.borrowing import plot_borrowing
 from sm_synth.report.decision_curve import plot_decision_curve
+from sm_synth.report.document import Document
 from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
-from sm_synth.report.summary import Section
+from sm_synth.report.summary import P_VALUE, Section
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import select
 
@@ -328,8 +339,7 @@ class ProjectedResults(MetaResults):
         """
         table = self.net_benefit(data, thresholds, times, status=status)
         if thresholds is None:
-            treating = np.flatnonzero(table["model"].fillna(0))
-            table = table.iloc[: treating.max(initial=0) + 2]
+            table = while_treating(table)
         outcome = self.model.endog_names
         event = f"of {outcome}" if times is None else f"by {outcome} = {times:g}"
         return plot_decision_curve(table, event, ax)
@@ -339,10 +349,14 @@ class ProjectedResults(MetaResults):
         raise NotImplementedError
 
     def _check_sample(self, frame: pd.DataFrame) -> None:
+        for doubt in self._doubts_of(frame):
+            warn(doubt)
+
+    def _doubts_of(self, frame: pd.DataFrame) -> list[Caution]:
         with quietly():  # the predictions have warned of these rows already
             observed = self._observed(frame, None)
             linear = self.predict(frame, which="linear").to_numpy()
-        check_sample(self._problem, self._inference.params, frame, observed, linear)
+        return list(sample_doubts(self._problem, self._inference.params, frame, observed, linear))
 
     def _held_out(
         self,
@@ -480,15 +494,57 @@ class ProjectedResults(MetaResults):
             yield from self._fit_sentences(methods.ESTIMATORS[self.method])
         yield from methods.allowances(problem, self.reference_error)
 
-    def _figures(self) -> Figures:
-        figures: Figures = {}
-        if self._borrowing:
-            caption = "Each coefficient from the reference alone, the papers alone, and both."
-            figures[caption] = self.plot_borrowing
-        if self._problem.balance.variables:
-            caption = "How the reference overlaps each study's population, and its weights."
-            figures[caption] = self.plot_populations if self.k_studies <= MOST_DRAWN else None
-        return figures | super()._figures()
+    def report(
+        self,
+        path: File,
+        *,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        per: Mapping[str, float] | None = None,
+        data: Any = None,
+        times: float | None = None,
+        thresholds: Any = None,
+        folds: int = 10,
+    ) -> None:
+        """Write the model up as a journal has it, with an appendix for the rest.
+
+        It has the cohort, the published models as validated, the model and its equation, what each
+        paper added, discrimination, calibration and net benefit. It holds no individual's row.
+        After `remove_data`, what needs the rows is left out.
+
+        Parameters
+        ----------
+        path, labels, units, per
+            As in `SlopeMetaResults.report`.
+        data : DataFrame, optional
+            Rows that were held out, on which the model and the published ones are measured.
+        times : float, optional
+            For a Cox model, the time of the risks. The default is a round one near the median.
+        thresholds : list of float, optional
+            For the table of net benefit. The default is a few that span the predictions.
+        folds : int
+            For `cross_validate`, with its rivals. With 0, the report makes no further fit.
+        """
+        shown = self._presentation(labels, units, per)
+        frame = None if data is None else read_rows(data, "data")
+        if folds:
+            check_folds(folds, 0)
+        checked_thresholds(thresholds)
+        asked = Assessment(frame, self._horizon(times), folds, thresholds)
+
+        def document() -> Document:
+            if frame is not None:  # whatever is wrong with these rows is said once
+                self.validate(frame)
+            with quietly():
+                return self._document(shown, prediction_model(self, shown, asked))
+
+        write_report(path, document)
+
+    def _horizon(self, times: Any) -> float | None:
+        """Check the time that a report's risks are for, or choose it."""
+        if times is not None:
+            raise InputError("times is for a Cox model only.")
+        return None
 
     def _facts(self) -> list[tuple[str, str]]:
         problem = self._problem
@@ -528,7 +584,7 @@ class ProjectedResults(MetaResults):
             sections.append(Section("Without the papers", frame, [None, None, "%.0f"]))
         frame = self.conflict.drop(columns="term").rename_axis(None)
         frame.columns = pd.Index(["P(outlier)", "p-value"])
-        sections.append(_agreement_section(frame, "P(outlier)", ["%.2f", "%.3f"]))
+        sections.append(_agreement_section(frame, "P(outlier)", ["%.2f", P_VALUE]))
         tests = {"QE: one fixed model fits all": self.qe, **self._qb_tests()}
         return [*sections, tests_section(tests)]
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from sm_synth.models.gnls.problem import Problem
-from sm_synth.notes import Caution, warn
+from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array
 from sm_synth.terms.spelling import find
 
 #: How seldom new rows may pass for the reference's.
 _BY_CHANCE = 1e-4
-_APPARENT = Caution(
+APPARENT = Caution(
     "data holds rows of the reference, which the model was fitted to. So these figures are "
     "apparent, and flatter the model.",
     code="apparent-performance",
@@ -21,10 +23,10 @@ _APPARENT = Caution(
 )
 
 
-def check_sample(
+def sample_doubts(
     problem: Problem, params: Array, frame: pd.DataFrame, observed: Array, linear: Array
-) -> None:
-    """Warn of rows that were fitted to, or that have survey weights.
+) -> Iterator[Caution]:
+    """Find rows that were fitted to, or that have survey weights.
 
     `observed` and `linear`, (n,), are the outcomes and linear predictors of `frame`.
     """
@@ -35,7 +37,7 @@ def check_sample(
                 f"These figures count each row of data once, and do not use its weights {column!r}."
             )
             advice = "They describe the sample, and not the population that it was drawn from."
-            warn(Caution(statement, code="validation-unweighted", advice=advice))
+            yield Caution(statement, code="validation-unweighted", advice=advice)
     rows = problem.individuals and problem.individuals.of_people()
     if rows is None or rows.outcome is None or rows.per_person is not None:
         return
@@ -43,7 +45,7 @@ def check_sample(
     if problem.includes_reference or rows.status is not None:
         fitted = _fingerprints(rows.outcome, params @ rows.columns[problem.full])
         if _overlap(fitted, _fingerprints(observed, linear)):
-            warn(_APPARENT)
+            yield APPARENT
 
 
 def _fingerprints(observed: Array, linear: Array) -> Array:

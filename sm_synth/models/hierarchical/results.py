@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_synth.base.inference import Inference
+from sm_synth.base.manuscript import Presentation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
-from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
+from sm_synth.base.results import MOST_DRAWN, SynthResults
 from sm_synth.design.words import Meaning
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.notes import alikeness_notes
@@ -21,6 +22,7 @@ from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
 from sm_synth.notes import Caution, Note, warn
 from sm_synth.numerics.bayes import mcmc
 from sm_synth.numerics.linalg import Array
+from sm_synth.report.document import Block, Plot
 from sm_synth.report.forest import Coefficient, Forest, plot_forest
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section, limit_names
@@ -59,6 +61,7 @@ class HierarchicalBayesResults(SynthResults):
 
     _kind = "HierarchicalBayes"
     _title = "Hierarchical Bayes regression"
+    _interval = ("CrI", "credible interval")
     _legend = ()
 
     def __init__(
@@ -383,12 +386,12 @@ class HierarchicalBayesResults(SynthResults):
             f"{self._diagnostics['r_hat'].max():.3f}."
         )
 
-    def _figures(self) -> Figures:
-        posterior = self.plot_posterior if self.k_studies <= MOST_DRAWN else None
-        return {
-            "Each study's coefficients, and the overall ones.": posterior,
-            "The chains.": self.plot_trace,
-        }
+    def _results(self, shown: Presentation) -> Iterator[Block]:
+        yield self._estimates(shown)
+        draw = partial(self.plot_posterior, labels=shown.words)
+        fits = self.k_studies <= MOST_DRAWN
+        yield Plot("Each study's coefficients, and the overall ones.", draw if fits else None)
+        yield Plot("The chains.", partial(self.plot_trace, labels=shown.words), in_appendix=True)
 
     def _facts(self) -> list[tuple[str, str]]:
         chains, draws = self._kept["w"].shape

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import QTest
+from sm_synth.base.manuscript import manuscript, write_report
 from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.storage import File
 from sm_synth.errors import counted
@@ -13,6 +17,7 @@ from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
 from sm_synth.notes import introduced
 from sm_synth.numerics.linalg import Index
+from sm_synth.report.document import Block
 from sm_synth.report.methods import Paragraph, Sentence, joined
 from sm_synth.report.summary import Summary
 from sm_synth.report.works import Work
@@ -105,11 +110,20 @@ class PooledCorrelations(Moments):
         return Paragraph.of(sentences, fit.notes, fit.converged)
 
     def report(self, path: File) -> None:
-        """Write one HTML file, as every result does.
+        """Write the methods and the results, as HTML or for Word, as every result does.
 
         Parameters
         ----------
         path : path or open binary file
         """
-        report = self.results._report("correlation", None, "Pooled correlations", 0.05)
-        self.results._write_report(path, report, self._paragraph())
+        fit = self.results
+        shown = fit._presentation(None, None, None)
+        table = fit._estimates(shown)
+        header = ["Pair", "Correlation (95% CI)", "p"]
+        results: list[Block] = [
+            replace(table, caption="Pooled correlations.", header=header),
+            *fit._forests(shown, in_appendix=True),
+        ]
+        summary = fit._report("correlation", None, "Pooled correlations", 0.05)
+        parts = summary.title, self._paragraph(), results, summary, None, shown.words
+        write_report(path, partial(manuscript, *parts))

@@ -5,24 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sm_synth.base import storage
-from sm_synth.base.meta_results import METHODS, Options, units_of
+from sm_synth.base.manuscript import Presentation, manuscript, write_report
+from sm_synth.base.meta_results import METHODS, Options
 from sm_synth.base.model import described
-from sm_synth.base.results import MOST_DRAWN, Figures
+from sm_synth.base.ratios import units_of
+from sm_synth.base.results import MOST_DRAWN
 from sm_synth.design.matrix import Design
+from sm_synth.design.words import Words, meanings_of
 from sm_synth.errors import InputError, counted, flag, listing, significance
 from sm_synth.evidence.description import Description
+from sm_synth.models.slope_meta.manuscript import ReviewedTerm, review
 from sm_synth.models.slope_meta.one_term import chosen_columns
 from sm_synth.models.slope_meta.term_means import COLUMNS, at_zero
 from sm_synth.notes import Note
-from sm_synth.report.document import document
+from sm_synth.report.document import Document, Plot
 from sm_synth.report.methods import Paragraph, Sentence, joined
-from sm_synth.report.summary import Report, Section, Summary, limit_names
+from sm_synth.report.summary import P_VALUE, Report, Section, Summary, limit_names
 from sm_synth.report.term_forest import PooledTerm, plot_terms
 from sm_synth.report.works import Work
 
@@ -167,11 +172,11 @@ class ByTermResults(Mapping[str, Any]):
             sections.append(Section("Meta-regressions", frame, each[0].formats))
             tests = [(fit.qm.df, fit.qm.pvalue, 100 * fit.r2.iloc[0]) for fit in moderated]
             frame = pd.DataFrame(tests, list(self._moderated), ["df", "p-value of QM", "R2 (%)"])
-            sections.append(Section("Moderators", frame, ["%d", "%.3f", "%.1f"]))
+            sections.append(Section("Moderators", frame, ["%d", P_VALUE, "%.1f"]))
         return Report(
             title or "Meta-analysis of each term by itself",
             facts,
-            Section("", pooled, [None, None, "%.3f", None, None, "%d", "%d"]),
+            Section("", pooled, [None, None, P_VALUE, None, None, "%d", "%d"]),
             [section for section in sections if len(section.frame)],
             self.notes,
             ["PI is the prediction interval: where the term would lie in a new study."],
@@ -285,25 +290,48 @@ class ByTermResults(Mapping[str, Any]):
         if self.failures:
             yield Sentence(f"{joined(list(self.failures))} could not be pooled.")
 
-    def report(self, path: storage.File) -> None:
-        """Write one HTML file, with the methods, tables, forests, studies and notes.
+    def report(
+        self,
+        path: storage.File,
+        *,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        per: Mapping[str, float] | None = None,
+    ) -> None:
+        """Write the review as a journal has it, with an appendix for the rest.
 
         Parameters
         ----------
-        path : path or open binary file
-            A write that fails leaves an existing file whole.
+        path, labels, units, per
+            As in `SlopeMetaResults.report`.
         """
-        figures: Figures = {}
-        if self.table["coef"][self._names(None)].notna().any():
-            draw = self.plot_forest if len(self) <= MOST_DRAWN else None
-            figures["Each term, pooled by itself."] = draw
-        for name, fit in self._fits.items():
-            if 1 < fit.k_studies <= MOST_DRAWN:
-                caption = f"Each study's estimate for {name}, and the pooled one."
-                figures[caption] = partial(fit.plot_forest, ratios=_is_ratio(fit))
+        words = self._words(labels, units)
+        shown = Presentation.of(words, self._design.names, per, self._amounts)
+        write_report(path, partial(self._document, shown))
+
+    def _words(self, labels: Any = None, units: Any = None) -> Words:
+        if isinstance(labels, Words):
+            return labels
+        meanings = meanings_of(self._design)
+        others: list[str] = []
+        for fit in self.values():
+            meanings = fit._meanings() | meanings
+            others += fit._other_variables() if labels or units else ()
+        return Words(
+            meanings, next(iter(self.values()))._problem.outcome.names, labels, units, others
+        )
+
+    def _document(self, shown: Presentation) -> Document:
+        overview = None
+        if len(self) > 1 and self.table["coef"][self._names(None)].notna().any():
+            draw = partial(self.plot_forest, per=shown.per, labels=shown.words)
+            overview = Plot(
+                "Each factor, pooled by itself.", draw if len(self) <= MOST_DRAWN else None
+            )
+        results = review([*starmap(ReviewedTerm, self.items())], shown, overview)
+        summary = self._report(None, 0.05)
         studies = None if self._description is None else described(self._description)
-        text = document(self._report(None, 0.05), self._paragraph(), figures, studies)
-        storage.write_bytes(text.encode(), path)
+        return manuscript(summary.title, self._paragraph(), results, summary, studies, shown.words)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.restore, (storage.encode("SlopeMetaByTerm", self),)

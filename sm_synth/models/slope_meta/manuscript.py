@@ -205,19 +205,14 @@ def _forests(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Plo
         if term.studies > 1:
             panels.setdefault((id(term.fit), shown.words.term(term.name)), []).append(term)
     for (_, whole), members in panels.items():
-        first = members[0]
-        names = [term.name for term in members]
-        per = {name: shown.per[name] for name in names if name in shown.per}
-        keywords = {"ratios": first.is_ratio, "labels": shown.words}
-        draw = partial(first.fit.plot_forest, names, per=per, **keywords)
-        title = whole if len(members) > 1 else shown.term(first.name)
-        fits = len(first.fit._clusters()[1]) <= MOST_DRAWN
-        caption = f"{title}: each study's estimate, and the pooled one."
-        yield Plot(caption, draw if fits else None, len(panels) > _FORESTS_IN_BODY)
+        fit = members[0].fit
+        in_appendix = len(panels) > _FORESTS_IN_BODY
+        yield fit._forest(whole, [term.name for term in members], shown, in_appendix)
         for term in members:
             if term.studies >= FEWEST_STUDIES:
                 caption = f"{shown.words.coefficient(term.name)}: funnel plot."
-                yield Plot(caption, partial(term.fit.plot_funnel, term.name, **keywords), True)
+                draw = partial(fit.plot_funnel, term.name, ratios=term.is_ratio, labels=shown.words)
+                yield Plot(caption, draw, in_appendix=True)
 
 
 def _meta_regression(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Block]:

@@ -14,16 +14,18 @@ from scipy.linalg import block_diag
 from sm_synth.base.block_fit import STUDY, estimate
 from sm_synth.base.block_results import BlockResults, findings, qe_of
 from sm_synth.base.inference import Inference, QTest
+from sm_synth.base.manuscript import Presentation
 from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
-from sm_synth.base.results import Figures, NotOfThisFitError
+from sm_synth.base.results import NotOfThisFitError
 from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta import meta_regression
 from sm_synth.models.slope_meta.clusters import cluster_means
-from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test
+from sm_synth.models.slope_meta.funnel import FunnelTest, funnel_test
 from sm_synth.models.slope_meta.hierarchy import MODEL
+from sm_synth.models.slope_meta.manuscript import ReviewedTerm, review
 from sm_synth.models.slope_meta.notes import of_levels, of_method
 from sm_synth.models.slope_meta.one_term import one_column
 from sm_synth.models.slope_meta.problem import Problem
@@ -35,6 +37,7 @@ from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
 from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.bubbles import plot_bubbles
+from sm_synth.report.document import Block
 from sm_synth.report.funnel import plot_funnel
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
@@ -521,14 +524,8 @@ class SlopeMetaResults(BlockResults):
         problem = self._problem
         return super()._of_ratios and bool(problem.link or problem.ratios.any(axis=1).all())
 
-    def _figures(self) -> Figures:
-        figures = super()._figures()
-        reporting = self._problem.reported_by[self._problem.cluster_level].sum(axis=0)
-        for name, count in zip(self._columns, reporting, strict=True):
-            if count >= FEWEST_STUDIES and (name != INTERCEPT or len(self._columns) == 1):
-                caption = f"Funnel plot of {name}, with contours of significance."
-                figures[caption] = partial(self.plot_funnel, name, ratios=self._of_ratios)
-        return figures
+    def _results(self, shown: Presentation) -> Iterator[Block]:
+        return review([ReviewedTerm(name, self) for name in self._columns], shown)
 
     def _level_facts(self) -> list[tuple[str, str]]:
         problem = self._problem
