@@ -60,3 +60,10 @@ def test_unlike_slopes_and_spreads_keep_the_wider_interval():
     with pytest.warns(ValueWarning, match="The variance of 'z' differs .* times that"):
         res = fit(sites(shares=UNEVEN, slopes=slopes))
     assert res.bse.z > slopes.std(ddof=1) / np.sqrt(6)
+
+
+@pytest.mark.filterwarnings("ignore:The slope of")
+def test_a_site_with_a_constant_response_is_named():
+    rows = sites()
+    with pytest.warns(ValueWarning, match="'y' is constant in .*'3'"):
+        fit(rows.assign(y=rows.y.mask(rows.site == 3, 1.0)))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_synth.errors import listing
+from sm_synth.errors import listing, studies_named
 from sm_synth.models.hierarchical.problem import Problem
 from sm_synth.notes import Caution, Note, only_one, warn
 from sm_synth.numerics.linalg import Array
@@ -32,6 +32,20 @@ def alikeness_notes(problem: Problem, params: Array) -> Iterator[Note]:
         )
 
     responses = len(problem.outcome.columns)
+    for j, response in enumerate(problem.outcome.names):
+        constant = (problem.scatter[:, j, j] == 0) & (problem.n > 1)
+        # So many equal rows outweigh the other studies, and the posterior is improper.
+        if (problem.n[constant] - 1).sum() > len(problem.studies):
+            studies = studies_named(np.array(problem.studies)[constant])
+            caution = Caution(
+                f"The response {response!r} is constant in {studies}, which draws every slope and "
+                "its interval to zero.",
+                code="constant-response",
+                term=response,
+                advice="Check those rows, or leave them out.",
+            )
+            yield warn(caution)
+
     check = problem.slope_check
     se = check.se * problem.unit[:responses, None] / problem.unit[responses:]
     ratio = params[..., 1:].std(axis=(0, 1)) / se

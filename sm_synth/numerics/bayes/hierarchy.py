@@ -179,14 +179,16 @@ def draw_study_covariances(state: State, data: Summaries, rng: np.random.Generat
     at = (slice(None), study, order[:, :, None], order[:, None, :])
     before = state.sigma[:, order[:, :, None], order[:, None, :]]
     scales = [before, before + data.about(state.study_mu)[at]]
-    source, n = 1 * observed, data.n[:, None] * observed
+    n = data.n[:, None] * observed
     if (margin := data.margin) is not None:
         scales.append(before + data.margin_about(state.study_mu)[at])
         given = np.take_along_axis(margin.seen, order, axis=1)
-        source, n = source + given, np.where(given, margin.n[:, None], n)
+        n = np.where(given, margin.n[:, None], n)
     df = state.w[:, None, None] + np.arange(order.shape[1]) + n
     roots = _bartlett(df, rng) @ np.linalg.inv(np.linalg.cholesky(scales))
-    root = np.choose(source[:, :, None], roots)
+    root = np.where(observed[:, :, None], roots[1], roots[0])
+    if margin is not None:
+        root = np.where(given[:, :, None], roots[2], root)
     return replace(state, study_root=np.take_along_axis(root, back[None, :, None, :], axis=3))
 
 
