@@ -49,7 +49,9 @@ def repeated(
     of_coef = np.minimum(of_coef * np.where(term[first] == term[second], 1, longer[pair]), 1.0)
     # Equal sizes make equal errors, so only the rarest of these ties counts.
     np.minimum.at(of_size, pair, of_se)
-    chance = np.exp(np.bincount(pair, np.log(of_coef))) * of_size * special.comb(shorter, ties)
+    # A row ties with each of several equal ones, and counts once.
+    mean_log = np.bincount(pair, np.log(of_coef)) / np.bincount(pair)
+    chance = np.exp(ties * mean_log) * of_size * special.comb(shorter, ties)
     unlikely = chance * k * (k - 1) / 2 < EXPECTED_PAIRS
     return np.column_stack([a, b])[unlikely & (2 * ties > shorter)]
 

@@ -65,3 +65,8 @@ def test_rounded_tables_tie_often_and_rarely_raise_an_alarm():
         alarms += len(repeated(coef, se, rounding, term, np.arange(15), nobs)) > 0
     assert ties > 50
     assert alarms < 5
+
+
+def test_equal_rows_within_a_study_are_no_further_evidence():
+    rows = pd.DataFrame({"study": list("AABB"), "term": list("xzxz"), "coef": 1, "se": 1})
+    assert "study-repeated" not in [note.code for note in sy.SlopeMeta(rows).fit().notes]
