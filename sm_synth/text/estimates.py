@@ -40,7 +40,7 @@ def alike(values: Iterable[float], ratio: bool = False) -> list[str]:
     values = [float(value) for value in values]
     finite = [value for value in values if math.isfinite(value)] or [0.0]
     width = max(finite) - min(finite)
-    decimals = _places(width, 2) if width else _places(abs(finite[0]), 3)
+    decimals = _places(width * (1 + ratio), 2) if width else _places(abs(finite[0]), 3)
     if not ratio:
         return [_written(value, decimals) for value in values]
     # A narrow interval about 1 needs its digits, and a wide one must not round its ends away.

@@ -29,7 +29,7 @@ from sm_synth.report.calibration import plot_calibration, plot_risks_by
 from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
 from sm_synth.terms.prose import capital
-from sm_synth.text.estimates import figure, with_limits
+from sm_synth.text.estimates import with_limits
 
 LOGIT_LIMITS = "\u2020Limits on the logit scale, as DeLong's cover too seldom with so few events."
 _MEASURES = {
@@ -207,6 +207,11 @@ def _table(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Grid
     return Grid.of("Discrimination and calibration.", names, figures, note)
 
 
+def _per_hundred(shares: pd.Series[float]) -> list[str]:
+    decimals = 1 if shares.max() > 0.01 else 2
+    return ["" if np.isnan(share) else f"{100 * share:.{decimals}f}" for share in shares]
+
+
 def _net_benefit(
     risks: FollowedRisks, outcome: str, asked: Assessment, how: str
 ) -> Iterator[Block]:
@@ -216,8 +221,8 @@ def _net_benefit(
         thresholds = np.unique([min(float(f"{risk:.1g}"), 0.95) for risk in spread])
     table = decision_curve(risks, checked_thresholds(thresholds))
     figures = {
-        "This model": [figure(100 * value, 2) for value in table["model"]],
-        "Treating all": [figure(100 * value, 2) for value in table["treat_all"]],
+        "This model": _per_hundred(table["model"]),
+        "Treating all": _per_hundred(table["treat_all"]),
     }
     names = {"Threshold of risk": [f"{100 * threshold:g}%" for threshold in table.index]}
     by = "" if asked.times is None else f" by time {asked.times:g}"
