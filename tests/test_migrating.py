@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_synth as sy
+from tests.models.slope_meta.reviews import BCG
 from tests.support import ROOT
 
 TRIALS = sy.datasets.load("berkey_periodontal")
@@ -203,3 +204,18 @@ def test_the_likelihood_is_metafors(method, theirs):
 def test_the_restricted_likelihood_differs_from_metafors_default_as_stated():
     theirs = 3.6917677  # logLik(reml)
     assert f"`llf` is {fit().llf:.3f}, and metafor's default gives {theirs:.3f}" in PAGE
+
+
+def test_metafors_i_squared_and_test_between_subgroups():
+    res = sy.SlopeMeta(BCG).fit(cov_type="KH")
+    w = 1 / BCG["var"]
+    typical = (len(w) - 1) * w.sum() / (w.sum() ** 2 - (w**2).sum())
+    tau2 = res.cov_re.iloc[0, 0]
+    close(tau2 / (tau2 + typical), 0.92221652)  # rma(coef, var)$I2
+    test = res.subgroups("alloc").test
+    # rma(b, sei = se, method = "FE")$QE and $QEp, of each subgroup's rma(test = "knha")
+    close([test.statistic, stats.chi2.sf(test.statistic, test.df)], [2.038429, 0.360878])
+    common = sy.SlopeMeta(BCG, moderators="~ alloc").fit(cov_type="KH").qm
+    close(common.pvalue, 0.413379)  # rma(coef, var, mods = ~ alloc, test = "knha")$QMp
+    for figure in (f"{test.pvalue:.3f}", "0.361", "0.413", f"{res.i2.iloc[0]:.1%}", "92.2%"):
+        assert figure in PAGE

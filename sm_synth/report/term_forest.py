@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, log_axis, on_axis, panels, shown
-from sm_synth.report.forest import _CHARACTER, _estimates, _limits, _width
+from sm_synth.report.forest import _CHARACTER, _limits, _width
 
 # In inches: a row, a panel's width, and the room for its axis and headings.
 _ROW, _PANEL, _FRAME = 0.2, 3.0, 0.8
@@ -33,7 +33,7 @@ def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: 
         by_measure.setdefault((term.measure, term.ratios), []).append(term)
     level = f"{100 * coverage:g}%"
     texts = [_texts(rows, level) for rows in by_measure.values()]
-    widths = np.max([[*map(_width, columns)] for columns in texts], axis=0)
+    widths = np.max([[*map(_width, columns)] for columns in texts], axis=0) + 0.08
     margin = 0.3 + _CHARACTER * FONT * max(len(shown(term.name)) for term in terms)
     size = margin + _PANEL + widths.sum(), _ROW * len(terms) + _FRAME * len(texts) + 0.4
     figure, axes = panels(ax, len(texts), 1, size)
@@ -48,9 +48,9 @@ def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: 
                 place = (1, y), (right, 0), ("axes fraction", "data")
                 panel.annotate(cell, *place, va="center", **style)
     key = f"Thick line: {level} CI. Thin line: prediction interval. Hollow: one study, not pooled."
-    place = (0, 0), (-72 * (margin - 0.3) if ax is None else 0, -34), "axes fraction"
+    below = (0, 0), (-72 * (margin - 0.3) if ax is None else 0, -34), "axes fraction"
     text = shown(f"{key} {footnote}", 100)
-    axes[-1].annotate(text, *place, textcoords="offset points", va="top", size=FONT - 1)
+    axes[-1].annotate(text, *below, textcoords="offset points", va="top", size=FONT - 1)
     return figure
 
 
@@ -59,24 +59,22 @@ def _texts(rows: list[PooledTerm], level: str) -> list[list[str]]:
     estimates = [f"Estimate [{level} CI]"]
     predictions = ["Prediction interval"]
     for row in rows:
-        figures = on_axis(row.figures, row.ratios)
-        estimates.append(_written(figures[:3], row.ratios))
-        if np.isnan(figures[3]):
-            predictions.append("")
-        else:
-            predictions.append(_written(figures[[0, 3, 4]], row.ratios).partition(" ")[2])
+        centre, lower, upper, new_lower, new_upper = _written(row)
+        estimates.append(f"{centre} [{lower}, {upper}]")
+        predictions.append("" if np.isnan(row.figures[3]) else f"[{new_lower}, {new_upper}]")
     studies = ["Studies", *(str(row.studies) for row in rows)]
     shares = ["I\u00b2", *("" if np.isnan(row.i2) else f"{row.i2:.0%}" for row in rows)]
     return [estimates, studies, shares, predictions]
 
 
-def _written(figures: Array, ratios: bool) -> str:
-    """Write an estimate and its limits. A wide interval must not round the estimate away."""
-    size = figures[1] if ratios else abs(figures[0])
-    if np.ptp(figures) < min(size, 1.0) or not size:
-        return _estimates([figures])[0]
-    texts = [f"{value:.2f}" if 0.1 <= abs(value) < 1e3 else f"{value:.2g}" for value in figures]
-    return "{} [{}, {}]".format(*texts)
+def _written(row: PooledTerm) -> list[str]:
+    """Write a row's figures to two decimals, or to as many as a narrow interval needs."""
+    figures = on_axis(row.figures, row.ratios)
+    width = figures[2] - figures[1]
+    decimals = int(max(1 - np.floor(np.log10(width or 1.0)), 2))
+    # A ratio must not be rounded to 0.
+    least = 10.0 ** (1 - decimals) if row.ratios else 0.0
+    return [f"{v:.{decimals}f}" if least <= abs(v) < 1e5 else f"{v:.2g}" for v in figures]
 
 
 def _draw(ax: Any, rows: list[PooledTerm]) -> None:

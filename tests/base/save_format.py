@@ -34,6 +34,16 @@ def save(res, rows, name, **options):
     path.with_suffix(".json").write_text(json.dumps(gives) + "\n")
 
 
+def save_by_term():
+    """Write a term that is pooled, one in a single study, and one that fails."""
+    rows = "A,x,.1,.1,1\nB,x,.5,.2,2\nC,x,.2,.2,4\nA,w,.3,.1,1\nA,v,.3,.1,1\nB,v,.1,.1,2"
+    res = sy.SlopeMeta(typed(f"study,term,coef,se,age\n{rows}"), moderators="~ age").fit_by_term()
+    path = DATA / "saved" / f"SlopeMetaByTerm.format{storage.FORMAT_VERSION}.pickle"
+    res.save(path)
+    gives = {"table": res.table.reset_index().to_dict("list"), "notes": res.notes}
+    path.with_suffix(".json").write_text(json.dumps(gives) + "\n")
+
+
 def imputed_adaptive_fit():
     """Fit two imputed frames and a paper with no precision, which only this method takes."""
     rows = people(150)[["x", "w", "y"]]
@@ -58,6 +68,7 @@ def main():
     slopes = syf.slope_meta("y ~ a + b", random_studies(0, k=6), moderators={"a": "~ dose"})
     save(slopes.fit(cov_type="CR2"), {"a": [1.0], "b": [2.0], "dose": [0.5]}, "SlopeMeta")
     save(hazard_ratios(), {"x": [1.0]}, "SlopeMeta-ratios")
+    save_by_term()
     simple = syf.synthesis("sbp ~ age + bmi", sy.datasets.load("nhanes_simple_regressions"))
     save(simple.fit(), {"age": [50.0], "bmi": [27.0]}, "Synthesis")
     curve = dose_cases.curve("risk ~ dose + I(dose**2)", None, "hamling")

@@ -27,7 +27,7 @@ def text_of(res):
 
 
 def test_every_format_version_and_model_has_a_saved_file():
-    first = {"CoxGNLS": 2, "DoseResponse": 2}
+    first = {"CoxGNLS": 2, "DoseResponse": 2, "SlopeMetaByTerm": 4}
     assert {path.stem for path in SAVED} >= {
         f"{kind}.format{version}"
         for kind in storage.CODECS
@@ -62,12 +62,15 @@ def test_a_released_file_still_opens(path):
     # with pandas 2, but for those with a hyphen in their names. See save_format.py.
     then = json.loads(path.with_suffix(".json").read_text())
     res = storage.read(path)
+    assert res.notes == then["notes"]
+    assert pickle.loads(pickle.dumps(res)).methods() == res.methods()
+    if isinstance(res, sy.ByTermResults):
+        assert_frame_equal(res.table.reset_index(), pd.DataFrame(then["table"]), rtol=1e-10)
+        return
     assert res.params.to_dict() == then["params"]
     assert_allclose(res.pvalues, then["pvalues"])
-    assert res.notes == then["notes"]
     if not path.stem.endswith(f"format{storage.FORMAT_VERSION}"):
         assert all(note.code == "saved" for note in res.notes)
-    assert pickle.loads(pickle.dumps(res)).methods() == res.methods()
     predicted = res.predict(pd.DataFrame(then["rows"]), se=True, **then.get("options", {}))
     assert_frame_equal(predicted, pd.DataFrame(then["predicted"]), rtol=1e-10)
     assert all(name in str(res.summary()) for name in then["params"])

@@ -62,7 +62,7 @@ def fit_by_term(problem: Problem, options: Options, fitter: Fitter) -> ByTermRes
     ]
     table_notes = {*problem.notes, *problem.covariance_notes}
     notes += _gathered({name: fit.notes for name, fit in fits.items()}, table_notes)
-    notes += _at_zero([name for name, fit in fits.items() if fit._problem.parameters.designs])
+    notes += _moderator_notes({name: fit._problem.parameters for name, fit in fits.items()})
     return ByTermResults(
         problem.design, fits, failures, counts, options, notes, problem.description
     )
@@ -88,8 +88,15 @@ def _fittable(alone: Problem, options: Options) -> tuple[Problem, Options]:
     return alone, options
 
 
-def _at_zero(moderated: list[str]) -> Iterator[Note]:
-    if moderated:
+def _moderator_notes(by_term: Mapping[str, Parameters]) -> Iterator[Note]:
+    bare = [name for name, parameters in by_term.items() if parameters.feature[0] >= 0]
+    if bare:
+        yield Note(
+            f"The moderators of {listing(bare)} have no intercept, so there is no one estimate.",
+            code="no-constant",
+            advice="Use a term's predict_terms.",
+        )
+    if moderated := [name for name in by_term if by_term[name].designs and name not in bare]:
         yield Caution(
             f"The estimate of {listing(moderated)} is for the moderators at 0, or at their "
             "reference levels, and is not the average over the studies.",

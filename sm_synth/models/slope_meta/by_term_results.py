@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_synth.base import storage
 from sm_synth.base.meta_results import METHODS, Options, units_of
@@ -335,7 +336,8 @@ class ByTermResults(Mapping[str, Any]):
 
 def _row(fit: Any, alpha: float) -> list[float]:
     figures = at_zero(fit, 0, alpha)
-    pvalue = np.nan if np.isnan(figures[0]) else fit.pvalues.iloc[0]
+    df = fit._inference.row_df(np.eye(len(fit.params))[:1])[0]
+    pvalue = 2 * special.stdtr(df, -abs(figures[0]) / figures[1])
     varies = fit._fit.variance_parameters > 0
     if not varies:  # a variance that nothing estimates is not known to be 0
         figures[-2:] = np.nan

@@ -226,12 +226,11 @@ class Problem(BlockProblem):
         """Keep some regressions and parameters, and the columns that still have a parameter."""
         parameters = self.parameters
         columns, column = np.unique(parameters.column[params], return_inverse=True)
-        cells = np.ix_(studies, columns)
-        measures = {measure: given[cells] for measure, given in self.measures.items()}
+        measures = {measure: given[studies][:, columns] for measure, given in self.measures.items()}
         return replace(
             self,
             measures={measure: given for measure, given in measures.items() if given.any()},
-            ratios=self.ratios[cells],
+            ratios=self.ratios[studies][:, columns],
             design=replace(self.design, columns=tuple(self.design.columns[j] for j in columns)),
             parameters=replace(parameters.subset(studies, params), column=column),
             studies=[self.studies[i] for i in np.flatnonzero(studies)],

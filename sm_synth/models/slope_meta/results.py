@@ -122,6 +122,8 @@ class SlopeMetaResults(BlockResults):
     def _qe_of(self, columns: np.ndarray) -> QTest:
         if not columns.any():
             return QTest.chi2(0.0, 0)
+        if columns.all():
+            return self.qe
         params = columns[self._problem.parameters.column]
         part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
         return qe_of(part.blocks_for(self.method))

@@ -147,7 +147,7 @@ def _trimmed_and_filled(alone: Problem, options: Options, alpha: float) -> tuple
         raise InputError("The standard errors are all equal, so there is no funnel.")
     # Studies are taken to be missing on the side that the small ones lean away from.
     lean = -1.0 if _pooled(y, se, options, with_se.parameters.values).params[1] < 0 else 1.0
-    filled = trim_and_fill(lean * y, se, lambda *kept: _pooled(*kept, options).params[0])
+    filled = trim_and_fill(lean * y, se, lambda y, se: _pooled(y, se, options).params[0])
     if filled is None:
         raise InputError("The number of missing studies does not settle.")
     pooled = _pooled(*filled, options)
