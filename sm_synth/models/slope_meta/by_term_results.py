@@ -219,12 +219,15 @@ class ByTermResults(Mapping[str, Any]):
         names = self._names(terms)
         lacking = [name for name in names if np.isnan(table["coef"][name])]
         rows = []
+        footnotes: dict[str, None] = {}
         for name in (name for name in names if name not in lacking):
             fit = self._fits[name]
             figures = units[name] * table.loc[name, ["coef", *_LIMITS]].to_numpy(dtype=float)
             figures[1:] = np.sort(figures[1:].reshape(2, 2)).ravel()
             label = name if units[name] == 1 else f"{name} per {units[name]:g}"
-            label += " *" if name in self._moderated else ""
+            for mark, text in _caveats(fit).items():
+                label += f" {mark}"
+                footnotes[f"{mark} {text}"] = None
             as_ratio = ratios and _is_ratio(fit)
             measure = fit._ratio_name if as_ratio else _scale_name(fit)
             rows.append(
@@ -232,9 +235,9 @@ class ByTermResults(Mapping[str, Any]):
             )
         if not rows:
             raise InputError(f"There is no pooled estimate of {listing(names)} to draw. See notes.")
-        footnote = "* With the moderators at 0. " if self._moderated.keys() & names else ""
-        footnote += f"No estimate: {listing(lacking)}." if lacking else ""
-        return plot_terms(rows, 1 - alpha, footnote, ax)
+        if lacking:
+            footnotes[f"No estimate: {listing(lacking)}."] = None
+        return plot_terms(rows, 1 - alpha, " ".join(footnotes), ax)
 
     def _amounts(self, term: str) -> list[int]:
         keys = self._design.keys
@@ -343,6 +346,18 @@ def _row(fit: Any, alpha: float) -> list[float]:
         figures[-2:] = np.nan
     tau2 = fit._fit.omega[0, 0] if varies else np.nan
     return [*figures, pvalue, tau2, fit.i2.iloc[0] if fit.k_studies > 1 else np.nan]
+
+
+def _caveats(fit: Any) -> dict[str, str]:
+    """Return what a reader of a term's row in the forest must know, by its mark."""
+    caveats = {}
+    if fit._problem.parameters.designs:
+        caveats["*"] = "With the moderators at 0."
+    if any(getattr(note, "code", None) == "knapp-hartung-shrinks" for note in fit.notes):
+        caveats["\u2020"] = "Knapp-Hartung shrinks the standard error, which may be too small."
+    if not fit.converged:
+        caveats["\u2021"] = "The fit did not converge."
+    return caveats
 
 
 def _is_ratio(fit: Any) -> bool:

@@ -89,6 +89,14 @@ def test_each_term_keeps_its_measure(review):
     assert "2.04 [1.38, 3.03]" in [text.get_text() for text in ax.texts]
 
 
+def test_a_shrunken_standard_error_is_marked():
+    table = "study,term,coef,se\nA,x,.30,.2\nB,x,.31,.2\nA,w,.1,.1\nB,w,.9,.1"
+    res = sy.SlopeMeta(typed(table)).fit_by_term()
+    assert noted(res, "of 'x' agree more closely")
+    (ax,) = res.plot_forest().axes
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x \u2020", "w"]
+
+
 def test_a_link_or_a_mixture_of_ratios_belongs_to_its_own_term():
     table = """
         study,term,coef,se,measure,link
