@@ -12,6 +12,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_synth.errors import outside_caller, place
 
+#: The code of a note that was saved as text alone, which may be of any sort.
+UNSORTED = "saved"
 Self = TypeVar("Self", bound="Note")
 
 

@@ -20,7 +20,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
-from sm_synth.design.words import Meaning
+from sm_synth.design.words import Meaning, Words
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks, gls
@@ -121,8 +121,8 @@ class BlockResults(MetaResults):
         meanings: dict[str, Meaning] = self._problem.parameters.meanings(self._problem.design)
         return meanings
 
-    def _moderator_sentences(self) -> Iterator[Sentence]:
-        if names := self._problem.parameters.moderators:
+    def _moderator_sentences(self, words: Words) -> Iterator[Sentence]:
+        if names := words.moderators(self._names):
             yield Sentence(f"The coefficients could depend on {joined(names)} (meta-regression).")
 
     def _pooled_label(self) -> str:

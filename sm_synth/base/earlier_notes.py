@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sm_synth.notes import Kind
+from sm_synth.notes import UNSORTED, Kind
 
 _KINDS = {"c": Kind.CAUTION, "f": Kind.FINDING, "a": Kind.ASSUMPTION, "r": Kind.ROUTINE}
 # A full stop inside a quoted name ends no sentence.
@@ -28,7 +28,7 @@ def note_record(text: str, kind: Kind = Kind.ASSUMPTION) -> dict[str, Any]:
     return {
         "kind": kind.value,
         "statement": statement,
-        "code": "saved",
+        "code": UNSORTED,
         "study": None,
         "term": None,
         "advice": advice,

@@ -134,8 +134,7 @@ class ByStudy(NamedTuple):
         if not any(part.categorical for part in self.key):
             return self.name, ""
         variable = ":".join(part.factor for part in self.key)
-        level = ":".join(part.level for part in self.key if part.categorical)
-        return variable, f"{level} vs {self.against}" if self.against else level
+        return variable, ":".join(part.level for part in self.key if part.categorical)
 
 
 class Split(NamedTuple):
@@ -349,6 +348,11 @@ class MetaResults(SynthResults):
         measures = self._measures
         return measures[0].prose if len(measures) == 1 and measures[0].is_ratio else "ratio"
 
+    @property
+    def _scale_name(self) -> str:
+        """What a slope is called, as it stands in `params`."""
+        return f"log {self._ratio_name}" if self._of_ratios else "coefficient"
+
     def _checked_ratio_name(self) -> str:
         """Name the ratio that a user asks for, after refusing or doubting what is none."""
         if reason := self._ratios_refused():
@@ -399,16 +403,18 @@ class MetaResults(SynthResults):
         per: Mapping[str, float] | None = None,
         by: str | None = None,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw a forest plot with a panel for each term, which its categories share.
 
-        A study that lacks a term leaves a gap. Below the studies stand the pooled diamond
+        A panel has the studies that report its term. Below the studies stand the pooled diamond
         and, with random effects, the interval for a new study. Circles mark what the model
         implies for each study, where that differs among them. Where estimates are nested, a
         row pools those of one study, or of one outermost group.
 
-        A forest of one term has each estimate, interval and weight on its right, and the
+        Each panel has the estimates, intervals and weights on its right, and the
         heterogeneity below. A weight is the study's share of the information on the pooled
         coefficient, moderators aside. GNLS has none, as its studies estimate different things.
 
@@ -424,14 +430,18 @@ class MetaResults(SynthResults):
             For `SlopeMeta`, a column that splits the studies into ``subgroups``.
         alpha : float
             One less the intervals' coverage.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes or a list of them, optional
-            One for each panel, or for each coefficient.
+            One for each panel, or for each coefficient. Side by side they share their rows, so
+            that a study which lacks a term leaves a gap.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         ratio = self._checked_ratio_name() if ratios else None
+        words = self._words(labels, units)
         reported = self._by_study()
         names = [row.name for row in reported]
         keys = [row.key for row in reported]
@@ -445,10 +455,21 @@ class MetaResults(SynthResults):
                 return selected
             raise InputError(f"per gives units for {term!r}, which is not reported as an amount.")
 
-        units = units_of(per, len(names), amounts)
+        steps = units_of(per, len(names), amounts)
         weights = self._weights()
         split = None if by is None else self._split(by, alpha)
-        drawn = [self._drawn(reported[j], units[j], weights, split, alpha) for j in chosen]
+        siblings: dict[tuple[str, float], list[str]] = {}
+        for j in chosen:
+            if (category := reported[j].category)[1]:
+                siblings.setdefault((category[0], steps[j]), []).append(names[j])
+        headings = {}
+        for (_, step), together in siblings.items():
+            heading, levels = words.categories(together, step)
+            headings |= {name: (heading, lv) for name, lv in zip(together, levels, strict=True)}
+        drawn = []
+        for j in chosen:
+            called = words.coefficient(names[j], steps[j]), *headings.get(names[j], ("", ""))
+            drawn.append(self._drawn(reported[j], called, steps[j], weights, split, alpha))
         interval = f"{100 * (1 - alpha):g}% CI"
         subgroups = split.studies if split else {}
         return plot_forest(Forest(self._clusters()[1], drawn, interval, subgroups), ax, ratio)
@@ -466,6 +487,7 @@ class MetaResults(SynthResults):
     def _drawn(
         self,
         row: ByStudy,
+        called: tuple[str, str, str],
         units: float,
         weights: dict[str, Array],
         split: Split | None,
@@ -475,9 +497,8 @@ class MetaResults(SynthResults):
             return units * values[..., [0, 1, 2] if units > 0 else [0, 2, 1]]
 
         name = row.name
-        per = f" per {units:g}" if units != 1 else ""
         limits = row.se[:, None] * critical_value(alpha, np.inf) * np.array([0, -1, 1])
-        variable, level = row.category
+        title, variable, level = called
         fits = split.fits if split else {}
         subtotals = {}
         for group, fit in fits.items():
@@ -495,17 +516,18 @@ class MetaResults(SynthResults):
             footnotes.append(f"{heading}: {test._in_words()}")
         share = weights.get(name, np.empty(0))
         if len(share) and (lent := share[np.isnan(row.estimate)].sum()) >= 0.05:
-            lacking = f"Studies without {level or name}"
+            lacking = f"Studies without {level or 'this term'}"
             footnotes.append(f"{lacking} have {lent:.1f}% of its weight, through their other terms")
         return Coefficient(
-            name=name + per,
+            name=title,
             studies=scaled(row.estimate[:, None] + limits),
             summaries={
                 label: scaled(values) for label, values in self._summaries(name, alpha).items()
             },
             fitted=units * row.fitted,
-            variable=variable + per if level else "",
+            variable=variable,
             level=level,
+            measure=self._scale_name if row.key or len(self._columns) == 1 else "coefficient",
             weights=share,
             subtotals=subtotals,
             footnotes=footnotes,

@@ -18,6 +18,7 @@ from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.numerics.plausibility import Bulk
 from sm_synth.readers.rows import read_rows
+from sm_synth.terms import syntax
 from sm_synth.terms.matching import select
 from sm_synth.terms.term import INTERCEPT, Key
 
@@ -189,6 +190,14 @@ class StudiesModel(SynthModel):
                 "the model again from its table."
             )
         return described(self._problem.description)
+
+
+def criteria_variables(description: Description | None) -> list[str]:
+    """List the variables of those entry criteria that are written as code."""
+    populations = dict.fromkeys(description()["population"] if description else ())
+    # What follows a semicolon says how the reference was weighted.
+    criteria = (text.partition("; ")[0] for text in populations if text)
+    return [name for code in criteria if syntax.compares(code) for name in syntax.variables(code)]
 
 
 def described(description: Description) -> pd.DataFrame:

@@ -109,12 +109,6 @@ class Parameters:
                 meanings[name] = Meaning(columns[j].pieces, features[feature].pieces)
         return meanings
 
-    @property
-    def moderators(self) -> list[str]:
-        """The terms of the moderator formulas that have a parameter."""
-        features = [column for design in self.designs for column in design.columns]
-        return list(dict.fromkeys(features[j].term for j in self.feature if j >= 0))
-
     def subset(self, studies: Mask, params: Mask) -> Parameters:
         """Keep some regressions and parameters."""
         return replace(

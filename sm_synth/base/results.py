@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
@@ -14,7 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from sm_synth.base import performance, storage, validation
 from sm_synth.base.inference import Inference, QTest
-from sm_synth.base.model import SynthModel
+from sm_synth.base.model import SynthModel, criteria_variables
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.design.words import Meaning, Words, meanings_of
@@ -27,8 +26,6 @@ from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.document import document
 from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import Report, Section, Summary, Summary2, limit_names
-from sm_synth.terms import syntax
-from sm_synth.terms.prose import is_test
 
 Self = TypeVar("Self", bound="SynthResults")
 Figures: TypeAlias = dict[str, Callable[[], Any] | None]
@@ -411,7 +408,14 @@ class SynthResults(Results):  # type: ignore[misc]
         return False
 
     def plot_calibration(
-        self, data: Any, *, groups: int = 10, response: str | None = None, ax: Any = None
+        self,
+        data: Any,
+        *,
+        groups: int = 10,
+        response: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Plot observed against predicted outcomes, in groups by the prediction.
 
@@ -420,13 +424,16 @@ class SynthResults(Results):  # type: ignore[misc]
         data, response
             As in `validate`.
         groups : int
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        outcome = response or self.model.endog_names
+        words = self._words(labels, units)
+        outcome = words.variable(response) if response else words.outcome
         binary = self.model._family.binary
         groups = positive_integer("groups", groups)
         observed, predicted = self._pairs(data, response)
@@ -555,13 +562,9 @@ class SynthResults(Results):  # type: ignore[misc]
 
     def _other_variables(self) -> list[str]:
         """List what a user may label beside the coefficients' variables."""
-        describe = getattr(self.model._problem, "description", None)
-        populations = set(describe()["population"]) - {None} if describe else set()
-        criteria = (syntax.parse(text.partition("; ")[0]) for text in sorted(populations))
-        tests = (ast.unparse(node) for node in criteria if node and is_test(node))
-        return [name for test in tests for name in syntax.variables(test)]
+        return criteria_variables(getattr(self.model._problem, "description", None))
 
-    def _method_sentences(self) -> Iterable[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterable[Sentence]:
         """Say what was fitted to what, and how."""
         raise NotImplementedError
 
@@ -573,21 +576,34 @@ class SynthResults(Results):  # type: ignore[misc]
         """Return the tables that the report adds to the summary's coefficients."""
         return []
 
-    def methods(self) -> str:
+    def methods(
+        self, *, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> str:
         """Write a paragraph on the methods of this fit, for a paper.
 
         It names the model, the estimator, what was assumed and the version. Read it before you use
         it, and add how the studies were found and any further analysis, such as subgroups.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Words for variables, the outcome and moderators, as they should read within a sentence:
+            ``{"sbp": "systolic pressure"}``. A parameter's whole name may be a key too.
+        units : dict, optional
+            The units of variables, such as ``{"age": "years"}``.
 
         Returns
         -------
         str
             The paragraph, a blank line, and the references.
         """
-        return str(self._paragraph())
+        return str(self._paragraph(labels, units))
 
-    def _paragraph(self) -> Paragraph:
-        return Paragraph.of(self._method_sentences(), self.notes, self.converged)
+    def _paragraph(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Paragraph:
+        words = self._words(labels, units)
+        return Paragraph.of(self._method_sentences(words), self.notes, self.converged, words)
 
     def report(self, path: storage.File) -> None:
         """Write one HTML file, with the methods, tables, figures, studies and notes.

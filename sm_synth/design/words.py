@@ -14,7 +14,7 @@ from sm_synth.errors import InputError, listing, refuse
 from sm_synth.terms import prose, syntax
 from sm_synth.terms.prose import Prose, capital
 from sm_synth.terms.spelling import suggestion
-from sm_synth.terms.term import Part
+from sm_synth.terms.term import INTERCEPT, Part
 
 _TRUTHS = {"True": "yes", "False": "no"}
 
@@ -147,7 +147,8 @@ class Words:
         """Return a variable's label, or an expression in its variables' labels."""
         if name in self._prose.labels:
             return self._prose.labels[name]
-        return self._prose.phrase(syntax.expression(syntax.code_for(name)))
+        node = syntax.expression(syntax.code_for(name))
+        return self._prose.phrase(node)
 
     def condition(self, code: str) -> str:
         """Write an entry criterion such as ``age >= 45``. Text that is no code stays as it is."""
@@ -158,29 +159,75 @@ class Words:
             clauses.append(self._prose.phrase(node) if node and is_code else clause)
         return "; ".join(clauses)
 
-    def term(self, name: str, *, heading: bool = True) -> str:
-        """Write the whole term that a coefficient belongs to; within a sentence if no `heading`."""
+    def term(self, name: str) -> str:
+        """Write the whole term that a coefficient belongs to."""
         meaning = self._meanings[name]
         text = self._joined(
             meaning, self._subjects(meaning.pieces), self._subjects(meaning.moderator)
         )
-        return capital(text) if heading else text
+        return capital(text)
 
     def terms(self, names: Iterable[str]) -> list[str]:
         """List the terms of some coefficients for a sentence, each once, without the intercept."""
-        slopes = (name for name in names if self._meanings[name].pieces)
-        return list(dict.fromkeys(self.term(name, heading=False) for name in slopes))
+        columns = (self._meanings[name].pieces for name in names)
+        return list(dict.fromkeys(self._subjects(pieces) for pieces in columns if pieces))
 
-    def coefficient(self, name: str, per: float = 1.0) -> str:
+    def coefficient(self, name: str, per: float = 1.0, *, heading: bool = True) -> str:
         """Write what a coefficient is of, when it is shown for `per` of its units."""
-        text, scale, unit = self._described(name)
-        size = abs(per * scale)
-        if size != 1 or per * scale < 0 or unit:
-            amount = prose.quantity(size, unit or "unit")
-            plain = size == 1 and unit != "%"
-            text += f", per {amount.removeprefix('1 ') if plain else amount}"
-            text += " lower" if per * scale < 0 else ""
-        return capital(text) + self._marks.get(name, "")
+        text = self._described(name)[0] + self._amount(name, per) + self._marks.get(name, "")
+        return capital(text) if heading else text
+
+    def categories(self, names: Sequence[str], per: float = 1.0) -> tuple[str, list[str]]:
+        """Write a heading for some categories of one term, and what tells each from the others."""
+        levels = []
+        references = []
+        for name in names:
+            pairs = [self._levels(p) for p in self._meanings[name].pieces if p.part.categorical]
+            levels.append(self._prose.labels.get(name) or " and ".join(pair[0] for pair in pairs))
+            against = " and ".join(pair[1] for pair in pairs if len(pair) > 1)
+            references.append(f", against {against}" if against else "")
+        heading = self.term(names[0]) + self._amount(names[0], per)
+        if len(set(references)) == 1:
+            heading += references[0]
+            references = [""] * len(names)
+        marks = [self._marks.get(name, "") for name in names]
+        return heading, [*map("".join, zip(levels, references, marks, strict=True))]
+
+    def within(self, statement: str) -> str:
+        """Put words for the code that a note quotes. A bare name stays: it may be a study's."""
+        for name in dict.fromkeys([*self._meanings, *self._factors]):
+            if repr(name) not in statement or name in self._variables or name == INTERCEPT:
+                continue
+            if name in self._factors:
+                text = self.variable(name)
+            else:
+                text = self.coefficient(name, heading=False)
+            statement = statement.replace(repr(name), f"'{text}'")
+        return statement
+
+    def axis(self, name: str) -> str:
+        """Label an axis with a variable and its unit, or with an expression."""
+        unit = self._prose.unit(prose.bare(syntax.expression(syntax.code_for(name))))
+        return capital(self.variable(name)) + (f" ({unit})" if unit else "")
+
+    def value(self, variable: str, size: float) -> str:
+        """Write one value of a variable, with its unit."""
+        return prose.quantity(size, self._prose.units.get(variable, ""))
+
+    def _amount(self, name: str, per: float) -> str:
+        _, scale, unit = self._described(name)
+        size = per * scale
+        if size == 1 and not unit:
+            return ""
+        amount = prose.quantity(abs(size), unit or "unit")
+        if size == 1 and not unit[0].isdigit():
+            amount = amount.removeprefix("1 ")
+        return f", per {amount} lower" if size < 0 else f", per {amount}"
+
+    def moderators(self, names: Iterable[str]) -> list[str]:
+        """List the features of the studies that some parameters multiply, each once."""
+        features = (self._meanings[name].moderator for name in names)
+        return list(dict.fromkeys(self._subjects(pieces) for pieces in features if pieces))
 
     def _told_apart(self) -> dict[str, str]:
         """Return what follows the words of coefficients that would otherwise read alike."""
@@ -212,7 +259,8 @@ class Words:
             variable, scale = multiple
             text = self._joined(meaning, self._prose.variable(variable), "")
             return text, scale, units.get(variable, "")
-        column, moderator = (self._product(each, bool(unit)) for each in meaning[:2])  # type: ignore[arg-type]
+        column = self._product(meaning.pieces, bool(unit))
+        moderator = self._product(meaning.moderator, bool(unit))
         return self._joined(meaning, column, moderator), 1.0, unit
 
     def _unit(self, piece: Piece) -> str:
@@ -277,12 +325,16 @@ class Words:
             return self._indicator(piece, in_product)
         if not part.categorical:
             return subject, "", ""
-        levels = [part.level]
-        if part.kind == "contrast":
+        joint = " " if prose.level_range(part.level, "") else ": "
+        return subject, joint, ", against ".join(self._levels(piece))
+
+    def _levels(self, piece: Piece) -> list[str]:
+        """Write a factor's level, and any reference level after it."""
+        levels = [piece.part.level]
+        if piece.part.kind == "contrast":
             levels.append(piece.against or "the reference level")
-        ranges = [prose.level_range(level, self._prose.unit(node)) for level in levels]
-        texts = [text or _TRUTHS.get(lv, lv) for text, lv in zip(ranges, levels, strict=True)]
-        return subject, " " if ranges[0] else ": ", ", against ".join(texts)
+        unit = self._prose.unit(piece.node)
+        return [prose.level_range(level, unit) or _TRUTHS.get(level, level) for level in levels]
 
     def _indicator(self, piece: Piece, in_product: bool) -> tuple[str, str, str]:
         test = prose.opposite(piece.node) if piece.part.level in ("False", "0") else piece.node

@@ -8,22 +8,29 @@ from typing import Any
 import numpy as np
 
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, panels, shown
+from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, log_axis, on_axis, panels, shown
 
-_ACROSS = 4
+_ACROSS = 3
 _ABSENT = {"ha": "center", "va": "center", "fontsize": FONT - 1, "style": "italic"}
 
 
-def plot_borrowing(terms: Sequence[str], sources: Mapping[str, Array], label: str, ax: Any) -> Any:
+def plot_borrowing(
+    terms: Sequence[str], sources: Mapping[str, Array], label: str, ratios: bool, ax: Any
+) -> Any:
     """Draw a panel for each term. A source has an estimate and its two limits for each, (p, 3)."""
     across = min(len(terms), _ACROSS)
-    size = (max(1.3 + 1.8 * across, 5.5), 0.4 + 1.3 * -(-len(terms) // across))
+    size = (6.5, 0.4 + 1.4 * -(-len(terms) // across))
     figure, axes = panels(ax, len(terms), across, size)
     for j, panel in enumerate(axes):
-        panel.axvline(0, color=FAINT, lw=0.7)
+        if ratios:
+            drawn = np.append([values[j] for values in sources.values()], 0.0)
+            log_axis(panel, (np.nanmin(drawn), np.nanmax(drawn)))
+        else:
+            panel.locator_params(axis="x", nbins=3)
+        panel.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7)
         for y, values in enumerate(sources.values()):
             colour = ACCENT if y == len(sources) - 1 else INK
-            estimate, *limits = values[j]
+            estimate, *limits = on_axis(values[j], ratios)
             if np.isnan(estimate):
                 where = panel.get_yaxis_transform()
                 panel.text(0.5, y, "too little information", transform=where, **_ABSENT)
@@ -32,7 +39,6 @@ def plot_borrowing(terms: Sequence[str], sources: Mapping[str, Array], label: st
         first = j % across == 0 or ax is not None
         panel.set_yticks(range(len(sources)), [name * first for name in sources], fontsize=FONT)
         panel.set_ylim(len(sources) - 0.4, -0.6)
-        panel.locator_params(axis="x", nbins=3)
         panel.set_title(shown(terms[j], 24), fontsize=FONT + 1)
         if j >= len(terms) - across or ax is not None:
             panel.set_xlabel(label, fontsize=FONT)

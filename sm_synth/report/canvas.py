@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,18 +44,36 @@ def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> tupl
 
 
 def shown(name: str, width: int | None = None) -> str:
-    """Return a name as plain text, shortened in the middle or else wrapped to `width`."""
+    """Return a name as plain text, wrapped to `width`, or else shortened in the middle."""
     name = " ".join(name.split())
     if width is not None:
-        name = textwrap.fill(name, width, max_lines=3, placeholder="...")
+        name = textwrap.fill(name, width)
     elif len(name) > _LONGEST_NAME:  # the end often holds the year that tells names apart
         name = f"{name[: _LONGEST_NAME - 15]}...{name[-12:]}"
     return name.replace("$", r"\$")
 
 
-def row_layout(rows: int, readable: bool = False) -> tuple[float, float]:
+def told_apart(names: Sequence[str], width: int | None = None) -> list[str]:
+    """Return each name as `shown` has it, but whole where two would be shortened alike."""
+    texts = [shown(name, width) for name in names]
+    uses = Counter(texts)
+    pairs = zip(names, texts, strict=True)
+    return [text if uses[text] == 1 else shown(name, _LONGEST_NAME) for name, text in pairs]
+
+
+@lru_cache(maxsize=4096)
+def text_width(text: str, size: float, bold: bool = False) -> float:
+    """Return the inches that the longest line of a text takes."""
+    fonts = optional("matplotlib.font_manager", "Plotting")
+    font = fonts.FontProperties(size=size, weight="bold" if bold else "normal")
+    measure = optional("matplotlib.textpath", "Plotting").text_to_path.get_text_width_height_descent
+    # On a screen, hinting widens small type a little.
+    return 1.04 * max(float(measure(line, font, False)[0]) for line in text.split("\n")) / 72
+
+
+def row_layout(rows: int) -> tuple[float, float]:
     """Return the inches for a row of a list of studies, and a font size that fits it."""
-    height = float(np.clip(9 / rows, 0.125 if readable else 0.075, 0.21))
+    height = float(np.clip(9 / rows, 0.075, 0.21))
     return height, min(FONT, 64 * height)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sm_synth.errors import optional
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.report.canvas import (
     ACCENT,
@@ -18,13 +19,19 @@ from sm_synth.report.canvas import (
     log_axis,
     on_axis,
     panels,
-    row_layout,
     shown,
+    text_width,
+    told_apart,
 )
+from sm_synth.terms.prose import capital
 
-_MOST_ACROSS = 4
-# In inches: a panel, a row below the studies, and a character for each point of its size.
-_PANEL_WIDTH, _FULL_ROW, _CHARACTER = 1.75, 0.21, 0.0085
+_MOST_ACROSS = 3
+# In inches: a page, the least width of an axis, and the room at an edge and below an axis.
+_PAGE_WIDTH, _PAGE_HEIGHT, _LEAST_AXIS, _EDGE, _BELOW = 6.5, 9.0, 1.5, 0.12, 0.45
+# In inches: a row, the least that is readable, and a line of a title or a footnote.
+_FULL_ROW, _LEAST_ROW, _TEXT_LINE = 0.19, 0.105, 0.15
+# In characters: a line of a name, a title and a footnote.
+_NAME_LINE, _TITLE_LINE, _FOOTNOTE_LINE = 34, 56, 84
 # Past this many lines, the figures beside them would be too small to read.
 _MOST_WITH_COLUMNS = 400
 
@@ -44,6 +51,8 @@ class Coefficient:
         What the model implies for each study, where that differs among them.
     variable, level : str
         The categories of one variable share a panel.
+    measure : str
+        What the figures are, unless they are shown as ratios.
     weights : ndarray, (k,) or (0,)
         In per cent.
     subtotals : dict
@@ -57,6 +66,7 @@ class Coefficient:
     fitted: Array = field(default_factory=lambda: np.empty(0))
     variable: str = ""
     level: str = ""
+    measure: str = "coefficient"
     weights: Array = field(default_factory=lambda: np.empty(0))
     subtotals: dict[str, Array] = field(default_factory=dict)
     footnotes: list[str] = field(default_factory=list)
@@ -89,17 +99,44 @@ class _Line(NamedTuple):
     values: Array
 
 
-def _rows(forest: Forest) -> Iterator[_ForestRow]:
+class _Panel(NamedTuple):
+    """The rows of one panel with their heights, its intervals, and its words.
+
+    Heights count the rows of studies from the top. Each of those takes `pitch` inches.
+    """
+
+    coefficients: list[Coefficient]
+    rows: dict[_ForestRow, float]
+    lines: list[_Line]
+    depth: float
+    pitch: float
+    title: str
+    footnotes: list[str]
+
+    @property
+    def font(self) -> float:
+        return min(FONT, 62 * self.pitch)
+
+    @property
+    def above(self) -> float:
+        return _EDGE + _TEXT_LINE * (self.title.count("\n") + 2)
+
+    @property
+    def height(self) -> float:
+        return self.above + self.pitch * self.depth + _BELOW + _TEXT_LINE * len(self.footnotes)
+
+
+def _rows(forest: Forest, names: Sequence[str], drawn: list[Coefficient]) -> Iterator[_ForestRow]:
+    """List the rows that have something of the coefficients that are `drawn`."""
     everyone = {"": np.arange(len(forest.studies))}
     for name, studies in (forest.subgroups or everyone).items():
-        if forest.subgroups:
-            yield _ForestRow(shown(name), "heading", name)
-        yield from (_ForestRow(shown(forest.studies[i]), "study", i) for i in studies)
-        if forest.subgroups:
-            yield _ForestRow("Subtotal", "subtotal", name)
-    for name in dict.fromkeys(
-        name for coefficient in forest.coefficients for name in coefficient.summaries
-    ):
+        rows = [_ForestRow(names[i], "study", i) for i in studies]
+        rows.append(_ForestRow("Subtotal", "subtotal", name))
+        rows = [row for row in rows if any(_entries(row, drawn))]
+        if forest.subgroups and rows:
+            yield _ForestRow(shown(name, _NAME_LINE), "heading", name)
+        yield from rows
+    for name in dict.fromkeys(name for coefficient in drawn for name in coefficient.summaries):
         yield _ForestRow(name, "summary", name)
 
 
@@ -122,74 +159,168 @@ def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
 
 def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
     """Draw `forest`; given the name of a `ratio`, its exponent on a logarithmic axis."""
-    ratios = ratio is not None
     shared = _shared(forest, ax)
-    rows = list(_rows(forest))
-    entries = [[list(_entries(row, panel)) for row in rows] for panel in shared]
-    counts = np.maximum(np.max([[*map(len, panel)] for panel in entries], axis=0), 1)
-    study = np.array([row.kind == "study" for row in rows])
-    terms = {drawn.variable or drawn.name for drawn in forest.coefficients}
-    columns = len(terms) == 1 and counts.sum() <= _MOST_WITH_COLUMNS
-    height, font = row_layout(counts[study].sum(), readable=columns or counts.max() > 1)
-    step = np.where(study, 1.0, _FULL_ROW / height)  # the other rows keep their full height
-    gap = np.where(counts > 1, 0.4, 0.0)
-    first = np.cumsum(counts * step + gap) - (counts - 0.5) * step - gap / 2 - 0.5
-    first += np.array([row.kind == "summary" for row in rows]) * step / 2
-    depth = first[-1] + (counts[-1] - 0.3) * step[-1]
-    lines = [list(_lines(panel, rows, first, step)) for panel in entries]
-    beside = [_columns(in_panel, ratio, forest.interval, columns) for in_panel in lines]
-    footnotes = (
-        [text for drawn in shared[0] for text in drawn.footnotes] if len(shared) == 1 else []
-    )
-
-    down = -(-len(shared) // _MOST_ACROSS)
-    across = -(-len(shared) // down)
-    fonts = np.where(study, font, FONT)
-    margin = 0.3 + _CHARACTER * max(fonts * [len(row.label) for row in rows])
-    widths = [_PANEL_WIDTH + sum(map(_width, texts)) for texts in beside]
-    width = sum(max(widths[j::across]) for j in range(across)) + 1.3 * (across == 1)
-    size = margin + width, down * (height * depth + 1.0) + 0.3 + 0.15 * len(footnotes)
-    figure, axes = panels(ax, len(shared), across, size)
-
-    axis_label = f"{(ratio or 'coefficient').capitalize()} ({forest.interval})"
-    for i, panel_ax in enumerate(axes):
-        _draw(panel_ax, lines[i], min(1.0, height / 0.16), 0.3 * _FULL_ROW / height, ratios)
-        if not ratios:
-            panel_ax.locator_params(axis="x", nbins=4 if across > 1 else 7)
-        _write(panel_ax, lines[i], beside[i], font)
-        panel_ax.set_title(_title(shared[i], ratios), fontsize=FONT + 0.5)
-        panel_ax.set_ylim(depth, -0.5 - _FULL_ROW / height / 3)
-        panel_ax.set_yticks([])
-        if (
-            i % across == 0
-            if ax is None
-            else panel_ax.get_position().x0 <= axes[0].get_position().x0
-        ):
-            panel_ax.set_yticks(first, [row.label for row in rows])
-            for label, row, points in zip(panel_ax.get_yticklabels(), rows, fonts, strict=True):
-                label.set(size=points, weight="bold" if row.kind == "heading" else "normal")
-        panel_ax.tick_params(axis="y", length=0)
-        panel_ax.spines["left"].set_visible(False)
-        panel_ax.set_xlabel(axis_label, fontsize=FONT)
-    if footnotes:
-        text = "\n".join(shown(footnote, 110) for footnote in footnotes)
-        place = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
-        left = -72 * (margin - 0.3) if ax is None else 0.0
-        axes[0].annotate(text, (0, 0), (left, -36), size=FONT, linespacing=1.4, **place)
-    _legend(figure, axes, own_figure=ax is None)
+    if ax is not None:
+        return _on_axes(forest, shared, ax, ratio)
+    keyed = any(len(drawn.fitted) for drawn in forest.coefficients)
+    room = _PAGE_HEIGHT - _EDGE - 2 * _TEXT_LINE * keyed
+    laid_out = []
+    for together in shared:
+        panel = _fitted_to(room, forest, together, [together])
+        if panel.height > room:  # a page may hold the categories one at a time
+            laid_out += [_fitted_to(room, forest, [drawn], [[drawn]]) for drawn in together]
+        else:
+            laid_out.append(panel)
+    stacks = _stacked(laid_out, room)
+    texts = [
+        [_columns(p.lines, ratio, forest.interval, len(p.lines) <= _MOST_WITH_COLUMNS) for p in s]
+        for s in stacks
+    ]
+    margins = [max(map(_margin, stack)) for stack in stacks]
+    right = max(sum(map(_width, columns)) for stack in texts for columns in stack)
+    spare = _PAGE_WIDTH - 2 * _EDGE - margins[0] - right if len(stacks) == 1 else 0.0
+    across = max(spare, _LEAST_AXIS)
+    least = _FOOTNOTE_LINE * FONT * 0.0072
+    widths = [2 * _EDGE + max(margin + across + right, least) for margin in margins]
+    tallest = max(sum(panel.height for panel in stack) for stack in stacks)
+    size = np.array([sum(widths), tallest + _PAGE_HEIGHT - room])
+    figure = optional("matplotlib.pyplot", "Plotting").figure(figsize=size, layout="none")
+    for j, stack in enumerate(stacks):
+        top = size[1]
+        for panel, columns in zip(stack, texts[j], strict=True):
+            left = sum(widths[:j]) + _EDGE + margins[j]
+            down = panel.pitch * panel.depth
+            width = widths[j] - 2 * _EDGE - margins[j] - right
+            box = np.array([[left, top - panel.above - down], [width, down]]) / size
+            _, (panel_ax,) = panels(figure.add_axes(tuple(box.ravel())), 1, 1, (0, 0))
+            _fill(panel_ax, panel, columns, margins[j], ratio, forest.interval)
+            top -= panel.height
+    _legend(figure, figure.axes, own_figure=True)
     return figure
 
 
-def _lines(
-    entries: list[list[tuple[Coefficient, Array]]],
-    rows: list[_ForestRow],
-    first: Array,
-    step: Array,
-) -> Iterator[_Line]:
-    """Stack a panel's `entries` in each row, from the height `first` and a `step` apart."""
-    for in_row, row, y, size in zip(entries, rows, first, step, strict=True):
-        for i, (coefficient, values) in enumerate(in_row):
-            yield _Line(y + i * size, row, coefficient, values)
+def _on_axes(forest: Forest, shared: list[list[Coefficient]], ax: Any, ratio: str | None) -> Any:
+    """Draw on the caller's axes. Side by side, or with one y axis, they must share their rows."""
+    figure, axes = panels(ax, len(shared), 1, (0, 0))
+    edge = axes[0].get_position().x0
+    beside = [each.get_position().x0 > edge for each in axes]
+    aligned = any(beside) or len(axes[0].get_shared_y_axes().get_siblings(axes[0])) > 1
+    one_term = len({drawn.variable or drawn.name for drawn in forest.coefficients}) == 1
+    for panel_ax, together, unnamed in zip(axes, shared, beside, strict=True):
+        panel = _fitted_to(np.inf, forest, together, shared if aligned else [together])
+        inches = panel_ax.get_window_extent().height / figure.dpi
+        panel = panel._replace(pitch=float(np.clip(inches / panel.depth, 0.075, _FULL_ROW)))
+        if len(axes) > 1:
+            panel = panel._replace(footnotes=[])
+        figures = (one_term or not any(beside)) and len(panel.lines) <= _MOST_WITH_COLUMNS
+        if any(beside):
+            panel = panel._replace(title=_title(together, 26))
+        if not figures and len(together) == 1 and together[0].summaries:
+            pooled = on_axis(next(iter(together[0].summaries.values())), ratio is not None)
+            panel = panel._replace(title=f"{panel.title}\n{_estimates([pooled], ratio)[0]}")
+        columns = _columns(panel.lines, ratio, forest.interval, figures)
+        _fill(panel_ax, panel, columns, 0.0 if unnamed else _margin(panel), ratio, forest.interval)
+    _legend(figure, axes, own_figure=False)
+    return figure
+
+
+def _fitted_to(
+    room: float, forest: Forest, together: list[Coefficient], aligned: list[list[Coefficient]]
+) -> _Panel:
+    """Lay a panel out in `room` inches if it can be: by closer rows, then by shorter names."""
+    for width in (_NAME_LINE, None):
+        names = told_apart(forest.studies, width)
+        for pitch in np.linspace(_FULL_ROW, _LEAST_ROW, 7):
+            panel = _panel(forest, names, together, aligned, pitch)
+            if panel.height <= room:
+                return panel
+    return panel
+
+
+def _panel(
+    forest: Forest,
+    names: Sequence[str],
+    together: list[Coefficient],
+    aligned: list[list[Coefficient]],
+    pitch: float,
+) -> _Panel:
+    """Give each row the height that it needs in any of the panels that are `aligned`."""
+    rows = {}
+    lines = []
+    top = 0.0
+    pooled = False
+    for row in _rows(forest, names, [drawn for panel in aligned for drawn in panel]):
+        step = 1.0 if row.kind == "study" else max(_TEXT_LINE / pitch, 1.0)
+        count = max(len(list(_entries(row, panel))) for panel in aligned)
+        label_lines = row.label.count("\n") + 1
+        top += 0.4 * step * (row.kind == "summary" and not pooled)
+        pooled = row.kind == "summary"
+        # A label stands level with its first interval, or around its only one.
+        first = top + step * (label_lines - 1) * 0.4
+        rows[row] = first
+        for i, (coefficient, values) in enumerate(_entries(row, together)):
+            lines.append(_Line(first + i * step, row, coefficient, values))
+        top = first + step * max(count, 1 + (label_lines - 1) * 0.4) + 0.3 * (count > 1)
+    footnotes = [shown(text, _FOOTNOTE_LINE) for drawn in together for text in drawn.footnotes]
+    footnotes = "\n".join(footnotes).splitlines()
+    return _Panel(together, rows, lines, top + 0.6, pitch, _title(together, _TITLE_LINE), footnotes)
+
+
+def _stacked(laid_out: list[_Panel], room: float) -> list[list[_Panel]]:
+    """Stack the panels in order, and start a new stack on the right when a page is full."""
+    while True:
+        stacks: list[list[_Panel]] = []
+        for panel in laid_out:
+            if not stacks or sum(each.height for each in (*stacks[-1], panel)) > room:
+                stacks.append([])
+            stacks[-1].append(panel)
+        if len(stacks) <= _MOST_ACROSS:
+            return stacks
+        room *= 1.1
+
+
+def _margin(panel: _Panel) -> float:
+    """Return the inches that the rows' labels take."""
+    widths = (
+        text_width(row.label, panel.font if row.kind == "study" else FONT, row.kind == "heading")
+        for row in panel.rows
+    )
+    return _EDGE + max(widths, default=0.0)
+
+
+def _fill(
+    ax: Any,
+    panel: _Panel,
+    columns: list[list[str]],
+    margin: float,
+    ratio: str | None,
+    interval: str,
+) -> None:
+    """Draw a panel with its words. Its rows are named in a `margin` of so many inches, if any."""
+    ratios = ratio is not None
+    _draw(ax, panel.lines, min(1.0, panel.pitch / 0.16), 0.055 / panel.pitch, ratios)
+    if not ratios:
+        inches = ax.get_window_extent().width / ax.figure.dpi
+        ax.locator_params(axis="x", nbins=int(np.clip(2 * inches, 3, 7)))
+    _write(ax, panel.lines, columns, panel.font)
+    ax.set_ylim(panel.depth - 0.8, -0.8)
+    ax.set_yticks([*panel.rows.values()], [row.label for row in panel.rows])
+    ax.tick_params(axis="y", length=0, pad=72 * margin, labelleft=margin > 0)
+    for label, row in zip(ax.get_yticklabels(), panel.rows, strict=False):
+        label.set(size=panel.font if row.kind == "study" else FONT, ha="left", va="center")
+        label.set(weight="bold" if row.kind == "heading" else "normal", linespacing=1.0)
+    ax.spines["left"].set_visible(False)
+    measure = ratio or panel.coefficients[0].measure
+    ax.set_xlabel(f"{capital(measure)} ({interval})", fontsize=FONT, labelpad=2)
+    leftwards = optional("matplotlib.transforms", "Plotting").ScaledTranslation(
+        -margin, 0, ax.figure.dpi_scale_trans
+    )
+    look = {"fontsize": FONT + 1, "fontweight": "bold", "ha": "left"}
+    title = ax.set_title(panel.title, x=0, y=1, pad=72 * _TEXT_LINE + 4, **look)
+    title.set_transform(title.get_transform() + leftwards)
+    if panel.footnotes:
+        place = (0, 0), (-72 * margin, -72 * _BELOW), "axes fraction", "offset points"
+        ax.annotate("\n".join(panel.footnotes), *place, size=FONT - 0.5, linespacing=1.4, va="top")
 
 
 def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
@@ -200,16 +331,13 @@ def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
     }
     style = {"fontsize": FONT, "frameon": False}
     if len(keys) > 1 and own_figure:
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, **style)
+        figure.legend(keys.values(), keys, loc="lower center", ncols=3, **style)
     elif len(keys) > 1:
         axes[-1].legend(keys.values(), keys, **style)
 
 
-def _title(panel: list[Coefficient], ratios: bool) -> str:
-    if len(panel) > 1:
-        return f"{shown(panel[0].variable, 26)}\nby category"
-    pooled = [on_axis(values, ratios) for values in panel[0].summaries.values()][:1]
-    return "\n".join([shown(panel[0].name, 26), *(_estimates(pooled) or [""])])
+def _title(together: list[Coefficient], width: int) -> str:
+    return shown(together[0].variable if len(together) > 1 else together[0].name, width)
 
 
 def _columns(
@@ -218,9 +346,9 @@ def _columns(
     """Return the columns of text on the right of a panel, each with its heading first."""
     columns = []
     if len({line.coefficient.name for line in lines}) > 1:
-        columns.append(["", *(shown(line.coefficient.level) for line in lines)])
+        columns.append(["", *(shown(line.coefficient.level, 200) for line in lines)])
     if figures:
-        texts = _estimates([on_axis(line.values, ratio is not None) for line in lines])
+        texts = _estimates([on_axis(line.values, ratio is not None) for line in lines], ratio)
         columns.append([f"{(ratio or 'estimate').capitalize()} [{interval}]", *texts])
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
@@ -234,7 +362,9 @@ def _columns(
 
 
 def _width(column: list[str]) -> float:
-    return 0.12 + _CHARACTER * FONT * max(map(len, column))
+    heading, *cells = column
+    longest = sorted(set(cells), key=len)[-5:]
+    return _EDGE + max([text_width(heading, FONT, True), *(text_width(c, FONT) for c in longest)])
 
 
 def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -> None:
@@ -319,9 +449,12 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
         ax.xaxis.get_offset_text().set_fontsize(FONT)
 
 
-def _estimates(rows: list[Array]) -> list[str]:
+def _estimates(rows: list[Array], ratio: str | None = None) -> list[str]:
     """Write estimates with their limits, to the digits that the narrowest interval needs."""
     decimals = 1 - np.floor(np.log10(min(map(np.ptp, rows), default=1.0) or 1.0))
+    if ratio:  # a wide interval must not round a ratio's lower limit to 0
+        least = np.nanmin([np.inf, *np.ravel(rows)])
+        decimals = max(decimals, np.clip(-np.floor(np.log10(least)), 2, 4))
     style = f".{int(max(decimals, 0))}f" if -4 < decimals < 7 else ".2e"
     return [
         "{} [{}, {}]".format(*(format(v, ".1e" if abs(v) > 1e7 else style) for v in values))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from sm_synth.design.words import Words
 from sm_synth.notes import Note
 from sm_synth.report.works import Work
 from sm_synth.version import VERSION
@@ -43,11 +44,17 @@ class Paragraph:
     references: list[str]
 
     @classmethod
-    def of(cls, sentences: Iterable[Sentence], notes: Iterable[str], converged: bool) -> Paragraph:
+    def of(
+        cls, sentences: Iterable[Sentence], notes: Iterable[str], converged: bool, words: Words
+    ) -> Paragraph:
         """Join what a model says of itself, what it assumed, and the version."""
         sentences = list(sentences)
         texts = [sentence.text for sentence in sentences]
-        assumed = [note.statement for note in notes if isinstance(note, Note) and note.in_methods]
+        assumed = [
+            words.within(note.statement)
+            for note in notes
+            if isinstance(note, Note) and note.in_methods
+        ]
         texts += dict.fromkeys(assumed)
         if not converged:
             texts.append("The fit did not converge.")

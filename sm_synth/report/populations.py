@@ -8,7 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, log_axis, panels, row_layout, shown
+from sm_synth.report.canvas import (
+    ACCENT,
+    FAINT,
+    FONT,
+    INK,
+    log_axis,
+    panels,
+    row_layout,
+    shown,
+    told_apart,
+)
 
 _ACROSS = 4
 _LEAST_WEIGHT = 1e-3
@@ -41,7 +51,7 @@ def plot_populations(
     down = -(-count // _ACROSS)
     height, font = row_layout(len(studies))
     across = -(-count // down)
-    labels = [*map(shown, studies)]
+    labels = told_apart(studies)
     width = 1.4 + 0.0085 * font * max(map(len, labels)) + 1.9 * across
     figure, axes = panels(ax, count, across, (width, 0.6 + down * (0.8 + height * len(studies))))
     y = np.arange(len(studies))

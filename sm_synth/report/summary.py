@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 
-from sm_synth.errors import counted
 from sm_synth.notes import Kind
+from sm_synth.report.brief_notes import brief
 from sm_synth.text.escaping import latex
 from sm_synth.text.tables import TextTable, as_csv, number
 
@@ -65,7 +65,7 @@ class Report:
     sections: Sequence[Section]
     notes: Sequence[str]
     legend: Sequence[str]
-    #: Where the routine notes are.
+    #: Where the notes are that a summary leaves out.
     more: str
 
     def fact_rows(self) -> list[list[str]]:
@@ -90,18 +90,17 @@ class Report:
         return {heading: notes for heading, notes in groups.items() if notes}
 
     def note_lines(self) -> list[str]:
-        """Return what stands under the tables. Routine notes are only counted."""
-        groups = self.ranked_notes()
-        number = itertools.count(1)
-        routine = groups.pop(ROUTINE, [])
-        lines = list[str]()
-        for heading, notes in groups.items():
-            # Results of earlier formats do not say which of their notes are assumptions.
-            if list(groups) != [ASSUMED]:
-                lines.append(f"{heading}:")
-            lines += [f"[{next(number)}] {note}" for note in notes]
-        if routine:
-            lines.append(f"Not shown: {counted(len(routine), 'routine note')}. See {self.more}.")
+        """Return the legend, the notes that matter most, and where the rest are."""
+        entries, left_out = brief(self.notes)
+        # Results of earlier formats do not say which of their notes are assumptions.
+        headed = any(entry.kind is not Kind.ASSUMPTION for entry in entries)
+        lines = []
+        for j, entry in enumerate(entries):
+            if headed and (j == 0 or entry.kind is not entries[j - 1].kind):
+                lines.append(f"{_HEADINGS[entry.kind]}:")
+            lines.append(f"[{j + 1}] {entry.text}")
+        if left_out:
+            lines.append(f"Not shown: {left_out}. See {self.more}.")
         if not lines:
             return list(self.legend)
         return [*self.legend, "", "Notes:", *lines] if self.legend else ["Notes:", *lines]

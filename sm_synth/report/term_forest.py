@@ -8,11 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.canvas import ACCENT, FAINT, FONT, INK, log_axis, on_axis, panels, shown
-from sm_synth.report.forest import _CHARACTER, _estimates, _limits, _width
+from sm_synth.report.canvas import (
+    ACCENT,
+    FAINT,
+    FONT,
+    INK,
+    log_axis,
+    on_axis,
+    panels,
+    shown,
+    text_width,
+)
+from sm_synth.report.forest import _estimates, _limits, _width
 
 # In inches: a row, a panel's width, and the room for its axis and headings.
-_ROW, _PANEL, _FRAME = 0.2, 3.0, 0.8
+_ROW, _PANEL, _FRAME = 0.2, 1.6, 0.8
+_PAGE_WIDTH, _NAME_LINE = 6.5, 30
 
 
 class PooledTerm(NamedTuple):
@@ -34,8 +45,10 @@ def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: 
     level = f"{100 * coverage:g}%"
     texts = [_texts(rows, level) for rows in by_measure.values()]
     widths = np.max([[*map(_width, columns)] for columns in texts], axis=0)
-    margin = 0.3 + _CHARACTER * FONT * max(len(shown(term.name)) for term in terms)
-    size = margin + _PANEL + widths.sum(), _ROW * len(terms) + _FRAME * len(texts) + 0.4
+    margin = 0.3 + max(text_width(shown(term.name, _NAME_LINE), FONT) for term in terms)
+    lines = max(shown(term.name, _NAME_LINE).count("\n") for term in terms) + 1
+    width = max(margin + _PANEL + widths.sum(), _PAGE_WIDTH)
+    size = width, (_ROW + 0.11 * (lines - 1)) * len(terms) + _FRAME * len(texts) + 0.4
     figure, axes = panels(ax, len(texts), 1, size)
     if ax is None:
         axes[0].get_gridspec().set_height_ratios([len(rows) + 0.4 for rows in by_measure.values()])
@@ -96,7 +109,7 @@ def _draw(ax: Any, rows: list[PooledTerm]) -> None:
     fill = [INK if row.studies > 1 else "white" for row in rows]
     ax.scatter(on_axis(figures[:, 0], ratios), y, 22, fill, marker="D", edgecolors=INK, zorder=3)
     ax.set(xlim=on_axis(limits, ratios), ylim=(len(rows) - 0.3, -0.7))
-    ax.set_yticks(y, [shown(row.name) for row in rows])
+    ax.set_yticks(y, [shown(row.name, _NAME_LINE) for row in rows], linespacing=0.95)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.set_xlabel(rows[0].measure.capitalize(), size=FONT)

@@ -19,7 +19,7 @@ def plot_trace(traces: Mapping[str, Array], diagnostics: pd.DataFrame, ax: Any) 
     for i, (panel, (name, chains)) in enumerate(zip(axes, traces.items(), strict=True)):
         panel.plot(chains.T, lw=0.4, alpha=0.7, rasterized=True)
         mixing = "R-hat {:.3f}, ESS {:.0f}".format(*diagnostics.loc[name].iloc[:2])
-        panel.set_title(f"{shown(name)}\n{mixing}", fontsize=FONT + 0.5)
+        panel.set_title(f"{shown(name, 50)}\n{mixing}", fontsize=FONT + 0.5)
         panel.set_xlim(0, chains.shape[1])
         if chains.min() > 0 and chains.max() > 100 * chains.min():
             panel.set_yscale("log")

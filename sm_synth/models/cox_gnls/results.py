@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -338,6 +339,8 @@ class CoxGNLSResults(ProjectedResults):
         status: Any = None,
         groups: int = 10,
         response: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Plot Kaplan-Meier against predicted risks at one time, in groups by the prediction.
@@ -349,6 +352,8 @@ class CoxGNLSResults(ProjectedResults):
         times : float, optional
             The default is the median time of the events in `data`.
         groups : int
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -364,7 +369,7 @@ class CoxGNLSResults(ProjectedResults):
         risks = [performance.observed_risk(time[m], event[m], times) for m in members]
         observed = np.array(risks).T
         predicted = np.bincount(group, risk) / np.bincount(group)
-        label = f"{self.model.endog_names} = {times:g}"
+        label = self._horizon(self._words(labels, units), times)
         return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 
 

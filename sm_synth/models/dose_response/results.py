@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -16,6 +16,7 @@ from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import Figures, tests_section
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError, counted
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.dose_response.problem import Problem
@@ -216,7 +217,14 @@ class DoseResponseResults(BlockResults):
         return MetaResults.get_prediction(self._against(ref), exog, which=which)
 
     def plot_curve(
-        self, *, ref: float | None = None, at: Any = None, alpha: float = 0.05, ax: Any = None
+        self,
+        *,
+        ref: float | None = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Draw the curve with its confidence band, and each study's categories.
 
@@ -231,6 +239,8 @@ class DoseResponseResults(BlockResults):
             The moderators' values. The default is the average of the studies' curves.
         alpha : float
             One less the band's coverage.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -255,25 +265,27 @@ class DoseResponseResults(BlockResults):
             self._inference.variance(X)
         )
         anchor = fitted[np.searchsorted(doses, problem.dose[:, :1])]
-        against = "difference from" if problem.differences else f"{self._ratio_name} to"
+        words = self._words(labels, units)
+        measure = "Mean difference in" if problem.differences else f"{self._ratio_name} of"
+        against = f"{words.variable(problem.variable)} {words.value(problem.variable, ref)}"
         curve = Curve(
             doses=doses,
             band=np.array([fitted, fitted - half, fitted + half]),
             study_doses=problem.dose,
             study_ratios=np.hstack([anchor, anchor + problem.y]),
             precision=1 / problem.cov.diagonal(axis1=1, axis2=2),
-            xlabel=problem.variable,
-            ylabel=f"{self.model.endog_names}: {against} {problem.variable} {ref:g}",
+            xlabel=words.axis(problem.variable),
+            ylabel=f"{measure.capitalize()} {words.outcome}, against {against}",
             ratios=not problem.differences,
             name="Average curve" if parameters.designs and at is None else "Pooled curve",
             level=f"{100 * (1 - alpha):g}% CI",
         )
         return plot_curve(curve, ax)
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         what = Measure.MEAN_DIFFERENCE.prose if problem.differences else f"log {self._ratio_name}"
-        terms = joined([*dict.fromkeys(column.term for column in problem.design.columns)])
+        terms = joined(words.terms(self._columns))
         yield Sentence(
             "We fitted a one-stage dose-response meta-analysis",
             Work.CRIPPA_2019,
@@ -286,7 +298,7 @@ class DoseResponseResults(BlockResults):
                 _COVARIANCE_METHODS[problem.covariance],
                 ".",
             )
-        yield from self._moderator_sentences()
+        yield from self._moderator_sentences(words)
         yield from self._fit_sentences(ESTIMATORS[self.method])
         if self.nonlinearity.df:
             yield Sentence("Departure from a straight line was assessed by a Wald test.")

@@ -91,7 +91,7 @@ _PROBLEM = Layout(
     balance=Layout(
         Balance,
         "variables own=reweighted eligible effective before sd printed after spread_before "
-        "spread_after weights",
+        "spread_after weights statistics",
     ),
 )
 _DIAGNOSTICS = Layout(Diagnostics, "baselines fitted se shown_se")
@@ -117,7 +117,7 @@ def _write_problem(problem: Problem) -> Record:
 
 def _read_problem(record: Record) -> Problem:
     return _PROBLEM.read(
-        record,
+        {**record, "balance": {"statistics": None, **record["balance"]}},
         reported=_REPORTED.read(record),
         shown=_SHOWN.read(record),
         adaptive_only=[(refusal, NOTE.read(note)) for refusal, note in record["adaptive_only"]],

@@ -1,10 +1,15 @@
-"""What the coefficients that only the papers have are of."""
+"""What a reader is shown beside the formula: the papers' own terms, and their baseline tables."""
 
 from __future__ import annotations
 
-from sm_synth.design.words import Meaning, Piece, meanings_of, only_other
-from sm_synth.models.gnls.problem import Problem
+from collections.abc import Iterable
+
+from sm_synth.design.words import Meaning, Piece, Words, meanings_of, only_other
+from sm_synth.errors import InputError, listing
+from sm_synth.models.gnls.problem import Balance, Problem
+from sm_synth.terms import syntax
 from sm_synth.terms.labels import factor_key, parse_label
+from sm_synth.terms.spelling import fold
 
 
 def shown_meanings(problem: Problem) -> dict[str, Meaning]:
@@ -39,3 +44,32 @@ def shown_meanings(problem: Problem) -> dict[str, Meaning]:
             pieces.append(Piece(spelled.get(part.factor, part.factor), part, reference))
         meanings.setdefault(name, Meaning(tuple(pieces)))
     return meanings
+
+
+def balance_titles(balance: Balance, words: Words) -> list[str]:
+    """Name each variable in which the reference is set beside the studies."""
+    if balance.statistics is None:
+        return balance.variables
+    # Within I(), any code is read as code and never as one long name.
+    pairs = ((words.axis(f"I({code})"), median) for code, median in balance.statistics)
+    return [f"{title}, median" if median else title for title, median in pairs]
+
+
+def balanced_variables(balance: Balance, chosen: object) -> list[int]:
+    """Find variables by their names in a baseline table or in the reference; all for None."""
+    if chosen is None:
+        return list(range(len(balance.variables)))
+    aliases = [{fold(name)} for name in balance.variables]
+    for names, (code, _) in zip(aliases, balance.statistics or (), strict=False):
+        names.update(map(fold, syntax.variables(code)))
+    positions: list[int] = []
+    several = isinstance(chosen, Iterable) and not isinstance(chosen, str)
+    for name in chosen if several else [chosen]:  # type: ignore[attr-defined]
+        matches = [j for j, names in enumerate(aliases) if fold(name) in names]
+        if not matches:
+            offered = listing(balance.variables, 20)
+            raise InputError(f"There is no variable {name!r}, only {offered}.")
+        positions += matches
+    if not positions:
+        raise InputError(f"No variable is named. Choose among {listing(balance.variables, 20)}.")
+    return list(dict.fromkeys(positions))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sm_synth.base import meta_methods
+from sm_synth.design.words import Words
 from sm_synth.errors import counted
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -17,14 +18,13 @@ from sm_synth.report.works import Work
 ESTIMATORS = meta_methods.ESTIMATORS | {"fixed": Sentence("generalised nonlinear least squares")}
 
 
-def evidence(problem: Problem) -> Iterator[Sentence]:
+def evidence(problem: Problem, words: Words) -> Iterator[Sentence]:
     """Say what was estimated from what, and how a published coefficient was modelled."""
-    terms = dict.fromkeys(column.term for column in problem.design.columns if column.key)
-    outcome = " + ".join(problem.outcome.names) or "the outcome"
+    terms = words.terms(problem.design.names)
     supplied = "covariates and the outcome" if problem.includes_reference else "covariates only"
     yield Sentence(
-        f"We estimated a {problem.link.prose} regression of {outcome} on "
-        f"{' + '.join(terms) or 'a constant'} from the published coefficients of "
+        f"We estimated a {problem.link.prose} regression of {words.outcome} on "
+        f"{joined(terms or ['a constant'])} from the published coefficients of "
         f"{counted(problem.papers, 'study', 'studies')} and a sample of "
         f"{problem.reference_rows:,} people (the reference), which supplied the {supplied}."
     )

@@ -165,6 +165,9 @@ class Balance:
         The `PERCENTILES` of a variable that has more than two values, or NaN.
     weights : ndarray, (k, 5)
         Those of the eligible rows' weights, which average 1, and the largest.
+    statistics : list of (str, bool), or None
+        The code that computes each variable, and whether its figures are medians. None in a
+        result that was saved without them.
     """
 
     variables: list[str]
@@ -178,6 +181,7 @@ class Balance:
     spread_before: Array
     spread_after: Array
     weights: Array
+    statistics: list[tuple[str, bool]] | None = None
 
     def take(self, studies: Index | Mask) -> Balance:
         """Return the balance of some studies."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 
 from sm_synth.base.inference import QTest, critical_value
 from sm_synth.base.influence import Refit
-from sm_synth.base.meta_results import ByStudy, MetaResults
+from sm_synth.base.meta_results import ByStudy, MetaResults, units_of
 from sm_synth.base.model import SynthModel
 from sm_synth.base.net_benefit import FollowedRisks, checked_thresholds, decision_curve
 from sm_synth.base.results import MOST_DRAWN, Figures, NotOfThisFitError, tests_section
-from sm_synth.design.words import Meaning
+from sm_synth.design.words import Meaning, Words
 from sm_synth.errors import InputError, flag, listing
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.gnls import methods
@@ -24,7 +24,7 @@ from sm_synth.models.gnls.diagnostics import Agreement
 from sm_synth.models.gnls.fitting import fit
 from sm_synth.models.gnls.inputs.recipe import quietly
 from sm_synth.models.gnls.leaving_out import refit
-from sm_synth.models.gnls.meanings import shown_meanings
+from sm_synth.models.gnls.meanings import balance_titles, balanced_variables, shown_meanings
 from sm_synth.models.gnls.pooling import Fitted
 from sm_synth.models.gnls.problem import Problem
 from sm_synth.models.gnls.solve.gauss_newton import Settings
@@ -36,8 +36,7 @@ from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
 from sm_synth.report.summary import Section
-from sm_synth.terms.labels import parse_label
-from sm_synth.terms.matching import select
+from sm_synth.terms import syntax
 
 _STUDIES_SHOWN = 10
 _ALONE = "Reference alone"
@@ -143,7 +142,15 @@ class ProjectedResults(MetaResults):
         return pd.DataFrame(columns, index=pd.Index(self._studies, name="study"), copy=True)
 
     def plot_borrowing(
-        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        ratios: bool = False,
+        per: Mapping[str, float] | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Show each coefficient of an adaptive fit from the reference, the papers, and both.
 
@@ -153,6 +160,12 @@ class ProjectedResults(MetaResults):
             The default is all but the intercept.
         alpha : float
             One less the intervals' coverage.
+        ratios : bool
+            Whether to show odds, rate or hazard ratios, on logarithmic axes.
+        per : dict, optional
+            The units that a term is shown for, such as ``{"age": 10}``.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes or a list of them, optional
             One for each term.
 
@@ -161,6 +174,9 @@ class ProjectedResults(MetaResults):
         matplotlib.figure.Figure
         """
         borrowing = self._borrowed("plot_borrowing")
+        measure = self._checked_ratio_name() if ratios else self._scale_name
+        words = self._words(labels, units)
+        steps = units_of(per, len(self._names), self.model._select)
         z = critical_value(alpha, np.inf)
         which = np.flatnonzero(~self._problem.constant | (len(self._names) == 1))
         which = which if terms is None else np.array(self.model._select(terms))
@@ -170,11 +186,14 @@ class ProjectedResults(MetaResults):
             "Both": (self._inference.params, self.bse.to_numpy()),
         }
         limits = {
-            name: (coef[:, None] + z * np.outer(se, [0, -1, 1]))[which]
+            name: (steps[:, None] * (coef[:, None] + z * np.outer(se, [0, -1, 1])))[which]
             for name, (coef, se) in sources.items()
         }
-        label = f"Coefficient, {100 * (1 - alpha):g}% CI"
-        return plot_borrowing([self._problem.design.names[j] for j in which], limits, label, ax)
+        if self._problem.constant[which].any():
+            measure = "exponent of the coefficient" if ratios else "coefficient"
+        label = f"{measure.capitalize()} ({100 * (1 - alpha):g}% CI)"
+        titles = [words.coefficient(self._names[j], steps[j]) for j in which]
+        return plot_borrowing(titles, limits, label, ratios, ax)
 
     @property
     def qe(self) -> QTest:
@@ -237,7 +256,12 @@ class ProjectedResults(MetaResults):
         return pd.DataFrame(columns, index=pd.Index(self._studies, name="study"), copy=True)
 
     def plot_populations(
-        self, variables: str | Sequence[str] | None = None, *, ax: Any = None
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Show how far the reference overlaps each study's population, and how it is weighted.
 
@@ -248,6 +272,8 @@ class ProjectedResults(MetaResults):
         ----------
         variables : str or list of str, optional
             The default is every variable of the characteristics and of the entry criteria.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes or a list of them, optional
             One for each variable, and one more for the weights if they are wanted.
 
@@ -256,18 +282,19 @@ class ProjectedResults(MetaResults):
         matplotlib.figure.Figure
         """
         balance = self._problem.balance.take(np.arange(k := self._problem.papers))
-        if not (names := balance.variables):
+        if not balance.variables:
             raise InputError("No study has characteristics, or an eligibility in numbers, to show.")
+        titles = balance_titles(balance, self._words(labels, units))
         variables_shown = [
             Overlap(
-                names[j],
+                titles[j],
                 balance.before[j],
                 balance.spread_before[j],
                 balance.printed[:, j],
                 balance.after[:, j],
                 balance.spread_after[:, j],
             )
-            for j in select(variables, names, names, [parse_label(name).key for name in names])
+            for j in balanced_variables(balance, variables)
         ]
         weights = Weights(balance.weights, balance.eligible, balance.effective)
         return plot_populations(self._studies[:k], variables_shown, weights, ax)
@@ -312,6 +339,8 @@ class ProjectedResults(MetaResults):
         times: Any = None,
         *,
         status: Any = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw the decision curve: the net benefit of the model, of treating all, and of none.
@@ -320,6 +349,8 @@ class ProjectedResults(MetaResults):
         ----------
         data, thresholds, times, status
             As in `net_benefit`. The default thresholds stop once the model treats no one.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -330,9 +361,15 @@ class ProjectedResults(MetaResults):
         if thresholds is None:
             treating = np.flatnonzero(table["model"].fillna(0))
             table = table.iloc[: treating.max(initial=0) + 2]
-        outcome = self.model.endog_names
-        event = f"of {outcome}" if times is None else f"by {outcome} = {times:g}"
+        words = self._words(labels, units)
+        event = f"of {words.outcome}" if times is None else f"by {self._horizon(words, times)}"
         return plot_decision_curve(table, event, ax)
+
+    def _horizon(self, words: Words, time: float) -> str:
+        """Write a time of follow-up. Without a unit, the name of its column must do for one."""
+        name = self.model.endog_names
+        text = words.value(name, time)
+        return text if text != words.value("", time) else f"{name} = {text}"
 
     def _followed_risks(self, frame: pd.DataFrame, times: Any, status: Any) -> FollowedRisks:
         """Return the outcomes and risks of the complete rows, or refuse a model without risks."""
@@ -445,6 +482,8 @@ class ProjectedResults(MetaResults):
 
     def _other_variables(self) -> list[str]:
         read = [variable.name for variable in self._problem.variables or ()]
+        for code, _ in self._problem.balance.statistics or ():
+            read += syntax.variables(code)
         return [*read, *self._problem.unmeasured, *super()._other_variables()]
 
     def _pooled_label(self) -> str:
@@ -470,9 +509,9 @@ class ProjectedResults(MetaResults):
         spare = problem.reference_rows - len(self._names)
         return {"obs": (variance + problem.residual_variance, np.minimum(df, spare))}
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
-        yield from methods.evidence(problem)
+        yield from methods.evidence(problem, words)
         if self._borrowing:
             yield from methods.adaptive(problem, self._borrowing)
         else:

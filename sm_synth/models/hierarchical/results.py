@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import MOST_DRAWN, Figures, SynthResults
-from sm_synth.design.words import Meaning
+from sm_synth.design.words import Meaning, Words
 from sm_synth.errors import InputError, choice, counted, listing, optional, significance
 from sm_synth.models.hierarchical.notes import alikeness_notes
 from sm_synth.models.hierarchical.prediction import PosteriorPredictionResults
@@ -280,7 +280,13 @@ class HierarchicalBayesResults(SynthResults):
         return observed[:, 0], self.get_prediction(frame, response=response).predicted_mean
 
     def plot_posterior(
-        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Plot each study's coefficients above the overall ones, a new study's and the prior's.
 
@@ -290,6 +296,8 @@ class HierarchicalBayesResults(SynthResults):
             The default is every parameter.
         alpha : float
             The probability outside the intervals.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes or a list of them, optional
             One for each panel.
 
@@ -304,7 +312,7 @@ class HierarchicalBayesResults(SynthResults):
                 [draws.mean(axis=(0, 1))[..., None], _quantiles(draws, alpha)], -1
             )
 
-        names = self.model.exog_names
+        names = [*map(self._words(labels, units).coefficient, self._names)]
         kept = self._kept
         studies = figures(kept["study_params"])
         rows = {"Overall": figures(kept["params"]), "New study": studies[-1]}
@@ -318,13 +326,22 @@ class HierarchicalBayesResults(SynthResults):
         interval = f"{100 * (1 - alpha):g}% posterior"
         return plot_forest(Forest(self._problem.studies, panels, interval), ax, ratio=None)
 
-    def plot_trace(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def plot_trace(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Plot the chains of each parameter, and of ``w`` if it is learned.
 
         Parameters
         ----------
         terms, ax
             As in `plot_posterior`.
+        labels, units : dict, optional
+            As in `methods`.
 
         Returns
         -------
@@ -334,8 +351,9 @@ class HierarchicalBayesResults(SynthResults):
         names = [name for name, _ in traces]
         groups = [*self.model._terms, names[-1]]
         keys = [*self.model._keys, None][: len(names)]
-        picked = dict(traces[j] for j in select(terms, names, groups, keys))
-        return plot_trace(picked, self._diagnostics, ax)
+        titles = [*map(self._words(labels, units).coefficient, self._names), "Alikeness w"]
+        picked = {titles[j]: traces[j][1] for j in select(terms, names, groups, keys)}
+        return plot_trace(picked, self._diagnostics.set_axis(titles[: len(names)]), ax)
 
     def to_arviz(self) -> Any:
         """Return `draws` as the posterior of an ArviZ object, with named dimensions.
@@ -359,12 +377,12 @@ class HierarchicalBayesResults(SynthResults):
         given = posterior if arviz.__version__.startswith("0.") else {"posterior": posterior}
         return arviz.from_dict(given, coords=coords, dims=dims)
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         chains, draws = self._kept["w"].shape
         yield Sentence(
-            f"We estimated the regression of {joined(problem.outcome.names)} on "
-            f"{joined(problem.design.names[1:])} from {self.nobs:,} observations in "
+            f"We estimated the regression of {words.outcome} on "
+            f"{joined(words.terms(self._names))} from {self.nobs:,} observations in "
             f"{counted(self.k_studies, 'study', 'studies')}, by a hierarchical Bayesian model in "
             "which a study may lack some variables",
             Work.DOMINICI_1997,

@@ -10,6 +10,7 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
+from sm_synth.design.words import Words
 from sm_synth.models.moment_ols.estimate import sums_of_squares
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
@@ -91,14 +92,15 @@ class MomentOLSResults(SynthResults):
     ) -> dict[str, tuple[Array, Array]]:
         return {"obs": (variance + self.scale, df)}
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         known = {"means": problem.mean, "standard deviations": problem.sd}
         given = [name for name, values in known.items() if values is not None]
         given.append("correlations" if problem.corr_cov is None else "pooled correlations")
         yield Sentence(
-            f"We computed the least-squares regression of {self.model.endog_names} on "
-            f"{joined(self._predictors)} from the {joined(given)} of {self.nobs:,.0f} observations",
+            f"We computed the least-squares regression of {words.outcome} on "
+            f"{joined(words.terms(self._names))} "
+            f"from the {joined(given)} of {self.nobs:,.0f} observations",
             Work.BAGOS_2015,
             ".",
         )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from sm_synth.base.inference import QTest
 from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.storage import File
+from sm_synth.design.words import Words
 from sm_synth.errors import counted
 from sm_synth.evidence.moments import Moments, Uncertainty
 from sm_synth.models.slope_meta.results import SlopeMetaResults
@@ -82,19 +85,30 @@ class PooledCorrelations(Moments):
         """
         return self.results.summary("correlation", title="Pooled correlations", alpha=alpha)
 
-    def methods(self) -> str:
+    def methods(
+        self, *, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> str:
         """Write a paragraph on the methods, for a paper, as every result does.
+
+        Parameters
+        ----------
+        labels, units : dict, optional
+            Words and units by variable.
 
         Returns
         -------
         str
         """
-        return str(self._paragraph())
+        return str(self._paragraph(labels, units))
 
-    def _paragraph(self) -> Paragraph:
+    def _paragraph(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Paragraph:
+        words = Words({}, [], labels, units, self._names)
+        variables = joined([*map(words.variable, self._names)])
         fit = self.results
         start = Sentence(
-            f"We pooled {counted(int(fit.nobs), 'correlation')} among {joined(self._names)} from "
+            f"We pooled {counted(int(fit.nobs), 'correlation')} among {variables} from "
             f"{counted(fit.k_studies, 'study', 'studies')}, untransformed and with their "
             "large-sample covariances under normality",
             Work.OLKIN_1976,
@@ -102,7 +116,7 @@ class PooledCorrelations(Moments):
         )
         # SlopeMeta's own estimator would cite the work on regression slopes.
         sentences = [start, *fit._fit_sentences(ESTIMATORS[fit.method])]
-        return Paragraph.of(sentences, fit.notes, fit.converged)
+        return Paragraph.of(sentences, fit.notes, fit.converged, words)
 
     def report(self, path: File) -> None:
         """Write one HTML file, as every result does.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +12,10 @@ import pandas as pd
 
 from sm_synth.base import storage
 from sm_synth.base.meta_results import METHODS, Options, units_of
-from sm_synth.base.model import described
+from sm_synth.base.model import criteria_variables, described
 from sm_synth.base.results import MOST_DRAWN, Figures
 from sm_synth.design.matrix import Design
+from sm_synth.design.words import Words, meanings_of
 from sm_synth.errors import InputError, counted, flag, listing, significance
 from sm_synth.evidence.description import Description
 from sm_synth.models.slope_meta.one_term import chosen_columns
@@ -189,6 +190,8 @@ class ByTermResults(Mapping[str, Any]):
         ratios: bool = True,
         per: Mapping[str, float] | None = None,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw a row for each term, with its intervals, studies and I-squared.
@@ -205,6 +208,8 @@ class ByTermResults(Mapping[str, Any]):
             The units that a term is shown for, such as ``{"age": 10}``.
         alpha : float
             One less the intervals' coverage.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes or a list of them, optional
             One for each panel.
 
@@ -214,15 +219,16 @@ class ByTermResults(Mapping[str, Any]):
         """
         ratios = flag("ratios", ratios)
         table = self._table(alpha)
-        units = pd.Series(units_of(per, len(table), self._amounts), table.index)
+        words = self._words(labels, units)
+        steps = pd.Series(units_of(per, len(table), self._amounts), table.index)
         names = self._names(terms)
         lacking = [name for name in names if np.isnan(table["coef"][name])]
         rows = []
         for name in (name for name in names if name not in lacking):
             fit = self._fits[name]
-            figures = units[name] * table.loc[name, ["coef", *_LIMITS]].to_numpy(dtype=float)
+            figures = steps[name] * table.loc[name, ["coef", *_LIMITS]].to_numpy(dtype=float)
             figures[1:] = np.sort(figures[1:].reshape(2, 2)).ravel()
-            label = name if units[name] == 1 else f"{name} per {units[name]:g}"
+            label = words.coefficient(name, steps[name])
             label += " *" if name in self._moderated else ""
             as_ratio = ratios and _is_ratio(fit)
             measure = fit._ratio_name if as_ratio else _scale_name(fit)
@@ -232,7 +238,8 @@ class ByTermResults(Mapping[str, Any]):
         if not rows:
             raise InputError(f"There is no pooled estimate of {listing(names)} to draw. See notes.")
         footnote = "* With the moderators at 0. " if self._moderated.keys() & names else ""
-        footnote += f"No estimate: {listing(lacking)}." if lacking else ""
+        if lacking:
+            footnote += f"No estimate: {listing(map(words.coefficient, lacking))}."
         return plot_terms(rows, 1 - alpha, footnote, ax)
 
     def _amounts(self, term: str) -> list[int]:
@@ -242,20 +249,46 @@ class ByTermResults(Mapping[str, Any]):
             return amounts
         raise InputError(f"per gives units for {term!r}, which is not reported as an amount.")
 
-    def methods(self) -> str:
+    def _words(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Words:
+        """Return the words for every term and moderator, after checking the user's own."""
+        meanings = meanings_of(self._design)
+        outcomes = []
+        for fit in self._fits.values():
+            meanings = fit._meanings() | meanings
+            outcomes = fit._problem.outcome.names
+        return Words(meanings, outcomes, labels, units, criteria_variables(self._description))
+
+    def methods(
+        self, *, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> str:
         """Write a paragraph on the methods, for a paper. Read it before you use it.
+
+        Parameters
+        ----------
+        labels, units : dict, optional
+            Words and units by variable: ``{"sbp": "systolic pressure"}``, ``{"age": "years"}``.
 
         Returns
         -------
         str
             The paragraph, a blank line, and the references.
         """
-        return str(self._paragraph())
+        return str(self._paragraph(labels, units))
 
-    def _paragraph(self) -> Paragraph:
-        return Paragraph.of(self._sentences(), self.notes, all(f.converged for f in self.values()))
+    def _paragraph(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Paragraph:
+        words = self._words(labels, units)
+        converged = all(fit.converged for fit in self.values())
+        return Paragraph.of(self._sentences(words), self.notes, converged, words)
 
-    def _sentences(self) -> Iterator[Sentence]:
+    def _sentences(self, words: Words) -> Iterator[Sentence]:
+        def named(names: Iterable[str]) -> str:
+            texts = (words.coefficient(name, heading=False) for name in names)
+            return joined([f"'{text}'" if "," in text else text for text in texts])
+
         yield Sentence(
             f"We analysed {counted(len(self), 'term')} from "
             f"{counted(self._k_studies, 'study', 'studies')}, each in a meta-analysis of its own."
@@ -264,17 +297,17 @@ class ByTermResults(Mapping[str, Any]):
         for name, fit in self._fits.items():
             by_scale.setdefault(_scale_name(fit), []).append(name)
         for scale, names in by_scale.items():
-            whose = f" of {joined(names)}" if len(by_scale) > 1 else ""
+            whose = f" of {named(names)}" if len(by_scale) > 1 else ""
             yield Sentence(f"The estimates{whose} were {scale}s.")
         pooled = {name: fit for name, fit in self._fits.items() if fit.k_studies > 1}
         # A sentence that holds for some terms only says which.
         terms_of: dict[str, tuple[Sentence, list[str]]] = {}
         for name, fit in pooled.items():
-            for sentence in fit._model_sentences():
+            for sentence in fit._model_sentences(words):
                 terms_of.setdefault(sentence.text, (sentence, []))[1].append(name)
         for sentence, names in terms_of.values():
             some = len(names) < len(pooled)
-            yield Sentence(f"For {joined(names)}: ", sentence) if some else sentence
+            yield Sentence(f"For {named(names)}: ", sentence) if some else sentence
         if pooled and self._options.random:
             yield Sentence(
                 "Prediction intervals use the t distribution, on one degree of freedom fewer than "
@@ -283,7 +316,7 @@ class ByTermResults(Mapping[str, Any]):
                 ".",
             )
         if self.failures:
-            yield Sentence(f"{joined(list(self.failures))} could not be pooled.")
+            yield Sentence(f"We could not pool {named(self.failures)}.")
 
     def report(self, path: storage.File) -> None:
         """Write one HTML file, with the methods, tables, forests, studies and notes.
@@ -350,8 +383,5 @@ def _is_ratio(fit: Any) -> bool:
 
 def _scale_name(fit: Any) -> str:
     """Name what a term's coefficient is."""
-    if _is_ratio(fit):
-        return f"log {fit._ratio_name}"
-    measures = fit._problem.measures
-    whole = [measure for measure, given in measures.items() if given.all() and not measure.is_ratio]
-    return whole[0].prose if whole else "coefficient"
+    is_constant = fit._of_ratios and not _is_ratio(fit)
+    return "coefficient" if is_constant else str(fit._scale_name)

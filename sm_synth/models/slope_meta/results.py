@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,6 +18,7 @@ from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import Figures, NotOfThisFitError
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta import meta_regression
@@ -203,7 +204,15 @@ class SlopeMetaResults(BlockResults):
         """
         return funnel_test(self._problem, self._options, term, method)
 
-    def plot_funnel(self, term: str | None = None, *, ratios: bool = False, ax: Any = None) -> Any:
+    def plot_funnel(
+        self,
+        term: str | None = None,
+        *,
+        ratios: bool = False,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
         """Plot a term's estimates against their standard errors, on contours of significance.
 
         Studies that are missing from between the grey bands suggest publication bias. Estimates
@@ -215,6 +224,8 @@ class SlopeMetaResults(BlockResults):
             Needed if the model has several slopes.
         ratios : bool
             Whether to show odds, rate or hazard ratios, on a logarithmic axis.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -231,7 +242,8 @@ class SlopeMetaResults(BlockResults):
             np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
         )
         figures = problem.y[seen, j], np.sqrt(problem.cov[seen, j, j]), problem.cluster[seen]
-        return plot_funnel(name, *figures, pooled, ratio, ax)
+        called = self._words(labels, units).coefficient(name, heading=False)
+        return plot_funnel(called, *figures, pooled, ratio, ax)
 
     def sensitivity(self, term: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate a term under several assumptions about which studies were published.
@@ -301,6 +313,8 @@ class SlopeMetaResults(BlockResults):
         *,
         ratios: bool = False,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Plot a term's estimates against one moderator, with the fit and its intervals.
@@ -318,6 +332,8 @@ class SlopeMetaResults(BlockResults):
             Whether to show odds, rate or hazard ratios, on a logarithmic axis.
         alpha : float
             One less the intervals' coverage.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -326,6 +342,13 @@ class SlopeMetaResults(BlockResults):
         """
         ratio = self._checked_ratio_name() if ratios else None
         bubbles = meta_regression.bubbles(self, name, term, significance(alpha))
+        words = self._words(labels, units)
+        bubbles = replace(
+            bubbles,
+            moderator=words.axis(bubbles.moderator),
+            term=words.coefficient(bubbles.term, heading=False),
+            averaged=[*map(words.variable, bubbles.averaged)],
+        )
         return plot_bubbles(bubbles, ratio, ax)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -474,20 +497,23 @@ class SlopeMetaResults(BlockResults):
             sections.append(self._spread(f"Level: {name}", figures, omega))
         return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         kinds = [f"log {m.prose}s" if m.is_ratio else f"{m.prose}s" for m in self._measures]
         if kinds and not np.any([*problem.measures.values()], axis=(0, 2)).all():
             kinds.append("coefficients of no stated kind")
         scale = f" as {joined(kinds)}," if kinds else ""
         analysis = "multivariate meta-analysis" if len(self._columns) > 1 else "meta-analysis"
+        terms = words.terms(self._columns)
+        if INTERCEPT in self._columns:
+            terms.insert(0, "the intercept")
         yield Sentence(
-            f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(self._columns)} from "
+            f"We pooled {counted(int(self.nobs), 'estimate')} of {joined(terms)} from "
             f"{counted(self.k_studies, 'study', 'studies')},{scale} by {analysis}."
         )
-        yield from self._model_sentences()
+        yield from self._model_sentences(words)
 
-    def _model_sentences(self) -> Iterator[Sentence]:
+    def _model_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         if problem.hierarchy is not None:
             nesting = f"The estimates were nested, {' within '.join(reversed(problem.levels))}"
@@ -495,7 +521,7 @@ class SlopeMetaResults(BlockResults):
                 yield Sentence(nesting, ", with random effects at each level", Work.SERA_2019, ".")
             else:
                 yield Sentence(nesting, ".")
-        yield from self._moderator_sentences()
+        yield from self._moderator_sentences(words)
         yield from self._fit_sentences(self._estimator())
 
     def _estimator(self) -> Sentence:
@@ -520,6 +546,12 @@ class SlopeMetaResults(BlockResults):
     def _of_ratios(self) -> bool:
         problem = self._problem
         return super()._of_ratios and bool(problem.link or problem.ratios.any(axis=1).all())
+
+    @property
+    def _scale_name(self) -> str:
+        stated = self._problem.measures.items()
+        whole = [measure for measure, given in stated if given.all() and not measure.is_ratio]
+        return whole[0].prose if whole else super()._scale_name
 
     def _figures(self) -> Figures:
         figures = super()._figures()

@@ -10,6 +10,7 @@ import pandas as pd
 from sm_synth.base.inference import Inference
 from sm_synth.base.model import SynthModel
 from sm_synth.base.results import SynthResults
+from sm_synth.design.words import Words
 from sm_synth.errors import counted
 from sm_synth.models.synthesis.estimate import ORDER_STATISTICS
 from sm_synth.notes import Caution, Note, warn
@@ -83,11 +84,12 @@ class SynthesisResults(SynthResults):
             )
         return {}
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self.model._problem
         yield Sentence(
-            f"We estimated the linear regression of {self.model.endog_names} on "
-            f"{joined(problem.variables[1:])} from {counted(int(self.nobs), 'simple regression')} "
+            f"We estimated the linear regression of {words.outcome} on "
+            f"{joined(words.terms(self._names))} "
+            f"from {counted(int(self.nobs), 'simple regression')} "
             f"of {counted(self.k_studies, 'study', 'studies')}, by synthesis analysis",
             Work.ZHOU_2009 if self.method == "zhou" else Work.SAMSA_2005,
             ".",

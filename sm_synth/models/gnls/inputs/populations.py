@@ -312,6 +312,7 @@ class _Weigher:
     ) -> Balance:
         """Set the studies' means beside the reference's. A median stands in for a missing mean."""
         shown: dict[tuple[str, bool], tuple[str, Array]] = {}
+        codes: dict[tuple[str, bool], str] = {}
         printed: dict[tuple[int, tuple[str, bool]], float] = {}
         for i, each in enumerate(criteria):
             for row, code, name in each.described:
@@ -319,6 +320,7 @@ class _Weigher:
                 if not math.isnan(value := row.median if median else _mean(row)):
                     key, x = (factor_key(code), median), self.columns[self.column[code]]
                     shown.setdefault(key, (f"{name} (median)" if median else name, x))
+                    codes.setdefault(key, code)
                     printed[i, key] = value
         for name in dict.fromkeys(
             v for each in criteria if each.code for v in syntax.variables(each.code)
@@ -326,6 +328,7 @@ class _Weigher:
             values = np.asarray(self.reference.rows.evaluate(f"Q({name!r})"))
             if values.dtype.kind in "bifu":
                 shown.setdefault((factor_key(name), False), (name, values.astype(float)))
+                codes.setdefault((factor_key(name), False), syntax.code_for(name))
 
         weights = [self.start if each.weights is None else each.weights for each in distinct]
         means = np.array(
@@ -357,6 +360,7 @@ class _Weigher:
             spread_before=spread[0],
             spread_after=spread[population],
             weights=np.array([_relative(each.weights) for each in distinct])[population],
+            statistics=[(code, median) for (_, median), code in codes.items()],
         )
 
 
