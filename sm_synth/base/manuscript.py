@@ -96,7 +96,9 @@ def manuscript(
     further: list[Block] = []
     for block in results:
         (further if isinstance(block, Grid | Plot) and block.in_appendix else body).append(block)
-    if cautions := [note.statement for note in summary.notes if isinstance(note, Caution)]:
+    if cautions := [
+        words.within(note.statement) for note in summary.notes if isinstance(note, Caution)
+    ]:
         body += [Heading("Limitations"), Items(list(dict.fromkeys(cautions)))]
     body += [Heading("References"), Items(methods.references, references=True)]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeVar, overload
@@ -15,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from sm_synth.base import performance, storage, validation
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.manuscript import Presentation, manuscript, write_report
-from sm_synth.base.model import SynthModel
+from sm_synth.base.model import SynthModel, criteria_variables
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.design.constraints import linear_constraint
 from sm_synth.design.words import Meaning, Words, meanings_of
@@ -28,8 +27,7 @@ from sm_synth.report.calibration import plot_calibration
 from sm_synth.report.document import Block, Document, Grid
 from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import P_VALUE, Report, Section, Summary, Summary2, limit_names
-from sm_synth.terms import syntax
-from sm_synth.terms.prose import capital, is_test
+from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import p_value
 
 Self = TypeVar("Self", bound="SynthResults")
@@ -85,7 +83,7 @@ class SynthResults(Results):  # type: ignore[misc]
         notes: Iterable[Note],
     ) -> None:
         self._inference = inference
-        self._names = pd.Index(model.exog_names)
+        self._names: pd.Index[Any] = pd.Index(model.exog_names)
         super().__init__(model, self._labelled(inference.params))
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_resid = nobs, df_resid
@@ -414,7 +412,14 @@ class SynthResults(Results):  # type: ignore[misc]
         return False
 
     def plot_calibration(
-        self, data: Any, *, groups: int = 10, response: str | None = None, ax: Any = None
+        self,
+        data: Any,
+        *,
+        groups: int = 10,
+        response: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Plot observed against predicted outcomes, in groups by the prediction.
 
@@ -423,13 +428,16 @@ class SynthResults(Results):  # type: ignore[misc]
         data, response
             As in `validate`.
         groups : int
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        outcome = response or self.model.endog_names
+        words = self._words(labels, units)
+        outcome = words.variable(response) if response else words.outcome
         binary = self.model._family.binary
         groups = positive_integer("groups", groups)
         observed, predicted = self._pairs(data, response)
@@ -549,8 +557,6 @@ class SynthResults(Results):  # type: ignore[misc]
         self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
     ) -> Words:
         """Return the coefficients' words, after checking the user's labels and units."""
-        if isinstance(labels, Words):  # a report has checked them
-            return labels
         others = self._other_variables() if labels is not None or units is not None else ()
         return Words(self._meanings(), self.model._problem.outcome.names, labels, units, others)
 
@@ -560,13 +566,9 @@ class SynthResults(Results):  # type: ignore[misc]
 
     def _other_variables(self) -> list[str]:
         """List what a user may label beside the coefficients' variables."""
-        describe = getattr(self.model._problem, "description", None)
-        populations = set(describe()["population"]) - {None} if describe else set()
-        criteria = (syntax.parse(text.partition("; ")[0]) for text in sorted(populations))
-        tests = (ast.unparse(node) for node in criteria if node and is_test(node))
-        return [name for test in tests for name in syntax.variables(test)]
+        return criteria_variables(getattr(self.model._problem, "description", None))
 
-    def _method_sentences(self) -> Iterable[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterable[Sentence]:
         """Say what was fitted to what, and how."""
         raise NotImplementedError
 
@@ -595,21 +597,34 @@ class SynthResults(Results):  # type: ignore[misc]
         """Return the tables and figures of a report."""
         return [self._estimates(shown)]
 
-    def methods(self) -> str:
+    def methods(
+        self, *, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> str:
         """Write a paragraph on the methods of this fit, for a paper.
 
         It names the model, the estimator, what was assumed and the version. Read it before you use
         it, and add how the studies were found and any further analysis, such as subgroups.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Words for variables, the outcome and moderators, as they should read within a sentence:
+            ``{"sbp": "systolic pressure"}``. A parameter's whole name may be a key too.
+        units : dict, optional
+            The units of variables, such as ``{"age": "years"}``.
 
         Returns
         -------
         str
             The paragraph, a blank line, and the references.
         """
-        return str(self._paragraph())
+        return str(self._paragraph(labels, units))
 
-    def _paragraph(self) -> Paragraph:
-        return Paragraph.of(self._method_sentences(), self.notes, self.converged)
+    def _paragraph(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Paragraph:
+        words = self._words(labels, units)
+        return Paragraph.of(self._method_sentences(words), self.notes, self.converged, words)
 
     def report(
         self,
@@ -645,7 +660,7 @@ class SynthResults(Results):  # type: ignore[misc]
         known = getattr(self.model._problem, "description", None)
         return manuscript(
             self._title,
-            self._paragraph(),
+            self._paragraph(**shown.words.keywords),
             results,
             self._report(None, None, None, 0.05),
             self.model.describe() if known else None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -355,6 +356,8 @@ class CoxGNLSResults(ProjectedResults):
         status: Any = None,
         groups: int = 10,
         response: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         ax: Any = None,
     ) -> Any:
         """Plot Kaplan-Meier against predicted risks at one time, in groups by the prediction.
@@ -366,6 +369,8 @@ class CoxGNLSResults(ProjectedResults):
         times : float, optional
             The default is the median time of the events in `data`.
         groups : int
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -378,7 +383,7 @@ class CoxGNLSResults(ProjectedResults):
         time, event, _, risk = followed = self._followed(data, times, status, response)
         group = validation.risk_groups(risk, positive_integer("groups", groups))
         predicted, observed = validation.risks_by_group(time, event, risk, group, times)
-        label = f"{self.model.endog_names} = {times:g}"
+        label = self._words(labels, units).time(times)
         return plot_risks_by(predicted, observed, _figures(followed, times), label, ax)
 
 

@@ -125,8 +125,8 @@ def _studies(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Blo
     for term in terms:
         problem = term.fit._problem
         for i in np.flatnonzero(printing(problem, term.column)):
-            words = shown.words.term(term.name, heading=False)
-            reported.setdefault(problem.studies[i], {})[words] = None
+            factors = dict.fromkeys(shown.words.terms([term.name]))
+            reported.setdefault(problem.studies[i], {}).update(factors)
     for problem in {id(term.fit): term.fit._problem for term in terms}.values():
         described = problem.description() if problem.description else {"n": problem.nobs}
         for name, largest in sizes.items():
@@ -211,7 +211,9 @@ def _forests(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Plo
         for term in members:
             if term.studies >= FEWEST_STUDIES:
                 caption = f"{shown.words.coefficient(term.name)}: funnel plot."
-                draw = partial(fit.plot_funnel, term.name, ratios=term.is_ratio, labels=shown.words)
+                draw = partial(
+                    fit.plot_funnel, term.name, ratios=term.is_ratio, **shown.words.keywords
+                )
                 yield Plot(caption, draw, in_appendix=True)
 
 
