@@ -17,6 +17,7 @@ from sm_synth.base.manuscript import Presentation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.ratios import units_of
 from sm_synth.base.results import MOST_DRAWN, SynthResults, tests_section
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError, optional
 from sm_synth.evidence.measures import Measure
 from sm_synth.notes import Caution, Note, warn
@@ -29,7 +30,7 @@ from sm_synth.report.influence import plot_influence
 from sm_synth.report.methods import Sentence
 from sm_synth.report.summary import Section
 from sm_synth.terms.matching import select
-from sm_synth.terms.term import INTERCEPT, Key
+from sm_synth.terms.term import INTERCEPT, Key, term_of
 
 METHODS = {
     "reml": "REML",
@@ -130,14 +131,6 @@ class ByStudy(NamedTuple):
     #: The reference level, where it is not the formula's.
     against: str = ""
 
-    @property
-    def category(self) -> tuple[str, str]:
-        """The variable and the level, which is empty for an amount."""
-        if not any(part.categorical for part in self.key):
-            return self.name, ""
-        variable = ":".join(part.factor for part in self.key)
-        return variable, ":".join(part.level for part in self.key if part.categorical)
-
 
 class Split(NamedTuple):
     """Each subgroup's rows in a forest and its fit, and the test between them for each term."""
@@ -145,6 +138,20 @@ class Split(NamedTuple):
     studies: dict[str, Index]
     fits: dict[str, MetaResults]
     tests: dict[str, QTest]
+
+
+def _levels_in_words(rows: list[ByStudy], steps: Array, words: Words) -> dict[str, tuple[str, str]]:
+    """Give a heading and a level to each category that is drawn with others of its term."""
+    siblings: dict[tuple[frozenset[str], float], list[str]] = {}
+    for row, step in zip(rows, steps, strict=True):
+        if any(part.categorical for part in row.key):
+            siblings.setdefault((term_of(row.key), step), []).append(row.name)
+    called = {}
+    for (_, step), names in siblings.items():
+        if len(names) > 1:
+            heading, levels = words.categories(names, step)
+            called.update({n: (heading, level) for n, level in zip(names, levels, strict=True)})
+    return called
 
 
 class MetaResults(SynthResults):
@@ -446,17 +453,11 @@ class MetaResults(SynthResults):
         steps = units_of(per, len(names), amounts)
         weights = self._weights()
         split = None if by is None else self._split(by, alpha)
-        siblings: dict[tuple[str, float], list[str]] = {}
-        for j in chosen:
-            if (category := reported[j].category)[1]:
-                siblings.setdefault((category[0], steps[j]), []).append(names[j])
-        headings = {}
-        for (_, step), together in siblings.items():
-            heading, levels = words.categories(together, step)
-            headings |= {name: (heading, lv) for name, lv in zip(together, levels, strict=True)}
+        levels = _levels_in_words([reported[j] for j in chosen], steps[chosen], words)
         drawn = []
         for j in chosen:
-            called = words.coefficient(names[j], steps[j]), *headings.get(names[j], ("", ""))
+            variable, level = levels.get(names[j], ("", ""))
+            called = words.coefficient(names[j], steps[j]), variable, level
             drawn.append(self._drawn(reported[j], called, steps[j], weights, split, alpha))
         interval = f"{100 * (1 - alpha):g}% CI"
         subgroups = split.studies if split else {}

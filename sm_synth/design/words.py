@@ -12,14 +12,14 @@ import pandas as pd
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, listing, refuse
 from sm_synth.terms import prose, syntax
-from sm_synth.terms.prose import Prose, capital
+from sm_synth.terms.prose import Phrasing, capital
 from sm_synth.terms.spelling import suggestion
 from sm_synth.terms.term import INTERCEPT, Part
 
 _TRUTHS = {"True": "yes", "False": "no"}
 
 
-class Piece(NamedTuple):
+class WordedFactor(NamedTuple):
     """One factor of a coefficient: its `name` in a formula, and its reference level, if known."""
 
     name: str
@@ -42,14 +42,14 @@ class Meaning(NamedTuple):
 
     Attributes
     ----------
-    pieces, moderator : tuple of Piece
+    pieces, moderator : tuple of WordedFactor
         The factors of its column, and of any feature of the studies that multiplies it.
     outcome : str
         Its outcome, in a model that has several.
     """
 
-    pieces: tuple[Piece, ...]
-    moderator: tuple[Piece, ...] = ()
+    pieces: tuple[WordedFactor, ...]
+    moderator: tuple[WordedFactor, ...] = ()
     outcome: str = ""
 
 
@@ -71,7 +71,7 @@ def meanings_of(design: Design) -> dict[str, Meaning]:
     for column in design.columns:
         by_factor = {part.factor: part for part in column.key}
         sources = [design.sources[index] for index, _ in column.shares]
-        pieces = [Piece(s.name, by_factor[s.key], references.get(s.key)) for s in sources]
+        pieces = [WordedFactor(s.name, by_factor[s.key], references.get(s.key)) for s in sources]
         meanings[column.name] = Meaning(tuple(pieces))
     return meanings
 
@@ -143,7 +143,7 @@ class Words:
         codes = map(syntax.code_for, [*self._factors, *outcomes])
         self._variables = [name for code in codes for name in syntax.variables(code)]
         known = dict.fromkeys([*self._variables, *meanings, *(outcomes or ["y"]), *others])
-        self._prose = Prose(_checked("labels", labels, known), _checked("units", units, known))
+        self._prose = Phrasing(_checked("labels", labels, known), _checked("units", units, known))
         unnamed = self._prose.labels.get("y", "the outcome")
         self.outcome = " and ".join(map(self.variable, outcomes)) or unnamed
         self._marks = self._told_apart()
@@ -230,7 +230,8 @@ class Words:
     def time(self, time: float) -> str:
         """Write a time of follow-up. Without a unit, the outcome's name must do for one."""
         unit = next((self._prose.units[n] for n in self._outcomes if n in self._prose.units), "")
-        return prose.quantity(time, unit) if unit else f"{self.outcome} = {prose.number(time)}"
+        column = " + ".join(self._outcomes)  # its label names the event, and not the time
+        return prose.quantity(time, unit) if unit else f"{column} = {prose.number(time)}"
 
     def value(self, variable: str, size: float) -> str:
         """Write one value of a variable, with its unit."""
@@ -285,14 +286,14 @@ class Words:
         moderator = self._product(meaning.moderator, bool(unit))
         return self._joined(meaning, column, moderator), 1.0, unit
 
-    def _unit(self, piece: Piece) -> str:
+    def _unit(self, piece: WordedFactor) -> str:
         """Return the unit of a step in a factor that is a variable, centred or not."""
         node = piece.node
         if isinstance(node, ast.Call) and syntax.called(node) == "center":
             node = node.args[0]
         return self._prose.unit(node)
 
-    def _multiple(self, piece: Piece) -> tuple[str, float] | None:
+    def _multiple(self, piece: WordedFactor) -> tuple[str, float] | None:
         """Read ``I(age / 10)`` as age per 10, unless the model has age in another way too."""
         multiple = syntax.as_multiple(ast.unparse(piece.node)) if piece.is_amount else None
         if multiple is None or self._variables.count(multiple[0]) > 1:
@@ -307,15 +308,15 @@ class Words:
             text += f"; {'by' if whole else 'change with'} {moderator}"
         return f"{text}, for {self.variable(meaning.outcome)}" if meaning.outcome else text
 
-    def _subjects(self, pieces: Sequence[Piece]) -> str:
+    def _subjects(self, pieces: Sequence[WordedFactor]) -> str:
         return " \xd7 ".join(self._subject(piece, len(pieces) > 1) for piece in pieces)
 
-    def _subject(self, piece: Piece, in_product: bool) -> str:
+    def _subject(self, piece: WordedFactor, in_product: bool) -> str:
         if piece.name in self._prose.labels:
             return self._prose.labels[piece.name]
         return self._prose.multiplied(piece.node) if in_product else self._prose.phrase(piece.node)
 
-    def _product(self, pieces: Sequence[Piece], unit_follows: bool) -> str:
+    def _product(self, pieces: Sequence[WordedFactor], unit_follows: bool) -> str:
         texts = []
         for piece in pieces:
             subject, joint, detail = self._piece(piece, len(pieces) > 1)
@@ -327,7 +328,7 @@ class Words:
                 texts.append(subject + joint + detail if detail else subject)
         return " \xd7 ".join(texts)
 
-    def _units_within(self, piece: Piece) -> str:
+    def _units_within(self, piece: WordedFactor) -> str:
         """Give the unit of the one variable in a factor that is not shown per that unit."""
         variables = syntax.variables(syntax.code_for(piece.name))
         unit = self._prose.units.get(variables[0]) if len(variables) == 1 else None
@@ -337,7 +338,7 @@ class Words:
             return f" ({unit})"
         return f" ({self._prose.variable(variables[0])} in {unit})"
 
-    def _piece(self, piece: Piece, in_product: bool) -> tuple[str, str, str]:
+    def _piece(self, piece: WordedFactor, in_product: bool) -> tuple[str, str, str]:
         """Return a factor's subject, what joins it to its level or column, and that."""
         node, part = piece.node, piece.part
         subject = self._subject(piece, in_product)
@@ -350,7 +351,7 @@ class Words:
         joint = " " if prose.level_range(part.level, "") else ": "
         return subject, joint, ", against ".join(self._levels(piece))
 
-    def _levels(self, piece: Piece) -> list[str]:
+    def _levels(self, piece: WordedFactor) -> list[str]:
         """Write a factor's level, and any reference level after it."""
         levels = [piece.part.level]
         if piece.part.kind == "contrast":
@@ -358,7 +359,7 @@ class Words:
         unit = self._prose.unit(piece.node)
         return [prose.level_range(level, unit) or _TRUTHS.get(level, level) for level in levels]
 
-    def _indicator(self, piece: Piece, in_product: bool) -> tuple[str, str, str]:
+    def _indicator(self, piece: WordedFactor, in_product: bool) -> tuple[str, str, str]:
         test = prose.opposite(piece.node) if piece.part.level in ("False", "0") else piece.node
         if in_product:
             return self._prose.multiplied(test), "", ""
@@ -374,7 +375,7 @@ class Words:
         others = prose.range_in_words(limited[1], self._prose.unit(limited[0]))
         return text, ", ", f"against {others}"
 
-    def _column(self, piece: Piece, subject: str) -> tuple[str, str, str]:
+    def _column(self, piece: WordedFactor, subject: str) -> tuple[str, str, str]:
         node = piece.node
         suffix = piece.part.level.removeprefix("[").removesuffix("]")
         coding = syntax.Categorical.of(syntax.parse(piece.name))

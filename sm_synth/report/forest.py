@@ -27,11 +27,11 @@ from sm_synth.terms.prose import capital
 
 _MOST_ACROSS = 3
 # In inches: a page, the least width of an axis, and the room at an edge and below an axis.
-_PAGE_WIDTH, _PAGE_HEIGHT, _LEAST_AXIS, _EDGE, _BELOW = 6.5, 9.0, 1.5, 0.12, 0.45
+_PAGE_WIDTH, _PAGE_HEIGHT, _LEAST_AXIS, _EDGE, _BELOW = 6.5, 9.0, 1.5, 0.12, 0.42
 # In inches: a row, the least that is readable, and a line of a title or a footnote.
-_FULL_ROW, _LEAST_ROW, _TEXT_LINE = 0.19, 0.105, 0.15
+_FULL_ROW, _LEAST_ROW, _TEXT_LINE, _FOOTNOTE_ROW = 0.19, 0.1, 0.15, 0.135
 # In characters: a line of a name, a title and a footnote.
-_NAME_LINE, _TITLE_LINE, _FOOTNOTE_LINE = 34, 56, 84
+_NAME_LINE, _TITLE_LINE, _FOOTNOTE_LINE = 36, 56, 104
 # Past this many lines, the figures beside them would be too small to read.
 _MOST_WITH_COLUMNS = 400
 
@@ -115,7 +115,7 @@ class _Panel(NamedTuple):
 
     @property
     def font(self) -> float:
-        return min(FONT, 62 * self.pitch)
+        return min(FONT, 65 * self.pitch)
 
     @property
     def above(self) -> float:
@@ -123,7 +123,12 @@ class _Panel(NamedTuple):
 
     @property
     def height(self) -> float:
-        return self.above + self.pitch * self.depth + _BELOW + _TEXT_LINE * len(self.footnotes)
+        below = _BELOW + _FOOTNOTE_ROW * len(self.footnotes) + _EDGE / 2
+        return self.above + self.pitch * self.depth + below
+
+    @property
+    def is_readable(self) -> bool:
+        return len(self.lines) <= _MOST_WITH_COLUMNS
 
 
 def _rows(forest: Forest, names: Sequence[str], drawn: list[Coefficient]) -> Iterator[_ForestRow]:
@@ -162,8 +167,8 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
     shared = _shared(forest, ax)
     if ax is not None:
         return _on_axes(forest, shared, ax, ratio)
-    keyed = any(len(drawn.fitted) for drawn in forest.coefficients)
-    room = _PAGE_HEIGHT - _EDGE - 2 * _TEXT_LINE * keyed
+    has_legend = any(len(drawn.fitted) for drawn in forest.coefficients)
+    room = _PAGE_HEIGHT - 2 * _TEXT_LINE * has_legend
     laid_out = []
     for together in shared:
         panel = _fitted_to(room, forest, together, [together])
@@ -171,27 +176,28 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
             laid_out += [_fitted_to(room, forest, [drawn], [[drawn]]) for drawn in together]
         else:
             laid_out.append(panel)
+    texts = {
+        id(panel): _columns(panel.lines, ratio, forest.interval, panel.is_readable)
+        for panel in laid_out
+    }
     stacks = _stacked(laid_out, room)
-    texts = [
-        [_columns(p.lines, ratio, forest.interval, len(p.lines) <= _MOST_WITH_COLUMNS) for p in s]
-        for s in stacks
-    ]
+    least = _PAGE_WIDTH if len(stacks) == 1 else 0.0
     margins = [max(map(_margin, stack)) for stack in stacks]
-    right = max(sum(map(_width, columns)) for stack in texts for columns in stack)
-    spare = _PAGE_WIDTH - 2 * _EDGE - margins[0] - right if len(stacks) == 1 else 0.0
-    across = max(spare, _LEAST_AXIS)
-    least = _FOOTNOTE_LINE * FONT * 0.0072
-    widths = [2 * _EDGE + max(margin + across + right, least) for margin in margins]
+    widths = [
+        max(least, *(_least_width(panel, margin, texts[id(panel)]) for panel in stack))
+        for stack, margin in zip(stacks, margins, strict=True)
+    ]
     tallest = max(sum(panel.height for panel in stack) for stack in stacks)
     size = np.array([sum(widths), tallest + _PAGE_HEIGHT - room])
     figure = optional("matplotlib.pyplot", "Plotting").figure(figsize=size, layout="none")
     for j, stack in enumerate(stacks):
         top = size[1]
-        for panel, columns in zip(stack, texts[j], strict=True):
+        for panel in stack:
+            columns = texts[id(panel)]
             left = sum(widths[:j]) + _EDGE + margins[j]
+            across = widths[j] - 2 * _EDGE - margins[j] - sum(map(_width, columns))
             down = panel.pitch * panel.depth
-            width = widths[j] - 2 * _EDGE - margins[j] - right
-            box = np.array([[left, top - panel.above - down], [width, down]]) / size
+            box = np.array([[left, top - panel.above - down], [across, down]]) / size
             _, (panel_ax,) = panels(figure.add_axes(tuple(box.ravel())), 1, 1, (0, 0))
             _fill(panel_ax, panel, columns, margins[j], ratio, forest.interval)
             top -= panel.height
@@ -212,7 +218,7 @@ def _on_axes(forest: Forest, shared: list[list[Coefficient]], ax: Any, ratio: st
         panel = panel._replace(pitch=float(np.clip(inches / panel.depth, 0.075, _FULL_ROW)))
         if len(axes) > 1:
             panel = panel._replace(footnotes=[])
-        figures = (one_term or not any(beside)) and len(panel.lines) <= _MOST_WITH_COLUMNS
+        figures = (one_term or not any(beside)) and panel.is_readable
         if any(beside):
             panel = panel._replace(title=_title(together, 26))
         if not figures and len(together) == 1 and together[0].summaries:
@@ -288,6 +294,13 @@ def _margin(panel: _Panel) -> float:
     return _EDGE + max(widths, default=0.0)
 
 
+def _least_width(panel: _Panel, margin: float, columns: list[list[str]]) -> float:
+    """Return the inches that a panel needs for its rows, its title and its footnotes."""
+    rows = margin + _LEAST_AXIS + sum(map(_width, columns))
+    footnotes = (text_width(line, FONT - 0.5) for line in panel.footnotes)
+    return 2 * _EDGE + max(rows, text_width(panel.title, FONT + 1, True), *footnotes)
+
+
 def _fill(
     ax: Any,
     panel: _Panel,
@@ -316,11 +329,11 @@ def _fill(
         -margin, 0, ax.figure.dpi_scale_trans
     )
     look = {"fontsize": FONT + 1, "fontweight": "bold", "ha": "left"}
-    title = ax.set_title(panel.title, x=0, y=1, pad=72 * _TEXT_LINE + 4, **look)
+    title = ax.set_title(panel.title, x=0, y=1, pad=4 + 72 * _TEXT_LINE * bool(columns), **look)
     title.set_transform(title.get_transform() + leftwards)
     if panel.footnotes:
         place = (0, 0), (-72 * margin, -72 * _BELOW), "axes fraction", "offset points"
-        ax.annotate("\n".join(panel.footnotes), *place, size=FONT - 0.5, linespacing=1.4, va="top")
+        ax.annotate("\n".join(panel.footnotes), *place, size=FONT - 0.5, linespacing=1.25, va="top")
 
 
 def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:

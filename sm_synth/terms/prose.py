@@ -58,7 +58,7 @@ _COMPARISONS: dict[type, tuple[str, type, type]] = {
 
 def capital(text: str) -> str:
     """Start a heading with a capital, unless it opens with a symbol such as ``x`` or ``eGFR``."""
-    return text[0].upper() + text[1:] if re.match(r"[a-z]{2}[a-z\d]*\b", text) else text
+    return text[0].upper() + text[1:] if re.match(r"[a-z]{2}[a-z\d]*(?![\w.])", text) else text
 
 
 def number(value: float) -> str:
@@ -164,7 +164,7 @@ def cut_off(node: ast.expr) -> tuple[ast.expr, Interval] | None:
 
 
 @dataclass(frozen=True)
-class Prose:
+class Phrasing:
     """Writes code in the variables' `labels`, and their limits in their `units`."""
 
     labels: Mapping[str, str] = field(default_factory=dict)

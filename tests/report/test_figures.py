@@ -46,20 +46,19 @@ def last_bar(ax):
     return ax.collections[-1].get_segments()[0][:, 0]
 
 
-def test_a_forest_has_a_panel_for_each_term_and_gaps(schools):
+def test_a_forest_has_a_panel_for_each_term_with_the_studies_that_report_it(schools):
     table = sy.datasets.load("hsb_schools")
     figure = schools.plot_forest()
     assert isinstance(figure, Figure)
-    names = rows(figure.axes[0])
-    assert names == [*table.study.unique(), "Pooled", "New study"]
+    assert [ax.get_title() for ax in figure.axes] == ["Intercept", "SES", "Minority"]
     for ax, term in zip(figure.axes, schools.params.index, strict=True):
-        own = table[table.term == term]
+        reported = table[table.term == term]
         x, y = marks(ax, "Reported").T
-        assert ax.get_title().startswith(term)
-        assert [names[int(row)] for row in y] == list(own.study)
-        np.testing.assert_allclose(x, own.coef)
+        assert rows(ax) == [*reported.study, "Pooled", "New study"]
+        np.testing.assert_allclose(y, ax.get_yticks()[:-2])
+        np.testing.assert_allclose(x, reported.coef)
         np.testing.assert_allclose(diamond(ax)[[0, 2]], schools.conf_int().loc[term])
-    assert figure.axes[1].get_title() == "ses\n2.04 [1.81, 2.27]"
+    assert "2.04 [1.81, 2.27]" in texts(figure.axes[1])
 
 
 def test_the_new_study_row_is_the_predicted_interval(schools):
@@ -223,7 +222,7 @@ def test_categories_share_a_panel_unless_each_has_its_axes():
     assert texts(ax)[1:3] == ["b", "c"]
     axes = pyplot.subplots(1, 2)[1]
     res.plot_forest("C(g)", ax=axes)
-    assert [own.get_title()[:9] for own in axes] == ["C(g)[T.b]", "C(g)[T.c]"]
+    assert [each.get_title() for each in axes] == ["g: b, against a", "g: c, against a"]
     with pytest.raises(sy.InputError, match="not reported as an amount"):
         res.plot_forest(per={"C(g)": 10})
 

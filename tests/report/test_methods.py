@@ -76,7 +76,7 @@ def test_a_name_is_no_moderator_and_no_assumption():
     assert "meta-regression" not in res.methods()
     assert "degrees of freedom, where" not in res.methods()
     moderated = sy.SlopeMeta(ONE_TERM.assign(g=[*"aabbcc"]), moderators="~ C(g)").fit()
-    assert "could depend on C(g) (meta-regression)" in moderated.methods()
+    assert "could depend on g (meta-regression)" in moderated.methods()
 
 
 @pytest.mark.parametrize(

@@ -151,8 +151,8 @@ def test_spellings_of_one_term_count_as_one_in_gnls():
         "y ~ g + np.log(w) + x", table.drop(columns="formula"), reference=REFERENCE
     ).fit()
     assert res.summary2().tables[3]["studies"].tolist() == [5, 5, 5, 5, 1]
-    titles = [ax.get_title().split()[0] for ax in res.plot_forest().axes]
-    assert titles == ["Intercept", "g", "np.log(w)", "x"]
+    titles = [ax.get_title() for ax in res.plot_forest().axes]
+    assert titles == ["Intercept", "g, against a", "Log of w", "x"]
 
 
 @misfitting
@@ -229,4 +229,4 @@ def test_gnls_warns_where_the_studies_are_no_guide_to_a_reference():
 def test_terms_are_chosen_in_any_spelling():
     res = syf.slope_meta("y ~ C(g) + np.log(w)", group_fits("y ~ g + np.log(w)", people())).fit()
     figure = res.plot_forest(["LN(w)", "factor(G)B"])
-    assert [ax.get_title().split()[0] for ax in figure.axes] == ["np.log(w)", "C(g)[T.b]"]
+    assert [ax.get_title() for ax in figure.axes] == ["Log of w", "g: b, against a"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from sm_synth.design.words import Meaning, Piece, Words, meanings_of, only_other
+from sm_synth.design.words import Meaning, WordedFactor, Words, meanings_of, only_other
 from sm_synth.errors import InputError, listing
 from sm_synth.models.gnls.problem import Balance, Problem
 from sm_synth.terms import syntax
@@ -41,7 +41,7 @@ def shown_meanings(problem: Problem) -> dict[str, Meaning]:
             reference = references.get(part.factor)
             if against:
                 reference = None if several else against
-            pieces.append(Piece(spelled.get(part.factor, part.factor), part, reference))
+            pieces.append(WordedFactor(spelled.get(part.factor, part.factor), part, reference))
         meanings.setdefault(name, Meaning(tuple(pieces)))
     return meanings
 

@@ -204,7 +204,7 @@ class ProjectedResults(MetaResults):
         if self._problem.constant[which].any():
             measure = "exponent of the coefficient" if ratios else "coefficient"
         label = f"{measure.capitalize()} ({100 * (1 - alpha):g}% CI)"
-        titles = [words.coefficient(self._names[j], steps[j]) for j in which]
+        titles = [words.coefficient(self._columns[j], steps[j]) for j in which]
         return plot_borrowing(titles, limits, label, ratios, ax)
 
     @property

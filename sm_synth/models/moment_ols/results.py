@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -91,6 +91,13 @@ class MomentOLSResults(SynthResults):
         self, Z: Array, variance: Array, df: Array
     ) -> dict[str, tuple[Array, Array]]:
         return {"obs": (variance + self.scale, df)}
+
+    def _words(
+        self, labels: Mapping[str, str] | None = None, units: Mapping[str, str] | None = None
+    ) -> Words:
+        words = super()._words(labels, units)
+        # A standardised coefficient is not per unit of its variable.
+        return super()._words(labels) if self._problem.sd is None else words
 
     def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
