@@ -20,6 +20,7 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
+from sm_synth.design.matrix import Design
 from sm_synth.design.words import Meaning, Words
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
@@ -55,6 +56,9 @@ def findings(
 
 class BlockResults(MetaResults):
     """A fitted `BlockProblem`."""
+
+    #: In a fit of one term by itself, the design of all the terms. It shows the reference levels.
+    _whole_design: Design | None = None
 
     def __init__(
         self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
@@ -118,8 +122,8 @@ class BlockResults(MetaResults):
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
 
     def _meanings(self) -> dict[str, Meaning]:
-        meanings: dict[str, Meaning] = self._problem.parameters.meanings(self._problem.design)
-        return meanings
+        problem: BlockProblem = self._problem
+        return problem.parameters.meanings(problem.design, self._whole_design)
 
     def _moderator_sentences(self, words: Words) -> Iterator[Sentence]:
         if names := words.moderators(self._names):

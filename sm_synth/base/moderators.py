@@ -99,9 +99,9 @@ class Parameters:
         pairs = zip(self.column, self.feature, strict=True)
         return [pooled.keys[j] if feature < 0 else None for j, feature in pairs]
 
-    def meanings(self, pooled: Design) -> dict[str, Meaning]:
+    def meanings(self, pooled: Design, whole: Design | None) -> dict[str, Meaning]:
         """Say what each pooled column and each parameter is of."""
-        meanings = meanings_of(pooled)
+        meanings = meanings_of(pooled, whole)
         columns = list(meanings.values())
         features = [each for design in self.designs for each in meanings_of(design).values()]
         for name, j, feature in zip(self.names, self.column, self.feature, strict=True):

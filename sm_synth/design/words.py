@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -59,9 +58,9 @@ def only_other(levels: Iterable[str], compared: Collection[str]) -> str | None:
     return others[0] if len(others) == 1 else None
 
 
-def meanings_of(design: Design) -> dict[str, Meaning]:
-    """Say what each column of a design is of, by its name."""
-    parts = {part for key in design.keys for part in key}
+def meanings_of(design: Design, whole: Design | None = None) -> dict[str, Meaning]:
+    """Say what each column is of, by its name. The design may be part of a `whole` one."""
+    parts = {part for key in (whole or design).keys for part in key}
     references = {}
     for source in design.sources:
         compared = {part.level for part in parts if part[:2] == (source.key, "contrast")}
@@ -345,7 +344,10 @@ class Words:
         if part.kind == "column":
             return self._column(piece, subject)
         if prose.is_test(node) and part.level in ("", "True", "False", "1", "0"):
-            return self._indicator(piece, in_product)
+            # Whom it is against is not said: a study may have had other cut-offs beside it.
+            test = prose.opposite(node) if part.level in ("False", "0") else node
+            write = self._prose.multiplied if in_product else self._prose.phrase
+            return write(test), "", ""
         if not part.categorical:
             return subject, "", ""
         joint = " " if prose.level_range(part.level, "") else ": "
@@ -358,22 +360,6 @@ class Words:
             levels.append(piece.against or "the reference level")
         unit = self._prose.unit(piece.node)
         return [prose.level_range(level, unit) or _TRUTHS.get(level, level) for level in levels]
-
-    def _indicator(self, piece: WordedFactor, in_product: bool) -> tuple[str, str, str]:
-        test = prose.opposite(piece.node) if piece.part.level in ("False", "0") else piece.node
-        if in_product:
-            return self._prose.multiplied(test), "", ""
-        text = self._prose.phrase(test)
-        limited = prose.cut_off(prose.opposite(test))
-        if limited is None or piece.part.kind == "level":
-            return text, "", ""
-        # Beside another cut-off of its variable, an indicator is not against everyone else.
-        tests = (node for node in self._factors.values() if prose.is_test(node))
-        cuts = Counter(name for node in tests for name in syntax.variables(ast.unparse(node)))
-        if any(cuts[name] > 1 for name in syntax.variables(ast.unparse(test))):
-            return text, "", ""
-        others = prose.range_in_words(limited[1], self._prose.unit(limited[0]))
-        return text, ", ", f"against {others}"
 
     def _column(self, piece: WordedFactor, subject: str) -> tuple[str, str, str]:
         node = piece.node

@@ -73,6 +73,6 @@ def plot_curve(curve: Curve, ax: Any) -> Any:
         panel.yaxis.set_major_formatter("{x:g}")
         panel.yaxis.set_minor_locator(ticker.NullLocator())
     panel.set_xlabel(shown(curve.xlabel, 80), fontsize=FONT)
-    panel.set_ylabel(shown(curve.ylabel, 50), fontsize=FONT)
+    panel.set_ylabel(shown(curve.ylabel, 44), fontsize=FONT)
     panel.legend(fontsize=FONT, frameon=False)
     return figure

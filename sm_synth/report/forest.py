@@ -236,7 +236,7 @@ def _fitted_to(
     """Lay a panel out in `room` inches if it can be: by closer rows, then by shorter names."""
     for width in (_NAME_LINE, None):
         names = told_apart(forest.studies, width)
-        for pitch in np.linspace(_FULL_ROW, _LEAST_ROW, 7):
+        for pitch in np.linspace(_FULL_ROW, _LEAST_ROW, 13):
             panel = _panel(forest, names, together, aligned, pitch)
             if panel.height <= room:
                 return panel

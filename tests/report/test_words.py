@@ -52,9 +52,8 @@ def worded(terms, **given):
         ("I(age / 10)", "Age, per 10 units"),
         ("age + I(age / 10)", "Age / 10"),
         ("bs(age, df=2, degree=2)", "Age, spline column 2"),
-        ("I(30 <= bmi)", "BMI 30 or more, against under 30"),
+        ("I(30 <= bmi)", "BMI 30 or more"),
         ("I((bmi >= 25) & (bmi < 30))", "BMI 25 to under 30"),
-        ("I((bmi >= 25) & (bmi < 30)) + I(bmi >= 30)", "BMI 30 or more"),
         ("np.where(sex == 'male', age, 0)", "Age if sex is male, otherwise 0"),
         ("I(bmi / (age - (2 - bmi)))", "BMI / (age \u2212 (2 \u2212 BMI))"),
         ("bs(age, df=3) + bs(age, df=2, degree=2)", "Age, spline column 2 (coding 2)"),
@@ -112,6 +111,12 @@ def test_moderators_and_outcomes_take_labels():
     assert [*map(words.coefficient, ["y~x", "w~x"])] == ["x, for y", "x, for waist"]
 
 
+def test_a_category_that_is_pooled_by_itself_keeps_its_reference():
+    table = typed("study,term,OR,p,reference_level\nA,g[T.a],1.2,.04,c\nA,g[T.b],1.3,.04,c")
+    by_term = pickle.loads(pickle.dumps(sy.SlopeMeta(table).fit_by_term()))
+    assert by_term["g[T.b]"]._words().coefficient("g[T.b]") == "g: b, against c"
+
+
 def test_standardised_coefficients_are_not_per_unit():
     corr = people(40)[["y", "x"]].corr()
     res = syf.moment_ols("y ~ x", sy.Moments(corr, nobs=40)).fit()
@@ -136,6 +141,15 @@ def test_the_papers_own_terms_and_baselines_have_words():
     assert [ax.get_title() for ax in axes[:2]] == ["g is b", "Mass (kg), median"]
     with pytest.raises(sy.InputError, match="no variable 'z'"):
         res.plot_populations("z")
+
+
+def test_borrowing_can_show_ratios_for_an_amount():
+    papers = typed("study,term,OR,ci_lower,ci_upper\nA,x,1.5,1.2,1.875")
+    rows = people(120).assign(y=lambda frame: 1 * (frame.y > frame.y.median()))
+    res = syf.logit_gnls("y ~ x", papers, reference=rows).fit("adaptive")
+    (ax,) = res.plot_borrowing(ratios=True, per={"x": 2}, units={"x": "kg"}).axes
+    assert (ax.get_title(), ax.get_xlabel()) == ("x, per 2 kg", "Odds ratio (95% CI)")
+    np.testing.assert_allclose(ax.lines[-2].get_xdata(), np.exp(2 * res.conf_int().loc["x"]))
 
 
 def review(count, terms=("age",)):

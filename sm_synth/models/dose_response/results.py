@@ -268,7 +268,7 @@ class DoseResponseResults(BlockResults):
         anchor = band[0, np.searchsorted(doses, problem.dose[:, :1])]
         words = self._words(labels, units)
         measure = "Mean difference in" if problem.differences else f"{self._ratio_name} of"
-        against = f"{words.variable(problem.variable)} {words.value(problem.variable, ref)}"
+        against = f"{words.variable(problem.variable)} at {words.value(problem.variable, ref)}"
         curve = Curve(
             doses=doses,
             band=band,

@@ -71,6 +71,8 @@ class ByTermResults(Mapping[str, Any]):
     ) -> None:
         self._design = design
         self._fits = dict(fits)
+        for fit in fits.values():
+            fit._whole_design = design
         self._counts = list(counts)
         self._options = options
         self._description = description

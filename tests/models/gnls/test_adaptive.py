@@ -330,7 +330,7 @@ def test_the_results_survive_saving_and_draw(published):
     forest = late.plot_forest("age").axes[0]
     labels = [label.get_text() for label in forest.get_yticklabels()]
     assert labels[-2:] == ["Adaptive fit", "Reference alone"]
-    assert f"{res.params['age']:.3f}"[:4] in forest.get_title()
+    assert forest.texts[-2].get_text().startswith(f"{res.params['age']:.3f}"[:4])
 
 
 def test_what_does_not_apply_is_refused_by_name(published):
