@@ -128,10 +128,10 @@ def assert_five(res, name=None):
 class Page(HTMLParser):
     """A result's report, as its tags, its links and its text."""
 
-    def __init__(self, result):
+    def __init__(self, result, **options):
         super().__init__()
         self.tags, self.links, self.text, file = [], [], "", io.BytesIO()
-        result.report(file)
+        result.report(file, **options)
         self.feed(file.getvalue().decode())
 
     def handle_starttag(self, tag, attrs):

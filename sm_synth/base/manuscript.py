@@ -17,11 +17,12 @@ from sm_synth.errors import InputError, refuse
 from sm_synth.notes import Caution
 from sm_synth.report.document import Block, Document, Grid, Heading, Items, Plot, Prose
 from sm_synth.report.html_file import as_html
-from sm_synth.report.methods import Paragraph
+from sm_synth.report.methods import Paragraph, Sentence, references
 from sm_synth.report.summary import Report, Section
 from sm_synth.report.word_file import as_word, require_docx
 from sm_synth.text.estimates import with_limits
 
+_CAPTIONS = {"Test": "Tests"}
 _DESCRIBED = {
     "formula": "Model",
     "left_out": "Left out of it",
@@ -91,16 +92,27 @@ def manuscript(
     described: pd.DataFrame | None,
     words: Words,
 ) -> Document:
-    """Put the methods and the `results` in the body, and all else in the appendix."""
-    body: list[Block] = [Heading("Methods"), Prose(methods.text), Heading("Results")]
+    """Put the methods and the `results` in the body, and all else in the appendix.
+
+    A `Sentence` among the results says how one was got, and joins the methods.
+    """
+    shown: list[Block] = []
     further: list[Block] = []
+    analyses = []
     for block in results:
-        (further if isinstance(block, Grid | Plot) and block.in_appendix else body).append(block)
+        if isinstance(block, Sentence):
+            analyses.append(block)
+        elif isinstance(block, Grid | Plot) and block.in_appendix:
+            further.append(block)
+        else:
+            shown.append(block)
+    paragraphs = [*methods.parts, " ".join(sentence.text for sentence in analyses)]
+    body = [Heading("Methods"), Prose("\n".join(paragraphs).strip()), Heading("Results"), *shown]
     if cautions := [
         words.within(note.statement) for note in summary.notes if isinstance(note, Caution)
     ]:
         body += [Heading("Limitations"), Items(list(dict.fromkeys(cautions)))]
-    body += [Heading("References"), Items(methods.references, references=True)]
+    body += [Heading("References"), Items(references([*methods.done, *analyses]), references=True)]
 
     appendix: list[Block] = [Heading("Appendix")]
     if described is not None:
@@ -128,7 +140,9 @@ def _fit_in_full(summary: Report, words: Words) -> Iterator[Block]:
     yield Prose(" ".join([f"{facts}.", *summary.legend]))
     yield _grid(summary.coefficients, words, "The coefficients, for one unit.", coded=True)
     for section in summary.sections:
-        yield _grid(section, words, f"{section.heading}.", coded=False)
+        yield _grid(
+            section, words, f"{_CAPTIONS.get(section.heading, section.heading)}.", coded=False
+        )
 
 
 def _grid(section: Section, words: Words, caption: str, coded: bool) -> Grid:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from sm_synth.errors import optional
+from sm_synth.report.methods import Sentence
 
 DPI = 300
 _MOST_FIGURES = 60
@@ -24,7 +25,7 @@ class Heading:
 
 @dataclass(frozen=True)
 class Prose:
-    """A paragraph."""
+    """A paragraph on each line."""
 
     text: str
 
@@ -90,7 +91,7 @@ class Picture:
     height: float
 
 
-Block: TypeAlias = Heading | Prose | Items | Verbatim | Grid | Plot | Picture
+Block: TypeAlias = Heading | Prose | Items | Verbatim | Grid | Plot | Picture | Sentence
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def _blocks(blocks: Sequence[Block]) -> Iterator[str]:
         if isinstance(block, Heading):
             yield _tag(f"h{block.level + 1}", block.text)
         elif isinstance(block, Prose):
-            yield _tag("p", block.text)
+            yield " ".join(_tag("p", line) for line in block.text.splitlines())
         elif isinstance(block, Verbatim):
             yield _tag("pre", block.text)
         elif isinstance(block, Items):

@@ -38,32 +38,37 @@ class Sentence:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """The methods of a fit. It prints as its text, a blank line, and its references."""
+    """The methods of a fit: what was `done`, and what was `assumed`.
 
-    text: str
-    references: list[str]
+    It prints as their text, a blank line, and the references.
+    """
+
+    done: list[Sentence]
+    assumed: list[str]
 
     @classmethod
     def of(
         cls, sentences: Iterable[Sentence], notes: Iterable[str], converged: bool, words: Words
     ) -> Paragraph:
         """Join what a model says of itself, what it assumed, and the version."""
-        sentences = list(sentences)
-        texts = [sentence.text for sentence in sentences]
-        assumed = [
-            words.within(note.statement)
-            for note in notes
-            if isinstance(note, Note) and note.in_methods
-        ]
-        texts += dict.fromkeys(assumed)
+        stated = (note for note in notes if isinstance(note, Note) and note.in_methods)
+        assumed = [*dict.fromkeys(words.within(note.statement) for note in stated)]
         if not converged:
-            texts.append("The fit did not converge.")
-        texts.append(_SOFTWARE)
-        references = {work.reference for sentence in sentences for work in sentence.works}
-        return cls(" ".join(texts), sorted(references))
+            assumed.append("The fit did not converge.")
+        return cls(list(sentences), [*assumed, _SOFTWARE])
+
+    @property
+    def parts(self) -> list[str]:
+        """The text, as two paragraphs."""
+        return [" ".join(sentence.text for sentence in self.done), " ".join(self.assumed)]
 
     def __str__(self) -> str:
-        return "\n".join([self.text, "", "References", *self.references])
+        return "\n".join([" ".join(self.parts), "", "References", *references(self.done)])
+
+
+def references(sentences: Iterable[Sentence]) -> list[str]:
+    """List the works that some sentences cite."""
+    return sorted({work.reference for sentence in sentences for work in sentence.works})
 
 
 def joined(names: Sequence[object]) -> str:

@@ -14,7 +14,7 @@ from sm_synth.report.document import Block, Document, Grid, Heading, Items, Pict
 # In inches. The text fits both A4 and US Letter.
 _MARGIN, _WIDTH, _TALLEST = 1.0, 6.5, 8.3
 # What a character of a table takes, and a cell's padding.
-_CHARACTER, _PADDING = 0.063, 0.17
+_CHARACTER, _PADDING = 0.055, 0.17
 _FONT = "Times New Roman"
 #: Each style's size in points, whether it is bold, and the points before and after it.
 _STYLES = {
@@ -108,9 +108,10 @@ class _WordWriter:
             if isinstance(block, Heading):
                 self._paragraph(block.text, f"Heading {block.level}")
             elif isinstance(block, Prose):
-                self._paragraph(block.text, "Normal")
+                for line in block.text.splitlines():
+                    self._paragraph(line, "Normal")
             elif isinstance(block, Verbatim):
-                self._paragraph(block.text, "Equation")
+                self._paragraph(block.text, "Equation").paragraph_format.keep_together = True
             elif isinstance(block, Items):
                 for text in block.texts:
                     self._paragraph(text, "Bibliography" if block.references else "List Bullet")

@@ -29,11 +29,22 @@ class Work(enum.Enum):
         "dose-response meta-analysis for aggregated data. Statistical Methods in Medical Research "
         "28, 1579-1596.",
     )
+    DELONG_1988 = (
+        "DeLong et al. 1988",
+        "DeLong ER, DeLong DM, Clarke-Pearson DL (1988). Comparing the areas under two or more "
+        "correlated receiver operating characteristic curves: a nonparametric approach. "
+        "Biometrics 44, 837-845.",
+    )
     DOMINICI_1997 = (
         "Dominici et al. 1997",
         "Dominici F, Parmigiani G, Reckhow KH, Wolpert RL (1997). Combining information from "
         "related regressions. Journal of Agricultural, Biological, and Environmental Statistics "
         "2, 313-332.",
+    )
+    DUVAL_2000 = (
+        "Duval and Tweedie 2000",
+        "Duval S, Tweedie R (2000). Trim and fill: a simple funnel-plot-based method of testing"
+        " and adjusting for publication bias in meta-analysis. Biometrics 56, 455-463.",
     )
     GREENLAND_1992 = (
         "Greenland and Longnecker 1992",
@@ -105,6 +116,21 @@ class Work(enum.Enum):
         "Sera et al. 2019",
         "Sera F, Armstrong B, Blangiardo M, Gasparrini A (2019). An extended mixed-effects "
         "framework for meta-analysis. Statistics in Medicine 38, 5429-5444.",
+    )
+    STANLEY_2014 = (
+        "Stanley and Doucouliagos 2014",
+        "Stanley TD, Doucouliagos H (2014). Meta-regression approximations to reduce "
+        "publication selection bias. Research Synthesis Methods 5, 60-78.",
+    )
+    VEVEA_1995 = (
+        "Vevea and Hedges 1995",
+        "Vevea JL, Hedges LV (1995). A general linear model for estimating effect size in the "
+        "presence of publication bias. Psychometrika 60, 419-435.",
+    )
+    VICKERS_2006 = (
+        "Vickers and Elkin 2006",
+        "Vickers AJ, Elkin EB (2006). Decision curve analysis: a novel method for evaluating "
+        "prediction models. Medical Decision Making 26, 565-574.",
     )
     VIECHTBAUER_2005 = (
         "Viechtbauer 2005",

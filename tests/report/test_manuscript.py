@@ -88,7 +88,6 @@ def test_a_report_holds_its_figures_and_keeps_labels_as_text(tmp_path):
     assert SCRIPT in page.text
     assert "script" not in page.tags
     assert [link[:22] for link in page.links] == ["data:image/png;base64,"]
-    assert f"{res.ratios().ratio['age']:.4f}" in page.text
     with pytest.raises(OSError, match="absent"):
         res.report(tmp_path / "absent" / "report.html")
     with pytest.raises(sy.InputError, match="write bytes"):

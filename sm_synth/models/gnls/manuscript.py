@@ -187,7 +187,8 @@ def _added(result: Any, shown: Presentation, refit: bool) -> Iterator[Block]:
         "gross error counts for almost nothing. A change is in standard errors of a coefficient."
     )
     yield Grid.of("What each paper added.", {"Study": studies}, figures, note)
-    draw = partial(result.plot_borrowing, **shown.words.keywords)
+    scale = {"ratios": result._of_ratios, "per": shown.per}
+    draw = partial(result.plot_borrowing, **scale, **shown.words.keywords)
     yield Plot("Each coefficient from the cohort alone, the papers alone, and both.", draw)
 
 

@@ -29,6 +29,8 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.report.calibration import plot_calibration, plot_risks_by
 from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.methods import Sentence
+from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import with_limits
 
@@ -99,6 +101,7 @@ def assessed(result: Any, shown: Presentation, asked: Assessment) -> Iterator[Bl
         )
         return
     measures = {key: _measures(result, rows, asked.times) for key, rows in predictions.items()}
+    yield from _methods(measures, asked)
     yield _table(measures, shown.words, asked)
 
     key = [key for key in predictions if key[0] == FITS[0]][-1]
@@ -113,6 +116,7 @@ def assessed(result: Any, shown: Presentation, asked: Assessment) -> Iterator[Bl
         risks = FollowedRisks.binary(rows.outcome, rows.mean)
     else:
         return
+    yield Sentence("We judged usefulness in decisions by net benefit", Work.VICKERS_2006, ".")
     yield Heading("Net benefit", 2)
     yield from _net_benefit(risks, shown.words, asked, how)
 
@@ -178,6 +182,20 @@ def _plot_groups(
         )
     by_group = validation.risks_by_group(rows.outcome, rows.status, rows.mean, group, time)
     return plot_risks_by(*by_group, figures, words.time(time), None)
+
+
+def _methods(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Iterator[Sentence]:
+    first = next(iter(measures.values()))
+    if "auc" in first:
+        text = "We measured discrimination by the area under the ROC curve (AUC), with its limits"
+        yield Sentence(text, Work.DELONG_1988, ".")
+    elif "c_index" in first:
+        yield Sentence("We measured discrimination by Harrell's C.")
+    if len({fit for fit, _ in measures}) > 1:
+        yield Sentence(
+            f"By {asked.folds}-fold cross-validation, we compared the model with the cohort alone, "
+            "ridge regression, the best published equation recalibrated, and a stacking of them all."
+        )
 
 
 def _table(measures: dict[tuple[str, str], Measures], words: Words, asked: Assessment) -> Grid:

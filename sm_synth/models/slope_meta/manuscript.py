@@ -16,6 +16,8 @@ from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES
 from sm_synth.models.slope_meta.one_term import printing
 from sm_synth.models.slope_meta.term_means import term_means
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.methods import Sentence
+from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import alike, figure, p_value
 
@@ -276,6 +278,15 @@ def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator
             yield Prose(str(error))
     if not tables:
         return
+    yield Sentence(
+        "We examined selective publication by PET and PEESE",
+        Work.STANLEY_2014,
+        ", by a selection model with a step at a one-sided p of 0.025",
+        Work.VEVEA_1995,
+        ", and by trim and fill",
+        Work.DUVAL_2000,
+        ", as far as each factor's studies allowed.",
+    )
     figures: dict[str, list[str]] = {}
     remarks: dict[str, list[str]] = {"Factor": [], "Analysis": [], "Remark": []}
     for term, table in tables.items():
