@@ -138,12 +138,16 @@ def test_a_bad_hypothesis_lists_the_parameters(res):
         res.conf_int(95)
 
 
-def test_summaries_print_every_parameter_and_note(res):
+def test_summaries_print_every_parameter_and_caution(res):
     assert isinstance(res.summary(), summary.Summary)
     assert isinstance(res.summary2(), summary2.Summary)
     for printed in (res.summary(), res.summary2()):
         text = " ".join(str(printed).split())
         notes = [note for note in res.notes if not isinstance(note, Routine)]
+        if len(notes) > 7:
+            assert "Not shown" in text
+            notes = [note for note in notes if note.kind == "caution"]
+        assert "[8] " not in text.partition("Notes:")[2]
         for part in (*res.params.index, *notes, res.model.endog_names):
             assert "".join(part.split()) in text.replace(" ", "")
         assert "<table" in printed._repr_html_()
