@@ -200,7 +200,7 @@ def _iterate(
         if moved is None:
             break
         try:
-            with np.errstate(over="raise"):
+            with np.errstate(over="raise", invalid="raise"):
                 between = weigh(moved.blocks, between)
         except (np.linalg.LinAlgError, FloatingPointError):
             break  # the estimate has run off to where nothing is informative
