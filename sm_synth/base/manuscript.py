@@ -15,7 +15,7 @@ from sm_synth.base.ratios import units_of
 from sm_synth.design.words import Words
 from sm_synth.errors import InputError, refuse
 from sm_synth.notes import Caution
-from sm_synth.report.document import Block, Document, Grid, Heading, Items, Plot, Prose
+from sm_synth.report.document import Block, Document, Heading, Items, Plot, Prose, Tabulation
 from sm_synth.report.html_file import as_html
 from sm_synth.report.methods import Paragraph, Sentence, references
 from sm_synth.report.summary import Report, Section
@@ -102,7 +102,7 @@ def manuscript(
     for block in results:
         if isinstance(block, Sentence):
             analyses.append(block)
-        elif isinstance(block, Grid | Plot) and block.in_appendix:
+        elif isinstance(block, Tabulation | Plot) and block.in_appendix:
             further.append(block)
         else:
             shown.append(block)
@@ -123,7 +123,7 @@ def manuscript(
     return Document(title, body, appendix)
 
 
-def _as_understood(described: pd.DataFrame) -> Grid:
+def _as_understood(described: pd.DataFrame) -> Tabulation:
     studies = []
     readings = []
     for row in described.to_dict("records"):
@@ -132,7 +132,7 @@ def _as_understood(described: pd.DataFrame) -> Grid:
         readings.append("\n".join(lines))
     figures = {"n": counts(described["n"]), "Events": counts(described["events"])}
     names = {"Study": studies, "As understood": readings}
-    return Grid.of("Each regression, as it was read.", names, figures)
+    return Tabulation.of("Each regression, as it was read.", names, figures)
 
 
 def _fit_in_full(summary: Report, words: Words) -> Iterator[Block]:
@@ -145,13 +145,13 @@ def _fit_in_full(summary: Report, words: Words) -> Iterator[Block]:
         )
 
 
-def _grid(section: Section, words: Words, caption: str, coded: bool) -> Grid:
+def _grid(section: Section, words: Words, caption: str, coded: bool) -> Tabulation:
     """Lay out a summary's table. A `coded` one also has each row's name in ``params``."""
     names = [str(name) for name in section.frame.index]
     rows = {"Term" if coded else "": [words.coefficient(n) if n in words else n for n in names]}
     header = map(str, section.frame.columns)
     figures = dict(zip(header, zip(*section.cells(journal=True), strict=True), strict=True))
-    return Grid.of(caption, rows | ({"In the formula": names} if coded else {}), figures)
+    return Tabulation.of(caption, rows | ({"In the formula": names} if coded else {}), figures)
 
 
 def counts(values: Iterable[float]) -> list[str]:

@@ -44,6 +44,7 @@ METHODS = {
 }
 MAX_UNSTRUCTURED = 40
 # Characters of correlations that fit in a summary; cov_re has them all.
+_LINES_ON_PAGE = 50
 _WIDEST = 64
 
 
@@ -595,7 +596,18 @@ class MetaResults(SynthResults):
             if wanted and not np.isnan(row.estimate).all():
                 by_term.setdefault(shown.words.term(row.name), []).append(row.name)
         for term, names in by_term.items():
+            yield from self._forests_of(term, names, shown, in_appendix)
+
+    def _forests_of(
+        self, term: str, names: list[str], shown: Presentation, in_appendix: bool
+    ) -> Iterator[Plot]:
+        """Draw one term, with its categories together if a page has room for that."""
+        if len(names) == 1 or len(names) * len(self._clusters()[1]) <= _LINES_ON_PAGE:
             yield self._forest(term, names, shown, in_appendix)
+        else:
+            yield from (
+                self._forest(shown.term(name), [name], shown, in_appendix) for name in names
+            )
 
     def _forest(self, term: str, names: list[str], shown: Presentation, in_appendix: bool) -> Plot:
         per = {name: shown.per[name] for name in names if name in shown.per}

@@ -24,7 +24,7 @@ from sm_synth.numerics.families import FAMILIES, Family
 from sm_synth.numerics.linalg import Array
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.calibration import plot_calibration
-from sm_synth.report.document import Block, Document, Grid
+from sm_synth.report.document import Block, Document, Tabulation
 from sm_synth.report.methods import Paragraph, Sentence
 from sm_synth.report.summary import P_VALUE, Report, Section, Summary, Summary2, limit_names
 from sm_synth.terms.prose import capital
@@ -577,7 +577,7 @@ class SynthResults(Results):  # type: ignore[misc]
         """The ratio that a report shows the slopes as, if they are logarithms of one."""
         return None
 
-    def _estimates(self, shown: Presentation) -> Grid:
+    def _estimates(self, shown: Presentation) -> Tabulation:
         """Tabulate the coefficients in words. Among ratios there is no intercept."""
         meanings = self._meanings()
         slopes = [name for name in self.model.exog_names if meanings[name].pieces]
@@ -591,7 +591,7 @@ class SynthResults(Results):  # type: ignore[misc]
             figures["p"] = [*map(p_value, self.pvalues[names])]
         caption = f"{measure}s of the model of {shown.words.outcome}."
         note = "{}, {}.".format(*self._interval)
-        return Grid.of(caption, {"Term": [*map(shown.term, names)]}, figures, note)
+        return Tabulation.of(caption, {"Term": [*map(shown.term, names)]}, figures, note)
 
     def _results(self, shown: Presentation) -> Iterable[Block]:
         """Return the tables and figures of a report."""

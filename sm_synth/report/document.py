@@ -46,7 +46,7 @@ class Verbatim:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Tabulation:
     """A table. Its first `names` columns hold words, and the others figures."""
 
     caption: str
@@ -64,7 +64,7 @@ class Grid:
         figures: Mapping[str, Sequence[str]],
         note: str = "",
         in_appendix: bool = False,
-    ) -> Grid:
+    ) -> Tabulation:
         """Make it from its columns of each kind, without those that are empty."""
         names = {header: cells for header, cells in names.items() if any(cells)}
         figures = {header: cells for header, cells in figures.items() if any(cells)}
@@ -91,7 +91,7 @@ class Picture:
     height: float
 
 
-Block: TypeAlias = Heading | Prose | Items | Verbatim | Grid | Plot | Picture | Sentence
+Block: TypeAlias = Heading | Prose | Items | Verbatim | Tabulation | Plot | Picture | Sentence
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,8 @@ def _drawn(blocks: Sequence[Block], count: Counter[str]) -> Iterator[Block]:
 def _numbered(blocks: Iterator[Block], prefix: str) -> Iterator[Block]:
     counts: Counter[str] = Counter()
     for block in blocks:
-        if isinstance(block, Grid | Picture):
-            kind = "Table" if isinstance(block, Grid) else "Figure"
+        if isinstance(block, Tabulation | Picture):
+            kind = "Table" if isinstance(block, Tabulation) else "Figure"
             counts[kind] += 1
             yield replace(block, caption=f"{kind} {prefix}{counts[kind]}. {block.caption}")
         else:

@@ -6,7 +6,16 @@ import base64
 from collections.abc import Iterator, Sequence
 from html import escape
 
-from sm_synth.report.document import Block, Document, Grid, Heading, Items, Picture, Prose, Verbatim
+from sm_synth.report.document import (
+    Block,
+    Document,
+    Heading,
+    Items,
+    Picture,
+    Prose,
+    Tabulation,
+    Verbatim,
+)
 
 _PIXELS_AN_INCH = 110
 _HEAD = """<!DOCTYPE html>
@@ -59,7 +68,7 @@ def _blocks(blocks: Sequence[Block]) -> Iterator[str]:
             yield '<ul class="references">' if block.references else "<ul>"
             yield from (_tag("li", text) for text in block.texts)
             yield "</ul>"
-        elif isinstance(block, Grid):
+        elif isinstance(block, Tabulation):
             yield from _table(block)
         elif isinstance(block, Picture):
             source = f"data:image/png;base64,{base64.b64encode(block.png).decode()}"
@@ -68,7 +77,7 @@ def _blocks(blocks: Sequence[Block]) -> Iterator[str]:
             yield f"{_tag('figcaption', block.caption)}</figure>"
 
 
-def _table(grid: Grid) -> Iterator[str]:
+def _table(grid: Tabulation) -> Iterator[str]:
     def row(tag: str, cells: Sequence[str]) -> str:
         tagged = (_tag(tag, cell, "figure" * (j >= grid.names)) for j, cell in enumerate(cells))
         return f"<tr>{''.join(tagged)}</tr>"

@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from sm_synth.report.document import Block, Document, Grid, Heading, Items, Picture, Prose, Verbatim
+from sm_synth.report.document import (
+    Block,
+    Document,
+    Heading,
+    Items,
+    Picture,
+    Prose,
+    Tabulation,
+    Verbatim,
+)
 
 # In inches. The text fits both A4 and US Letter.
 _MARGIN, _WIDTH, _TALLEST = 1.0, 6.5, 8.3
@@ -115,7 +124,7 @@ class _WordWriter:
             elif isinstance(block, Items):
                 for text in block.texts:
                     self._paragraph(text, "Bibliography" if block.references else "List Bullet")
-            elif isinstance(block, Grid):
+            elif isinstance(block, Tabulation):
                 self._table(block)
             elif isinstance(block, Picture):
                 self._picture(block)
@@ -131,7 +140,7 @@ class _WordWriter:
         caption = self._paragraph(picture.caption, "Caption")
         caption.paragraph_format.space_after = self._docx.shared.Pt(14)
 
-    def _table(self, grid: Grid) -> None:
+    def _table(self, grid: Tabulation) -> None:
         self._paragraph(grid.caption, "Caption").paragraph_format.keep_with_next = True
         table = self.file.add_table(0, len(grid.header))
         table.autofit = False
@@ -167,7 +176,7 @@ class _WordWriter:
         cell._tc.get_or_add_tcPr().append(borders)
 
 
-def _widths(grid: Grid) -> list[float]:
+def _widths(grid: Tabulation) -> list[float]:
     """Share the page among the columns. No figure and no word is broken, if there is room."""
     least = []
     most = []

@@ -98,7 +98,7 @@ def test_a_review_has_the_fits_numbers_and_its_names_stay_text(written):
     assert table(report, "Characteristics").index.tolist() == NAMES
     assert "script" not in getattr(report, "tags", ())
     pooled = table(report, "Pooled estimates")
-    assert pooled.index.tolist() == ["Age, per 10 years", "BMI 30 or more, against under 30"]
+    assert pooled.index.tolist() == ["Age, per 10 years", "BMI 30 or more"]
     sensitivity = table(report, "other assumptions")
     for row, (name, per) in enumerate([("age", 10), (res.table.index[1], 1)]):
         figures = res.table.loc[name]

@@ -26,7 +26,7 @@ from sm_synth.notes import Caution
 from sm_synth.numerics.linalg import Array, dependent_columns
 from sm_synth.readers.rows import read_rows
 from sm_synth.report.curve import Curve, plot_curve
-from sm_synth.report.document import Block, Grid, Plot, Prose
+from sm_synth.report.document import Block, Plot, Prose, Tabulation
 from sm_synth.report.methods import Sentence, joined
 from sm_synth.report.summary import Section
 from sm_synth.report.works import Work
@@ -319,7 +319,7 @@ class DoseResponseResults(BlockResults):
             yield self._estimates(shown)
             yield from self._forests(shown, in_appendix=False)
 
-    def _at_doses(self, shown: Presentation) -> Grid:
+    def _at_doses(self, shown: Presentation) -> Tabulation:
         """Tabulate the curve at round doses, as its coefficients mean little to a reader."""
         problem = self._problem
         doses = np.unique(problem.dose[~np.isnan(problem.dose)])
@@ -338,7 +338,7 @@ class DoseResponseResults(BlockResults):
             problem.parameters.designs
         )
         figures = {f"{measure} (95% CI)": ["Reference", *texts]}
-        return Grid.of(f"{measure}s along the pooled curve.", names, figures, note)
+        return Tabulation.of(f"{measure}s along the pooled curve.", names, figures, note)
 
     def _band(self, doses: Array, ref: float, features: Array, alpha: float) -> Array:
         """Return the curve and its limits, (3, n), at sorted `doses` that include `ref`."""

@@ -16,7 +16,7 @@ from sm_synth.errors import InputError, counted
 from sm_synth.models.gnls.performance_report import LOGIT_LIMITS, Assessment, assessed, auc_text
 from sm_synth.models.gnls.problem import Problem, Variable
 from sm_synth.numerics.linalg import Array
-from sm_synth.report.document import Block, Grid, Heading, Plot, Prose, Verbatim
+from sm_synth.report.document import Block, Heading, Plot, Prose, Tabulation, Verbatim
 from sm_synth.terms.levels import level_name
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import figure, p_value, with_limits
@@ -66,7 +66,7 @@ def _cohort(problem: Problem, shown: Presentation) -> Iterator[Block]:
         note += " Imputed values are included." * (len(imputations) > 1)
         note += " The figures are unweighted." * (rows.populations[0].weights is not None)
         header = ["Characteristic", f"n = {problem.reference_rows:,}"]
-        yield Grid("Characteristics of the cohort.", header, cells, note)
+        yield Tabulation("Characteristics of the cohort.", header, cells, note)
 
 
 def _values(problem: Problem, position: int) -> Array:
@@ -113,7 +113,7 @@ def _published(result: Any, shown: Presentation) -> Iterator[Block]:
     )
     columns = {header: list(cells) for header, cells in names.items()}
     long = len(described) > MOST_DRAWN
-    yield Grid.of("The published models.", columns, figures, in_appendix=long)
+    yield Tabulation.of("The published models.", columns, figures, in_appendix=long)
 
 
 def _validated(result: Any, asked: Assessment) -> Iterator[Block]:
@@ -146,7 +146,9 @@ def _validated(result: Any, asked: Assessment) -> Iterator[Block]:
     if not measured:
         yield Prose(f"No published equation can be validated as printed on {rows}.")
     marked = any("\u2020" in text for text in areas)
-    yield Grid.of(caption, names, figures, note + LOGIT_LIMITS * marked, in_appendix=not measured)
+    yield Tabulation.of(
+        caption, names, figures, note + LOGIT_LIMITS * marked, in_appendix=not measured
+    )
 
 
 def _equation(result: Any, asked: Assessment) -> Iterator[Block]:
@@ -170,7 +172,9 @@ def _added(result: Any, shown: Presentation, refit: bool) -> Iterator[Block]:
         shares = [f"{share:.0%}" for share in np.nan_to_num(result._qe_shares())]
         note = f"QE tests that one model explains every study: {result.qe._in_words()}."
         figures = {"Estimates used": counts(used), "Share of QE": shares}
-        yield Grid.of("How each study agrees with the model.", {"Study": studies}, figures, note)
+        yield Tabulation.of(
+            "How each study agrees with the model.", {"Study": studies}, figures, note
+        )
         return
     if not np.isnan(result._borrowing.own_coef).all():
         yield _gains(result, shown)
@@ -186,13 +190,13 @@ def _added(result: Any, shown: Presentation, refit: bool) -> Iterator[Block]:
         "p tests a study against what the cohort and the others predict for it. A study with a "
         "gross error counts for almost nothing. A change is in standard errors of a coefficient."
     )
-    yield Grid.of("What each paper added.", {"Study": studies}, figures, note)
+    yield Tabulation.of("What each paper added.", {"Study": studies}, figures, note)
     scale = {"ratios": result._of_ratios, "per": shown.per}
     draw = partial(result.plot_borrowing, **scale, **shown.words.keywords)
     yield Plot("Each coefficient from the cohort alone, the papers alone, and both.", draw)
 
 
-def _gains(result: Any, shown: Presentation) -> Grid:
+def _gains(result: Any, shown: Presentation) -> Tabulation:
     table: pd.DataFrame = result.borrowing
     table = table[~result._problem.constant | (len(table) == 1)]
     ratio = result._of_ratios and not result._problem.constant.all()
@@ -213,7 +217,9 @@ def _gains(result: Any, shown: Presentation) -> Grid:
         "number below 0 means that the papers raise more doubt than they settle."
     )
     names = {"Term": [shown.term(str(name)) for name in table.index]}
-    return Grid.of(f"{measure}s (95% CI), without the papers and with them.", names, figures, note)
+    return Tabulation.of(
+        f"{measure}s (95% CI), without the papers and with them.", names, figures, note
+    )
 
 
 def _largest_changes(result: Any) -> list[str]:

@@ -120,7 +120,9 @@ def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterat
     if not problem.includes_reference:
         yield Caution(
             "Without the reference's outcome, nothing shows whether the papers as a whole differ "
-            "from its population. They are assumed not to: the estimate is their common model.",
+            "from its population. They are assumed not to: the estimate is their common model."
+            + " With one paper, nothing shows how papers differ either."
+            * (problem.papers == 1),
             code="papers-unchecked",
             in_methods=True,
         )

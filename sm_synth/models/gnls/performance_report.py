@@ -28,7 +28,7 @@ from sm_synth.numerics.families import FAMILIES
 from sm_synth.numerics.linalg import Array
 from sm_synth.report.calibration import plot_calibration, plot_risks_by
 from sm_synth.report.decision_curve import plot_decision_curve
-from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.document import Block, Heading, Plot, Prose, Tabulation
 from sm_synth.report.methods import Sentence
 from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
@@ -194,11 +194,13 @@ def _methods(measures: dict[tuple[str, str], Measures], asked: Assessment) -> It
     if len({fit for fit, _ in measures}) > 1:
         yield Sentence(
             f"By {asked.folds}-fold cross-validation, we compared the model with the cohort alone, "
-            "ridge regression, the best published equation recalibrated, and a stacking of them all."
+            "ridge regression, the best published equation recalibrated, and a stack of them all."
         )
 
 
-def _table(measures: dict[tuple[str, str], Measures], words: Words, asked: Assessment) -> Grid:
+def _table(
+    measures: dict[tuple[str, str], Measures], words: Words, asked: Assessment
+) -> Tabulation:
     each = list(measures.values())
     figures = {"n": counts(measured["n"].estimate for measured in each)}
     for name, header in _MEASURES.items():
@@ -223,7 +225,7 @@ def _table(measures: dict[tuple[str, str], Measures], words: Words, asked: Asses
         note += f" It and the Brier score are for the risk by {words.time(asked.times)}."
     if any("\u2020" in text for text in figures.get("AUC", ())):
         note += f" {LOGIT_LIMITS}"
-    return Grid.of("Discrimination and calibration.", names, figures, note)
+    return Tabulation.of("Discrimination and calibration.", names, figures, note)
 
 
 def _per_hundred(shares: pd.Series[float]) -> list[str]:
@@ -249,7 +251,7 @@ def _net_benefit(
         f"The events{by} that treating by the threshold would find, less the false alarms, each "
         "weighted by the threshold's odds. Treating no one has a net benefit of 0."
     )
-    yield Grid.of(f"Net benefit for each 100 people, {how}.", names, figures, note)
+    yield Tabulation.of(f"Net benefit for each 100 people, {how}.", names, figures, note)
     curve = while_treating(decision_curve(risks, checked_thresholds(None)))
     event = f"of {words.outcome}" if asked.times is None else f"by {words.time(asked.times)}"
     yield Plot(f"Decision curve, {how}.", partial(plot_decision_curve, curve, event, None))

@@ -15,7 +15,7 @@ from sm_synth.errors import InputError, counted
 from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES
 from sm_synth.models.slope_meta.one_term import printing
 from sm_synth.models.slope_meta.term_means import term_means
-from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.document import Block, Heading, Plot, Prose, Tabulation
 from sm_synth.report.methods import Sentence
 from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
@@ -153,7 +153,7 @@ def _studies(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Blo
     figures = {"Participants": counts(people), "Events": counts(events)}
     if len(names) > 1 or any(map(any, figures.values())):
         long = len(studies) > MOST_DRAWN
-        yield Grid.of("Characteristics of the studies.", names, figures, in_appendix=long)
+        yield Tabulation.of("Characteristics of the studies.", names, figures, in_appendix=long)
 
 
 def _named(
@@ -167,7 +167,7 @@ def _named(
     return names | {"Measure": measures}, "Estimate"
 
 
-def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
+def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Tabulation:
     names, measure = _named(terms, shown)
     rows = []
     for term in terms:
@@ -189,7 +189,7 @@ def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
         note += " A factor with one study is not pooled."
     if any(term.moderators for term in terms):
         note += " With moderators, an estimate is for their means over the factor's studies."
-    return Grid.of("Pooled estimates, by factor.", names, _columns(header, rows), note)
+    return Tabulation.of("Pooled estimates, by factor.", names, _columns(header, rows), note)
 
 
 def _columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Mapping[str, Sequence[str]]:
@@ -209,7 +209,7 @@ def _forests(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Plo
     for (_, whole), members in panels.items():
         fit = members[0].fit
         in_appendix = len(panels) > _FORESTS_IN_BODY
-        yield fit._forest(whole, [term.name for term in members], shown, in_appendix)
+        yield from fit._forests_of(whole, [term.name for term in members], shown, in_appendix)
         for term in members:
             if term.studies >= FEWEST_STUDIES:
                 caption = f"{shown.words.coefficient(term.name)}: funnel plot."
@@ -241,10 +241,10 @@ def _meta_regression(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iter
         tests.append(f"{whose}, {fit.qm._in_words()}")
     note = f"Tests of the moderators: {'; '.join(tests)}."
     figures = {"Coefficient (95% CI)": estimates, "p": pvalues}
-    yield Grid.of("Meta-regression.", {"Term": names, "Scale": scales}, figures, note)
+    yield Tabulation.of("Meta-regression.", {"Term": names, "Scale": scales}, figures, note)
 
 
-def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
+def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Tabulation:
     rows = []
     for term in terms:
         fit = term.fit
@@ -266,7 +266,7 @@ def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
         note += " Both are what the moderators leave, and R\u00b2 is the share that they explain."
     names = {"Factor": [shown.term(term.name) for term in terms]}
     figures = _columns(["\u03c4\u00b2", "Q", "df", "p", "R\u00b2"], rows)
-    return Grid.of("Heterogeneity between studies.", names, figures, note)
+    return Tabulation.of("Heterogeneity between studies.", names, figures, note)
 
 
 def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Block]:
@@ -299,5 +299,5 @@ def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator
     names, measure = _named(list(tables), shown)
     caption = f"{measure}s (95% CI) under other assumptions about which studies were published."
     at_zero = " Moderators are at 0." * any(term.moderators for term in tables)
-    yield Grid.of(caption, names, figures, _SENSITIVITY + at_zero)
-    yield Grid.of("What each sensitivity analysis did.", remarks, {}, in_appendix=True)
+    yield Tabulation.of(caption, names, figures, _SENSITIVITY + at_zero)
+    yield Tabulation.of("What each sensitivity analysis did.", remarks, {}, in_appendix=True)

@@ -381,3 +381,12 @@ def test_one_of_many_papers_is_left_out_as_by_fitting_again():
         assert ((table.iloc[j, :6] - again.params).abs() / res.bse).max() < 0.1
         assert table.qe.iloc[j] == pytest.approx(again.qe.statistic, rel=0.02)
     assert table.cooks_distance.max() > 0.05
+
+
+@pytest.mark.parametrize("se", [0.01, 0.03])
+def test_a_lone_paper_with_no_outcome_to_check_it_keeps_its_own_error(se):
+    printed = pd.DataFrame({"study": "A", "term": ["age"], "coef": 0.04, "se": se})
+    res = sy.CoxGNLS.from_formula("time ~ age", printed, reference=COHORT).fit("adaptive")
+    assert res.params.age == pytest.approx(0.04, abs=se / 5)
+    assert res.bse.age == pytest.approx(se, rel=0.15)
+    assert noted(res, "With one paper")

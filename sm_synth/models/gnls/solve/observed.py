@@ -307,14 +307,16 @@ class Observed:
         targets = np.hstack([self.target.jacobian, unmoved, confounding.formula, target_loading])
         baseline = outer(prior.unit * in_baseline) * (not papers.cohort)
         wide = tuning.OUTLIER_VARIANCE * (prior.slope**2 * papers.unit_covariance + baseline)
-        own_slopes = prior.unit**2 * slopes @ transpose(slopes)
+        departures = [prior.unit**2 * slopes @ transpose(slopes), outer(along), baseline]
+        # With no outcome the estimate is the papers' common model, and a lone paper's is its own.
+        compared = papers.cohort or len(V) > 1
         return ScaleMixture(
             y=resid + along,
             X=X,
             V=V + rest,
-            wide=(wide + outer(resid)) * outer(papers.used),
+            wide=(wide + outer(resid)) * outer(papers.used) * compared,
             parts=np.array(
-                [own_slopes, outer(along), baseline, prior.unit**2 * confounding.within]
+                [*np.multiply(departures, compared), prior.unit**2 * confounding.within]
             ),
             information=information,
             score=score,
