@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,8 +18,9 @@ from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, choice, flag, positive_integer
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, estimable
-from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.mixed.between import BetweenFit, fit_again, fit_fixed, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
+from sm_synth.numerics.mixed.censoring import Censored
 from sm_synth.numerics.mixed.method_of_moments import fit_moments
 from sm_synth.numerics.mixed.riley import UNSTABLE, fit_riley
 from sm_synth.numerics.mixed.robust import CR2
@@ -70,6 +72,20 @@ class BlockProblem:
         return (
             replace(blocks, V=blocks.V * np.eye(blocks.V.shape[1])) if method == "wls" else blocks
         )
+
+    def censored(self, method: str) -> Censored | None:
+        """Return those blocks with the rows that are known only by a bound, if there are any."""
+        return None
+
+    def qe(self, method: str) -> QTest:
+        """Return the weighted residual sum of squares of the fixed fit, as a test."""
+        blocks = self.blocks_for(method)
+        return QTest.chi2(gls(blocks).rss, blocks.df_resid)
+
+    @property
+    def whole(self) -> Blocks:
+        """The blocks with any censored rows too, at 0. They serve to count, and not to fit."""
+        return self.blocks
 
     def own_estimates(self, blocks: Blocks) -> Blocks:
         """Return blocks whose rows are each study's estimates of the columns."""
@@ -136,6 +152,8 @@ class BlockEstimate:
 
 def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> BlockEstimate:
     """Fit the coefficients and the between-study covariance, which may be `near` a known one."""
+    if censored := problem.censored(options.method):
+        return _censored_estimate(problem, options, censored)
     blocks = problem.blocks_for(options.method)
     q = len(problem.design.columns)
     if not options.random:
@@ -160,6 +178,16 @@ def estimate(problem: BlockProblem, options: Options, near: Array | None = None)
         return BlockEstimate(blocks, free, between, overall_corr=np.eye(q))
     between, corr = fit_riley(apart, free, between.omega.diagonal(), maxiter=options.maxiter)
     return BlockEstimate(blocks, free, between, overall_corr=corr)
+
+
+def _censored_estimate(problem: BlockProblem, options: Options, rows: Censored) -> BlockEstimate:
+    """Fit by likelihood, with a stand-in for each row that is known only by a bound."""
+    if options.random and options.structure == "unstructured":
+        check_unstructured(len(problem.design.columns))
+    free = problem.free_entries(options.structure) & options.random
+    weigh = partial(fit_again, free=free, reml=options.restricted, maxiter=options.maxiter)
+    between, stand_ins = rows.fit(weigh, options.restricted)
+    return BlockEstimate(rows.standing_in(stand_ins), free, between)
 
 
 def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate) -> Inference:
@@ -188,11 +216,12 @@ def without_cluster(
     params = np.full(p, np.nan)
     if not (kept := ~np.isin(np.arange(p), rest.unidentified())).any():
         return Refitted(params, np.nan, True)
-    fitted = estimate(problem.subset(others, kept), options, omega if kept.all() else None)
+    identified = problem.subset(others, kept)
+    fitted = estimate(identified, options, omega if kept.all() else None)
     params[kept] = fitted.between.fit.params
     if not kept.all():  # once a reference level is gone, the others stand for something else
-        params[~estimable(rest.blocks.W.reshape(-1, p))] = np.nan
-    return Refitted(params, gls(fitted.blocks).rss, fitted.between.converged)
+        params[~estimable(rest.whole.W.reshape(-1, p))] = np.nan
+    return Refitted(params, identified.qe(options.method).statistic, fitted.between.converged)
 
 
 def fit_notes(
@@ -219,7 +248,10 @@ def fit_notes(
         )
     unit = problem.levels[problem.cluster_level]
     if not options.random:
-        yield from meta_notes.heterogeneity(QTest.chi2(between.fit.rss, blocks.df_resid), options)
+        qe = QTest.chi2(between.fit.rss, blocks.df_resid)
+        if blocks.df_resid > problem.blocks.df_resid:  # some rows are stand-ins
+            qe = problem.qe(options.method)
+        yield from meta_notes.heterogeneity(qe, options)
     elif blocks.nesting is not None:
         yield from of_levels
     else:

@@ -22,14 +22,8 @@ from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.nested_likelihood import by_level, gls_at
 from sm_synth.report.methods import Sentence, joined
-
-
-def qe_of(blocks: Blocks) -> QTest:
-    """Return the weighted residual sum of squares of the fixed fit, as a test."""
-    return QTest.chi2(gls(blocks).rss, blocks.df_resid)
 
 
 def findings(
@@ -66,14 +60,14 @@ class BlockResults(MetaResults):
             fit,
             studies=list(dict.fromkeys(self._problem.studies)),
             columns=self._problem.design.names,
-            nobs=int(self._problem.blocks.seen.sum()),
-            df_resid=self._problem.blocks.df_resid,
+            nobs=int(self._problem.whole.seen.sum()),
+            df_resid=self._problem.whole.df_resid,
         )
 
     @cached_property
     def qe(self) -> QTest:
         """The test of homogeneity: the weighted residual sum of squares of the fixed fit."""
-        return qe_of(self._problem.blocks_for(self.method))
+        return self._problem.qe(self.method)
 
     @property
     def _omega(self) -> Array:
@@ -102,7 +96,7 @@ class BlockResults(MetaResults):
     def _weights(self) -> dict[str, Array]:
         # Riley and others (2018): C I_i C over C, for a unit's information I_i and covariance C.
         problem = self._problem
-        if self.method == "riley":
+        if self.method == "riley" or problem.censored(self.method):
             fit = estimate(problem, self._options).between.fit
         else:
             fit = gls_at(problem.blocks_for(self.method), self._omega)

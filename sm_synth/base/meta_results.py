@@ -58,12 +58,13 @@ def knapp_hartung_scale(fit: GLSFit) -> float:
     df = fit.n_rows - len(fit.params)
     if df <= 0:
         raise InputError("cov_type='KH' needs more reported coefficients than parameters.")
-    if fit.rss < 1e-16:
+    rss = fit.rss + fit.unseen_rss
+    if rss < 1e-16:
         raise InputError(
             "The studies' estimates fit the model exactly, so cov_type='KH' would give standard "
             "errors of zero. Use cov_type='model'."
         )
-    return fit.rss / df
+    return rss / df
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,8 @@ class ByStudy(NamedTuple):
     fitted: Array
     #: The reference level, where it is not the formula's.
     against: str = ""
+    #: The size that the estimate stayed below, (k,), where a study printed only NS.
+    bound: Array | None = None
 
     @property
     def category(self) -> tuple[str, str]:
@@ -485,8 +488,11 @@ class MetaResults(SynthResults):
                 subtotals[group] = scaled(summaries[fit._pooled_label()])
         of_level = f" of {level}" if level else ""
         spread = {f" in {group}": fit for group, fit in fits.items()} | {"": self}
+        printed = (
+            "" if row.bound is None or np.isnan(row.bound).all() else " (I\u00b2, Q of printed)"
+        )
         footnotes = [
-            f"Heterogeneity{of_level}{where}: {text}"
+            f"Heterogeneity{of_level}{where}{printed}: {text}"
             for where, fit in spread.items()
             if (text := fit._heterogeneity(name, units))
         ]
@@ -494,7 +500,8 @@ class MetaResults(SynthResults):
             heading = f"Between subgroups, {level}" if level else "Between subgroups"
             footnotes.append(f"{heading}: {test._in_words()}")
         share = weights.get(name, np.empty(0))
-        if len(share) and (lent := share[np.isnan(row.estimate)].sum()) >= 0.05:
+        bound = np.full(len(row.estimate), np.nan) if row.bound is None else row.bound
+        if len(share) and (lent := share[np.isnan(row.estimate) & np.isnan(bound)].sum()) >= 0.05:
             lacking = f"Studies without {level or name}"
             footnotes.append(f"{lacking} have {lent:.1f}% of its weight, through their other terms")
         return Coefficient(
@@ -509,6 +516,7 @@ class MetaResults(SynthResults):
             weights=share,
             subtotals=subtotals,
             footnotes=footnotes,
+            bounds=abs(units) * bound,
         )
 
     def _heterogeneity(self, term: str, units: float) -> str:

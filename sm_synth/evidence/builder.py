@@ -123,6 +123,7 @@ def build(draft: Draft, figures: Figures) -> Table:
             labels=tuple(draft.labels[i] for i in used),
             term=term,
             coef=figures.coef[kept] / per[kept],
+            p_above=draft.p_above[kept],
             cov=_covariances(figures, per, kept, size),
             measure=measure,
             logged=logged,
@@ -292,6 +293,7 @@ def _rounding(coef: Array, ratio: Mask, regression: Index) -> Array:
         error = rounding_error(np.where(as_ratio, printed, coef))
     # A number does not show the zero that 1.50 ends in, but its neighbours may.
     finest = np.full(regression.max() + 1, np.inf)
-    np.minimum.at(finest, regression, error)
-    error = np.clip(finest[regression], error / 100, None) * (error > 1e-8)
+    np.minimum.at(finest, regression, np.where(np.isnan(coef), np.inf, error))
+    error = np.where(error > 1e-8, np.clip(finest[regression], error / 100, None), 0.0)
+    error[np.isnan(coef)] = 0.0
     return np.where(as_ratio, error / np.where(as_ratio, printed, 1.0), error)

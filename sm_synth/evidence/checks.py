@@ -30,7 +30,7 @@ def checked(table: Table) -> tuple[Table, list[str]]:
 
 
 def _numbers(table: Table) -> Iterator[str]:
-    for row in np.flatnonzero(~np.isfinite(table.coef)):
+    for row in np.flatnonzero(~np.isfinite(table.coef) & ~table.unprinted):
         yield f"{table.where(row)}: the estimate {table.coef[row]} is not finite. {CHECK_PAPER}"
     variance = table.variance
     for row in np.flatnonzero((variance <= 0) | np.isinf(table.cov).any(axis=1)):

@@ -35,6 +35,8 @@ class Draft(Units):
     regression : ndarray, (n,)
     reference : ndarray of bool, (n,)
         The rows of reference levels and omitted terms, which have no estimate.
+    p_above : ndarray, (n,)
+        As in `Table`.
     text, extras : dict
         The columns that `arrange` was given, less those that went into the labels.
     levels, own_label : ndarray, (n,)
@@ -53,6 +55,7 @@ class Draft(Units):
         super().__init__(study, written, origin)
         self.reference: Mask = self.faulty.copy()
         self.graded: Mask = self.faulty.copy()
+        self.p_above: Array = np.full(len(study), np.nan)
         self.ranges = no_texts(len(study))
         self.joined: list[str] = []
         self.of_doses = False
@@ -132,6 +135,8 @@ class Draft(Units):
                 row, "it is marked as a reference level, but has an estimate or its precision."
             )
 
+        self.p_above[self.reference] = np.nan
+        neutral = neutral & np.isnan(self.p_above)
         self.check_units(self.term)
         self._group(covariances or {})
         self.carry_amounts(self.labels, self.term, self.regression)
@@ -397,10 +402,9 @@ class Draft(Units):
                 self.levels[other] = text
 
     def kept(self, coef: Array) -> Index:
-        """Return the rows that have an estimate, regression by regression."""
-        rows = np.flatnonzero(
-            (self.term >= 0) & filled(self.study) & ~np.isnan(coef) & ~self.reference
-        )
+        """Return the rows that have an estimate or a bound, regression by regression."""
+        known = ~np.isnan(coef) | ~np.isnan(self.p_above)
+        rows = np.flatnonzero((self.term >= 0) & filled(self.study) & known & ~self.reference)
         return rows[np.argsort(self.regression[rows], kind="stable")]
 
 

@@ -34,6 +34,7 @@ def overview(
     figures = zip(shown.coef, np.sqrt(shown.variance), shown.conversion, strict=True)
     for row, (coef, se, conversion) in enumerate(figures):
         text = "yes" if brief else f"{coef:.3g}" + ("" if np.isnan(se) else f" ({se:.2g})")
+        text = f"p>{shown.p_above[row]:g}" if np.isnan(coef) else text
         text += " per SD" if shown.per_sd[row] and not brief else ""
         text += " points" if shown.points[row] and not brief else ""
         mark = f" [{kinds.index(conversion) + 1}]" if conversion else ""

@@ -58,12 +58,12 @@ class Patterns:
         return self.by_row([np.isin(range(n), [*js]) for n, js in zip(sizes, chosen, strict=True)])
 
     def only(self, kept: Mask) -> Patterns:
-        """Return some of the patterns, for the table of their regressions alone."""
-        number = np.cumsum(kept) - 1
-        pattern = number[self.pattern[kept[self.pattern]]]
-        rows = kept[self.row_pattern]
-        reported = [self.reported[i] for i in np.flatnonzero(kept)]
-        row_pattern = number[self.row_pattern[rows]]
+        """Return the patterns of the table of some regressions, (k,)."""
+        left, pattern = np.unique(self.pattern[kept], return_inverse=True)
+        size = np.array([len(each.rows) for each in self.reported])[self.pattern]
+        rows = np.repeat(kept, size)
+        reported = [self.reported[i] for i in left]
+        row_pattern = np.repeat(pattern, size[kept])
         return Patterns(reported, _members(pattern), pattern, self.slot[rows], row_pattern)
 
 

@@ -142,10 +142,10 @@ class Evidence:
         return self.resolution.regressions[self.patterns.pattern[i]]
 
     def only(self, kept: Mask) -> Evidence:
-        """Return the evidence of some patterns. The others then have no say in reference levels."""
-        readings = [self._read.readings[i] for i in np.flatnonzero(kept).tolist()]
+        """Return the evidence of some regressions. The others have no say in reference levels."""
+        readings = [self._read.readings[i] for i in np.unique(self.patterns.pattern[kept]).tolist()]
         read = replace(self._read, readings=readings, formula=self.resolution.formula)
-        table = self.table.take(np.flatnonzero(kept[self.patterns.pattern]))
+        table = self.table.take(np.flatnonzero(kept))
         return Evidence(table, read.settled(), self.patterns.only(kept), self.grammars, read)
 
     def glossary_notes(self, others: Collection[str] = ()) -> list[Note]:

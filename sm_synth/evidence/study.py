@@ -269,7 +269,7 @@ class Study:
 
     @property
     def params(self) -> pd.Series[float]:
-        """The coefficients by term."""
+        """The coefficients by term. One that was printed only as ``NS`` is NaN."""
         table, labels = self._given
         return pd.Series(table.coef, index=labels, copy=True)
 
@@ -364,6 +364,7 @@ class Study:
         keys = [parse_label(label).key for label in self._labels]
         rows = sorted(range(len(keys)), key=keys.__getitem__)
         cov = table.cov[np.ix_(rows, rows)]
+        estimates = np.append(table.coef[rows], table.p_above[rows])
         model = self.formula and formula_from_study(self.formula)
         units = [marks[rows].tolist() for marks in (table.per_sd, table.per_level, table.points)]
         # A file holds a date as text.
@@ -375,7 +376,7 @@ class Study:
         return (
             (self.name, model, moderators, sorted(keys), self.offset, self.coding, units),
             [self.link, *table.measure[rows], *table.reference_level[rows]],
-            np.concatenate([table.coef[rows], cov.ravel(), table.nobs, table.events, table.mse]),
+            np.concatenate([estimates, cov.ravel(), table.nobs, table.events, table.mse]),
         )
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_synth.errors import place, refuse
 from sm_synth.evidence.columns import STUDIES, CellKind, Scope
@@ -56,6 +57,9 @@ class Table:
     term : ndarray, (n,)
         For each row, its position in `labels`.
     coef : ndarray, (n,)
+        NaN in the `unprinted` rows, and nowhere else.
+    p_above : ndarray, (n,)
+        For a row printed only as not significant, the level of its two-sided test.
     cov : ndarray, (n, m)
         The covariance of a row with each row of its own regression.
     measure : ndarray, (n,)
@@ -105,6 +109,7 @@ class Table:
     labels: tuple[str, ...]
     term: Index
     coef: Array
+    p_above: Array
     cov: Array
     measure: Objects
     logged: Mask
@@ -156,6 +161,16 @@ class Table:
     def variance(self) -> Array:
         """Each row's variance."""
         return self.cov[np.arange(len(self.term)), self.position]
+
+    @property
+    def unprinted(self) -> Mask:
+        """The rows that have no estimate, but are known not to have been significant."""
+        return ~np.isnan(self.p_above)
+
+    @property
+    def critical(self) -> Array:
+        """The size that such a row's z stayed below, and NaN for any other row."""
+        return -special.ndtri(self.p_above / 2)
 
     def rows_of(self, regression: Position) -> slice:
         """Return the rows of one regression."""
@@ -304,6 +319,7 @@ _BY_REGRESSION = (
 )
 _BY_ROW = (
     "coef",
+    "p_above",
     "measure",
     "logged",
     "robust",

@@ -39,6 +39,7 @@ def frame_of(table: Table) -> pd.DataFrame:
         "ratio_se": np.where(table.ratio_se, se * np.exp(logs), np.nan),
         # The ratio stands beside its logarithm to say which kind of ratio that is.
         **{name: np.exp(np.where(ratio_headers == name, logs, np.nan)) for name in RATIO_COLUMNS},
+        "p": _bounds(table),
         "per": per,
         "points": np.where(table.points, table.coef, np.nan),
         "rounding": np.where(several & (table.rounding[several] > 0).any(), table.rounding, np.nan),
@@ -63,6 +64,13 @@ def frame_of(table: Table) -> pd.DataFrame:
         **moderator_columns(table),
     }
     return _with_rows_beside(pd.DataFrame(columns, copy=True), table, ratio_headers)
+
+
+def _bounds(table: Table) -> Objects:
+    """Return the column ``p``, which only the rows with no estimate need."""
+    bounds = cells.no_texts(len(table.coef))
+    bounds[table.unprinted] = [f">{level}" for level in table.p_above[table.unprinted]]
+    return bounds
 
 
 def _per(table: Table) -> Objects:

@@ -53,7 +53,7 @@ def read_studies(
         ``level``, ``range``, ``reference_level``, ``model``, ``n``, ``events``, ``mse``,
         ``ci_level`` and ``df``, and a Cox equation's ``baseline_survival``, ``horizon`` and
         ``mean_lp``. The headers of SPSS, SAS, Stata and R are read too. Any other column can be a
-        moderator.
+        moderator. ``NS`` or ``p > 0.1`` may stand in place of an estimate.
     columns : mapping, optional
         Renames the table's headers to these, as in ``{"Author": "study"}``. For models side by
         side, put the model's name first, as in ``{"cOR": "crude: or", "aOR": "adjusted: or"}``.
@@ -174,7 +174,10 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
 
     kept = draft.kept(values.coef)
     _check_size(draft, kept)
+    unprinted = ~np.isnan(draft.p_above)
     variance = np.where(refused, np.nan, values.variance)
+    variance[unprinted] = rows.unprinted_variance[unprinted]
+    unknown = [fields.unknown(role) for role in (*ESTIMATES, "points")]
     table = build(
         draft,
         Figures(
@@ -190,13 +193,13 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
             logged=~np.isnan(ratios_in(numbers)),
             rounding=rounding,
             points=scored,
-            unknown=np.any([fields.unknown(role) for role in (*ESTIMATES, "points")], axis=0),
+            unknown=np.any([unprinted, *unknown], axis=0),
         ),
     )
     imprecise = np.isnan(values.variance[kept]) & np.isnan(table.nobs[table.owner])
     # An equation with no precision at all, or an intercept with none, is for a model to judge.
     equations = (np.bincount(table.owner, ~imprecise) == 0) & (table.size > 1)
-    imprecise &= slopes[kept] & ~equations[table.owner] & ~table.points
+    imprecise &= slopes[kept] & ~equations[table.owner] & ~table.points & ~table.unprinted
     draft.faults += [
         f"{table.where(row)}: there is no standard error, interval, t or p. "
         f"The table's columns are {listing(fields.sheet.header, 20)}."
@@ -205,6 +208,7 @@ def assemble(rows: PrintedRows, used: Collection[str]) -> Studies:
     refuse(draft.faults)
     # A table of doses keeps its categories that have no estimate.
     empty = (draft.term >= 0) & np.isnan(values.coef) & ~draft.reference & (not draft.of_doses)
+    empty &= ~unprinted
     skipped = np.flatnonzero(empty)[filled(draft.study[empty])]
     doubts = [*fields.doubts, *fields.sheet.doubts, *draft.doubts]
     doubts += fields.rival_doubts([*used, *draft.joined])

@@ -52,7 +52,10 @@ def read_doses(
     `variable` is the formula's name for the dose, and `used` names its moderators.
     """
     if not is_table(data, columns, sheet):
-        return _of_studies(as_studies(data), variable, glossary)
+        studies = as_studies(data)
+        if not studies._table.unprinted.any():
+            return _of_studies(studies, variable, glossary)
+        data = studies.to_frame()  # only a sheet has categories without an estimate
     renames = headers.renames(columns)
     table = layout.plain(read_sheet(data, sheet, expected_of(DOSES, renames)), renames, used)
     if header := dose_header(variable, table.header):

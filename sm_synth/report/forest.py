@@ -49,6 +49,8 @@ class Coefficient:
     subtotals : dict
         Each subgroup's estimate and limits.
     footnotes : list of str
+    bounds : ndarray, (k,) or (0,)
+        Where a study printed only NS, the size that its estimate stayed below; NaN elsewhere.
     """
 
     name: str
@@ -60,6 +62,7 @@ class Coefficient:
     weights: Array = field(default_factory=lambda: np.empty(0))
     subtotals: dict[str, Array] = field(default_factory=dict)
     footnotes: list[str] = field(default_factory=list)
+    bounds: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class _ForestRow(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """One interval, at the height `y`."""
+    """One interval, at the height `y`. The range of an NS row has NaN for its estimate."""
 
     y: float
     row: _ForestRow
@@ -109,6 +112,8 @@ def _entries(row: _ForestRow, panel: list[Coefficient]) -> Iterator[tuple[Coeffi
         values = coefficient.studies[row.key] if row.kind == "study" else source.get(row.key)
         if values is not None and not np.isnan(values[0]):
             yield coefficient, values
+        if row.kind == "study" and len(coefficient.bounds) and coefficient.bounds[row.key] > 0:
+            yield coefficient, coefficient.bounds[row.key] * np.array([np.nan, -1, 1])
 
 
 def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
@@ -225,9 +230,12 @@ def _columns(
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
             f"{coefficient.weights[row.key]:.1f}%"
-            if row.kind == "study" and len(coefficient.weights)
+            if row.kind == "study"
+            and len(coefficient.weights)
+            # A study with a printed estimate and an NS row has one weight for both.
+            and np.isnan(values[0]) == np.isnan(coefficient.studies[row.key, 0])
             else ""
-            for _, row, coefficient, _ in lines
+            for _, row, coefficient, values in lines
         ]
         columns.append(["Weight", *weights])
     return columns
@@ -269,12 +277,14 @@ def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
 
 def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool) -> None:
     """Draw one panel. `weight` scales the marks, and `half` is half a diamond's height."""
-    studies = [line for line in lines if line.row.kind == "study"]
+    ranges = [line for line in lines if np.isnan(line.values[0])]
+    studies = [line for line in lines if line.row.kind == "study" and not np.isnan(line.values[0])]
     pooled = [line for line in lines if line.row.kind != "study"]
     y = [line.y for line in studies]
     values = np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
-    limits = _limits(values, [fitted, *(line.values for line in pooled if line.row.key != "Prior")])
+    spanned = [line.values for line in (*pooled, *ranges) if line.row.key != "Prior"]
+    limits = _limits(values, [fitted, *spanned])
 
     def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
         y, lower, upper = np.atleast_1d(y, lower, upper)
@@ -290,6 +300,10 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
         log_axis(ax, limits)
     if limits[0] < 0 < limits[1]:
         ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)
+    if ranges:
+        ends = on_axis(np.array([line.values[1:] for line in ranges]).T, ratios)
+        heights = [line.y for line in ranges]
+        ax.hlines(heights, *ends, FAINT, lw=4 * weight, label="Not significant: its range")
     centre, lower, upper = values.T
     intervals(y, lower, upper, INK, 0.8 * weight)
     share = np.array([c.weights[row.key] for _, row, c, _ in studies if len(c.weights)])
@@ -321,9 +335,13 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
 
 def _estimates(rows: list[Array]) -> list[str]:
     """Write estimates with their limits, to the digits that the narrowest interval needs."""
-    decimals = 1 - np.floor(np.log10(min(map(np.ptp, rows), default=1.0) or 1.0))
+    decimals = 1 - np.floor(
+        np.log10(min((np.ptp(values[1:]) for values in rows), default=1.0) or 1.0)
+    )
     style = f".{int(max(decimals, 0))}f" if -4 < decimals < 7 else ".2e"
     return [
-        "{} [{}, {}]".format(*(format(v, ".1e" if abs(v) > 1e7 else style) for v in values))
+        ("NS ({1} to {2})" if np.isnan(values[0]) else "{} [{}, {}]").format(
+            *(format(v, ".1e" if abs(v) > 1e7 else style) for v in values)
+        )
         for values in rows
     ]

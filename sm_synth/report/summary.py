@@ -14,6 +14,7 @@ from statsmodels.iolib import summary, summary2
 
 from sm_synth.errors import counted
 from sm_synth.notes import Kind
+from sm_synth.numerics.linalg import Mask
 from sm_synth.text.escaping import latex
 from sm_synth.text.tables import TextTable, as_csv, number
 
@@ -42,6 +43,15 @@ class Section:
             for name, values in zip(self.frame.index, self.frame.to_numpy(dtype=float), strict=True)
         ]
         return TextTable(rows, [self.heading, *map(str, self.frame.columns)])
+
+
+def unprinted_section(terms: Sequence[str], unprinted: Mask) -> list[Section]:
+    """Count rows, each with its term, as printed and as NS, if any is `unprinted`."""
+    if not unprinted.any():
+        return []
+    rows = pd.DataFrame({"printed": ~unprinted, "NS": unprinted}, index=list(terms))
+    counts = rows.groupby(level=0, sort=False).sum()
+    return [Section("Used as intervals", counts[counts["NS"] > 0], ["%d", "%d"])]
 
 
 def _cell(value: float, form: str | None) -> str:

@@ -39,6 +39,7 @@ def checked(problem: Problem, studies: Studies) -> Problem:
     """Warn of figures that look like slips, and return the problem with those notes."""
     reported = problem.reported
     printed = reported.seen & (reported.column > 0) & ~reported.points[:, None]
+    printed &= ~reported.unprinted
     printed[problem.papers :] = False
     at = study, position = np.nonzero(printed)
     if not len(study):

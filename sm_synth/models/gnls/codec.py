@@ -68,7 +68,7 @@ _POPULATION = Layout(dict, "used weights", features=Layout(Features, "column kin
 _MODEL = Layout(_study_model, "columns link population design events offset per_sd quantiles")
 _REPORTED = Layout(
     Reported,
-    "labels model column regression y cov nobs events mse robust rounding own_baseline "
+    "labels model column regression y critical cov nobs events mse robust rounding own_baseline "
     "effects_unmeasured=unmeasured few_events incomplete points",
 )
 _SHOWN = Layout(
@@ -255,6 +255,7 @@ def _problem_from_format_3(problem: Record) -> Record:
         "individuals": problem["individuals"] and problem["individuals"] | {"copies": 1},
         "unmeasured": [],
         "effects_unmeasured": np.zeros((*problem["y"].shape, 0)),
+        "critical": np.full(problem["y"].shape, np.nan),
         "stated_ratio": None,
         "shown_against": [name.partition("] vs ")[2] for name in problem["shown_names"]],
         "adaptive_only": [(why, note_record(text)) for why, text in problem["adaptive_only"]],

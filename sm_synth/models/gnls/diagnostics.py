@@ -38,7 +38,8 @@ class Agreement:
         at = fixed.at
         fit = fixed.test_fit
         k = len(problem.studies)
-        tests = [QTest.chi2(fit.rss, at.blocks.df_resid), _of_slopes(problem, fixed)]
+        df = max(at.blocks.df_resid - int(problem.reported.unprinted.sum()), 0)
+        tests = [QTest.chi2(fit.rss, df), _of_slopes(problem, fixed)]
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
         study_qe = (resid * fit.weighted_resid()[:k]).sum(axis=1)
         return cls([*tests, *_of_columns(problem, fixed)], study_qe)
@@ -95,7 +96,7 @@ def _test(blocks: Blocks, loading: Array) -> QTest:
 def _of_slopes(problem: Problem, fixed: Solution) -> QTest:
     """Refit the linearised slopes without the intercept rows, the baselines held still."""
     blocks = fixed.at.tested
-    rows = problem.reported.column > 0
+    rows = (problem.reported.column > 0) & ~problem.reported.unprinted
     design = first_order_design(problem)[rows[problem.reported.seen]]
     kept = np.setdiff1d(np.arange(design.shape[1]), dependent_columns(design, 1e-7))
     slopes = Blocks.padded(blocks.y, blocks.W[:, :, kept], blocks.Z, blocks.V, rows)
@@ -107,10 +108,10 @@ def _of_columns(problem: Problem, fixed: Solution) -> Iterator[QTest]:
     resid = problem.shown.convert(fixed.at.resid)
     loading = problem.shown.convert(fixed.test_loading)
     variance = problem.shown.variance(fixed.at.apart.V)
+    printed = ~problem.shown.touched(problem.reported.unprinted)
+    coefficient = np.where(printed, problem.shown.coefficient, -1)
     for j, constant in enumerate(problem.constant):
-        rows = np.nonzero(
-            (problem.shown.coefficient == j) & (not constant or problem.intercepts != "study")
-        )
+        rows = np.nonzero((coefficient == j) & (not constant or problem.intercepts != "study"))
         ones = np.ones((len(rows[0]), 1, 1))
         blocks = Blocks(
             resid[rows][:, None], ones, ones, variance[rows][:, None, None], ones[:, 0] > 0

@@ -206,7 +206,8 @@ class Reported:
     regression : ndarray, (k, m)
         Which of its study's regressions a row is from; -1 on padding and on `EVENTS`, which has
         the model of the constant alone.
-    y : ndarray, (k, m)
+    y, critical : ndarray, (k, m)
+        Where only NS is printed, NaN and the size that z stayed below. Elsewhere `critical` is NaN.
     cov : ndarray, (k, m, m)
         As printed: NaN where it must be borrowed, and 0 between regressions.
     nobs, events, mse, robust : ndarray, (k, m)
@@ -226,6 +227,7 @@ class Reported:
     column: Index
     regression: Index
     y: Array
+    critical: Array
     cov: Array
     nobs: Array
     events: Array
@@ -242,6 +244,20 @@ class Reported:
     def seen(self) -> Mask:
         """Which rows are real, (k, m)."""
         return self.model >= 0
+
+    @cached_property
+    def unprinted(self) -> Mask:
+        """Which of them are printed only as NS, (k, m)."""
+        return ~np.isnan(self.critical)
+
+    @cached_property
+    def centres(self) -> Array:
+        """`y`, with the centre of its interval for each NS row. A fit adds a stand-in to that."""
+        return np.where(self.unprinted, 0.0, self.y)
+
+    def bounds(self, cov: Array) -> Array:
+        """Return the size that each NS row stayed below, (k, m), for these printed covariances."""
+        return self.critical * np.sqrt(cov.diagonal(axis1=1, axis2=2))
 
     @property
     def several(self) -> Mask:
@@ -286,6 +302,10 @@ class Shown:
     def convert(self, values: Array) -> Array:
         """Convert each study's rows, (k, m, ...), to the formula's reference levels."""
         return np.einsum("kab,kb...->ka...", self.weights, values)
+
+    def touched(self, rows: Mask) -> Mask:
+        """Mark the converted rows, (k, m), that some of the studies' `rows` enter."""
+        return ((self.weights != 0) & rows[:, None, :]).any(axis=2)
 
     def variance(self, cov: Array) -> Array:
         """Return the variances of `convert`, (k, m), from the rows' covariances."""

@@ -48,11 +48,10 @@ class ProjectedModel(StudiesModel, Generic[Results]):
         return self
 
     def _hold(self, problem: Problem) -> None:
-        reports = problem.reported.column[problem.reported.seen][:, None] == problem.full
+        printed = problem.reported.seen & ~problem.reported.unprinted
+        reports = problem.reported.column[printed][:, None] == problem.full
         link = kind_of(problem.link).mean_link(problem.link)
-        self._hold_design(
-            problem, problem.reported.y[problem.reported.seen], reports.astype(float), link
-        )
+        self._hold_design(problem, problem.reported.y[printed], reports.astype(float), link)
 
     def _known_values(self) -> dict[str, Bulk]:
         return known_values(self._problem)

@@ -33,7 +33,7 @@ from sm_synth.report.borrowing import plot_borrowing
 from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.methods import Sentence
 from sm_synth.report.populations import Overlap, Weights, plot_populations
-from sm_synth.report.summary import Section
+from sm_synth.report.summary import Section, unprinted_section
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import select
 
@@ -420,21 +420,27 @@ class ProjectedResults(MetaResults):
         reported = (problem.shown.coefficient >= 0) & (
             problem.reported.regression >= 0
         )  # not events / n
+        unknown = problem.shown.touched(problem.reported.unprinted)
+        # A bound survives a change of sign, and no sum.
+        single = (problem.shown.weights != 0).sum(axis=2) == 1
         values = np.array(
             [
-                problem.shown.convert(problem.reported.y),
+                np.where(unknown, np.nan, problem.shown.convert(problem.reported.centres)),
                 diagnostics.shown_se,
                 problem.shown.convert(diagnostics.fitted),
+                np.where(single, problem.reported.critical * diagnostics.shown_se, np.nan),
             ]
         )
         for j in dict.fromkeys([*range(len(self._names)), *problem.shown.coefficient[reported]]):
-            figures = np.full((3, self.k_studies), np.nan)
+            figures = np.full((4, self.k_studies), np.nan)
             study, row = np.nonzero(reported & (problem.shown.coefficient == j))
             figures[:, study] = values[:, study, row]
-            estimate, se, fitted = figures
+            estimate, se, fitted, bound = figures
             shown = problem.shown
             coefficients.append(
-                ByStudy(shown.names[j], shown.keys[j], estimate, se, fitted, shown.against[j])
+                ByStudy(
+                    shown.names[j], shown.keys[j], estimate, se, fitted, shown.against[j], bound
+                )
             )
         return coefficients
 
@@ -501,6 +507,11 @@ class ProjectedResults(MetaResults):
             ]
         else:
             sections = self._borrowing_sections()
+        reported = self._problem.reported
+        rows = reported.seen.copy()
+        rows[self._problem.papers :] = False
+        terms = [self._problem.names[j] for j in reported.column[rows]]
+        sections += unprinted_section(terms, reported.unprinted[rows])
         if (weighted := self._problem.balance.reweighted[: self.k_studies]).any():
             frame = self.populations[weighted].iloc[:, :3].rename_axis(None)
             heading = "Populations"

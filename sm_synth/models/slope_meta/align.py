@@ -12,7 +12,7 @@ import pandas as pd
 from sm_synth.design.from_labels import design_from_labels
 from sm_synth.design.matrix import Design
 from sm_synth.design.observed import ObservedRows
-from sm_synth.errors import listing, place, refuse, studies_named
+from sm_synth.errors import InputError, listing, place, refuse, studies_named
 from sm_synth.evidence import level_column
 from sm_synth.evidence.comparability import (
     check_units,
@@ -23,8 +23,10 @@ from sm_synth.evidence.comparability import (
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.resolve import Evidence, resolve, shared_labels
 from sm_synth.evidence.table import Table
+from sm_synth.evidence.unprinted import rows_skipped
 from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
+from sm_synth.models.slope_meta.unprinted import with_lent_errors
 from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.glossary import read_glossary
@@ -45,6 +47,8 @@ class Aligned:
     y : ndarray, (k, q)
     cov : ndarray, (k, q, q)
         Both NaN where nothing is reported.
+    critical : ndarray, (k, q)
+        Where only NS is, the size that z stayed below. `y` is NaN there.
     references : dict
         By factor key, the model's reference level.
     """
@@ -55,6 +59,7 @@ class Aligned:
     references: dict[str, str]
     y: Array
     cov: Array
+    critical: Array
     notes: list[Note]
 
     @property
@@ -65,7 +70,7 @@ class Aligned:
     @property
     def seen(self) -> Mask:
         """Which study reports which column, (k, q)."""
-        return ~np.isnan(self.y)
+        return ~np.isnan(self.y) | ~np.isnan(self.critical)
 
     @property
     def regressions(self) -> str:
@@ -85,6 +90,7 @@ def align(
     `rows` are the reference rows, and `moderators` the words of the moderator formulas.
     """
     check_units(table)
+    every_term = formula is None
     from_labels = formula is None or formula.names is None
     observed = None if rows is None else ObservedRows(rows, formula)
     levels = not any(find(header, moderators) for header in level_column.HEADERS)
@@ -94,9 +100,13 @@ def align(
     notes += [*check_match(evidence.resolution), *reference_notes(rows, evidence.resolution)]
     notes += evidence.glossary_notes()
     wanted = {term.key for term in formula.terms}
+    evidence, skipped = with_lent_errors(evidence, _pooled(evidence.keys, wanted)[evidence.key])
+    notes += skipped
     evidence = _with_some_term(evidence, wanted, notes)
     table = evidence.table
-    used = _pooled(evidence.keys, wanted)[evidence.key]
+    used = _pooled(evidence.keys, wanted)[evidence.key] & _usable(table)
+    if skipped and not every_term:
+        refuse(_only_skipped(evidence, used, formula))
     refuse(
         f"{table.where(row)}: there is no standard error, and pooling slopes needs one."
         for row in np.flatnonzero(used & np.isnan(table.variance))
@@ -104,14 +114,14 @@ def align(
 
     references, level_notes = common_references(evidence.resolution)
     formula, coding_notes = common_coding(evidence.resolution, rows is not None)
-    converted = dict(_converted(evidence, references, wanted))
+    converted = dict(_converted(evidence, references, wanted, notes))
     used &= ~np.isin(table.owner, list(converted))
     keys = {evidence.keys[j] for j in np.unique(evidence.key[used])}
     keys.update(key for study in converted.values() for key in study.keys)
     design, design_notes = design_from_labels(formula, keys, references, rows)
     if from_labels and any(table.own_label):
         design = _named_as_given(design, evidence)
-    y, cov = _laid_out(evidence, used, converted, design)
+    y, cov, critical = _laid_out(evidence, used, converted, design)
 
     if frozenset() in wanted and () not in keys:
         statement = "No study reports an intercept, so only the slopes are pooled."
@@ -121,7 +131,7 @@ def align(
     by_measure = find("measure", moderators) is not None
     notes += scale_notes(table, () in keys, pooled, by_measure)
     notes += outcome_notes(evidence.resolution)
-    return Aligned(formula, evidence, design, references, y, cov, notes)
+    return Aligned(formula, evidence, design, references, y, cov, critical, notes)
 
 
 class _Recoded(NamedTuple):
@@ -130,33 +140,53 @@ class _Recoded(NamedTuple):
     keys: list[Key]
     coef: Array
     cov: Array
+    critical: Array
+
+
+def _usable(table: Table) -> Mask:
+    """Mark every row but the NS ones that have no standard error."""
+    return ~(table.unprinted & np.isnan(table.variance))
+
+
+def _only_skipped(evidence: Evidence, used: Mask, formula: Formula) -> Iterator[str]:
+    """Name each term of the formula that has nothing but NS rows which cannot be used."""
+    wanted = {term.key for term in formula.terms}
+    left = owners([evidence.keys[j] for j in np.unique(evidence.key[used])], wanted)
+    for term in formula.terms:
+        if term.factors and term.key not in left:
+            yield (
+                f"No study prints an estimate of {term.name!r}, and nothing gives its NS rows a "
+                "standard error. Leave the term out, or give an se beside NS."
+            )
 
 
 def _with_some_term(evidence: Evidence, wanted: set[frozenset[str]], notes: list[Note]) -> Evidence:
     """Leave out the regressions that have no term of the formula, and say what is not pooled."""
     table = evidence.table
     used = _pooled(evidence.keys, wanted)[evidence.key]
-    if used.all():
-        return evidence
-    labels = listing((table.labels[t] for t in np.unique(table.term[~used])), 12)
-    statement = f"Reported, but not in the formula and so not pooled: {labels}."
-    notes.append(Note(statement, code="terms-not-pooled"))
-    useful = np.bincount(table.owner, used) > 0
+    if not used.all():
+        labels = listing((table.labels[t] for t in np.unique(table.term[~used])), 12)
+        statement = f"Reported, but not in the formula and so not pooled: {labels}."
+        notes.append(Note(statement, code="terms-not-pooled"))
+    useful = np.bincount(table.owner, used & _usable(table)) > 0
     if useful.all():
         return evidence
-    stays = np.isin(table.study, table.study[useful])
-    for gone, what in ((~stays, ""), (stays & ~useful, "some models of ")):
+    if not useful.any():
+        raise InputError("No study prints an estimate, and nothing gives an NS row its error.")
+    has_term = np.bincount(table.owner, used) > 0
+    stays = np.isin(table.study, table.study[has_term])
+    for gone, what in ((~stays, ""), (stays & ~has_term, "some models of ")):
         if gone.any():
             statement = (
                 f"Left out, with no term of the formula: {what}{studies_named(table.name[gone])}."
             )
             notes.append(Note(statement, code="study-unused", in_methods=True))
-    return evidence.only(np.bincount(evidence.patterns.pattern, useful) > 0)
+    return evidence.only(useful)
 
 
 def _laid_out(
     evidence: Evidence, used: Mask, converted: Mapping[int, _Recoded], design: Design
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Put the rows that are `used`, and the `converted` studies, under the design's columns."""
     table = evidence.table
     # One spare column takes whatever is not pooled.
@@ -167,14 +197,17 @@ def _laid_out(
     column = np.full(real.shape, q)
     column[real] = np.where(used, of_key[evidence.key], q)
     y = np.full((len(table), q + 1), np.nan)
+    critical = y.copy()
     y[table.owner, column[real]] = table.coef
+    critical[table.owner, column[real]] = table.critical
     cov = np.full((len(table), q + 1, q + 1), np.nan)
     cov[np.arange(len(table))[:, None, None], column[:, :, None], column[:, None, :]] = blocks
     for i, study in converted.items():
         at = [position[key] for key in study.keys]
         y[i, at] = study.coef
+        critical[i, at] = study.critical
         cov[i][np.ix_(at, at)] = study.cov
-    return y[:, :q], cov[:, :q, :q]
+    return y[:, :q], cov[:, :q, :q], critical[:, :q]
 
 
 def _named_as_given(design: Design, evidence: Evidence) -> Design:
@@ -198,22 +231,32 @@ def _pooled(keys: list[Key], wanted: set[frozenset[str]]) -> Mask:
 
 
 def _converted(
-    evidence: Evidence, references: dict[str, str], wanted: set[frozenset[str]]
+    evidence: Evidence, references: dict[str, str], wanted: set[frozenset[str]], notes: list[Note]
 ) -> Iterator[tuple[int, _Recoded]]:
     """Yield the pooled coefficients of each study that changes a reference level."""
     table = evidence.table
     faults = []
+    usable = _usable(table)
+    lost = np.zeros(len(usable), dtype=bool)
     for pattern, regression in enumerate(evidence.resolution.regressions):
         if not (changes := evidence.resolution.changes(pattern, references)):
             continue
         model = {term.key for term in regression.formula.terms}
         keys, weights = recode(regression.keys, changes, model)
-        kept = np.flatnonzero(_pooled(keys, wanted))
+        pooled = _pooled(keys, wanted)
+        needs = weights != 0
         moves = " and ".join(f"{f!r} from {old!r} to {new!r}" for f, (old, new) in changes.items())
         for i in evidence.patterns.members[pattern]:
             rows = table.rows_of(i)
             order = np.argsort(evidence.patterns.slot[rows])
-            coef = weights @ table.coef[rows][order]
+            unprinted = table.unprinted[rows][order]
+            coef = weights @ np.nan_to_num(table.coef[rows][order])
+            coef[needs @ unprinted] = np.nan
+            # A bound survives a change of sign, and no sum.
+            bounded = (needs.sum(axis=1) == 1) & unprinted & ~np.isnan(weights.diagonal())
+            critical = np.where(bounded, table.critical[rows][order], np.nan)
+            kept = np.flatnonzero(pooled & (bounded & usable[rows][order] | ~unprinted))
+            lost[rows.start + order[pooled & unprinted & ~bounded]] = True
             cov = recoded_cov(weights, table.cov[rows][np.ix_(order, order)])
             faults += [
                 f"{place(table.name[i], spell(keys[j]), table.origin[rows][order[j]])}: changing "
@@ -221,10 +264,19 @@ def _converted(
                 f"{'a coefficient' if np.isnan(coef[j]) else 'a covariance'} that the study does "
                 "not report. Add it, or leave the study or this row out."
                 for j in kept
-                if np.isnan(coef[j] + cov[j, j])
+                if np.isnan(coef[j] + cov[j, j]) and not bounded[j]
             ]
-            yield i, _Recoded([keys[j] for j in kept], coef[kept], cov[np.ix_(kept, kept)])
+            yield (
+                i,
+                _Recoded(
+                    [keys[j] for j in kept], coef[kept], cov[np.ix_(kept, kept)], critical[kept]
+                ),
+            )
     refuse(faults)
+    cause = "a bound cannot be taken to another reference level"
+    notes += rows_skipped(
+        table, lost & usable, cause, "Make these studies' reference the formula's."
+    )
 
 
 def _adjuster_notes(resolution: Resolution) -> Iterator[Note]:

@@ -23,6 +23,9 @@ def cluster_means(
     level = problem.hierarchy.cluster_level
     alone = problem.subset(np.ones(len(fitted), dtype=bool), problem.parameters.column == column)
     blocks = alone.blocks_for(method)
+    if not blocks.seen.any():  # every row is NS
+        nothing = np.full(problem.cluster.max() + 1, np.nan)
+        return nothing, nothing, nothing
     assert blocks.nesting is not None
     inner = np.where(np.arange(len(omega)) > level, omega[:, column, column], 0.0)
     means = []

@@ -35,7 +35,7 @@ def _problem(link: str | None, **others: Any) -> Problem:
 
 _PROBLEM = Layout(
     _problem,
-    "formula studies y cov nobs mse model_size intercept linear link ratios",
+    "formula studies y cov bounds nobs mse model_size intercept linear link ratios",
     notes=NOTE,
     covariance_notes=NOTE,
     outcome=DESIGN,
@@ -95,7 +95,8 @@ def _from_format_3(record: Record) -> Record:
         measures = [
             (value, described == name) for name, value in words.items() if name in described
         ]
-    return {**record, "problem": problem | {"ratios": ratios, "measures": measures}}
+    added = {"ratios": ratios, "measures": measures, "bounds": np.full(problem["y"].shape, np.nan)}
+    return {**record, "problem": problem | added}
 
 
 CODECS["SlopeMeta"] = Codec(_write, _read, {1: _from_format_1, 3: _from_format_3})

@@ -12,6 +12,7 @@ from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, choice, counted, listing
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.notes import Caution, Note, warn
+from sm_synth.numerics.linalg import Mask
 from sm_synth.terms.matching import select
 
 FEWEST_STUDIES = 10
@@ -62,6 +63,26 @@ def one_column(problem: Problem, term: object) -> int:
     return columns[0]
 
 
+def printed_rows(problem: Problem, column: int) -> Mask:
+    """Mark the regressions that print an estimate of a column, as a funnel needs."""
+    if not (seen := problem.blocks.seen[:, column]).any():
+        name = problem.design.names[column]
+        raise InputError(f"No study prints an estimate of {name!r}, so there is no funnel.")
+    return seen
+
+
+def hollow(problem: Problem, column: int) -> list[Note]:
+    """Warn that a funnel lacks a column's NS rows."""
+    if not (count := int(problem.unprinted[:, column].sum())):
+        return []
+    name = problem.design.names[column]
+    statement = (
+        f"The funnel lacks {counted(count, 'NS row')} of {name!r}. That alone can make it "
+        "asymmetric, even if every study was published."
+    )
+    return [warn(Caution(statement, code="funnel-without-unprinted", term=name))]
+
+
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
     """Add the standard error to the moderators of one term, which is fitted alone."""
     method = choice("method", method, ("regression", "egger"))
@@ -75,7 +96,7 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
                 f"{listing(problem.levels)}. Use method='regression', which allows for them."
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
-    alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
+    alone = problem.subset(printed_rows(problem, column), problem.parameters.column == column)
     parameters = alone.parameters
     count = len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
@@ -97,7 +118,7 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             "there is no funnel to test."
         )
     fitted = estimate(alone, options)
-    notes = []
+    notes = hollow(problem, column)
     inference = inference_for(alone, options, fitted)
     last = np.eye(len(with_se.names))[-1:]
     test = inference.t_test(last, np.zeros(1))

@@ -10,8 +10,11 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, BlockEstimate
 from sm_synth.base.meta_results import Options
+from sm_synth.errors import InputError
+from sm_synth.evidence import unprinted
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.unprinted import LENT_BY
 from sm_synth.notes import Caution, Note, introduced
 from sm_synth.numerics.mixed.nested_likelihood import by_level
 
@@ -44,8 +47,23 @@ def of_levels(problem: Problem, options: Options, fitted: BlockEstimate) -> Iter
     )
 
 
+def without_bounds(problem: Problem, method: str) -> Problem:
+    """Skip the NS rows, for a method that has no form for them, and warn."""
+    printed = problem.printed()
+    cause = f"method={method!r} has no form for NS rows"
+    mend = "Use method='reml'."
+    if printed is None or printed.parameters.names != problem.parameters.names:
+        raise InputError(f"{cause}, and the printed ones do not give every parameter. {mend}")
+    regressions, columns = np.nonzero(problem.unprinted)
+    studies = [problem.studies[i] for i in regressions]
+    notes = unprinted.skipped(studies, [problem.design.names[j] for j in columns], cause, mend)
+    return replace(printed, notes=[*printed.notes, *notes])
+
+
 def of_method(problem: Problem, method: str) -> Iterator[Note]:
     """Note what a method assumes."""
+    names = problem.design.names
+    yield from unprinted.used([names[j] for j in np.nonzero(problem.unprinted)[1]], LENT_BY)
     if method == "wls":
         yield Caution(
             "method='wls' sets the within-study covariances to zero. QE, joint tests and the "

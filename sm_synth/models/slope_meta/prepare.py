@@ -102,6 +102,7 @@ def prepare(
         studies=list(table.name),
         y=aligned.y,
         cov=within.cov,
+        bounds=aligned.critical * np.sqrt(within.cov.diagonal(axis1=1, axis2=2)),
         nobs=table.nobs,
         mse=table.mse,
         model_size=_model_sizes(aligned.evidence),

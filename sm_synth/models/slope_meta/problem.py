@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sm_synth.base.block_fit import STUDY, BlockProblem
+from sm_synth.base.inference import QTest
 from sm_synth.base.moderators import Parameters
 from sm_synth.design.matrix import Design
 from sm_synth.errors import InputError, listing, place, refuse
@@ -20,7 +21,11 @@ from sm_synth.models.slope_meta.study_columns import StudyColumns, some_columns
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index, Mask, dependent_columns, outer
 from sm_synth.numerics.mixed.blocks import Blocks
+from sm_synth.numerics.mixed.censoring import Censored
 from sm_synth.numerics.mixed.nesting import Nesting
+
+#: The methods that take an NS row as an interval.
+WITH_BOUNDS = ("reml", "ml", "fixed", "wls")
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,9 @@ class Problem(BlockProblem):
         Each regression's study.
     y : ndarray, (k, q)
     cov : ndarray, (k, q, q)
-        Both NaN in the rows that a study lacks.
+        Both NaN in the rows that a study lacks. `y` is NaN too where it printed only NS.
+    bounds : ndarray, (k, q)
+        There, the size that the estimate stayed below; NaN elsewhere.
     nobs, mse, model_size : ndarray, (k,)
         Each study's rows, residual mean square and number of coefficients.
     intercept : {"pooled", "uncorrelated", "unreported", "left out", "none"}
@@ -64,6 +71,7 @@ class Problem(BlockProblem):
     studies: list[str]
     y: Array
     cov: Array
+    bounds: Array
     nobs: Array
     mse: Array
     model_size: Array
@@ -80,7 +88,7 @@ class Problem(BlockProblem):
 
     @cached_property
     def blocks(self) -> Blocks:
-        """The arrays of the block engine."""
+        """The arrays of the block engine, of the printed estimates alone."""
         k, q = self.y.shape
         parameters = self.parameters
         W = np.where(parameters.column == np.arange(q)[:, None], parameters.values[:, None, :], 0.0)
@@ -90,6 +98,42 @@ class Problem(BlockProblem):
             return blocks
         unshared = np.where(outer(blocks.seen), (1 - nested.model_corr) * blocks.V, blocks.V)
         return replace(blocks, V=unshared, nesting=Nesting(nested.units, nested.loading))
+
+    @cached_property
+    def unprinted(self) -> Mask:
+        """The NS cells that are used, (k, q)."""
+        return ~np.isnan(self.bounds)
+
+    @cached_property
+    def _at_zero(self) -> Problem:
+        y = np.where(self.unprinted, 0.0, self.y)
+        return replace(self, y=y, bounds=np.full(y.shape, np.nan))
+
+    @property
+    def whole(self) -> Blocks:
+        """The blocks with the NS cells too, at 0. They serve to count, and not to fit."""
+        return (self._at_zero if self.unprinted.any() else self).blocks
+
+    def censored(self, method: str) -> Censored | None:
+        """Return the blocks of `method` with the NS cells, if it has a form for them."""
+        if method not in WITH_BOUNDS or not self.unprinted.any():
+            return None
+        blocks = self._at_zero.blocks_for(method)
+        return Censored(blocks, self.unprinted, self.bounds[self.unprinted])
+
+    def printed(self) -> Problem | None:
+        """Keep the printed estimates, and the parameters that they identify, if any."""
+        if not self.unprinted.any():
+            return self
+        cov = np.where(outer(self.blocks.seen), self.cov, np.nan)
+        rest = replace(self, cov=cov, bounds=np.full(self.y.shape, np.nan))
+        params = ~np.isin(np.arange(len(self.parameters.names)), rest.unidentified())
+        return rest.subset(self.blocks.seen.any(axis=1), params) if params.any() else None
+
+    def qe(self, method: str) -> QTest:
+        """Return the test of homogeneity among the printed estimates."""
+        printed = self.printed()
+        return BlockProblem.qe(printed, method) if printed else QTest.chi2(0.0, 0)
 
     @property
     def levels(self) -> list[str]:
@@ -115,7 +159,7 @@ class Problem(BlockProblem):
     @cached_property
     def reported_by(self) -> list[Mask]:
         """For each level, which of its units report which column."""
-        seen, nesting = self.blocks.seen, self.blocks.nesting
+        seen, nesting = self.whole.seen, self.whole.nesting
         return (
             [seen]
             if nesting is None
@@ -173,7 +217,7 @@ class Problem(BlockProblem):
         if self.hierarchy is None:
             return spare
         for j in np.unique(parameters.column[parameters.feature >= 0]):
-            seen = self.blocks.seen[:, j]
+            seen = self.whole.seen[:, j]
             values = parameters.values[seen][:, parameters.column == j]
             for level, unit in enumerate(self.hierarchy.units[:-1, seen]):
                 _, first, member = np.unique(unit, return_index=True, return_inverse=True)
@@ -209,7 +253,7 @@ class Problem(BlockProblem):
 
     def unidentified(self) -> list[int]:
         """List the parameters that the studies cannot tell from those before them."""
-        seen = ~np.isnan(self.y)
+        seen = ~np.isnan(self.y) | self.unprinted
         parameters = self.parameters
         dependent: list[int] = []
         for j in range(seen.shape[1]):
@@ -236,6 +280,7 @@ class Problem(BlockProblem):
             studies=[self.studies[i] for i in np.flatnonzero(studies)],
             y=self.y[studies][:, columns],
             cov=self.cov[np.ix_(studies, columns, columns)],
+            bounds=self.bounds[studies][:, columns],
             nobs=self.nobs[studies],
             mse=self.mse[studies],
             model_size=self.model_size[studies],

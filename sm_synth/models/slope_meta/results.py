@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from sm_synth.base.block_fit import STUDY, estimate
-from sm_synth.base.block_results import BlockResults, findings, qe_of
+from sm_synth.base.block_results import BlockResults, findings
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.meta_methods import ESTIMATORS
 from sm_synth.base.meta_results import ByStudy, MetaFit, Options, Split
@@ -21,10 +21,17 @@ from sm_synth.base.results import Figures, NotOfThisFitError
 from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta.clusters import cluster_means
-from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, FunnelTest, funnel_test, one_column
+from sm_synth.models.slope_meta.funnel import (
+    FEWEST_STUDIES,
+    FunnelTest,
+    funnel_test,
+    hollow,
+    one_column,
+    printed_rows,
+)
 from sm_synth.models.slope_meta.hierarchy import MODEL
-from sm_synth.models.slope_meta.notes import of_levels, of_method
-from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.notes import of_levels, of_method, without_bounds
+from sm_synth.models.slope_meta.problem import WITH_BOUNDS, Problem
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
@@ -33,7 +40,7 @@ from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_pro
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.funnel import plot_funnel
 from sm_synth.report.methods import Sentence, joined
-from sm_synth.report.summary import Section
+from sm_synth.report.summary import Section, unprinted_section
 from sm_synth.report.works import Work
 from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.tables import number
@@ -57,7 +64,7 @@ class SlopeMetaResults(BlockResults):
     method, structure : str
     k_studies : int
     nobs : int
-        The number of coefficients that were pooled.
+        The number of coefficients that were pooled, with those printed only as NS.
     df_resid : int
         `nobs` less the number of parameters.
     llf : float
@@ -85,6 +92,9 @@ class SlopeMetaResults(BlockResults):
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> SlopeMetaResults:
         problem = model._problem
+        if problem.unprinted.any() and options.method not in WITH_BOUNDS:
+            problem = without_bounds(problem, options.method)
+            model = model._of(problem)
         fitted = estimate(problem, options)
         between = fitted.between
         omega = by_level(between.omega, problem.y.shape[1])
@@ -120,7 +130,7 @@ class SlopeMetaResults(BlockResults):
             return QTest.chi2(0.0, 0)
         params = columns[self._problem.parameters.column]
         part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
-        return qe_of(part.blocks_for(self.method))
+        return part.qe(self.method)
 
     @cached_property
     def _qe_by_column(self) -> list[QTest]:
@@ -221,7 +231,8 @@ class SlopeMetaResults(BlockResults):
         problem = self._problem
         j = one_column(self._problem, term)
         name = self._columns[j]
-        seen = problem.blocks.seen[:, j]
+        seen = printed_rows(problem, j)
+        hollow(problem, j)
         parameters = problem.parameters
         pooled = (
             np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
@@ -233,7 +244,7 @@ class SlopeMetaResults(BlockResults):
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
 
         For a model of one term they are by the Q-profile, and otherwise by the profile of the
-        fit's likelihood. Nested estimates are refused.
+        fit's likelihood. Nested estimates and NS rows are refused.
 
         Parameters
         ----------
@@ -253,6 +264,11 @@ class SlopeMetaResults(BlockResults):
             raise InputError(
                 "tau2_conf_int needs independent studies with one model each, and this table has "
                 f"the levels {listing(problem.levels)}."
+            )
+        if problem.unprinted.any():
+            raise InputError(
+                "tau2_conf_int has no form for NS rows, and the printed estimates alone would "
+                "give an interval that does not cover. pred_int shows the spread of the studies."
             )
         if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
             lacks = "likelihood to profile" if self._options.random else "between-study variance"
@@ -349,20 +365,26 @@ class SlopeMetaResults(BlockResults):
             pooled = partial(cluster_means, problem, self.method, self._omega_by_level, means)
             y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
         means = means if problem.parameters.designs else means[:, :0]
-        return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
+        bounds = np.full(y.shape[::-1], np.nan)
+        np.fmax.at(bounds, problem.cluster, problem.bounds)
+        rows = map(ByStudy, self._columns, problem.design.keys, y, se, means)
+        return [row._replace(bound=bound) for row, bound in zip(rows, bounds.T, strict=True)]
 
     def _sections(self) -> list[Section]:
         problem = self._problem
+        column, regression = np.nonzero(problem.whole.seen.T)
+        terms = [self._columns[j] for j in column]
+        counts = unprinted_section(terms, problem.unprinted[regression, column])
         sections = super()._sections()
         if problem.hierarchy is None or not self._options.random:
-            return sections
+            return [*sections, *counts]
         total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)
         for name, seen, omega in zip(
             problem.levels, problem.reported_by, self._omega_by_level, strict=True
         ):
             figures = {"units": seen.sum(axis=0), "share (%)": 100 * omega.diagonal() / total}
             sections.append(self._spread(f"Level: {name}", figures, omega))
-        return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
+        return [sections[0], replace(sections[1], heading="All levels"), *sections[2:], *counts]
 
     def _method_sentences(self) -> Iterator[Sentence]:
         problem = self._problem
@@ -409,6 +431,7 @@ class SlopeMetaResults(BlockResults):
     def _figures(self) -> Figures:
         figures = super()._figures()
         reporting = self._problem.reported_by[self._problem.cluster_level].sum(axis=0)
+        reporting[self._problem.unprinted.any(axis=0)] = 0  # such a funnel is hollow
         for name, count in zip(self._columns, reporting, strict=True):
             if count >= FEWEST_STUDIES and (name != INTERCEPT or len(self._columns) == 1):
                 caption = f"Funnel plot of {name}, with contours of significance."

@@ -84,7 +84,7 @@ def subgroups(
     names = problem.design.names
     fits = {}
     for name, regressions in chosen.items():
-        reported = problem.blocks.seen[regressions].sum(axis=0) > 0
+        reported = problem.whole.seen[regressions].sum(axis=0) > 0
         try:
             fits[name] = fit(problem.subset(regressions, reported[problem.parameters.column]))
         except InputError as error:

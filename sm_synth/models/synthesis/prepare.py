@@ -19,7 +19,7 @@ from sm_synth.evidence.studies import Studies
 from sm_synth.evidence.unused import unused_notes
 from sm_synth.models.synthesis.population import check_possible, shifts, working_correlations
 from sm_synth.models.synthesis.problem import Problem
-from sm_synth.models.synthesis.regressions import SimpleRegressions, read_regressions
+from sm_synth.models.synthesis.regressions import SimpleRegressions, printed_only, read_regressions
 from sm_synth.models.synthesis.samples import (
     Sample,
     sample_of_moments,
@@ -67,8 +67,9 @@ def prepare(
     frame = None if reference is None else read_rows(reference, "reference")
     check_units(studies._table)
     observed = None if frame is None else ObservedRows(frame, formula)
-    evidence = resolve(studies._table, formula, read_glossary(glossary), observed)
-    notes = evidence.resolution.heed({factor.key for factor in formula.factors})
+    table, notes = printed_only(studies._table)
+    evidence = resolve(table, formula, read_glossary(glossary), observed)
+    notes += evidence.resolution.heed({factor.key for factor in formula.factors})
     notes += evidence.glossary_notes()
     predictors, simple, table_notes = read_regressions(evidence)
     formula, coding_notes = common_coding(evidence.resolution, frame is not None)

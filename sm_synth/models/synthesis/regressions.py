@@ -11,12 +11,14 @@ from sm_synth.errors import InputError, counted, listing, refuse
 from sm_synth.evidence.links import Link
 from sm_synth.evidence.measures import Measure
 from sm_synth.evidence.resolve import Evidence
+from sm_synth.evidence.table import Table
+from sm_synth.evidence.unprinted import ASK_AUTHORS, rows_skipped
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.terms.formula import ModelTerm, one_outcome
 from sm_synth.terms.matching import as_outcome, find_term
 from sm_synth.terms.spelling import suggestion
-from sm_synth.terms.term import Key, Part, spell, term_of
+from sm_synth.terms.term import INTERCEPT, Key, Part, spell, term_of
 from sm_synth.text.cells import Objects
 
 
@@ -61,6 +63,21 @@ class SimpleRegressions:
     def corr(self) -> Array:
         """The correlation in each regression's own sample: ``r^2 = t^2 / (t^2 + n - 2)``."""
         return self.slope / np.sqrt(self.variance_ratio)
+
+
+def printed_only(table: Table) -> tuple[Table, list[Note]]:
+    """Skip each NS intercept, and each regression whose one slope is NS."""
+    slope = np.array([label != INTERCEPT for label in table.labels])[table.term]
+    slopes, unprinted = (
+        np.bincount(table.owner, rows)[table.owner] for rows in (slope, slope & table.unprinted)
+    )
+    gone = (table.unprinted & ~slope) | ((slopes == 1) & (unprinted == 1))
+    if gone.all():
+        raise InputError("No regression of the table has an estimate of its slope.")
+    notes = rows_skipped(
+        table, gone & table.unprinted, "Synthesis has no form for them", ASK_AUTHORS
+    )
+    return table.with_rows(np.flatnonzero(~gone)) if notes else table, notes
 
 
 def read_regressions(evidence: Evidence) -> tuple[list[Key], SimpleRegressions, list[Note]]:

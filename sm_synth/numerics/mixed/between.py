@@ -108,6 +108,16 @@ def fit_likelihood(
     )
 
 
+def fit_again(
+    blocks: Blocks, last: BetweenFit | None, free: Mask, *, reml: bool, maxiter: int
+) -> BetweenFit:
+    """Take one of a series of fits to blocks that change little. Only the first searches."""
+    near = last.omega if last else None
+    between = fit_likelihood(blocks, free, reml=reml, maxiter=maxiter, near=near, search=not last)
+    searched = last or between
+    return replace(between, multimodal=searched.multimodal, cut_short=searched.cut_short)
+
+
 def rank(omega: Array, fit: GLSFit) -> int:
     """Count the directions in which ``Omega`` is a visible share of the total variance."""
     root, _ = whitener(fit.Z.reshape(-1, len(omega)) / np.sqrt(len(fit.Z)))

@@ -127,6 +127,8 @@ class GLSFit:
     n_rows, shared : int
     stages : sequence of Stage
         One for each level of nested blocks. Their rows are white only by outermost unit.
+    unseen_rss, unseen_deviance : float
+        What censored rows add to these, beyond the numbers that stand in for them.
     """
 
     params: Array
@@ -138,6 +140,8 @@ class GLSFit:
     n_rows: int
     shared: int
     stages: Sequence[Stage] = ()
+    unseen_rss: float = 0.0
+    unseen_deviance: float = 0.0
 
     @property
     def cov(self) -> Array:
@@ -155,7 +159,8 @@ class GLSFit:
         log_det += sum(stage.log_det for stage in self.stages)
         count = self.integrated(reml)
         log_det -= 2 * np.log(np.abs(self.root.diagonal()[:count])).sum()
-        return float((self.n_rows - count) * np.log(2 * np.pi) + log_det + self.rss)
+        normal = (self.n_rows - count) * np.log(2 * np.pi) + log_det + self.rss
+        return float(normal + self.unseen_deviance)
 
     def integrated(self, reml: bool) -> int:
         """Count the leading coefficients that the likelihood integrates out."""

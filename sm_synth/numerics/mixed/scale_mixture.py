@@ -54,6 +54,8 @@ class LeftOut(NamedTuple):
         The posterior mean.
     weighted : ndarray, (s, k, m)
         ``cov(e_i)^-1 (y_i - X_i x)``, from which a block's random effects follow.
+    precision : ndarray, (s, k, m)
+        One over the variance of each row, given all the others.
     log_density : ndarray, (s, k, 2)
         Of the block, as an ordinary one and as an outlier, up to a constant.
     distance : ndarray, (s, k)
@@ -66,6 +68,7 @@ class LeftOut(NamedTuple):
 
     x: Array
     weighted: Array
+    precision: Array
     log_density: Array
     distance: Array
     z: Array
@@ -185,6 +188,7 @@ class ScaleMixture:
         return LeftOut(
             x[:, :, 0] * draws.sd,
             (transpose(inverse) @ resid)[..., 0],
+            (inverse * (inverse - hat @ inverse)).sum(axis=2),
             -(distance + np.linalg.slogdet(both)[1]) / 2,
             distance[:, :, 0],
             pull[:, :, 0] / np.sqrt(np.abs(np.einsum("skmm->skm", weights[:, :, 0]))),

@@ -12,6 +12,7 @@ from sm_synth.errors import counted, place
 from sm_synth.evidence.level_column import category
 from sm_synth.evidence.measures import read_measure
 from sm_synth.evidence.table import text_column
+from sm_synth.evidence.unprinted import ASK_AUTHORS, skipped
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array, Index
 from sm_synth.readers.printed import readings
@@ -49,13 +50,18 @@ class CategoryRows(PrintedRows):
                 draft.reference[row] = True
         given = [values for role, values in self.numbers.items() if role != "ci_level"]
         filled = draft.reference | draft.faulty | cells.filled(self._ranges)
-        filled |= ~np.isnan([doses, *given]).all(axis=0)
+        filled |= ~np.isnan([doses, draft.p_above, *given]).all(axis=0)
         for row in np.flatnonzero(filled & ~cells.filled(draft.study) & ~draft.faulty):
             draft.fault(row, "the study is missing.")
 
         absent = np.full(len(doses), np.nan)
         by_category = {role: self.numbers.pop(role, absent) for role in COUNTS} | {"dose": doses}
         columns = {role: pd.Series(values).array for role, values in by_category.items()}
+        rows = ~np.isnan(draft.p_above) & ~draft.reference & cells.filled(draft.study)
+        categories = [text or "dose" for text in self._ranges[rows]]
+        cause = "DoseResponse has no form for them"
+        draft.notes += skipped(draft.study[rows].tolist(), categories, cause, ASK_AUTHORS)
+        draft.p_above[:] = np.nan
         draft.arrange_doses(self._ranges, filled, text, {**extras, **columns})
         self._ratios_by_reference()
         self._mark_references()

@@ -19,6 +19,7 @@ from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Array, Index, Mask
 from sm_synth.readers.printed.coefficient_fields import CoefficientFields
 from sm_synth.readers.printed.figures import dashed, empty, no_effect, read_figures
+from sm_synth.readers.printed.unprinted import UnprintedCells
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.matching import find_key
 from sm_synth.terms.spelling import suggestion
@@ -53,6 +54,8 @@ class PrintedRows:
         The rows whose p is only a bound.
     points : ndarray
         Those of a risk score, or NaN.
+    unprinted_variance : ndarray
+        That of a row which prints a standard error beside ``NS``, or NaN.
     """
 
     def __init__(self, fields: CoefficientFields) -> None:
@@ -65,6 +68,7 @@ class PrintedRows:
         self.draft = draft = Draft(study, term, fields.sheet.origin)
         self.bounded: Mask = np.zeros(len(fields), dtype=bool)
         self._unread: dict[str, dict[int, str]] = {}
+        self._unprinted = UnprintedCells(fields)
         self.numbers: dict[str, Array] = {
             role: self._read(role)
             for role in sorted(fields.columns, key=lambda role: role not in ESTIMATES)
@@ -92,6 +96,10 @@ class PrintedRows:
                 if column.dtype.kind == "O" != extras[header].dtype.kind:
                     draft.keep_spellings(header, cells.texts(column), extras[header])
 
+        estimated = self.estimated | ~np.isnan(self.points)
+        self.unprinted_variance = self._unprinted.settle(draft, self.numbers, estimated)
+        unprinted = ~np.isnan(draft.p_above)
+        self.bounded &= ~unprinted
         self._settle_unread()
         self._skip_overall_tests(self.figures)
         self._arrange(text, extras)
@@ -103,7 +111,7 @@ class PrintedRows:
             self.numbers["per"] = draft.per
         printed = ~np.isnan(list(figures.values())).all(axis=0)
         scored = ~np.isnan(self.points)
-        self._check_names(printed | scored)
+        self._check_names(printed | scored | (unprinted & cells.filled(draft.written)))
         for row in np.flatnonzero(
             printed & (np.bincount(draft.regression, scored) > 0)[draft.regression]
         ):
@@ -132,6 +140,7 @@ class PrintedRows:
         neutral = no_effect(figures) & ~(np.abs(self.points) > 0)
         precise = any(not np.isnan(figures[role]).all() for role in figures.keys() - ESTIMATES)
         unprinted = neutral & ~self.estimated & ~self.draft.reference & np.isnan(self.points)
+        unprinted &= np.isnan(self.draft.p_above)
         self.draft.arrange(
             text,
             extras,
@@ -212,6 +221,7 @@ class PrintedRows:
                 figures[role][overall] = np.nan
             self.bounded &= ~overall
             self.draft.written[overall] = None
+            self.draft.p_above[overall] = np.nan
             if overall.any():
                 self.draft.notes.append(
                     Routine(
@@ -240,6 +250,7 @@ class PrintedRows:
 
     def _read(self, role: str, column: pd.Series[Any] | None = None) -> Array:
         values, causes = read_figures(self.fields, role, self.draft.reference, self.bounded, column)
+        self._unprinted.take(role, causes, self.bounded)
         if role in _INEXACT:
             self._unread[role] = causes
         else:

@@ -18,6 +18,7 @@ from sm_synth.evidence.columns import DOSES, ESTIMATES, PRECISION, STUDIES, TEST
 from sm_synth.evidence.measures import RATIO_MEASURES
 from sm_synth.notes import Caution, Note, Routine
 from sm_synth.numerics.linalg import Mask
+from sm_synth.readers.printed.unprinted import level_in
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.adjusters import is_crude
 from sm_synth.terms.spelling import find
@@ -416,4 +417,4 @@ def _outlasts_row(header: str) -> bool:
 
 def _is_p(text: str) -> bool:
     number = cells.Numeral.of(re.sub(r"^(?:p ?)?[<>=\u2264]* ?", "", text, flags=re.IGNORECASE))
-    return text.lower() in ("ns", "n.s.") or (number is not None and 0 <= number.value() <= 1)
+    return level_in(text) is not None or (number is not None and 0 <= number.value() <= 1)

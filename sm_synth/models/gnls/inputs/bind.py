@@ -32,6 +32,7 @@ from sm_synth.models.gnls.inputs.reference import Reference, complete_rows, drop
 from sm_synth.models.gnls.inputs.regressions import Methods, bind_methods, link_notes
 from sm_synth.models.gnls.inputs.resolved import Resolved
 from sm_synth.models.gnls.inputs.study_models import StudyModels, beyond_closed_form, study_models
+from sm_synth.models.gnls.inputs.unprinted import unprinted_notes, without_errors
 from sm_synth.models.gnls.problem import Individuals, Problem, Reported, StudyModel, Variable
 from sm_synth.models.gnls.solve.identification import check_identified
 from sm_synth.models.gnls.truth import kind_of
@@ -136,6 +137,7 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
         offset=reference.offset is not None,
     )
     unusable, notes = unusable_intercepts(evidence.table)
+    unbounded, skipped = without_errors(evidence.table, resolved.link, reference.outcome)
     models = study_models(
         evidence,
         on_rows.designs,
@@ -144,7 +146,7 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
         on_rows.methods,
         full,
         resolved.models.incomplete,
-        unusable | resolved.models.orphaned,
+        unusable | unbounded | resolved.models.orphaned,
     )
     if resolved.projection == "probit":
         refuse(beyond_closed_form(evidence.table, models, on_rows.pool.names))
@@ -152,7 +154,7 @@ def _study_models(resolved: Resolved, on_rows: _OnRows) -> StudyModels:
         raise InputError(
             " ".join(["No study has a coefficient that can be used.", *_why(resolved, models)])
         )
-    return replace(models, notes=[*notes, *models.notes])
+    return replace(models, notes=[*notes, *skipped, *models.notes])
 
 
 def _why(resolved: Resolved, models: StudyModels) -> list[Note]:
@@ -175,6 +177,7 @@ def _reported(
         column=layout.by_row(models.column, -1),
         regression=layout.regressions(),
         y=layout.by_row(table.coef / models.unit, 0.0),
+        critical=layout.by_row(table.critical, np.nan),
         cov=layout.by_pair(table.cov) / units[:, :, None] / units[:, None, :],
         nobs=layout.by_regression(table.nobs, np.nan),
         events=layout.by_regression(table.events, np.nan),
@@ -296,6 +299,7 @@ def _with_precision(
     if outcome is not None:
         problem = with_own_fit(problem, outcome)
     problem = problem.noting(covariance_notes(problem, table, used))
+    problem = problem.noting(unprinted_notes(problem))
     small, notes = few_events(problem, reference.mean_outcome)
     problem = problem.reporting(few_events=small).noting(notes)
     if resolved.intercepts == "study":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from sm_synth.models.gnls.truth.basis import Basis, basis_of
 from sm_synth.models.gnls.variances import tuning
 from sm_synth.models.gnls.variances.departures import PriorScales, scales_at
 from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.mixed.censoring import RowScores, StandIns, settle
 from sm_synth.numerics.mixed.importance import (
     Proposal,
     effective_size,
@@ -36,6 +37,8 @@ _OWN_DRAWS, _MOST_ROUNDS = 32, 12
 _SETTLED, _LONGEST_STEP = 0.05, 1.0
 # Later steps grow shorter, which ends any swing between two explanations of a conflict.
 _FULL_STEPS = 10
+# As a share of an NS row's bound. The draws' own error is larger.
+_STAND_INS_SETTLED = 0.003
 
 
 class OwnFit(NamedTuple):
@@ -139,9 +142,12 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
     own_fit = _own_fit(papers) if papers.cohort else None
     at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
+    stand_ins: StandIns | None = None
     for iteration in range(1, maxiter + 1):
         prior = own_fit.prior if own_fit else PriorUnits.about(basis, at.theta, at.unit)
         mixture = at.mixture(prior)
+        if papers.unprinted.any():
+            mixture, stand_ins = _with_stand_ins(at, mixture, prior, proposal, stand_ins)
         for _ in range(_MOST_ROUNDS):
             integral = Integral(at, mixture, prior, proposal, last=False)
             moved = np.abs(integral.outlier - proposal.chance).max()
@@ -153,12 +159,42 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
         # Where the draws differ widely, a step within their own error means nothing.
         spread = integral.left_out.x[:, : len(step)] - at.effects - step
         noise = integral.chosen_weights @ [_step_size(basis, x, prior.unit)[0] for x in spread] / 2
-        if (converged := size < max(_SETTLED, noise)) or iteration == maxiter:
+        # The first stand-ins are for the scales of the prior, and not for those of the data.
+        fresh = iteration == 1 and stand_ins is not None
+        if (converged := size < max(_SETTLED, noise) and not fresh) or iteration == maxiter:
             break
         length *= min(1, _FULL_STEPS / iteration)
         at = Observed(papers, at.theta + length * step, at)
     integral = Integral(at, mixture, prior, proposal, last=True)
     return Posterior(at, mixture, prior, integral, own_fit, converged)
+
+
+def _with_stand_ins(
+    at: Observed,
+    mixture: ScaleMixture,
+    prior: PriorUnits,
+    proposal: Proposal,
+    last: StandIns | None,
+) -> tuple[ScaleMixture, StandIns]:
+    """Settle a stand-in for each NS row, on average over a few draws of the scales."""
+    rows = at.papers.unprinted
+    bound = at.papers.problem.reported.bounds(at.covariances.printed)[rows]
+
+    def placed(stand_ins: StandIns) -> ScaleMixture:
+        y, V = stand_ins.placed(mixture.y, mixture.V, rows)
+        return replace(mixture, y=y, V=V)
+
+    start = last or StandIns.uniform(bound)
+    integral = Integral(at, placed(start), prior, proposal, last=False)
+    draws = integral.variances.take(integral.chosen)
+
+    def scores_at(stand_ins: StandIns) -> RowScores:
+        each = placed(stand_ins).left_out(draws)
+        weights = integral.chosen_weights
+        return RowScores(weights @ each.weighted[:, rows], weights @ each.precision[:, rows])
+
+    stand_ins = settle(scores_at, bound, start, _STAND_INS_SETTLED).stand_ins
+    return placed(stand_ins), stand_ins
 
 
 def _step_size(basis: Basis, step: Array, unit: float) -> tuple[float, float]:

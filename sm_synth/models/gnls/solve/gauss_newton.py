@@ -18,8 +18,9 @@ from sm_synth.models.gnls.target import on_own_baseline
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.models.gnls.variances.between_studies import centring
 from sm_synth.numerics.linalg import Array, Mask, forward_solve, outer, transpose
-from sm_synth.numerics.mixed.between import BetweenFit, fit_fixed, fit_likelihood
+from sm_synth.numerics.mixed.between import BetweenFit, fit_again, fit_fixed
 from sm_synth.numerics.mixed.blocks import Blocks, GLSFit, gls
+from sm_synth.numerics.mixed.censoring import StandIns
 from sm_synth.numerics.newton import halving
 
 # In standard errors.
@@ -128,16 +129,10 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
     free = _free(fixed.between.fit, turn, settings)
 
     def weigh(blocks: Blocks, last: BetweenFit | None) -> BetweenFit:
-        reml = options.restricted
-        near = last.omega if last else None
         blocks = replace(blocks, Z=blocks.Z @ turn)
-        between = fit_likelihood(
-            blocks, free, reml=reml, maxiter=options.maxiter, near=near, search=last is None
-        )
-        searched = last or between
-        return replace(between, multimodal=searched.multimodal, cut_short=searched.cut_short)
+        return fit_again(blocks, last, free, reml=options.restricted, maxiter=options.maxiter)
 
-    final = _iterate(fixed.at, weigh, options.maxiter)
+    final = _iterate(fixed.at, weigh, options.maxiter, options.restricted)
     params = final.theta[-p:]
     final = replace(final, converged=final.converged and fixed.converged)
     if problem.intercepts == "study" and problem.includes_reference:
@@ -171,9 +166,21 @@ def _distance(fit: GLSFit, resid: Array) -> float:
 
 
 def _iterate(
-    at: Linearised, weigh: Callable[[Blocks, BetweenFit | None], BetweenFit], maxiter: int
+    at: Linearised,
+    weigh: Callable[[Blocks, BetweenFit | None], BetweenFit],
+    maxiter: int,
+    reml: bool = False,
 ) -> Solution:
-    between = weigh(at.blocks, None)
+    stand_ins: StandIns | None = None
+
+    def weighed(at: Linearised, last: BetweenFit | None) -> BetweenFit:
+        nonlocal stand_ins
+        if (censored := at.censored) is None:
+            return weigh(at.blocks, last)
+        between, stand_ins = censored.fit(weigh, reml, last, stand_ins)
+        return between
+
+    between = weighed(at, None)
     length = 1.0
     previous: Array | None = None
     last = 0.0
@@ -194,11 +201,11 @@ def _iterate(
             length = float(
                 np.clip(length / max(1 - size @ before / (before @ before), 1e-3), 0.1, 1)
             )
-        moved = _line_search(at, fit, length * step)
+        moved = _line_search(at, fit, length * step, stand_ins)
         if moved is None:
             break
         try:
-            between = weigh(moved.blocks, between)
+            between = weighed(moved, between)
         except np.linalg.LinAlgError:  # the estimate has run off to where nothing is informative
             break
         at = moved
@@ -207,9 +214,14 @@ def _iterate(
     return Solution(at, between, False)
 
 
-def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
+def _line_search(
+    at: Linearised, fit: GLSFit, step: Array, stand_ins: StandIns | None = None
+) -> Linearised | None:
     """Halve `step` until the distance under the present weights does not grow."""
-    now = _distance(fit, at.resid)
+    values = np.zeros(at.resid.shape)
+    if stand_ins:
+        values[at.distinct.problem.reported.unprinted] = stand_ins.value
+    now = _distance(fit, at.resid + values)
 
     def attempt(length: float) -> Linearised | None:
         try:
@@ -218,7 +230,7 @@ def _line_search(at: Linearised, fit: GLSFit, step: Array) -> Linearised | None:
             return None
 
     def no_further(_: float, trial: Linearised) -> bool:
-        return _distance(fit, trial.resid_beside(at.bias)) <= now + 1e-8 * (1 + now)
+        return _distance(fit, trial.resid_beside(at.bias) + values) <= now + 1e-8 * (1 + now)
 
     accepted = halving(attempt, no_further)
     return accepted[1] if accepted else None

@@ -5,15 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.distinct import DistinctModels
 from sm_synth.models.gnls.variances.sampling import Covariances
 from sm_synth.models.gnls.variances.small_studies import small_sample_bias
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.blocks import Blocks
+from sm_synth.numerics.mixed.censoring import Censored
 from sm_synth.numerics.projection.interface import Projection
 
 _BARELY = 0.005
+# A row with so many times its variance adds nothing to QE, yet leaves every parameter identified.
+_WEIGHTLESS = 1e10
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,12 @@ class Linearised:
         return small_sample_bias(self.distinct, self.projected)
 
     def resid_beside(self, bias: Array | float) -> Array:
-        """Return what is reported, less `fitted` and `bias`: (k, m), and 0 on padding."""
-        return (
-            self.distinct.problem.reported.y - self.fitted - bias
-        ) * self.distinct.problem.reported.seen
+        """Return what is reported, less `fitted` and `bias`: (k, m), and 0 on padding.
+
+        An NS row counts as the centre of its interval, which `censored` completes.
+        """
+        reported = self.distinct.problem.reported
+        return (reported.centres - self.fitted - bias) * reported.seen
 
     @property
     def resid(self) -> Array:
@@ -99,9 +106,12 @@ class Linearised:
 
     @cached_property
     def tested(self) -> Blocks:
-        """The same blocks, with the covariances that QE takes."""
+        """The same blocks, with the covariances that QE takes, and no weight on an NS row."""
         apart = self.apart
-        return Blocks.padded(apart.y, apart.W, apart.Z, self.covariances.for_tests, apart.seen)
+        V = self.covariances.for_tests
+        unprinted = self.distinct.problem.reported.unprinted
+        V = V * (1 + _WEIGHTLESS * unprinted[:, :, None] * np.eye(V.shape[1]))
+        return Blocks.padded(apart.y, apart.W, apart.Z, V, apart.seen)
 
     @cached_property
     def loading(self) -> Array:
@@ -112,3 +122,11 @@ class Linearised:
     def blocks(self) -> Blocks:
         """The studies' blocks, with the reference sample's error as shared random effects."""
         return self.apart.sharing(self.loading)
+
+    @property
+    def censored(self) -> Censored | None:
+        """Those blocks with the bounds of their NS rows, if they have any."""
+        reported = self.distinct.problem.reported
+        if not (rows := reported.unprinted).any():
+            return None
+        return Censored(self.blocks, rows, reported.bounds(self.covariances.printed)[rows])

@@ -55,7 +55,8 @@ class Papers:
         Whether the reference's outcome is used. Each study then has its own baseline.
     likelihood : OwnLikelihood
         Of that outcome.
-    used : ndarray of bool, (k, m)
+    used, unprinted : ndarray of bool, (k, m)
+        The second are those of the first that are printed only as NS.
     means : ndarray, (k,)
         Each study's mean outcome, where it is known and matters; otherwise NaN.
     """
@@ -71,6 +72,7 @@ class Papers:
         self.problem = problem.reporting(own_baseline=~np.isnan(self.means))
         self.distinct = DistinctModels(self.problem, basis.truth)
         self.used: Mask = problem.reported.column >= int(self.cohort)
+        self.unprinted = self.used & problem.reported.unprinted
 
     @cached_property
     def unit_covariance(self) -> Array:
@@ -230,7 +232,7 @@ class Observed:
 
     def _residuals(self) -> Array:
         papers = self.papers
-        resid = papers.problem.reported.y * self.multiples[:, None] - self.fitted
+        resid = papers.problem.reported.centres * self.multiples[:, None] - self.fitted
         if papers.reference_error and papers.problem.reported.few_events.any():
             resid = resid - small_sample_bias(papers.distinct, self.projected)
         if not papers.cohort:

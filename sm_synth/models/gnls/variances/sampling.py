@@ -10,7 +10,7 @@ import numpy as np
 from sm_synth.errors import place, refuse
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.designs.distinct import DistinctModels
-from sm_synth.models.gnls.problem import Problem
+from sm_synth.models.gnls.problem import Problem, Reported
 from sm_synth.models.gnls.variances import tuning
 from sm_synth.models.gnls.variances.rounding import rounding_variance
 from sm_synth.models.gnls.variances.small_studies import from_sample_size
@@ -41,6 +41,8 @@ def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
     size = problem.rows.populations[0].size
     printed = cov[studies]
     rescaled = _diagonal(lent) * size / problem.reported.nobs[studies]
+    if problem.reported.unprinted.any():
+        rescaled *= _own_scale(problem.reported.take(np.flatnonzero(studies)), rescaled)
     se = np.sqrt(np.where(np.isnan(_diagonal(printed)), rescaled, _diagonal(printed)))
     cov[studies] = np.where(np.isnan(printed), correlation(lent) * outer(se), printed)
     refuse(
@@ -49,6 +51,17 @@ def borrow(problem: Problem, lent: Array, studies: Mask) -> Array:
         for i in np.flatnonzero(studies)[~positive_definite(cov[studies])]
     )
     return cov
+
+
+def _own_scale(reported: Reported, lent: Array) -> Array:
+    """Return, for each NS row, its regression's printed variances over those that are `lent`.
+
+    Such a row's error sets its bound too, so it must allow for a rarer or commoner outcome.
+    """
+    ratio = np.log(_diagonal(reported.cov) / lent)
+    guides = reported.together & (~np.isnan(ratio) & (reported.column > 0))[:, None, :]
+    total = np.where(guides, ratio[:, None, :], 0.0).sum(axis=2)
+    return np.exp(reported.unprinted * total / np.maximum(guides.sum(axis=2), 1))
 
 
 class Covariances:
