@@ -135,10 +135,11 @@ class Draft(Units):
                 row, "it is marked as a reference level, but has an estimate or its precision."
             )
 
-        self.p_above[self.reference] = np.nan
-        neutral = neutral & np.isnan(self.p_above)
         self.check_units(self.term)
         self._group(covariances or {})
+        if not np.isnan(self.p_above).all():
+            self.p_above[self.reference | self._above_levels()] = np.nan
+            neutral = neutral & np.isnan(self.p_above)
         self.carry_amounts(self.labels, self.term, self.regression)
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
@@ -243,6 +244,15 @@ class Draft(Units):
         names = [fold(p[0].factor) if len(p) == 1 and p[0].categorical else None for p in parts]
         variable = pd.factorize(objects([*names, None]))[0][self.term]
         return variable, pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+
+    def _above_levels(self) -> Mask:
+        """Mark the rows that name a variable whose levels have rows in the same regression."""
+        parts = [parse_label(text).parts for text in self.labels]
+        names = [fold(p[0].factor) if len(p) == 1 else None for p in parts]
+        variable = pd.factorize(objects([*names, None]))[0][self.term]
+        group = pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+        is_level = self._variables()[0] >= 0
+        return ~is_level & (np.bincount(group, is_level)[group] > 0)
 
     def _unprinted_references(self, dashed: Mask, blank: Mask, neutral: Mask) -> None:
         """Take a variable's one level with a dash for its reference, and doubt unlike blanks."""

@@ -121,17 +121,19 @@ def outside_formula(labels: Sequence[Term], formula: Formula) -> list[int]:
     return [j for j, term in enumerate(terms) if term is None]
 
 
-def check_match(resolution: Resolution) -> list[Note]:
+def check_match(resolution: Resolution, unused: Collection[Key] = ()) -> list[Note]:
     """Refuse a term that nobody reports, a likely misspelling, and a mix of codings.
 
-    Returns notes on the terms that may be the formula's under a longer name.
+    Returns notes on the terms that may be the formula's under a longer name. The coding of
+    the `unused` coefficients does not matter.
     """
     # Each coefficient, with the first regression and row that report it.
     first: dict[Key, tuple[Pattern, int]] = {}
     for regression in resolution.regressions:
         for j, key in enumerate(regression.keys):
             first.setdefault(key, (regression.reported, j))
-    refuse([*_unreported(resolution.formula, first), *_mixed_codings(resolution.formula, first)])
+    used = {key: place for key, place in first.items() if key not in unused}
+    refuse([*_unreported(resolution.formula, first), *_mixed_codings(resolution.formula, used)])
     faults = []
     doubts = {}
     for regression, j, term in _strangers(resolution):

@@ -38,7 +38,9 @@ class Agreement:
         at = fixed.at
         fit = fixed.test_fit
         k = len(problem.studies)
-        df = max(at.blocks.df_resid - int(problem.reported.unprinted.sum()), 0)
+        # An NS row has no part in QE, unless it alone determines a parameter.
+        leverage = (fit.basis[:k][problem.reported.unprinted] ** 2).sum(axis=1)
+        df = at.blocks.df_resid - round((1 - leverage).sum())
         tests = [QTest.chi2(fit.rss, df), _of_slopes(problem, fixed)]
         resid = at.resid - at.apart.W @ fit.params[fit.shared :]
         study_qe = (resid * fit.weighted_resid()[:k]).sum(axis=1)

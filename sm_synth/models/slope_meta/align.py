@@ -26,7 +26,7 @@ from sm_synth.evidence.table import Table
 from sm_synth.evidence.unprinted import rows_skipped
 from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
-from sm_synth.models.slope_meta.unprinted import with_lent_errors
+from sm_synth.models.slope_meta.unprinted import usable, with_lent_errors
 from sm_synth.notes import Caution, Note
 from sm_synth.numerics.linalg import Array, Mask
 from sm_synth.readers.glossary import read_glossary
@@ -97,14 +97,15 @@ def align(
     evidence = resolve(table, formula, read_glossary(glossary), observed, levels=levels)
     formula = evidence.resolution.formula
     notes = evidence.resolution.heed({factor.key for factor in formula.factors})
-    notes += [*check_match(evidence.resolution), *reference_notes(rows, evidence.resolution)]
-    notes += evidence.glossary_notes()
     wanted = {term.key for term in formula.terms}
     evidence, skipped = with_lent_errors(evidence, _pooled(evidence.keys, wanted)[evidence.key])
-    notes += skipped
+    counts = np.bincount(evidence.key, usable(evidence.table))
+    unused = {evidence.keys[j] for j in np.flatnonzero(counts == 0)}
+    notes += check_match(evidence.resolution, unused)
+    notes += [*reference_notes(rows, evidence.resolution), *evidence.glossary_notes(), *skipped]
     evidence = _with_some_term(evidence, wanted, notes)
     table = evidence.table
-    used = _pooled(evidence.keys, wanted)[evidence.key] & _usable(table)
+    used = _pooled(evidence.keys, wanted)[evidence.key] & usable(table)
     if skipped and not every_term:
         refuse(_only_skipped(evidence, used, formula))
     refuse(
@@ -143,11 +144,6 @@ class _Recoded(NamedTuple):
     critical: Array
 
 
-def _usable(table: Table) -> Mask:
-    """Mark every row but the NS ones that have no standard error."""
-    return ~(table.unprinted & np.isnan(table.variance))
-
-
 def _only_skipped(evidence: Evidence, used: Mask, formula: Formula) -> Iterator[str]:
     """Name each term of the formula that has nothing but NS rows which cannot be used."""
     wanted = {term.key for term in formula.terms}
@@ -168,7 +164,7 @@ def _with_some_term(evidence: Evidence, wanted: set[frozenset[str]], notes: list
         labels = listing((table.labels[t] for t in np.unique(table.term[~used])), 12)
         statement = f"Reported, but not in the formula and so not pooled: {labels}."
         notes.append(Note(statement, code="terms-not-pooled"))
-    useful = np.bincount(table.owner, used & _usable(table)) > 0
+    useful = np.bincount(table.owner, used & usable(table)) > 0
     if useful.all():
         return evidence
     if not useful.any():
@@ -236,8 +232,8 @@ def _converted(
     """Yield the pooled coefficients of each study that changes a reference level."""
     table = evidence.table
     faults = []
-    usable = _usable(table)
-    lost = np.zeros(len(usable), dtype=bool)
+    has_error = usable(table)
+    lost = np.zeros(len(has_error), dtype=bool)
     for pattern, regression in enumerate(evidence.resolution.regressions):
         if not (changes := evidence.resolution.changes(pattern, references)):
             continue
@@ -255,7 +251,7 @@ def _converted(
             # A bound survives a change of sign, and no sum.
             bounded = (needs.sum(axis=1) == 1) & unprinted & ~np.isnan(weights.diagonal())
             critical = np.where(bounded, table.critical[rows][order], np.nan)
-            kept = np.flatnonzero(pooled & (bounded & usable[rows][order] | ~unprinted))
+            kept = np.flatnonzero(pooled & (bounded & has_error[rows][order] | ~unprinted))
             lost[rows.start + order[pooled & unprinted & ~bounded]] = True
             cov = recoded_cov(weights, table.cov[rows][np.ix_(order, order)])
             faults += [
@@ -275,7 +271,7 @@ def _converted(
     refuse(faults)
     cause = "a bound cannot be taken to another reference level"
     notes += rows_skipped(
-        table, lost & usable, cause, "Make these studies' reference the formula's."
+        table, lost & has_error, cause, "Make these studies' reference the formula's."
     )
 
 

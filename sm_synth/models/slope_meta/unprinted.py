@@ -40,9 +40,15 @@ def with_lent_errors(evidence: Evidence, pooled: Mask) -> tuple[Evidence, list[N
         table,
         pooled & table.unprinted & np.isnan(variance),
         "nothing gives the standard error",
-        "Give n for these studies and for one that prints the term, or an se beside NS.",
+        "Give n for these studies and for one that prints the term, or an se beside NS. A "
+        "variable with levels needs an NS row for each level.",
     )
     return replace(evidence, table=replace(table, cov=cov)), notes
+
+
+def usable(table: Table) -> Mask:
+    """Mark every row but the NS ones that have no standard error."""
+    return ~(table.unprinted & np.isnan(table.variance))
 
 
 def _sizes(table: Table) -> Iterator[Array]:

@@ -99,6 +99,7 @@ class PrintedRows:
         estimated = self.estimated | ~np.isnan(self.points)
         self.unprinted_variance = self._unprinted.settle(draft, self.numbers, estimated)
         unprinted = ~np.isnan(draft.p_above)
+        needs_term = unprinted & ~self.bounded  # a lone p may be that of a trend
         self.bounded &= ~unprinted
         self._settle_unread()
         self._skip_overall_tests(self.figures)
@@ -111,7 +112,7 @@ class PrintedRows:
             self.numbers["per"] = draft.per
         printed = ~np.isnan(list(figures.values())).all(axis=0)
         scored = ~np.isnan(self.points)
-        self._check_names(printed | scored | (unprinted & cells.filled(draft.written)))
+        self._check_names(printed | scored | needs_term | (unprinted & ~cells.filled(draft.study)))
         for row in np.flatnonzero(
             printed & (np.bincount(draft.regression, scored) > 0)[draft.regression]
         ):
