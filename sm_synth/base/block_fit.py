@@ -141,6 +141,8 @@ class BlockEstimate:
         Whether the moment estimator had negative eigenvalues to remove.
     overall_corr : ndarray or None
         Riley's ``R``.
+    worth : ndarray, (k, m), or None
+        Where some rows are stand-ins, what each row counts for in degrees of freedom.
     """
 
     blocks: Blocks
@@ -148,6 +150,7 @@ class BlockEstimate:
     between: BetweenFit
     rotated: bool = False
     overall_corr: Array | None = None
+    worth: Array | None = None
 
 
 def estimate(problem: BlockProblem, options: Options, near: Array | None = None) -> BlockEstimate:
@@ -186,8 +189,10 @@ def _censored_estimate(problem: BlockProblem, options: Options, rows: Censored) 
         check_unstructured(len(problem.design.columns))
     free = problem.free_entries(options.structure) & options.random
     weigh = partial(fit_again, free=free, reml=options.restricted, maxiter=options.maxiter)
-    between, stand_ins = rows.fit(weigh, options.restricted)
-    return BlockEstimate(rows.standing_in(stand_ins), free, between)
+    between, settled = rows.fit(weigh, options.restricted)
+    worth = 1.0 * rows.blocks.seen
+    worth[rows.rows] = settled.worth
+    return BlockEstimate(rows.standing_in(settled.stand_ins), free, between, worth=worth)
 
 
 def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate) -> Inference:
@@ -203,7 +208,13 @@ def inference_for(problem: BlockProblem, options: Options, fitted: BlockEstimate
     elif options.cov_type == "observed":
         assert fitted.between.observed_cov is not None  # options_of refuses the one without
         cov = fitted.between.observed_cov()
-    return options.inference(fit.params, cov, problem.df(options.method, fitted.free), cr2, fit)
+    df = problem.df(options.method, fitted.free)
+    if (worth := fitted.worth) is not None:
+        seen = fitted.blocks.seen
+        df = max(df * worth.sum() / seen.sum(), min(df, 1.0))
+        shares = worth.sum(axis=0) / seen.sum(axis=0)
+        cr2 = cr2 and cr2.discounted(shares[problem.parameters.column])
+    return options.inference(fit.params, cov, df, cr2, fit)
 
 
 def without_cluster(
@@ -249,7 +260,7 @@ def fit_notes(
     unit = problem.levels[problem.cluster_level]
     if not options.random:
         qe = QTest.chi2(between.fit.rss, blocks.df_resid)
-        if blocks.df_resid > problem.blocks.df_resid:  # some rows are stand-ins
+        if fitted.worth is not None:  # some rows are stand-ins
             qe = problem.qe(options.method)
         yield from meta_notes.heterogeneity(qe, options)
     elif blocks.nesting is not None:

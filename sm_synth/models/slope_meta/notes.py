@@ -10,12 +10,12 @@ import numpy as np
 from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, BlockEstimate
 from sm_synth.base.meta_results import Options
-from sm_synth.errors import InputError
+from sm_synth.errors import InputError, listing
 from sm_synth.evidence import unprinted
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.unprinted import LENT_BY
-from sm_synth.notes import Caution, Note, introduced
+from sm_synth.notes import Caution, Note, introduced, only_one
 from sm_synth.numerics.mixed.nested_likelihood import by_level
 
 
@@ -60,10 +60,25 @@ def without_bounds(problem: Problem, method: str) -> Problem:
     return replace(printed, notes=[*printed.notes, *notes])
 
 
+def of_bounds(problem: Problem, options: Options) -> Iterator[Note]:
+    """Say how the NS rows were used, and where they leave the intervals too narrow."""
+    if not problem.unprinted.any():
+        return
+    names = np.array(problem.design.names)
+    yield from unprinted.used(names[np.nonzero(problem.unprinted)[1]].tolist(), LENT_BY)
+    mostly = problem.unprinted.sum(axis=0) > problem.blocks.seen.sum(axis=0)
+    if mostly.any() and options.random and options.cov_type in ("model", "observed"):
+        yield Caution(
+            f"Most rows of {listing(names[mostly])} are NS, and say little of the between-study "
+            "variance. If the studies differ, these intervals are too narrow.",
+            code="mostly-unprinted",
+            term=only_one(names[mostly]),
+            advice="cov_type='CR2' allows for that.",
+        )
+
+
 def of_method(problem: Problem, method: str) -> Iterator[Note]:
     """Note what a method assumes."""
-    names = problem.design.names
-    yield from unprinted.used([names[j] for j in np.nonzero(problem.unprinted)[1]], LENT_BY)
     if method == "wls":
         yield Caution(
             "method='wls' sets the within-study covariances to zero. QE, joint tests and the "

@@ -30,13 +30,17 @@ from sm_synth.models.slope_meta.funnel import (
     printed_rows,
 )
 from sm_synth.models.slope_meta.hierarchy import MODEL
-from sm_synth.models.slope_meta.notes import of_levels, of_method, without_bounds
+from sm_synth.models.slope_meta.notes import of_bounds, of_levels, of_method, without_bounds
 from sm_synth.models.slope_meta.problem import WITH_BOUNDS, Problem
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
-from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
+from sm_synth.numerics.mixed.variance_intervals import (
+    censored_profile,
+    profile_likelihood,
+    q_profile,
+)
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.funnel import plot_funnel
 from sm_synth.report.methods import Sentence, joined
@@ -104,7 +108,8 @@ class SlopeMetaResults(BlockResults):
         else:
             each = level_effects(nesting, between.fit, between.omega)
             effects = _study_average(problem, each[: problem.levels.index(STUDY) + 1].sum(axis=0))
-        notes = of_method(problem, options.method), of_levels(problem, options, fitted)
+        assumed = [*of_bounds(problem, options), *of_method(problem, options.method)]
+        notes = assumed, of_levels(problem, options, fitted)
         inference, fit = findings(problem, options, fitted, effects, *notes)
         return cls(model, inference, options, fit, omega)
 
@@ -244,7 +249,8 @@ class SlopeMetaResults(BlockResults):
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
 
         For a model of one term they are by the Q-profile, and otherwise by the profile of the
-        fit's likelihood. Nested estimates and NS rows are refused.
+        fit's likelihood. Nested estimates are refused. NS rows need a model of one term, whose
+        likelihood is then profiled.
 
         Parameters
         ----------
@@ -265,10 +271,9 @@ class SlopeMetaResults(BlockResults):
                 "tau2_conf_int needs independent studies with one model each, and this table has "
                 f"the levels {listing(problem.levels)}."
             )
-        if problem.unprinted.any():
+        if q > 1 and problem.unprinted.any():
             raise InputError(
-                "tau2_conf_int has no form for NS rows, and the printed estimates alone would "
-                "give an interval that does not cover. pred_int shows the spread of the studies."
+                "With NS rows, tau2_conf_int needs a model of one term. Fit each alone."
             )
         if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
             lacks = "likelihood to profile" if self._options.random else "between-study variance"
@@ -278,11 +283,13 @@ class SlopeMetaResults(BlockResults):
         omega = self._fit.omega
         reml = self._options.restricted
         for j in np.flatnonzero(free.diagonal()):
-            limits[j] = (
-                q_profile(problem.blocks, alpha)
-                if q == 1
-                else profile_likelihood(problem.blocks, free, omega, int(j), reml=reml, alpha=alpha)
-            )
+            if censored := problem.censored(self.method):
+                limits[j] = censored_profile(censored, omega[0, 0], reml=reml, alpha=alpha)
+            elif q == 1:
+                limits[j] = q_profile(problem.blocks, alpha)
+            else:
+                blocks = problem.blocks
+                limits[j] = profile_likelihood(blocks, free, omega, int(j), reml=reml, alpha=alpha)
         if not limits.any():
             warn(
                 Caution(

@@ -101,6 +101,11 @@ class Settled(NamedTuple):
     scores: RowScores
     converged: bool
 
+    @property
+    def worth(self) -> Array:
+        """What each row tells of a variance, as a share of what its estimate would have told."""
+        return (1 - self.stand_ins.variance * self.scores.precision) ** 2
+
 
 def settle(
     scores_at: Callable[[StandIns], RowScores], bound: Array, start: StandIns, tolerance: float
@@ -197,7 +202,7 @@ class Censored:
         reml: bool,
         last: BetweenFit | None = None,
         start: StandIns | None = None,
-    ) -> tuple[BetweenFit, StandIns]:
+    ) -> tuple[BetweenFit, Settled]:
         """Fit by `weigh`, which takes normal blocks and its `last` fit, until the rows settle."""
 
         def scores_at(stand_ins: StandIns) -> RowScores:
@@ -207,11 +212,12 @@ class Censored:
             return row_scores(blocks, last, self.rows, reml)
 
         start = start or StandIns.uniform(self.bound)
-        stand_ins, scores, settled = settle(scores_at, self.bound, start, _TOLERANCE)
+        settled = settle(scores_at, self.bound, start, _TOLERANCE)
+        stand_ins, scores, converged = settled
         assert last is not None
         fit = replace(
             last.fit,
             unseen_rss=stand_ins.unseen_rss(scores),
             unseen_deviance=stand_ins.unseen_deviance(scores, self.bound),
         )
-        return replace(last, fit=fit, converged=last.converged and settled), stand_ins
+        return replace(last, fit=fit, converged=last.converged and converged), settled

@@ -75,6 +75,15 @@ class CR2:
         resid = score / np.where(length > 1e-8, length, np.inf)
         return cls.of(replace(fit, basis=length * transpose(axes), resid=resid[:, :, 0]))
 
+    def discounted(self, shares: Array) -> CR2:
+        """Keep these `shares`, (p,), of each coefficient's degrees of freedom, but at least one."""
+        least = np.minimum(1 / self.satterthwaite_df(np.eye(len(shares))), 1.0)
+        # The degrees of freedom are one over a quartic in the whitened contrast.
+        stretch = np.linalg.solve(
+            self.root, np.maximum(shares, least)[:, None] ** -0.25 * self.root
+        )
+        return replace(self, cross=self.cross @ stretch.T, square=stretch @ self.square @ stretch.T)
+
     def satterthwaite_df(self, contrasts: Array) -> Array:
         """Return the degrees of freedom, (n,), of each row of `contrasts`, (n, p)."""
         white = contrasts @ self.root

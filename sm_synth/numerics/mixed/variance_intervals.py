@@ -10,9 +10,10 @@ import numpy as np
 from scipy import optimize, special
 
 from sm_synth.numerics.linalg import Array, Mask, outer, symmetric_root
-from sm_synth.numerics.mixed.between import fit_likelihood
+from sm_synth.numerics.mixed.between import BetweenFit, fit_likelihood
 from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.budget import Budget
+from sm_synth.numerics.mixed.censoring import Censored
 from sm_synth.numerics.mixed.descent import by_newton
 from sm_synth.numerics.mixed.likelihood import Deviance, Penalty
 
@@ -42,6 +43,24 @@ def q_profile(blocks: Blocks, alpha: float) -> Array:
         return _crossing(excess, 0.0, unit) ** 2 if excess(0.0) < 0 else 0.0
 
     return np.array([*map(limit, special.chdtri(blocks.df_resid, [alpha / 2, 1 - alpha / 2]))])
+
+
+def censored_profile(rows: Censored, estimate: float, *, reml: bool, alpha: float) -> Array:
+    """Return the limits, (2,), for the one variance of censored blocks, by their likelihood."""
+    unit = float(np.sqrt(np.median(rows.blocks.V[rows.blocks.seen])))
+
+    def deviance(sd: float) -> float:
+        omega = np.array([[sd**2]])
+        held = rows.fit(lambda blocks, _: BetweenFit(omega, gls(blocks, blocks.total(omega))), reml)
+        return held[0].fit.deviance(reml)
+
+    ceiling = deviance(estimate**0.5) + special.chdtri(1, alpha)
+
+    def excess(sd: float) -> float:
+        return float(deviance(sd) - ceiling)
+
+    lower = optimize.brentq(excess, 0.0, estimate**0.5, xtol=1e-7 * unit) if excess(0.0) > 0 else 0
+    return np.array([lower, _crossing(excess, estimate**0.5, unit)]) ** 2
 
 
 def profile_likelihood(

@@ -177,7 +177,8 @@ def _iterate(
         nonlocal stand_ins
         if (censored := at.censored) is None:
             return weigh(at.blocks, last)
-        between, stand_ins = censored.fit(weigh, reml, last, stand_ins)
+        between, settled = censored.fit(weigh, reml, last, stand_ins)
+        stand_ins = settled.stand_ins
         return between
 
     between = weighed(at, None)
