@@ -102,13 +102,13 @@ METHODS = {name: {"method": name} for name in ("fixed", "reml", "adaptive")}
 #: The literature, the models and their fits, and the share of the runs.
 SCENES = {
     "one term": (sampled, partial(by_term, fits={"reml": {}}), 1.0),
-    "heterogeneity": (heterogeneous, partial(by_term, fits=COVARIANCES), 1.0),
+    "heterogeneity": (heterogeneous, partial(by_term, fits=COVARIANCES), 0.6),
     "moderator": (
         partial(heterogeneous, slope=0.1),
         partial(by_term, fits={"KH": COVARIANCES["KH"]}, moderators="~ x"),
-        0.6,
+        0.4,
     ),
-    "nested": (partial(heterogeneous, models=3), partial(by_term, fits={"CR2": {}}), 0.6),
+    "nested": (partial(heterogeneous, models=3), partial(by_term, fits={"CR2": {}}), 0.4),
     "together": (sampled, partial(together, fits={"reml": {}}), 0.2),
     "GNLS": (sampled, partial(gnls, fits=METHODS), 0.2),
     "Cox": (partial(sampled, cox=True), partial(gnls, fits=METHODS, cox=True), 0.1),

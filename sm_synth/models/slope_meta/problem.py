@@ -128,7 +128,7 @@ class Problem(BlockProblem):
         cov = np.where(outer(self.blocks.seen), self.cov, np.nan)
         rest = replace(self, cov=cov, bounds=np.full(self.y.shape, np.nan))
         params = ~np.isin(np.arange(len(self.parameters.names)), rest.unidentified())
-        return rest.subset(self.blocks.seen.any(axis=1), params) if params.any() else None
+        return rest.subset(self.blocks.seen.sum(axis=1) > 0, params) if params.any() else None
 
     def qe(self, method: str) -> QTest:
         """Return the test of homogeneity among the printed estimates."""
