@@ -189,7 +189,7 @@ def _censored_estimate(problem: BlockProblem, options: Options, rows: Censored) 
         check_unstructured(len(problem.design.columns))
     free = problem.free_entries(options.structure) & options.random
     weigh = partial(fit_again, free=free, reml=options.restricted, maxiter=options.maxiter)
-    between, settled = rows.fit(weigh, options.restricted)
+    between, settled = rows.fit(weigh)
     worth = 1.0 * rows.blocks.seen
     worth[rows.rows] = settled.worth
     return BlockEstimate(rows.standing_in(settled.stand_ins), free, between, worth=worth)

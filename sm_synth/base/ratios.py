@@ -15,7 +15,7 @@ def measures_in(table: Table) -> dict[Measure, Mask]:
     """Mark the regressions, (k,), that are known to give each measure."""
     stated = set(table.measure)
     measures = {
-        measure: np.bincount(table.owner, table.measure == measure) > 0
+        measure: _giving(table, table.measure == measure)
         for measure in Measure
         if measure in stated
     }
@@ -34,4 +34,11 @@ def giving_ratios(table: Table) -> Mask:
     for value in set(table.measure):
         if value and Measure(value).is_ratio:
             rows |= table.measure == value
-    return np.bincount(table.owner, rows) > 0
+    return _giving(table, rows)
+
+
+def _giving(table: Table, rows: Mask) -> Mask:
+    """Mark the regressions with any of `rows`. One that is all NS goes with all the rest."""
+    giving = np.bincount(table.owner, rows) > 0
+    printed = np.bincount(table.owner, ~table.unprinted) > 0
+    return giving | (giving.any() & giving[printed].all())

@@ -29,13 +29,13 @@ def test_the_scores_of_nested_rows_are_those_of_the_dense_matrix():
     of_study, of_model = np.array([[0.5, 0.2], [0.2, 0.4]]), np.diag([0.1, 0.3])
     omega = block_diag(of_study, of_model)
     rows = rng.random((6, 2)) < 0.6
-    scores = row_scores(blocks, BetweenFit(omega, gls_at(blocks, omega)), rows, reml=True)
+    scores = row_scores(blocks, BetweenFit(omega, gls_at(blocks, omega)), rows)
 
-    # The projection of REML, written out.
+    # Generalised least squares, written out.
     together = np.kron(study[:, None] == study, np.ones((2, 2)))
     shared = np.tile(of_study, (6, 6)) + np.outer(loading, loading)
     weights = np.linalg.inv(block_diag(*(V + of_model)) + together * shared)
     W = Z.reshape(12, 2)
     P = weights - weights @ W @ np.linalg.solve(W.T @ weights @ W, W.T @ weights)
     assert_allclose(scores.pull, (P @ y.ravel())[rows.ravel()])
-    assert_allclose(scores.precision, P.diagonal()[rows.ravel()])
+    assert_allclose(scores.precision, weights.diagonal()[rows.ravel()])

@@ -97,7 +97,8 @@ class Problem(BlockProblem):
         if (nested := self.hierarchy) is None:
             return blocks
         unshared = np.where(outer(blocks.seen), (1 - nested.model_corr) * blocks.V, blocks.V)
-        return replace(blocks, V=unshared, nesting=Nesting(nested.units, nested.loading))
+        loading = nested.loading * blocks.seen[:, :, None]
+        return replace(blocks, V=unshared, nesting=Nesting(nested.units, loading))
 
     @cached_property
     def unprinted(self) -> Mask:

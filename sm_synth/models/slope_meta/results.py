@@ -349,7 +349,7 @@ class SlopeMetaResults(BlockResults):
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
         term_df = np.maximum(problem.outermost_df() - 1, 1)
-        within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
+        within = np.where(problem.whole.seen, problem.cov.diagonal(axis1=1, axis2=2), np.inf)
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
         return share.sum(axis=1) / (share @ (1 / term_df))

@@ -149,8 +149,12 @@ def _numbered_within(unit: Index) -> Index:
     return number
 
 
-def row_scores(blocks: Blocks, between: BetweenFit, rows: Mask, reml: bool) -> RowScores:
-    """Return the scores of some `rows`, (k, m), by whitening an indicator of each."""
+def row_scores(blocks: Blocks, between: BetweenFit, rows: Mask) -> RowScores:
+    """Return the scores of some `rows`, (k, m), by whitening an indicator of each.
+
+    The coefficients are held at their estimate, even under REML, so that they end at the maximum
+    of the censored likelihood. That is skewed, and its mean would lie too near 0.
+    """
     fit, nesting = between.fit, blocks.nesting
     block, row = np.nonzero(rows)
     # Independent units are whitened apart, so their indicators can share columns.
@@ -165,7 +169,7 @@ def row_scores(blocks: Blocks, between: BetweenFit, rows: Mask, reml: bool) -> R
         white = forward_solve(fit.chol, np.concatenate([white, blocks.Z, nesting.loading], axis=2))
         factors = [*map(symmetric_root, by_level(between.omega, blocks.Z.shape[2])[:-1])]
         white = nesting.whiten(white, factors)[0].rows[:, :, :count]
-    integrated = fit.basis[:, :, : fit.integrated(reml)]
+    integrated = fit.basis[:, :, : fit.shared]
     products = white.swapaxes(1, 2) @ np.concatenate([fit.resid[:, :, None], integrated], axis=2)
     squares = (white**2).sum(axis=1)
     if nesting is not None:
@@ -199,7 +203,6 @@ class Censored:
     def fit(
         self,
         weigh: Callable[[Blocks, BetweenFit | None], BetweenFit],
-        reml: bool,
         last: BetweenFit | None = None,
         start: StandIns | None = None,
     ) -> tuple[BetweenFit, Settled]:
@@ -209,7 +212,7 @@ class Censored:
             nonlocal last
             blocks = self.standing_in(stand_ins)
             last = weigh(blocks, last)
-            return row_scores(blocks, last, self.rows, reml)
+            return row_scores(blocks, last, self.rows)
 
         start = start or StandIns.uniform(self.bound)
         settled = settle(scores_at, self.bound, start, _TOLERANCE)

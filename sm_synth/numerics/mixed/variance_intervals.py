@@ -51,7 +51,7 @@ def censored_profile(rows: Censored, estimate: float, *, reml: bool, alpha: floa
 
     def deviance(sd: float) -> float:
         omega = np.array([[sd**2]])
-        held = rows.fit(lambda blocks, _: BetweenFit(omega, gls(blocks, blocks.total(omega))), reml)
+        held = rows.fit(lambda blocks, _: BetweenFit(omega, gls(blocks, blocks.total(omega))))
         return held[0].fit.deviance(reml)
 
     ceiling = deviance(estimate**0.5) + special.chdtri(1, alpha)

@@ -48,7 +48,7 @@ def test_a_linear_slope_has_the_estimate_of_the_exact_likelihood():
 
 
 def assert_limits(make, method, term):
-    """A narrow interval is a printed 0, a wide one is no row, and NS lies between them."""
+    """Check that a narrow interval is a printed 0, a wide one no row, and NS between them."""
     zero, narrow, usual, wide, none = (
         make(cells).fit(method) for cells in ("0,", "p>0.99,", "NS,", "p>1e-30,", None)
     )

@@ -50,14 +50,15 @@ def test_one_term_has_the_estimate_of_the_exact_likelihood(seed):
     ml = model.fit("ml")
     assert_allclose([ml.params["x"], ml.bse["x"], ml.llf], [mean, se, -exact.fun / 2], rtol=1e-4)
 
-    # REML integrates the mean out, here by quadrature.
+    # REML integrates the mean out to find tau, here by quadrature.
     grid = np.linspace(-0.4, 0.7, 200)
 
     def likelihood(tau):
         return np.exp(-deviance(table, grid[:, None], tau) / 2)
 
     tau = optimize.minimize_scalar(lambda tau: -likelihood(tau).sum(), bounds=(0, 1)).x
-    assert abs(model.fit().params["x"] - np.average(grid, weights=likelihood(tau))) < 0.1 * se
+    mean = optimize.minimize_scalar(lambda mean: deviance(table, mean, tau), (0.1, 0.2)).x
+    assert abs(model.fit().params["x"] - mean) < 0.1 * se
 
 
 def test_the_interval_of_tau2_is_the_exact_profile():
@@ -185,3 +186,17 @@ def test_a_term_that_no_study_prints_is_in_its_models_and_is_not_pooled():
         assert sy.SlopeMeta(typed(table)).exog_names == ["x"]
     with pytest.warns(UserWarning, match="skipped"), refused("No study prints", "'w'"):
         sy.SlopeMeta(typed(table), ["x", "w"])
+
+
+def test_an_ns_model_has_no_part_in_the_qe_of_nested_estimates():
+    table = literature(0).assign(model=lambda rows: rows.arm, study=lambda rows: rows.site)
+    res, alone = (
+        sy.SlopeMeta(printed(rows), model_corr=0.6).fit("fixed")
+        for rows in (table, table[table.shown])
+    )
+    assert_allclose(res.qe.statistic, alone.qe.statistic)
+
+
+def test_a_study_that_is_all_ns_is_of_the_others_measure():
+    res = sy.SlopeMeta(typed("study,term,or,se,n\nA,x,2,.2,90\nB,x,NS,,90")).fit("fixed")
+    assert "as log odds ratios, by" in str(res.methods())

@@ -132,7 +132,7 @@ def estimate(problem: Problem, settings: Settings, start: Array | None = None) -
         blocks = replace(blocks, Z=blocks.Z @ turn)
         return fit_again(blocks, last, free, reml=options.restricted, maxiter=options.maxiter)
 
-    final = _iterate(fixed.at, weigh, options.maxiter, options.restricted)
+    final = _iterate(fixed.at, weigh, options.maxiter)
     params = final.theta[-p:]
     final = replace(final, converged=final.converged and fixed.converged)
     if problem.intercepts == "study" and problem.includes_reference:
@@ -166,10 +166,7 @@ def _distance(fit: GLSFit, resid: Array) -> float:
 
 
 def _iterate(
-    at: Linearised,
-    weigh: Callable[[Blocks, BetweenFit | None], BetweenFit],
-    maxiter: int,
-    reml: bool = False,
+    at: Linearised, weigh: Callable[[Blocks, BetweenFit | None], BetweenFit], maxiter: int
 ) -> Solution:
     stand_ins: StandIns | None = None
 
@@ -177,7 +174,7 @@ def _iterate(
         nonlocal stand_ins
         if (censored := at.censored) is None:
             return weigh(at.blocks, last)
-        between, settled = censored.fit(weigh, reml, last, stand_ins)
+        between, settled = censored.fit(weigh, last, stand_ins)
         stand_ins = settled.stand_ins
         return between
 
