@@ -20,9 +20,17 @@ def measures_by_column(aligned: Aligned) -> tuple[dict[Measure, Mask], Mask]:
     pooled = [term_of(key) for key in aligned.design.keys]
     belongs = np.array([[term == ours for term in terms] for ours in pooled])[:, evidence.key]
 
-    def by_column(rows: Mask) -> Mask:
+    def cells_of(rows: Mask) -> Mask:
         marked = [np.bincount(table.owner, rows & of_term) > 0 for of_term in belongs]
         return np.column_stack(marked) & aligned.seen
+
+    printed = cells_of(~table.unprinted)
+
+    def by_column(rows: Mask) -> Mask:
+        given = cells_of(rows)
+        # NS states no measure, and goes with one that all of its term's estimates give.
+        agreed = given.any(axis=0) & (given | ~printed).all(axis=0)
+        return given | (aligned.seen & agreed)
 
     measures = {measure: by_column(rows) for measure, rows in measures_in(table).items()}
     stated = {measure: given for measure, given in measures.items() if given.any()}

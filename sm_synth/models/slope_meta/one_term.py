@@ -40,6 +40,11 @@ def printing(problem: Problem, column: int) -> Mask:
     return ~np.isnan(problem.y[:, column])
 
 
+def reporting(problem: Problem, column: int) -> Mask:
+    """Mark the regressions, (k,), that print an estimate of a column, or NS in its place."""
+    return printing(problem, column) | problem.unprinted[:, column]
+
+
 def one_term(problem: Problem, column: int, regressions: Mask) -> Problem:
     """Keep one column in some regressions, with the levels, moderators and notes that it has."""
     alone = problem.subset(regressions, problem.parameters.column == column)
