@@ -200,3 +200,19 @@ def test_an_ns_model_has_no_part_in_the_qe_of_nested_estimates():
 def test_a_study_that_is_all_ns_is_of_the_others_measure():
     res = sy.SlopeMeta(typed("study,term,or,se,n\nA,x,2,.2,90\nB,x,NS,,90")).fit("fixed")
     assert "as log odds ratios, by" in str(res.methods())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
+def test_a_review_by_term_uses_them_and_keeps_them_out_of_the_funnel():
+    table = literature(4, ("x", "z"))
+    review = sy.SlopeMeta(printed(table)).fit_by_term("ml", "model")
+    for term, rows in table.groupby("term"):
+        exact = optimize.minimize(lambda p, rows=rows: deviance(rows, *p), [0.2, 0.1]).x[0]
+        counts = [len(rows), (~rows.shown).sum()]
+        figures = review.table.loc[term, ["coef", "k_studies", "k_unprinted"]]
+        assert_allclose(figures.astype(float), [exact, *counts], rtol=1e-4)
+        adjusted = review[term].sensitivity().drop(["main", "fixed"])
+        shown = sy.SlopeMeta(printed(rows[rows.shown])).fit("ml").sensitivity()
+        assert_allclose(adjusted["coef"], shown["coef"][adjusted.index])
+        assert adjusted["note"].str.contains(f"leaves out {counts[1]} NS rows").all()
+    assert [note.code for note in review.notes].count("unprinted-used") == 1
