@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -59,10 +59,13 @@ _Products = list[tuple[float, tuple[Any, ...]]]
 
 
 def linear_predictor(
-    design: Design, params: Array, columns: Mapping[str, Sequence[str] | None]
+    design: Design,
+    params: Array,
+    columns: Mapping[str, Sequence[str] | None],
+    booleans: Collection[str],
 ) -> LinearPredictor:
-    """Write ``design.matrix(rows) @ params`` out. `columns` is as for `Translator`."""
-    translator = Translator(columns, design.functions or ())
+    """Write ``design.matrix(rows) @ params`` out. The rest is as for `Translator`."""
+    translator = Translator(columns, booleans, design.functions or ())
     factors = []
     for source in design.sources:
         start = f"The term {source.name!r} cannot be written out"

@@ -83,14 +83,20 @@ class Translator:
     ----------
     columns : mapping
         The levels of each column in their order, or None if it holds numbers.
+    booleans : collection of str
+        Those that hold True and False.
     functions : collection of str
         The caller's own, which may have the names of ours.
     """
 
     def __init__(
-        self, columns: Mapping[str, Sequence[str] | None], functions: Collection[str]
+        self,
+        columns: Mapping[str, Sequence[str] | None],
+        booleans: Collection[str],
+        functions: Collection[str],
     ) -> None:
         self._columns = columns
+        self._booleans = booleans
         self._functions = functions
 
     def function(self, node: ast.AST) -> str | None:
@@ -146,6 +152,11 @@ class Translator:
             name = node.id
         return None if name is None else NamedColumn(find(name, self._columns) or name)
 
+    def _is_boolean(self, expression: Any) -> bool:
+        if isinstance(expression, NamedColumn):
+            return expression.name in self._booleans
+        return is_condition(expression)
+
     def _unary(self, node: ast.UnaryOp, condition: bool) -> Any:
         if isinstance(node.op, ast.UAdd):
             return self.value(node.operand)
@@ -153,14 +164,14 @@ class Translator:
             operand = self.number(node.operand)
             return -operand if isinstance(operand, float) else apply("*", -1.0, operand)
         operand = self.value(node.operand, condition)
-        if condition or is_condition(operand):
-            return apply("not", operand)
+        if condition or self._is_boolean(operand):
+            return apply("not", _as_condition(operand))
         raise UnwritableError(node)  # of an integer it is not a negation
 
     def _binary(self, node: ast.BinOp, condition: bool) -> Operation:
         sign = _SIGNS[type(node.op)]
         sides = [self.value(side, condition) for side in (node.left, node.right)]
-        if sign in _ON_CONDITIONS and (condition or all(map(is_condition, sides))):
+        if sign in _ON_CONDITIONS and (condition or all(map(self._is_boolean, sides))):
             return apply(_ON_CONDITIONS[sign], *map(_as_condition, sides))
         if sign == "&" and any(map(is_condition, sides)):
             return apply(sign, *map(_lowest_bit, sides))

@@ -84,7 +84,7 @@ _PROBLEM = Layout(
     outcome=DESIGN,
     design=DESIGN,
     models=_MODEL,
-    variables=Layout(Variable, "name column categorical read_by levels donated"),
+    variables=Layout(Variable, "name column categorical read_by levels donated boolean"),
     individuals=Layout(
         _individuals, "columns offset per_person outcome status copies", populations=_POPULATION
     ),
@@ -251,7 +251,7 @@ def from_format_2(record: Record) -> Record:
 def _problem_from_format_3(problem: Record) -> Record:
     others = map(with_note_records, problem["other_imputations"])
     variables = problem["variables"]
-    undescribed = {"levels": None, "donated": False}
+    undescribed = {"levels": None, "donated": False, "boolean": False}
     return {
         **problem,
         "variables": variables and [variable | undescribed for variable in variables],

@@ -136,6 +136,11 @@ def _without_fold(
     for coef in (fitted.inference.params, fitted.borrowing.own_coef if fitted.borrowing else alone):
         baseline = baseline_hazard(problem, coef) if times else None
         shifts = [baseline.at(time)[0] for time in times] if baseline else [0.0]
+        if np.isneginf(shifts[0]):
+            raise InputError(
+                f"Without fold {j + 1}, no event is left by the time {times[0]:g}, at which the "
+                "folds' risks are compared. There are too few early events for so few folds."
+            )
         linear.append(np.add.outer(shifts, X[predicted] @ coef))
     if equations is not None:
         new = [frame[predicted] for frame in frames]

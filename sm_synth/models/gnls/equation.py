@@ -58,7 +58,8 @@ def equation_of(
     """Write the model. `log_hazards` are a Cox model's log cumulative baseline hazards, by time."""
     language = choice("language", language, _Forms._fields)
     columns = {variable.name: variable.levels for variable in problem.variables or ()}
-    predictor = linear_predictor(problem.design, params, columns)
+    booleans = {variable.name for variable in problem.variables or () if variable.boolean}
+    predictor = linear_predictor(problem.design, params, columns, booleans)
     log_hazards = log_hazards or {}
     mean = _MEANS[problem.link]
     if log_hazards:

@@ -82,6 +82,8 @@ class Variable:
         What those numbers stand for, if the variable is text.
     donated : bool
         Whether its values were drawn from a donor.
+    boolean : bool
+        Whether it holds True and False, which NumPy adds as conditions.
     """
 
     name: str
@@ -90,6 +92,7 @@ class Variable:
     read_by: list[int]
     levels: list[str] | None
     donated: bool = False
+    boolean: bool = False
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ FORMULAS = [
     "age + I(stage >= 'II') + I(sex != 'male') + I((bmi > 30) + (hour < 5)) + I(code == 10)",
     "I(age**2) + I(-age * grade / 10) + I(2 ** -(bmi / 30)) + I(hour // 5 - hour % 3)",
     "np.log(age) + I(~flag & (age > 50)) + np.sin(np.pi * hour) + I(smoker & (bmi < 25))",
+    "age + I((flag + flag) * bmi) + I(~flag * hour)",
     "age + np.clip(bmi, 22, None) + np.cbrt(hour - 9) + np.round(bmi / 7, 1)",
     "age + np.where(bmi > 27, 'high', 'low') + stage.isin(['I', 'III']) + hour.between(3, 9)",
     "I(age - age.mean()) + BMI + C(np.floor(hour / 8)) + I((hour > 5).astype('int'))",

@@ -210,7 +210,8 @@ def variable_columns(
                 int(j) for j, read in zip(designs.columns, reads, strict=True) if name in read
             ]
             has_levels = text or factor_key(code) in categorical
-            variables.append(Variable(name, column, has_levels, read_by, levels))
+            boolean = pd.api.types.is_bool_dtype(values)
+            variables.append(Variable(name, column, has_levels, read_by, levels, boolean=boolean))
     return variables
 
 

@@ -133,7 +133,9 @@ class _EquationBuilder:
         unread = [phrase for phrases in self.regression.unread.values() for phrase in phrases]
         if unread:
             self.lacks_terms.append(listing(dict.fromkeys(unread), None))
-        if unknown := [name for name in self.table.unestimated[self.i] or () if name != INTERCEPT]:
+        # A column of the design that has no estimate is among the terms, with NaN.
+        unestimated = self.table.unestimated[self.i] or ()
+        if unknown := [name for name in unestimated if name not in (INTERCEPT, *self.design.names)]:
             self.lacks_terms.append(f"an estimate for {listing(unknown, None)}")
         if doubted:
             self.lacks_terms.append("its unprinted adjusters")
