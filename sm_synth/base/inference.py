@@ -18,11 +18,7 @@ from sm_synth.errors import InputError, significance
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import SINGULAR, Array, correlation, dependent_columns
 from sm_synth.numerics.mixed.robust import CR2
-
-
-def p_text(pvalue: float) -> str:
-    """Write a p-value as a journal does."""
-    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+from sm_synth.text.estimates import p_text
 
 
 @dataclass(frozen=True)

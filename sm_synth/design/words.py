@@ -75,16 +75,6 @@ def meanings_of(design: Design, whole: Design | None = None) -> dict[str, Meanin
     return meanings
 
 
-def words_for(
-    design: Design,
-    outcome: Design | None = None,
-    labels: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
-) -> Words:
-    """Return the words for the columns of `design`. `labels` and `units` are the user's."""
-    return Words(meanings_of(design), outcome.names if outcome else [], labels, units)
-
-
 class _Checked(dict[str, str]):
     """Labels or units that suit a whole analysis, and so need not all suit one term's fit."""
 

@@ -200,7 +200,7 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
         for panel in stack:
             columns = texts[id(panel)]
             left = sum(widths[:j]) + _EDGE + margins[j]
-            across = widths[j] - 2 * _EDGE - margins[j] - sum(map(_width, columns))
+            across = widths[j] - 2 * _EDGE - margins[j] - sum(map(column_width, columns))
             down = panel.pitch * panel.depth
             box = np.array([[left, top - panel.above - down], [across, down]]) / size
             _, (panel_ax,) = panels(figure.add_axes(tuple(box.ravel())), 1, 1, (0, 0))
@@ -301,7 +301,7 @@ def _margin(panel: _Panel) -> float:
 
 def _least_width(panel: _Panel, margin: float, columns: list[list[str]]) -> float:
     """Return the inches that a panel needs for its rows, its title and its footnotes."""
-    rows = margin + _LEAST_AXIS + sum(map(_width, columns))
+    rows = margin + _LEAST_AXIS + sum(map(column_width, columns))
     footnotes = (text_width(line, FONT - 0.5) for line in panel.footnotes)
     return 2 * _EDGE + max(rows, text_width(panel.title, FONT + 1, True), *footnotes)
 
@@ -382,7 +382,8 @@ def _columns(
     return columns
 
 
-def _width(column: list[str]) -> float:
+def column_width(column: list[str]) -> float:
+    """Return the inches that a column of text takes. Its heading comes first."""
     heading, *cells = column
     longest = sorted(set(cells), key=len)[-5:]
     return _EDGE + max([text_width(heading, FONT, True), *(text_width(c, FONT) for c in longest)])
@@ -390,7 +391,9 @@ def _width(column: list[str]) -> float:
 
 def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -> None:
     style = {"textcoords": "offset points", "ha": "right", "annotation_clip": False}
-    for (heading, *texts), right in zip(columns, np.cumsum([*map(_width, columns)]), strict=True):
+    for (heading, *texts), right in zip(
+        columns, np.cumsum([*map(column_width, columns)]), strict=True
+    ):
         place = {"xycoords": "axes fraction", "size": FONT, "weight": "bold"}
         ax.annotate(heading, (1, 1), (72 * right, 3), **place, **style)
         for line, text in zip(lines, texts, strict=True):
@@ -405,7 +408,7 @@ def _write(ax: Any, lines: list[_Line], columns: list[list[str]], font: float) -
             )
 
 
-def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
+def axis_limits(studies: Array, others: list[Array]) -> tuple[float, float]:
     """Span every estimate, and every interval but the few that would crush the rest."""
     centre, lower, upper = studies.T
     usual = upper - lower <= 4 * np.median(upper - lower if len(centre) else 0.0)
@@ -427,7 +430,7 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
     values = np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
     spanned = [line.values for line in (*pooled, *ranges) if line.row.key != "Prior"]
-    limits = _limits(values, [fitted, *spanned])
+    limits = axis_limits(values, [fitted, *spanned])
 
     def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
         y, lower, upper = np.atleast_1d(y, lower, upper)

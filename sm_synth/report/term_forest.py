@@ -19,7 +19,8 @@ from sm_synth.report.canvas import (
     shown,
     text_width,
 )
-from sm_synth.report.forest import _limits, _width
+from sm_synth.report.forest import axis_limits, column_width
+from sm_synth.text.estimates import alike
 
 # In inches: a row, a panel's width, and the room for its axis and headings.
 _ROW, _PANEL, _FRAME = 0.2, 1.6, 0.8
@@ -44,7 +45,7 @@ def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: 
         by_measure.setdefault((term.measure, term.ratios), []).append(term)
     level = f"{100 * coverage:g}%"
     texts = [_texts(rows, level) for rows in by_measure.values()]
-    widths = np.max([[*map(_width, columns)] for columns in texts], axis=0) + 0.08
+    widths = np.max([[*map(column_width, columns)] for columns in texts], axis=0) + 0.08
     margin = 0.3 + max(text_width(shown(term.name, _NAME_LINE), FONT) for term in terms)
     lines = max(shown(term.name, _NAME_LINE).count("\n") for term in terms) + 1
     width = max(margin + _PANEL + widths.sum(), _PAGE_WIDTH)
@@ -72,7 +73,9 @@ def _texts(rows: list[PooledTerm], level: str) -> list[list[str]]:
     estimates = [f"Estimate [{level} CI]"]
     predictions = ["Prediction interval"]
     for row in rows:
-        centre, lower, upper, new_lower, new_upper = _written(row)
+        figures = on_axis(row.figures, row.ratios)
+        centre, lower, upper = alike(figures[:3], row.ratios)
+        new_lower, new_upper = alike(figures[3:], row.ratios)
         estimates.append(f"{centre} [{lower}, {upper}]")
         predictions.append("" if np.isnan(row.figures[3]) else f"[{new_lower}, {new_upper}]")
     studies = ["Studies", *(str(row.studies) for row in rows)]
@@ -80,21 +83,11 @@ def _texts(rows: list[PooledTerm], level: str) -> list[list[str]]:
     return [estimates, studies, shares, predictions]
 
 
-def _written(row: PooledTerm) -> list[str]:
-    """Write a row's figures to two decimals, or to as many as a narrow interval needs."""
-    figures = on_axis(row.figures, row.ratios)
-    width = figures[2] - figures[1]
-    decimals = int(max(1 - np.floor(np.log10(width or 1.0)), 2))
-    # A ratio must not be rounded to 0.
-    least = 10.0 ** (1 - decimals) if row.ratios else 0.0
-    return [f"{v:.{decimals}f}" if least <= abs(v) < 1e5 else f"{v:.2g}" for v in figures]
-
-
 def _draw(ax: Any, rows: list[PooledTerm]) -> None:
     ratios = rows[0].ratios
     figures = np.array([row.figures for row in rows])
     y = np.arange(len(rows))
-    limits = _limits(figures[:, :3], [np.zeros(1)])
+    limits = axis_limits(figures[:, :3], [np.zeros(1)])
     if ratios:
         log_axis(ax, limits)
     ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)

@@ -7,11 +7,17 @@ from collections.abc import Iterable
 
 # Beyond these sizes a number is written with an exponent.
 _LEAST, _MOST = 1e-5, 1e7
+_LEAST_P = 0.001
 
 
 def p_value(p: float) -> str:
     """Write ``0.032`` or ``<0.001``, and nothing for NaN."""
-    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+    return "" if math.isnan(p) else f"<{_LEAST_P}" if p < _LEAST_P else f"{p:.3f}"
+
+
+def p_text(p: float) -> str:
+    """Write ``p = 0.032`` or ``p < 0.001``, for a sentence."""
+    return f"p < {_LEAST_P}" if p < _LEAST_P else f"p = {p:.3f}"
 
 
 def _places(size: float, digits: int) -> int:

@@ -13,7 +13,7 @@ import sm_synth.formula.api as syf
 from sm_synth.base import storage
 from sm_synth.design.from_rows import design_from_rows, rows_for
 from sm_synth.design.parsing import formula_from_code
-from sm_synth.design.words import words_for
+from sm_synth.design.words import Words, meanings_of
 from sm_synth.notes import UNSORTED, Caution, Finding, Note, Routine
 from sm_synth.report.brief_notes import brief
 from tests.support import DATA, people, typed
@@ -31,10 +31,10 @@ ROWS = pd.DataFrame(
 CONSORTIUM = "The Northern Consortium, site {}, for Longitudinal Studies of Ageing, 2019"
 
 
-def worded(terms, **given):
+def worded(terms, labels=None, units=None):
     formula = formula_from_code(f"~ {terms}", {"np": np})
     design = design_from_rows(formula, rows_for(formula, ROWS, "the rows"))
-    return words_for(design, **given), design.names
+    return Words(meanings_of(design), [], labels, units), design.names
 
 
 @pytest.mark.parametrize(

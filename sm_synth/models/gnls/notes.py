@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from sm_synth.base import meta_notes
-from sm_synth.base.inference import Inference, QTest, p_text
+from sm_synth.base.inference import Inference, QTest
 from sm_synth.errors import listing, studies_named
 from sm_synth.evidence.links import Link
 from sm_synth.models.gnls.borrowing import Borrowing
@@ -19,6 +19,7 @@ from sm_synth.models.gnls.target import calibration
 from sm_synth.models.gnls.truth import formula_as_truth
 from sm_synth.notes import Caution, Finding, Note, Routine, only_one
 from sm_synth.numerics.linalg import Array, Mask
+from sm_synth.text.estimates import p_text
 
 # A p-value that chance seldom gives, and a gap in the mean prediction that matters.
 _BEYOND_CHANCE, _FAR = 0.001, 0.05

@@ -417,8 +417,7 @@ def _caveats(fit: Any) -> dict[str, str]:
 
 
 def _is_ratio(fit: Any) -> bool:
-    """Say whether a term's exponent is known to be a ratio, which an intercept's is not."""
-    return bool(fit._of_ratios and fit._problem.design.keys[0])
+    return ReviewedTerm(fit._columns[0], fit).is_ratio
 
 
 def _scale_name(fit: Any) -> str:
