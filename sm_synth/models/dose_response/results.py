@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Literal, overload
 
@@ -18,6 +18,7 @@ from sm_synth.base.meta_results import ByStudy, MetaResults, Options
 from sm_synth.base.model import SynthModel
 from sm_synth.base.prediction import PredictionResults
 from sm_synth.base.results import tests_section
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError, counted
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.dose_response.problem import Problem
@@ -222,7 +223,14 @@ class DoseResponseResults(BlockResults):
         return MetaResults.get_prediction(self._against(ref), exog, which=which)
 
     def plot_curve(
-        self, *, ref: float | None = None, at: Any = None, alpha: float = 0.05, ax: Any = None
+        self,
+        *,
+        ref: float | None = None,
+        at: Any = None,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        ax: Any = None,
     ) -> Any:
         """Draw the curve with its confidence band, and each study's categories.
 
@@ -237,6 +245,8 @@ class DoseResponseResults(BlockResults):
             The moderators' values. The default is the average of the studies' curves.
         alpha : float
             One less the band's coverage.
+        labels, units : dict, optional
+            As in `methods`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -256,25 +266,27 @@ class DoseResponseResults(BlockResults):
         doses = np.union1d(known, np.linspace(known.min(), known.max(), 200 * between))
         band = self._band(doses, ref, features, alpha)
         anchor = band[0, np.searchsorted(doses, problem.dose[:, :1])]
-        against = "difference from" if problem.differences else f"{self._ratio_name} to"
+        words = self._words(labels, units)
+        measure = "Mean difference in" if problem.differences else f"{self._ratio_name} of"
+        against = f"{words.variable(problem.variable)} {words.value(problem.variable, ref)}"
         curve = Curve(
             doses=doses,
             band=band,
             study_doses=problem.dose,
             study_ratios=np.hstack([anchor, anchor + problem.y]),
             precision=1 / problem.cov.diagonal(axis1=1, axis2=2),
-            xlabel=problem.variable,
-            ylabel=f"{self.model.endog_names}: {against} {problem.variable} {ref:g}",
+            xlabel=words.axis(problem.variable),
+            ylabel=f"{measure.capitalize()} {words.outcome}, against {against}",
             ratios=not problem.differences,
             name="Average curve" if parameters.designs and at is None else "Pooled curve",
             level=f"{100 * (1 - alpha):g}% CI",
         )
         return plot_curve(curve, ax)
 
-    def _method_sentences(self) -> Iterator[Sentence]:
+    def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
         what = Measure.MEAN_DIFFERENCE.prose if problem.differences else f"log {self._ratio_name}"
-        terms = joined([*dict.fromkeys(column.term for column in problem.design.columns)])
+        terms = joined(words.terms(self._columns))
         yield Sentence(
             "We fitted a one-stage dose-response meta-analysis",
             Work.CRIPPA_2019,
@@ -287,7 +299,7 @@ class DoseResponseResults(BlockResults):
                 _COVARIANCE_METHODS[problem.covariance],
                 ".",
             )
-        yield from self._moderator_sentences()
+        yield from self._moderator_sentences(words)
         yield from self._fit_sentences(ESTIMATORS[self.method])
         if self.nonlinearity.df:
             yield Sentence("Departure from a straight line was assessed by a Wald test.")
@@ -298,7 +310,7 @@ class DoseResponseResults(BlockResults):
 
     def _results(self, shown: Presentation) -> Iterator[Block]:
         yield self._at_doses(shown)
-        draw = partial(self.plot_curve, labels=shown.words)
+        draw = partial(self.plot_curve, **shown.words.keywords)
         yield Plot("The pooled curve, and each study's categories.", draw)
         tests = {"That the studies agree": self.qe, "That it is straight": self.nonlinearity}
         said = [f"{name}: {test._in_words()}." for name, test in tests.items() if test.df]
@@ -320,7 +332,7 @@ class DoseResponseResults(BlockResults):
         ratio = not problem.differences
         texts = [with_limits(np.exp(values) if ratio else values, ratio) for values in band]
         measure = capital(self._ratio_name) if ratio else "Mean difference"
-        names = {shown.words.heading(problem.variable): [f"{dose:g}" for dose in doses]}
+        names = {shown.words.axis(problem.variable): [f"{dose:g}" for dose in doses]}
         note = "CI, confidence interval."
         note += " The curve is averaged over the studies' moderators." * bool(
             problem.parameters.designs

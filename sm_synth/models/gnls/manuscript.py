@@ -37,7 +37,7 @@ def prediction_model(result: Any, shown: Presentation, asked: Assessment) -> Ite
     yield from assessed(result, shown, asked)
     yield from result._forests(shown, in_appendix=True)
     if result._problem.balance.variables:
-        draw = partial(result.plot_populations, labels=shown.words)
+        draw = partial(result.plot_populations, **shown.words.keywords)
         caption = "How the cohort overlaps each study's population, and its weights."
         yield Plot(caption, draw if result.k_studies <= MOST_DRAWN else None, in_appendix=True)
 
@@ -59,7 +59,7 @@ def _cohort(problem: Problem, shown: Presentation) -> Iterator[Block]:
         cells += _described(capital(shown.words.outcome), rows.outcome[None], None)
     for j, variable in enumerate(imputations[0].variables or ()):
         values = np.array([_values(each, j) for each in imputations])
-        cells += _described(shown.words.heading(variable.name), values, variable)
+        cells += _described(shown.words.axis(variable.name), values, variable)
     yield Prose(f"The cohort (the reference) has {size}.")
     if cells:
         note = "SD, standard deviation."
@@ -187,7 +187,8 @@ def _added(result: Any, shown: Presentation, refit: bool) -> Iterator[Block]:
         "gross error counts for almost nothing. A change is in standard errors of a coefficient."
     )
     yield Grid.of("What each paper added.", {"Study": studies}, figures, note)
-    draw = partial(result.plot_borrowing, labels=shown.words)
+    scale = {"ratios": result._of_ratios, "per": shown.per}
+    draw = partial(result.plot_borrowing, **scale, **shown.words.keywords)
     yield Plot("Each coefficient from the cohort alone, the papers alone, and both.", draw)
 
 

@@ -19,6 +19,7 @@ from sm_synth.base.net_benefit import (
 )
 from sm_synth.base.performance import Measured
 from sm_synth.base.validation import Measures
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError
 from sm_synth.models.gnls.cross_validation import FITS
 from sm_synth.models.gnls.truth import formula_as_truth, kind_of
@@ -28,6 +29,8 @@ from sm_synth.numerics.linalg import Array
 from sm_synth.report.calibration import plot_calibration, plot_risks_by
 from sm_synth.report.decision_curve import plot_decision_curve
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.methods import Sentence
+from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import with_limits
 
@@ -98,13 +101,14 @@ def assessed(result: Any, shown: Presentation, asked: Assessment) -> Iterator[Bl
         )
         return
     measures = {key: _measures(result, rows, asked.times) for key, rows in predictions.items()}
-    yield _table(measures, asked)
+    yield from _methods(measures, asked)
+    yield _table(measures, shown.words, asked)
 
     key = [key for key in predictions if key[0] == FITS[0]][-1]
     rows, how = predictions[key], key[1]
     if rows.status is not None and asked.times is None:  # there is no baseline, and so no risk
         return
-    draw = partial(_plot_groups, result, rows, measures[key], asked.times, shown.words.outcome)
+    draw = partial(_plot_groups, result, rows, measures[key], asked.times, shown.words)
     yield Plot(f"Calibration, {how}, in groups by the prediction.", draw)
     if rows.status is not None and asked.times is not None:
         risks = FollowedRisks(rows.outcome, rows.status, rows.mean, asked.times)
@@ -112,8 +116,9 @@ def assessed(result: Any, shown: Presentation, asked: Assessment) -> Iterator[Bl
         risks = FollowedRisks.binary(rows.outcome, rows.mean)
     else:
         return
+    yield Sentence("We judged usefulness in decisions by net benefit", Work.VICKERS_2006, ".")
     yield Heading("Net benefit", 2)
-    yield from _net_benefit(risks, shown.words.outcome, asked, how)
+    yield from _net_benefit(risks, shown.words, asked, how)
 
 
 def _on_reference(result: Any, time: float | None) -> Predictions:
@@ -165,7 +170,7 @@ def _measures(result: Any, rows: Predictions, time: float | None) -> Measures:
 
 
 def _plot_groups(
-    result: Any, rows: Predictions, measures: Measures, time: float | None, outcome: str
+    result: Any, rows: Predictions, measures: Measures, time: float | None, words: Words
 ) -> Any:
     groups = int(np.clip(len(rows.mean) // _FEWEST_IN_GROUP, 1, 10))
     group = validation.risk_groups(rows.mean, groups)
@@ -173,13 +178,27 @@ def _plot_groups(
     if rows.status is None or time is None:
         binary = result.model._family.binary
         return plot_calibration(
-            rows.outcome, rows.mean, group, figures, outcome, binary, None, False
+            rows.outcome, rows.mean, group, figures, words.outcome, binary, None, False
         )
     by_group = validation.risks_by_group(rows.outcome, rows.status, rows.mean, group, time)
-    return plot_risks_by(*by_group, figures, f"{outcome} = {time:g}", None)
+    return plot_risks_by(*by_group, figures, words.time(time), None)
 
 
-def _table(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Grid:
+def _methods(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Iterator[Sentence]:
+    first = next(iter(measures.values()))
+    if "auc" in first:
+        text = "We measured discrimination by the area under the ROC curve (AUC), with its limits"
+        yield Sentence(text, Work.DELONG_1988, ".")
+    elif "c_index" in first:
+        yield Sentence("We measured discrimination by Harrell's C.")
+    if len({fit for fit, _ in measures}) > 1:
+        yield Sentence(
+            f"By {asked.folds}-fold cross-validation, we compared the model with the cohort alone, "
+            "ridge regression, the best published equation recalibrated, and a stacking of them all."
+        )
+
+
+def _table(measures: dict[tuple[str, str], Measures], words: Words, asked: Assessment) -> Grid:
     each = list(measures.values())
     figures = {"n": counts(measured["n"].estimate for measured in each)}
     for name, header in _MEASURES.items():
@@ -201,7 +220,7 @@ def _table(measures: dict[tuple[str, str], Measures], asked: Assessment) -> Grid
         )
     note += " O/E, observed over expected." * ("observed_over_expected" in each[0])
     if asked.times is not None:
-        note += f" It and the Brier score are for the risk by time {asked.times:g}."
+        note += f" It and the Brier score are for the risk by {words.time(asked.times)}."
     if any("\u2020" in text for text in figures.get("AUC", ())):
         note += f" {LOGIT_LIMITS}"
     return Grid.of("Discrimination and calibration.", names, figures, note)
@@ -213,7 +232,7 @@ def _per_hundred(shares: pd.Series[float]) -> list[str]:
 
 
 def _net_benefit(
-    risks: FollowedRisks, outcome: str, asked: Assessment, how: str
+    risks: FollowedRisks, words: Words, asked: Assessment, how: str
 ) -> Iterator[Block]:
     thresholds = asked.thresholds
     if thresholds is None:  # round risks that span most of the predictions
@@ -225,12 +244,12 @@ def _net_benefit(
         "Treating all": _per_hundred(table["treat_all"]),
     }
     names = {"Threshold of risk": [f"{100 * threshold:g}%" for threshold in table.index]}
-    by = "" if asked.times is None else f" by time {asked.times:g}"
+    by = "" if asked.times is None else f" by {words.time(asked.times)}"
     note = (
         f"The events{by} that treating by the threshold would find, less the false alarms, each "
         "weighted by the threshold's odds. Treating no one has a net benefit of 0."
     )
     yield Grid.of(f"Net benefit for each 100 people, {how}.", names, figures, note)
     curve = while_treating(decision_curve(risks, checked_thresholds(None)))
-    event = f"of {outcome}" if asked.times is None else f"by {outcome} = {asked.times:g}"
+    event = f"of {words.outcome}" if asked.times is None else f"by {words.time(asked.times)}"
     yield Plot(f"Decision curve, {how}.", partial(plot_decision_curve, curve, event, None))

@@ -16,6 +16,8 @@ from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES
 from sm_synth.models.slope_meta.one_term import printing
 from sm_synth.models.slope_meta.term_means import term_means
 from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.methods import Sentence
+from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
 from sm_synth.text.estimates import alike, figure, p_value
 
@@ -125,8 +127,8 @@ def _studies(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Blo
     for term in terms:
         problem = term.fit._problem
         for i in np.flatnonzero(printing(problem, term.column)):
-            words = shown.words.term(term.name, heading=False)
-            reported.setdefault(problem.studies[i], {})[words] = None
+            factors = dict.fromkeys(shown.words.terms([term.name]))
+            reported.setdefault(problem.studies[i], {}).update(factors)
     for problem in {id(term.fit): term.fit._problem for term in terms}.values():
         described = problem.description() if problem.description else {"n": problem.nobs}
         for name, largest in sizes.items():
@@ -211,7 +213,9 @@ def _forests(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Plo
         for term in members:
             if term.studies >= FEWEST_STUDIES:
                 caption = f"{shown.words.coefficient(term.name)}: funnel plot."
-                draw = partial(fit.plot_funnel, term.name, ratios=term.is_ratio, labels=shown.words)
+                draw = partial(
+                    fit.plot_funnel, term.name, ratios=term.is_ratio, **shown.words.keywords
+                )
                 yield Plot(caption, draw, in_appendix=True)
 
 
@@ -274,6 +278,15 @@ def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator
             yield Prose(str(error))
     if not tables:
         return
+    yield Sentence(
+        "We examined selective publication by PET and PEESE",
+        Work.STANLEY_2014,
+        ", by a selection model with a step at a one-sided p of 0.025",
+        Work.VEVEA_1995,
+        ", and by trim and fill",
+        Work.DUVAL_2000,
+        ", as far as each factor's studies allowed.",
+    )
     figures: dict[str, list[str]] = {}
     remarks: dict[str, list[str]] = {"Factor": [], "Analysis": [], "Remark": []}
     for term, table in tables.items():
