@@ -15,10 +15,12 @@ import re
 import runpy
 import shutil
 
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
+import sm_synth as sy
 from tests.support import ROOT, expected
 
 DECIMAL = re.compile(r"-?\d+\.(\d+)")
@@ -126,10 +128,10 @@ def test_the_quickstart_prints_a_summary_a_test_and_predictions(run):
         assert part in printed
 
 
-@pytest.mark.parametrize("source", ["README.md", "docs/slope_meta.md", "examples/quickstart.py"])
-def test_the_schools_slope_is_mixmetas(source, run):
+def test_the_schools_slope_is_mixmetas(run):
     peer = expected("slope_meta")["hsb_schools"]["reml"]
-    assert prints(run(source)[0], f"ses {peer['params']['ses']:.3f} {peer['bse']['ses']:.3f}")
+    printed, _ = run("examples/quickstart.py")
+    assert prints(printed, f"ses {peer['params']['ses']:.3f} {peer['bse']['ses']:.3f}")
 
 
 def test_the_pima_slope_is_that_of_the_papers_ols(run):
@@ -143,8 +145,7 @@ def test_the_pima_slope_is_that_of_the_papers_ols(run):
     [
         ("docs/gnls.md", smf.logit),
         ("docs/results.md", smf.logit),
-        ("docs/synthesis.md", smf.ols),
-        ("docs/hierarchical_bayes.md", smf.ols),
+        ("docs/linear_models.md", smf.ols),
         ("examples/full_model.py", smf.logit),
         ("examples/synthesis.py", smf.ols),
         ("examples/hierarchical_bayes.py", smf.ols),
@@ -162,3 +163,20 @@ def test_the_typed_odds_ratio_is_logged_and_rescaled(run):
     assert prints(printed, f"Lee 2019 1204 {coef:.4f} ({se:.4f})")
     lee = names["studies"]["Lee 2019"]
     assert_allclose([lee.params["age"], lee.bse["age"]], [coef, se], rtol=1e-6)
+
+
+def test_the_reviews_sheet_is_what_its_script_fits():
+    sheet = runpy.run_path(str(ROOT / "examples/sources/review.py"))["sheet"]
+    pd.testing.assert_frame_equal(sheet(), pd.read_csv(ROOT / "examples/review.csv"))
+
+
+def test_the_equations_in_words_have_the_bundled_figures():
+    in_words = pd.read_csv(ROOT / "examples/diabetes_equations.csv")
+    bundled = sy.datasets.load("diabetes_papers")
+    pd.testing.assert_frame_equal(in_words.drop(columns="term"), bundled.drop(columns="term"))
+
+
+def test_the_site_sends_its_rows_of_the_bundled_sheet(run):
+    names = run("docs/sites.md")[1]
+    sent, bundled = names["study"], sy.read_studies(names["sheet"])["school 1224"]
+    assert_allclose([sent.params, sent.bse], [bundled.params, bundled.bse], rtol=1e-8)

@@ -118,6 +118,14 @@ class Studies(Sequence[Study]):
             One row for each coefficient, with ``coef`` and ``se`` on the coefficient's
             scale. A column that no study fills is left out. The categories of a ``range`` or
             a ``dose`` come with their own counts, and with their reference row.
+
+        Notes
+        -----
+        It reads back to nine digits. ``rounding`` is added for a study with several regressions,
+        ``regression_id`` where nothing else tells two apart, and ``keep_label`` for a label such as
+        ``age per 10 years`` that a `Study` keeps. A rate or prevalence ratio stands under ``rr``,
+        beside its ``measure``. A moderator with the name of one of the table's own columns is
+        written as ``moderator[CI]``, and text such as ``007`` as ``'007``.
         """
         return frame_of(self._table)
 

@@ -246,6 +246,13 @@ class Study:
         InputError
             For a fit that is not one regression with known precision: a time series, a
             zero-inflated, hurdle or multinomial model, or a penalised fit.
+
+        Notes
+        -----
+        The study also keeps any exposure or offset, and the fit's centres, knots and contrasts.
+        With frequency weights or counts of trials, ``nobs`` and ``events`` count people. With other
+        weights, or a robust covariance, there is no ``mse``. Splines and contrasts that formulaic
+        builds in another way than patsy are refused.
         """
         keywords, doubts = describe(results, place(name, None, None), event)
         study = cls(name, moderators=moderators, **keywords)

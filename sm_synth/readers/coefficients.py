@@ -71,6 +71,24 @@ def read_studies(
     ------
     InputError
         Listing every row that is ambiguous or impossible.
+
+    Notes
+    -----
+    Where a table gives more figures than it needs, they decide between a ratio and its logarithm,
+    the scale of the standard error, and the level of the interval. The reading must agree in every
+    row, and gets a note.
+
+    - ``aRR``, ``crude OR`` and ``MD`` are headers of estimates. ``PR`` and ``cOR`` yield to any
+      other ratio of their row. ``COR``, ``ARR`` and ``CHR`` are not read as ratios.
+    - SPSS's ``Beta`` beside ``B``, limma's ``B``, a test of a whole factor, and the p in ``1.80
+      (1.25-2.59, p=0.002)`` are not used. Nor is a ``df`` of 1, or one beside ``wald``.
+    - A variable may stand on a row of its own, above its levels. A bare ratio of 1, or the one
+      level with a dash, marks the reference level as ``ref`` does.
+    - In a table with a column for each regression, columns under one name are models of one study.
+      A second header such as ``Odds ratio`` makes the estimates ratios. So does Stata's footnote
+      "Exponentiated coefficients", whose standard errors are the ratios' own.
+    - Text may be UTF-8, UTF-16 or Windows-1252, with commas, semicolons or tabs. A table may have
+      1,000,000 rows, 5,000 columns and 50,000,000 cells.
     """
     return _read(source, columns, sheet, brackets)
 

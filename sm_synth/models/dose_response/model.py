@@ -53,6 +53,18 @@ class DoseResponse(StudiesModel):
     glossary : mapping, DataFrame or path, optional
         Joins the names that the papers give the exposure under ``term``.
 
+    Notes
+    -----
+    A study with no ``events`` is taken to have a rare outcome, and one with only ``events`` has
+    those counts used as they stand. With no counts, its reference category is taken to be as
+    informative as its best other one. ``cov[<term>]`` columns replace the counts. Mean differences
+    with no ``sd`` assume one SD in all categories. Plain estimates with no ``measure`` are taken as
+    log ratios.
+
+    An open range does not pass zero. A constant cancels in a ratio, so the curve has no intercept,
+    and ``cr`` loses its first column. A study with only two categories still counts towards a
+    spline. dosresmeta's ``id``, ``type``, ``cases`` and ``logrr`` are read.
+
     References
     ----------
     Greenland and Longnecker (1992). *American Journal of Epidemiology* 135, 1301-1309.

@@ -1,4 +1,9 @@
-"""Predictions for people who lack an input, averaged over the values that they may have."""
+"""Predictions for people who lack an input, averaged over the values that they may have.
+
+The values are the reference's, with its weights. Each is drawn given the formula's other variables,
+without their interactions, and never given the outcome. A prediction repeats exactly, whatever
+other rows are passed.
+"""
 
 from __future__ import annotations
 

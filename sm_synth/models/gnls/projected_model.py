@@ -168,6 +168,11 @@ class ProjectedModel(StudiesModel, Generic[Results]):
         -----
         A Cox equation's ``oe_ratio`` is the Kaplan-Meier risk by its ``horizon`` over the mean of
         ``1 - baseline_survival ** exp(lp - mean_lp)``. Its other measures take all follow-up.
+
+        Every measure is NaN if the equation lacks a variable, an adjuster's coefficient, a category
+        that some rows are in, or the SD or quantiles that it used. ``oe_ratio`` also needs an
+        intercept from a cohort or a Cox baseline, follow-up to its horizon, and the zero of any
+        trend or term per SD. For a count, ``c_index`` ranks the expected counts, exposure included.
         """
         if self._recipe is None:
             raise InputError(

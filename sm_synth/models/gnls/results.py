@@ -161,6 +161,14 @@ class GNLSResults(ProjectedResults):
         Returns
         -------
         str
+
+        Notes
+        -----
+        The text has 8 significant digits. The expressions give a missing value for a row that lacks
+        a variable, has a level that the model lacks, or lies outside the bounds of ``bs``. Levels
+        must be spelled as in the reference. In Python, a name such as ``blood pressure`` is read as
+        ``locals()['blood pressure']``. A Poisson model's equation is for one unit of exposure. It
+        works after `remove_data`.
         """
         if times is not None:
             raise InputError("times is for a Cox model only.")

@@ -74,6 +74,36 @@ def pool_many(
         ``k_mismatched`` counts the studies left out for theirs. ``attrs["notes"]`` says how the
         tables were read.
 
+    Notes
+    -----
+    What each column holds is decided on a sample of up to 2,000 rows, and then applied to all.
+
+    - A variant's header may be ``SNP``, ``ID``, ``rsid``, ``MarkerID``, ``MarkerName`` or
+      ``variant_id``, and a gene's ``gene_id``, ``symbol`` or R's row names. Rows with no name, such
+      as ``.``, are left out.
+    - Chromosomes ``23``, ``X`` and ``chrX`` are one. So are a gene's versions, such as
+      ``ENSG00000130203.9`` and ``.10``, unless one study has both.
+    - Rows with regenie's ``TEST_FAIL`` or PLINK 2's ``ERRCODE`` are left out. PLINK's ``ADD``
+      beside ``ADDxAGE`` is the effect at age 0, and gets a warning.
+    - Where the standard error must come from a test, a row of exactly no effect gives none, and is
+      left out. A p of 0 gives none either, and its outcome gets NaN.
+
+    Effects are turned to the pair of alleles that most studies have, as the first of them writes
+    it.
+
+    - The effect allele is ``effect_allele``, ``EA`` or ``A1``, regenie's ``ALLELE1``, METAL's
+      ``Allele1`` or SAIGE's ``Allele2``. ``hm_beta`` goes with ``hm_effect_allele``.
+    - By position, a deletion among insertions is left out, as ``REF`` tells them apart. Any other
+      indel that is turned gets a note.
+    - If one study has both A/G and A/C under a name, each pair has its own row of the result. Where
+      ``ALT`` lists several alleles, PLINK 2's ``OMITTED`` is needed.
+    - If no study gives both alleles, A beside G is turned, and A beside T is left out.
+    - With several terms, it is not known which belong to the variant, so an outcome that would need
+      turning is not fitted.
+
+    Some outcomes are fitted one by one, at the speed of `SlopeMeta`: those with over 8 terms that
+    vary together, with two terms that no study has together, or with signs of several maxima.
+
     Examples
     --------
     >>> import pandas as pd

@@ -68,6 +68,15 @@ class SlopeMeta(StudiesModel):
     columns, sheet : optional
         As in `read_studies`, for a file or a DataFrame.
 
+    Notes
+    -----
+    With nested estimates, the method is ``reml``, ``ml``, ``fixed`` or ``wls``. A study lies in one
+    group, and inner groups may be numbered afresh within each outer one. If no study reports a term
+    twice, ``model`` only labels the rows, unless `model_corr` is given.
+
+    A variance that the data cannot inform is fixed at zero, with a note: that of a term in one
+    study only, and the covariance of a pair that no study has together.
+
     References
     ----------
     Becker and Wu (2007). The synthesis of regression slopes in meta-analysis.
