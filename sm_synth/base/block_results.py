@@ -20,17 +20,12 @@ from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.influence import Refit
 from sm_synth.base.meta_results import MetaFit, MetaResults, Options
 from sm_synth.base.model import SynthModel
+from sm_synth.design.matrix import Design
 from sm_synth.design.words import Meaning, Words
 from sm_synth.notes import Note
 from sm_synth.numerics.linalg import Array
-from sm_synth.numerics.mixed.blocks import Blocks, gls
 from sm_synth.numerics.mixed.nested_likelihood import by_level, gls_at
 from sm_synth.report.methods import Sentence, joined
-
-
-def qe_of(blocks: Blocks) -> QTest:
-    """Return the weighted residual sum of squares of the fixed fit, as a test."""
-    return QTest.chi2(gls(blocks).rss, blocks.df_resid)
 
 
 def findings(
@@ -56,6 +51,9 @@ def findings(
 class BlockResults(MetaResults):
     """A fitted `BlockProblem`."""
 
+    #: In a fit of one term by itself, the design of all the terms. It shows the reference levels.
+    _whole_design: Design | None = None
+
     def __init__(
         self, model: SynthModel, inference: Inference, options: Options, fit: MetaFit
     ) -> None:
@@ -67,14 +65,14 @@ class BlockResults(MetaResults):
             fit,
             studies=list(dict.fromkeys(self._problem.studies)),
             columns=self._problem.design.names,
-            nobs=int(self._problem.blocks.seen.sum()),
-            df_resid=self._problem.blocks.df_resid,
+            nobs=int(self._problem.whole.seen.sum()),
+            df_resid=self._problem.whole.df_resid,
         )
 
     @cached_property
     def qe(self) -> QTest:
         """The test of homogeneity: the weighted residual sum of squares of the fixed fit."""
-        return qe_of(self._problem.blocks_for(self.method))
+        return self._problem.qe(self.method)
 
     @property
     def _omega(self) -> Array:
@@ -103,7 +101,7 @@ class BlockResults(MetaResults):
     def _weights(self) -> dict[str, Array]:
         # Riley and others (2018): C I_i C over C, for a unit's information I_i and covariance C.
         problem = self._problem
-        if self.method == "riley":
+        if self.method == "riley" or problem.censored(self.method):
             fit = estimate(problem, self._options).between.fit
         else:
             fit = gls_at(problem.blocks_for(self.method), self._omega)
@@ -118,8 +116,8 @@ class BlockResults(MetaResults):
         return {name: np.bincount(problem.cluster, share) for name, share in pairs}
 
     def _meanings(self) -> dict[str, Meaning]:
-        meanings: dict[str, Meaning] = self._problem.parameters.meanings(self._problem.design)
-        return meanings
+        problem: BlockProblem = self._problem
+        return problem.parameters.meanings(problem.design, self._whole_design)
 
     def _moderator_sentences(self, words: Words) -> Iterator[Sentence]:
         if names := words.moderators(self._names):

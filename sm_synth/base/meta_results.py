@@ -17,6 +17,7 @@ from sm_synth.base.manuscript import Presentation
 from sm_synth.base.model import SynthModel
 from sm_synth.base.ratios import units_of
 from sm_synth.base.results import MOST_DRAWN, SynthResults, tests_section
+from sm_synth.design.words import Words
 from sm_synth.errors import InputError, optional
 from sm_synth.evidence.measures import Measure
 from sm_synth.notes import Caution, Note, warn
@@ -29,7 +30,7 @@ from sm_synth.report.influence import plot_influence
 from sm_synth.report.methods import Sentence
 from sm_synth.report.summary import Section
 from sm_synth.terms.matching import select
-from sm_synth.terms.term import INTERCEPT, Key
+from sm_synth.terms.term import INTERCEPT, Key, term_of
 
 METHODS = {
     "reml": "REML",
@@ -43,6 +44,7 @@ METHODS = {
 }
 MAX_UNSTRUCTURED = 40
 # Characters of correlations that fit in a summary; cov_re has them all.
+_LINES_ON_PAGE = 50
 _WIDEST = 64
 
 
@@ -60,12 +62,13 @@ def knapp_hartung_scale(fit: GLSFit) -> float:
     df = fit.n_rows - len(fit.params)
     if df <= 0:
         raise InputError("cov_type='KH' needs more reported coefficients than parameters.")
-    if fit.rss < 1e-16:
+    rss = fit.rss + fit.unseen_rss
+    if rss < 1e-16:
         raise InputError(
             "The studies' estimates fit the model exactly, so cov_type='KH' would give standard "
             "errors of zero. Use cov_type='model'."
         )
-    return fit.rss / df
+    return rss / df
 
 
 @dataclass(frozen=True)
@@ -129,14 +132,8 @@ class ByStudy(NamedTuple):
     fitted: Array
     #: The reference level, where it is not the formula's.
     against: str = ""
-
-    @property
-    def category(self) -> tuple[str, str]:
-        """The variable and the level, which is empty for an amount."""
-        if not any(part.categorical for part in self.key):
-            return self.name, ""
-        variable = ":".join(part.factor for part in self.key)
-        return variable, ":".join(part.level for part in self.key if part.categorical)
+    #: The size that the estimate stayed below, (k,), where a study printed only NS.
+    bound: Array | None = None
 
 
 class Split(NamedTuple):
@@ -145,6 +142,20 @@ class Split(NamedTuple):
     studies: dict[str, Index]
     fits: dict[str, MetaResults]
     tests: dict[str, QTest]
+
+
+def _levels_in_words(rows: list[ByStudy], steps: Array, words: Words) -> dict[str, tuple[str, str]]:
+    """Give a heading and a level to each category that is drawn with others of its term."""
+    siblings: dict[tuple[frozenset[str], float], list[str]] = {}
+    for row, step in zip(rows, steps, strict=True):
+        if any(part.categorical for part in row.key):
+            siblings.setdefault((term_of(row.key), step), []).append(row.name)
+    called = {}
+    for (_, step), names in siblings.items():
+        if len(names) > 1:
+            heading, levels = words.categories(names, step)
+            called.update({n: (heading, level) for n, level in zip(names, levels, strict=True)})
+    return called
 
 
 class MetaResults(SynthResults):
@@ -446,17 +457,11 @@ class MetaResults(SynthResults):
         steps = units_of(per, len(names), amounts)
         weights = self._weights()
         split = None if by is None else self._split(by, alpha)
-        siblings: dict[tuple[str, float], list[str]] = {}
-        for j in chosen:
-            if (category := reported[j].category)[1]:
-                siblings.setdefault((category[0], steps[j]), []).append(names[j])
-        headings = {}
-        for (_, step), together in siblings.items():
-            heading, levels = words.categories(together, step)
-            headings |= {name: (heading, lv) for name, lv in zip(together, levels, strict=True)}
+        levels = _levels_in_words([reported[j] for j in chosen], steps[chosen], words)
         drawn = []
         for j in chosen:
-            called = words.coefficient(names[j], steps[j]), *headings.get(names[j], ("", ""))
+            variable, level = levels.get(names[j], ("", ""))
+            called = words.coefficient(names[j], steps[j]), variable, level
             drawn.append(self._drawn(reported[j], called, steps[j], weights, split, alpha))
         interval = f"{100 * (1 - alpha):g}% CI"
         subgroups = split.studies if split else {}
@@ -494,8 +499,11 @@ class MetaResults(SynthResults):
                 subtotals[group] = scaled(summaries[fit._pooled_label()])
         of_level = f" of {level}" if level else ""
         spread = {f" in {group}": fit for group, fit in fits.items()} | {"": self}
+        printed = (
+            "" if row.bound is None or np.isnan(row.bound).all() else " (I\u00b2, Q of printed)"
+        )
         footnotes = [
-            f"Heterogeneity{of_level}{where}: {text}"
+            f"Heterogeneity{of_level}{where}{printed}: {text}"
             for where, fit in spread.items()
             if (text := fit._heterogeneity(name, units))
         ]
@@ -503,7 +511,8 @@ class MetaResults(SynthResults):
             heading = f"Between subgroups, {level}" if level else "Between subgroups"
             footnotes.append(f"{heading}: {test._in_words()}")
         share = weights.get(name, np.empty(0))
-        if len(share) and (lent := share[np.isnan(row.estimate)].sum()) >= 0.05:
+        bound = np.full(len(row.estimate), np.nan) if row.bound is None else row.bound
+        if len(share) and (lent := share[np.isnan(row.estimate) & np.isnan(bound)].sum()) >= 0.05:
             lacking = f"Studies without {level or 'this term'}"
             footnotes.append(f"{lacking} have {lent:.1f}% of its weight, through their other terms")
         return Coefficient(
@@ -519,6 +528,7 @@ class MetaResults(SynthResults):
             weights=share,
             subtotals=subtotals,
             footnotes=footnotes,
+            bounds=abs(units) * bound,
         )
 
     def _heterogeneity(self, term: str, units: float) -> str:
@@ -594,7 +604,18 @@ class MetaResults(SynthResults):
             if wanted and not np.isnan(row.estimate).all():
                 by_term.setdefault(shown.words.term(row.name), []).append(row.name)
         for term, names in by_term.items():
+            yield from self._forests_of(term, names, shown, in_appendix)
+
+    def _forests_of(
+        self, term: str, names: list[str], shown: Presentation, in_appendix: bool
+    ) -> Iterator[Plot]:
+        """Draw one term, with its categories together if a page has room for that."""
+        if len(names) == 1 or len(names) * len(self._clusters()[1]) <= _LINES_ON_PAGE:
             yield self._forest(term, names, shown, in_appendix)
+        else:
+            yield from (
+                self._forest(shown.term(name), [name], shown, in_appendix) for name in names
+            )
 
     def _forest(self, term: str, names: list[str], shown: Presentation, in_appendix: bool) -> Plot:
         per = {name: shown.per[name] for name in names if name in shown.per}

@@ -35,6 +35,8 @@ class Draft(Units):
     regression : ndarray, (n,)
     reference : ndarray of bool, (n,)
         The rows of reference levels and omitted terms, which have no estimate.
+    p_above : ndarray, (n,)
+        As in `Table`.
     text, extras : dict
         The columns that `arrange` was given, less those that went into the labels.
     levels, own_label : ndarray, (n,)
@@ -53,6 +55,7 @@ class Draft(Units):
         super().__init__(study, written, origin)
         self.reference: Mask = self.faulty.copy()
         self.graded: Mask = self.faulty.copy()
+        self.p_above: Array = np.full(len(study), np.nan)
         self.ranges = no_texts(len(study))
         self.joined: list[str] = []
         self.of_doses = False
@@ -134,6 +137,9 @@ class Draft(Units):
 
         self.check_units(self.term)
         self._group(covariances or {})
+        if not np.isnan(self.p_above).all():
+            self.p_above[self.reference | self._above_levels()] = np.nan
+            neutral = neutral & np.isnan(self.p_above)
         self.carry_amounts(self.labels, self.term, self.regression)
         if bare is not None and (bare & ~self.reference).any():
             self._bare_references(bare, neutral)
@@ -238,6 +244,15 @@ class Draft(Units):
         names = [fold(p[0].factor) if len(p) == 1 and p[0].categorical else None for p in parts]
         variable = pd.factorize(objects([*names, None]))[0][self.term]
         return variable, pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+
+    def _above_levels(self) -> Mask:
+        """Mark the rows that name a variable whose levels have rows in the same regression."""
+        parts = [parse_label(text).parts for text in self.labels]
+        names = [fold(p[0].factor) if len(p) == 1 else None for p in parts]
+        variable = pd.factorize(objects([*names, None]))[0][self.term]
+        group = pd.factorize(self.regression * (len(names) + 1) + variable + 1)[0]
+        is_level = self._variables()[0] >= 0
+        return ~is_level & (np.bincount(group, is_level)[group] > 0)
 
     def _unprinted_references(self, dashed: Mask, blank: Mask, neutral: Mask) -> None:
         """Take a variable's one level with a dash for its reference, and doubt unlike blanks."""
@@ -397,10 +412,9 @@ class Draft(Units):
                 self.levels[other] = text
 
     def kept(self, coef: Array) -> Index:
-        """Return the rows that have an estimate, regression by regression."""
-        rows = np.flatnonzero(
-            (self.term >= 0) & filled(self.study) & ~np.isnan(coef) & ~self.reference
-        )
+        """Return the rows that have an estimate or a bound, regression by regression."""
+        known = ~np.isnan(coef) | ~np.isnan(self.p_above)
+        rows = np.flatnonzero((self.term >= 0) & filled(self.study) & known & ~self.reference)
         return rows[np.argsort(self.regression[rows], kind="stable")]
 
 

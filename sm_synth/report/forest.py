@@ -27,11 +27,11 @@ from sm_synth.terms.prose import capital
 
 _MOST_ACROSS = 3
 # In inches: a page, the least width of an axis, and the room at an edge and below an axis.
-_PAGE_WIDTH, _PAGE_HEIGHT, _LEAST_AXIS, _EDGE, _BELOW = 6.5, 9.0, 1.5, 0.12, 0.45
+_PAGE_WIDTH, _PAGE_HEIGHT, _LEAST_AXIS, _EDGE, _BELOW = 6.5, 9.0, 1.5, 0.12, 0.42
 # In inches: a row, the least that is readable, and a line of a title or a footnote.
-_FULL_ROW, _LEAST_ROW, _TEXT_LINE = 0.19, 0.105, 0.15
+_FULL_ROW, _LEAST_ROW, _TEXT_LINE, _FOOTNOTE_ROW = 0.19, 0.1, 0.15, 0.135
 # In characters: a line of a name, a title and a footnote.
-_NAME_LINE, _TITLE_LINE, _FOOTNOTE_LINE = 34, 56, 84
+_NAME_LINE, _TITLE_LINE, _FOOTNOTE_LINE = 36, 56, 104
 # Past this many lines, the figures beside them would be too small to read.
 _MOST_WITH_COLUMNS = 400
 
@@ -58,6 +58,8 @@ class Coefficient:
     subtotals : dict
         Each subgroup's estimate and limits.
     footnotes : list of str
+    bounds : ndarray, (k,) or (0,)
+        Where a study printed only NS, the size that its estimate stayed below; NaN elsewhere.
     """
 
     name: str
@@ -70,6 +72,7 @@ class Coefficient:
     weights: Array = field(default_factory=lambda: np.empty(0))
     subtotals: dict[str, Array] = field(default_factory=dict)
     footnotes: list[str] = field(default_factory=list)
+    bounds: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class _ForestRow(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """One interval, at the height `y`."""
+    """One interval, at the height `y`. The range of an NS row has NaN for its estimate."""
 
     y: float
     row: _ForestRow
@@ -115,7 +118,7 @@ class _Panel(NamedTuple):
 
     @property
     def font(self) -> float:
-        return min(FONT, 62 * self.pitch)
+        return min(FONT, 65 * self.pitch)
 
     @property
     def above(self) -> float:
@@ -123,7 +126,12 @@ class _Panel(NamedTuple):
 
     @property
     def height(self) -> float:
-        return self.above + self.pitch * self.depth + _BELOW + _TEXT_LINE * len(self.footnotes)
+        below = _BELOW + _FOOTNOTE_ROW * len(self.footnotes) + _EDGE / 2
+        return self.above + self.pitch * self.depth + below
+
+    @property
+    def is_readable(self) -> bool:
+        return len(self.lines) <= _MOST_WITH_COLUMNS
 
 
 def _rows(forest: Forest, names: Sequence[str], drawn: list[Coefficient]) -> Iterator[_ForestRow]:
@@ -146,6 +154,8 @@ def _entries(row: _ForestRow, panel: list[Coefficient]) -> Iterator[tuple[Coeffi
         values = coefficient.studies[row.key] if row.kind == "study" else source.get(row.key)
         if values is not None and not np.isnan(values[0]):
             yield coefficient, values
+        if row.kind == "study" and len(coefficient.bounds) and coefficient.bounds[row.key] > 0:
+            yield coefficient, coefficient.bounds[row.key] * np.array([np.nan, -1, 1])
 
 
 def _shared(forest: Forest, ax: Any) -> list[list[Coefficient]]:
@@ -162,8 +172,8 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
     shared = _shared(forest, ax)
     if ax is not None:
         return _on_axes(forest, shared, ax, ratio)
-    keyed = any(len(drawn.fitted) for drawn in forest.coefficients)
-    room = _PAGE_HEIGHT - _EDGE - 2 * _TEXT_LINE * keyed
+    has_legend = any(len(c.fitted) or (c.bounds > 0).any() for c in forest.coefficients)
+    room = _PAGE_HEIGHT - 2 * _TEXT_LINE * has_legend
     laid_out = []
     for together in shared:
         panel = _fitted_to(room, forest, together, [together])
@@ -171,27 +181,28 @@ def plot_forest(forest: Forest, ax: Any, ratio: str | None) -> Any:
             laid_out += [_fitted_to(room, forest, [drawn], [[drawn]]) for drawn in together]
         else:
             laid_out.append(panel)
+    texts = {
+        id(panel): _columns(panel.lines, ratio, forest.interval, panel.is_readable)
+        for panel in laid_out
+    }
     stacks = _stacked(laid_out, room)
-    texts = [
-        [_columns(p.lines, ratio, forest.interval, len(p.lines) <= _MOST_WITH_COLUMNS) for p in s]
-        for s in stacks
-    ]
+    least = _PAGE_WIDTH if len(stacks) == 1 else 0.0
     margins = [max(map(_margin, stack)) for stack in stacks]
-    right = max(sum(map(_width, columns)) for stack in texts for columns in stack)
-    spare = _PAGE_WIDTH - 2 * _EDGE - margins[0] - right if len(stacks) == 1 else 0.0
-    across = max(spare, _LEAST_AXIS)
-    least = _FOOTNOTE_LINE * FONT * 0.0072
-    widths = [2 * _EDGE + max(margin + across + right, least) for margin in margins]
+    widths = [
+        max(least, *(_least_width(panel, margin, texts[id(panel)]) for panel in stack))
+        for stack, margin in zip(stacks, margins, strict=True)
+    ]
     tallest = max(sum(panel.height for panel in stack) for stack in stacks)
     size = np.array([sum(widths), tallest + _PAGE_HEIGHT - room])
     figure = optional("matplotlib.pyplot", "Plotting").figure(figsize=size, layout="none")
     for j, stack in enumerate(stacks):
         top = size[1]
-        for panel, columns in zip(stack, texts[j], strict=True):
+        for panel in stack:
+            columns = texts[id(panel)]
             left = sum(widths[:j]) + _EDGE + margins[j]
+            across = widths[j] - 2 * _EDGE - margins[j] - sum(map(_width, columns))
             down = panel.pitch * panel.depth
-            width = widths[j] - 2 * _EDGE - margins[j] - right
-            box = np.array([[left, top - panel.above - down], [width, down]]) / size
+            box = np.array([[left, top - panel.above - down], [across, down]]) / size
             _, (panel_ax,) = panels(figure.add_axes(tuple(box.ravel())), 1, 1, (0, 0))
             _fill(panel_ax, panel, columns, margins[j], ratio, forest.interval)
             top -= panel.height
@@ -212,7 +223,7 @@ def _on_axes(forest: Forest, shared: list[list[Coefficient]], ax: Any, ratio: st
         panel = panel._replace(pitch=float(np.clip(inches / panel.depth, 0.075, _FULL_ROW)))
         if len(axes) > 1:
             panel = panel._replace(footnotes=[])
-        figures = (one_term or not any(beside)) and len(panel.lines) <= _MOST_WITH_COLUMNS
+        figures = (one_term or not any(beside)) and panel.is_readable
         if any(beside):
             panel = panel._replace(title=_title(together, 26))
         if not figures and len(together) == 1 and together[0].summaries:
@@ -230,7 +241,7 @@ def _fitted_to(
     """Lay a panel out in `room` inches if it can be: by closer rows, then by shorter names."""
     for width in (_NAME_LINE, None):
         names = told_apart(forest.studies, width)
-        for pitch in np.linspace(_FULL_ROW, _LEAST_ROW, 7):
+        for pitch in np.linspace(_FULL_ROW, _LEAST_ROW, 13):
             panel = _panel(forest, names, together, aligned, pitch)
             if panel.height <= room:
                 return panel
@@ -288,6 +299,13 @@ def _margin(panel: _Panel) -> float:
     return _EDGE + max(widths, default=0.0)
 
 
+def _least_width(panel: _Panel, margin: float, columns: list[list[str]]) -> float:
+    """Return the inches that a panel needs for its rows, its title and its footnotes."""
+    rows = margin + _LEAST_AXIS + sum(map(_width, columns))
+    footnotes = (text_width(line, FONT - 0.5) for line in panel.footnotes)
+    return 2 * _EDGE + max(rows, text_width(panel.title, FONT + 1, True), *footnotes)
+
+
 def _fill(
     ax: Any,
     panel: _Panel,
@@ -316,11 +334,11 @@ def _fill(
         -margin, 0, ax.figure.dpi_scale_trans
     )
     look = {"fontsize": FONT + 1, "fontweight": "bold", "ha": "left"}
-    title = ax.set_title(panel.title, x=0, y=1, pad=72 * _TEXT_LINE + 4, **look)
+    title = ax.set_title(panel.title, x=0, y=1, pad=4 + 72 * _TEXT_LINE * bool(columns), **look)
     title.set_transform(title.get_transform() + leftwards)
     if panel.footnotes:
         place = (0, 0), (-72 * margin, -72 * _BELOW), "axes fraction", "offset points"
-        ax.annotate("\n".join(panel.footnotes), *place, size=FONT - 0.5, linespacing=1.4, va="top")
+        ax.annotate("\n".join(panel.footnotes), *place, size=FONT - 0.5, linespacing=1.25, va="top")
 
 
 def _legend(figure: Any, axes: list[Any], own_figure: bool) -> None:
@@ -353,9 +371,12 @@ def _columns(
     if figures and any(len(line.coefficient.weights) for line in lines):
         weights = [
             f"{coefficient.weights[row.key]:.1f}%"
-            if row.kind == "study" and len(coefficient.weights)
+            if row.kind == "study"
+            and len(coefficient.weights)
+            # A study with a printed estimate and an NS row has one weight for both.
+            and np.isnan(values[0]) == np.isnan(coefficient.studies[row.key, 0])
             else ""
-            for _, row, coefficient, _ in lines
+            for _, row, coefficient, values in lines
         ]
         columns.append(["Weight", *weights])
     return columns
@@ -399,12 +420,14 @@ def _limits(studies: Array, others: list[Array]) -> tuple[float, float]:
 
 def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool) -> None:
     """Draw one panel. `weight` scales the marks, and `half` is half a diamond's height."""
-    studies = [line for line in lines if line.row.kind == "study"]
+    ranges = [line for line in lines if np.isnan(line.values[0])]
+    studies = [line for line in lines if line.row.kind == "study" and not np.isnan(line.values[0])]
     pooled = [line for line in lines if line.row.kind != "study"]
     y = [line.y for line in studies]
     values = np.reshape([line.values for line in studies], (-1, 3))
     fitted = np.array([c.fitted[row.key] for _, row, c, _ in studies if len(c.fitted)])
-    limits = _limits(values, [fitted, *(line.values for line in pooled if line.row.key != "Prior")])
+    spanned = [line.values for line in (*pooled, *ranges) if line.row.key != "Prior"]
+    limits = _limits(values, [fitted, *spanned])
 
     def intervals(y: Any, lower: Any, upper: Any, colour: str, width: float) -> None:
         y, lower, upper = np.atleast_1d(y, lower, upper)
@@ -420,6 +443,10 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
         log_axis(ax, limits)
     if limits[0] < 0 < limits[1]:
         ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)
+    if ranges:
+        ends = on_axis(np.array([line.values[1:] for line in ranges]).T, ratios)
+        heights = [line.y for line in ranges]
+        ax.hlines(heights, *ends, FAINT, lw=4 * weight, label="Not significant: its range")
     centre, lower, upper = values.T
     intervals(y, lower, upper, INK, 0.8 * weight)
     share = np.array([c.weights[row.key] for _, row, c, _ in studies if len(c.weights)])
@@ -451,12 +478,15 @@ def _draw(ax: Any, lines: list[_Line], weight: float, half: float, ratios: bool)
 
 def _estimates(rows: list[Array], ratio: str | None = None) -> list[str]:
     """Write estimates with their limits, to the digits that the narrowest interval needs."""
-    decimals = 1 - np.floor(np.log10(min(map(np.ptp, rows), default=1.0) or 1.0))
+    narrowest = min((np.ptp(values[1:]) for values in rows), default=1.0)
+    decimals = 1 - np.floor(np.log10(narrowest or 1.0))
     if ratio:  # a wide interval must not round a ratio's lower limit to 0
         least = np.nanmin([np.inf, *np.ravel(rows)])
         decimals = max(decimals, np.clip(-np.floor(np.log10(least)), 2, 4))
     style = f".{int(max(decimals, 0))}f" if -4 < decimals < 7 else ".2e"
     return [
-        "{} [{}, {}]".format(*(format(v, ".1e" if abs(v) > 1e7 else style) for v in values))
+        ("NS ({1} to {2})" if np.isnan(values[0]) else "{} [{}, {}]").format(
+            *(format(v, ".1e" if abs(v) > 1e7 else style) for v in values)
+        )
         for values in rows
     ]

@@ -10,13 +10,14 @@ import numpy as np
 from sm_synth.base.meta_results import Options
 from sm_synth.base.moderators import Parameters
 from sm_synth.errors import InputError, listing
+from sm_synth.evidence import unprinted
 from sm_synth.models.slope_meta.by_term_results import ByTermResults, TermCounts
 from sm_synth.models.slope_meta.meta_regression import Fitter
 from sm_synth.models.slope_meta.moderators import refuse_unidentified
-from sm_synth.models.slope_meta.one_term import one_term, printing
+from sm_synth.models.slope_meta.one_term import one_term, reporting
 from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.unprinted import LENT_BY
 from sm_synth.notes import Caution, Finding, Note, introduced, only_one, warn
-from sm_synth.numerics.linalg import Mask
 
 #: Notes that many terms may share, each said once for all of them.
 _SHARED = {
@@ -26,6 +27,11 @@ _SHARED = {
         "The estimates of {} agree more closely than their errors imply, so cov_type='KH' shrinks "
         "the standard errors. They may be too small.",
     ),
+    "mostly-unprinted": (
+        Caution,
+        "Most rows of {} are NS, and say little of the between-study variance. If the studies "
+        "differ, these intervals are too narrow. cov_type='CR2' allows for that.",
+    ),
     "few-studies": (
         Caution,
         "The intervals of {} are too narrow, as a variance between so few studies is itself "
@@ -34,23 +40,14 @@ _SHARED = {
 }
 
 
-def _regressions_of(problem: Problem, column: int) -> Mask:
-    """Mark the regressions, (k,), that a term is pooled from."""
-    return printing(problem, column)
-
-
-def _counts(alone: Problem) -> TermCounts:
-    return TermCounts(k_studies=len(set(alone.studies)), k_unprinted=0)
-
-
 def fit_by_term(problem: Problem, options: Options, fitter: Fitter) -> ByTermResults:
     """Fit each column alone, and keep the reason for any that fails."""
     fits = {}
     failures = {}
     counts = []
     for column, name in enumerate(problem.design.names):
-        alone = one_term(problem, column, _regressions_of(problem, column))
-        counts.append(_counts(alone))
+        alone = one_term(problem, column, reporting(problem, column))
+        counts.append(TermCounts(len(set(alone.studies)), int(alone.unprinted.sum())))
         try:
             fits[name] = fitter(*_fittable(alone, options))
         except (InputError, np.linalg.LinAlgError) as error:
@@ -62,6 +59,8 @@ def fit_by_term(problem: Problem, options: Options, fitter: Fitter) -> ByTermRes
     ]
     table_notes = {*problem.notes, *problem.covariance_notes}
     notes += _gathered({name: fit.notes for name, fit in fits.items()}, table_notes)
+    bounded = [name for name, fit in fits.items() for _ in range(fit._problem.unprinted.sum())]
+    notes += unprinted.used(bounded, LENT_BY)
     notes += _moderator_notes({name: fit._problem.parameters for name, fit in fits.items()})
     return ByTermResults(
         problem.design, fits, failures, counts, options, notes, problem.description
@@ -107,10 +106,10 @@ def _moderator_notes(by_term: Mapping[str, Parameters]) -> Iterator[Note]:
 
 
 def _gathered(by_term: Mapping[str, list[Note]], table_notes: set[Note]) -> Iterator[Note]:
-    """Yield each note of the terms' fits once, with the terms that it is about."""
+    """Yield each note of the terms' fits once, with its terms. The NS rows have their own."""
     terms_of: dict[str, tuple[Note, dict[str, None]]] = {}
     for name, notes in by_term.items():
-        for note in notes:
+        for note in (note for note in notes if note.code != "unprinted-used"):
             key = note.code if note.code in _SHARED else note
             terms_of.setdefault(key, (note, {}))[1][name] = None
     for note, terms in terms_of.values():

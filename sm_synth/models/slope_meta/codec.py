@@ -37,7 +37,7 @@ def _problem(link: str | None, **others: Any) -> Problem:
 
 _PROBLEM = Layout(
     _problem,
-    "formula studies y cov nobs mse model_size intercept linear link ratios",
+    "formula studies y cov bounds nobs mse model_size intercept linear link ratios",
     notes=NOTE,
     covariance_notes=NOTE,
     outcome=DESIGN,
@@ -103,7 +103,8 @@ def _from_format_3(record: Record) -> Record:
         measures = [
             (value, described == name) for name, value in words.items() if name in described
         ]
-    return {**record, "problem": problem | {"ratios": ratios, "measures": measures}}
+    added = {"ratios": ratios, "measures": measures, "bounds": np.full(problem["y"].shape, np.nan)}
+    return {**record, "problem": problem | added}
 
 
 def _write_by_term(result: ByTermResults) -> Record:

@@ -10,10 +10,10 @@ from sm_synth.base import meta_notes
 from sm_synth.base.block_fit import STUDY, estimate, inference_for
 from sm_synth.base.meta_results import Options
 from sm_synth.errors import InputError, choice, counted, listing
-from sm_synth.models.slope_meta.one_term import one_column
+from sm_synth.models.slope_meta.one_term import one_column, printing
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.notes import Caution, Note, warn
-from sm_synth.numerics.linalg import Array
+from sm_synth.numerics.linalg import Array, Mask
 
 FEWEST_STUDIES = 10
 
@@ -65,6 +65,26 @@ def with_moderator(alone: Problem, values: Array) -> Problem:
     return replace(alone, parameters=widened)
 
 
+def printed_rows(problem: Problem, column: int) -> Mask:
+    """Mark the regressions that print an estimate of a column, as a funnel needs."""
+    if not (seen := printing(problem, column)).any():
+        name = problem.design.names[column]
+        raise InputError(f"No study prints an estimate of {name!r}, so there is no funnel.")
+    return seen
+
+
+def hollow(problem: Problem, column: int) -> list[Note]:
+    """Warn that a funnel lacks a column's NS rows."""
+    if not (count := int(problem.unprinted[:, column].sum())):
+        return []
+    name = problem.design.names[column]
+    statement = (
+        f"The funnel lacks {counted(count, 'NS row')} of {name!r}. That alone can make it "
+        "asymmetric, even if every study was published."
+    )
+    return [warn(Caution(statement, code="funnel-without-unprinted", term=name))]
+
+
 def funnel_test(problem: Problem, options: Options, term: object, method: object) -> FunnelTest:
     """Add the standard error to the moderators of one term, which is fitted alone."""
     method = choice("method", method, ("regression", "egger"))
@@ -78,7 +98,7 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
                 f"{listing(problem.levels)}. Use method='regression', which allows for them."
             )
         options = replace(options, method="fixed", cov_type="KH", use_t=True)
-    alone = problem.subset(problem.blocks.seen[:, column], problem.parameters.column == column)
+    alone = problem.subset(printed_rows(problem, column), problem.parameters.column == column)
     count = len(set(alone.cluster))
     units = counted(count, *(("study", "studies") if unit == STUDY else ("group", "groups")))
     alone = with_moderator(alone, np.sqrt(alone.cov[:, 0]))
@@ -90,7 +110,7 @@ def funnel_test(problem: Problem, options: Options, term: object, method: object
             "there is no funnel to test."
         )
     fitted = estimate(alone, options)
-    notes = []
+    notes = hollow(problem, column)
     inference = inference_for(alone, options, fitted)
     last = np.eye(len(alone.parameters.names))[-1:]
     test = inference.t_test(last, np.zeros(1))

@@ -13,9 +13,9 @@ from sm_synth.base.manuscript import Presentation, counts
 from sm_synth.base.results import MOST_DRAWN
 from sm_synth.errors import InputError, counted
 from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES
-from sm_synth.models.slope_meta.one_term import printing
+from sm_synth.models.slope_meta.one_term import reporting
 from sm_synth.models.slope_meta.term_means import term_means
-from sm_synth.report.document import Block, Grid, Heading, Plot, Prose
+from sm_synth.report.document import Block, Heading, Plot, Prose, Tabulation
 from sm_synth.report.methods import Sentence
 from sm_synth.report.works import Work
 from sm_synth.terms.prose import capital
@@ -61,15 +61,17 @@ class ReviewedTerm(NamedTuple):
         """What it is called, as it is shown."""
         if self.is_ratio:
             return str(self.fit._ratio_name)
-        stated = self.fit._problem.measures
-        seen = printing(self.fit._problem, self.column)
-        whole = [m for m, given in stated.items() if given[seen, self.column].all()]
-        return next((measure.prose for measure in whole if not measure.is_ratio), "coefficient")
+        return self.fit._problem.difference(self.column) or "coefficient"
 
     @property
     def studies(self) -> int:
         """The number of studies that report it."""
         return int(self.fit._reporting()[self.column])
+
+    @property
+    def unprinted(self) -> int:
+        """The number of its estimates that were printed only as not significant."""
+        return int(self.fit._problem.unprinted[:, self.column].sum())
 
     @property
     def moderators(self) -> list[str]:
@@ -89,7 +91,7 @@ class ReviewedTerm(NamedTuple):
     def pooled(self) -> tuple[Any, float]:
         """Return the estimate, its limits and its prediction limits, and its p-value."""
         problem = self.fit._problem
-        features = problem.parameters.values[printing(problem, self.column)].mean(axis=0)
+        features = problem.parameters.values[reporting(problem, self.column)].mean(axis=0)
         figures = np.delete(term_means(self.fit, self.column, features[None], 0.05)[0], 1)
         figures[3:] = figures[3:] if self.varies else np.nan
         contrast = np.where(problem.parameters.column == self.column, features, 0.0)
@@ -126,7 +128,7 @@ def _studies(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Blo
     cells: dict[str, dict[str, set[str]]] = {}
     for term in terms:
         problem = term.fit._problem
-        for i in np.flatnonzero(printing(problem, term.column)):
+        for i in np.flatnonzero(reporting(problem, term.column)):
             factors = dict.fromkeys(shown.words.terms([term.name]))
             reported.setdefault(problem.studies[i], {}).update(factors)
     for problem in {id(term.fit): term.fit._problem for term in terms}.values():
@@ -153,7 +155,7 @@ def _studies(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Blo
     figures = {"Participants": counts(people), "Events": counts(events)}
     if len(names) > 1 or any(map(any, figures.values())):
         long = len(studies) > MOST_DRAWN
-        yield Grid.of("Characteristics of the studies.", names, figures, in_appendix=long)
+        yield Tabulation.of("Characteristics of the studies.", names, figures, in_appendix=long)
 
 
 def _named(
@@ -167,7 +169,7 @@ def _named(
     return names | {"Measure": measures}, "Estimate"
 
 
-def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
+def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Tabulation:
     names, measure = _named(terms, shown)
     rows = []
     for term in terms:
@@ -176,7 +178,7 @@ def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
         new_study = "{1} to {2}".format(*alike([estimate, low, high], term.is_ratio))
         rows.append(
             [
-                str(term.studies),
+                f"{term.studies} ({term.unprinted} NS)" if term.unprinted else str(term.studies),
                 shown.estimate(term.name, figures[:3], term.is_ratio),
                 p_value(pvalue),
                 _percent(term.fit.i2[term.name] if term.studies > 1 else np.nan),
@@ -185,11 +187,16 @@ def _by_factor(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
         )
     header = ["Studies", f"{measure} (95% CI)", "p", "I\u00b2", "95% prediction interval"]
     note = "CI, confidence interval."
+    if any(term.unprinted for term in terms):
+        note += (
+            " NS, printed only as not significant, and used as an interval. I\u00b2 is of the "
+            "printed estimates alone."
+        )
     if any(term.studies == 1 for term in terms):
         note += " A factor with one study is not pooled."
     if any(term.moderators for term in terms):
         note += " With moderators, an estimate is for their means over the factor's studies."
-    return Grid.of("Pooled estimates, by factor.", names, _columns(header, rows), note)
+    return Tabulation.of("Pooled estimates, by factor.", names, _columns(header, rows), note)
 
 
 def _columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Mapping[str, Sequence[str]]:
@@ -209,9 +216,9 @@ def _forests(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Plo
     for (_, whole), members in panels.items():
         fit = members[0].fit
         in_appendix = len(panels) > _FORESTS_IN_BODY
-        yield fit._forest(whole, [term.name for term in members], shown, in_appendix)
+        yield from fit._forests_of(whole, [term.name for term in members], shown, in_appendix)
         for term in members:
-            if term.studies >= FEWEST_STUDIES:
+            if term.studies >= FEWEST_STUDIES and not term.unprinted:  # or it would be hollow
                 caption = f"{shown.words.coefficient(term.name)}: funnel plot."
                 draw = partial(
                     fit.plot_funnel, term.name, ratios=term.is_ratio, **shown.words.keywords
@@ -241,10 +248,10 @@ def _meta_regression(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iter
         tests.append(f"{whose}, {fit.qm._in_words()}")
     note = f"Tests of the moderators: {'; '.join(tests)}."
     figures = {"Coefficient (95% CI)": estimates, "p": pvalues}
-    yield Grid.of("Meta-regression.", {"Term": names, "Scale": scales}, figures, note)
+    yield Tabulation.of("Meta-regression.", {"Term": names, "Scale": scales}, figures, note)
 
 
-def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
+def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Tabulation:
     rows = []
     for term in terms:
         fit = term.fit
@@ -262,11 +269,12 @@ def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Grid:
     note = "\u03c4\u00b2 is the variance between studies"
     note += ", of the logarithm for a ratio" * any(term.is_ratio for term in terms)
     note += ". Q tests that the studies agree."
+    note += " It leaves out those that printed no estimate." * any(t.unprinted for t in terms)
     if any(term.moderators for term in terms):
         note += " Both are what the moderators leave, and R\u00b2 is the share that they explain."
     names = {"Factor": [shown.term(term.name) for term in terms]}
     figures = _columns(["\u03c4\u00b2", "Q", "df", "p", "R\u00b2"], rows)
-    return Grid.of("Heterogeneity between studies.", names, figures, note)
+    return Tabulation.of("Heterogeneity between studies.", names, figures, note)
 
 
 def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator[Block]:
@@ -299,5 +307,6 @@ def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator
     names, measure = _named(list(tables), shown)
     caption = f"{measure}s (95% CI) under other assumptions about which studies were published."
     at_zero = " Moderators are at 0." * any(term.moderators for term in tables)
-    yield Grid.of(caption, names, figures, _SENSITIVITY + at_zero)
-    yield Grid.of("What each sensitivity analysis did.", remarks, {}, in_appendix=True)
+    printed = " The four use printed estimates alone." * any(term.unprinted for term in tables)
+    yield Tabulation.of(caption, names, figures, _SENSITIVITY + printed + at_zero)
+    yield Tabulation.of("What each sensitivity analysis did.", remarks, {}, in_appendix=True)

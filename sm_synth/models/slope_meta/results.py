@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from sm_synth.base.block_fit import STUDY, estimate
-from sm_synth.base.block_results import BlockResults, findings, qe_of
+from sm_synth.base.block_results import BlockResults, findings
 from sm_synth.base.inference import Inference, QTest
 from sm_synth.base.manuscript import Presentation
 from sm_synth.base.meta_methods import ESTIMATORS
@@ -24,24 +24,33 @@ from sm_synth.errors import InputError, counted, listing, significance
 from sm_synth.evidence.measures import Measure
 from sm_synth.models.slope_meta import meta_regression
 from sm_synth.models.slope_meta.clusters import cluster_means
-from sm_synth.models.slope_meta.funnel import FunnelTest, funnel_test
+from sm_synth.models.slope_meta.funnel import (
+    FunnelTest,
+    funnel_test,
+    hollow,
+    printed_rows,
+)
 from sm_synth.models.slope_meta.hierarchy import MODEL
 from sm_synth.models.slope_meta.manuscript import ReviewedTerm, review
-from sm_synth.models.slope_meta.notes import of_levels, of_method
+from sm_synth.models.slope_meta.notes import of_bounds, of_levels, of_method, without_bounds
 from sm_synth.models.slope_meta.one_term import one_column
-from sm_synth.models.slope_meta.problem import Problem
+from sm_synth.models.slope_meta.problem import WITH_BOUNDS, Problem
 from sm_synth.models.slope_meta.sensitivity import sensitivity
 from sm_synth.models.slope_meta.subgroups import Subgroups, members, subgroups
 from sm_synth.notes import Caution, warn
 from sm_synth.numerics.linalg import Array
 from sm_synth.numerics.mixed.nested_likelihood import by_level, level_effects
-from sm_synth.numerics.mixed.variance_intervals import profile_likelihood, q_profile
+from sm_synth.numerics.mixed.variance_intervals import (
+    censored_profile,
+    profile_likelihood,
+    q_profile,
+)
 from sm_synth.numerics.progress import fitting
 from sm_synth.report.bubbles import plot_bubbles
 from sm_synth.report.document import Block
 from sm_synth.report.funnel import plot_funnel
 from sm_synth.report.methods import Sentence, joined
-from sm_synth.report.summary import Section
+from sm_synth.report.summary import Section, unprinted_section
 from sm_synth.report.works import Work
 from sm_synth.terms.term import INTERCEPT
 from sm_synth.text.tables import number
@@ -65,7 +74,7 @@ class SlopeMetaResults(BlockResults):
     method, structure : str
     k_studies : int
     nobs : int
-        The number of coefficients that were pooled.
+        The number of coefficients that were pooled, with those printed only as NS.
     df_resid : int
         `nobs` less the number of parameters.
     llf : float
@@ -93,6 +102,9 @@ class SlopeMetaResults(BlockResults):
     @classmethod
     def _of_fit(cls, model: SynthModel, options: Options) -> SlopeMetaResults:
         problem = model._problem
+        if problem.unprinted.any() and options.method not in WITH_BOUNDS:
+            problem = without_bounds(problem, options.method)
+            model = model._of(problem)
         fitted = estimate(problem, options)
         between = fitted.between
         omega = by_level(between.omega, problem.y.shape[1])
@@ -102,7 +114,8 @@ class SlopeMetaResults(BlockResults):
         else:
             each = level_effects(nesting, between.fit, between.omega)
             effects = _study_average(problem, each[: problem.levels.index(STUDY) + 1].sum(axis=0))
-        notes = of_method(problem, options.method), of_levels(problem, options, fitted)
+        assumed = [*of_bounds(problem, options), *of_method(problem, options.method)]
+        notes = assumed, of_levels(problem, options, fitted)
         inference, fit = findings(problem, options, fitted, effects, *notes)
         return cls(model, inference, options, fit, omega)
 
@@ -130,7 +143,7 @@ class SlopeMetaResults(BlockResults):
             return self.qe
         params = columns[self._problem.parameters.column]
         part = self._problem.subset(np.ones(len(self._problem.y), dtype=bool), params)
-        return qe_of(part.blocks_for(self.method))
+        return part.qe(self.method)
 
     @cached_property
     def _qe_by_column(self) -> list[QTest]:
@@ -241,7 +254,8 @@ class SlopeMetaResults(BlockResults):
         problem = self._problem
         j = one_column(self._problem, term)
         name = self._columns[j]
-        seen = problem.blocks.seen[:, j]
+        seen = printed_rows(problem, j)
+        hollow(problem, j)
         parameters = problem.parameters
         pooled = (
             np.nan if (parameters.feature[parameters.column == j] >= 0).any() else self.params[name]
@@ -360,7 +374,8 @@ class SlopeMetaResults(BlockResults):
         """Return confidence intervals for the between-study variances, the diagonal of `cov_re`.
 
         For a model of one term they are by the Q-profile, and otherwise by the profile of the
-        fit's likelihood. Nested estimates are refused.
+        fit's likelihood. Nested estimates are refused. NS rows need a model of one term, whose
+        likelihood is then profiled.
 
         Parameters
         ----------
@@ -381,6 +396,10 @@ class SlopeMetaResults(BlockResults):
                 "tau2_conf_int needs independent studies with one model each, and this table has "
                 f"the levels {listing(problem.levels)}."
             )
+        if q > 1 and problem.unprinted.any():
+            raise InputError(
+                "With NS rows, tau2_conf_int needs a model of one term. Fit each alone."
+            )
         if not self._options.random or (q > 1 and self.method not in ("reml", "ml")):
             lacks = "likelihood to profile" if self._options.random else "between-study variance"
             raise InputError(f"method={self.method!r} has no {lacks}. Use method='reml'.")
@@ -389,11 +408,13 @@ class SlopeMetaResults(BlockResults):
         omega = self._fit.omega
         reml = self._options.restricted
         for j in np.flatnonzero(free.diagonal()):
-            limits[j] = (
-                q_profile(problem.blocks, alpha)
-                if q == 1
-                else profile_likelihood(problem.blocks, free, omega, int(j), reml=reml, alpha=alpha)
-            )
+            if censored := problem.censored(self.method):
+                limits[j] = censored_profile(censored, omega[0, 0], reml=reml, alpha=alpha)
+            elif q == 1:
+                limits[j] = q_profile(problem.blocks, alpha)
+            else:
+                blocks = problem.blocks
+                limits[j] = profile_likelihood(blocks, free, omega, int(j), reml=reml, alpha=alpha)
         if not limits.any():
             warn(
                 Caution(
@@ -453,7 +474,7 @@ class SlopeMetaResults(BlockResults):
         # degrees of freedom, and a row takes their harmonic mean by share of its variance.
         problem = self._problem
         term_df = np.maximum(problem.outermost_df() - 1, 1)
-        within = np.where(np.isnan(problem.y), np.inf, problem.cov.diagonal(axis1=1, axis2=2))
+        within = np.where(problem.whole.seen, problem.cov.diagonal(axis1=1, axis2=2), np.inf)
         share = Z**2 * (self._fit.omega.diagonal() + 1 / (1 / within).sum(axis=0))
         share[~share.any(axis=1)] = 1.0
         return share.sum(axis=1) / (share @ (1 / term_df))
@@ -476,7 +497,10 @@ class SlopeMetaResults(BlockResults):
             pooled = partial(cluster_means, problem, self.method, self._omega_by_level, means)
             y, se, means = np.stack([pooled(j) for j in range(len(self._columns))], axis=1)
         means = means if problem.parameters.designs else means[:, :0]
-        return list(map(ByStudy, self._columns, problem.design.keys, y, se, means))
+        bounds = np.full(y.shape[::-1], np.nan)
+        np.fmax.at(bounds, problem.cluster, problem.bounds)
+        rows = map(ByStudy, self._columns, problem.design.keys, y, se, means)
+        return [row._replace(bound=bound) for row, bound in zip(rows, bounds.T, strict=True)]
 
     def _qb_tests(self) -> dict[str, QTest]:
         tests = super()._qb_tests()
@@ -486,6 +510,9 @@ class SlopeMetaResults(BlockResults):
 
     def _sections(self) -> list[Section]:
         problem = self._problem
+        column, regression = np.nonzero(problem.whole.seen.T)
+        terms = [self._columns[j] for j in column]
+        counts = unprinted_section(terms, problem.unprinted[regression, column])
         sections = super()._sections()
         if self.r2.notna().any():
             spread = sections[1]
@@ -493,14 +520,14 @@ class SlopeMetaResults(BlockResults):
             frame.insert(2, "R2 (%)", 100 * self.r2)
             sections[1] = Section(spread.heading, frame, ["%d", "%.1f", *spread.formats[1:]])
         if problem.hierarchy is None or not self._options.random:
-            return sections
+            return [*sections, *counts]
         total = np.where(self._fit.omega.diagonal() > 0, self._fit.omega.diagonal(), np.nan)
         for name, seen, omega in zip(
             problem.levels, problem.reported_by, self._omega_by_level, strict=True
         ):
             figures = {"units": seen.sum(axis=0), "share (%)": 100 * omega.diagonal() / total}
             sections.append(self._spread(f"Level: {name}", figures, omega))
-        return [sections[0], replace(sections[1], heading="All levels"), *sections[2:]]
+        return [sections[0], replace(sections[1], heading="All levels"), *sections[2:], *counts]
 
     def _method_sentences(self, words: Words) -> Iterator[Sentence]:
         problem = self._problem
@@ -554,9 +581,7 @@ class SlopeMetaResults(BlockResults):
 
     @property
     def _scale_name(self) -> str:
-        stated = self._problem.measures.items()
-        whole = [measure for measure, given in stated if given.all() and not measure.is_ratio]
-        return whole[0].prose if whole else super()._scale_name
+        return self._problem.difference() or super()._scale_name
 
     def _results(self, shown: Presentation) -> Iterator[Block]:
         return review([ReviewedTerm(name, self) for name in self._columns], shown)

@@ -13,9 +13,9 @@ from sm_synth.base.block_results import BlockResults
 from sm_synth.base.inference import critical_value
 from sm_synth.base.meta_results import METHODS, Options
 from sm_synth.errors import InputError, counted
-from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, with_moderator
+from sm_synth.models.slope_meta.funnel import FEWEST_STUDIES, printed_rows, with_moderator
 from sm_synth.models.slope_meta.meta_regression import Fitter
-from sm_synth.models.slope_meta.one_term import one_column, one_term, printing
+from sm_synth.models.slope_meta.one_term import one_column, one_term
 from sm_synth.models.slope_meta.problem import Problem
 from sm_synth.models.slope_meta.term_means import COLUMNS, at_zero
 from sm_synth.numerics.linalg import Array
@@ -32,7 +32,7 @@ def sensitivity(fit: BlockResults, term: object, fitter: Fitter, alpha: float) -
     """Tabulate the rows. Each step returns its figures and a note, or refuses with its reason."""
     problem: Problem = fit._problem
     column = one_column(problem, term)
-    printed = printing(problem, column)
+    printed = printed_rows(problem, column)
     alone = one_term(problem, column, printed)
     if alone.parameters.feature[0] >= 0:
         raise InputError(
@@ -49,18 +49,21 @@ def sensitivity(fit: BlockResults, term: object, fitter: Fitter, alpha: float) -
         "trim and fill": partial(_trimmed_and_filled, alone, fit._options),
     }
     count = len(set(alone.cluster))
+    unprinted = int(problem.unprinted[:, column].sum())
     rows = {}
     for name, step in steps.items():
+        of_funnel = name not in ("main", "fixed")
+        lacking = f" It leaves out {counted(unprinted, 'NS row')}." * (of_funnel and unprinted > 0)
         try:
             figures, note = step(alpha)
         except InputError as reason:
-            rows[name] = [*[np.nan] * len(_FIGURES), str(reason)]
+            rows[name] = [*[np.nan] * len(_FIGURES), f"{reason}{lacking}"]
             continue
         if alone.parameters.designs:
             note += " With the moderators at 0."
-        if count < FEWEST_STUDIES and name not in ("main", "fixed"):
+        if count < FEWEST_STUDIES and of_funnel:
             note += f" Unreliable with only {count} independent studies."
-        rows[name] = [*figures, note]
+        rows[name] = [*figures, note + lacking]
     return pd.DataFrame.from_dict(rows, orient="index", columns=[*_FIGURES, "note"])
 
 

@@ -330,7 +330,7 @@ def test_the_results_survive_saving_and_draw(published):
     forest = late.plot_forest("age").axes[0]
     labels = [label.get_text() for label in forest.get_yticklabels()]
     assert labels[-2:] == ["Adaptive fit", "Reference alone"]
-    assert f"{res.params['age']:.3f}"[:4] in forest.get_title()
+    assert forest.texts[-2].get_text().startswith(f"{res.params['age']:.3f}"[:4])
 
 
 def test_what_does_not_apply_is_refused_by_name(published):
@@ -381,3 +381,12 @@ def test_one_of_many_papers_is_left_out_as_by_fitting_again():
         assert ((table.iloc[j, :6] - again.params).abs() / res.bse).max() < 0.1
         assert table.qe.iloc[j] == pytest.approx(again.qe.statistic, rel=0.02)
     assert table.cooks_distance.max() > 0.05
+
+
+@pytest.mark.parametrize("se", [0.01, 0.03])
+def test_a_lone_paper_with_no_outcome_to_check_it_keeps_its_own_error(se):
+    printed = pd.DataFrame({"study": "A", "term": ["age"], "coef": 0.04, "se": se})
+    res = sy.CoxGNLS.from_formula("time ~ age", printed, reference=COHORT).fit("adaptive")
+    assert res.params.age == pytest.approx(0.04, abs=se / 5)
+    assert res.bse.age == pytest.approx(se, rel=0.15)
+    assert noted(res, "With one paper")

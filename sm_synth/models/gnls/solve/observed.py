@@ -55,7 +55,8 @@ class Papers:
         Whether the reference's outcome is used. Each study then has its own baseline.
     likelihood : OwnLikelihood
         Of that outcome.
-    used : ndarray of bool, (k, m)
+    used, unprinted : ndarray of bool, (k, m)
+        The second are those of the first that are printed only as NS.
     means : ndarray, (k,)
         Each study's mean outcome, where it is known and matters; otherwise NaN.
     """
@@ -71,6 +72,7 @@ class Papers:
         self.problem = problem.reporting(own_baseline=~np.isnan(self.means))
         self.distinct = DistinctModels(self.problem, basis.truth)
         self.used: Mask = problem.reported.column >= int(self.cohort)
+        self.unprinted = self.used & problem.reported.unprinted
 
     @cached_property
     def unit_covariance(self) -> Array:
@@ -230,7 +232,7 @@ class Observed:
 
     def _residuals(self) -> Array:
         papers = self.papers
-        resid = papers.problem.reported.y * self.multiples[:, None] - self.fitted
+        resid = papers.problem.reported.centres * self.multiples[:, None] - self.fitted
         if papers.reference_error and papers.problem.reported.few_events.any():
             resid = resid - small_sample_bias(papers.distinct, self.projected)
         if not papers.cohort:
@@ -307,14 +309,16 @@ class Observed:
         targets = np.hstack([self.target.jacobian, unmoved, confounding.formula, target_loading])
         baseline = outer(prior.unit * in_baseline) * (not papers.cohort)
         wide = tuning.OUTLIER_VARIANCE * (prior.slope**2 * papers.unit_covariance + baseline)
-        own_slopes = prior.unit**2 * slopes @ transpose(slopes)
+        departures = [prior.unit**2 * slopes @ transpose(slopes), outer(along), baseline]
+        # With no outcome the estimate is the papers' common model, and a lone paper's is its own.
+        compared = papers.cohort or len(V) > 1
         return ScaleMixture(
             y=resid + along,
             X=X,
             V=V + rest,
-            wide=(wide + outer(resid)) * outer(papers.used),
+            wide=(wide + outer(resid)) * outer(papers.used) * compared,
             parts=np.array(
-                [own_slopes, outer(along), baseline, prior.unit**2 * confounding.within]
+                [*np.multiply(departures, compared), prior.unit**2 * confounding.within]
             ),
             information=information,
             score=score,
