@@ -180,3 +180,9 @@ def test_the_site_sends_its_rows_of_the_bundled_sheet(run):
     names = run("docs/sites.md")[1]
     sent, bundled = names["study"], sy.read_studies(names["sheet"])["school 1224"]
     assert_allclose([sent.params, sent.bse], [bundled.params, bundled.bse], rtol=1e-8)
+
+
+def test_the_review_gives_the_odds_ratio_with_every_row_printed():
+    sheet = runpy.run_path(str(ROOT / "examples/sources/review.py"))["sheet"]
+    ratio = sy.SlopeMeta(sheet(hide=False), ["bmi"]).fit().ratios(per={"bmi": 5}).ratio["bmi"]
+    assert f"the result would be {ratio:.2f}." in (ROOT / "docs/review.md").read_text("utf-8")
