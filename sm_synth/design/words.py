@@ -200,14 +200,16 @@ class Words:
         return heading, [*map("".join, zip(levels, references, marks, strict=True))]
 
     def within(self, statement: str) -> str:
-        """Put words for the code that a note quotes. A bare name stays: it may be a study's."""
-        for name in dict.fromkeys([*self._meanings, *self._factors]):
-            if repr(name) not in statement or name in self._variables or name == INTERCEPT:
+        """Put words for the code that a note quotes. A bare name needs the user's label."""
+        for name in dict.fromkeys([*self._meanings, *self._factors, *self._prose.labels]):
+            # Such a name may be a study's.
+            bare = name in self._variables and name not in self._prose.labels
+            if repr(name) not in statement or bare or name == INTERCEPT:
                 continue
-            if name in self._factors:
-                text = self.variable(name)
-            else:
+            if name in self._meanings and name not in self._factors:
                 text = self.coefficient(name, heading=False)
+            else:
+                text = self.variable(name)
             statement = statement.replace(repr(name), f"'{text}'")
         return statement
 

@@ -88,10 +88,10 @@ def log_axis(ax: Any, limits: tuple[float, float], along: str = "x") -> None:
     decades = np.ptp(limits) / np.log(10)
     ax.set(**{f"{along}scale": "log"})
     axis = getattr(ax, f"{along}axis")
-    if decades < 0.7:
+    if decades < 0.45:
         axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
     else:
-        subs = (1, 2, 5) if decades < 1.6 else (1,)
+        subs = (1, 1.5, 2, 3, 5, 7) if decades < 0.8 else (1, 2, 5) if decades < 1.6 else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=4 if decades > 3 else 9))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -23,6 +23,8 @@ from sm_synth.text.tables import TextTable, as_csv, number
 _WIDTH = 78
 #: The format of a column of p-values.
 P_VALUE = "p"
+#: The same, in a table that need not look like one of statsmodels.
+JOURNAL_P = "journal p"
 CAUTIONS, ASSUMED, ROUTINE = "What may make this wrong", "What was assumed", "Routine conversions"
 _HEADINGS = {
     Kind.CAUTION: CAUTIONS,
@@ -63,8 +65,8 @@ def unprinted_section(terms: Sequence[str], unprinted: Mask) -> list[Section]:
 def _cell(value: float, form: str | None, journal: bool) -> str:
     if np.isnan(value):
         return ""
-    if form == P_VALUE:
-        return p_value(value) if journal else f"{value:.3f}"
+    if form in (P_VALUE, JOURNAL_P):
+        return p_value(value) if journal or form == JOURNAL_P else f"{value:.3f}"
     return number(value) if form is None or 1e9 < abs(value) < np.inf else form % value
 
 

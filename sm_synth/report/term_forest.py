@@ -61,7 +61,9 @@ def plot_terms(terms: Sequence[PooledTerm], coverage: float, footnote: str, ax: 
             for y, cell in enumerate(cells):
                 place = (1, y), (right, 0), ("axes fraction", "data")
                 panel.annotate(cell, *place, va="center", **style)
-    key = f"Thick line: {level} CI. Thin line: prediction interval. Hollow: one study, not pooled."
+    key = f"Thick line: {level} CI. Thin line: prediction interval."
+    if any(term.studies == 1 for term in terms):
+        key += " Hollow: one study, not pooled."
     below = (0, 0), (-72 * (margin - 0.3) if ax is None else 0, -34), "axes fraction"
     text = shown(f"{key} {footnote}", 100)
     axes[-1].annotate(text, *below, textcoords="offset points", va="top", size=FONT - 1)
@@ -87,7 +89,11 @@ def _draw(ax: Any, rows: list[PooledTerm]) -> None:
     ratios = rows[0].ratios
     figures = np.array([row.figures for row in rows])
     y = np.arange(len(rows))
-    limits = axis_limits(figures[:, :3], [np.zeros(1)])
+    # A prediction interval from few studies could crush the rest, and is then cut short.
+    low, high = axis_limits(figures[:, :3], [np.zeros(1)])
+    predicted = figures[:, 3:]
+    near = np.abs(predicted - (low + high) / 2) < 0.8 * (high - low)
+    limits = axis_limits(figures[:, :3], [np.zeros(1), predicted[near]])
     if ratios:
         log_axis(ax, limits)
     ax.axvline(on_axis(0.0, ratios), color=FAINT, lw=0.7, zorder=0)
@@ -101,6 +107,6 @@ def _draw(ax: Any, rows: list[PooledTerm]) -> None:
     ax.scatter(on_axis(figures[:, 0], ratios), y, 22, fill, marker="D", edgecolors=INK, zorder=3)
     ax.set(xlim=on_axis(limits, ratios), ylim=(len(rows) - 0.3, -0.7))
     ax.set_yticks(y, [shown(row.name, _NAME_LINE) for row in rows], linespacing=0.95)
-    ax.tick_params(axis="y", length=0)
+    ax.tick_params(axis="y", length=0, pad=7)
     ax.spines["left"].set_visible(False)
     ax.set_xlabel(rows[0].measure.capitalize(), size=FONT)

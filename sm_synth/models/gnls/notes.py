@@ -205,7 +205,7 @@ def _conflicts(problem: Problem, borrowing: Borrowing) -> Iterator[Note]:
         verdict = f"Treated as an outlier, for disagreeing with {others}"
         yield _conflict(problem, borrowing, outliers, verdict, "outlier")
     if doubted.any():
-        verdict = f"Further from {others} than chance explains, though still used"
+        verdict = f"These differ from {others} by more than chance explains, and are still used"
         yield _conflict(problem, borrowing, doubted, verdict, "study-disagrees")
     if borrowing.difference.pvalue < 0.05:
         yield Caution(
@@ -263,8 +263,8 @@ def _assumptions(
         )
     if corrected and not problem.reported.robust[problem.reported.seen].all():
         yield Note(
-            "Classical standard errors miss what a model omits, so the studies' are corrected by a "
-            "sandwich on the reference rows.",
+            "The studies' standard errors are corrected for what their models omit, by a sandwich "
+            "estimator in the reference.",
             code="errors-corrected",
             advice="Give robust ones as robust_se.",
             in_methods=True,
@@ -288,8 +288,8 @@ def _population_notes(problem: Problem) -> Iterator[Note]:
         )
         return
     yield Note(
-        f"The reference is weighted to stand for {studies_named(names[weighted])}. In whatever "
-        "their criteria and characteristics do not settle, they are assumed to be like it.",
+        f"The reference is weighted to stand for {studies_named(names[weighted])}. In all that "
+        "was not published of their participants, these are assumed to be like the reference.",
         code="reference-weighted",
         study=only_one(names[weighted]),
         in_methods=True,

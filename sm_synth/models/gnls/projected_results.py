@@ -630,8 +630,8 @@ class ProjectedResults(MetaResults):
         frame = self.conflict.drop(columns="term").rename_axis(None)
         frame.columns = pd.Index(["P(outlier)", "p-value"])
         sections.append(_agreement_section(frame, "P(outlier)", ["%.2f", P_VALUE]))
-        tests = {"QE: one fixed model fits all": self.qe, **self._qb_tests()}
-        return [*sections, tests_section(tests)]
+        qe = {"QE: one fixed model fits all": self.qe} if self.qe.df else {}
+        return [*sections, tests_section(qe | self._qb_tests())]
 
 
 def _agreement_section(frame: pd.DataFrame, worst: str, formats: list[str]) -> Section:

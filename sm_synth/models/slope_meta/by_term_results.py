@@ -28,7 +28,7 @@ from sm_synth.models.slope_meta.term_means import COLUMNS, at_zero
 from sm_synth.notes import Note
 from sm_synth.report.document import Document, Plot
 from sm_synth.report.methods import Paragraph, Sentence, joined
-from sm_synth.report.summary import P_VALUE, Report, Section, Summary, limit_names
+from sm_synth.report.summary import JOURNAL_P, Report, Section, Summary, limit_names
 from sm_synth.report.term_forest import PooledTerm, plot_terms
 from sm_synth.report.works import Work
 
@@ -175,11 +175,11 @@ class ByTermResults(Mapping[str, Any]):
             sections.append(Section("Meta-regressions", frame, each[0].formats))
             tests = [(fit.qm.df, fit.qm.pvalue, 100 * fit.r2.iloc[0]) for fit in moderated]
             frame = pd.DataFrame(tests, list(self._moderated), ["df", "p-value of QM", "R2 (%)"])
-            sections.append(Section("Moderators", frame, ["%d", P_VALUE, "%.1f"]))
+            sections.append(Section("Moderators", frame, ["%d", JOURNAL_P, "%.1f"]))
         return Report(
             title or "Meta-analysis of each term by itself",
             facts,
-            Section("", pooled, [None, None, P_VALUE, None, None, "%d", "%d"]),
+            Section("", pooled, [None, None, JOURNAL_P, None, None, "%d", "%d"]),
             [section for section in sections if len(section.frame)],
             self.notes,
             ["PI is the prediction interval: where the term would lie in a new study."],

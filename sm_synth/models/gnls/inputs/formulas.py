@@ -147,7 +147,7 @@ def _caution_of(lost: Mapping[str, Mapping[str, None]]) -> Caution:
         by_terms.setdefault(listing(factors, None), []).append(study)
     listed = "; ".join(f"{terms} (in {listing(names, None)})" for terms, names in by_terms.items())
     return Caution(
-        f"The reference lacks {listed}. Those models are projected without these terms. The "
+        f"The reference lacks {listed}. These terms are left out of those models. The "
         "adaptive fit allows for moderate confounding by them, and any other fit for none.",
         code="adjusters-missing",
         advice="A strong confounder, such as age, still needs a donor: other people's rows that "

@@ -99,8 +99,8 @@ def populations_of(
     balance = weigher.balance(criteria, distinct, of_study)
     if (few := (balance.reweighted & (balance.effective < _FEW_ROWS))[:-1]).any():
         statement = (
-            f"Under {_FEW_ROWS} effective reference rows stand for "
-            f"{studies_named(np.array(studies)[few])}, so the reference's error is only rough."
+            f"The reference has in effect under {_FEW_ROWS} people like those of "
+            f"{studies_named(np.array(studies)[few])}, so its sampling error is only roughly known."
         )
         notes.append(Caution(statement, code="few-effective-rows"))
     if bare := [study for study, known in by_study.items() if weigher.no_spread(known)]:

@@ -108,7 +108,7 @@ def covariance_notes(problem: Problem, table: Table, used: Mask) -> Iterator[Not
     if (lacking := np.isnan(problem.reported.cov).any(axis=(1, 2))).any():
         yield Note(
             f"Covariances are missing in {counted(lacking.sum(), 'study', 'studies')}; their "
-            "correlations are borrowed from each model on the reference rows.",
+            "correlations are borrowed from the same models in the reference.",
             code="correlations-borrowed",
             study=only_one(names[lacking]),
             in_methods=True,
