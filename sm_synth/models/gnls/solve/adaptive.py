@@ -145,9 +145,11 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
     own_fit = _own_fit(papers) if papers.cohort else None
     at = Observed(papers, own_fit.theta if own_fit else np.zeros(len(basis.kind)))
     proposal = Proposal(np.zeros(h), np.ones(h), np.full(problem.papers, tuning.OUTLIER))
+    donated_spread = _donated_spread(problem)
     stand_ins: StandIns | None = None
     for iteration in range(1, maxiter + 1):
         prior = own_fit.prior if own_fit else PriorUnits.about(basis, at.theta, at.unit)
+        prior = prior.suiting(donated_spread)
         mixture = at.mixture(prior)
         if papers.unprinted.any():
             mixture, stand_ins = _with_stand_ins(at, mixture, prior, proposal, stand_ins)
@@ -170,6 +172,27 @@ def adaptive(problem: Problem, reference_error: bool, maxiter: int) -> Posterior
         at = Observed(papers, at.theta + length * step, at)
     integral = Integral(at, mixture, prior, proposal, last=True)
     return Posterior(at, mixture, prior, integral, own_fit, converged)
+
+
+def _donated_spread(problem: Problem) -> float:
+    """Return the median SD that the donor's variables give the papers' linear predictors.
+
+    The reference cannot show how large those slopes are. Under too narrow a prior, a very strong
+    effect would be taken for a bias that the papers share.
+    """
+    rows, reported = problem.rows, problem.reported
+    if rows.copies == 1:
+        return 0.0
+    printed = reported.seen & ~reported.unprinted & ~reported.points[:, None]
+    columns = np.unique(reported.column[printed])
+    printed &= np.isin(reported.column, columns[rows.donated(columns)])
+    population = rows.populations[0]
+    spreads = []
+    for i in np.flatnonzero(printed[: problem.papers].any(axis=1)):
+        used = printed[i] & (reported.regression[i] == reported.regression[i, printed[i]].max())
+        part = population.linear(reported.column[i, used], reported.y[i, used])
+        spreads.append(population.average((part - population.average(part)) ** 2) ** 0.5)
+    return float(np.median(spreads)) if spreads else 0.0
 
 
 def _with_stand_ins(

@@ -126,7 +126,12 @@ class PriorUnits:
     def about(cls, basis: Basis, theta: Array, unit: float) -> PriorUnits:
         """Widen the slopes' prior where they are large, as when a linear model fits closely."""
         spread = float(np.linalg.norm(theta[basis.kind == SLOPE]))
-        return cls(unit, tuning.SLOPE_SD * max(unit, spread / tuning.LARGE_SLOPES))
+        return cls(unit, tuning.SLOPE_SD * unit).suiting(spread)
+
+    def suiting(self, spread: float) -> PriorUnits:
+        """Return a prior that is wide enough for slopes of the length `spread`."""
+        least = tuning.SLOPE_SD * spread / tuning.LARGE_SLOPES
+        return PriorUnits(self.unit, max(self.slope, least))
 
 
 class Observed:
