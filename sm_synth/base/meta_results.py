@@ -488,9 +488,8 @@ class MetaResults(SynthResults):
                 subtotals[group] = scaled(summaries[fit._pooled_label()])
         of_level = f" of {level}" if level else ""
         spread = {f" in {group}": fit for group, fit in fits.items()} | {"": self}
-        printed = (
-            "" if row.bound is None or np.isnan(row.bound).all() else " (I\u00b2, Q of printed)"
-        )
+        bound = np.full(len(row.estimate), np.nan) if row.bound is None else row.bound
+        printed = "" if np.isnan(bound).all() else " (I\u00b2 and Q of printed rows)"
         footnotes = [
             f"Heterogeneity{of_level}{where}{printed}: {text}"
             for where, fit in spread.items()
@@ -500,7 +499,6 @@ class MetaResults(SynthResults):
             heading = f"Between subgroups, {level}" if level else "Between subgroups"
             footnotes.append(f"{heading}: {test._in_words()}")
         share = weights.get(name, np.empty(0))
-        bound = np.full(len(row.estimate), np.nan) if row.bound is None else row.bound
         if len(share) and (lent := share[np.isnan(row.estimate) & np.isnan(bound)].sum()) >= 0.05:
             lacking = f"Studies without {level or name}"
             footnotes.append(f"{lacking} have {lent:.1f}% of its weight, through their other terms")

@@ -54,6 +54,13 @@ def test_a_wide_table_has_them_in_any_row():
     assert bounds(studies) == [">0.05", ">0.05", ">0.1", ">0.05", "", ">0.05"]
 
 
+def test_among_other_words_ns_is_a_name():
+    table = "study,Intercept,x,z,province,n\nA,1,0.5,NS,NS,90\nB,2,NS,NS,ON,90"
+    study = sy.read_studies(typed(table))["A"]
+    assert study.params.index.tolist() == ["Intercept", "x", "z"]
+    assert study.moderators == {"province": "NS"}
+
+
 def test_an_ns_level_is_no_reference_and_a_test_of_the_factor_is_no_level():
     table = """
     study,term,level,or,se,p,n

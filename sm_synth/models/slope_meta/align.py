@@ -23,7 +23,7 @@ from sm_synth.evidence.comparability import (
 from sm_synth.evidence.reference_rows import reference_notes
 from sm_synth.evidence.resolve import Evidence, resolve, shared_labels
 from sm_synth.evidence.table import Table
-from sm_synth.evidence.unprinted import rows_skipped
+from sm_synth.evidence.unprinted import ASK_AUTHORS, rows_skipped
 from sm_synth.models.slope_meta.hierarchy import several_models
 from sm_synth.models.slope_meta.levels import common_references
 from sm_synth.models.slope_meta.unprinted import usable, with_lent_errors
@@ -262,17 +262,11 @@ def _converted(
                 for j in kept
                 if np.isnan(coef[j] + cov[j, j]) and not bounded[j]
             ]
-            yield (
-                i,
-                _Recoded(
-                    [keys[j] for j in kept], coef[kept], cov[np.ix_(kept, kept)], critical[kept]
-                ),
-            )
+            figures = coef[kept], cov[np.ix_(kept, kept)], critical[kept]
+            yield i, _Recoded([keys[j] for j in kept], *figures)
     refuse(faults)
     cause = "a bound cannot be taken to another reference level"
-    notes += rows_skipped(
-        table, lost & has_error, cause, "Make these studies' reference the formula's."
-    )
+    notes += rows_skipped(table, lost & has_error, cause, ASK_AUTHORS)
 
 
 def _adjuster_notes(resolution: Resolution) -> Iterator[Note]:

@@ -13,7 +13,7 @@ from sm_synth.evidence.columns import COX_BASELINE, ESTIMATES, STUDIES, Scope
 from sm_synth.evidence.cox_baselines import describing_equations
 from sm_synth.notes import Note
 from sm_synth.readers.printed.layout import is_statistic, meanings
-from sm_synth.readers.printed.unprinted import is_estimate
+from sm_synth.readers.printed.unprinted import holds_estimates
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.terms.labels import parse_label
 from sm_synth.terms.term import INTERCEPT
@@ -69,4 +69,4 @@ def _holds_coefficients(sheet: Sheet, position: int) -> bool:
     roles = (meanings(name) | {STUDIES.named_by(name, "carried")}).difference(COX_BASELINE)
     if is_statistic(name) or any(role and STUDIES[role].scope != Scope.ROW for role in roles):
         return False
-    return any(map(is_estimate, sheet.columns[position].iloc[:1000]))
+    return holds_estimates(sheet.columns[position].iloc[:1000])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -37,9 +38,16 @@ def level_in(text: str, under_p: bool = False) -> float | None:
     return numeral.value() if numeral and (under_p or match["p"]) else None
 
 
-def is_estimate(cell: object) -> bool:
-    """Say whether a cell is a figure, or stands for one that was not significant."""
-    return cells.is_figure(cell) or level_in(cells.tidy(str(cell))) is not None
+def all_unprinted(line: Iterable[object]) -> bool:
+    """Say whether a row or a column holds such cells alone. Among words, NS may be a name."""
+    texts = {cells.tidy(str(cell)) for cell in line if isinstance(cell, str)}
+    levels = [level_in(text) for text in texts if not cells.not_reported(text)]
+    return bool(levels) and None not in levels
+
+
+def holds_estimates(line: Collection[object]) -> bool:
+    """Say whether a row or a column has a figure, or is not significant throughout."""
+    return any(map(cells.is_figure, line)) or all_unprinted(line)
 
 
 class UnprintedCells:

@@ -18,7 +18,7 @@ from sm_synth.evidence.measures import read_measure
 from sm_synth.notes import Caution, Note
 from sm_synth.readers.printed.equations import is_intercept
 from sm_synth.readers.printed.layout import SIZES, is_statistic, meanings, without_upper
-from sm_synth.readers.printed.unprinted import is_estimate, level_in
+from sm_synth.readers.printed.unprinted import all_unprinted, holds_estimates, level_in
 from sm_synth.readers.sheets.files import Sheet
 from sm_synth.text import cells
 from sm_synth.text.cells import objects
@@ -70,7 +70,7 @@ def is_wide(sheet: Sheet) -> bool:
         if equations and (any(map(is_intercept, labels)) or describing_equations(labels)):
             return True
     return any(
-        not row[0] and _in_brackets(row) and above[0] and any(map(is_estimate, above[1:]))
+        not row[0] and _in_brackets(row) and above[0] and holds_estimates(above[1:])
         for above, row in itertools.pairwise(rows[1:])
     )
 
@@ -182,9 +182,8 @@ def _read_body(
         else:
             end = max(paired, default=0) if paired or joined else len(rows)
             # A term that was significant nowhere has no brackets, even in the last row.
-            unprinted = all(level_in(t) is not None or cells.not_reported(t) for t in row[1:])
-            end = max(end, footer) if unprinted else end
-            is_term = not statistic and i < end and any(map(is_estimate, row[1:]))
+            end = max(end, footer) if all_unprinted(row[1:]) else end
+            is_term = not statistic and i < end and holds_estimates(row[1:])
         if not is_term:
             brackets = below[i] if i in paired else [""] * len(row)
             features[f"moderator[{label}]"] = [
@@ -206,7 +205,7 @@ def _read_body(
 def _first_of_body(rows: list[list[str]]) -> int:
     for i, row in enumerate(rows[1:], 1):
         numbered = all(_NUMBERED.fullmatch(text) and "(" in text for text in row[1:] if text)
-        if row[0] and any(map(is_estimate, row[1:])) and not numbered:
+        if row[0] and holds_estimates(row[1:]) and not numbered:
             return i
     return len(rows)
 
