@@ -200,3 +200,10 @@ def test_an_ns_model_has_no_part_in_the_qe_of_nested_estimates():
 def test_a_study_that_is_all_ns_is_of_the_others_measure():
     res = sy.SlopeMeta(typed("study,term,or,se,n\nA,x,2,.2,90\nB,x,NS,,90")).fit("fixed")
     assert "as log odds ratios, by" in str(res.methods())
+
+
+def test_model_based_intervals_are_doubted_where_most_rows_are_ns():
+    model = sy.SlopeMeta(typed("study,term,coef,se,n\nA,x,1,.4,90\nB,x,NS,,90\nC,x,NS,,90"))
+    for cov_type, doubted in (("model", True), ("CR2", False)):
+        codes = {note.code for note in model.fit(cov_type=cov_type).notes}
+        assert ("mostly-unprinted" in codes) == doubted
