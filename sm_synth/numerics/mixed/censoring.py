@@ -23,7 +23,7 @@ from sm_synth.numerics.mixed.nested_likelihood import by_level
 
 # The least share of a prediction's variance that an interval removes, or leaves.
 _LEAST = 1e-6
-_MOST_FITS, _REMEMBERED = 200, 4
+_MOST_FITS, _FULL_STEPS, _REMEMBERED = 200, 8, 4
 _TOLERANCE = 1e-6
 
 
@@ -118,27 +118,29 @@ def settle(
         return np.append(weight, weight * stand_ins.value / bound)
 
     stand_ins = start
+    length = 1.0
     targets: list[Array] = []
     moves: list[Array] = []
     for count in range(1, _MOST_FITS + 1):
         scores = scores_at(stand_ins)
-        following = stand_ins.updated(scores, bound)
-        target = packed(following)
-        move = target - packed(stand_ins)
+        here = packed(stand_ins)
+        move = packed(stand_ins.updated(scores, bound)) - here
         if (converged := bool(np.abs(move).max() < tolerance)) or count == _MOST_FITS:
             break
         if moves and move @ move > moves[-1] @ moves[-1]:  # the earlier steps mislead
             targets, moves = [], []
+            if count > _FULL_STEPS:  # a between-study variance can swing to 0 and back
+                length = max(length / 2, 0.1)
+        target = here + length * move
         targets = [*targets[-_REMEMBERED:], target]
         moves = [*moves[-_REMEMBERED:], move]
-        stand_ins = following
         if len(moves) > 1:
             shares = np.linalg.lstsq(np.diff(moves, axis=0).T, move, rcond=1e-8)[0]
-            weight, weighted = np.split(target - shares @ np.diff(targets, axis=0), 2)
-            valid = (weight > 0) & (weight < 1)
-            weight = np.where(valid, weight, 0.5)
-            leap = StandIns(bound * weighted / weight, bound**2 * (1 / weight - 1))
-            stand_ins = StandIns(*np.where(valid, leap, following))
+            leap = target - shares @ np.diff(targets, axis=0)
+            valid = (leap > 0) & (leap < 1)
+            target = np.where(np.tile(valid[: len(bound)], 2), leap, target)
+        weight, weighted = np.split(target, 2)
+        stand_ins = StandIns(bound * weighted / weight, bound**2 * (1 / weight - 1))
     return Settled(stand_ins, scores, converged)
 
 
