@@ -26,6 +26,8 @@ STATSMODELS_FAMILIES = {
 
 #: For tests whose studies are meant not to fit one fixed model, or the reference's baseline.
 misfitting = pytest.mark.filterwarnings("ignore:QE shows", "ignore:The mean prediction")
+#: For tests whose studies are exact, or copied, and so print the same figures.
+copied = pytest.mark.filterwarnings("ignore:Studies .* print the same figures")
 #: For tests whose made-up figures no real study could print.
 implausible = pytest.mark.filterwarnings(
     "ignore:Study .* the (estimate|standard error) .* (times|of) ", "ignore:In the new rows.* far"

@@ -102,7 +102,7 @@ def test_a_saved_result_knows_its_ratio(version):
     res = opened(f"SlopeMeta-ratios.format{version}")
     assert "from 3 studies, as log hazard ratios," in res.methods()
     assert next(iter(res.model._problem.measures)) is Measure.HAZARD_RATIO
-    assert res._report_sections()[0].frame.columns[0] == "hazard ratio"
+    assert res._ratio_name == "hazard ratio"
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])

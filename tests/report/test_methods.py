@@ -1,6 +1,7 @@
 """methods() says what the fit did, cites what it used, and calls each ratio by its name."""
 
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 from sm_synth.evidence.links import Link
-from tests.support import Page, random_studies, refused
+from tests.support import Page, copied, random_studies, refused
+
+pytestmark = copied
 
 COEF = np.array([0.45, 0.9, 0.2, 0.7, 0.55, 0.1])
 SE = np.array([0.12, 0.3, 0.2, 0.15, 0.25, 0.1])
@@ -141,14 +144,12 @@ def test_mixed_ratios_have_no_one_name_but_their_subgroups_do():
 
 
 def test_a_report_shows_ratios_of_no_stated_kind_and_no_exponent_of_a_difference(monkeypatch):
-    monkeypatch.setattr(sy.SlopeMetaResults, "_figures", lambda self: {})
-    assert (
-        "For one unit"
-        in Page(sy.SlopeMeta(RATIOS.rename(columns={"estimate": "ratio"})).fit()).text
-    )
-    assert "For one unit" not in Page(sy.SlopeMeta(ONE_TERM).fit()).text
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    ratios = sy.SlopeMeta(RATIOS.rename(columns={"estimate": "ratio"})).fit()
+    assert "Ratio (95% CI)" in Page(ratios).text
+    assert "Coefficient (95% CI)" in Page(sy.SlopeMeta(ONE_TERM).fit()).text
     res = sy.SlopeMeta(ONE_TERM.assign(measure="MD")).fit()
-    assert "For one unit" not in Page(res).text
+    assert "Mean difference (95% CI)" in Page(res).text
     assert "as mean differences," in res.methods()
     with pytest.warns(ValueWarning, match="exponent is no ratio"):
         res.ratios()

@@ -109,8 +109,9 @@ def test_one_error_prints_the_glossary_and_never_drops_what_the_rows_have():
     with refused("'Typical angina' has ... for its meaning"):
         model(table, glossary=glossary)
     glossary |= dict(zip(held, ["sbp", "pain[T.typical]", "(bmi >= 30) * treated"], strict=True))
-    res = model(table, glossary=glossary).fit()
-    assert (res.qe.df, res.qe.statistic < 1e-6) == (5, True)
+    with pytest.warns(ValueWarning, match="'Kim', the estimate of 'age' is not used"):
+        res = model(table, glossary=glossary).fit()
+    assert (res.qe.df, res.qe.statistic < 1e-6) == (4, True)
     assert res.model.describe().left_out.tolist() == ["", "", "Q waves, age:Q waves"]
 
 

@@ -24,7 +24,7 @@ from tests.models.cox_gnls.cases import patients, phreg
 from tests.models.gnls.papers import FULL as SMALL
 from tests.models.gnls.papers import OBSERVED, RISKS, ROWS, TRUTH, paper
 from tests.models.gnls.test_reference import FULL, sample, study
-from tests.support import ROOT, STATSMODELS_FAMILIES, misfitting, noted, refused
+from tests.support import ROOT, STATSMODELS_FAMILIES, copied, misfitting, noted, refused
 
 NHANES = sy.datasets.load("nhanes")
 COHORT = NHANES.query("part == 0")
@@ -226,6 +226,7 @@ def test_a_studys_baseline_is_its_own(published):
     assert_near(fit(moved), fit(published.assign(events=published.n // 7)), 1e-6)
 
 
+@copied
 def test_a_variable_beyond_the_formula_changes_the_papers_and_not_the_target():
     # Every paper adjusted for age, and the formula does not, so bmi takes on some of its effect.
     rows = RISKS.assign(bmi=RISKS.bmi + RISKS.age / 4)
@@ -237,6 +238,7 @@ def test_a_variable_beyond_the_formula_changes_the_papers_and_not_the_target():
     assert abs(res.params["bmi"] - papers.coef.iloc[2]) > 4 * res.bse["bmi"]
 
 
+@copied
 def test_without_an_outcome_it_is_the_papers_common_model():
     papers = [
         paper(str(j), t) for j, t in enumerate(["age + bmi", "age + smoker", "bmi + smoker"] * 2)
@@ -387,6 +389,8 @@ def test_one_of_many_papers_is_left_out_as_by_fitting_again():
 def test_a_lone_paper_with_no_outcome_to_check_it_keeps_its_own_error(se):
     printed = pd.DataFrame({"study": "A", "term": ["age"], "coef": 0.04, "se": se})
     res = sy.CoxGNLS.from_formula("time ~ age", printed, reference=COHORT).fit("adaptive")
-    assert res.params.age == pytest.approx(0.04, abs=se / 5)
-    assert res.bse.age == pytest.approx(se, rel=0.15)
+    # By hand: only the slope's prior acts, whose SD is 1 for one SD of age.
+    kept = 1 / (1 + (se * COHORT.age.std()) ** 2)
+    assert res.params.age == pytest.approx(0.04 * kept, abs=se / 20)
+    assert res.bse.age == pytest.approx(se * kept**0.5, rel=0.15)
     assert noted(res, "With one paper")

@@ -247,3 +247,18 @@ def test_equations_are_validated_and_rivalled_on_what_was_measured():
     measured = model(table=table, rows=people(400, 1))
     pd.testing.assert_frame_equal(made.validate_studies(new), measured.validate_studies(new))
     assert (made.fit("adaptive").cross_validate(folds=2, rivals=True).auc > 0.65).all()
+
+
+def test_a_very_strong_variable_is_not_taken_for_a_bias_of_the_papers():
+    """The truth is 5 for one SD, far beyond the usual prior of a slope."""
+
+    def strong(n, seed):
+        rows = people(n, seed)
+        risk = special.expit(0.3 * rows.x - 0.4 * rows.z + 5 * rows.w - 3)
+        return rows.assign(y=np.random.default_rng(seed + 1).binomial(1, risk))
+
+    fits = [smf.logit("y ~ x + z + w", strong(3000, seed)).fit(disp=0) for seed in (20, 30, 40)]
+    table = [sy.Study.from_results(fit, f"P{j}") for j, fit in enumerate(fits)]
+    cohort = strong(400, 50).drop(columns=["w", "stage"])
+    res = model("x + z + w", table, cohort, donor=DONORS).fit("adaptive")
+    assert abs(res.params.w - 5) < 2 * res.bse.w < 1.5

@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 from tests.models.gnls.papers import RISKS, ROWS, WHOLE, assert_truth, fit, paper
-from tests.support import noted, refused, typed
+from tests.support import copied, noted, refused, typed
 
 
 def exposure(terms, **columns):
@@ -126,6 +126,7 @@ def test_a_percent_counts_the_people_that_its_words_name(variable, mean):
     [("male", "male", int), ("Female", "female", bool), ("is_male", "male", float)],
 )
 @pytest.mark.parametrize("words", ["Women", "Female sex", "Sex: female", "Sex (women)"])
+@copied
 def test_a_sex_is_found_in_a_column_of_0_and_1(column, sex, kind, words):
     rows = ROWS.drop(columns="sex").assign(**{column: (ROWS.sex == sex).astype(kind)})
     table = pd.concat([WHOLE, paper("A", "bmi"), paper("B", "bmi", eligibility="men aged 40-69")])

@@ -13,7 +13,7 @@ from scipy import special
 import sm_synth as sy
 from sm_synth.models.gnls.solve.identification import refusing_breakdown
 from tests.models.gnls import papers
-from tests.support import noted, refused
+from tests.support import copied, noted, refused
 
 
 def cohort(n=300, seed=0):
@@ -122,6 +122,7 @@ def test_a_scores_empty_band_is_not_its_reference():
     assert logit("age + male", table, ROWS).endog[:2].tolist() == [3, 1]
 
 
+@copied
 def test_a_cox_paper_with_no_events_borrows_errors_as_for_the_share_that_is_noted():
     def fit(*tables):
         rows = ROWS[["age", "male"]]

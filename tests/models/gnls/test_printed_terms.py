@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import sm_synth as sy
 import sm_synth.formula.api as syf
 from tests.models.gnls.papers import ROWS, paper
-from tests.support import cautions, noted, refused, typed
+from tests.support import cautions, copied, noted, refused, typed
 
 FORMULA = "y ~ age + sex + killip"
 CLASSES = np.array(["I", "II", "III", "IV"])
@@ -130,6 +130,7 @@ def test_a_level_that_may_be_another_by_a_second_name_is_skipped_loudly():
     assert "spell the two alike" in cautions(res)
 
 
+@copied
 def test_a_reference_level_that_studies_differ_in_is_a_caution():
     other = paper("Other", "age + sex + C(killip, Treatment('IV'))", RISKS)
     partial = WHOLE[~WHOLE.term.str.endswith("III]")].assign(study="Partial")

@@ -12,7 +12,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
 import sm_synth.formula.api as syf
-from tests.support import STATSMODELS_FAMILIES, expected, implausible, misfitting, noted, people
+from tests.support import (
+    STATSMODELS_FAMILIES,
+    copied,
+    expected,
+    implausible,
+    misfitting,
+    noted,
+    people,
+)
 
 REFERENCE = expected("gnls")
 FORMULA = REFERENCE["formula"]
@@ -270,6 +278,7 @@ def test_leave_one_out_equals_refits(published, cohort):
     assert_allclose(table.loc["reference"].iloc[:6], alone.params, rtol=1e-5)
 
 
+@copied
 def test_leave_one_out_reports_a_study_that_cannot_be_spared():
     rows = sample("logit", 500, 0)
     formulas = ["y ~ x + h", "y ~ np.log(w) + h", "y ~ h + x"]

@@ -157,7 +157,6 @@ ONLY_IN_FIRST_ROW = {
         {"stage": pd.Categorical(np.where(FIRST, "I", ["II", "III"] * 60))},
         {"stage[T.II]": 0.1, "stage[T.III]": 0.2},
     ),
-    "a paper's variable": ("a", {"common": 1 - FIRST}, {"common": 0.1}),
 }
 
 

@@ -12,7 +12,9 @@ import sm_synth as sy
 import sm_synth.formula.api as syf
 from sm_synth.models.gnls.variances import omitted_effects
 from tests.models.gnls.papers import FULL, LINEAR, RISKS, ROWS, paper
-from tests.support import implausible, misfitting, noted
+from tests.support import copied, implausible, misfitting, noted
+
+pytestmark = copied
 
 BENT = ROWS.assign(y=special.expit(LINEAR + 0.8 - 0.0015 * (ROWS.age - 50) ** 2))
 #: Most of the cohorts are old, so they share a slope of age that is too flat.

@@ -188,6 +188,7 @@ def test_many_studies_recover_the_truth_without_a_matrix_of_all_rows():
         assert (np.abs(res.params - [2, -1]) < 3 * res.bse).all()
         assert_allclose(res.cov_re, omega, rtol=0.1)
         assert "QB" in str(res.summary())
+        del res  # the peak is that of one fit
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < k * k  # bytes: less than one matrix of flags for all pairs of studies

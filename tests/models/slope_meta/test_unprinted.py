@@ -163,7 +163,7 @@ def test_a_bound_comes_from_the_events_and_survives_a_reversed_coding():
     (ranges,) = (each for each in ax.collections if "Not significant" in each.get_label())
     assert_allclose(ranges.get_segments()[0][:, 0], [-bound, bound], rtol=1e-6)
     assert "Used as intervals" in str(res.summary())
-    assert "1 of 'sex[T.male]'" in str(res.methods())
+    assert "1 of 'sex: male, against female'" in str(res.methods())
 
 
 def test_the_advice_to_give_n_brings_the_study_in():
@@ -216,3 +216,18 @@ def test_a_review_by_term_uses_them_and_keeps_them_out_of_the_funnel():
         assert_allclose(adjusted["coef"], shown["coef"][adjusted.index])
         assert adjusted["note"].str.contains(f"leaves out {counts[1]} NS rows").all()
     assert [note.code for note in review.notes].count("unprinted-used") == 1
+
+
+def test_model_based_intervals_are_doubted_where_most_rows_are_ns():
+    model = sy.SlopeMeta(typed("study,term,coef,se,n\nA,x,1,.4,90\nB,x,NS,,90\nC,x,NS,,90"))
+    for cov_type, doubted in (("model", True), ("CR2", False)):
+        codes = {note.code for note in model.fit(cov_type=cov_type).notes}
+        assert ("mostly-unprinted" in codes) == doubted
+
+
+def test_two_opposite_estimates_among_ns_rows_converge():
+    # Without damping, the between-study variance swings between 0 and too much.
+    se = [1.66, 1.38, 0.93, 0.91, 0.68, 0.75, 0.72, 1.23, 0.58, 0.89, 0.68, 0.83, 0.96, 1.16, 1.65]
+    table = pd.DataFrame({"study": range(15), "term": "x", "se": se})
+    table["coef"] = [-5.23, 2.79, *["NS"] * 13]
+    assert sy.SlopeMeta(table).fit().converged
