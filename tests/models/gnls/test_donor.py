@@ -13,7 +13,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_synth as sy
-from tests.support import cautions, refused
+from tests.support import cautions, implausible, refused
 
 TRUTH = pd.Series({"x": 0.3, "z": -0.4, "w": 0.8})
 FAMILIES = {"logit": sm.families.Binomial(), "identity": None, "log": sm.families.Poisson()}
@@ -249,6 +249,7 @@ def test_equations_are_validated_and_rivalled_on_what_was_measured():
     assert (made.fit("adaptive").cross_validate(folds=2, rivals=True).auc > 0.65).all()
 
 
+@implausible
 def test_a_very_strong_variable_is_not_taken_for_a_bias_of_the_papers():
     """The truth is 5 for one SD, far beyond the usual prior of a slope."""
 
