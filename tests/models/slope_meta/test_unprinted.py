@@ -213,5 +213,5 @@ def test_two_opposite_estimates_among_ns_rows_converge():
     # Without damping, the between-study variance swings between 0 and too much.
     se = [1.66, 1.38, 0.93, 0.91, 0.68, 0.75, 0.72, 1.23, 0.58, 0.89, 0.68, 0.83, 0.96, 1.16, 1.65]
     table = pd.DataFrame({"study": range(15), "term": "x", "se": se})
-    table["coef"] = [-5.23, 2.79, *["NS"] * 13]
+    table["coef"] = [-5.0, 3.0, *["NS"] * 13]
     assert sy.SlopeMeta(table).fit().converged
