@@ -120,6 +120,7 @@ class _WordWriter:
                 for line in block.text.splitlines():
                     self._paragraph(line, "Normal")
             elif isinstance(block, Verbatim):
+                self.file.paragraphs[-1].paragraph_format.keep_with_next = True  # its lead-in
                 self._paragraph(block.text, "Equation").paragraph_format.keep_together = True
             elif isinstance(block, Items):
                 for text in block.texts:

@@ -178,10 +178,11 @@ def _donated_spread(problem: Problem) -> float:
     """Return the median SD that the donor's variables give the papers' linear predictors.
 
     The reference cannot show how large those slopes are. Under too narrow a prior, a very strong
-    effect would be taken for a bias that the papers share.
+    effect would be taken for a bias that the papers share. That is left so unless the formula holds
+    such a variable: the other slopes would then rest on the far tail of the donors.
     """
     rows, reported = problem.rows, problem.reported
-    if rows.copies == 1:
+    if not problem.donated_in_formula:
         return 0.0
     printed = reported.seen & ~reported.unprinted & ~reported.points[:, None]
     columns = np.unique(reported.column[printed])
