@@ -47,7 +47,7 @@ class CaseControlProjection(Projection):
     ) -> None:
         self.population, self._full, self._cases = population, full, cases
         mean = full.at()[0]
-        self._risk = risk = population.average(mean)
+        risk = population.average(mean)
         self._a, self._c = a, c = cases / risk, (1 - cases) / (1 - risk)
         sampling = a * mean + c * (1 - mean)
         self._study = GLM(population, model, FAMILIES["logit"])

@@ -128,7 +128,7 @@ def test_a_mean_or_a_rate_agrees_with_statsmodels(family):
     rates = isinstance(family, sm.families.Poisson)
     linear = 0.2 + 0.02 * PEOPLE.age
     y = np.random.default_rng(0).poisson(PEOPLE.w ** (1 * rates) * family.fitted(linear))
-    options = {"exposure": PEOPLE.w} if rates else {}
+    options = {"exposure": PEOPLE.w.to_numpy()} if rates else {}
     study = sy.Study("A", {"Intercept": 0.2, "age": 0.02}, bse=[0.2, 0.004])
     model = syf.gnls("y ~ age", [study], reference=PEOPLE.assign(y=y), family=family, **options)
     row = model.validate_studies().loc["A"]
