@@ -169,7 +169,7 @@ def knapp_hartung(fit: GLSFit, by_term: Mapping[str, float]) -> Iterator[Note]:
         effects.append(f"swell that of {listing(terms[swollen])}")
     if effects:
         caution = Caution(
-            "cov_type='KH' gives every term's interval one scale, so the other terms "
+            "Knapp and Hartung's method gives every term's interval one scale, so the other terms "
             f"{', and '.join(effects)}.",
             code="knapp-hartung-across-terms",
             term=only_one(terms[shrunk | swollen]),
@@ -178,8 +178,9 @@ def knapp_hartung(fit: GLSFit, by_term: Mapping[str, float]) -> Iterator[Note]:
         yield warn(caution)
     elif scale**0.5 < _NOTICEABLE:
         yield Caution(
-            "The estimates agree more closely than their errors imply, so cov_type='KH' shrinks "
-            f"the standard errors to {scale**0.5:.2g} of the model's. They may be too small.",
+            "The estimates agree more closely than their errors imply, so Knapp and Hartung's "
+            f"method shrinks the standard errors to {scale**0.5:.2g} of the model's. They may be "
+            "too small.",
             code="knapp-hartung-shrinks",
         )
 

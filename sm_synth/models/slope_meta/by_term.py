@@ -24,18 +24,18 @@ _SHARED = {
     "variance-on-boundary": (Finding, "A variance of {} is estimated at zero, on the boundary."),
     "knapp-hartung-shrinks": (
         Caution,
-        "The estimates of {} agree more closely than their errors imply, so cov_type='KH' shrinks "
-        "the standard errors. They may be too small.",
+        "The estimates of {} agree more closely than their errors imply, so Knapp and Hartung's "
+        "method shrinks the standard errors. They may be too small.",
     ),
     "mostly-unprinted": (
         Caution,
         "Most rows of {} are NS, and say little of the between-study variance. If the studies "
-        "differ, these intervals are too narrow. cov_type='CR2' allows for that.",
+        "differ, these intervals are too narrow.",
     ),
     "few-studies": (
         Caution,
         "The intervals of {} are too narrow, as a variance between so few studies is itself "
-        "uncertain. cov_type='KH' allows for that.",
+        "uncertain.",
     ),
 }
 
@@ -116,7 +116,8 @@ def _gathered(by_term: Mapping[str, list[Note]], table_notes: set[Note]) -> Iter
         named = listing(terms, None)
         if note.code in _SHARED:
             kind, statement = _SHARED[note.code]
-            yield kind(statement.format(named), code=note.code, term=only_one(terms))
+            statement = statement.format(named)
+            yield kind(statement, code=note.code, term=only_one(terms), advice=note.advice)
         elif note in table_notes or note.term is not None:
             yield note
         else:
