@@ -127,4 +127,4 @@ if __name__ == "__main__":
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
     endings = Counter(in_parallel(ending, range(runs)))
     print(pd.Series(endings).to_string())
-    finish([name for name in endings if name.startswith("run")])
+    finish({"no raw exception": not any(name.startswith("run") for name in endings)})
