@@ -79,7 +79,9 @@ def _blocks(blocks: Sequence[Block]) -> Iterator[str]:
 
 def _table(grid: Tabulation) -> Iterator[str]:
     def row(tag: str, cells: Sequence[str]) -> str:
-        tagged = (_tag(tag, cell, "figure" * (j >= grid.names)) for j, cell in enumerate(cells))
+        tagged = (
+            _tag(tag, cell, "figure" if j >= grid.names else "") for j, cell in enumerate(cells)
+        )
         return f"<tr>{''.join(tagged)}</tr>"
 
     yield f"<table>{_tag('caption', grid.caption)}"

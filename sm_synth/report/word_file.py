@@ -156,7 +156,9 @@ class _WordWriter:
             row._tr.get_or_add_trPr().append(self._element("cantSplit"))
             if i == 0:
                 row._tr.trPr.append(self._element("tblHeader"))
-            rules = ["top"] * (i == 0) + ["bottom"] * (i in (0, last))
+            rules = ["top"] if i == 0 else []
+            if i in (0, last):
+                rules.append("bottom")
             for j, (cell, content) in enumerate(zip(row.cells, cells, strict=True)):
                 paragraph = cell.paragraphs[0]
                 paragraph._p.style = text if i else heading

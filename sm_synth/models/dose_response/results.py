@@ -314,7 +314,7 @@ class DoseResponseResults(BlockResults):
         yield Plot("The pooled curve, and each study's categories.", draw)
         tests = {"That the studies agree": self.qe, "That it is straight": self.nonlinearity}
         said = [f"{name}: {test._in_words()}." for name, test in tests.items() if test.df]
-        yield Prose(" ".join(["Tests of the curve." * bool(said), *said]))
+        yield Prose(" ".join(["Tests of the curve.", *said]) if said else "")
         if len(self._columns) == 1:
             yield self._estimates(shown)
             yield from self._forests(shown, in_appendix=False)
@@ -334,9 +334,8 @@ class DoseResponseResults(BlockResults):
         measure = capital(self._ratio_name) if ratio else "Mean difference"
         names = {shown.words.axis(problem.variable): [f"{dose:g}" for dose in doses]}
         note = "CI, confidence interval."
-        note += " The curve is averaged over the studies' moderators." * bool(
-            problem.parameters.designs
-        )
+        if problem.parameters.designs:
+            note += " The curve is averaged over the studies' moderators."
         figures = {f"{measure} (95% CI)": ["Reference", *texts]}
         return Tabulation.of(f"{measure}s along the pooled curve.", names, figures, note)
 

@@ -63,8 +63,10 @@ def _cohort(problem: Problem, shown: Presentation) -> Iterator[Block]:
     yield Prose(f"The cohort (the reference) has {size}.")
     if cells:
         note = "SD, standard deviation."
-        note += " Imputed values are included." * (len(imputations) > 1)
-        note += " The figures are unweighted." * (rows.populations[0].weights is not None)
+        if len(imputations) > 1:
+            note += " Imputed values are included."
+        if rows.populations[0].weights is not None:
+            note += " The figures are unweighted."
         header = ["Characteristic", f"n = {problem.reference_rows:,}"]
         yield Tabulation("Characteristics of the cohort.", header, cells, note)
 
@@ -146,9 +148,9 @@ def _validated(result: Any, asked: Assessment) -> Iterator[Block]:
     if not measured:
         yield Prose(f"No published equation can be validated as printed on {rows}.")
     marked = any("\u2020" in text for text in areas)
-    yield Tabulation.of(
-        caption, names, figures, note + LOGIT_LIMITS * marked, in_appendix=not measured
-    )
+    if marked:
+        note += LOGIT_LIMITS
+    yield Tabulation.of(caption, names, figures, note, in_appendix=not measured)
 
 
 def _equation(result: Any, asked: Assessment) -> Iterator[Block]:

@@ -119,11 +119,14 @@ def borrowing_notes(problem: Problem, borrowing: Borrowing, se: Array) -> Iterat
     elif problem.includes_reference:
         yield Finding(_gain(problem, borrowing, se), code="precision-gained")
     if not problem.includes_reference:
-        yield Caution(
+        statement = (
             "Without the reference's outcome, nothing shows whether the papers as a whole differ "
             "from its population. They are assumed not to: the estimate is their common model."
-            + " With one paper, nothing shows how papers differ either."
-            * (problem.papers == 1),
+        )
+        if problem.papers == 1:
+            statement += " With one paper, nothing shows how papers differ either."
+        yield Caution(
+            statement,
             code="papers-unchecked",
             in_methods=True,
         )

@@ -220,7 +220,8 @@ def _table(
             f" Cross-validation fitted everything again without each of {asked.folds} folds. Ridge "
             "uses no paper, and stacking weighs the published equations."
         )
-    note += " O/E, observed over expected." * ("observed_over_expected" in each[0])
+    if "observed_over_expected" in each[0]:
+        note += " O/E, observed over expected."
     if asked.times is not None:
         note += f" It and the Brier score are for the risk by {words.time(asked.times)}."
     if any("\u2020" in text for text in figures.get("AUC", ())):

@@ -234,9 +234,10 @@ def _meta_regression(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iter
         # The units of a term are those of its every parameter.
         of_term = shown._replace(per=dict.fromkeys(term.moderators, shown.per.get(term.name, 1.0)))
         for name in term.moderators:
-            at_zero = name == term.name
-            names.append(shown.term(name) + ", with moderators at 0" * at_zero)
-            if not at_zero and term.name in shown.per:
+            names.append(shown.term(name))
+            if name == term.name:
+                names[-1] += ", with moderators at 0"
+            elif term.name in shown.per:
                 names[-1] += f" (for {shown.term(term.name)})"
             estimate = of_term.estimate(name, [term.fit.params[name], *limits.loc[name]], False)
             scale = f"Log {term.measure}" if term.is_ratio else capital(term.measure)
@@ -267,9 +268,11 @@ def _heterogeneity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Tabula
             ]
         )
     note = "\u03c4\u00b2 is the variance between studies"
-    note += ", of the logarithm for a ratio" * any(term.is_ratio for term in terms)
+    if any(term.is_ratio for term in terms):
+        note += ", of the logarithm for a ratio"
     note += ". Q tests that the studies agree."
-    note += " It leaves out those that printed no estimate." * any(t.unprinted for t in terms)
+    if any(t.unprinted for t in terms):
+        note += " It leaves out those that printed no estimate."
     if any(term.moderators for term in terms):
         note += " Both are what the moderators leave, and R\u00b2 is the share that they explain."
     names = {"Factor": [shown.term(term.name) for term in terms]}
@@ -306,7 +309,10 @@ def _sensitivity(terms: Sequence[ReviewedTerm], shown: Presentation) -> Iterator
             figures.setdefault(capital(analysis), []).append(text.replace(" (", "\n("))
     names, measure = _named(list(tables), shown)
     caption = f"{measure}s (95% CI) under other assumptions about which studies were published."
-    at_zero = " Moderators are at 0." * any(term.moderators for term in tables)
-    printed = " The four use printed estimates alone." * any(term.unprinted for term in tables)
-    yield Tabulation.of(caption, names, figures, _SENSITIVITY + printed + at_zero)
+    note = _SENSITIVITY
+    if any(term.unprinted for term in tables):
+        note += " The four use printed estimates alone."
+    if any(term.moderators for term in tables):
+        note += " Moderators are at 0."
+    yield Tabulation.of(caption, names, figures, note)
     yield Tabulation.of("What each sensitivity analysis did.", remarks, {}, in_appendix=True)

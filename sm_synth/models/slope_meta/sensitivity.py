@@ -53,7 +53,9 @@ def sensitivity(fit: BlockResults, term: object, fitter: Fitter, alpha: float) -
     rows = {}
     for name, step in steps.items():
         of_funnel = name not in ("main", "fixed")
-        lacking = f" It leaves out {counted(unprinted, 'NS row')}." * (of_funnel and unprinted > 0)
+        lacking = ""
+        if of_funnel and unprinted:
+            lacking = f" It leaves out {counted(unprinted, 'NS row')}."
         try:
             figures, note = step(alpha)
         except InputError as reason:
